@@ -1,0 +1,1 @@
+"""Hydra configs. The wheel ships this folder as `mtlm.conf`."""

@@ -1,0 +1,2 @@
+# The model's own default method. Keys set under `inference` change its settings.
+{}

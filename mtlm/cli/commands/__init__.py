@@ -1,0 +1,3 @@
+"""The options of the five transcription commands. Nothing here imports torch before it runs."""
+
+__all__: list[str] = []

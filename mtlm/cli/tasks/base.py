@@ -1,0 +1,46 @@
+"""The default task: transcribe a piece and score it."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mtlm.datasets import Piece
+from mtlm.metrics import Pooled
+from mtlm.music import Transcription
+from mtlm.systems import Method, Transcriber
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The figures of one condition on one piece."""
+
+    data: str
+    condition: str
+    piece: str
+    scores: dict[str, Pooled]
+
+
+class Task:
+    """Transcribes each piece and scores it with `mtlm.metrics.<system>.score`. Subclass it to measure other things."""
+
+    def evaluate(
+        self, model: Any, inference: Method, piece: Piece, seed: int, stem: Path
+    ) -> Mapping[str, float | Pooled]:
+        """One piece's figures. Files about the piece go to `stem` plus an ending; its folder exists."""
+        estimate = self.transcribe(model, inference, piece, seed, stem)
+        if piece.reference is None:
+            return {"notes": len(estimate.notes)}
+        return importlib.import_module(f"mtlm.metrics.{model.system}").score(estimate, piece.reference)
+
+    def transcribe(self, model: Transcriber, inference: Method, piece: Piece, seed: int, stem: Path) -> Transcription:
+        """The piece's transcription, whose notes are also kept as CSV."""
+        from mtlm.io import write_transcription
+
+        estimate = model.transcribe(piece.source, inference, seed=seed, **piece.options)
+        write_transcription(estimate, f"{stem}.csv")
+        return estimate
+
+    def report(self, trials: Sequence[Trial], folder: Path) -> None:
+        """Called once with every finished trial, to draw figures into the run's folder."""

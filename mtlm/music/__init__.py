@@ -1,0 +1,21 @@
+"""Plain types: signals, notes, metre, beats, piano rolls and transcriptions."""
+
+from mtlm.music.meter import Meter
+from mtlm.music.notes import UNPITCHED, Note, Notes
+from mtlm.music.roll import notes_to_roll, roll_to_notes
+from mtlm.music.signals import Audio, Beats, Contour
+from mtlm.music.transcription import Chord, Transcription
+
+__all__ = [
+    "UNPITCHED",
+    "Audio",
+    "Beats",
+    "Chord",
+    "Contour",
+    "Meter",
+    "Note",
+    "Notes",
+    "Transcription",
+    "notes_to_roll",
+    "roll_to_notes",
+]

@@ -1,0 +1,95 @@
+"""A table of notes, one tensor a column."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, overload
+
+import torch
+from torch import Tensor
+
+UNPITCHED = -1
+"""The pitch of a sound that has none, such as a drum hit."""
+
+
+class Note(NamedTuple):
+    """One row of `Notes`, as Python values."""
+
+    onset_s: float
+    offset_s: float
+    pitch: int
+    score_onset_q: float | None = None
+    score_duration_q: float | None = None
+    cents: float | None = None
+    confidence: float | None = None
+    velocity: int | None = None
+    sound: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Notes:
+    """Notes in order of onset. Every column has shape [N]; one that is not known is None.
+
+    Tied parts are one note, a rest is a gap, and the notes of a chord share their `score_onset_q`. Iterating, or
+    indexing with an integer, gives `Note` rows; a slice, a mask or an index tensor gives `Notes`.
+
+    Attributes:
+        onset_s, offset_s: performed times in seconds.
+        pitch: integer MIDI numbers, or `UNPITCHED`.
+        score_onset_q: quarter notes from the first bar's downbeat. A pick-up lies late in the first bar, or before
+            zero when given beats fix the first downbeat.
+        score_duration_q: written length in quarter notes.
+        cents: how far the performed pitch lies above the written one.
+        confidence: from 0 to 1.
+        velocity: integer MIDI velocities, 1 to 127.
+        sound: the name of the library sound or track that plays each note.
+    """
+
+    onset_s: Tensor
+    offset_s: Tensor
+    pitch: Tensor
+    score_onset_q: Tensor | None = None
+    score_duration_q: Tensor | None = None
+    cents: Tensor | None = None
+    confidence: Tensor | None = None
+    velocity: Tensor | None = None
+    sound: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        sizes = {name: len(column) for name, column in self.columns().items()}
+        if len(set(sizes.values())) > 1:
+            raise ValueError(f"the columns of Notes differ in length: {sizes}")
+
+    def columns(self) -> dict[str, Any]:
+        """The known columns by name; `pandas.DataFrame` takes this."""
+        return {f.name: column for f in fields(self) if (column := getattr(self, f.name)) is not None}
+
+    def __len__(self) -> int:
+        return len(self.onset_s)
+
+    def __iter__(self) -> Iterator[Note]:
+        columns = {name: c.tolist() if isinstance(c, Tensor) else c for name, c in self.columns().items()}
+        for row in zip(*columns.values(), strict=True):
+            yield Note(**dict(zip(columns, row, strict=True)))
+
+    @overload
+    def __getitem__(self, index: int) -> Note: ...
+    @overload
+    def __getitem__(self, index: slice | Tensor) -> "Notes": ...
+    def __getitem__(self, index: int | slice | Tensor) -> "Note | Notes":
+        rows = torch.arange(len(self), device=self.onset_s.device)[index].reshape(-1)
+        sound = None if self.sound is None else tuple(self.sound[row] for row in rows.tolist())
+        chosen = self._map(lambda column: column[rows], sound=sound)
+        return next(iter(chosen)) if isinstance(index, int) else chosen
+
+    def sorted(self) -> "Notes":
+        """The same notes by onset, and by pitch within one onset."""
+        by_pitch = self.pitch.argsort(stable=True)
+        return self[by_pitch[self.onset_s[by_pitch].argsort(stable=True)]]
+
+    def to(self, device: torch.device | str) -> "Notes":
+        """The same notes on another device."""
+        return self._map(lambda column: column.to(device))
+
+    def _map(self, change: Callable[[Tensor], Tensor], **others: Any) -> "Notes":
+        changed: dict[str, Any] = {name: change(c) for name, c in self.columns().items() if isinstance(c, Tensor)}
+        return replace(self, **changed, **others)

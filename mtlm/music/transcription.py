@@ -1,0 +1,49 @@
+"""What every system returns, and what a corpus gives as its reference."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mtlm.music.meter import Meter
+from mtlm.music.notes import Notes
+from mtlm.music.signals import Beats, Contour
+
+
+class Chord(NamedTuple):
+    """A span with one chord label in Harte syntax, such as "Bb:min"; "N" is no chord."""
+
+    onset_s: float
+    offset_s: float
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Transcription:
+    """Notes and what is known around them. A field that was not estimated is None or empty.
+
+    Attributes:
+        notes: the notes.
+        meter: the time signature at score time 0, and before it.
+        meter_changes: later time signatures, each with the score time (a bar line) at which it starts.
+        tempo: the mean tempo in quarter notes a minute.
+        key_fifths: the key signature, as sharps (positive) or flats (negative).
+        chords: chord spans in order of time.
+        contour: the f0 that the notes were read from.
+        beats: the beat grid that the notes were placed on.
+        log_prob: the model's log probability of this reading and the signal, up to a constant.
+        alternatives: other readings, the most probable first.
+        diagnostics: numbers about the inference, such as R-hat.
+        title: the title on an engraved score.
+    """
+
+    notes: Notes
+    meter: Meter | None = None
+    meter_changes: tuple[tuple[float, Meter], ...] = ()
+    tempo: float | None = None
+    key_fifths: int | None = None
+    chords: tuple[Chord, ...] = ()
+    contour: Contour | None = None
+    beats: Beats | None = None
+    log_prob: float | None = None
+    alternatives: tuple["Transcription", ...] = ()
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    title: str = ""

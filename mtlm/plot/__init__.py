@@ -1,0 +1,3 @@
+"""Figures and engraved scores."""
+
+__all__: list[str] = []

@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """`real_data("piano")` is that folder of the development data, or skips the test."""
+
+    def folder(name):
+        path = Path(os.environ.get("MTLM_DATA", Path(__file__).parents[2] / "shared" / "data")) / name
+        if not path.exists():
+            pytest.skip(f"the development data has no {name}; set MTLM_DATA")
+        return path
+
+    return folder
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
