@@ -1,0 +1,34 @@
+"""Harmonic-percussive separation of a magnitude spectrogram by median filters."""
+
+import torch
+from torch import Tensor, nn
+
+from mtlm.errors import InputError
+from mtlm.features.median import sliding_median
+
+__all__ = ["HarmonicPercussive"]
+
+
+class HarmonicPercussive(nn.Module):
+    """Splits a spectrogram into what is steady in time and what is smooth in frequency, as `librosa.decompose.hpss`.
+
+    Args:
+        frames: the length of the median along time, which keeps the harmonic part.
+        bins: the length of the median along frequency, which keeps the percussive part.
+    """
+
+    def __init__(self, frames: int = 50, bins: int = 40) -> None:
+        super().__init__()
+        if min(frames, bins) < 1:
+            raise InputError(f"the medians need at least 1 frame and 1 bin, not {frames} and {bins}")
+        self.frames, self.bins = frames, bins
+
+    def forward(self, magnitude: Tensor) -> tuple[Tensor, Tensor]:
+        """The harmonic and percussive parts of `magnitude` [..., bins, frames], which add up to it.
+
+        Gradients pass through the magnitude and take the Wiener mask as fixed.
+        """
+        ratio = sliding_median(magnitude, self.bins, -2).div_(sliding_median(magnitude, self.frames, -1))
+        # Where both medians are zero the ratio is NaN, and the bin is shared equally.
+        harmonic = magnitude * torch.nan_to_num_(ratio.square_().add_(1).reciprocal_(), nan=0.5)
+        return harmonic, magnitude - harmonic
