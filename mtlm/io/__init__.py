@@ -1,0 +1,30 @@
+"""Files to and from the types in `mtlm.music`. Readers give CPU tensors, with times in float64."""
+
+from mtlm.io.audio import AUDIO_SUFFIXES, as_audio, read_audio, write_audio
+from mtlm.io.files import atomic_write
+from mtlm.io.midi_read import MIDI_SUFFIXES, read_midi
+from mtlm.io.models import load_model, save_model
+from mtlm.io.note_table import read_notes
+from mtlm.io.table import Table, read_table
+from mtlm.io.tracks import read_beats, read_chords, read_contour, write_chords
+from mtlm.io.write import write_transcription
+
+__all__ = [
+    "AUDIO_SUFFIXES",
+    "MIDI_SUFFIXES",
+    "Table",
+    "as_audio",
+    "atomic_write",
+    "load_model",
+    "read_audio",
+    "read_beats",
+    "read_chords",
+    "read_contour",
+    "read_midi",
+    "read_notes",
+    "read_table",
+    "save_model",
+    "write_audio",
+    "write_chords",
+    "write_transcription",
+]

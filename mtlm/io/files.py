@@ -1,0 +1,112 @@
+"""Bytes in and out: size limits, text encodings and atomic writes."""
+
+import codecs
+import gzip
+import io
+import os
+import secrets
+import stat
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mtlm.errors import InputError
+
+AnyPath = str | os.PathLike[str]
+
+MB = 2**20
+MAX_SECONDS = 4 * 3600
+"""The longest recording or performance, and the latest time in a table."""
+MAX_QUARTERS = 100_000
+"""The longest score, in quarter notes."""
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def check_file(path: Path, limit: int) -> int:
+    """The size of `path`, which must be a readable file of 1 to `limit` bytes."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path}: is {'a folder, ' if path.is_dir() else ''}not a regular file")
+        path.open("rb").close()
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+    if status.st_size == 0:
+        raise InputError(f"{path}: the file is empty")
+    if status.st_size > limit:
+        raise InputError(f"{path}: is larger than the limit of {limit // MB} MB")
+    return status.st_size
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The file's content, unpacked if it is gzipped. Neither form may pass `limit` bytes."""
+    check_file(path, limit)
+    data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: the gzip file is truncated or damaged") from error
+        if len(data) > limit:
+            raise InputError(f"{path}: unpacks to more than the limit of {limit // MB} MB")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Text in UTF-8, -16 or -32, or else in the Western code page: numbers read the same in all legacy ones."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    head = data[:200]
+    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 > 5 * others.count(0):
+            return data.decode(encoding, errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def one_line(error: BaseException) -> str:
+    """A library's error as a short part of one of our messages."""
+    return " ".join(str(error).split())[:120] or type(error).__name__
+
+
+@contextmanager
+def atomic_write(path: AnyPath) -> Iterator[Path]:
+    """Give a temporary path with the same suffix, and move it to `path` if the block ends without an error.
+
+    Missing folders are made. A file that is replaced keeps its permissions, and a link stays a link.
+    """
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{secrets.token_hex(6)}.part{Path(path).suffix}")
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"{path}: is {'a folder, ' if target.is_dir() else ''}not a regular file")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        temporary.touch(exist_ok=False)
+        mode = stat.S_IMODE((target if target.exists() else temporary).stat().st_mode)
+        yield temporary
+        temporary.chmod(mode)
+        temporary.replace(target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror or one_line(error)})") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_bytes(data: bytes, path: AnyPath) -> None:
+    """Write `data` atomically."""
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(data)

@@ -1,0 +1,114 @@
+"""Saved models: a safetensors file whose metadata holds a format version, the model's kind and its arguments."""
+
+import importlib
+import json
+import pkgutil
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from mtlm.errors import InputError
+from mtlm.io.files import MB, AnyPath, check_file, one_line, write_bytes
+from mtlm.saveable import Saveable
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2048 * MB
+TABLES = Path(__file__).parents[1] / "tables"
+
+Model = TypeVar("Model", bound=Saveable)
+
+
+def save_model(model: Saveable, path: AnyPath, *, credit: str = "") -> None:
+    """Write `model`. `credit` names the corpus that it learned from."""
+    if Saveable.kinds.get(getattr(model, "kind", "")) is not type(model):
+        raise TypeError(f'{type(model).__name__} needs a name to be saved: class Mine(Saveable, kind="mine")')
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
+    about = {"version": FORMAT_VERSION, "kind": model.kind, "config": model.config(), "credit": credit}
+    # One entry, because safetensors writes several in a random order and the same model should give the same bytes.
+    write_bytes(safetensors.torch.save(tensors, {"mtlm": json.dumps(about)}), path)
+
+
+@overload
+def load_model(path: AnyPath) -> Saveable: ...
+@overload
+def load_model(path: AnyPath, expected: type[Model]) -> Model: ...
+def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
+    """Load a saved model onto the CPU, running no code from the file.
+
+    Args:
+        path: a file, or the name of a table that ships with the package.
+        expected: the class that the model must have.
+    """
+    shipped = {table.stem: table for table in sorted(TABLES.glob("*.safetensors"))}
+    file = shipped.get(path, Path(path)) if isinstance(path, str) else Path(path)
+    if not file.exists():
+        raise InputError(f"{path}: no such file or shipped table; the tables are {', '.join(shipped)}")
+    size = check_file(file, MAX_BYTES)
+    kind, config, tensors = _read(file)
+    cls = _find_class(kind, path)
+    if not issubclass(cls, expected):
+        raise InputError(f"{path}: holds a {cls.__name__}, where a {expected.__name__} is needed")
+    try:
+        # A constructor may draw its first values, which must not move the caller's generator.
+        with torch.random.fork_rng(devices=[]), nullcontext() if file.parent == TABLES else _Budget(size):
+            model = cls(**config)
+        model.load_state_dict(tensors)
+    except Exception as error:  # The arguments come from the file, so a constructor can fail in any way.
+        raise InputError(f"{path}: is not a valid {kind} model ({one_line(error)})") from error
+    return model
+
+
+def _read(path: Path) -> tuple[str, dict[str, Any], dict[str, Tensor]]:
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            about = json.loads((file.metadata() or {})["mtlm"])
+            version = about["version"]
+            if version == FORMAT_VERSION:
+                names = file.keys()
+                return str(about["kind"]), dict(about["config"]), {name: file.get_tensor(name) for name in names}
+    except (safetensors.SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path}: is not a model saved by mtlm, or is truncated") from error
+    raise InputError(f"{path}: has format version {version!r:.20}, and this mtlm reads {FORMAT_VERSION}; upgrade mtlm")
+
+
+def _find_class(kind: str, path: AnyPath) -> type[Saveable]:
+    """The class registered as `kind`, importing our own models until it appears."""
+    for layer in ("mtlm.language", "mtlm.observation", "mtlm.features"):
+        for module in pkgutil.walk_packages(importlib.import_module(layer).__path__, f"{layer}."):
+            if kind in Saveable.kinds:
+                break
+            importlib.import_module(module.name)
+    if kind not in Saveable.kinds:
+        raise InputError(f"{path}: holds a model of the unknown kind {kind[:40]!r}; import its class first")
+    return Saveable.kinds[kind]
+
+
+class _Budget(TorchFunctionMode):
+    """Stops a constructor before it makes a tensor out of all proportion to the file that gave its arguments."""
+
+    def __init__(self, file_size: int) -> None:
+        super().__init__()
+        self.limit = 256 * MB + 16 * file_size
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def hollow(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(hollow, value))
+            return value.to("meta") if isinstance(value, Tensor) else value
+
+        kwargs = kwargs or {}
+        try:
+            with torch.device("meta"):
+                trial = func(*hollow(args), **{k: "meta" if k == "device" else hollow(v) for k, v in kwargs.items()})
+        except Exception:  # Calls that need the values, such as item(), have no dry run.
+            trial = None
+        if isinstance(trial, Tensor) and trial.numel() * trial.element_size() > self.limit:
+            raise InputError(f"its settings ask for a table of {trial.numel():,} values, far more than it holds")
+        return func(*args, **kwargs)

@@ -1,0 +1,200 @@
+"""The one reader of text tables: it finds the encoding, the separator, the header and the decimal mark."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.io.files import MB, AnyPath, decode, one_line, read_bytes
+
+MAX_BYTES = 128 * MB
+MAX_LINES = 3_000_000
+MAX_LINE_LENGTH = 100_000
+
+_SPACES = " "
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "?", "--undefined--", "undefined"}
+_UNITS = {"s", "sec", "seconds", "hz"}
+_NUMBER = re.compile(r"[-+\u2212]?(\d+([.,'\u00a0\u202f]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}' \u00a0\u202f]\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
+
+
+def _plain(name: str) -> str:
+    """A column's name without case, spaces or punctuation, so that "Time (s)" is "time_s"."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The data rows of a text file. A column is given by its name or by its place, from 0.
+
+    Attributes:
+        path: the file.
+        header: the column names, or nothing if the file has none.
+        rows: the trimmed cells. A row may lack empty cells at its end.
+        lines: the line of the file on which each row stands, from 1.
+    """
+
+    path: Path
+    header: tuple[str, ...]
+    rows: list[list[str]]
+    lines: list[int]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def width(self) -> int:
+        return max(map(len, self.rows), default=0)
+
+    def find(self, *names: str) -> int | None:
+        """The place of the first of `names` that the header has, whatever its case and punctuation."""
+        header = [_plain(name) for name in self.header]
+        for name in names:
+            if header.count(_plain(name)) > 1:
+                raise InputError(f"{self.path}: has two columns named {name}")
+            if _plain(name) in header:
+                return header.index(_plain(name))
+        return None
+
+    def texts(self, column: str | int) -> list[str]:
+        """A column's cells."""
+        place = self.find(column) if isinstance(column, str) else column
+        if place is None:
+            raise InputError(f"{self.path}: has no column named {column}")
+        return [row[place] if place < len(row) else "" for row in self.rows]
+
+    def numbers(self, column: str | int, *, missing: bool = False) -> Tensor:
+        """A column as finite float64 numbers [rows]. With `missing`, a blank or NaN cell is allowed and gives NaN."""
+        cells = self.texts(column)
+        try:
+            values = [float(cell or "nan") for cell in cells]
+        except ValueError:
+            point = any("." in cell and "," not in cell for cell in cells)
+            values = [self._number(cell, row, point) for row, cell in enumerate(cells)]
+        numbers = torch.tensor(values, dtype=torch.float64)
+        name = column if isinstance(column, str) else f"column {column + 1}"
+        self.require(~numbers.isinf(), f"{name} is infinite")
+        if not missing:
+            self.require(~numbers.isnan(), f"{name} needs a number")
+        return numbers
+
+    def require(self, valid: Tensor, cause: str) -> None:
+        """Raise an `InputError` that names `cause` and the first row where `valid` [rows] is false."""
+        if not valid.all():
+            raise self.error(int((~valid).nonzero()[0]), cause)
+
+    def error(self, row: int, cause: str) -> InputError:
+        """The error for one row."""
+        return InputError(f"{self.path}: line {self.lines[row]}: {cause}")
+
+    def _number(self, cell: str, row: int, point: bool) -> float:
+        """One cell's value. `point` says that the column shows a decimal point, so that a comma groups thousands."""
+        if cell.casefold() in _MISSING:
+            return math.nan
+        text = cell.replace("\u2212", "-")
+        group = "," if point or text.rfind(".") > text.rfind(",") else "."
+        if _GROUPED[group].fullmatch(text):
+            text = re.sub(rf"[{group}'\s]", "", text)
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            raise self.error(row, f"{cell[:40]!r} is not a number") from None
+
+
+def read_table(path: AnyPath) -> Table:
+    """Read a table of text, gzipped or not, skipping titles, comments and empty rows."""
+    path = Path(path)
+    text = decode(read_bytes(path, MAX_BYTES)).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text table; save it as CSV")
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: has more than the limit of {MAX_LINES:,} lines")
+    if re.search(rf"^.{{{MAX_LINE_LENGTH}}}", text, re.MULTILINE):
+        raise InputError(f"{path}: has a line of more than the limit of {MAX_LINE_LENGTH:,} characters")
+    try:
+        numbered = list(_rows(text, _separator(text)))
+    except csv.Error as error:
+        raise InputError(f"{path}: is not a text table ({one_line(error)})") from error
+    if not numbered:
+        raise InputError(f"{path}: the table is empty")
+    header, start = _header([row for _, row in numbered[:200]])
+    data = [(line, row) for line, row in numbered[start:] if not row[0].startswith("#") or row[0] == "#N/A"]
+    return Table(path, header, [row for _, row in data], [line for line, _ in data])
+
+
+def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """The line number and trimmed cells of each row that holds anything."""
+    lines = io.StringIO(text)
+    if separator == _SPACES:
+        lines = io.StringIO(re.sub(r"[\t\u00a0]", " ", text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    for row in reader:
+        cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield reader.line_num, cells
+
+
+def _is_number(cell: str) -> bool:
+    return len(cell) < 64 and _NUMBER.fullmatch(cell) is not None
+
+
+def _separator(text: str) -> str:
+    """The separator that best splits the lines into numbers."""
+    lines = [line for line in text[:MB].split("\n", 200)[:200] if line.strip() and not line.startswith("#")]
+    sample = "\n".join(lines)
+    if _is_one_column(lines):
+        return "\t"
+
+    def merit(separator: str) -> tuple[int, float]:
+        numeric = [[_is_number(cell) for cell in row if cell] for _, row in _rows(sample, separator)]
+        return sum(row[0] for row in numeric), sum(sum(row) / len(row) for row in numeric)
+
+    marks = [mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)]
+    best = max(marks or [mark for mark in "\t;|," if mark in sample] or "\t", key=merit)
+    # Labels hold spaces, so spaces lose to a real separator that also finds the first number. A comma may be a decimal
+    # mark, and has to win outright.
+    decisive = slice(2 if best == "," else 1)
+    return _SPACES if merit(_SPACES)[decisive] > merit(best)[decisive] else best
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Whether lines such as "0,52" are single numbers with a decimal comma."""
+    parts = [re.fullmatch(r"\s*(-?\d+)(?:,(\d+))?\s*", line) for line in lines]
+    start = next((place for place, part in enumerate(parts) if part), len(parts))
+    numbers = [part for part in parts if part]
+    if not numbers or len(numbers) < len(parts) - start or (start and "," in lines[start - 1]):
+        return False
+    wholes = [part[1] for part in numbers]
+    return len(set(wholes)) < len(wholes) or any(re.match(r"0\d", part[2] or "") for part in numbers)
+
+
+def _header(rows: list[list[str]]) -> tuple[tuple[str, ...], int]:
+    """The column names, and the place of the first data row."""
+    body = rows[len(rows) // 2 :]
+    width = max(map(len, body))
+    numeric = [c for c in range(width) if 2 * sum(c < len(row) and _is_number(row[c]) for row in body) >= len(body)]
+    if not numeric:
+        start = next(place for place, row in enumerate(rows) if len(row) >= width)
+        return tuple(rows[start]), start + 1
+
+    def is_data(row: list[str]) -> bool:
+        # A first row with a mistyped number is data too, so that it is reported and not dropped as a title.
+        cells = [row[c] for c in numeric if c < len(row)]
+        mistyped = len(row) == width and any(map(_is_number, cells[1:])) and not re.match(r"[^\W\d]{2}", cells[0])
+        return bool(cells) and not row[0].startswith("#") and (_is_number(cells[0]) or mistyped)
+
+    start = next((place for place, row in enumerate(rows) if is_data(row)), len(rows))
+    for row in reversed(rows[:start]):
+        names = [row[0].lstrip("#% "), *row[1:]] if row[0] not in ("#", "%") or len(row) == width else row[1:]
+        if sum(map(bool, names)) >= min(width, 2) and not {_plain(name) for name in names} <= _UNITS:
+            return tuple(names), start
+    return (), start
