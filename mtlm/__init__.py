@@ -1,1 +1,20 @@
 """Music transcription with language models: the score that maximises P(score) * P(signal | score)."""
+
+from typing import TYPE_CHECKING, Any
+
+from mtlm.errors import InputError
+
+if TYPE_CHECKING:
+    from mtlm.api import Result, transcribe
+
+__all__ = ["InputError", "Result", "__version__", "transcribe"]
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `mtlm --help` does not wait for torch.
+    if name in ("Result", "transcribe"):
+        from mtlm import api
+
+        return getattr(api, name)
+    raise AttributeError(f"module 'mtlm' has no attribute {name!r}")

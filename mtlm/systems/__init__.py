@@ -2,4 +2,6 @@
 
 from mtlm.systems.base import Gibbs, Method, Transcriber, Viterbi
 
-__all__ = ["Gibbs", "Method", "Transcriber", "Viterbi"]
+__all__ = ["SYSTEMS", "Gibbs", "Method", "Transcriber", "Viterbi"]
+
+SYSTEMS = ("rhythm", "singing", "voice", "multipitch", "sequencer")

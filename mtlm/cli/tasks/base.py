@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mtlm.datasets import Piece
+from mtlm.errors import InputError
 from mtlm.metrics import Pooled
 from mtlm.music import Transcription
 from mtlm.systems import Method, Transcriber
@@ -24,6 +25,12 @@ class Trial:
 
 class Task:
     """Transcribes each piece and scores it with `mtlm.metrics.<system>.score`. Subclass it to measure other things."""
+
+    def system_of(self, model: Any) -> str | None:
+        """The system whose data fits `model` in this task, or None where the task decides that piece by piece."""
+        if type(self) is Task and not isinstance(model, Transcriber):
+            raise InputError(f"{type(model).__name__} transcribes nothing; choose a task or an experiment for it")
+        return model.system if isinstance(model, Transcriber) else None
 
     def evaluate(
         self, model: Any, inference: Method, piece: Piece, seed: int, stem: Path

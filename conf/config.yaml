@@ -1,0 +1,42 @@
+defaults:
+  - _self_
+  - model: rhythm
+  - data: example
+  - inference: auto
+  - experiment: null
+
+task:
+  _target_: mtlm.cli.tasks.Task
+
+seed: 0
+device: auto  # the GPU if there is one
+out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # give the folder of an unfinished run to resume it
+data_home: ${oc.env:MTLM_DATA,../shared/data}  # the folder that holds the corpora
+
+limit: null  # take only the first pieces
+shards: 1  # split the pieces into this many parts ...
+shard: 0  # ... and take this one
+
+# A preset crosses data sets with conditions. Each is a name and a list of overrides.
+sets: {}
+conditions: {}
+only: []  # names of the sets and conditions to run; empty for all
+
+hydra:
+  run:
+    dir: ${out}
+  sweep:
+    dir: ${out}
+  job:
+    name: mtlm
+  help:
+    app_name: mtlm run
+    template: |-
+      mtlm run [-m] [experiment=NAME] [model=NAME] [data=NAME] [inference=NAME] [KEY=VALUE ...]
+
+      Runs a model on a data set and writes the figures of each piece, and their means, into the folder `out`.
+      Any constructor argument is a key, such as inference.sweeps=200. -m sweeps over comma-separated values.
+      See --hydra-help for Hydra's own flags.
+
+      $APP_CONFIG_GROUPS
+      $CONFIG

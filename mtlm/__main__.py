@@ -1,0 +1,5 @@
+"""`python -m mtlm`."""
+
+from mtlm.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,83 @@
+"""Finding and composing the Hydra configs."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mtlm.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""Inside the package in a wheel, and beside it in a checkout."""
+
+GROUPS = ("experiment", "model", "data", "inference")
+_OPEN_KEYS = ("model.", "data.", "inference.", "task.")
+_PATH_KEYS = ("out", "data_home", "data.root", "data.library", "model.language")
+
+
+@contextmanager
+def config_errors() -> Iterator[None]:
+    """Turn Hydra's and OmegaConf's complaints about a config into `InputError`."""
+    try:
+        yield
+    except MissingConfigException as error:
+        if not error.options or error.missing_cfg_file is None:
+            raise InputError(str(error).splitlines()[0]) from error
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        raise InputError(f"there is no {group} {name!r}; choose from {', '.join(error.options)}") from error
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(str(error).splitlines()[0]) from error
+
+
+@contextmanager
+def config_search(own: Path | None = None) -> Iterator[list[str]]:
+    """Start Hydra on our configs, and give the overrides that add the user's `own` folder."""
+    if own is not None and not own.is_dir():
+        raise InputError(f"{own}: no such folder of configs")
+    with config_errors(), initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        yield [] if own is None else [f"hydra.searchpath=[{_quoted(f'file://{own.absolute()}')}]"]
+
+
+def composed(overrides: Sequence[str]) -> dict[str, Any]:
+    """The config under `overrides`, resolved into plain containers. Hydra must have been started."""
+    with config_errors():
+        config = compose("config", [open_key(override) for override in overrides])
+        return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+
+
+def choices(group: str) -> list[str]:
+    """The names of a group's configs. Hydra must have been started."""
+    return GlobalHydra.instance().config_loader().get_group_options(group)
+
+
+def key_of(override: str) -> str:
+    """The key that an override sets."""
+    return override.partition("=")[0].lstrip("+~")
+
+
+def open_key(override: str) -> str:
+    """An override that Hydra accepts although the YAML file leaves that constructor argument at its default."""
+    return f"++{override}" if override.startswith(_OPEN_KEYS) and "=" in override else override
+
+
+def quote_path(override: str, sweeping: bool) -> str:
+    """An override with its file name quoted, as Hydra's grammar rejects or splits many real names."""
+    key, _, value = override.partition("=")
+    if key.lstrip("+") not in _PATH_KEYS or not value:
+        return override
+    if Path(value).exists():
+        return f"{key}={_quoted(value.replace('${', chr(92) + '${'))}"
+    is_grammar = value[0] in "'\"" or value == "null" or (sweeping and "," in value and key != "out")
+    return override if is_grammar else f"{key}={_quoted(value)}"
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

@@ -1,0 +1,144 @@
+"""One job of `mtlm run`: every condition on its share of every data set."""
+
+import inspect
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+from tqdm import tqdm
+
+from mtlm.cli.build import TARGET, build, build_inference, target_of, with_defaults
+from mtlm.cli.configs import GROUPS, choices, composed, key_of
+from mtlm.cli.gather import format_table, write_summary
+from mtlm.cli.messages import one_line
+from mtlm.cli.records import RunFolder
+from mtlm.cli.tasks import Task, Trial
+from mtlm.datasets import Corpus
+from mtlm.errors import InputError
+from mtlm.metrics import Pooled
+from mtlm.seeding import seeded
+from mtlm.systems import Transcriber
+from mtlm.systems.devices import choose_device
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """One condition on one data set, built and ready to run."""
+
+    data: str
+    condition: str
+    config: dict[str, Any]
+    model: Any
+    inference: Any
+    corpus: Corpus
+    task: Task
+    names: list[str]
+
+
+def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
+    """Run what is not finished yet in the folder at `path`, then write and print its tables."""
+    _check_settings(config)
+    sets, conditions = _chosen(config, overrides)
+    # Everything is built first, so that a mistake in the last condition does not wait for the others to run.
+    cells = [
+        _build_cell(data, condition, _merged(overrides, [*set_overrides, *condition_overrides]))
+        for data, set_overrides in sets.items()
+        for condition, condition_overrides in conditions.items()
+    ]
+    folder = RunFolder(path)
+    folder.start(overrides, config.seed, [(cell.data, cell.condition, cell.config) for cell in cells])
+    device = choose_device(config.device)
+    failures = 0
+    for cell in cells:
+        names = cell.names[: config.limit][config.shard :: config.shards]
+        waiting = [name for name in names if not folder.is_finished(cell.data, cell.condition, name)]
+        cell.model.to(device)
+        label = " / ".join(filter(None, (cell.data, cell.condition)))
+        for name in tqdm(waiting, label, len(names), initial=len(names) - len(waiting), disable=None, leave=False):
+            with seeded(config.seed, device):
+                failures += not _run_piece(cell, name, config.seed, folder)
+        cell.model.cpu()
+    trials = folder.trials()
+    if failures and not trials:
+        raise InputError(f"no piece could be measured; the causes are in {folder.path}")
+    folder.write_metrics()
+    write_summary(trials, folder.path / "summary.csv")
+    if trials:
+        cells[0].task.report(trials, folder.path)
+    print(format_table(trials, folder.failures()))
+    print(folder.path)
+
+
+def _run_piece(cell: _Cell, name: str, seed: int, folder: RunFolder) -> bool:
+    start = time.perf_counter()
+    try:
+        stem = folder.stem(cell.data, cell.condition, name)
+        figures = cell.task.evaluate(cell.model, cell.inference, cell.corpus.load(name), seed, stem)
+    except Exception as error:  # whatever went wrong with this piece, the others still run
+        expected = isinstance(error, InputError | OSError)
+        cause = one_line(error) if expected else one_line(f"{type(error).__name__}: {error}")
+        tqdm.write(f"mtlm: skipped {name}: {cause}", sys.stderr)
+        folder.record_failure(cell.data, cell.condition, name, cause, "" if expected else traceback.format_exc())
+        return False
+    scores = {key: value if isinstance(value, Pooled) else Pooled(value) for key, value in figures.items()}
+    folder.record(Trial(cell.data, cell.condition, name, scores), time.perf_counter() - start)
+    return True
+
+
+def _check_settings(config: DictConfig) -> None:
+    for key, least in (("seed", 0), ("shards", 1), ("shard", 0), ("limit", 1)):
+        value = config[key]
+        if (type(value) is not int or value < least) and not (key == "limit" and value is None):
+            raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")
+    if config.shard >= config.shards:
+        raise InputError(f"shard counts from 0 and must be under shards={config.shards}, not {config.shard}")
+
+
+def _chosen(config: DictConfig, overrides: Sequence[str]) -> list[dict[str, list[str]]]:
+    """The preset's data sets and conditions, cut down to `only`. Choosing data or a model by hand replaces them."""
+    keys = {key_of(override) for override in overrides}
+    axes = [
+        {"": []} if group in keys or not preset else {str(name): list(items) for name, items in preset.items()}
+        for group, preset in (("data", config.sets), ("model", config.conditions))
+    ]
+    only = [config.only] if isinstance(config.only, str) else [str(name) for name in config.only or ()]
+    names = [name for axis in axes for name in axis if name]
+    if unknown := [name for name in only if name not in names]:
+        raise InputError(f"only: there is no set or condition {unknown[0]!r}; choose from {', '.join(names) or 'none'}")
+    return [{name: items for name, items in axis.items() if name in only} or axis for axis in axes]
+
+
+def _merged(own: Sequence[str], preset: Sequence[str]) -> list[str]:
+    """The user's overrides win over a preset's; a group that they choose takes the preset's keys in it along."""
+    keys = {key_of(override) for override in own}
+    replaced = tuple(f"{group}." for group in GROUPS if group in keys)
+    return [*(item for item in preset if key_of(item) not in keys and not key_of(item).startswith(replaced)), *own]
+
+
+def _build_cell(data: str, condition: str, overrides: Sequence[str]) -> _Cell:
+    config = composed(overrides)
+    with seeded(config["seed"]):
+        model, task = build(config["model"], "model"), build(config["task"], "task")
+    resolved = {"seed": config["seed"], "model": with_defaults(config["model"], model)}
+    if isinstance(model, Transcriber):
+        inference = build_inference(model, config["inference"])
+        kind = f"{type(inference).__module__}.{type(inference).__name__}"
+        resolved["inference"] = {TARGET: config["inference"].get(TARGET, kind), **with_defaults({}, inference)}
+    else:
+        inference = build(config["inference"], "inference") or None
+        resolved["inference"] = config["inference"]
+    system = task.system_of(model)
+    maker = target_of(config["data"], "data")
+    if system is not None and system not in maker.systems:
+        fitting = (n for n in choices("data") if system in target_of(composed([f"data={n}"])["data"], "data").systems)
+        raise InputError(f"this data is for {' or '.join(maker.systems)}; for {system}, choose {', '.join(fitting)}")
+    if "system" in inspect.signature(maker).parameters:
+        config["data"].setdefault("system", system)
+    corpus = build(config["data"], "data")
+    resolved |= {"data": with_defaults(config["data"], corpus), "task": with_defaults(config["task"], task)}
+    return _Cell(data, condition, resolved, model, inference, corpus, task, corpus.names())

@@ -1,0 +1,152 @@
+"""A run's folder: what is written there, and how it is read back.
+
+Each piece's figures are written whole as soon as they exist, which is what lets a killed run resume.
+"""
+
+import csv
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mtlm import __version__
+from mtlm.cli.tasks import Trial
+from mtlm.errors import InputError
+from mtlm.io import atomic_write
+from mtlm.metrics import Pooled
+
+FORMAT_VERSION = 1
+INDEX = "run.json"
+_RECORD = ".metrics.json"
+
+
+class RunFolder:
+    """The folder of one job. `docs/experiments.md` lists its files."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def start(self, overrides: Sequence[str], seed: int, cells: Sequence[tuple[str, str, dict[str, Any]]]) -> None:
+        """Write the index and each (data set, condition)'s config; refuse to mix with results of other settings."""
+        known = self.index()["cells"] if (self.path / INDEX).exists() else []
+        for data, condition, config in cells:
+            file = self._cell(data, condition) / "config.yaml"
+            if file.exists() and any("scores" in record for record in self._records([(data, condition)])):
+                old = yaml.safe_load(file.read_text(encoding="utf-8"))
+                if changed := _first_change(old, yaml.safe_load(yaml.safe_dump(config))):
+                    raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")
+        for data, condition, config in cells:
+            _write(self._cell(data, condition) / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        known += [[data, condition] for data, condition, _ in cells if [data, condition] not in known]
+        index = {"mtlm": __version__, "seed": seed, "overrides": list(overrides), "cells": known}
+        _write_json(self.path / INDEX, index)
+
+    def index(self) -> dict[str, Any]:
+        """The run's seed, its overrides, and its `cells` as [data set, condition]."""
+        return _read_json(self.path / INDEX)
+
+    def stem(self, data: str, condition: str, piece: str) -> Path:
+        """The start of the names of a piece's files. Its folder is made."""
+        folder = self._cell(data, condition) / "pieces"
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder / _file_name(piece)
+
+    def is_finished(self, data: str, condition: str, piece: str) -> bool:
+        """Whether the piece has its figures. One that failed has not, and is tried again."""
+        file = Path(f"{self.stem(data, condition, piece)}{_RECORD}")
+        return file.exists() and "scores" in _read_json(file)
+
+    def record(self, trial: Trial, seconds: float) -> None:
+        scores = {key: [float(s.value), float(s.weight), s.geometric] for key, s in trial.scores.items()}
+        self._record(trial.data, trial.condition, trial.piece, scores=scores, seconds=seconds)
+
+    def record_failure(self, data: str, condition: str, piece: str, error: str, trace: str) -> None:
+        self._record(data, condition, piece, error=error, traceback=trace)
+
+    def trials(self) -> list[Trial]:
+        """Every finished trial, in the order of the conditions."""
+        return [
+            Trial(r["data"], r["condition"], r["piece"], {key: Pooled(*s) for key, s in r["scores"].items()})
+            for r in self._records()
+            if "scores" in r
+        ]
+
+    def failures(self) -> list[str]:
+        """A line for each piece that could not be measured."""
+        failed = (record for record in self._records() if "error" in record)
+        return [": ".join(filter(None, (r["data"], r["condition"], r["piece"], r["error"]))) for r in failed]
+
+    def write_metrics(self) -> None:
+        """Write `metrics.csv`: one row for each piece and condition."""
+        records = list(self._records())
+        keys = list(dict.fromkeys(key for record in records for key in record.get("scores", ())))
+        rows = (
+            [
+                *(record[label] for label in ("data", "condition", "piece")),
+                *(record.get("scores", {}).get(key, [""])[0] for key in keys),
+                record.get("seconds", ""),
+                record.get("error", ""),
+            ]
+            for record in records
+        )
+        write_rows(self.path / "metrics.csv", ["data", "condition", "piece", *keys, "seconds", "error"], rows)
+
+    def _cell(self, data: str, condition: str) -> Path:
+        return self.path.joinpath(*(_file_name(label) for label in (data, condition) if label))
+
+    def _record(self, data: str, condition: str, piece: str, **facts: Any) -> None:
+        file = Path(f"{self.stem(data, condition, piece)}{_RECORD}")
+        _write_json(file, {"data": data, "condition": condition, "piece": piece, **facts})
+
+    def _records(self, cells: Iterable[Sequence[str]] | None = None) -> Iterator[dict[str, Any]]:
+        for data, condition in self.index()["cells"] if cells is None else cells:
+            files = (self._cell(data, condition) / "pieces").glob(f"[!.]*{_RECORD}")
+            yield from sorted(map(_read_json, files), key=lambda record: record["piece"])
+
+
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a CSV table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    with atomic_write(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(
+            [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
+            for row in (header, *rows)
+        )
+
+
+def _file_name(label: str) -> str:
+    """A name that every file system takes; a digest keeps two labels apart where characters had to go."""
+    name = re.sub(r"[^\w .,()+-]|^[. ]|[. ]$", "_", label)[:80]
+    return name if name == label else f"{name}-{hashlib.sha256(label.encode(errors='replace')).hexdigest()[:8]}"
+
+
+def _first_change(old: Any, new: Any, key: str = "") -> str | None:
+    """The first key whose value differs. Keys that a later release added to a config do not count."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return None if old == new else key
+    changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip(".")) for name, value in old.items())
+    return next(filter(None, changes), None)
+
+
+def _write(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    _write(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1))
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        newer = content["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: is damaged, or was not written by mtlm run; remove it to go on") from None
+    if newer:
+        raise InputError(f"{path}: has format version {content['format_version']}; upgrade mtlm to read it")
+    return content

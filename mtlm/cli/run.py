@@ -1,0 +1,38 @@
+"""`mtlm run`: the Hydra entry point."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from mtlm.cli.configs import CONFIG_DIR, config_errors, open_key, quote_path
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Hand the arguments to Hydra, which calls `_job` once, or once for each job of a sweep."""
+    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    overrides = [open_key(quote_path(argument, sweeping)) for argument in _flags_first(arguments)]
+    entry = hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_job)
+    # Hydra reads sys.argv, and without this variable it prints errors in its own way and exits with status 1.
+    with patch.object(sys, "argv", ["mtlm run", *overrides]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):  # noqa: SIM117
+        with config_errors():
+            entry()
+    return 0
+
+
+def _flags_first(arguments: Sequence[str]) -> list[str]:
+    """Hydra's parser wants the overrides side by side, with no `-m` between them."""
+    return sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
+
+
+def _job(config: DictConfig) -> Any:
+    from mtlm.cli.job import run_job  # here, so that `mtlm run --help` does not wait for torch
+
+    launch = HydraConfig.get()
+    return run_job(config, list(launch.overrides.task), Path(launch.runtime.output_dir))

@@ -1,0 +1,103 @@
+"""The five transcription commands."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mtlm import api, io
+from mtlm.cli.build import TARGET, build, build_inference, target_of
+from mtlm.cli.configs import choices, composed, config_search
+from mtlm.cli.messages import BAD_INPUT, complain
+from mtlm.cli.outputs import Files, plan_files
+from mtlm.errors import InputError
+from mtlm.systems import Method, Transcriber
+from mtlm.systems.devices import choose_device
+
+_OPTIONS = ("meter", "tempo", "track", "alternatives", "library")
+
+
+def run(args: Namespace) -> int:
+    """Transcribe every input. A bad one is reported, and the others are still written."""
+    plan = plan_files(args)
+    config = _config(args.command, [f"seed={args.seed}", *args.set], args.config_dir)
+    model = build(config["model"], "model").to(choose_device(args.device or config["device"]))
+    inference = build_inference(model, config["inference"])
+    options = {name: value for name in _OPTIONS if (value := getattr(args, name, None)) is not None}
+    status = 0
+    for files in plan:
+        try:
+            _transcribe(model, inference, config["seed"], options, files)
+        except (InputError, OSError) as error:
+            complain(error)
+            status = BAD_INPUT
+    return status
+
+
+def _transcribe(model: Transcriber, inference: Method, seed: int, options: dict[str, Any], files: Files) -> None:
+    if files.beats is not None:
+        options = {**options, "beats": files.beats}
+    result = api.transcribe(
+        files.source, model, inference=inference, seed=seed, progress=sys.stderr.isatty(), **options
+    )
+    for path in files.outputs():
+        path.parent.mkdir(parents=True, exist_ok=True)
+    for reading, path in zip((result, *result.alternatives), files.scores, strict=False):
+        io.write_transcription(reading, path)
+        print(path)
+    if files.chords is not None:
+        io.write_chords(result.chords, files.chords)
+        print(files.chords)
+    if files.resynthesis is not None:
+        io.write_audio(model.resynthesise(result, options["library"]), files.resynthesis)  # type: ignore[operator]
+        print(files.resynthesis)
+    if files.plot is not None:
+        with io.atomic_write(files.plot) as temporary:
+            result.plot().savefig(temporary, format=files.plot.suffix[1:], dpi=150)
+        print(files.plot)
+
+
+def _config(system: str, settings: Sequence[str], own: Path | None) -> dict[str, Any]:
+    """The system's config under `--set`. Values are put in after Hydra has composed, so they may be any text."""
+    groups, values = {"model": system}, {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        key = key.lstrip("+")
+        if not equals or key.split(".")[0] not in ("model", "inference", "seed", "device"):
+            raise InputError(f"--set {setting}: give KEY=VALUE, where KEY starts with model or inference")
+        (groups if key in ("model", "inference") else values)[key] = text
+    with config_search(own) as search:
+        config = composed([*search, *(f"{group}={name}" for group, name in groups.items())])
+        if _system_of(config["model"]) != system:
+            names = [name for name in choices("model") if _system_of(composed([f"model={name}"])["model"]) == system]
+            raise InputError(f"model {groups['model']} is not a {system} model; choose from {', '.join(names)}")
+    for key, text in values.items():
+        *parents, name = key.split(".")
+        node = config
+        for parent in parents:
+            node = node.setdefault(parent, {})
+            if not isinstance(node, dict):
+                raise InputError(f"--set {key}: {parent} is {node!r} in this config, and has no keys")
+        node[name] = _value(text)
+    if type(config["seed"]) is not int:
+        raise InputError(f"seed must be a whole number, not {config['seed']!r}")
+    return config
+
+
+def _system_of(model: dict[str, Any]) -> str | None:
+    return getattr(target_of(model, "model"), "system", None) if TARGET in model else None
+
+
+def _value(text: str) -> Any:
+    """A number, switch, list or mapping as YAML writes it. Anything else, and any file's name, stays text."""
+    if "${" in text or Path(text).is_file():
+        return text
+    try:
+        return OmegaConf.to_container(OmegaConf.from_dotlist([f"value={text}"]))["value"]  # type: ignore[index, call-overload]
+    except (yaml.YAMLError, OmegaConfBaseException):
+        return text
