@@ -21,7 +21,18 @@ def test_matches_librosa(gamma_hz):
         samples.numpy(), sr=16000, hop_length=160, fmin=55, n_bins=216, bins_per_octave=36, gamma=gamma_hz, sparsity=0
     )
     peer = 2 * np.abs(peer) / np.sqrt(16000 * transform.window_s.numpy())[:, None]
-    assert np.linalg.norm(transform(samples, 16000).numpy() - peer) < 0.01 * np.linalg.norm(peer)
+    # librosa rounds its windows to whole samples after downsampling, so the definition below is the tighter check.
+    assert np.linalg.norm(transform(samples, 16000).numpy() - peer) < 0.02 * np.linalg.norm(peer)
+
+
+def test_matches_the_filters_applied_in_time():
+    samples, transform = tones(8000, 1.5), VariableQ(12, bins=84, hop_s=0.1)
+    lag = torch.arange(len(samples), dtype=torch.float64)[:, None] / 8000 - 0.1 * torch.arange(16)
+    expected = []
+    for hz, length in zip(transform.frequency_hz.tolist(), transform.window_s.tolist(), strict=True):
+        window = torch.cos(torch.pi * lag / length).square() * (lag.abs() < length / 2) * 4 / (8000 * length)
+        expected.append((samples[:, None] * torch.polar(window, 2 * torch.pi * hz * lag)).sum(0).abs())
+    torch.testing.assert_close(transform(samples, 8000), torch.stack(expected).float(), atol=3e-3, rtol=0)
 
 
 @pytest.mark.parametrize("hop_s", [0.01, 0.016, 0.03])
