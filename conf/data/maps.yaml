@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.piano.Maps
+root: ${data_home}/MAPS

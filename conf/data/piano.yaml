@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.piano.PianoClips
+root: ${data_home}/piano

@@ -1,0 +1,109 @@
+"""Piano recordings with their notes. A note lasts until its key and the sustain pedal are both up."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from mtlm.datasets.base import Corpus, Piece, find_names
+from mtlm.errors import InputError
+from mtlm.io import read_audio, read_midi, read_notes, read_table
+from mtlm.music import Audio, Transcription
+
+__all__ = ["Maestro", "Maps", "PianoClips"]
+
+
+class PianoClips(Corpus):
+    """A folder of `NAME.flac` and `NAME.notes.csv`, and optionally `lag.csv` with the columns `name` and `lag_ms`.
+
+    Args:
+        root: the folder.
+        match: keep the names that hold this text, such as "ENSTDkCl".
+    """
+
+    systems = ("multipitch",)
+
+    def __init__(self, root: str | Path, match: str = "") -> None:
+        self.root, self.match = Path(root), str(match)
+
+    def names(self) -> list[str]:
+        names = [name for name in find_names(self.root, ".notes.csv") if self.match in name]
+        if not names:
+            raise InputError(f"{self.root}: no clip's name holds {self.match!r}")
+        return names
+
+    def load(self, name: str) -> Piece:
+        facts = _microphones(name)
+        if (self.root / "lag.csv").exists():
+            table = read_table(self.root / "lag.csv")
+            lags = dict(zip(table.texts("name"), table.numbers("lag_ms").tolist(), strict=True))
+            facts["lag_s"] = lags.get(name, 0.0) / 1000
+        notes = read_notes(self.root / f"{name}.notes.csv")
+        return Piece(self.root / f"{name}.flac", Transcription(notes, diagnostics=facts))
+
+
+class Maps(Corpus):
+    """The music of MAPS (Emiya, Badeau and David): `PIANO/MUS/MAPS_MUS-PIECE_PIANO.wav`, with a `.mid` beside it.
+
+    Args:
+        root: the folder that holds the pianos' folders, at any depth.
+        pianos: which to take; the default two are the real piano, with close and with ambient microphones.
+        seconds: keep this much from the start of each piece, or all of it for None.
+    """
+
+    systems = ("multipitch",)
+
+    def __init__(
+        self, root: str | Path, pianos: Sequence[str] = ("ENSTDkCl", "ENSTDkAm"), seconds: float | None = 30.0
+    ) -> None:
+        self.root, self.seconds = Path(root), seconds
+        self.pianos = (pianos,) if isinstance(pianos, str) else tuple(pianos)
+
+    def names(self) -> list[str]:
+        names = [name for name in find_names(self.root, ".wav") if "MAPS_MUS-" in name and name.endswith(self.pianos)]
+        if not names:
+            raise InputError(f"{self.root}: holds no MAPS_MUS recording of {' or '.join(self.pianos)}")
+        return names
+
+    def load(self, name: str) -> Piece:
+        return _recording(self.root / f"{name}.wav", self.root / f"{name}.mid", self.seconds)
+
+
+class Maestro(Corpus):
+    """MAESTRO (Hawthorne et al.): `maestro-vX.csv`, which lists each `YEAR/NAME.wav` and `YEAR/NAME.midi`.
+
+    Args:
+        root: the folder that holds the list.
+        split: train, validation or test.
+        seconds: keep this much from the start of each piece, or all of it for None.
+    """
+
+    systems = ("multipitch",)
+
+    def __init__(self, root: str | Path, split: str = "test", seconds: float | None = None) -> None:
+        self.root, self.split, self.seconds = Path(root), split, seconds
+
+    def names(self) -> list[str]:
+        lists = sorted(self.root.glob("maestro-v*.csv"))
+        if not lists:
+            raise InputError(f"{self.root}: holds no maestro-v*.csv; set data.root to the corpus")
+        table = read_table(lists[-1])
+        splits = table.texts("split")
+        if self.split not in splits:
+            raise InputError(f"{lists[-1]}: has no split {self.split}; choose from {', '.join(sorted(set(splits)))}")
+        files = zip(table.texts("midi_filename"), splits, strict=True)
+        return sorted(file.removesuffix(".midi") for file, split in files if split == self.split)
+
+    def load(self, name: str) -> Piece:
+        return _recording(self.root / f"{name}.wav", self.root / f"{name}.midi", self.seconds)
+
+
+def _microphones(name: str) -> dict[str, float]:
+    return {"close": 1.0} if name.endswith("ENSTDkCl") else {}
+
+
+def _recording(sound: Path, midi: Path, seconds: float | None) -> Piece:
+    audio, notes = read_audio(sound), read_midi(midi, pedal=True)
+    if seconds is not None:
+        audio = Audio(audio.samples[: round(seconds * audio.sample_rate)], audio.sample_rate)
+        notes = replace(notes, offset_s=notes.offset_s.clamp(max=seconds))[notes.onset_s < seconds]
+    return Piece(audio, Transcription(notes, diagnostics=_microphones(sound.stem)))
