@@ -1,0 +1,93 @@
+"""The f0 of one voice: probabilistic YIN (Mauch and Dixon, 2014), decoded over each frame's own candidates."""
+
+import torch
+from torch import Tensor
+
+from mtlm.features.audio import resample
+from mtlm.inference import TimeVarying, viterbi
+from mtlm.music import Audio, Contour
+
+__all__ = ["track_f0"]
+
+RATE = 16000
+HOP = 160
+"""Frame `t` is centred on sample `t * HOP` at `RATE`: every 10 ms."""
+
+_WINDOW, _FFT = 720, 1024
+_SHORTEST_LAG, _LONGEST_LAG = 7, 292  # 2.3 kHz, a whistle, down to 55 Hz
+_CANDIDATES = 5
+_BLOCK = 2048  # frames analysed at once, which bounds the memory
+_THRESHOLD_SHAPE = 6.0  # YIN's threshold is Beta(2, this)
+_COST_PER_SEMITONE, _LEAP_COST, _VOICING_COST = 0.7, 9.0, 4.0  # nats
+_QUIET_DB = -42.0  # below the clip's loud frames; voicing fades out around here
+
+
+def track_f0(audio: Audio) -> Contour:
+    """The f0 from 55 Hz to 2.3 kHz, its confidence and the RMS amplitude, every 10 ms from time 0.
+
+    The f0 does not depend on the recording's gain. Silence and noise give unvoiced frames.
+    """
+    samples = resample(Audio(audio.samples.float(), audio.sample_rate), RATE).samples
+    frames = torch.nn.functional.pad(samples, (_WINDOW // 2, _WINDOW // 2)).unfold(0, _WINDOW, HOP)
+    blocks = [_analyse(block) for block in frames.split(_BLOCK)]
+    hz, mass, periodicity, amplitude = (torch.cat(parts) for parts in zip(*blocks, strict=True))
+
+    level = 20 * amplitude.clamp_min(1e-9).log10()
+    # A high quantile and not the peak, so that one knock on the microphone does not silence the rest.
+    loud = level.topk(min(len(level), 20)).values[-1].clamp_min(-120)
+    mass = mass * torch.sigmoid((level - loud - _QUIET_DB) / 2)[:, None]
+    state = _decode(hz, mass)[:, None]
+    chosen = state.clamp_max(_CANDIDATES - 1)
+    return Contour(
+        time_s=torch.arange(len(hz), dtype=torch.float64, device=hz.device) * (HOP / RATE),
+        hz=torch.where(state < _CANDIDATES, hz.gather(1, chosen), 0)[:, 0],
+        confidence=torch.where(state < _CANDIDATES, periodicity.gather(1, chosen), 0)[:, 0],
+        amplitude=amplitude,
+    )
+
+
+def _analyse(frames: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The candidates' frequencies, probabilities and periodicities [T, C], and the amplitudes [T]."""
+    window = torch.hann_window(_WINDOW, dtype=frames.dtype, device=frames.device)
+    frames = frames - (frames @ window / window.sum())[:, None]
+    amplitude = (frames.square() @ window.square() / window.square().sum()).sqrt()
+    difference = _difference(frames / amplitude.clamp_min(1e-9)[:, None], window)
+
+    before, here, after = (difference[:, _SHORTEST_LAG + k : _LONGEST_LAG + k] for k in (-1, 0, 1))
+    trough = (here < before) & (here <= after)
+    shift = torch.where(trough, 0.5 * (before - after) / (before - 2 * here + after).clamp_min(1e-9), 0)
+    depth = torch.where(trough, here - 0.25 * (before - after) * shift, 1).clamp(0, 1)
+
+    # YIN takes the first trough under its threshold, so a trough wins for the thresholds between its own depth and
+    # that of the deepest one before it. The rest keep a little, so that continuity can overrule an octave error.
+    above = (1 - depth).pow(_THRESHOLD_SHAPE) * (1 + _THRESHOLD_SHAPE * depth)
+    best_before = torch.nn.functional.pad(above.cummax(1).values[:, :-1], (1, 0))
+    lags = torch.arange(_SHORTEST_LAG, _LONGEST_LAG, dtype=frames.dtype, device=frames.device)
+    mass = (above - best_before).clamp_min(0) + 0.02 * above * (1 - lags / (2 * _LONGEST_LAG))
+    mass, index = mass.topk(_CANDIDATES)
+    return RATE / (lags + shift).gather(1, index), mass, 1 - depth.gather(1, index), amplitude
+
+
+def _difference(frames: Tensor, window: Tensor) -> Tensor:
+    """YIN's cumulative-mean-normalised difference [T, lags].
+
+    Each pair of samples is weighted by the window at both, so that every lag describes the frame's centre.
+    """
+    spectrum = torch.fft.rfft(frames * window, _FFT)
+    correlation = torch.fft.irfft(spectrum.real.square() + spectrum.imag.square())[:, : _LONGEST_LAG + 1]
+    cross = torch.fft.rfft(frames.square() * window, _FFT) * torch.fft.rfft(window, _FFT).conj()
+    energy = torch.fft.irfft(cross.real)[:, : _LONGEST_LAG + 1]
+    difference = (1 - correlation / energy.clamp_min(1e-9)).clamp_min(0)
+    lags = torch.arange(_LONGEST_LAG + 1, dtype=frames.dtype, device=frames.device)
+    return difference * lags / difference.cumsum(1).clamp_min(1e-9)
+
+
+def _decode(hz: Tensor, mass: Tensor) -> Tensor:
+    """The most probable candidate of each frame [T]; the index after the last candidate means unvoiced."""
+    unvoiced = 0.3 * (1 - mass.sum(1, keepdim=True)).clamp_min(0.01)
+    log_emit = torch.cat([mass, unvoiced], 1).clamp_min(1e-12).log()
+    pitch = 12 * hz.log2()
+    cost = (_COST_PER_SEMITONE * (pitch[1:, None, :] - pitch[:-1, :, None]).abs()).clamp_max(_LEAP_COST)
+    cost = torch.nn.functional.pad(cost, (0, 1, 0, 1), value=_VOICING_COST)
+    cost[:, -1, -1] = 0
+    return viterbi(torch.zeros_like(log_emit[0]), TimeVarying(-cost), log_emit).path
