@@ -1,0 +1,112 @@
+"""One driver for every Markov chain Monte Carlo sampler, with the chains as a batch dimension."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from mtlm.errors import InputError
+from mtlm.inference.checks import holds
+
+State = TypeVar("State")
+
+
+@dataclasses.dataclass(frozen=True)
+class GibbsResult(Generic[State]):
+    best: State
+    """The state with the highest score of all sweeps and chains, without the chain dimension."""
+    best_of_chain: State
+    """Each chain's state with the highest score."""
+    last: State
+    """Each chain's final state, from which a run can go on."""
+    trace: Tensor
+    """[sweeps, chains]: the score after each sweep."""
+
+    @property
+    def r_hat(self) -> Tensor:
+        """`r_hat` of the second half of the trace."""
+        return r_hat(self.trace[len(self.trace) // 2 :])
+
+
+def r_hat(draws: Tensor) -> Tensor:
+    """The split Gelman-Rubin statistic [...] of `draws` [sweeps, chains, ...]: near 1 once the chains agree.
+
+    Each chain is cut in two, so a drift shows in a single chain too. NaN with fewer than four sweeps.
+    """
+    half = len(draws) // 2
+    if half < 2:
+        return draws.new_full(draws.shape[2:], torch.nan)
+    within, means = torch.var_mean(torch.cat([draws[:half], draws[-half:]], 1), 0)
+    between = means.var(0)
+    return ((half - 1) / half + between / within.mean(0)).sqrt().masked_fill((between == 0) & (within.sum(0) == 0), 1)
+
+
+def gibbs(
+    sweep: Callable[[State], tuple[State, Tensor]],
+    state: State,
+    sweeps: int,
+    *,
+    patience: int | None = None,
+    tolerance: float = 0.0,
+    progress: bool = False,
+) -> GibbsResult[State]:
+    """Run a sampler, and keep its trace and its best state.
+
+    Args:
+        sweep: takes a state and returns the next with its score [chains], such as its log-likelihood. It may reuse
+            the tensors it was given. Any Markov kernel will do, Metropolis-Hastings included.
+        state: a tensor, or tuples, lists, dicts and dataclasses of them. Every tensor that `sweep` returns in it has
+            the chains as its first dimension; other values are passed along.
+        sweeps: the most sweeps to run.
+        patience: stop once a round of this many sweeps has raised the best score by no more than `tolerance`. The host
+            reads one value a round for this, and otherwise none.
+        progress: show a progress bar on standard error.
+    """
+    if sweeps < 1 or (patience is not None and patience < 1):
+        raise InputError(f"sweeps and patience must be at least 1, not {sweeps} and {patience}")
+    trace: list[Tensor] = []
+    with tqdm(total=sweeps, desc="sampling", unit="sweep", disable=not progress, leave=False) as bar:
+        for done in range(1, sweeps + 1):
+            state, score = sweep(state)
+            if score.dim() != 1:
+                raise InputError(f"a sweep must return one score for each chain, not shape {list(score.shape)}")
+            trace.append(score.detach().clone())
+            score = trace[-1].masked_fill(score.isnan(), -torch.inf)
+            if done == 1:
+                best, best_score, record = _map(lambda new, _: new.clone(), state, state), score, score.max()
+            else:
+                best, best_score = _where(score > best_score, state, best), torch.maximum(score, best_score)
+            bar.update()
+            if patience is not None and done > 1 and (done - 1) % patience == 0:
+                if holds(best_score.max() - record <= tolerance, unknown=False):
+                    break
+                record = best_score.max()
+    winner = best_score.argmax(0, keepdim=True)
+    return GibbsResult(_map(lambda each, _: each[winner][0], best, best), best, state, torch.stack(trace))
+
+
+def _where(improved: Tensor, state: State, best: State) -> State:
+    def choose(new: Tensor, old: Tensor) -> Tensor:
+        if new.shape[:1] != improved.shape:
+            raise InputError(f"each tensor of the state must lead with {len(improved)} chains, not {list(new.shape)}")
+        return new.where(improved.view(-1, *[1] * (new.dim() - 1)), old)
+
+    return _map(choose, state, best)
+
+
+def _map(function: Callable[[Tensor, Tensor], Tensor], first: Any, second: Any) -> Any:
+    """Apply `function` to the matching tensors of two states."""
+    if isinstance(first, Tensor):
+        return function(first, second)
+    if isinstance(first, dict):
+        return {key: _map(function, value, second[key]) for key, value in first.items()}
+    if isinstance(first, tuple | list):
+        items = [_map(function, *pair) for pair in zip(first, second, strict=True)]
+        return getattr(first, "_make", type(first))(items)
+    if dataclasses.is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in dataclasses.fields(first) if field.init]
+        return dataclasses.replace(first, **{n: _map(function, getattr(first, n), getattr(second, n)) for n in names})
+    return first

@@ -1,0 +1,56 @@
+"""The two ways to merge alternatives in log space: add their probabilities, or keep the best."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+
+def finite_max(scores: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:
+    """The maximum over `dim`, kept as a dimension and safe to subtract: finite, and outside the autograd graph."""
+    return scores.detach().amax(dim, keepdim=True).clamp_min_(torch.finfo(scores.dtype).min)
+
+
+def safe_log(weights: Tensor) -> Tensor:
+    """`log`, with a gradient of 0 in place of NaN where a weight is 0."""
+    if not weights.requires_grad:
+        return weights.log()
+    zero = weights == 0
+    return weights.masked_fill(zero, 1).log().masked_fill(zero, -torch.inf)
+
+
+class Semiring(ABC):
+    """How alternatives merge. A transition written with these methods serves the forward pass and Viterbi alike."""
+
+    @abstractmethod
+    def sum(self, scores: Tensor, dim: int) -> Tensor:
+        """Merge the alternatives along `dim`, which is removed."""
+
+    @abstractmethod
+    def add(self, first: Tensor, second: Tensor) -> Tensor:
+        """Merge two alternatives, element by element."""
+
+
+class _Sum(Semiring):
+    """`logsumexp`. Unlike torch's, its gradient is 0 and not NaN where every alternative is impossible."""
+
+    def sum(self, scores: Tensor, dim: int) -> Tensor:
+        shift = finite_max(scores, dim)
+        return safe_log((scores - shift).exp().sum(dim)) + shift.squeeze(dim)
+
+    def add(self, first: Tensor, second: Tensor) -> Tensor:
+        if first.requires_grad or second.requires_grad:
+            return self.sum(torch.stack(torch.broadcast_tensors(first, second)), 0)
+        return torch.logaddexp(first, second)
+
+
+class _Max(Semiring):
+    def sum(self, scores: Tensor, dim: int) -> Tensor:
+        return scores.amax(dim)
+
+    def add(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.maximum(first, second)
+
+
+SUM: Semiring = _Sum()
+MAX: Semiring = _Max()

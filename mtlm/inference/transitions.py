@@ -1,0 +1,116 @@
+"""The interface between a chain's transitions and the recursions, and its two dense forms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.inference.semirings import SUM, Semiring
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]` for `values` [..., N] and `index` [..., K], whose batch dimensions broadcast."""
+    if values.shape[:-1] != index.shape[:-1]:
+        values, index = values.expand(*(batch := _batch(values, index)), -1), index.expand(*batch, -1)
+    return values.gather(-1, index)
+
+
+def _batch(first: Tensor, second: Tensor) -> torch.Size:
+    return torch.broadcast_tensors(first[..., :1], second[..., :1])[0].shape[:-1]
+
+
+def pick_row(table: Tensor, state: Tensor) -> Tensor:
+    """`table[..., state, :]` for `table` [..., N, K] and `state` [...], whose batch dimensions broadcast."""
+    if table.dim() == 2:
+        # Indexing by a tensor of no dimensions would read it back to the host.
+        return table.index_select(0, state.reshape(-1)).view(*state.shape, table.shape[-1])
+    table = table.expand(*state.shape, -1, -1)
+    return table.gather(-2, state[..., None, None].expand(*state.shape, 1, table.shape[-1])).squeeze(-2)
+
+
+class Transition(ABC):
+    """A matrix of log weights `A_t[i, j]`, from state i at frame t to state j at frame t + 1, never built whole.
+
+    The weights need not be normalised, so they may include an emission that depends on the transition. Arguments
+    have the chain's whole batch shape, perhaps after further leading dimensions: rely on broadcasting from the right.
+
+    Args:
+        num_states: the number of states j.
+        batch_shape: the batch dimensions of the weights.
+        num_sources: the number of states i, where it differs; such an operator is a stage of a `Composed`.
+        num_steps: for weights that vary with time, how many steps they cover (T - 1).
+    """
+
+    def __init__(
+        self,
+        num_states: int,
+        batch_shape: Sequence[int] = (),
+        *,
+        num_sources: int | None = None,
+        num_steps: int | None = None,
+    ) -> None:
+        self.num_states = num_states
+        self.num_sources = num_states if num_sources is None else num_sources
+        self.batch_shape = torch.Size(batch_shape)
+        self.num_steps = num_steps
+
+    @abstractmethod
+    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
+        """Merge `scores[..., i] + A_t[i, j]` over i: [..., num_sources] to [..., num_states]. `scores` is read-only."""
+
+    @abstractmethod
+    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        """The ways into `state` [...]: their source states i [..., K] and log weights `A_t[i, state]` [..., K].
+
+        Paths are traced and sampled backwards through this. The two results need only broadcast to [..., K]. Pad with
+        any valid state at weight -inf. A source may be listed twice: its ways are alternatives, as in `step`.
+        """
+
+    def matrix(self, like: Tensor, t: int = 0, semiring: Semiring = SUM) -> Tensor:
+        """`A_t` whole, [*batch_shape, num_sources, num_states], on the device and in the dtype of `like`."""
+        identity = torch.eye(self.num_sources, dtype=like.dtype, device=like.device).log()
+        rows = identity.view(self.num_sources, *[1] * len(self.batch_shape), -1).expand(-1, *self.batch_shape, -1)
+        return self.step(rows, t, semiring).movedim(0, -2)
+
+
+class Dense(Transition):
+    """One matrix for all steps: `log_weights` [..., S, S], from row to column. A plain tensor stands for this."""
+
+    def __init__(self, log_weights: Tensor) -> None:
+        if log_weights.dim() < 2:
+            raise InputError(f"transitions must have shape [..., S, S], not {list(log_weights.shape)}")
+        super().__init__(log_weights.shape[-1], log_weights.shape[:-2], num_sources=log_weights.shape[-2])
+        self.log_weights = log_weights
+        self._sources = torch.arange(self.num_sources, device=log_weights.device)
+
+    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
+        return semiring.sum(scores.unsqueeze(-1) + self.log_weights, -2)
+
+    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        return self._sources, pick_row(self.log_weights.mT, state)
+
+
+class TimeVarying(Transition):
+    """One matrix for each step: `log_weights` [..., T - 1, S, S], where matrix t leads from frame t to frame t + 1."""
+
+    def __init__(self, log_weights: Tensor) -> None:
+        if log_weights.dim() < 3:
+            raise InputError(f"time-varying transitions must have shape [..., T - 1, S, S], not {[*log_weights.shape]}")
+        *batch, steps, sources, states = log_weights.shape
+        super().__init__(states, batch, num_sources=sources, num_steps=steps)
+        self.log_weights = log_weights
+        # One `unbind` has one backward node; an index at each step would fill a whole gradient at each step.
+        self._matrices = log_weights.unbind(-3)
+        self._sources = torch.arange(sources, device=log_weights.device)
+
+    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
+        return semiring.sum(scores.unsqueeze(-1) + self._matrices[t], -2)
+
+    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        return self._sources, pick_row(self._matrices[t].mT, state)
+
+
+def as_transition(log_trans: Tensor | Transition) -> Transition:
+    return log_trans if isinstance(log_trans, Transition) else Dense(log_trans)
