@@ -5,16 +5,19 @@ from mtlm.io.files import atomic_write
 from mtlm.io.midi_read import MIDI_SUFFIXES, read_midi
 from mtlm.io.models import load_model, save_model
 from mtlm.io.note_table import read_notes
+from mtlm.io.score_read import SCORE_SUFFIXES, read_score
 from mtlm.io.table import Table, read_table
 from mtlm.io.tracks import read_beats, read_chords, read_contour, write_chords
-from mtlm.io.write import write_transcription
+from mtlm.io.write import engrave, write_transcription
 
 __all__ = [
     "AUDIO_SUFFIXES",
     "MIDI_SUFFIXES",
+    "SCORE_SUFFIXES",
     "Table",
     "as_audio",
     "atomic_write",
+    "engrave",
     "load_model",
     "read_audio",
     "read_beats",
@@ -22,6 +25,7 @@ __all__ = [
     "read_contour",
     "read_midi",
     "read_notes",
+    "read_score",
     "read_table",
     "save_model",
     "write_audio",

@@ -6,6 +6,7 @@ import struct
 from bisect import bisect_right
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_SECONDS, MB, AnyPath, decode, one_line, read_bytes
 from mtlm.music import Meter, Notes, Transcription
+from mtlm.music.tempo import TempoMap
 
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi")
 MAX_BYTES = 8 * MB
@@ -55,12 +57,9 @@ class _Song:
     pedals: dict[int, dict[int, bool]] = field(default_factory=lambda: defaultdict(dict))
     end: int = 0
 
-    def seconds(self, ticks: Tensor) -> Tensor:
-        changes, tempos = torch.tensor(sorted(self.tempos.items()), dtype=torch.float64).T.contiguous()
-        rates = tempos / 1e6 / self.ticks_per_quarter
-        starts = torch.cat([changes[:1], (changes.diff() * rates[:-1]).cumsum(0)])
-        span = torch.searchsorted(changes, ticks.contiguous(), right=True) - 1
-        return starts[span] + (ticks - changes[span]) * rates[span]
+    @cached_property
+    def tempo_map(self) -> TempoMap:
+        return TempoMap({tick / self.ticks_per_quarter: 6e7 / tempo for tick, tempo in self.tempos.items()})
 
 
 def read_midi(path: AnyPath, *, track: int | str | None = None, pedal: bool = False) -> Notes:
@@ -99,7 +98,7 @@ def read_midi_score(path: Path) -> list[Transcription]:
                 Notes(**columns),
                 meter=meters[0][1] if meters else Meter(4, 4),
                 meter_changes=tuple(meters[1:]),
-                tempo=60 * float(stop.max()) / max(float(notes.offset_s.max()), 1e-6) or None,
+                tempo=song.tempo_map.mean(float(start[0]), float(stop.max())),
                 key_fifths=song.fifths[min(song.fifths)] if song.fifths else None,
                 title=track.name or path.stem,
             )
@@ -119,7 +118,7 @@ def _written_lengths(onset: Tensor, stop: Tensor) -> Tensor:
 
 def _notes(path: AnyPath, song: _Song, tracks: list[_Track], keys: np.ndarray) -> Notes:
     start, stop, pitch, velocity, _ = torch.from_numpy(keys).T.contiguous()
-    onset_s, offset_s = song.seconds(start.double()), song.seconds(stop.double())
+    onset_s, offset_s = song.tempo_map.seconds(torch.stack([start, stop]).double() / song.ticks_per_quarter)
     if offset_s.max() > MAX_SECONDS:
         raise InputError(f"{path}: lasts longer than the limit of {MAX_SECONDS // 3600} hours")
     names = tuple(track.name or f"track {n}" for n, track in enumerate(tracks, 1) for _ in track.keys)
@@ -231,6 +230,6 @@ def _play(messages: mido.MidiTrack, song: _Song) -> _Track:
     song.end = max(song.end, tick)
     for waiting in down.values():
         # A key that is never released sounds until it is struck again, or to the end of the track.
-        stops = [key.start for key in waiting][1:] + [tick]
+        stops = [*(key.start for key in waiting), tick][1:]
         track.keys += [key._replace(stop=stop) for key, stop in zip(waiting, stops, strict=False)]
     return track

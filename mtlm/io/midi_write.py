@@ -2,46 +2,129 @@
 
 import io
 import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import mido
+from torch import Tensor
 
+from mtlm.io.bars import COMMON_TIME, Bar, bars_over
+from mtlm.io.drums import assign_drums
+from mtlm.io.grid import find_pulse, with_score_times
 from mtlm.io.midi_read import DRUM_CHANNEL
 from mtlm.music import UNPITCHED, Meter, Transcription
+from mtlm.music.key import estimate_key
 
 TICKS = 960
+_VELOCITY = 80
 _CHANNELS = [channel for channel in range(16) if channel != DRUM_CHANNEL]
+_MAJOR_KEYS = ("Cb", "Gb", "Db", "Ab", "Eb", "Bb", "F", "C", "G", "D", "A", "E", "B", "F#", "C#")
+
+_Event = tuple[float, mido.Message | mido.MetaMessage]
+
+
+class _Timeline(NamedTuple):
+    """Note times [N], tempo changes and bars, all in quarter notes from the start of the file."""
+
+    start: Tensor
+    stop: Tensor
+    tempos: dict[float, float]
+    bars: list[Bar]
 
 
 def midi_bytes(transcription: Transcription) -> bytes:
-    """The file's content."""
-    notes, meter = transcription.notes, transcription.meter or Meter(4, 4)
-    scored = notes.score_onset_q is not None and notes.score_duration_q is not None
-    tempo = transcription.tempo or 120
-    spans = [
-        (n.score_onset_q, n.score_onset_q + n.score_duration_q)
-        if scored
-        else (n.onset_s * tempo / 60, n.offset_s * tempo / 60)
-        for n in notes
-    ]
-    shift = max(0, math.ceil(-min((s for s, _ in spans), default=0) / meter.bar_q)) * meter.bar_q
-    events = []
-    for note, (start, stop) in zip(notes, spans, strict=True):
-        on = round((start + shift) * TICKS)
-        channel, pitch = (DRUM_CHANNEL, 38) if note.pitch == UNPITCHED else (0, note.pitch)
-        events.append((on, 1, mido.Message("note_on", channel=channel, note=pitch, velocity=note.velocity or 80)))
-        events.append(
-            (max(on + 1, round((stop + shift) * TICKS)), 0, mido.Message("note_off", channel=channel, note=pitch))
-        )
-    track = mido.MidiTrack(
-        [
-            mido.MetaMessage("set_tempo", tempo=round(6e7 / tempo)),
-            mido.MetaMessage("time_signature", numerator=meter.numerator, denominator=meter.denominator),
-        ]
-    )
-    now = 0
-    for tick, _, message in sorted(events, key=lambda event: event[:2]):
-        track.append(message.copy(time=tick - now))
-        now = tick
+    """A conductor track, then one track for each `sound`. Unpitched sounds go to the drum channel."""
+    notes = transcription.notes
+    timeline = _performed(transcription) if notes.score_onset_q is None else _written(transcription)
+    drums = assign_drums(note.sound for note in notes if note.pitch == UNPITCHED)
+    sounds: dict[tuple[str, bool], list[tuple[int, int, int, int]]] = defaultdict(list)
+    for note, start, stop in zip(notes, timeline.start.tolist(), timeline.stop.tolist(), strict=True):
+        is_drum = note.pitch == UNPITCHED
+        key, velocity = drums[note.sound].key if is_drum else note.pitch, note.velocity or _VELOCITY
+        on, off = (max(0, round(time * TICKS)) for time in (start, stop))
+        sounds[note.sound or "", is_drum].append((on, max(on + 1, off), key, min(127, max(1, round(velocity)))))
+    tracks = [_track(transcription.title, _conductor(transcription, timeline))]
+    for number, ((sound, is_drum), presses) in enumerate(sorted(sounds.items())):
+        channel = DRUM_CHANNEL if is_drum else _CHANNELS[number % len(_CHANNELS)]
+        tracks.append(_track(sound, _note_events(presses, channel)))
     data = io.BytesIO()
-    mido.MidiFile(ticks_per_beat=TICKS, tracks=[track]).save(file=data)
+    mido.MidiFile(ticks_per_beat=TICKS, tracks=tracks).save(file=data)
     return data.getvalue()
+
+
+def _written(transcription: Transcription) -> _Timeline:
+    """The score at its mean tempo, moved by whole bars if it begins before score time 0."""
+    scored = with_score_times(transcription)
+    start, length = scored.notes.score_onset_q, scored.notes.score_duration_q
+    assert start is not None and length is not None and scored.tempo is not None
+    start, stop = start.double(), start.double() + length
+    bars = bars_over(scored, min(start.tolist(), default=0), max(stop.tolist(), default=0))
+    origin = bars[0].start_q
+    return _Timeline(start - origin, stop - origin, {0: scored.tempo}, [Bar(at - origin, m) for at, m in bars])
+
+
+def _performed(transcription: Transcription) -> _Timeline:
+    """The times in seconds as they are. If they keep strict time, the file's tempo and bar lines follow them."""
+    notes, meter = transcription.notes, transcription.meter or COMMON_TIME
+    pulse = find_pulse(transcription)
+    tempo = _storable(pulse.tempo if pulse else transcription.tempo or 120)
+    start, stop = notes.onset_s.double() * tempo / 60, notes.offset_s.double() * tempo / 60
+    lead = pulse.downbeat_s * tempo / 60 % meter.bar_q if pulse else 0
+    if min(lead, meter.bar_q - lead) < 0.03:
+        return _Timeline(start, stop, {0: tempo}, [Bar(0, meter)])
+    # An opening bar of its own, at a tempo that makes it end on the first downbeat, brings the grid into step.
+    count = min(64, max(1, round(lead)))
+    start, stop = (time + (count - lead) * (time / lead).clamp(max=1) for time in (start, stop))
+    return _Timeline(start, stop, {0: tempo * count / lead, count: tempo}, [Bar(0, Meter(count, 4)), Bar(count, meter)])
+
+
+def _storable(tempo: float) -> float:
+    """MIDI holds a tempo as microseconds a quarter note, in 24 bits."""
+    return 6e7 / min(2**24 - 1, max(1, round(6e7 / tempo)))
+
+
+def _conductor(transcription: Transcription, timeline: _Timeline) -> Iterable[_Event]:
+    fifths = transcription.key_fifths
+    yield (
+        0,
+        mido.MetaMessage(
+            "key_signature",
+            key=_MAJOR_KEYS[7 + (estimate_key(transcription.notes).fifths if fifths is None else fifths)],
+        ),
+    )
+    for at, tempo in timeline.tempos.items():
+        yield at * TICKS, mido.MetaMessage("set_tempo", tempo=round(6e7 / _storable(tempo)))
+    for before, (at, meter) in zip([None, *timeline.bars], timeline.bars, strict=False):
+        if before is None or before.meter != meter:
+            signature = {"numerator": meter.numerator, "denominator": meter.denominator}
+            yield (
+                at * TICKS,
+                mido.MetaMessage("time_signature", clocks_per_click=math.ceil(24 * meter.beat_q), **signature),
+            )
+
+
+def _note_events(presses: list[tuple[int, int, int, int]], channel: int) -> Iterable[_Event]:
+    """A key cannot be down twice, so a note ends where the next of its pitch starts, which then lasts for both."""
+    by_key: dict[int, list[list[int]]] = defaultdict(list)
+    for on, off, key, velocity in sorted(presses):
+        if earlier := by_key[key]:
+            on = max(on, earlier[-1][0] + 1)
+            off = max(off, on + 1, earlier[-1][1])
+            earlier[-1][1] = min(earlier[-1][1], on)
+        earlier.append([on, off, velocity])
+    for kind, edge in (("note_off", 1), ("note_on", 0)):  # On one tick, releases come first.
+        for key, kept in by_key.items():
+            yield from (
+                (press[edge], mido.Message(kind, channel=channel, note=key, velocity=press[2])) for press in kept
+            )
+
+
+def _track(name: str, events: Iterable[_Event]) -> mido.MidiTrack:
+    # mido writes Latin-1, which passes each byte of the UTF-8 through.
+    text = name.encode(errors="replace").decode("latin-1")
+    track, now = mido.MidiTrack([mido.MetaMessage("track_name", name=text)] if name else []), 0
+    for tick, message in sorted(events, key=lambda event: event[0]):
+        message.time, now = round(tick) - now, round(tick)
+        track.append(message)
+    return track

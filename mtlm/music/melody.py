@@ -25,9 +25,9 @@ def top_voice(notes: Notes) -> Notes:
     for row in start.argsort(stable=True).tolist():
         if kept and starts[row] - starts[kept[-1]] <= together:
             kept[-1] = max(kept[-1], row, key=pitches.__getitem__)
-        elif not kept or pitches[row] >= pitches[kept[-1]]:
-            kept.append(row)
-        elif stops[kept[-1]] - starts[row] <= max(legato, (stops[row] - starts[row]) / 2):
+            continue
+        overlap = stops[kept[-1]] - starts[row] if kept and pitches[kept[-1]] > pitches[row] else 0
+        if overlap <= max(legato, (stops[row] - starts[row]) / 2):
             kept.append(row)
     line = notes[torch.tensor(kept, dtype=torch.long, device=start.device)]
     line = replace(line, offset_s=torch.minimum(line.offset_s, _following(line.onset_s)))

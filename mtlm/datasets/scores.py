@@ -1,0 +1,45 @@
+"""Written music from files and folders, for training."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from tqdm import tqdm
+
+from mtlm.datasets.pop909 import read_melodies
+from mtlm.errors import InputError
+from mtlm.io import MIDI_SUFFIXES, SCORE_SUFFIXES, read_score
+from mtlm.music import Transcription
+
+
+def read_scores(paths: Iterable[str | Path], progress: bool = False) -> Iterator[Transcription]:
+    """Every staff, track or melody in `paths`, with score times.
+
+    A path is a MusicXML or MIDI file, a table of melodies (`.csv` or `.csv.gz`), or a folder, which is searched for
+    MusicXML and MIDI at any depth. A bad file in a folder is passed over with a warning; one that is named is an error.
+    """
+    files: list[tuple[Path, bool]] = []
+    for path in map(Path, paths):
+        files += [(file, False) for file in _scores_in(path)] if path.is_dir() else [(path, True)]
+    read = 0
+    for file, named in tqdm(files, "reading", unit="file", disable=not progress):
+        try:
+            is_table = file.name.lower().endswith((".csv", ".csv.gz"))
+            parts = list(read_melodies(file).values()) if is_table else read_score(file)
+        except InputError as error:
+            if named:
+                raise
+            warnings.warn(f"skipped {error}", stacklevel=2)
+        else:
+            read += len(parts)
+            yield from parts
+    if files and not read:
+        raise InputError(f"{files[0][0]}: neither this nor any other input holds notes that can be read")
+
+
+def _scores_in(folder: Path) -> list[Path]:
+    found = (file for file in folder.rglob("*") if file.suffix.lower() in (*SCORE_SUFFIXES, *MIDI_SUFFIXES))
+    files = sorted(file for file in found if file.is_file() and not file.name.startswith("."))
+    if not files:
+        raise InputError(f"{folder}: holds no MusicXML or MIDI file; name a table of melodies itself")
+    return files

@@ -1,0 +1,1 @@
+"""Transcriptions as staff notation: notes go to staves and voices, bars become note values, and those MusicXML."""

@@ -1,0 +1,52 @@
+"""Chord labels as MusicXML chord symbols."""
+
+import re
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+
+from mtlm.io.notation.values import QUARTER
+from mtlm.music import Transcription
+
+# Harte's shorthand: MusicXML's kind, and the text after the root.
+_KINDS = {
+    "maj": ("major", ""),
+    "min": ("minor", "m"),
+    "dim": ("diminished", "dim"),
+    "aug": ("augmented", "aug"),
+    "7": ("dominant", "7"),
+    "maj7": ("major-seventh", "maj7"),
+    "min7": ("minor-seventh", "m7"),
+    "dim7": ("diminished-seventh", "dim7"),
+    "hdim7": ("half-diminished", "m7b5"),
+    "maj6": ("major-sixth", "6"),
+    "min6": ("minor-sixth", "m6"),
+    "sus2": ("suspended-second", "sus2"),
+    "sus4": ("suspended-fourth", "sus4"),
+}
+_LABEL = re.compile(r"([A-G])(#{0,2}|b{0,2})(?::([\w(),*#]+))?(?:/[#b]*\d+)?")
+
+
+def chord_symbols(transcription: Transcription) -> dict[int, Element]:
+    """A `<harmony>` for each change of chord, by the tick of the nearest eighth. The notes must have score times."""
+    notes = transcription.notes.sorted()
+    if not len(notes) or notes.score_onset_q is None:
+        return {}
+    times = np.array([chord.onset_s for chord in transcription.chords])
+    eighths = np.round(2 * np.interp(times, notes.onset_s.numpy(), notes.score_onset_q.numpy())).astype(int)
+    labels = {
+        int(eighth) * QUARTER // 2: chord.label for eighth, chord in zip(eighths, transcription.chords, strict=True)
+    }
+    symbols, previous = {}, None
+    for tick, label in labels.items():
+        if label != previous and (match := _LABEL.fullmatch(label)):
+            step, signs, quality = match.groups()
+            kind, text = _KINDS.get(quality or "maj", ("other", quality))
+            symbols[tick] = harmony = Element("harmony")
+            root = SubElement(harmony, "root")
+            SubElement(root, "root-step").text = step
+            if signs:
+                SubElement(root, "root-alter").text = str(signs.count("#") - signs.count("b"))
+            SubElement(harmony, "kind", text=text).text = kind
+        previous = label
+    return symbols
