@@ -13,6 +13,8 @@ from mtlm.music import Notes, Transcription
 _TOGETHER_S = 0.045
 _SLOWEST = 70  # A fitted tempo is doubled or halved to lie between this and twice this.
 _PULSE_HZ = (0.5, 12.0)
+_RUBATO = 0.2  # The spread of a played interval about its written length, in log units.
+_WEAKNESS = (0, 4, 1.5, 4)  # What a note costs on each 16th of a beat.
 
 
 class Pulse(NamedTuple):
@@ -55,8 +57,7 @@ def find_pulse(transcription: Transcription) -> Pulse | None:
     strength = {n: abs(weight @ np.exp(2j * np.pi * index / n)) / weight.sum() for n in (2, 3, 4)}
     ternary = step < 0.3 and strength[3] > max(0.2, 1.5 * strength[2], 1.5 * strength[4])
     tempo = _fold(60 / step / (3 if ternary else 1), transcription.tempo)
-    steps = max(1, round(60 / tempo / step)) * (1 if ternary else 4)
-    steps = min(steps, 12) if ternary and steps % 3 == 0 else max(4, min(8, steps // 4))
+    steps = math.lcm(3 if ternary else 4, max(1, round(60 / tempo / step)))
     position = np.round(index * step * tempo / 60 * steps)
     bar = max(1, round((transcription.meter or COMMON_TIME).bar_q * steps))
     # The downbeat is where most weight falls on bar lines and beats; in doubt, the first note.
@@ -105,12 +106,24 @@ def _quantise(transcription: Transcription) -> Transcription:
         tempo, steps = pulse.tempo, pulse.steps
         places = np.round((times - pulse.downbeat_s) * tempo / 60 * steps)
     else:
-        # Rounding each interval, not each time, keeps even notes even while the tempo drifts.
         gaps, steps = np.diff(times), 4
         tempo = transcription.tempo or (_fold(60 / float(np.median(gaps)), None) if len(gaps) else 120.0)
-        places = np.concatenate([[0], np.maximum(1, np.round(gaps * tempo / 60 * steps)).cumsum()])
+        places = _follow(gaps * tempo / 60 * steps)
     offsets = notes.offset_s.double().numpy()
     ends = np.interp(offsets, times, places) + np.maximum(0, offsets - times[-1]) * tempo / 60 * steps
     onset, length = places[group] / steps, np.maximum(1, np.round(ends - places[group])) / steps
     notes = replace(notes, score_onset_q=torch.from_numpy(onset), score_duration_q=torch.from_numpy(length))
     return replace(transcription, notes=notes, tempo=tempo)
+
+
+def _follow(gaps: np.ndarray) -> np.ndarray:
+    """Places, in 16ths, for onsets in free time that lie `gaps` 16ths apart.
+
+    Each interval is rounded on its own, so that even notes stay even while the tempo drifts, and is drawn to the beat.
+    """
+    places = [0]
+    for gap in gaps.tolist():
+        choices = range(max(1, round(gap) - 2), round(gap) + 3)
+        costs = [(math.log(step / gap) / _RUBATO) ** 2 + _WEAKNESS[(places[-1] + step) % 4] for step in choices]
+        places.append(places[-1] + choices[costs.index(min(costs))])
+    return np.array(places)

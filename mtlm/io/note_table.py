@@ -62,7 +62,7 @@ def read_notes(path: AnyPath) -> Notes:
     onset_s = read_times(table, onset)
     offset_s = read_times(table, offset) if offset is not None else onset_s + read_times(table, duration or 0)
     table.require(offset_s >= onset_s, "the note ends before it starts")
-    exact = _read_pitch(table, pitch)
+    exact = _read_pitch(table, pitch, like_tony=duration == pitch + 1)
     columns = _read_optional(table, optional)
     if (exact != exact.round()).any():
         columns["cents"] = (columns.get("cents", 0) + 100 * (exact - exact.round())).float()
@@ -87,13 +87,13 @@ def _unnamed_extras(table: Table) -> dict[str, int | None]:
     return {name: place for place, name in enumerate((*COLUMNS, "sound")) if place >= 3}
 
 
-def _read_pitch(table: Table, place: int) -> Tensor:
-    """Fractional MIDI numbers [rows], `UNPITCHED` for a blank."""
+def _read_pitch(table: Table, place: int, like_tony: bool) -> Tensor:
+    """Fractional MIDI numbers [rows], `UNPITCHED` for a blank. Tony writes Hz, which for a bass stay under 127."""
     values = table.numbers(place, missing=True)
     pitched = ~values.isnan() & (values != UNPITCHED)
     whole = (values == values.round())[pitched].all()
     says_midi = place < len(table.header) and ("midi" in table.header[place].casefold() or whole)
-    if place == table.find(*HERTZ) or (not says_midi and (values > 127).any()):
+    if place == table.find(*HERTZ) or (not says_midi and ((values > 127).any() or (like_tony and not whole))):
         values = 69 + 12 * torch.log2(values / 440)
     table.require(~pitched | ((values > -0.5) & (values < 127.5)), "the pitch is outside MIDI's 0 to 127")
     return torch.where(pitched, values, UNPITCHED)

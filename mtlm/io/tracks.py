@@ -15,12 +15,13 @@ ONSET = ("onset", "onset time", "start", "start time", "begin", "time", "times",
 OFFSET = ("offset", "offset time", "end", "end time", "stop")
 HERTZ = ("f0 hz", "frequency hz", "freq hz", "pitch hz", "f0", "frequency", "freq", "hz")
 
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "": 1.0, "ms": 1e-3}
+_UNITS = ("s", "sec", "seconds", "", "ms")
+_VOICED_CONFIDENCE = 0.5
 
 
 def find_time(table: Table, names: Iterable[str]) -> int | None:
     """The place of a column with one of `names`, with or without a unit after it."""
-    return table.find(*(f"{name} {unit}" for name in names for unit in _SECONDS))
+    return table.find(*(f"{name} {unit}" for name in names for unit in _UNITS))
 
 
 def read_times(table: Table, place: int) -> Tensor:
@@ -38,9 +39,10 @@ def _require_rising(table: Table, times: Tensor, what: str) -> None:
     table.require(rising, f"the {what} are unsorted or repeated: this time is not later than the one before")
 
 
-def _first_other(*taken: int | None) -> int:
-    """The first column that no other field has."""
-    return next(place for place in range(len(taken) + 1) if place not in taken)
+def _first_other(table: Table, taken: int | None) -> int:
+    """The first column but `taken`, and but the one in which Sonic Annotator names the recording once."""
+    first = int(table.width > 2 and not re.match(r"[-+.,\d]", table.rows[0][0]) and not any(table.texts(0)[1:]))
+    return next(place for place in range(first, first + 2) if place != taken)
 
 
 def _read(path: AnyPath, what: str) -> Table:
@@ -51,14 +53,17 @@ def _read(path: AnyPath, what: str) -> Table:
 
 
 def read_contour(path: AnyPath) -> Contour:
-    """Read `time, f0 in Hz[, confidence]`. An f0 that is 0, negative, NaN or blank is unvoiced."""
+    """Read `time, f0 in Hz[, confidence]`. An f0 that is 0, negative, NaN or blank is unvoiced.
+
+    In a file that marks no frame so, a frame is unvoiced if its confidence is under one half.
+    """
     table = _read(path, "f0 frames")
     if table.find("duration", "duration s") is not None or find_time(table, OFFSET) is not None:
         raise InputError(f"{path}: is a table of notes, not an f0 contour")
     time, hertz = find_time(table, ONSET), table.find(*HERTZ)
     midi = table.find("midi", "midi pitch", "pitch midi", "f0 midi") if hertz is None else None
     value = next((place for place in (hertz, midi, table.find("pitch", "value")) if place is not None), None)
-    time = _first_other(value) if time is None else time
+    time = _first_other(table, value) if time is None else time
     named = value is not None
     value = time + 1 if value is None else value
     if max(table.width, len(table.header)) <= value:
@@ -68,14 +73,21 @@ def read_contour(path: AnyPath) -> Contour:
     if midi is not None:
         hz = torch.where(hz > 0, 440 * 2 ** ((hz - 69) / 12), 0)
     table.require(hz < 20_000, "the f0 is above 20,000 Hz")
-    confidence = table.find("confidence", "conf", "periodicity", "voiced prob", "probability", "voicing", "voiced")
-    if confidence is None and not named and table.width == 3 and all(_is_share(c) for c in table.texts(2)):
-        confidence = 2
+    if not named and len(table) > 2 and (hz > time_s).all() and (hz[:-1] < time_s[1:] + 1).all():
+        raise InputError(f"{path}: the second column holds end times, as in a table of notes, and not an f0 in Hz")
+    if hz.any() and hz.max() < 20:
+        raise InputError(f"{path}: column {value + 1} is not an f0 in Hz: every value is under 20")
+    place = table.find("confidence", "conf", "periodicity", "voiced prob", "probability", "voicing", "voiced")
+    if place is None and not named and table.width == value + 2 and all(map(_is_share, table.texts(value + 1))):
+        place = value + 1
+    confidence = None if place is None else _shares(table, place).float()
+    if confidence is not None and hz.all():  # CREPE gives an f0 even in silence, where only its confidence falls.
+        hz = hz * (confidence >= _VOICED_CONFIDENCE)
     amplitude = table.find("amplitude", "rms")
     return Contour(
         time_s,
         hz.float(),
-        None if confidence is None else _shares(table, confidence).float(),
+        confidence,
         None if amplitude is None else table.numbers(amplitude, missing=True).nan_to_num(0).float(),
     )
 
@@ -102,7 +114,7 @@ def read_beats(path: AnyPath) -> Beats:
     time = find_time(table, (*ONSET, "beat time", "beat times"))
     label = table.find("beat in bar", "beat position", "beat number", "position", "beat", "label", "downbeat")
     if time is None:
-        time, label = (0, None) if label is None or table.width == 1 else (_first_other(label), label)
+        time, label = (0, None) if table.width == 1 else (_first_other(table, label), label)
     time_s = read_times(table, time)
     _require_rising(table, time_s, "beats")
     if label is None:
@@ -133,7 +145,7 @@ def _places_in_bar(labels: list[str]) -> list[int] | None:
         matches = [match for label in labels if (match := re.fullmatch(pattern, label))]
         if len(matches) == len(labels):
             places = [int(match[1]) for match in matches]
-            counts_on = len(places) > 12 and places == list(range(places[0], places[0] + len(places)))
+            counts_on = len(places) > 4 and places == list(range(places[0], places[0] + len(places)))
             return places if min(places) == 1 and max(places) <= 64 and not counts_on else None
     return None
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 _LETTERS = "FCGDAEB"
-_NEIGHBOURS = 12
-_KEY_WEIGHT = 0.3
-_LEADING = 2.0
-_CENTRE = 2.3
+_NEIGHBOURS = 8  # On each side.
+# In fifths: how far a signature's notes centre above its major tonic, and how far a move by a semitone shifts that.
+_CENTRE = 2.0
+_LEADING = 1.5
 
 
 class Spelling(NamedTuple):
@@ -18,6 +18,11 @@ class Spelling(NamedTuple):
     step: str
     alter: int
     octave: int
+
+    @property
+    def pitch(self) -> int:
+        """The MIDI number."""
+        return 12 * (self.octave + 1) + 7 * (_LETTERS.index(self.step) - 1) % 12 + self.alter
 
     def __str__(self) -> str:
         return f"{self.step}{'#' * self.alter}{'b' * -self.alter}{self.octave}"
@@ -48,7 +53,7 @@ def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
         cost -= 100 * (np.abs(names - fifths - 2) <= 3)  # A note of the signature's scale keeps its name.
         place = names[cost.argmin(0), np.arange(len(pitch))]
         around = np.convolve(place - home, window)[_NEIGHBOURS:-_NEIGHBOURS] / np.maximum(count, 1)
-        centre = home + (1 - _KEY_WEIGHT) * around
+        centre = home + around
     alters = (place + 1) // 7
     rows = zip(((place + 1) % 7).tolist(), alters.tolist(), ((pitch - alters) // 12 - 1).tolist(), strict=True)
     return [Spelling(_LETTERS[letter], alter, octave) for letter, alter, octave in rows]

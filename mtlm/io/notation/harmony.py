@@ -7,6 +7,7 @@ import numpy as np
 
 from mtlm.io.notation.values import QUARTER
 from mtlm.music import Transcription
+from mtlm.music.spelling import Spelling, spell
 
 # Harte's shorthand: MusicXML's kind, and the text after the root.
 _KINDS = {
@@ -27,8 +28,8 @@ _KINDS = {
 _LABEL = re.compile(r"([A-G])(#{0,2}|b{0,2})(?::([\w(),*#]+))?(?:/[#b]*\d+)?")
 
 
-def chord_symbols(transcription: Transcription) -> dict[int, Element]:
-    """A `<harmony>` for each change of chord, by the tick of the nearest eighth. The notes must have score times."""
+def chord_symbols(transcription: Transcription, fifths: int) -> dict[int, Element]:
+    """A `<harmony>` for each change of chord, with its root spelled in the key, by the tick of the nearest eighth."""
     notes = transcription.notes.sorted()
     if not len(notes) or notes.score_onset_q is None:
         return {}
@@ -41,12 +42,13 @@ def chord_symbols(transcription: Transcription) -> dict[int, Element]:
     for tick, label in labels.items():
         if label != previous and (match := _LABEL.fullmatch(label)):
             step, signs, quality = match.groups()
+            (name,) = spell([60 + Spelling(step, signs.count("#") - signs.count("b"), 4).pitch % 12], fifths)
             kind, text = _KINDS.get(quality or "maj", ("other", quality))
             symbols[tick] = harmony = Element("harmony")
             root = SubElement(harmony, "root")
-            SubElement(root, "root-step").text = step
-            if signs:
-                SubElement(root, "root-alter").text = str(signs.count("#") - signs.count("b"))
+            SubElement(root, "root-step").text = name.step
+            if name.alter:
+                SubElement(root, "root-alter").text = str(name.alter)
             SubElement(harmony, "kind", text=text).text = kind
         previous = label
     return symbols

@@ -44,7 +44,7 @@ def musicxml_text(transcription: Transcription) -> str:
     voices = [voice for staves in parts for staff in staves for voice in staff.voices if voice]
     start, stop = min((v[0].start for v in voices), default=0), max((v[-1].stop for v in voices), default=0)
     bars = bars_over(scored, start / QUARTER, stop / QUARTER)
-    score = _Score(bars, fifths, scored.tempo, _pick_up(parts, bars), chord_symbols(scored))
+    score = _Score(bars, fifths, scored.tempo, _pick_up(parts, bars), chord_symbols(scored, fifths))
 
     root = Element("score-partwise", version="3.1")
     if title := _NOT_XML.sub(" ", scored.title).strip():
@@ -87,7 +87,8 @@ def _describe(entry: Element, staves: list[Staff]) -> None:
         "Percussion" if is_percussion else "Piano" if len(staves) > 1 else "Melody",
         print_object="no",
     )
-    if not is_percussion:
+    if not is_percussion:  # MuseScore reports a part without an instrument as an error.
+        _add(_add(entry, "score-instrument", id="piano"), "instrument-name", "Piano")
         return
     keys = sorted({head.key for event in staves[0].voices[0] for head in event.heads})
     for key in keys:

@@ -14,8 +14,16 @@ _OPTIONS = {
     "scale": 45,
     "footer": "none",
     "xmlIdSeed": 1,
+    "smuflTextFont": "none",
 }
 _SIZE = re.compile(r'<svg width="(\d+)px" height="(\d+)px"')
+# Verovio sets these signs, in tempo marks and chord symbols, in a music font that few SVG viewers but browsers load.
+_MUSIC_TEXT = re.compile(r'<tspan font-family="Leipzig" font-size="(\d+)px">([^<]*)')
+_UNICODE = str.maketrans("\ueca5\ueca7\uecb7\uea64\uea66", "\u2669\u266a.\u266d\u266f") | {
+    0xECA2: "\U0001d15d",
+    0xECA3: "\U0001d15e",
+    0xECA9: "\U0001d161",
+}
 
 
 def engrave_pages(transcription: Transcription) -> list[str]:
@@ -31,7 +39,11 @@ def engrave_pages(transcription: Transcription) -> list[str]:
     pages = (toolkit.renderToSVG(number) for number in range(1, toolkit.getPageCount() + 1))
     # Black notes on a clear page would vanish in a dark notebook.
     paper = '<rect width="100%" height="100%" fill="white" stroke="none" style="stroke:none"/>'
-    return [page.replace("</desc>", f"</desc>{paper}", 1) for page in pages]
+    return [_MUSIC_TEXT.sub(_plain_text, page).replace("</desc>", f"</desc>{paper}", 1) for page in pages]
+
+
+def _plain_text(match: re.Match[str]) -> str:
+    return f'<tspan font-size="{round(0.6 * int(match[1]))}px">{match[2].translate(_UNICODE)}'
 
 
 def svg_text(transcription: Transcription) -> str:
