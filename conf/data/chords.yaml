@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.chords.LabelledChords
+root: ${data_home}/chords

@@ -1,0 +1,7 @@
+"""Hidden Markov models over the 24 major and minor triads. See docs/multipitch.md."""
+
+from mtlm.language.chords.hmm import ChordHMM, ChordTables
+from mtlm.language.chords.labeller import ChordLabeller
+from mtlm.language.chords.vocabulary import LABELS
+
+__all__ = ["LABELS", "ChordHMM", "ChordLabeller", "ChordTables"]

@@ -1,0 +1,108 @@
+"""The 24 chords, their Harte labels, and labelled spans to and from frames.
+
+Chord `12 * quality + root` has quality 0 for major and 1 for minor, and root 0 for C.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.music import Chord, Notes
+
+CHORDS = 24
+TRIADS = ((0, 4, 7), (0, 3, 7))
+_ROOTS = ("C", "C#", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
+LABELS = tuple(f"{root}:{quality}" for quality in ("maj", "min") for root in _ROOTS)
+"""The Harte label of each chord."""
+
+_LONGEST_REST_S = 2.0
+"""A chord lasts through a rest up to this long; a longer one is N."""
+
+
+def transpose(chord: Tensor, semitones: Tensor | int) -> Tensor:
+    """The chords of the same quality on roots `semitones` higher."""
+    return chord // 12 * 12 + (chord + semitones) % 12
+
+
+def by_chord(table: Tensor) -> Tensor:
+    """A table by quality and interval above the root [..., 2, 12], as one by chord and pitch class [..., 24, 12]."""
+    step = torch.arange(12, device=table.device)
+    return table[..., (step - step[:, None]) % 12].flatten(-3, -2)
+
+
+def count_intervals(weights: Tensor, chords: Tensor) -> Tensor:
+    """Sum `weights` [..., T, 12] by the quality of `chords` [..., T] and the interval above their roots: [..., 2, 12].
+
+    Frames whose chord is -1 are left out.
+    """
+    quality = (chords // 12)[..., None, :] == torch.arange(2, device=chords.device)[:, None]
+    pitch_class = (chords[..., None] + torch.arange(12, device=chords.device)) % 12
+    return quality.to(weights.dtype) @ weights.expand(pitch_class.shape).gather(-1, pitch_class)
+
+
+def name_states(tones: Tensor) -> Tensor:
+    """The chord [24] that each state stands for, given the probabilities `tones` [2, 12] of a model without labels.
+
+    Such a model cannot tell which of its two types is major, nor which tone is the root. This is the one relabelling
+    that puts most probability on the tones of a major triad in one type, and of a minor triad in the other.
+    """
+    step = torch.arange(12, device=tones.device)
+    triads = torch.tensor(TRIADS, device=tones.device)
+    fit, root = tones[:, (triads[:, None] + step[:, None]) % 12].sum(-1).max(-1)
+    quality = (step[:2] + (fit.flip(1).trace() > fit.trace())) % 2
+    return transpose(12 * quality[:, None], step + root.gather(1, quality[:, None])).flatten()
+
+
+@functools.lru_cache(maxsize=4096)
+def parse_label(label: str) -> tuple[int, tuple[int, ...]]:
+    """A Harte label's chord and its pitch classes, the bass first. Sevenths count as their triad; the rest is -1."""
+    from mir_eval import chord
+
+    try:
+        root, present, bass = chord.encode(label)
+    except chord.InvalidChordException as error:
+        raise InputError(f"{label[:40]!r} is not a chord label in Harte syntax") from error
+    if root < 0:
+        return -1, ()
+    intervals = [step for step in range(12) if present[step]]
+    triad = tuple(step for step in intervals if step < 8)
+    tones = tuple(int(root + step) % 12 for step in dict.fromkeys([bass, *intervals]))
+    return (12 * TRIADS.index(triad) + int(root) if triad in TRIADS else -1), tones
+
+
+def chords_at(spans: Sequence[Chord], time_s: Tensor) -> Tensor:
+    """The chord [T] at each of `time_s` [T]; -1 where no span names a major or minor chord."""
+    spans = sorted(spans)
+    onset, offset = (time_s.new_tensor([-torch.inf, *(span[edge] for span in spans)]) for edge in (0, 1))
+    chord = torch.tensor([-1, *(parse_label(span.label)[0] for span in spans)], device=time_s.device)
+    index = torch.searchsorted(onset, time_s, right=True) - 1
+    return chord[index].where(time_s < offset[index], -1)
+
+
+def to_spans(chords: Tensor, start_s: Tensor, notes: Notes, end_s: float | None = None) -> tuple[Chord, ...]:
+    """Labelled spans without gaps from 0 to `end_s`, with N before, after and in long rests between the `notes`.
+
+    Args:
+        chords: [T], the chord of each frame.
+        start_s: [T], when each frame starts.
+        notes: what the chords were read from.
+        end_s: the end of the piece; by default that of its last note.
+    """
+    notes = notes[notes.pitch >= 0].sorted()
+    if not len(notes):
+        return (Chord(0.0, end_s, "N"),) if end_s else ()
+    onset, silent_from = notes.onset_s, notes.offset_s.cummax(0).values
+    rest = onset[1:] - silent_from[:-1] > _LONGEST_REST_S
+    # Sound and silence alternate at these times.
+    switches = torch.cat((onset[:1], onset[1:][rest], silent_from[:-1][rest], silent_from[-1:])).sort().values
+    end_s = float(silent_from[-1]) if end_s is None else end_s
+    edges = torch.cat((switches, start_s.to(switches), switches.new_tensor([0, end_s]))).clamp(0, end_s).unique()
+    frame = (torch.searchsorted(start_s.to(edges), edges[:-1], right=True) - 1).clamp(min=0)
+    labelled = chords[frame].where(torch.searchsorted(switches, edges[:-1], right=True) % 2 == 1, -1)
+    runs, counts = labelled.unique_consecutive(return_counts=True)
+    times = itertools.pairwise([0.0, *edges[counts.cumsum(0)].tolist()])
+    return tuple(Chord(*span, (*LABELS, "N")[chord]) for span, chord in zip(times, runs.tolist(), strict=True))
