@@ -4,14 +4,19 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from mtlm.cli.configs import CONFIG_DIR, config_errors, open_key, quote_path
+from mtlm.errors import InputError
+
+
+class _Refused(BaseException):
+    """Carries a single run's `InputError` past Hydra, which would add a line that only a sweep needs."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -20,9 +25,12 @@ def run(arguments: Sequence[str]) -> int:
     overrides = [open_key(quote_path(argument, sweeping)) for argument in _flags_first(arguments)]
     entry = hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_job)
     # Hydra reads sys.argv, and without this variable it prints errors in its own way and exits with status 1.
-    with patch.object(sys, "argv", ["mtlm run", *overrides]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):  # noqa: SIM117
-        with config_errors():
-            entry()
+    with patch.object(sys, "argv", ["mtlm run", *overrides]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        try:
+            with config_errors():
+                entry()
+        except _Refused as refusal:
+            raise refusal.args[0] from None
     return 0
 
 
@@ -31,8 +39,13 @@ def _flags_first(arguments: Sequence[str]) -> list[str]:
     return sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
 
 
-def _job(config: DictConfig) -> Any:
+def _job(config: DictConfig) -> None:
     from mtlm.cli.job import run_job  # here, so that `mtlm run --help` does not wait for torch
 
     launch = HydraConfig.get()
-    return run_job(config, list(launch.overrides.task), Path(launch.runtime.output_dir))
+    try:
+        run_job(config, list(launch.overrides.task), Path(launch.runtime.output_dir))
+    except InputError as error:
+        if launch.mode is RunMode.RUN:
+            raise _Refused(error) from error
+        raise
