@@ -17,7 +17,8 @@ _WINDOW, _FFT = 720, 1024
 _SHORTEST_LAG, _LONGEST_LAG = 7, 292  # 2.3 kHz, a whistle, down to 55 Hz
 _CANDIDATES = 5
 _BLOCK = 2048  # frames analysed at once, which bounds the memory
-_THRESHOLD_SHAPE = 6.0  # YIN's threshold is Beta(2, this)
+_CHOICE_SHAPE, _VOICING_SHAPE = 18.0, 6.0  # Beta(2, shape) thresholds: strict between troughs, lenient for voicing
+_RUNNER_UP = 0.1
 _COST_PER_SEMITONE, _LEAP_COST, _VOICING_COST = 0.7, 9.0, 4.0  # nats
 _QUIET_DB = -42.0  # below the clip's loud frames; voicing fades out around here
 
@@ -60,12 +61,19 @@ def _analyse(frames: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
     # YIN takes the first trough under its threshold, so a trough wins for the thresholds between its own depth and
     # that of the deepest one before it. The rest keep a little, so that continuity can overrule an octave error.
-    above = (1 - depth).pow(_THRESHOLD_SHAPE) * (1 + _THRESHOLD_SHAPE * depth)
-    best_before = torch.nn.functional.pad(above.cummax(1).values[:, :-1], (1, 0))
+    passes = _threshold_exceeds(depth, _CHOICE_SHAPE)
+    best_before = torch.nn.functional.pad(passes.cummax(1).values[:, :-1], (1, 0))
     lags = torch.arange(_SHORTEST_LAG, _LONGEST_LAG, dtype=frames.dtype, device=frames.device)
-    mass = (above - best_before).clamp_min(0) + 0.02 * above * (1 - lags / (2 * _LONGEST_LAG))
+    mass = (passes - best_before).clamp_min(0) + _RUNNER_UP * passes * (1 - lags / (2 * _LONGEST_LAG))
+    voicing = _threshold_exceeds(depth.amin(1, keepdim=True), _VOICING_SHAPE)
+    mass = mass * voicing / mass.amax(1, keepdim=True).clamp_min(1e-30)
     mass, index = mass.topk(_CANDIDATES)
     return RATE / (lags + shift).gather(1, index), mass, 1 - depth.gather(1, index), amplitude
+
+
+def _threshold_exceeds(depth: Tensor, shape: float) -> Tensor:
+    """The probability that a Beta(2, shape) threshold lies above `depth`."""
+    return (1 - depth).pow(shape) * (1 + shape * depth)
 
 
 def _difference(frames: Tensor, window: Tensor) -> Tensor:
@@ -84,10 +92,22 @@ def _difference(frames: Tensor, window: Tensor) -> Tensor:
 
 def _decode(hz: Tensor, mass: Tensor) -> Tensor:
     """The most probable candidate of each frame [T]; the index after the last candidate means unvoiced."""
-    unvoiced = 0.3 * (1 - mass.sum(1, keepdim=True)).clamp_min(0.01)
-    log_emit = torch.cat([mass, unvoiced], 1).clamp_min(1e-12).log()
+    unvoiced = 0.3 * (1 - mass[:, :1]).clamp_min(0.01)
     pitch = 12 * hz.log2()
+    log_emit = torch.cat([mass * _register_weights(pitch, mass), unvoiced], 1).clamp_min(1e-12).log()
     cost = (_COST_PER_SEMITONE * (pitch[1:, None, :] - pitch[:-1, :, None]).abs()).clamp_max(_LEAP_COST)
     cost = torch.nn.functional.pad(cost, (0, 1, 0, 1), value=_VOICING_COST)
     cost[:, -1, -1] = 0
     return viterbi(torch.zeros_like(log_emit[0]), TimeVarying(-cost), log_emit).path
+
+
+def _register_weights(pitch: Tensor, mass: Tensor) -> Tensor:
+    """Weights [T, C] against candidates far from the surrounding seconds' median, where a rival lies nearer.
+
+    They settle a whole note that is torn between two octaves, and are too weak to undo a clearly sung leap.
+    """
+    sure = torch.where(mass[:, 0] > 0.5, pitch[:, 0], torch.nan)[::10]
+    around = torch.nn.functional.pad(sure, (25, 25), value=torch.nan).unfold(0, 51, 1)
+    register = around.nanmedian(1).values.repeat_interleave(10)[: len(pitch), None]
+    weights = (-0.35 * ((pitch - register).abs().nan_to_num(0) - 6).clamp(0, 5)).exp()
+    return weights * mass[:, :1] / (weights * mass).amax(1, keepdim=True).clamp_min(1e-30)
