@@ -1,0 +1,100 @@
+"""A folder of single sounds as the sequencer's library. A file's name gives its pitch, or else its sound's name."""
+
+import re
+import unicodedata
+from pathlib import Path
+
+from mtlm.errors import InputError
+from mtlm.features.audio import resample
+from mtlm.io.audio import AUDIO_SUFFIXES, read_audio
+from mtlm.io.files import AnyPath
+from mtlm.music import UNPITCHED
+from mtlm.observation.sequencer.library import Library, Sound, is_silent
+
+__all__ = ["read_library"]
+
+MAX_SOUNDS = 1000
+MAX_SOUND_SECONDS = 60
+MAX_LIBRARY_SECONDS = 30 * 60
+MAX_RATE = 48_000
+
+_NOTE_NAME = re.compile(r"(?<![^\W_])([a-g])([#s♯b♭]?)(-1|[0-9])(?=v\d|$|[\W_])", re.IGNORECASE)
+_NUMBERED = re.compile(r"(.*?)([0-9]{1,3})")
+_STEPS = dict(zip("cdefgab", (0, 2, 4, 5, 7, 9, 11), strict=True))
+_ACCIDENTALS = {"": 0, "#": 1, "s": 1, "♯": 1, "b": -1, "♭": -1}
+
+
+def sound_files(folder: AnyPath) -> list[Path]:
+    """The audio files directly in `folder`, sorted. Hidden files are passed over."""
+    folder = Path(folder)
+    if not folder.is_dir():
+        raise InputError(f"{folder}: {'is not a folder' if folder.exists() else 'no such folder'} of sounds")
+    try:
+        files = [file for file in folder.iterdir() if file.suffix.lower() in AUDIO_SUFFIXES and file.name[0] != "."]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read ({error.strerror})") from error
+    if not files:
+        raise InputError(f"{folder}: holds no sounds ({' '.join(AUDIO_SUFFIXES)}); subfolders are not searched")
+    if len(files) > MAX_SOUNDS:
+        raise InputError(f"{folder}: holds {len(files):,} sounds, past the limit of {MAX_SOUNDS:,}")
+    return sorted(files)
+
+
+def read_library(folder: AnyPath) -> Library:
+    """Read the sounds in `folder`, at the highest of their sample rates up to 48 kHz.
+
+    `60.flac`, `C4.wav` and `piano_C4.wav` are all middle C; `kick.wav` has no pitch and is called "kick".
+    """
+    files = sound_files(folder)
+    keys, recordings, seconds = _identify(files), [], 0.0
+    for file in files:
+        audio = read_audio(file)
+        seconds += audio.duration_s
+        if is_silent(audio.samples):
+            raise InputError(f"{file}: the sound is silent")
+        if audio.duration_s > MAX_SOUND_SECONDS:
+            raise InputError(f"{file}: lasts {audio.duration_s:.0f} s; a sound may last {MAX_SOUND_SECONDS} s")
+        if seconds > MAX_LIBRARY_SECONDS:
+            raise InputError(f"{folder}: the sounds pass the limit of {MAX_LIBRARY_SECONDS // 60} minutes in all")
+        recordings.append(audio)
+    rate = min(MAX_RATE, max(audio.sample_rate for audio in recordings))
+    sounds = (Sound(resample(audio, rate).samples, *key) for audio, key in zip(recordings, keys, strict=True))
+    try:
+        return Library(sorted(sounds, key=lambda sound: (sound.pitch, sound.name)), rate)
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from error
+
+
+def _identify(files: list[Path]) -> list[tuple[int, str]]:
+    """Each file's pitch and name. Pitched sounds have names only where instruments share a pitch."""
+    stems = [unicodedata.normalize("NFC", file.stem).strip() for file in files]
+    keys = _numbered_series(stems) or [_parse(stem) for stem in stems]
+    seen: dict[int, dict[str, Path]] = {}
+    for file, (pitch, name) in zip(files, keys, strict=True):
+        others = seen.setdefault(pitch, {})
+        for other_name, other in others.items():
+            if other_name == name.casefold() or (pitch != UNPITCHED and not (name and other_name)):
+                what = repr(name) if pitch == UNPITCHED else f"pitch {pitch}"
+                raise InputError(f"{file}: is a second sound for {what}, after {other.name}; remove or rename one")
+        others[name.casefold()] = file
+    shared = any(len(names) > 1 for pitch, names in seen.items() if pitch != UNPITCHED)
+    return [(pitch, name if shared or pitch == UNPITCHED else "") for pitch, name in keys]
+
+
+def _parse(stem: str) -> tuple[int, str]:
+    if re.fullmatch(r"[0-9]{1,3}", stem) and int(stem) <= 127:
+        return int(stem), ""
+    for match in reversed(list(_NOTE_NAME.finditer(stem))):
+        pitch = 12 * (int(match[3]) + 1) + _STEPS[match[1].lower()] + _ACCIDENTALS[match[2].lower()]
+        if 0 <= pitch <= 127:
+            rest = (part.strip(" _-.") for part in (stem[: match.start()], stem[match.end() :]))
+            return pitch, " ".join(filter(None, rest))
+    return UNPITCHED, stem
+
+
+def _numbered_series(stems: list[str]) -> list[tuple[int, str]] | None:
+    """`piano_60`, `piano_61`, ... are pitches if the whole folder is such a series within a piano's range."""
+    parts = [match for stem in stems if (match := _NUMBERED.fullmatch(stem))]
+    if len(parts) < max(2, len(stems)) or len({part[1] for part in parts}) > 1:
+        return None
+    return [(int(part[2]), "") for part in parts] if all(21 <= int(part[2]) <= 108 for part in parts) else None

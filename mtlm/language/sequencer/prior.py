@@ -1,0 +1,153 @@
+"""The pooled prior: its parameters, its four pieces, and their maximum-likelihood fit."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.language.sequencer.gaussian import PooledGaussian
+from mtlm.saveable import Saveable
+
+
+class _Layout(NamedTuple):
+    """What the prior needs of a library.
+
+    Attributes:
+        place: `p / L` for frame `p`, from 0, of a sound of `L` frames, [N].
+        basis: orthonormal columns [N, R] that span the similarity `Psi` and the all-ones matrix.
+        similarity, ones: those two matrices in that basis, [R, R].
+        largest: the largest eigenvalue of `Psi`.
+    """
+
+    place: Tensor
+    basis: Tensor
+    similarity: Tensor
+    ones: Tensor
+    largest: Tensor
+
+
+class PooledPrior(Saveable, kind="pooled_prior"):
+    """Four Gaussian pieces of knowledge about activations, multiplied together.
+
+    Args:
+        sparsity: few frames sound at once.
+        continuation: a sound goes on, so each frame inherits the volume of the frame before it.
+        position: how sure that is depends on the place in the sound. It has no effect without `continuation`.
+        similarity: similar frames rarely sound together.
+        zeta: the precision of the sparsity piece and of the first time frame, which without that piece is 1.
+        spread: `lambda`, the standard deviation of the continuation at the end of a sound.
+        gamma: how much more it is at the start.
+        attack: the standard deviation at a sound's very first frame, which inherits nothing. It belongs to the
+            position piece. The paper has None, which leaves `spread + gamma` there.
+        drift: `c`, added to the inherited volume.
+        eta1, eta2, epsilon: the similarity piece has the covariance `eta1 (top I - Psi) + eta2 11' + epsilon I`,
+            where `top` is the largest eigenvalue of `Psi`. So it is positive definite for all allowed values.
+        rank: how many eigenvectors of `Psi` to keep, or None for all.
+    """
+
+    def __init__(
+        self,
+        sparsity: bool = True,
+        continuation: bool = True,
+        position: bool = True,
+        similarity: bool = True,
+        zeta: float = 100.0,
+        spread: float = 0.0035,
+        gamma: float = 0.0015,
+        attack: float | None = 1.0,
+        drift: float = 0.0,
+        eta1: float = 1e-4,
+        eta2: float = 1e-6,
+        epsilon: float = 0.01,
+        rank: int | None = 8,
+    ) -> None:
+        super().__init__()
+        self.sparsity, self.continuation, self.position, self.similarity = sparsity, continuation, position, similarity
+        self.zeta, self.spread, self.gamma, self.attack, self.drift = zeta, spread, gamma, attack, drift
+        self.eta1, self.eta2, self.epsilon, self.rank = eta1, eta2, epsilon, rank
+        for name, value in self._values().items():
+            if not math.isfinite(value):
+                raise InputError(f"the prior's {name} must be finite, not {value}")
+            if name in ("zeta", "spread", "attack", "epsilon") and value <= 0:
+                raise InputError(f"the prior's {name} must be positive, not {value}")
+            if name in ("gamma", "eta1", "eta2") and value < 0:
+                raise InputError(f"the prior's {name} must not be negative, but is {value}")
+        if rank is not None and rank < 1:
+            raise InputError(f"the prior's rank must be at least 1, not {rank}")
+
+    def over(self, spectra: Tensor, lengths: Tensor, frames: int) -> PooledGaussian:
+        """The distribution of activations [frames, N], on the device and in the dtype of `spectra`.
+
+        Args:
+            spectra: the magnitude spectra [N, B] of all library frames, one sound after another.
+            lengths: how many frames each sound has, [S].
+            frames: the number of time frames.
+        """
+        layout = self._layout(spectra, lengths)
+        values = {name: layout.place.new_tensor(value) for name, value in self._values().items()}
+        return self._pool(values, layout, frames, spectra.dtype)
+
+    def fit(self, activations: Tensor, spectra: Tensor, lengths: Tensor, iterations: int = 60) -> "PooledPrior":
+        """A prior with the same pieces, whose parameters maximise the likelihood of `activations` [..., T, N].
+
+        L-BFGS on the gradient takes the place of the paper's simplex search. It starts from this prior's values.
+        """
+        if activations.shape[-2] < 2 or not activations.any():
+            raise InputError("the prior cannot be fitted to silence or to a single time frame")
+        layout, activations = self._layout(spectra, lengths), activations.double()
+        # The drift is free, in units that suit its size. The others are positive and move by factors.
+        start = {name: max(value, 1e-9) for name, value in self._values().items()}
+        free = activations.new_zeros(len(start), requires_grad=True)
+        optimiser = torch.optim.LBFGS([free], max_iter=iterations, line_search_fn="strong_wolfe")
+
+        def values() -> dict[str, Tensor]:
+            moves = dict(zip(start, free.clamp(-20, 20), strict=True))
+            drift = self.drift + 0.01 * moves["drift"]
+            return {name: start[name] * move.exp() for name, move in moves.items()} | {"drift": drift}
+
+        def loss() -> Tensor:
+            optimiser.zero_grad()
+            prior = self._pool(values(), layout, activations.shape[-2], torch.float64)
+            mean = -prior.log_prob(activations).sum() / activations.numel()
+            mean.backward()
+            return mean
+
+        optimiser.step(loss)
+        return PooledPrior(**self.config() | {name: value.item() for name, value in values().items()})
+
+    def _values(self) -> dict[str, float]:
+        names = ("zeta", "spread", "gamma", "attack", "drift", "eta1", "eta2", "epsilon")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def _layout(self, spectra: Tensor, lengths: Tensor) -> _Layout:
+        size = len(spectra)
+        first, length = (v.repeat_interleave(lengths, output_size=size) for v in (lengths.cumsum(0) - lengths, lengths))
+        place = (torch.arange(size, device=spectra.device) - first).double() / length
+        unit = torch.nn.functional.normalize(spectra.double(), dim=1, eps=1e-30)
+        values, vectors = torch.linalg.eigh(unit.T @ unit)
+        factor = unit @ vectors[:, -(self.rank or len(values)) :]
+        basis = torch.linalg.qr(torch.cat([factor, torch.ones_like(place)[:, None]], 1)).Q
+        factor, ones = basis.T @ factor, basis.sum(0)
+        return _Layout(place, basis, factor @ factor.T, ones.outer(ones), values[-1])
+
+    def _pool(self, values: dict[str, Tensor], layout: _Layout, frames: int, dtype: torch.dtype) -> PooledGaussian:
+        place, starts = layout.place, layout.place == 0
+        spread = values["spread"] + self.position * values["gamma"] * (1 - place).square()
+        if self.position and "attack" in values:
+            spread = torch.where(starts, values["attack"], spread)
+        going_on = self.continuation / spread.square()
+        precision = self.sparsity * values["zeta"] + going_on
+        share = going_on / precision if self.continuation else going_on
+        basis, coupling = layout.basis[:, :0], layout.ones[:0, :0]
+        if self.similarity:
+            # Outside the basis, the covariance is `variance` times the identity.
+            variance = values["epsilon"] + values["eta1"] * layout.largest
+            identity = torch.diag(place.new_ones(len(layout.ones)))
+            within = variance * identity - values["eta1"] * layout.similarity + values["eta2"] * layout.ones
+            basis, coupling = layout.basis, torch.linalg.inv_ex(within).inverse - identity / variance
+            precision = precision + 1 / variance
+        first_precision = values["zeta"] if self.sparsity else place.new_ones(())
+        parts = (first_precision, share * ~starts, share * values["drift"], precision, basis, coupling)
+        return PooledGaussian(frames, *(part.to(dtype) for part in parts))

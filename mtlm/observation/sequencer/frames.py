@@ -1,0 +1,56 @@
+"""The paper's observation model: a magnitude spectrogram is a mix of library frames, plus Gaussian noise."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mtlm.errors import InputError
+
+
+class FrameMixture(nn.Module):
+    """`Y = A F + E` with `E[t, b] ~ Normal(0, 1 / (omega * weights[t, b]))` and `omega ~ Gamma(shape, rate)`.
+
+    Time leads here, so all three are the transposes of the paper's: Y is [T, B], A is [T, N] and F is [N, B].
+
+    Args:
+        exponent: the noise's variance grows as the magnitude to this power, because partials that overlap do not add
+            up in magnitude. The paper has 0: one variance for all.
+        equalise: fit a smooth gain over frequency, for a recording whose room or microphone is not the library's.
+        shape, rate: the Gamma prior of the precision `omega`.
+    """
+
+    def __init__(self, exponent: float = 1.0, equalise: bool = True, shape: float = 1.0, rate: float = 1e-3) -> None:
+        super().__init__()
+        if not 0 <= exponent <= 2:
+            raise InputError(f"the noise's exponent must lie between 0 and 2, not {exponent}")
+        if not (1 <= shape < math.inf and 0 < rate < math.inf):
+            raise InputError(f"the noise's shape must be at least 1 and its rate positive, not {shape} and {rate}")
+        self.exponent, self.equalise, self.shape, self.rate = exponent, equalise, shape, rate
+
+    def weights(self, spectrogram: Tensor, floor: Tensor) -> Tensor:
+        """Relative precisions [T, B], given the steady background `floor` [B]."""
+        nearby = nn.functional.max_pool1d(spectrogram.T, 3, 1, 1).T
+        level = (spectrogram + nearby) / 2 + 2 * floor + 0.05 * spectrogram.square().mean().sqrt() + 1e-9
+        return (level / level.mean()) ** -self.exponent
+
+    def precision(self, error: Tensor, weights: Tensor) -> Tensor:
+        """The posterior mode of `omega`, given the errors `Y - A F` [T, B]."""
+        return (self.shape - 1 + error.numel() / 2) / (self.rate + (weights * error.square()).sum() / 2)
+
+    def gains(self, spectrogram: Tensor, mixed: Tensor) -> Tensor:
+        """The gain of each band [B] that brings `A F` to the recording's balance. Its typical value is 1."""
+        if not self.equalise:
+            return torch.ones_like(mixed[0])
+        totals = torch.stack([spectrogram.sum(0), mixed.sum(0)])
+        totals = totals / totals.mean(1, keepdim=True).clamp(min=1e-20)
+        heard, made = nn.functional.avg_pool1d(totals, 13, 1, 6, count_include_pad=False) + 0.01
+        return heard / made
+
+    def log_likelihood(self, spectrogram: Tensor, mixed: Tensor, precision: Tensor) -> Tensor:
+        """The log density [...] of `Y` [..., T, B] given `A F`, where `precision` is `omega * weights`."""
+        return ((precision / (2 * math.pi)).log() - precision * (spectrogram - mixed).square()).sum((-2, -1)) / 2
+
+    def sample(self, mixed: Tensor, precision: Tensor) -> Tensor:
+        """Draw `Y` [..., T, B] given `A F`, where `precision` is `omega * weights`."""
+        return mixed + torch.randn_like(mixed) * precision.rsqrt()

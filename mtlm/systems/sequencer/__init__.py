@@ -1,0 +1,6 @@
+"""The inverse sequencer: which library sound plays when. See docs/sequencer.md."""
+
+from mtlm.systems.sequencer.methods import PosteriorMode, Pursuit
+from mtlm.systems.sequencer.transcriber import SequencerTranscriber
+
+__all__ = ["PosteriorMode", "Pursuit", "SequencerTranscriber"]

@@ -1,0 +1,41 @@
+"""The sequencer's two ways to find events."""
+
+from dataclasses import dataclass, fields
+
+from mtlm.errors import InputError
+from mtlm.systems.base import Method
+
+
+@dataclass(frozen=True)
+class PosteriorMode(Method):
+    """The posterior mode of the activations, with events read off its diagonals.
+
+    Attributes:
+        iterations: projected gradient steps.
+        threshold: the least volume of an event, as a share of the loud events around it.
+    """
+
+    name = "posterior_mode"
+    iterations: int = 40
+    threshold: float = 0.15
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if not getattr(self, field.name) > 0:
+                raise InputError(f"{field.name} must be positive, not {getattr(self, field.name)}")
+
+
+@dataclass(frozen=True)
+class Pursuit(PosteriorMode):
+    """The posterior mode, and then a fit of its events to the waveform, if the library's own sounds are in it.
+
+    Attributes:
+        rounds: fits of all events. Each after the first begins by adding events for what is left unexplained.
+        sweeps: coordinate-descent passes over the events in a round.
+        evidence: the least energy that an event must explain, over the noise power in its own bands.
+    """
+
+    name = "pursuit"
+    rounds: int = 3
+    sweeps: int = 3
+    evidence: float = 100.0

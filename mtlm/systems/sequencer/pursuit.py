@@ -1,0 +1,185 @@
+"""Least-squares fit of events to the waveform: coordinate descent, with births from the residual and deaths.
+
+The host is asked for indices between sweeps. Within a sweep, events that lie apart are refitted as one batch.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+from tqdm import tqdm
+
+from mtlm.observation.sequencer.waveforms import CELL, HEAD, PHASES, REACH, RELEASE, ROW, Waveforms
+from mtlm.systems.sequencer.dictionary import RATE
+from mtlm.systems.sequencer.events import Events, relative_volume
+from mtlm.systems.sequencer.methods import Pursuit
+
+_LEAD = 16 * CELL  # samples of silence before the recording, for sounds that start at its very beginning
+_SHORTEST = 6  # rows
+_APART = RATE // 2 * PHASES  # the least distance between the events of one batch
+_SAME = RATE // 30 * PHASES  # closer plays of one sound are taken for one
+_BATCH_ROWS = 2**14
+_SCAN_CELLS = 56 * 40
+_MISFIT = 3e-3  # the share of the recording's power that counts as noise however well it is explained
+_SURVIVAL, _BIRTH = 0.6, 0.4  # shares of the evidence asked of an event
+_FAINTEST = 0.02
+_FOUND = 0.0
+
+
+class _Plays(NamedTuple):
+    """Events in the waveform model's units, with the energy of each one's head and the noise around it. All are [E]."""
+
+    sound: Tensor
+    position: Tensor
+    held: Tensor
+    release: Tensor
+    volume: Tensor
+    energy: Tensor
+    noise: Tensor
+
+    def take(self, index: Tensor) -> "_Plays":
+        return _Plays(*(column[index] for column in self))
+
+
+def pursue(
+    samples: Tensor, seeds: Events, waveforms: Waveforms, settings: Pursuit, progress: bool
+) -> tuple[Events | None, float]:
+    """The events that explain the waveform, with their evidence as strength, and how well the seeds were borne out.
+
+    There are no events, but None, if the recording is not made of the library's own sounds.
+    """
+    fit = _Fit(samples, waveforms, settings)
+    plays = fit.proposed(seeds.sound, ((seeds.onset_s * RATE + _LEAD) * PHASES).long(), seeds.volume)
+    coherence = 0.0
+    for round_ in tqdm(range(settings.rounds), "waveform", disable=not progress, leave=False):
+        if round_:
+            plays = _Plays(*map(torch.cat, zip(plays, fit.births(), strict=True)))
+        for _ in range(settings.sweeps):
+            plays = fit.pruned(fit.swept(plays))
+        if round_ == 0 and (coherence := _coherence(plays, seeds)) < _FOUND:
+            return None, coherence
+    onset_s = (plays.position.double() / PHASES - _LEAD) / RATE
+    # A release counts as held for as long as would give the same area under the envelope.
+    rows = plays.held + waveforms.releases.sum(1)[plays.release].double()
+    length_s = rows.minimum(waveforms.rows[plays.sound] - 2) * ROW / RATE
+    evidence = plays.energy / plays.noise * (relative_volume(onset_s, plays.volume) > _FAINTEST)
+    return Events(plays.sound, onset_s, length_s, plays.volume, evidence), coherence
+
+
+def _coherence(plays: _Plays, seeds: Events) -> float:
+    return float((plays.energy / plays.noise).median()) if len(plays.sound) else 0.0
+
+
+class _Fit:
+    """The filtered recording, and what is left of it when the events are taken away."""
+
+    def __init__(self, samples: Tensor, waveforms: Waveforms, settings: Pursuit) -> None:
+        self.waveforms, self.settings, self.end = waveforms, settings, _LEAD + len(samples)
+        after = -self.end % CELL + (waveforms.longest + 2 * HEAD) * ROW
+        self.recording = waveforms.flatten(pad(samples, (_LEAD, after)))
+        self.residual = self.recording.clone()
+        # Nothing is known outside the recording, so a sound may run over either end at no cost.
+        row = torch.arange(len(self.residual) // ROW, device=samples.device)
+        self.known = ((row >= _LEAD // ROW) & (row < self.end // ROW)).to(samples.dtype)
+        self.residual.view(-1, ROW).mul_(self.known[:, None])
+
+    def proposed(self, sound: Tensor, position: Tensor, priority: Tensor) -> _Plays:
+        """Events that have not been taken from the residual yet. The first to be fitted have the highest `priority`."""
+        silent, held = torch.zeros_like(priority), torch.full_like(sound, 16)
+        return _Plays(sound, self._inside(position), held, torch.zeros_like(sound), silent, priority, silent)
+
+    def swept(self, plays: _Plays) -> _Plays:
+        """Each event refitted once to the residual, loudest first within each half second."""
+        plays = _Plays(*(column.clone() for column in plays))
+        for batch, span in self._batches(plays):
+            for column, refitted in zip(plays, self._refit(plays.take(batch), span), strict=True):
+                column[batch] = refitted
+        return plays
+
+    def pruned(self, plays: _Plays) -> _Plays:
+        """Without the events that explain too little, or double a louder one. They go back into the residual."""
+        if len(plays.sound) == 0:
+            return plays
+        plays = plays.take((plays.sound * len(self.residual) * PHASES + plays.position).argsort())
+        noises = [
+            self.waveforms.noise(self.residual, *some) + _MISFIT * self.waveforms.noise(self.recording, *some)
+            for some in zip(plays.sound.split(1024), plays.position.split(1024), strict=True)
+        ]
+        plays = plays._replace(noise=torch.cat(noises) + 1e-12)
+        close, rising = (plays.sound.diff() == 0) & (plays.position.diff() < _SAME), plays.volume.diff() > 0
+        dead = plays.energy <= _SURVIVAL * self.settings.evidence * plays.noise
+        dead |= pad(close & rising, (0, 1)) | pad(close & ~rising, (1, 0))
+        gone = plays.take(dead.nonzero()[:, 0])
+        for batch, span in self._batches(gone):
+            self._restore(gone.take(batch), span)
+        return plays.take((~dead).nonzero()[:, 0])
+
+    def births(self) -> _Plays:
+        """Events for the few sounds that match the residual best around each instant."""
+        found = []
+        for start in range(_LEAD - 4 * CELL, self.end, _SCAN_CELLS * CELL):
+            part = slice(start, min(start + _SCAN_CELLS * CELL, self.end) + 12 * CELL)
+            residual = self.residual[part]
+            noise = self.waveforms.noise_map(residual) + _MISFIT * self.waveforms.noise_map(self.recording[part])
+            match = self.waveforms.scan(residual)[:, : noise.shape[1]]
+            peaks = (match == max_pool1d(match, 9, 1, 4)) & (match.square() > _BIRTH * self.settings.evidence * noise)
+            rivals = max_pool1d(match * peaks, 17, 1, 8).topk(min(3, len(match)), dim=0).values
+            sound, cell = (peaks & (match >= rivals[-1]) & (match > 0.4 * rivals[0])).nonzero().T
+            position = (start + cell * CELL + CELL // 2) * PHASES
+            found.append(self.proposed(sound, position, match[sound, cell].square()))
+        return _Plays(*map(torch.cat, zip(*found, strict=True)))
+
+    def _inside(self, position: Tensor) -> Tensor:
+        return position.clamp(2 * REACH * PHASES, self.end * PHASES)
+
+    def _batches(self, plays: _Plays) -> list[tuple[Tensor, int]]:
+        """Indices of events that start far enough apart to be refitted together, and the rows to consider for them."""
+        spans = (3 * plays.held + RELEASE).minimum(self.waveforms.rows[plays.sound]).clamp(min=HEAD)
+        order = plays.energy.argsort(descending=True, stable=True)
+        columns = torch.stack([order, plays.position[order] // _APART, spans[order]], 1).tolist()
+        filled: dict[int, int] = {}
+        turns: dict[tuple[int, int], list[tuple[int, int]]] = {}
+        for index, cell, span in columns:
+            filled[cell] = filled.get(cell, 0) + 1
+            turns.setdefault((filled[cell], cell % 2), []).append((span, index))
+        batches = []
+        for _, members in sorted(turns.items()):
+            members.sort(reverse=True)
+            while members:
+                span = members[0][0]
+                count = max(1, _BATCH_ROWS // span)
+                batches.append((order.new_tensor([index for _, index in members[:count]]), span))
+                members = members[count:]
+        return batches
+
+    def _restore(self, plays: _Plays, span: int) -> Tensor:
+        """Put the events back into the residual, and give their envelopes."""
+        envelope = self.waveforms.envelope(plays.sound, plays.held, plays.release, span)
+        rows, samples = self.waveforms.placed(plays.sound, plays.position, span)
+        self._add(rows, samples, envelope * plays.volume[:, None])
+        return envelope
+
+    def _add(self, rows: Tensor, samples: Tensor, gains: Tensor) -> None:
+        scaled = samples.mul_((gains * self.known[rows])[..., None])
+        self.residual.view(-1, ROW).index_add_(0, rows.flatten(), scaled.flatten(end_dim=1))
+
+    def _refit(self, plays: _Plays, span: int) -> _Plays:
+        """The best position for each event, and then the best length, release and volume there."""
+        waveforms, sound = self.waveforms, plays.sound
+        position = self._inside(waveforms.locate(self.residual, sound, plays.position, self._restore(plays, span)))
+        rows, samples = waveforms.placed(sound, position, span)
+        row = torch.arange(span, device=sound.device)
+        counted = self.known[rows] * (row < waveforms.rows[sound, None] - 1)
+        heard = self.residual.view(-1, ROW).index_select(0, rows.flatten()).view_as(samples)
+        energies = torch.linalg.vector_norm(samples, dim=2).square() * counted
+        product, energy = waveforms.endings(heard.mul_(samples).sum(2) * counted, energies)
+        # A small charge on length ends a sound where it sinks into the noise, and not at random after that.
+        explained = product * product.abs() / energy - 0.05 * plays.noise[:, None, None] * row
+        best = explained.masked_fill_(row < _SHORTEST, -torch.inf).flatten(1).argmax(1, keepdim=True)
+        volume = (product.flatten(1).gather(1, best) / energy.flatten(1).gather(1, best)).clamp(min=0)
+        held, release = best[:, 0] % span, best[:, 0] // span
+        gains = waveforms.envelope(sound, held, release, span) * volume
+        self._add(rows, samples, -gains)
+        head = (gains.square() * energies)[:, :HEAD].sum(1)
+        return _Plays(sound, position, held, release, volume[:, 0], head, plays.noise)
