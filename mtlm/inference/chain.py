@@ -4,22 +4,23 @@
     log_trans  [..., S, S]   log weight from row to column; or a `Transition`
     log_emit   [..., T, S]   log weight of each frame's observation under each state
     lengths    [...]         optional: the frames of each sequence, from 1 to T; later emissions are ignored
-    check                    False skips the errors that depend on values, and the host's reads for them
+    check                    False skips the errors that depend on values
 
 Batch dimensions broadcast. Weights need not be normalised, and -inf forbids. NaN and +inf raise `InputError`. An
 impossible sequence has log-likelihood -inf; asking for its states raises `ImpossibleSequenceError`, or with
 `check=False` gives paths of -1 and posteriors of 0, which also fill the frames past a sequence's end.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.inference import recursion
+from mtlm.inference import dense, recursion
 from mtlm.inference.checks import Problem, diagnose, holds, prepare
-from mtlm.inference.semirings import MAX, SUM
+from mtlm.inference.semirings import MAX
 from mtlm.inference.transitions import Transition
 
 
@@ -56,7 +57,7 @@ def log_likelihood(
 ) -> Tensor:
     """log P(x) [...], differentiable in every weight. An impossible sequence gives -inf and a gradient of 0."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total = recursion.forward(problem, SUM, keep=False).total
+    total = _kernels(problem).log_likelihood(problem)
     if check:
         _verify(problem, total, allow_impossible=True)
     return total.to(problem.dtype)
@@ -73,7 +74,7 @@ def posteriors(
 ) -> Tensor:
     """P(z_t = j | x) [..., T, S], as probabilities."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total, marginals, _ = recursion.smooth(problem, count=False)
+    total, marginals, _ = _kernels(problem).smooth(problem, count=False)
     if check:
         _verify(problem, total)
     return marginals.to(problem.dtype)
@@ -105,7 +106,7 @@ def forward_backward(
 ) -> Smoothed:
     """`log_likelihood`, `posteriors` and `expected_transitions` from one pass: the E step of EM."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total, marginals, counts = recursion.smooth(problem, count=True)
+    total, marginals, counts = _kernels(problem).smooth(problem, count=True)
     assert counts is not None
     if check:
         _verify(problem, total)
@@ -123,10 +124,9 @@ def viterbi(
 ) -> Decoded:
     """The most probable path [..., T] and its joint log probability [...]."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total, messages, _ = recursion.forward(problem, MAX, keep=True)
+    path, total = _kernels(problem).decode(problem, None)
     if check:
         _verify(problem, total)
-    path = recursion.trace_back(problem, messages, None)
     return Decoded(_blank(problem, path, total), total.to(problem.dtype))
 
 
@@ -157,11 +157,16 @@ def filter_and_sample(
     if num_samples is not None and num_samples < 1:
         raise InputError(f"num_samples must be at least 1, not {num_samples}")
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total, messages, _ = recursion.forward(problem, SUM, keep=True)
+    paths, total = _kernels(problem).decode(problem, num_samples or 1)
     if check:
         _verify(problem, total)
-    paths = _blank(problem, recursion.trace_back(problem, messages, num_samples or 1), total)
+    paths = _blank(problem, paths, total)
     return Sampled(paths if num_samples else paths[0], total.to(problem.dtype))
+
+
+def _kernels(problem: Problem) -> ModuleType:
+    """The tuned path where it applies, and the general recursion otherwise. They offer the same functions."""
+    return dense if dense.applies(problem) else recursion
 
 
 def _verify(problem: Problem, total: Tensor, allow_impossible: bool = False) -> None:

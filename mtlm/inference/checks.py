@@ -15,8 +15,10 @@ class ImpossibleSequenceError(InputError):
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, which have a shape and nothing to read."""
-    return not (isinstance(tensor, torch._subclasses.FakeTensor) or (tensor.is_meta and type(tensor) is Tensor))
+    """False where the host has nothing to read: meta and fake tensors, and inside `torch.func` or `torch.compile`."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
 
 
 def holds(condition: Tensor, *, unknown: bool) -> bool:
@@ -78,6 +80,8 @@ def prepare(
     if lengths is not None:
         active = torch.arange(frames, device=log_emit.device) < lengths.to(log_emit.device).expand(batch).unsqueeze(-1)
         log_emit = log_emit.where(active.unsqueeze(-1), 0)
+        if type(transition) is TimeVarying:
+            transition = TimeVarying(transition.log_weights.where(active[..., 1:, None, None], 0))
     return Problem(log_init.to(working).expand(*batch, -1), transition, log_emit, active, dtype)
 
 
@@ -85,7 +89,10 @@ def diagnose(problem: Problem, peaks: Tensor, allow_impossible: bool) -> InputEr
     """The error for the first frame whose best forward score, in `peaks` [..., T], is not finite."""
     invalid = peaks.isnan() | peaks.isposinf()
     impossible = peaks <= torch.finfo(peaks.dtype).min
-    *item, frame = (invalid if allow_impossible else invalid | impossible).nonzero()[0].tolist()
+    places = (invalid if allow_impossible else invalid | impossible).nonzero()
+    if len(places) == 0:
+        return InputError(f"the log probability of a sequence overflows {peaks.dtype}")
+    *item, frame = places[0].tolist()
     place = f"frame {frame}" + (f" of sequence {item[0] if len(item) == 1 else tuple(item)}" if item else "")
     emission = problem.log_emit[(*item, frame)]
     if not (emission < torch.inf).all():

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.checks import Problem
-from mtlm.inference.semirings import SUM, Semiring, finite_max
+from mtlm.inference.semirings import MAX, SUM, Semiring, finite_max, gumbel_, shares
 from mtlm.inference.transitions import pick
 
 
@@ -41,24 +41,22 @@ def forward(problem: Problem, semiring: Semiring, keep: bool) -> Forward:
     return Forward(semiring.sum(message, -1) + all_peaks.sum(-1), messages, all_peaks)
 
 
-def perturbed(scores: Tensor) -> Tensor:
-    """`scores` plus Gumbel noise: the best of them is a draw from their softmax."""
-    uniform = torch.rand_like(scores).clamp_min_(torch.finfo(scores.dtype).tiny)
-    return scores - uniform.log_().neg_().log_()
+def _perturbed(scores: Tensor) -> Tensor:
+    return gumbel_(scores.new_empty(scores.shape)).add_(scores)
 
 
-def trace_back(problem: Problem, messages: list[Tensor], samples: int | None) -> Tensor:
+def _trace_back(problem: Problem, messages: list[Tensor], samples: int | None) -> Tensor:
     """The best path [..., T], or `samples` draws [samples, ..., T]. Choices are recomputed, so none are stored."""
     predecessors = problem.transition.predecessors
     active = None if problem.active is None else problem.active.unbind(-1)
     last = messages[-1]
-    state = (last if samples is None else perturbed(last.expand(samples, *last.shape))).argmax(-1)
+    state = (last if samples is None else _perturbed(last.expand(samples, *last.shape))).argmax(-1)
     path = [state]
     for t in range(len(messages) - 2, -1, -1):
         sources, weights = predecessors(state, t)
         sources = sources.expand(*state.shape, -1)
         scores = pick(messages[t], sources) + weights
-        choice = (scores if samples is None else perturbed(scores)).argmax(-1, keepdim=True)
+        choice = (scores if samples is None else _perturbed(scores)).argmax(-1, keepdim=True)
         previous = sources.gather(-1, choice).squeeze(-1)
         state = previous if active is None else previous.where(active[t + 1], state)
         path.append(state)
@@ -80,7 +78,15 @@ def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None
     counts = marginals.new_zeros(*problem.log_init.shape, marginals.shape[-1])
     for t, message in enumerate(messages[:-1]):
         joint = message.detach().unsqueeze(-1) + problem.transition.matrix(message, t)
-        sources = (joint - finite_max(joint, -2)).exp()
-        arrived = marginals[..., t + 1, None, :]
-        counts += (sources * (arrived / sources.sum(-2, keepdim=True))).where(arrived > 0, 0)
+        counts += shares(joint, -2).mul_(marginals[..., t + 1, None, :])
     return total.detach(), marginals, counts
+
+
+def log_likelihood(problem: Problem) -> Tensor:
+    return forward(problem, SUM, keep=False).total
+
+
+def decode(problem: Problem, samples: int | None) -> tuple[Tensor, Tensor]:
+    """The best path [..., T] and its score; or `samples` draws [samples, ..., T] and the log-likelihood."""
+    total, messages, _ = forward(problem, MAX if samples is None else SUM, keep=True)
+    return _trace_back(problem, messages, samples), total

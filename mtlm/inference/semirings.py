@@ -1,5 +1,6 @@
 """The two ways to merge alternatives in log space: add their probabilities, or keep the best."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
@@ -9,6 +10,22 @@ from torch import Tensor
 def finite_max(scores: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:
     """The maximum over `dim`, kept as a dimension and safe to subtract: finite, and outside the autograd graph."""
     return scores.detach().amax(dim, keepdim=True).clamp_min_(torch.finfo(scores.dtype).min)
+
+
+def exp_(log_weights: Tensor) -> Tensor:
+    """`exp` in place. On a CPU `exp2` is the faster, by far where weights are -inf or underflow."""
+    return log_weights.mul_(math.log2(math.e)).exp2_()
+
+
+def shares(log_weights: Tensor, dim: int) -> Tensor:
+    """`softmax` in place, with 0 in place of NaN where every weight is -inf."""
+    weights = exp_(log_weights.sub_(finite_max(log_weights, dim)))
+    return weights.div_(weights.sum(dim, keepdim=True).clamp_min_(1))
+
+
+def gumbel_(out: Tensor) -> Tensor:
+    """Fill `out` with Gumbel noise. The best of some scores plus such noise is a draw from their softmax."""
+    return out.uniform_(torch.finfo(out.dtype).tiny, 1).log_().neg_().log_().neg_()
 
 
 def safe_log(weights: Tensor) -> Tensor:
@@ -36,7 +53,11 @@ class _Sum(Semiring):
 
     def sum(self, scores: Tensor, dim: int) -> Tensor:
         shift = finite_max(scores, dim)
-        return safe_log((scores - shift).exp().sum(dim)) + shift.squeeze(dim)
+        total = exp_(scores - shift).sum(dim)
+        if total.requires_grad:
+            return safe_log(total) + shift.squeeze(dim)
+        # The total is 0 or at least 1, so `log1p` loses nothing; `log` is ten times slower at 0.
+        return total.sub_(1).log1p_().add_(shift.squeeze(dim))
 
     def add(self, first: Tensor, second: Tensor) -> Tensor:
         if first.requires_grad or second.requires_grad:

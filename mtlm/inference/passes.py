@@ -1,0 +1,227 @@
+"""Forward and backward passes over a dense matrix, chunked in time: one in probabilities and one in log space."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mtlm.inference.checks import Problem, holds
+from mtlm.inference.chunks import BLOCK, Chunks
+from mtlm.inference.products import log_product
+from mtlm.inference.semirings import Semiring, exp_, finite_max, shares
+
+Step = Callable[[Tensor, Tensor, Tensor], object]
+
+_NORMALISE_EVERY = 4
+
+# Above the smallest normal number, so that products seldom become denormal: those are slow on some processors.
+_FLOORS = {torch.float32: 1e-32, torch.float64: 1e-280}
+
+
+class UnsettledError(Exception):
+    """The chain remembers more than its chunks can bridge."""
+
+
+class UnderflowError(Exception):
+    """The probabilities span more than their dtype holds."""
+
+
+class Pass(ABC):
+    """The forward pass, run on construction, and what follows from it. Tensors are in the layout of `chunks`.
+
+    Args:
+        log_trans: [G, S, S], in the dtype to work in.
+        keep: whether to keep `filtered`. Without it the memory needed is that of a few steps.
+
+    Attributes:
+        total: [...], the merged score of all paths.
+        filtered: [L, G, N, S], the weight of each state after its frame's emission, up to a factor for each frame.
+    """
+
+    one: float
+    """The weight that changes nothing."""
+
+    def __init__(self, problem: Problem, log_trans: Tensor, chunks: Chunks, semiring: Semiring, keep: bool) -> None:
+        self.chunks, self.semiring = chunks, semiring
+        self._log_init = problem.log_init.reshape(chunks.groups, -1, log_trans.shape[-1])
+        self._log_emit = problem.log_emit.reshape(-1, *problem.log_emit.shape[-2:])
+        self._ragged = problem.active is not None
+        # No row then sums to more than 1, so messages never grow.
+        trans_shift = finite_max(semiring.sum(log_trans, -1)).nan_to_num_(0, 0).unsqueeze(-1)
+        self.matrix = self._encode(log_trans - trans_shift)
+        self.filtered, scores = self._run(self.matrix, reverse=False, keep=keep)
+        # Every frame but the first is entered by a transition.
+        scores[1:] += trans_shift
+        scores[0].unflatten(1, (-1, chunks.count))[:, :, 1:] += trans_shift.unsqueeze(-1)
+        if chunks.outside is not None:
+            scores.masked_fill_(chunks.outside, 0)
+        self.total = chunks.merge(scores).sum((-2, -1))
+
+    def _run(self, matrix: Tensor, reverse: bool, keep: bool) -> tuple[Tensor, Tensor]:
+        """Run over all frames, forwards or, with the transposed matrix, backwards.
+
+        Returns:
+            If `keep`, the messages [L, G, N, S]: forwards those after each emission, backwards those before it.
+            And the log of the factor [L, G, N, 1] that was taken out of them at each frame.
+        """
+        chunks, states = self.chunks, matrix.shape[-1]
+        kept = chunks.empty(matrix, chunks.length if keep else 0, states)
+        emitted, predicted = (chunks.empty(matrix, min(BLOCK, chunks.length), states) for _ in range(2))
+        shifts, norms = (chunks.empty(matrix, chunks.length, 1).fill_(self.one) for _ in range(2))
+        first = chunks.empty(matrix, 1, states)[0].fill_(self.one)
+        step, outs, lows = self._step(matrix, first), predicted.unbind(), []
+        resets = None if chunks.outside is None else chunks.outside.unbind()
+        # The total needs a norm wherever a sequence may end, and comparisons need one at the end of each block.
+        every, final = 1 if self._ragged else _NORMALISE_EVERY, (chunks.frames - 1) % chunks.length
+
+        def advance(steps: range, message: Tensor) -> Tensor:
+            start, size = min(steps), len(steps)
+            emit = kept[start : start + size] if keep and not reverse else emitted[:size]
+            chunks.split(self._log_emit, emit, start)
+            if start == 0:
+                emit[0, :, :: chunks.count] += self._log_init
+            shifts[start : start + size] = shift = finite_max(emit)
+            weights = self._encode(emit.sub_(shift)).unbind()
+            for position, index in enumerate(steps):
+                if keep and reverse:
+                    kept[index] = message
+                step(message, weights[index - start], outs[position])
+                message = outs[position]
+                if (size - 1 - position) % every == 0 or index == final:
+                    message = self._normalise(message, weights[index - start], norms[index])
+                if resets is not None:
+                    message.masked_fill_(resets[index], self.one)
+            lows.append(self._lowest(predicted[:size]))
+            return message
+
+        settled = chunks.scan(advance, first, self._agree, reverse)
+        self._certify(lows)
+        if not settled:
+            raise UnsettledError
+        # `finite_max` stands in for -inf with the lowest finite number.
+        scores = self.decode(norms).add_(shifts)
+        return kept, scores.masked_fill_(scores <= torch.finfo(scores.dtype).min, -torch.inf)
+
+    def smooth(self, count: bool) -> tuple[Tensor, Tensor | None]:
+        """The posteriors [..., T, S] and, if `count`, the expected transitions [..., S, S]."""
+        chunks = self.chunks
+        marginals = self._posteriors(self._run(self.matrix.mT.contiguous(), reverse=True, keep=True)[0])
+        if chunks.outside is not None:
+            marginals.masked_fill_(chunks.outside, 0)
+        marginals = chunks.merge(marginals)
+        if not count:
+            return marginals, None
+        matrix = self.matrix.view(*chunks.batch, *self.matrix.shape[1:]) if chunks.groups > 1 else self.matrix[0]
+        return marginals, self._counts(chunks.merge(self.filtered)[..., :-1, :], matrix, marginals[..., 1:, :])
+
+    @abstractmethod
+    def decode(self, weights: Tensor) -> Tensor:
+        """This pass's weights as log weights, in place."""
+
+    @abstractmethod
+    def _encode(self, log_weights: Tensor) -> Tensor:
+        """Log weights of at most 0 as this pass's weights, in place."""
+
+    @abstractmethod
+    def _step(self, matrix: Tensor, like: Tensor) -> Step:
+        """`step(message, emit, out)`: weigh `emit` by `message` in place, then move it on into `out`."""
+
+    @abstractmethod
+    def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
+        """Write the total of `filtered` to `norm`, and return `message` over it."""
+
+    @abstractmethod
+    def _agree(self, first: Tensor, second: Tensor) -> Tensor:
+        """Whether two messages differ by no more than rounding. NaN agrees, so that a lost cause ends early."""
+
+    def _lowest(self, messages: Tensor) -> Tensor:
+        """What `_certify` needs to know of a block's messages."""
+        return messages
+
+    def _certify(self, lows: list[Tensor]) -> None:  # noqa: B027
+        """Raise `UnderflowError` unless the pass was exact."""
+
+    @abstractmethod
+    def _posteriors(self, future: Tensor) -> Tensor:
+        """The normalised product of `filtered` and `future`, as probabilities. It may overwrite `future`."""
+
+    @abstractmethod
+    def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
+        """Share each `arrived[t, j]` among the sources i as `filtered[t, i] * matrix[i, j]`, and sum over t."""
+
+
+class ScaledPass(Pass):
+    """Shifted exponentials, so that a step is a matrix product in BLAS.
+
+    Weights under a floor are dropped. That changes no message by more than rounding as long as every message stays far
+    above the floor, which `_certify` checks afterwards.
+    """
+
+    one = 1.0
+
+    def decode(self, weights: Tensor) -> Tensor:
+        return weights.log_()
+
+    def _encode(self, log_weights: Tensor) -> Tensor:
+        return exp_(torch.threshold_(log_weights, math.log(_FLOORS[log_weights.dtype]), -torch.inf))
+
+    def _step(self, matrix: Tensor, like: Tensor) -> Step:
+        return lambda message, emit, out: torch.bmm(emit.mul_(message), matrix, out=out)
+
+    def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
+        return message / torch.sum(filtered, -1, True, out=norm)
+
+    def _agree(self, first: Tensor, second: Tensor) -> Tensor:
+        return ~((first - second).abs_().sub_(first, alpha=64 * torch.finfo(first.dtype).eps).amax() > 0)
+
+    def _lowest(self, messages: Tensor) -> Tensor:
+        return messages.amin()
+
+    def _certify(self, lows: list[Tensor]) -> None:
+        needed = self.matrix.shape[-1] * _FLOORS[self.matrix.dtype] / torch.finfo(self.matrix.dtype).eps
+        if not holds(torch.stack(lows) >= needed, unknown=False):
+            raise UnderflowError
+
+    def _posteriors(self, future: Tensor) -> Tensor:
+        joint = future.mul_(self.filtered.div_(self.filtered.sum(-1, keepdim=True)))
+        return joint.div_(joint.sum(-1, keepdim=True))
+
+    def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
+        with torch.autocast(matrix.device.type, enabled=False):
+            return matrix * (filtered.mT @ (arrived / (filtered @ matrix).where(arrived > 0, 1)))
+
+
+class LogPass(Pass):
+    """Log space throughout: exact for any weights, and the only form that Viterbi needs."""
+
+    one = 0.0
+
+    def decode(self, weights: Tensor) -> Tensor:
+        return weights
+
+    def _encode(self, log_weights: Tensor) -> Tensor:
+        return log_weights
+
+    def _step(self, matrix: Tensor, like: Tensor) -> Step:
+        product = log_product(like, matrix, self.semiring)
+        return lambda message, emit, out: product(emit.add_(message), out)
+
+    def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
+        total = self.semiring.sum(filtered, -1).unsqueeze(-1)
+        return message.sub_(torch.clamp_min(total, torch.finfo(norm.dtype).min, out=norm))
+
+    def _agree(self, first: Tensor, second: Tensor) -> Tensor:
+        eps = torch.finfo(first.dtype).eps
+        return torch.isclose(first, second, rtol=8 * eps, atol=64 * eps, equal_nan=True)
+
+    def _posteriors(self, future: Tensor) -> Tensor:
+        return shares(future.add_(self.filtered), -1)
+
+    def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
+        counts = arrived.new_zeros(*arrived.shape[:-2], *matrix.shape[-2:])
+        block = max(1, 2**20 // counts.numel())
+        for before, after in zip(filtered.split(block, -2), arrived.split(block, -2), strict=True):
+            counts += shares(before.unsqueeze(-1) + matrix.unsqueeze(-3), -2).mul_(after.unsqueeze(-2)).sum(-3)
+        return counts

@@ -1,0 +1,127 @@
+"""The tuned dense path, on sequences long enough to be chunked, against the plain recursion and hmmlearn."""
+
+import numpy as np
+import pytest
+import torch
+from hmmlearn.hmm import GaussianHMM
+from torch.testing import assert_close
+
+from mtlm.inference import (
+    TimeVarying,
+    dense,
+    expected_transitions,
+    forward_backward,
+    log_likelihood,
+    passes,
+    posteriors,
+    products,
+    sample_paths,
+    viterbi,
+)
+from tests.inference.oracle import weights
+
+FRAMES = 203
+
+
+def plain(matrix, frames=FRAMES):
+    """The same matrix in a form that takes the reference recursion."""
+    return TimeVarying(matrix.unsqueeze(-3).expand(*matrix.shape[:-2], frames - 1, -1, -1))
+
+
+def chain(kind, batch=(), states=5):
+    log_init, matrix = weights(states), weights(*batch, states, states)
+    log_emit, stay = weights(3, FRAMES, states), torch.eye(states, dtype=torch.bool)
+    if kind == "peaked":
+        log_emit *= 400
+    elif kind == "sticky":
+        matrix, log_emit = matrix.where(~stay, 18), log_emit / 4
+    elif kind == "cycle":
+        matrix = matrix.where(stay.roll(1, 0), -torch.inf)
+    elif kind == "left to right":
+        matrix, log_emit = matrix.where(stay.cumsum(1) > 0, -torch.inf), 300 * log_emit
+    elif kind == "forbidden":
+        matrix = matrix.masked_fill(stay.roll(1, 0) | stay.roll(2, 0), -torch.inf)
+        log_emit[:, ::3, 1] = -torch.inf
+    elif kind == "wide":
+        matrix, log_emit = 60 * matrix, 60 * log_emit
+    return log_init, matrix, log_emit
+
+
+def path_score(log_init, matrix, log_emit, path):
+    moves = matrix[path[:-1], path[1:]].sum()
+    return log_init[path[0]] + moves + log_emit[torch.arange(len(path)), path].sum()
+
+
+@pytest.mark.parametrize("kind", ["mixing", "peaked", "sticky", "cycle", "left to right", "forbidden", "wide"])
+@pytest.mark.parametrize(("batch", "lengths"), [((), None), ((3,), [FRAMES, 1, 77])])
+def test_agrees_with_the_reference(kind, batch, lengths):
+    # Rounded to float32, so that both precisions are given the same problem.
+    inputs = [each.float().double().requires_grad_() for each in chain(kind, batch)]
+    (log_init, matrix, log_emit), lengths = inputs, lengths and torch.tensor(lengths)
+    scale = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64)
+    total = log_likelihood(log_init, plain(matrix), log_emit, lengths)
+    gradients = torch.autograd.grad(total, inputs, scale)
+    best = viterbi(log_init, plain(matrix), log_emit, lengths).log_prob
+    for dtype, tolerance in [(torch.float64, 1e-9), (torch.float32, 2e-3)]:
+        cast = [each.to(dtype) for each in inputs]
+        found = log_likelihood(*cast, lengths)
+        assert_close(found.double(), total, rtol=tolerance / 1000, atol=tolerance)
+        assert_close(torch.autograd.grad(found, inputs, scale.to(dtype)), gradients, rtol=tolerance, atol=tolerance)
+        paths, scores = viterbi(*cast, lengths)
+        assert_close(scores.double(), best, rtol=tolerance / 1000, atol=tolerance)
+        for item, (path, draw) in enumerate(zip(paths, sample_paths(*cast, lengths), strict=True)):
+            own = (log_init, matrix.expand(3, -1, -1)[item], log_emit[item])
+            assert_close(path_score(*own, path[path >= 0]), best[item], rtol=0, atol=tolerance)
+            assert path_score(*own, draw[draw >= 0]).isfinite()
+
+
+def test_a_state_far_below_the_rest_can_still_win():
+    log_emit = torch.tensor([[0.0, -900.0]] * 100 + [[-1000.0, 0.0]] * 100)
+    arguments = (torch.zeros(2), torch.eye(2).log(), log_emit)
+    assert log_likelihood(*arguments) == -90000
+    assert (posteriors(*arguments)[:, 1] == 1).all() and (sample_paths(*arguments) == 1).all()
+
+
+@pytest.mark.parametrize("kind", ["mixing", "peaked"])
+def test_a_chain_that_mixes_needs_no_fall_back(kind, monkeypatch):
+    made = []
+    monkeypatch.setattr(dense, "ScaledPass", lambda *args: made.append(args) or passes.ScaledPass(*args))
+    monkeypatch.setattr(dense, "LogPass", None)
+    posteriors(*(each.float() for each in chain(kind)))
+    ((_, matrices, chunks, *_),) = made
+    assert matrices.dtype == torch.float32 and chunks.count > 4
+
+
+@pytest.mark.parametrize("kind", ["mixing", "sticky", "cycle"])
+def test_samples_have_the_posterior_marginals_and_moves(kind):
+    log_init, matrix, log_emit = chain(kind, states=3)
+    arguments = (log_init, matrix, log_emit[0] / 3)
+    visits = torch.nn.functional.one_hot(sample_paths(*arguments, num_samples=1500), 3).double()
+    _, marginals, moves = forward_backward(*arguments)
+    assert_close(visits.mean(0), marginals, rtol=0, atol=0.06)
+    counts = visits[:, :-1].mT @ visits[:, 1:]
+    assert ((counts.mean(0) - moves).abs() <= 5 * counts.std(0) / 1500**0.5 + 0.01).all()
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("states", [5, 70])
+def test_tiles_do_not_change_the_result(batch, states, monkeypatch):
+    arguments = chain("mixing", batch, states)
+    whole = viterbi(*arguments)
+    monkeypatch.setitem(products._TILE_BYTES, "cpu", 8 * states**2 * 11 // (1 if states < 64 else 5))
+    assert_close(viterbi(*arguments), whole)
+
+
+def test_agrees_with_hmmlearn():
+    peer = GaussianHMM(6, random_state=0, init_params="", params="t", n_iter=1)
+    peer.startprob_, peer.transmat_ = weights(6).softmax(-1).numpy(), weights(6, 6, spread=2).softmax(-1).numpy()
+    peer.means_, peer.covars_ = np.arange(6.0)[:, None], np.ones((6, 1))
+    signal, _ = peer.sample(3001)
+    log_emit = torch.distributions.Normal(torch.arange(6.0).double(), 1).log_prob(torch.tensor(signal))
+    arguments = (torch.tensor(peer.startprob_).log(), torch.tensor(peer.transmat_).log(), log_emit)
+    assert log_likelihood(*arguments).item() == pytest.approx(peer.score(signal), rel=1e-12)
+    assert_close(posteriors(*arguments).numpy(), peer.predict_proba(signal))
+    (path, score), (peer_score, peer_path) = viterbi(*arguments), peer.decode(signal)
+    assert path.tolist() == peer_path.tolist() and score.item() == pytest.approx(peer_score, rel=1e-12)
+    counts = expected_transitions(*arguments)
+    assert_close((counts / counts.sum(-1, keepdim=True)).numpy(), peer.fit(signal).transmat_)
