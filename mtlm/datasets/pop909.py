@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from mtlm.errors import InputError
 from mtlm.io import read_table
 from mtlm.music import Meter, Notes, Transcription
 
@@ -12,6 +13,8 @@ from mtlm.music import Meter, Notes, Transcription
 def read_melodies(path: str | Path) -> dict[str, Transcription]:
     """Read a table of `song, onset_tatum, duration_tatum, pitch`: each song in 4/4, timed at 120 quarters a minute."""
     table = read_table(path)
+    if not len(table):
+        raise InputError(f"{path}: holds no notes")
     onset, duration = table.numbers("onset_tatum") / 4, table.numbers("duration_tatum") / 4
     pitch = table.numbers("pitch")
     table.require(duration > 0, "duration_tatum must be above 0")

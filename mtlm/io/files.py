@@ -71,10 +71,10 @@ def decode(data: bytes) -> str:
     for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 > 5 * others.count(0):
             return data.decode(encoding, errors="replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    text = data.decode("utf-8-sig", errors="replace")
+    # A stray byte does not make a file of otherwise sound UTF-8 a legacy one.
+    faults, accents = text.count("\ufffd"), len(text) - len(text.encode("ascii", errors="ignore"))
+    return text if 2 * faults <= accents else data.decode("cp1252", errors="replace")
 
 
 def one_line(error: BaseException) -> str:

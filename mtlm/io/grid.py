@@ -55,7 +55,7 @@ def find_pulse(transcription: Transcription) -> Pulse | None:
         group, np.sqrt((transcription.notes.offset_s - transcription.notes.onset_s).clamp(0.05, 2).numpy())
     )
     strength = {n: abs(weight @ np.exp(2j * np.pi * index / n)) / weight.sum() for n in (2, 3, 4)}
-    ternary = step < 0.3 and strength[3] > max(0.2, 1.5 * strength[2], 1.5 * strength[4])
+    ternary = step < 0.3 and strength[3] > max(0.3, strength[2], strength[4])
     tempo = _fold(60 / step / (3 if ternary else 1), transcription.tempo)
     steps = math.lcm(3 if ternary else 4, max(1, round(60 / tempo / step)))
     position = np.round(index * step * tempo / 60 * steps)

@@ -12,7 +12,7 @@ from torch import Tensor
 from mtlm.io.bars import COMMON_TIME, Bar, bars_over
 from mtlm.io.drums import assign_drums
 from mtlm.io.grid import find_pulse, with_score_times
-from mtlm.io.midi_read import DRUM_CHANNEL
+from mtlm.io.midi_events import DRUM_CHANNEL
 from mtlm.music import UNPITCHED, Meter, Transcription
 from mtlm.music.key import estimate_key
 

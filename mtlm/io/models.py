@@ -91,11 +91,14 @@ def _find_class(kind: str, path: AnyPath) -> type[Saveable]:
 
 
 class _Budget(TorchFunctionMode):
-    """Stops a constructor before it makes a tensor out of all proportion to the file that gave its arguments."""
+    """Stops a constructor before it makes tensors out of all proportion to the file that gave its arguments.
+
+    Each call runs first on the meta device, which gives the size of its result and allocates nothing.
+    """
 
     def __init__(self, file_size: int) -> None:
         super().__init__()
-        self.limit = 256 * MB + 16 * file_size
+        self.left = 512 * MB + 32 * file_size
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         def hollow(value: Any) -> Any:
@@ -105,10 +108,13 @@ class _Budget(TorchFunctionMode):
 
         kwargs = kwargs or {}
         try:
+            inputs = hollow(args)
             with torch.device("meta"):
-                trial = func(*hollow(args), **{k: "meta" if k == "device" else hollow(v) for k, v in kwargs.items()})
+                trial = func(*inputs, **{k: "meta" if k == "device" else hollow(v) for k, v in kwargs.items()})
         except Exception:  # Calls that need the values, such as item(), have no dry run.
             trial = None
-        if isinstance(trial, Tensor) and trial.numel() * trial.element_size() > self.limit:
-            raise InputError(f"its settings ask for a table of {trial.numel():,} values, far more than it holds")
+        if isinstance(trial, Tensor) and trial._base is None and not any(trial is given for given in inputs):
+            self.left -= trial.numel() * trial.element_size()
+        if self.left < 0:
+            raise InputError("its settings ask for far more than it holds")
         return func(*args, **kwargs)

@@ -89,7 +89,7 @@ def _unnamed_extras(table: Table) -> dict[str, int | None]:
 
 def _read_pitch(table: Table, place: int, like_tony: bool) -> Tensor:
     """Fractional MIDI numbers [rows], `UNPITCHED` for a blank. Tony writes Hz, which for a bass stay under 127."""
-    values = table.numbers(place, missing=True)
+    values = table.numbers(place, missing=max(table.width, len(table.header)) > 3)
     pitched = ~values.isnan() & (values != UNPITCHED)
     whole = (values == values.round())[pitched].all()
     says_midi = place < len(table.header) and ("midi" in table.header[place].casefold() or whole)

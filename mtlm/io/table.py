@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import torch
@@ -20,7 +21,9 @@ MAX_LINE_LENGTH = 100_000
 
 _SPACES = " "
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "?", "--undefined--", "undefined"}
-_UNITS = {"s", "sec", "seconds", "hz"}
+_UNIT = re.compile(r"(?<=\d) ?(s|Hz)$")
+_UNIT_NAME = re.compile(r".{0,3}|seconds|midi|[(\[].*", re.IGNORECASE)
+_NO_VALUE = re.compile(r"[-+]?inf(inity)?|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+\u2212]?(\d+([.,'\u00a0\u202f]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}' \u00a0\u202f]\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
 
@@ -73,11 +76,12 @@ class Table:
     def numbers(self, column: str | int, *, missing: bool = False) -> Tensor:
         """A column as finite float64 numbers [rows]. With `missing`, a blank or NaN cell is allowed and gives NaN."""
         cells = self.texts(column)
+        point = self._has_decimal_point(cells)
         try:
-            values = [float(cell or "nan") for cell in cells]
+            values = [float(cell or "nan") for cell in cells] if point else None
         except ValueError:
-            point = any("." in cell and "," not in cell for cell in cells)
-            values = [self._number(cell, row, point) for row, cell in enumerate(cells)]
+            values = None
+        values = values or [self._number(cell, row, point) for row, cell in enumerate(cells)]
         numbers = torch.tensor(values, dtype=torch.float64)
         name = column if isinstance(column, str) else f"column {column + 1}"
         self.require(~numbers.isinf(), f"{name} is infinite")
@@ -94,12 +98,19 @@ class Table:
         """The error for one row."""
         return InputError(f"{self.path}: line {self.lines[row]}: {cause}")
 
+    def _has_decimal_point(self, cells: list[str]) -> bool:
+        """Whether a column's points are decimal marks: "1.200" is 1200 only in a table that has decimal commas."""
+        pointed = [cell for cell in cells if cell.rfind(".") > cell.rfind(",")]
+        if not pointed or not all(map(_GROUPED["."].fullmatch, pointed)):
+            return bool(pointed)
+        return not any("," in cell and _is_number(cell) for row in self.rows[:200] for cell in row)
+
     def _number(self, cell: str, row: int, point: bool) -> float:
         """One cell's value. `point` says that the column shows a decimal point, so that a comma groups thousands."""
         if cell.casefold() in _MISSING:
             return math.nan
-        text = cell.replace("\u2212", "-")
-        group = "," if point or text.rfind(".") > text.rfind(",") else "."
+        text = _UNIT.sub("", cell).replace("\u2212", "-")
+        group = "," if point else "."
         if _GROUPED[group].fullmatch(text):
             text = re.sub(rf"[{group}'\s]", "", text)
         try:
@@ -125,7 +136,7 @@ def read_table(path: AnyPath) -> Table:
     if not numbered:
         raise InputError(f"{path}: the table is empty")
     header, start = _header([row for _, row in numbered[:200]])
-    data = [(line, row) for line, row in numbered[start:] if not row[0].startswith("#") or row[0] == "#N/A"]
+    data = [(line, row) for line, row in numbered[start:] if not _is_comment(row)]
     return Table(path, header, [row for _, row in data], [line for line, _ in data])
 
 
@@ -144,7 +155,11 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _is_number(cell: str) -> bool:
-    return len(cell) < 64 and _NUMBER.fullmatch(cell) is not None
+    return len(cell) < 64 and _NUMBER.fullmatch(_UNIT.sub("", cell)) is not None
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith(("#", "```")) and not _NO_VALUE.fullmatch(row[0])
 
 
 def _separator(text: str) -> str:
@@ -186,15 +201,30 @@ def _header(rows: list[list[str]]) -> tuple[tuple[str, ...], int]:
         start = next(place for place, row in enumerate(rows) if len(row) >= width)
         return tuple(rows[start]), start + 1
 
-    def is_data(row: list[str]) -> bool:
-        # A first row with a mistyped number is data too, so that it is reported and not dropped as a title.
-        cells = [row[c] for c in numeric if c < len(row)]
-        mistyped = len(row) == width and any(map(_is_number, cells[1:])) and not re.match(r"[^\W\d]{2}", cells[0])
-        return bool(cells) and not row[0].startswith("#") and (_is_number(cells[0]) or mistyped)
+    def is_data(place: int) -> bool:
+        row = rows[place]
+        if len(row) <= numeric[0] or _is_comment(row):
+            return False
+        first = row[numeric[0]]
+        # A first row whose number is spoilt is data too, so that it is reported and not dropped as a title.
+        spoilt = (
+            first.casefold() in _MISSING
+            or _NO_VALUE.fullmatch(first)
+            or re.fullmatch(r"\D{0,8}\d*[.,\uff0e]\d+\D?", first)
+        )
+        in_company = len(numeric) == 1 or any(_is_number(row[c]) for c in numeric[1:] if c < len(row))
+        return _is_number(first) or bool(spoilt and in_company and (len(row) > 1 or (width == 1 and place > 0)))
 
-    start = next((place for place, row in enumerate(rows) if is_data(row)), len(rows))
-    for row in reversed(rows[:start]):
+    start = next(filter(is_data, range(len(rows))), len(rows))
+    headers = []
+    for row in rows[:start]:
         names = [row[0].lstrip("#% "), *row[1:]] if row[0] not in ("#", "%") or len(row) == width else row[1:]
-        if sum(map(bool, names)) >= min(width, 2) and not {_plain(name) for name in names} <= _UNITS:
-            return tuple(names), start
-    return (), start
+        if sum(map(bool, names)) >= min(width, 2):
+            headers.append(tuple(names))
+    if len(headers) > 1 and len(headers[-2]) >= len(headers[-1]) and all(map(_UNIT_NAME.fullmatch, headers[-1])):
+        units = headers.pop()
+        headers[-1] = tuple(
+            f"{name} ms" if _plain(unit) == "ms" else name
+            for name, unit in zip_longest(headers[-1], units, fillvalue="")
+        )
+    return headers[-1] if headers else (), start
