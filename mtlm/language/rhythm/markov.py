@@ -1,0 +1,56 @@
+"""The note-level Markov model, which knows no metre."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.language.rhythm.automaton import Automaton, Graph
+from mtlm.language.rhythm.base import RhythmModel, smoothed
+from mtlm.language.rhythm.rhythm import CANDIDATES, Rhythm
+from mtlm.music import Meter
+
+MAX_ARCS = 1_000_000
+
+
+class MarkovModel(RhythmModel, kind="rhythm_markov"):
+    """Each value depends on the `order` values before it; order 1 is the paper's note bigram.
+
+    Args:
+        order: `p`, from 0.
+        values: the note values in ticks.
+        smoothing: the weight, in notes, of each order's table in that of the next.
+    """
+
+    counts: Tensor
+    """[X] * (order + 1), the oldest value first."""
+
+    def __init__(self, order: int = 1, values: Sequence[int] = CANDIDATES, smoothing: float = 5.0) -> None:
+        super().__init__()
+        self.order, self.values, self.smoothing = order, sorted(set(values)), smoothing
+        size = len(self.values)
+        if not 0 <= order <= 16 or size == 0 or self.values[0] < 1 or smoothing <= 0:
+            raise InputError("the Markov model needs an order from 0 to 16, positive values and a smoothing above 0")
+        if size ** (order + 1) > MAX_ARCS:
+            raise InputError(f"order {order} over {size} values has more than {MAX_ARCS:,} transitions")
+        self.register_buffer("counts", torch.zeros([size] * (order + 1)))
+        gram = np.arange(size ** (order + 1))
+        self.graph = Graph(np.stack([gram // size, gram % size**order, np.array(self.values)[gram % size]], -1))
+
+    def count(self, rhythm: Rhythm) -> None:
+        if len(rhythm.values) > self.order:
+            grams = rhythm.values.to(self.counts.device).unfold(0, self.order + 1, 1)
+            grams = grams[torch.isin(grams, self.graph.values).all(-1)]
+            cells = torch.searchsorted(self.graph.values, grams).unbind(-1)
+            self.counts.index_put_(cells, self.counts.new_ones(()), accumulate=True)
+
+    def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
+        size = len(self.values)
+        following, history = self.counts.new_ones(size), self.counts.new_ones(())
+        for order in range(self.order + 1):
+            if order:
+                history = history.unsqueeze(-1) * following
+            following = smoothed(self.counts.view(-1, *[size] * (order + 1)).sum(0), following, self.smoothing)
+        return [Automaton(self.graph, history.flatten().log(), following.flatten().log())]

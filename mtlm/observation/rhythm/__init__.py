@@ -1,0 +1,5 @@
+"""Models of how written rhythm is played. See docs/rhythm.md."""
+
+from mtlm.observation.rhythm.timing import ExpressiveTiming, GaussianTiming, Timing
+
+__all__ = ["ExpressiveTiming", "GaussianTiming", "Timing"]

@@ -1,0 +1,200 @@
+"""P(intervals between onsets | note values), under a drifting tempo.
+
+Tempo `v` is in seconds per quarter note, values `x` in quarter notes and intervals `d` in seconds.
+"""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from mtlm import inference
+from mtlm.errors import InputError
+
+SHORTEST_S = 0.04
+"""Sampled intervals are at least this long."""
+
+
+class Timing(nn.Module, ABC):
+    """A walk of the tempo on a grid, and the noise of each interval.
+
+    Args:
+        slowest, fastest: the ends of the grid in quarter notes a minute.
+        steps: its number of tempi, evenly spaced in log tempo.
+    """
+
+    tempi: Tensor
+    """[V] the grid in seconds per quarter note, rising."""
+
+    def __init__(self, slowest: float, fastest: float, steps: int) -> None:
+        super().__init__()
+        if not 0 < slowest < fastest < math.inf or not 2 <= steps <= 512:
+            raise InputError("the tempo grid needs 0 < slowest < fastest, and 2 to 512 steps")
+        self.slowest, self.fastest, self.steps = slowest, fastest, steps
+        self.register_buffer("tempi", torch.linspace(math.log(60 / fastest), math.log(60 / slowest), steps).exp())
+
+    @abstractmethod
+    def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
+        """[..., T, X, V]: log p(d | x, v) for `intervals` [..., T] under `values` [X] or [..., T, X]."""
+
+    @abstractmethod
+    def log_walk(self, intervals: Tensor) -> Tensor:
+        """[..., T, V, V]: log P(v' | v) after each of the `intervals` [..., T]."""
+
+    @abstractmethod
+    def _play(self, values: Tensor, tempi: Tensor) -> Tensor:
+        """Intervals drawn for these values and tempi."""
+
+    @abstractmethod
+    def _drift(self, tempo: Tensor, interval: Tensor) -> Tensor:
+        """The next tempo, drawn."""
+
+    def between(self, shortest: Tensor | float, longest: Tensor | float, steps: int) -> Self:
+        """The same model on another grid, whose ends are in seconds per quarter note."""
+        other = copy.deepcopy(self)
+        share = torch.linspace(0, 1, steps, dtype=self.tempi.dtype, device=self.tempi.device)
+        other.tempi = shortest * (longest / shortest) ** share
+        return other
+
+    def adapt(self, intervals: Tensor, values: Tensor, tempi: Tensor) -> Self:
+        """The model for this player, after a first reading of the `intervals` as `values` at `tempi`, all [T]."""
+        return self
+
+    def log_likelihood(self, intervals: Tensor, values: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """log p(intervals | values) [...] for two tensors [..., T], summed over the paths of the tempo."""
+        log_emit = self.log_emit(intervals, values.unsqueeze(-1)).squeeze(-2)
+        walk = inference.TimeVarying(self.log_walk(intervals[..., :-1]))
+        return inference.log_likelihood(torch.zeros_like(self.tempi).log_softmax(0), walk, log_emit, lengths)
+
+    def sample(self, values: Tensor, tempo: float | Tensor = 100.0) -> Tensor:
+        """Intervals [..., T] that play `values` [..., T], starting at `tempo` quarter notes a minute."""
+        values = values.to(self.tempi.dtype)
+        current, intervals = torch.full_like(values[..., 0], 60) / tempo, []
+        for value in values.unbind(-1):
+            intervals.append(self._play(value, current).clamp_min(SHORTEST_S))
+            current = self._drift(current, intervals[-1])
+            # Reflected, so that the walk does not cling to an end of the grid.
+            current = 2 * current.clamp(self.tempi[0], self.tempi[-1]) - current
+        return torch.stack(intervals, -1)
+
+
+class GaussianTiming(Timing):
+    """The paper's model: `v_n ~ Normal(v_n-1, drift^2)` and `d_n ~ Normal(v_n x_n, noise^2)`.
+
+    Args:
+        drift: in seconds per quarter note.
+        noise: in seconds.
+        outliers: a floor under the density of an interval, per second, so that a pause leaves a take possible.
+    """
+
+    def __init__(
+        self,
+        drift: float = 0.06,
+        noise: float = 0.02,
+        outliers: float = 1e-6,
+        slowest: float = 40.0,
+        fastest: float = 200.0,
+        steps: int = 32,
+    ) -> None:
+        super().__init__(slowest, fastest, steps)
+        if min(drift, noise, outliers) <= 0:
+            raise InputError("drift, noise and outliers must be above 0")
+        self.drift, self.noise, self.outliers = drift, noise, outliers
+
+    def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
+        error = (intervals[..., None, None] - values.unsqueeze(-1) * self.tempi) / self.noise
+        normal = -0.5 * error**2 - math.log(self.noise * math.sqrt(2 * math.pi))
+        # The floor falls slowly with the error, so the nearest value still wins where none fits.
+        return torch.logaddexp(normal, math.log(self.outliers) - error.abs().log1p())
+
+    def log_walk(self, intervals: Tensor) -> Tensor:
+        tempi = self.tempi
+        # A cell of the grid is as wide as its tempo is slow.
+        walk = (tempi.log() - 0.5 * ((tempi - tempi.unsqueeze(-1)) / self.drift) ** 2).log_softmax(-1)
+        return walk.expand(*intervals.shape, -1, -1)
+
+    def _play(self, values: Tensor, tempi: Tensor) -> Tensor:
+        return values * tempi + self.noise * torch.randn_like(values)
+
+    def _drift(self, tempo: Tensor, interval: Tensor) -> Tensor:
+        return tempo + self.drift * torch.randn_like(tempo)
+
+
+class ExpressiveTiming(Timing):
+    """Student-t noise on the log of each interval, a walk in log tempo that grows with time, and pauses.
+
+    Args:
+        noise: the scale of the error of any interval, in seconds.
+        stretch: the scale of the error that grows with the interval, as a share of it.
+        freedom: the Student-t's degrees of freedom.
+        drift: the standard deviation of log tempo after one second.
+        linger: the log of the factor by which the note before a much longer one is drawn out.
+        pauses: the chance that the player waits after a note of a second or more; a shorter note has less.
+    """
+
+    _PLAYERS = ((1.0, 1.0), (0.6, 0.6), (1.6, 0.3), (0.9, 0.3), (0.4, 0.2), (0.12, 0.08))
+    """The kinds of player that `adapt` chooses from: factors on `noise`, and on `stretch`, `drift` and `linger`."""
+    _JUMPS = 1e-5
+    """The chance after a second of a sudden change of tempo."""
+
+    def __init__(
+        self,
+        noise: float = 0.018,
+        stretch: float = 0.08,
+        freedom: float = 4.0,
+        drift: float = 0.02,
+        linger: float = 0.08,
+        pauses: float = 0.02,
+        slowest: float = 32.0,
+        fastest: float = 250.0,
+        steps: int = 36,
+    ) -> None:
+        super().__init__(slowest, fastest, steps)
+        if min(noise, stretch, freedom, drift) <= 0 or not 0 < pauses < 1:
+            raise InputError("noise, stretch, freedom and drift must be above 0, and pauses between 0 and 1")
+        self.noise, self.stretch, self.freedom = noise, stretch, freedom
+        self.drift, self.linger, self.pauses = drift, linger, pauses
+
+    def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
+        # Judging by the next interval as played, and not as written, keeps the chain first-order.
+        growth = intervals.log().diff(append=intervals[..., -1:].log()).clamp(0, 1)[..., None, None]
+        intervals, written, nu = intervals[..., None, None], values.unsqueeze(-1) * self.tempi, self.freedom
+        excess = intervals.log() - self.linger * growth - written.log()
+        variance = self.stretch**2 + self.noise**2 / (written * intervals)
+        constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(nu * math.pi)
+        played = constant - 0.5 * variance.log() - (nu + 1) / 2 * (excess**2 / (nu * variance)).log1p()
+        # The log of the factor by which a pause stretches a note is exponential, with a soft edge.
+        waited = (2 * self.pauses * written.clamp_max(1)).log() + torch.minimum(-2 * excess, 20 * excess)
+        return torch.logaddexp(played, waited) - intervals.log()
+
+    def log_walk(self, intervals: Tensor) -> Tensor:
+        step = (self.tempi / self.tempi.unsqueeze(-1)).log().abs()
+        spacing, seconds = step[0, 1], intervals[..., None, None].clamp_max(4)
+        variance = self.drift**2 * seconds
+        # A Gaussian narrower than the grid would never move: the neighbours get at least their share of the variance.
+        neighbours = (variance / (2 * spacing**2)).clamp_max(0.1).log().where((step / spacing).round() == 1, -50)
+        usual = torch.maximum(-0.5 * step**2 / variance, neighbours)
+        return torch.maximum(usual, (self._JUMPS * seconds**2 * spacing * 5).log() - 10 * step).log_softmax(-1)
+
+    def adapt(self, intervals: Tensor, values: Tensor, tempi: Tensor) -> Self:
+        """A finer grid around `tempi`, and the kind of player under which the reading is most probable."""
+        players = []
+        for noise, expression in self._PLAYERS:
+            margin = 1.05 + 0.1 * expression
+            player = self.between(tempi.min() / margin, tempi.max() * margin, 20)
+            player.noise *= noise
+            for name in ("stretch", "drift", "linger"):
+                setattr(player, name, getattr(self, name) * expression)
+            players.append(player)
+        return players[int(torch.stack([player.log_likelihood(intervals, values) for player in players]).argmax())]
+
+    def _play(self, values: Tensor, tempi: Tensor) -> Tensor:
+        written = values * tempi
+        error = torch.distributions.StudentT(torch.full_like(written, self.freedom), validate_args=False).sample()
+        return written * (error * (self.stretch**2 + (self.noise / written) ** 2).sqrt()).exp()
+
+    def _drift(self, tempo: Tensor, interval: Tensor) -> Tensor:
+        return tempo * (self.drift * interval.sqrt() * torch.randn_like(tempo)).exp()
