@@ -54,7 +54,7 @@ def as_audio(source: AnyPath | Audio | Tensor | np.ndarray, sample_rate: int | N
     if isinstance(source, str | os.PathLike):
         return read_audio(source)
     if isinstance(source, Audio):
-        source, sample_rate = source.samples, source.sample_rate
+        return as_audio(source.samples, source.sample_rate)
     if not isinstance(source, Tensor | np.ndarray):
         raise InputError(f"expected audio (a path, an Audio or a tensor), not {type(source).__name__}")
     if sample_rate is None:

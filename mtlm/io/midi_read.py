@@ -1,6 +1,7 @@
 """Standard MIDI files, as performances and as scores."""
 
 from bisect import bisect_right
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -48,10 +49,10 @@ def read_midi_score(path: Path) -> list[Transcription]:
         start, stop = torch.from_numpy(keys[:, :2] / song.ticks_per_quarter).T
         onset = (start * steps).round() / steps
         notes = _notes(path, song, [track], keys)
-        columns = notes.columns() | {"score_onset_q": onset, "score_duration_q": _written_lengths(onset, stop, steps)}
+        notes = replace(notes, score_onset_q=onset, score_duration_q=_written_lengths(onset, stop, steps))
         parts.append(
             Transcription(
-                Notes(**columns).sorted(),
+                notes,
                 meter=meters[0][1] if meters else COMMON_TIME,
                 meter_changes=tuple(meters[1:]),
                 tempo=song.tempo_map.mean(float(start[0]), float(stop.max())),

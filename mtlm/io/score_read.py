@@ -69,7 +69,7 @@ def read_score(path: AnyPath) -> list[Transcription]:
 
 
 def _read_staves(root: Element) -> list[Transcription]:
-    measures = defaultdict(list)
+    measures: dict[str | None, list[Element]] = defaultdict(list)
     for part in root.findall("part"):
         measures[part.get("id")] += part.findall("measure")
     for part in root.findall("measure/part"):  # A time-wise score nests the other way round.
@@ -80,12 +80,12 @@ def _read_staves(root: Element) -> list[Transcription]:
     tempos = TempoMap({bar.start + offset: tempo for bar in bars for offset, tempo in bar.tempos.items()})
     names = {part.get("id"): " ".join(part.findtext("part-name", "").split()) for part in root.iter("score-part")}
     staves = []
-    for part, (heads, fifths) in parts.items():
+    for part_id, (heads, fifths) in parts.items():
         rows_by_staff = _join_ties(heads)
         for staff, rows in sorted(rows_by_staff.items()):
             onset, pitch, end = torch.tensor(sorted(rows), dtype=torch.float64).T.contiguous()
             notes = Notes(tempos.seconds(onset), tempos.seconds(end), pitch.long(), onset, end - onset)
-            name = names.get(part) or str(part)
+            name = names.get(part_id) or str(part_id)
             staves.append(
                 Transcription(
                     notes,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -48,7 +49,9 @@ def engrave(transcription: Transcription) -> list[str]:
 
 def _checked(transcription: Transcription) -> Transcription:
     """The transcription with its notes on the CPU, once it is known that they can be written."""
-    columns = {n: c.detach().cpu() if isinstance(c, Tensor) else c for n, c in transcription.notes.columns().items()}
+    columns: dict[str, Any] = {
+        n: c.detach().cpu() if isinstance(c, Tensor) else c for n, c in transcription.notes.columns().items()
+    }
     limits = {
         "onset_s": 2 * MAX_SECONDS,
         "offset_s": 2 * MAX_SECONDS,
@@ -66,4 +69,5 @@ def _checked(transcription: Transcription) -> Transcription:
         raise InputError(f"no key signature has {transcription.key_fifths} fifths")
     if transcription.tempo is not None and not 0 < transcription.tempo < math.inf:
         raise InputError(f"the tempo of {transcription.tempo} is not a positive number")
-    return replace(transcription, notes=Notes(**columns | {"pitch": pitch.long()}))
+    columns["pitch"] = pitch.long()
+    return replace(transcription, notes=Notes(**columns))
