@@ -6,6 +6,7 @@ The labels of a recording can run early or late. A corpus that knows by how much
 
 import math
 
+from mtlm.metrics.chords import majmin
 from mtlm.metrics.notes import frame_scores, note_scores
 from mtlm.music import Transcription
 
@@ -21,4 +22,5 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
         "frame_f_close": frames["frame_f"] if reference.diagnostics.get("close") else math.nan,
         "note_f": note_scores(estimate.notes, reference.notes)["note_f"],
         "note_f_aligned": note_scores(estimate.notes, reference.notes, lag_s=lag_s)["note_f"],
+        **({"majmin": majmin(estimate.chords, reference.chords)} if reference.chords else {}),
     }

@@ -1,0 +1,30 @@
+"""The spectrograms from which piano notes are read."""
+
+import torch
+from torch import Tensor, nn
+
+from mtlm.features.vqt import VariableQ
+
+__all__ = ["HOP_S", "PianoSpectrogram"]
+
+HOP_S = 0.02
+
+
+class PianoSpectrogram(nn.Module):
+    """Two variable-Q spectrograms on one axis: long windows part the pitches, and short ones time the attacks.
+
+    There are three bins for each of 96 semitones from A0, the middle one on the key.
+
+    Args:
+        cents: how far the recording's tuning lies above A440.
+    """
+
+    def __init__(self, cents: float = 0.0) -> None:
+        super().__init__()
+        lowest = 21 - 1 / 3 + cents / 100
+        self.long = VariableQ(36, 288, lowest, HOP_S, gamma_hz=8.0, filter_scale=2.5)
+        self.short = VariableQ(36, 288, lowest, HOP_S, gamma_hz=18.0, filter_scale=1.5)
+
+    def forward(self, samples: Tensor, sample_rate: int) -> Tensor:
+        """Magnitudes [..., 2, 288, T] of `samples` [..., N]."""
+        return torch.stack([self.long(samples, sample_rate), self.short(samples, sample_rate)], -3)
