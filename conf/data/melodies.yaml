@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.singing.Melodies
+root: ${data_home}/melodies

@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.singing.GridSongs
+root: ${data_home}/rwc_singing

@@ -1,0 +1,121 @@
+"""Corpora for the singing system: f0, beats and notes on a grid of sixteenths."""
+
+import math
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch.nn.functional import avg_pool1d, pad
+
+from mtlm import io
+from mtlm.datasets.base import Corpus, Piece, find_names
+from mtlm.datasets.pop909 import read_melodies
+from mtlm.errors import InputError
+from mtlm.language.melody import MelodyModel
+from mtlm.music import Beats, Contour, Notes, Transcription
+from mtlm.seeding import seeded
+from mtlm.systems.singing.grid import interpolate
+
+__all__ = ["GridSongs", "Melodies", "SimulatedSinging", "sing"]
+
+
+@dataclass
+class GridSongs(Corpus):
+    """NAME.f0.csv, NAME.beats.csv and NAME.notes.csv, as in the RWC singing set.
+
+    The notes are `onset_tatum, duration_tatum, pitch`, with four tatums to a beat and tatum 0 on the first downbeat.
+
+    Args:
+        root: the folder.
+        given: what the system is told: "bars" (the beats and their places), "beats" (their times) or "nothing".
+    """
+
+    root: str
+    given: str = "bars"
+    systems = ("singing",)
+
+    def __post_init__(self) -> None:
+        if self.given not in ("bars", "beats", "nothing"):
+            raise InputError(f"given must be bars, beats or nothing, not {self.given!r}")
+
+    def names(self) -> list[str]:
+        return find_names(self.root, ".f0.csv")
+
+    def load(self, name: str) -> Piece:
+        stem = Path(self.root) / name
+        beats, table = io.read_beats(f"{stem}.beats.csv"), io.read_table(f"{stem}.notes.csv")
+        if beats.beat_in_bar is None or len(beats.time_s) < 2:
+            raise InputError(f"{stem}.beats.csv: needs two beats or more, with their places in the bar")
+        onset_q, duration_q = table.numbers("onset_tatum") / 4, table.numbers("duration_tatum") / 4
+        beat_q = torch.arange(len(beats.time_s), dtype=torch.float64) - beats.beat_in_bar.argmin()
+        onset_s, offset_s = (interpolate(q, beat_q, beats.time_s) for q in (onset_q, onset_q + duration_q))
+        notes = Notes(onset_s, offset_s, table.numbers("pitch").round().long(), onset_q, duration_q)
+        options = {"bars": {"beats": beats}, "beats": {"beats": Beats(beats.time_s)}, "nothing": {}}[self.given]
+        return Piece(Path(f"{stem}.f0.csv"), Transcription(notes, beats=beats), options)
+
+
+@dataclass
+class Melodies(Corpus):
+    """Written melodies, for measuring a language model: a table of `song, onset_tatum, duration_tatum, pitch`."""
+
+    root: str
+    split: str = "dev"
+    systems = ("melody",)
+
+    def __post_init__(self) -> None:
+        self._melodies: dict[str, Transcription] = {}
+
+    def names(self) -> list[str]:
+        self._melodies = self._melodies or read_melodies(Path(self.root) / f"{self.split}.csv.gz")
+        return list(self._melodies)
+
+    def load(self, name: str) -> Piece:
+        self.names()
+        return Piece(self._melodies[name].notes, self._melodies[name])
+
+
+@dataclass
+class SimulatedSinging(Corpus):
+    """`count` melodies of `bars` bars, composed by the shipped model and performed by `sing`."""
+
+    count: int = 10
+    bars: int = 16
+    systems = ("singing",)
+
+    def names(self) -> list[str]:
+        return [f"song{number:03d}" for number in range(self.count)]
+
+    def load(self, name: str) -> Piece:
+        language = io.load_model("singing", MelodyModel)  # type: ignore[type-abstract]
+        with seeded(zlib.crc32(name.encode())):
+            tempo, key = int(torch.randint(75, 135, ())), int(torch.randint(-12, 4, ()))
+            while len((melody := language.sample(self.bars, tempo=tempo)).notes) < 2 * self.bars:
+                continue
+            notes = replace(melody.notes, pitch=melody.notes.pitch + key)
+            beat = torch.arange(4 * self.bars + 1)
+            beats = Beats(beat.double() * 60 / tempo, beat % 4 + 1)
+            return Piece(sing(notes), replace(melody, notes=notes, beats=beats), {"beats": beats})
+
+
+def sing(notes: Notes) -> Contour:
+    """A synthetic performance of `notes`, drawn with torch's default generator.
+
+    The singer is a little early or late and out of tune, slides between notes, scoops, has a vibrato, and breaks off
+    for a consonant before most notes and before every repeated one.
+    """
+    notes = notes.to("cpu")
+    count, time_s = len(notes), torch.arange(round(100 * float(notes.offset_s.max())) + 20, dtype=torch.float64) / 100
+    onset_s = (notes.onset_s - 0.01 + 0.015 * torch.randn(count)).sort().values
+    index = (torch.bucketize(time_s, onset_s, right=True) - 1).clamp_min(0)
+    age = time_s - onset_s[index]
+    scoop = -(1.5 * torch.rand(count) ** 2)[index] * (-age.clamp_min(0) / 0.05).exp()
+    vibrato = 0.3 * ((age - 0.2) / 0.3).clamp(0, 1) * torch.sin(2 * math.pi * 5.5 * time_s)
+    aim = (notes.pitch + 0.1 * torch.randn(count))[index] + scoop + vibrato
+    pitch = avg_pool1d(pad(aim[None], (2, 2), mode="replicate"), 5, 1)[0] + 0.04 * torch.randn(len(time_s))
+    consonant = (torch.rand(count) < 0.6) | (notes.pitch == notes.pitch.roll(1))
+    next_s = pad((onset_s - 0.04 * consonant)[1:], (0, 1), value=math.inf)
+    stop_s = torch.where(notes.offset_s < notes.onset_s.roll(-1) - 0.01, notes.offset_s, next_s)
+    stop_s[-1] = notes.offset_s[-1]
+    voiced = (age >= 0) & (time_s < stop_s[index])
+    return Contour(time_s, (440 * 2 ** ((pitch - 69) / 12)).where(voiced, 0).float())

@@ -1,0 +1,122 @@
+"""What the melody models share: their switches, `log_prob` and `sample`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.language.melody.events import EventBatch, Events, to_events
+from mtlm.language.melody.tables import HIGHEST, LOWEST, REST, SYMBOLS, TATUMS_PER_QUARTER, MelodyTables
+from mtlm.music import Meter, Notes, Transcription
+from mtlm.saveable import Saveable
+
+_TRANSPOSITIONS = range(-12, 13)
+"""A model of absolute pitch learns every melody in each of these."""
+_KEYS = range(-30, 30)
+"""The equally likely shifts from a melody to a key-relative model's pitches."""
+_BATCH = 128
+
+
+class MelodyModel(Saveable, ABC):
+    """P(melody) on a grid of sixteenth notes. A subclass supplies `tables` and `fit`.
+
+    Args:
+        tatums: B, the sixteenths in a bar.
+        rests: model rests and empty bars. Otherwise a note lasts until the next onset, as in the paper.
+        key_relative: model pitch relative to the key. Otherwise training covers all transpositions, as in the paper.
+    """
+
+    def __init__(self, tatums: int, rests: bool, key_relative: bool) -> None:
+        super().__init__()
+        if not 2 <= tatums <= 64:
+            raise InputError(f"a bar must have 2 to 64 tatums, not {tatums}")
+        self.tatums, self.rests, self.key_relative = tatums, rests, key_relative
+
+    @abstractmethod
+    def tables(self) -> MelodyTables:
+        """The model's log probabilities."""
+
+    @abstractmethod
+    def fit(self, melodies: Iterable[Notes]) -> Self:
+        """Learn from `melodies`, whose score times start at a bar line."""
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.buffers()).device
+
+    def log_prob(self, melodies: Iterable[Notes]) -> Tensor:
+        """[S]: the log probability of each melody's events, given their number. Patterns and the key are summed out."""
+        tables, events = self.tables(), self._events(melodies)
+        if not self.key_relative:
+            batches = (events[start : start + _BATCH] for start in range(0, len(events), _BATCH))
+            return torch.cat([EventBatch(batch, self.tatums, self.device).log_prob(tables) for batch in batches])
+        scores = []
+        for melody in events:
+            sounding = melody.pitch[melody.pitch >= 0]
+            lowest, highest = LOWEST - int(sounding.min()), HIGHEST - int(sounding.max())
+            versions = [melody.transposed(shift) for shift in _KEYS if lowest <= shift <= highest] or [melody]
+            scores.append(EventBatch(versions, self.tatums, self.device).log_prob(tables).logsumexp(0))
+        return torch.stack(scores) - math.log(len(_KEYS))
+
+    def count_events(self, melodies: Iterable[Notes]) -> Tensor:
+        """[S]: how many notes and rests `log_prob` scores in each melody."""
+        return torch.tensor([len(melody.pitch) for melody in self._events(melodies)], device=self.device)
+
+    def sample(self, bars: int | None = None, *, tempo: float = 100.0) -> Transcription:
+        """Compose `bars` bars, or go on until the model ends the piece. A key-relative model writes in C or A minor."""
+        if (bars is not None and bars < 1) or not tempo > 0:
+            raise InputError(f"bars and tempo must be positive, not {bars} and {tempo}")
+        # One short melody is a sequence of scalar draws, which the host does best.
+        tables = MelodyTables(*(None if table is None else table.cpu() for table in self.tables()))
+        endings = self._endings().cpu()
+
+        def draw(log_weights: Tensor) -> int:
+            return int(torch.multinomial(log_weights.softmax(-1), 1))
+
+        pattern = draw(tables.first_pattern)
+        onsets, symbols = [draw(tables.first_onset[pattern])], list[int]()
+        while True:
+            bar, position = divmod(onsets[-1], self.tatums)
+            weights = tables.pitches[pattern, position]
+            if symbols and tables.successions is not None:
+                weights = weights + tables.successions[symbols[-1]]
+            symbols.append(draw(weights))
+            onsets.append(onsets[-1] + 1 + draw(tables.durations[pattern, position]))
+            if onsets[-1] // self.tatums > bar:
+                if (torch.rand(()) < endings[pattern]) if bars is None else bar + 1 == bars:
+                    break
+                pattern = draw(tables.pattern_transitions[pattern])
+        times = torch.tensor(onsets, dtype=torch.float64).clamp_max((bar + 1) * self.tatums) / TATUMS_PER_QUARTER
+        symbol, seconds = torch.tensor(symbols), times * 60 / tempo
+        notes = Notes(seconds[:-1], seconds[1:], symbol + LOWEST, times[:-1], times.diff())[symbol != REST]
+        unit = math.gcd(self.tatums, TATUMS_PER_QUARTER)
+        return Transcription(notes.to(self.device), meter=Meter(self.tatums // unit, 16 // unit), tempo=tempo)
+
+    @abstractmethod
+    def _endings(self) -> Tensor:
+        """[K]: sigma_end, the probability that a bar of each pattern is the last."""
+
+    def _allowed(self) -> Tensor:
+        """[P]: equal probabilities for the symbols that the model has."""
+        allowed = torch.arange(SYMBOLS) < REST + self.rests
+        return allowed / allowed.sum()
+
+    def _events(self, melodies: Iterable[Notes]) -> list[Events]:
+        events = [to_events(notes, self.tatums, self.rests) for notes in melodies]
+        if not events:
+            raise InputError("there is no melody")
+        return events
+
+    def _training_set(self, melodies: Iterable[Notes]) -> tuple[list[Events], Sequence[int]]:
+        """The melodies, shortest first so that batches hold little padding, and the transpositions to learn them in."""
+        events = sorted(self._events(melodies), key=lambda melody: int(melody.bar[-1]))
+        return ([melody.in_c() for melody in events], [0]) if self.key_relative else (events, _TRANSPOSITIONS)
+
+    def _batches(self, events: Sequence[Events], shifts: Iterable[int]) -> list[EventBatch]:
+        """`events`, each transposed by its one of `shifts`."""
+        moved = [melody.transposed(shift) for melody, shift in zip(events, shifts, strict=False)]
+        return [EventBatch(moved[at : at + _BATCH], self.tatums, self.device) for at in range(0, len(moved), _BATCH)]

@@ -1,0 +1,62 @@
+"""The one form in which every melody model hands its probabilities to scoring, sampling and transcription."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+TATUMS_PER_QUARTER = 4
+LOWEST, HIGHEST = 36, 96
+"""The MIDI range of the tables. Symbol `p` is the pitch `LOWEST + p`."""
+REST = HIGHEST - LOWEST + 1
+"""The last symbol."""
+SYMBOLS = REST + 1
+
+
+class MelodyTables(NamedTuple):
+    """Log probabilities for K patterns, B tatums in a bar and P symbols (pitches, then the rest).
+
+    A melody is a sequence of events, each a symbol at a position in the bar that lasts until the next one starts: 1 to
+    B tatums. Every bar has one pattern. Batch dimensions may lead.
+    """
+
+    first_pattern: Tensor
+    """[K]: sigma_ini."""
+    pattern_transitions: Tensor
+    """[K, K]: sigma, from one bar's pattern to the next's."""
+    first_onset: Tensor
+    """[K, B]: rho_ini."""
+    durations: Tensor
+    """[K, B, B]: entry [k, b, d - 1] is the paper's rho[k, b, (b + d) % B], an event at b lasting d tatums."""
+    pitches: Tensor
+    """[K, B, P]: phi."""
+    successions: Tensor | None = None
+    """[P, P]: a factor on phi from the previous symbol (row) to this one. The product is normalised."""
+
+    def normalisers(self) -> Tensor:
+        """[K, B, P]: the log of the sum of `pitches * successions` after each previous symbol."""
+        assert self.successions is not None
+        return (self.pitches.exp() @ self.successions.exp().mT.unsqueeze(-3)).log()
+
+    def on_positions(self, positions: Tensor) -> "MelodyTables":
+        """The tables of a shorter bar that has only these rising `positions` [L].
+
+        Each position keeps its hazard: the chance of an onset there, given the last onset and none since.
+        """
+        size, kept = self.durations.shape[-1], len(positions)
+        hazards = self.durations - self.durations.flip(-1).logcumsumexp(-1).flip(-1)
+        order = torch.arange(kept, device=positions.device)
+        distance = (positions[(order[:, None] + order + 1) % kept] - positions[:, None] - 1) % size
+        hazards = hazards[..., positions[:, None], distance]
+        survival = torch.log1p(-hazards[..., :-1].exp().clamp_max(1 - 1e-6)).cumsum(-1)
+        return self._replace(
+            first_onset=self.first_onset[..., positions].log_softmax(-1),
+            durations=hazards + torch.nn.functional.pad(survival, (1, 0)),
+            pitches=self.pitches[..., positions, :],
+        )
+
+
+def smoothed(counts: Tensor, strength: float, toward: Tensor | None = None) -> Tensor:
+    """Probabilities from rows of `counts`, each with `strength` pseudo-counts shared out as `toward`, or evenly."""
+    counts = counts + strength * (1 / counts.shape[-1] if toward is None else toward)
+    return counts / counts.sum(-1, keepdim=True)

@@ -1,0 +1,48 @@
+"""Scores of a sung melody. Estimates are compared by time, so one on other beats than the reference's is scored too.
+
+`pitch_error` is the PSP paper's measure: among the tatums where the reference has a note, the share with another pitch
+or a rest. It rewards an estimate for never resting and for chopping notes up, so `extra_tatums` (tatums that should be
+silent and are not, for each tatum that should sound) and the F measures stand beside it.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mtlm.metrics.notes import note_scores
+from mtlm.metrics.summary import Pooled
+from mtlm.music import Notes, Transcription
+
+__all__ = ["score"]
+
+_STAND_IN_TATUM_S = 0.125
+"""For a reference without score times."""
+
+
+def score(estimate: Transcription, reference: Transcription) -> dict[str, float | Pooled]:
+    """`pitch_error`, `extra_tatums`, `note_f` (onset within 50 ms, and pitch) and `onset_f` (onset alone)."""
+    found, true = replace(estimate.notes.to("cpu"), cents=None), reference.notes.to("cpu")
+    lengths = true.offset_s - true.onset_s
+    tatums = lengths / _STAND_IN_TATUM_S if true.score_duration_q is None else 4 * true.score_duration_q
+    tatums = tatums.round().long().clamp_min(1)
+    note = torch.repeat_interleave(tatums)
+    within = torch.arange(len(note)) - (tatums.cumsum(0) - tatums)[note]
+    heard = _pitch_at(found, true.onset_s[note] + lengths[note] * (within + 0.5) / tatums[note])
+    shared_s = float((lengths / tatums)[note][heard >= 0].sum())
+    extra_s = max(0.0, float((found.offset_s - found.onset_s).sum()) - shared_s)
+    return {
+        "pitch_error": Pooled(float((heard != true.pitch[note]).double().mean()), len(note)),
+        "extra_tatums": Pooled(extra_s / float(lengths.sum()) if len(note) else math.nan, len(note)),
+        "note_f": note_scores(found, true)["note_f"],
+        "onset_f": note_scores(found, true, pitch_tolerance_cents=math.inf)["note_f"],
+    }
+
+
+def _pitch_at(notes: Notes, time_s: Tensor) -> Tensor:
+    """The pitch that sounds at each time, or -1."""
+    if not len(notes):
+        return torch.full(time_s.shape, -1)
+    index = torch.bucketize(time_s, notes.onset_s, right=True) - 1
+    return notes.pitch[index].where((index >= 0) & (time_s < notes.offset_s[index]), -1)

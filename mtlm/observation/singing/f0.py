@@ -1,0 +1,153 @@
+"""The likelihood of every possible note, given the f0 frames of each tatum."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d, pad
+
+from mtlm.errors import InputError
+from mtlm.music import Contour, Notes
+
+FRAME_S = 0.01
+"""The frame that `weight` refers to, and the step of the contours that the model takes and draws."""
+
+_GLIDE = (2.0, 0.6)
+"""The Cauchy scales, below and above the note, of the f0 on its way into or out of it. Semitones."""
+_REST_COST = 5.0
+"""Nats for a voiced frame in a rest: about the cost of a frame that is four semitones off its note."""
+_TYPICAL_SPREAD = 0.3
+"""The median distance, in semitones, of a pop singer's f0 from the nearest note."""
+
+
+class TatumFrames(NamedTuple):
+    """A contour cut along a grid of T tatums."""
+
+    pitch: Tensor
+    """[T, F]: an even number of evenly spaced frames in each tatum, as fractional MIDI numbers; NaN if unvoiced."""
+    seconds: Tensor
+    """[T]: each tatum's length. A tatum of length 0 gives no evidence."""
+    onset: Tensor
+    """[T]: from 0 to 1, how clearly a syllable starts at each tatum."""
+
+
+class Singer(NamedTuple):
+    """How one singer departs from the model."""
+
+    tuning: float = 0.0
+    """Semitones above A = 440 Hz, from -0.5 to 0.5."""
+    spread: float = 1.0
+    """A factor on the scale."""
+
+
+class F0Model(nn.Module):
+    """Frames are independent given their note, with the f0 in semitones scattered around its pitch.
+
+    The paper's model is `scale=0.32, skew=1, weight=1, unvoiced_cost=0, onset_cue=0, glides=False, adapt=False`.
+
+    Args:
+        distribution: "cauchy" or "gaussian".
+        scale: its scale in semitones.
+        skew: the scale below the pitch over the scale above; `scale` is their geometric mean.
+        weight: the power on each 10 ms frame's likelihood. Under 1, it allows for frames that are not independent.
+        unvoiced_cost: nats for an unvoiced frame inside a note, before `weight`.
+        onset_cue: nats in favour of a note that starts with a syllable. This splits repeated notes.
+        glides: a note may reach its pitch up to 1.5 tatums late, and leave it half a tatum early.
+        adapt: measure the singer's tuning and scale in each song.
+    """
+
+    def __init__(
+        self,
+        distribution: str = "cauchy",
+        scale: float = 0.3,
+        skew: float = 1.4,
+        weight: float = 0.14,
+        unvoiced_cost: float = 0.5,
+        onset_cue: float = 4.5,
+        glides: bool = True,
+        adapt: bool = True,
+    ) -> None:
+        super().__init__()
+        if distribution not in ("cauchy", "gaussian"):
+            raise InputError(f"the distribution must be cauchy or gaussian, not {distribution!r}")
+        if not all(0 < value < math.inf for value in (scale, skew, weight)):
+            raise InputError(f"scale, skew and weight must be above 0, not {scale}, {skew} and {weight}")
+        if not all(0 <= value < math.inf for value in (unvoiced_cost, onset_cue)):
+            raise InputError(f"unvoiced_cost and onset_cue must be at least 0, not {unvoiced_cost} and {onset_cue}")
+        self.distribution, self.scale, self.skew, self.weight = distribution, scale, skew, weight
+        self.unvoiced_cost, self.onset_cue, self.glides, self.adapt = unvoiced_cost, onset_cue, glides, adapt
+
+    def measure(self, pitch: Tensor) -> Singer:
+        """The singer of `pitch` [frames], 10 ms apart and NaN where unvoiced, if the model adapts."""
+        if not self.adapt:
+            return Singer()
+        # The mean over one period of a vibrato is its centre, where the frames themselves gather at its extremes.
+        centre = avg_pool1d(pad(pitch[None], (8, 8), value=torch.nan), 17, 1)[0]
+        steady = ((centre.roll(2) - centre.roll(-2)).abs() < 0.1).nonzero()[:, 0]
+        if len(steady) < 20:
+            return Singer()
+        angle = 2 * math.pi * centre[steady]
+        tuning = float(torch.atan2(angle.sin().sum(), angle.cos().sum())) / (2 * math.pi)
+        note = (centre - tuning).round().where(centre.isfinite(), (pitch - tuning).round())
+        spread = float((pitch - tuning - note).abs().nanmedian()) / _TYPICAL_SPREAD
+        return Singer(tuning, min(max(spread, 0.2), 1.5))
+
+    def log_density(self, deviation: Tensor, spread: float = 1.0) -> Tensor:
+        """The log density of a frame that lies `deviation` semitones above its note."""
+        return _two_piece(deviation, *self._scales(spread), self.distribution)
+
+    def log_likelihood(self, frames: TatumFrames, pitches: Tensor, longest: int, spread: float = 1.0) -> Tensor:
+        """[T, longest, P + 1]: the evidence for an event at tatum t that lasts 1 to `longest` tatums.
+
+        Its symbol is one of `pitches` [P] or, last, a rest. An event that runs past the end has -inf.
+        """
+        per_tatum = frames.pitch.shape[-1]
+        voiced = frames.pitch.isfinite()
+        deviation = frames.pitch.nan_to_num(0)[..., None] - pitches
+        weight = (self.weight * frames.seconds / (FRAME_S * per_tatum))[:, None]
+        held = self.log_density(deviation, spread)
+        silent = (~voiced).sum(-1, keepdim=True)
+        sung = (held * voiced[..., None]).sum(1) - silent * (self.unvoiced_cost / spread)
+        tatums = weight * torch.cat([sung, -_REST_COST * (per_tatum - silent)], -1)
+        evidence = _spans(tatums, longest, -torch.inf).cumsum(1)
+        notes = evidence[..., :-1]
+        notes += (self.onset_cue * frames.onset)[:, None, None]
+        if self.glides:
+            # Each end of a note takes the length of glide that suits it best, which may be none.
+            gain = (_two_piece(deviation, *_GLIDE, "cauchy") - held) * (voiced * weight)[..., None]
+            half = per_tatum // 2
+            arriving = torch.cat([gain, pad(gain[1:, :half], (0, 0, 0, 0, 0, 1))], 1).cumsum(1)
+            notes[:, :1] += arriving[:, :half].amax(1, keepdim=True).clamp_min(0)
+            notes[:, 1:] += arriving.amax(1, keepdim=True).clamp_min(0)
+            notes += _spans(gain[:, half:].flip(1).cumsum(1).amax(1).clamp_min(0), longest, 0)
+        return evidence
+
+    def sample(self, notes: Notes) -> Contour:
+        """Draw independent frames around each of `notes`, which must not overlap, with silence between them."""
+        frames = round(float(notes.offset_s.max()) / FRAME_S) + 1 if len(notes) else 0
+        time_s = torch.arange(frames, dtype=torch.float64, device=notes.pitch.device) * FRAME_S
+        index = (torch.bucketize(time_s, notes.onset_s.double(), right=True) - 1).clamp_min(0)
+        sounding = (time_s >= notes.onset_s[index]) & (time_s < notes.offset_s[index])
+        below, above = self._scales(1.0)
+        noise = torch.empty(frames, device=time_s.device)
+        size = (noise.cauchy_() if self.distribution == "cauchy" else noise.normal_()).abs()
+        deviation = size * torch.where(torch.rand_like(size) < below / (below + above), -below, above)
+        pitch = (notes.pitch[index] + deviation).clamp(0, 127)
+        return Contour(time_s, (440 * 2 ** ((pitch - 69) / 12)).where(sounding, 0))
+
+    def _scales(self, spread: float) -> tuple[float, float]:
+        return spread * self.scale * self.skew**0.5, spread * self.scale / self.skew**0.5
+
+
+def _two_piece(deviation: Tensor, below: float, above: float, distribution: str) -> Tensor:
+    """The log density of a distribution with its mode at 0 and a scale of its own on each side."""
+    squared = torch.maximum(deviation / above, deviation / -below).square_()
+    if distribution == "cauchy":
+        return math.log(2 / (math.pi * (below + above))) - squared.log1p_()
+    return math.log(math.sqrt(2 / math.pi) / (below + above)) - squared / 2
+
+
+def _spans(values: Tensor, longest: int, fill: float) -> Tensor:
+    """[T, longest, P], where entry [t, d] is `values[t + d]` of `values` [T, P], or `fill` past the end."""
+    return pad(values, (0, 0, 0, longest - 1), value=fill).unfold(0, longest, 1).mT

@@ -1,0 +1,70 @@
+"""Figures of the singing system. `mtlm.plot.notes.plot_notes` draws the notes over their f0."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, cast
+
+import torch
+
+from mtlm.errors import InputError
+from mtlm.language.melody import MelodyModel
+from mtlm.language.melody.tables import LOWEST, REST
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["plot_improvement", "plot_patterns"]
+
+
+def plot_patterns(model: MelodyModel, patterns: Sequence[int] | None = None) -> "Figure":
+    """Heat maps of rho (above) and phi (below) for `patterns`: by default, the six that bars most often move to."""
+    from matplotlib import pyplot
+
+    tables = model.tables()
+    count, tatums, _ = tables.durations.shape
+    if patterns is None:
+        patterns = tables.pattern_transitions.exp().matrix_power(16).sum(0).topk(min(6, count)).indices.tolist()
+    if not patterns or not all(0 <= pattern < count for pattern in patterns):
+        raise InputError(f"patterns must be numbers from 0 to {count - 1}, not {list(patterns)}")
+    order = torch.arange(tatums)
+    rho = tables.durations.cpu().exp()[:, order[:, None], (order - order[:, None] - 1) % tatums]
+    phi = tables.pitches.cpu().exp()[..., :REST]
+    used = (phi[list(patterns)].amax((0, 1)) > 0.1 * phi[list(patterns)].max()).nonzero()
+
+    figure = pyplot.figure(figsize=(1.9 * len(patterns) + 1, 5), layout="constrained")
+    axes = figure.subplots(2, len(patterns), sharex=True, sharey="row", squeeze=False, height_ratios=(2, 3))
+    for pattern, above, below in zip(patterns, *axes, strict=True):
+        above.imshow(rho[pattern].T, origin="lower", aspect="auto", cmap="Blues", vmin=0, vmax=1)
+        extent = (-0.5, tatums - 0.5, LOWEST - 0.5, LOWEST + REST - 0.5)
+        below.imshow(phi[pattern].T, origin="lower", aspect="auto", cmap="Reds", vmin=0, extent=extent)
+        above.set(title=f"pattern {pattern}", yticks=range(0, tatums, 4))
+        below.set(xlabel="onset (tatum)", xticks=range(0, tatums, 4))
+        below.set_ylim(LOWEST + int(used.min()) - 1.5, LOWEST + int(used.max()) + 1.5)
+    axes[0, 0].set_ylabel("next onset")
+    axes[1, 0].set_ylabel("MIDI pitch, in C major" if model.key_relative else "MIDI pitch")
+    return figure
+
+
+def plot_improvement(errors: Mapping[str, Mapping[str, float]], ax: "Axes | None" = None) -> "Figure":
+    """How far each condition's error lies under the first condition's, song by song.
+
+    Args:
+        errors: for each condition, the error of each song as a fraction.
+        ax: where to draw; a new pyplot figure if None.
+    """
+    if len(errors) < 2:
+        raise InputError("an improvement needs two conditions")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(9, 4), layout="constrained").add_subplot()
+    (baseline, before), *others = errors.items()
+    songs = sorted(before, key=before.__getitem__)
+    for condition, after in others:
+        gains = [100 * (before[song] - after.get(song, float("nan"))) for song in songs]
+        ax.plot(range(1, len(songs) + 1), gains, "o", markersize=4, label=condition)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.set_xlabel(f"songs, from the lowest error of {baseline} to the highest", parse_math=False)
+    ax.set_ylabel("fall in pitch error (points)")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return cast("Figure", ax.figure.figure)
