@@ -33,7 +33,7 @@ def decode_audio(path: Path) -> Audio:
         if (container := _ffmpeg_format(head)) is not None:
             file.seek(0)
             # Without one of these marks, the length of an MP3 or AAC stream is a guess from its bit rate.
-            knows_length = container not in ("mp3", "aac") or b"Xing" in head[:64] or b"Info" in head[:64]
+            knows_length = container not in ("mp3", "aac", "wav") or b"Xing" in head[:64] or b"Info" in head[:64]
             return _read_ffmpeg(file, container, knows_length)
         if head.startswith(b"OggS"):
             _check_last_page(file)
@@ -56,7 +56,10 @@ def _ffmpeg_format(head: bytes) -> str | None:
         return "mov"
     if head.startswith(b"\x1a\x45\xdf\xa3"):
         return "matroska"
-    if head[:2] >= b"\xff\xe0":  # libsndfile's MP3 decoder writes its complaints to standard error.
+    # libsndfile's MP3 decoder writes its complaints to standard error.
+    if head.startswith(b"RIFF") and head[12:16] + head[20:22] == b"fmt \x55\0":
+        return "wav"
+    if head[:2] >= b"\xff\xe0":
         return "aac" if head[1] & 0x06 == 0 else "mp3"
     # A FLAC file that was written to a pipe gives its length as 0, which libsndfile cannot handle.
     return "flac" if head.startswith(b"fLaC") and head[22:26] == bytes(4) else None

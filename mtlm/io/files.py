@@ -28,6 +28,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def check_file(path: Path, limit: int) -> int:
@@ -71,10 +72,10 @@ def decode(data: bytes) -> str:
     for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 > 5 * others.count(0):
             return data.decode(encoding, errors="replace")
-    text = data.decode("utf-8-sig", errors="replace")
-    # A stray byte does not make a file of otherwise sound UTF-8 a legacy one.
-    faults, accents = text.count("\ufffd"), len(text) - len(text.encode("ascii", errors="ignore"))
-    return text if 2 * faults <= accents else data.decode("cp1252", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:  # Byte by byte, so that one stray byte does not spoil a file of sound UTF-8.
+        return data.decode("utf-8-sig", errors="surrogateescape").translate(_WESTERN)
 
 
 def one_line(error: BaseException) -> str:

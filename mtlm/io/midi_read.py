@@ -35,13 +35,18 @@ def read_midi(path: AnyPath, *, track: int | str | None = None, pedal: bool = Fa
 
 
 def read_midi_score(path: Path) -> list[Transcription]:
-    """Each track of a quantised file, with score times counted from tick 0."""
+    """Each track of a quantised file, with its bars counted from tick 0."""
     song = read_song(path)
     try:
         meters = [(tick / song.ticks_per_quarter, Meter(*meter)) for tick, meter in sorted(song.meters.items())]
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     meters = [(q, meter) for n, (q, meter) in enumerate(meters) if n == 0 or meter != meters[n - 1][1]]
+    lead = 0.0
+    if len(meters) > 1 and meters[1][0] == meters[0][1].bar_q < meters[1][1].bar_q:
+        # Notation programs write a pick-up as a bar with a short metre of its own.
+        lead = meters[1][1].bar_q - meters[1][0]
+        meters = [(q + lead, meter) for q, meter in meters[1:]]
     steps = _grid(path, song)
     parts = []
     for track in song.tracks:
@@ -49,7 +54,7 @@ def read_midi_score(path: Path) -> list[Transcription]:
         start, stop = torch.from_numpy(keys[:, :2] / song.ticks_per_quarter).T
         onset = (start * steps).round() / steps
         notes = _notes(path, song, [track], keys)
-        notes = replace(notes, score_onset_q=onset, score_duration_q=_written_lengths(onset, stop, steps))
+        notes = replace(notes, score_onset_q=onset + lead, score_duration_q=_written_lengths(onset, stop, steps))
         parts.append(
             Transcription(
                 notes,

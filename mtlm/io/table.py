@@ -17,6 +17,7 @@ from mtlm.io.files import MB, AnyPath, decode, one_line, read_bytes
 
 MAX_BYTES = 128 * MB
 MAX_LINES = 3_000_000
+MAX_CELLS = 20_000_000
 MAX_LINE_LENGTH = 100_000
 
 _SPACES = " "
@@ -130,7 +131,12 @@ def read_table(path: AnyPath) -> Table:
     if re.search(rf"^.{{{MAX_LINE_LENGTH}}}", text, re.MULTILINE):
         raise InputError(f"{path}: has a line of more than the limit of {MAX_LINE_LENGTH:,} characters")
     try:
-        numbered = list(_rows(text, _separator(text)))
+        separator = _separator(text)
+        if separator == _SPACES:
+            text = _single_spaces(text)
+        if text.count(separator) > MAX_CELLS:
+            raise InputError(f"{path}: has more than the limit of {MAX_CELLS:,} cells")
+        numbered = list(_rows(text, separator))
     except csv.Error as error:
         raise InputError(f"{path}: is not a text table ({one_line(error)})") from error
     if not numbered:
@@ -140,12 +146,16 @@ def read_table(path: AnyPath) -> Table:
     return Table(path, header, [row for _, row in data], [line for line, _ in data])
 
 
+def _single_spaces(text: str) -> str:
+    text = text.replace("\t", " ").replace("\u00a0", " ")
+    while "  " in text:
+        text = text.replace("  ", " ")
+    return text
+
+
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and trimmed cells of each row that holds anything."""
-    lines = io.StringIO(text)
-    if separator == _SPACES:
-        lines = io.StringIO(re.sub(r"[\t\u00a0]", " ", text))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
         while cells and not cells[-1]:
@@ -170,7 +180,8 @@ def _separator(text: str) -> str:
         return "\t"
 
     def merit(separator: str) -> tuple[int, float]:
-        numeric = [[_is_number(cell) for cell in row if cell] for _, row in _rows(sample, separator)]
+        rows = _rows(_single_spaces(sample) if separator == _SPACES else sample, separator)
+        numeric = [[_is_number(cell) for cell in row[:100] if cell] or [False] for _, row in rows]
         return sum(row[0] for row in numeric), sum(sum(row) / len(row) for row in numeric)
 
     marks = [mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)]

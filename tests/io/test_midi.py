@@ -144,6 +144,11 @@ def test_a_score_reads_back_with_its_metres_and_key_a_bar_later_for_a_pick_up(wr
     assert back.tempo == pytest.approx(90, abs=1e-3)
 
 
+def test_a_short_first_bar_is_a_pick_up(file):
+    (part,) = read_score(file(smf([(0, "ff580401021808"), (480, "ff580403021808")], TWO_NOTES), ".mid"))
+    assert (part.meter, part.meter_changes, score_rows(part)) == (Meter(3, 4), (), [(2, 1, 60), (3, 1, 62)])
+
+
 def test_a_score_may_be_played_to_a_click_but_not_freely(file):
     def take(gaps):
         return file(smf([e for gap in gaps for e in ((gap, "903c40"), (440, "803c00"))]), ".mid")

@@ -186,6 +186,17 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(file, monkeypatch):
         read_table(file(gzip.compress(b"0,0\n" * 2**19), ".csv.gz"))
 
 
+@pytest.mark.parametrize("limit", ["MAX_LINES", "MAX_CELLS", "MAX_LINE_LENGTH"])
+def test_a_table_past_a_limit_is_refused(file, monkeypatch, limit):
+    monkeypatch.setattr(table, limit, 5)
+    with pytest.raises(InputError, match="limit of 5"):
+        read_table(file("0.25,220\n" * 6))
+
+
+def test_a_stray_legacy_byte_spoils_no_text(file):
+    assert read_table(file("n,name\n1,flûte\n".encode() + b"2,cor \xe0 piston")).texts(1) == ["flûte", "cor à piston"]
+
+
 def test_csv_has_the_documented_columns_and_reads_back(written):
     plain = melody([1, 0.5, 1 / 3])
     assert written(plain, ".csv").read_text().splitlines()[:2] == [
