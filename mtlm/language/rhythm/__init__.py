@@ -5,6 +5,17 @@ from mtlm.language.rhythm.base import RhythmModel
 from mtlm.language.rhythm.context import ContextModel
 from mtlm.language.rhythm.markov import MarkovModel
 from mtlm.language.rhythm.metrical import MetricalModel
+from mtlm.language.rhythm.patterns import PatternModel
 from mtlm.language.rhythm.rhythm import TICKS, Rhythm
 
-__all__ = ["TICKS", "Automaton", "ContextModel", "Graph", "MarkovModel", "MetricalModel", "Rhythm", "RhythmModel"]
+__all__ = [
+    "TICKS",
+    "Automaton",
+    "ContextModel",
+    "Graph",
+    "MarkovModel",
+    "MetricalModel",
+    "PatternModel",
+    "Rhythm",
+    "RhythmModel",
+]

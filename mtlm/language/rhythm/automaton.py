@@ -38,6 +38,8 @@ class Graph(nn.Module):
     arcs_into: Tensor
     mix_row: Tensor
     mix_column: Tensor
+    mix_width: Tensor
+    mix_state: Tensor
 
     def __init__(
         self,
@@ -52,13 +54,15 @@ class Graph(nn.Module):
         joined, entered = sum(b * c for b, c, _ in mixes), sum(b * d for b, _, d in mixes)
         self.num_plain = int(max(source.max() + 1 - entered, target.max() + 1 - joined, 0))
         self.num_states, self.num_junctions = entered + self.num_plain, joined + self.num_plain
+        self.one_arc_each = np.array_equal(source, np.arange(self.num_states))
 
         # A plain state is a block of one junction and one state. The mixes' weights, flattened and followed by a 0
         # for each plain state, hold the step from junction j to state i at `mix_row[j] + mix_column[i]`.
+        # Junction j leads to the `mix_width[j]` states from `mix_state[j]` on.
         shapes = np.array([*mixes, (self.num_plain, 1, 1)])
         rows, columns = np.repeat(shapes[:, 1:], shapes[:, 0], axis=0).T
         junction_block, block = np.repeat(np.arange(len(rows)), rows), np.repeat(np.arange(len(rows)), columns)
-        row_length = columns[junction_block]
+        row_length, first_state = columns[junction_block], columns.cumsum() - columns
         by_target = np.argsort(target, kind="stable")
         tables = {
             "source": source,
@@ -71,7 +75,9 @@ class Graph(nn.Module):
             "block": block,
             "arcs_into": members(junction_block[target], len(rows)),
             "mix_row": row_length.cumsum() - row_length,
-            "mix_column": np.arange(len(block)) - (columns.cumsum() - columns)[block],
+            "mix_column": np.arange(len(block)) - first_state[block],
+            "mix_width": row_length,
+            "mix_state": first_state[junction_block],
         }
         for name, table in tables.items():
             tensor = None if table is None else torch.tensor(np.ascontiguousarray(table), dtype=torch.long)

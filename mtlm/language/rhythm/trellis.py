@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from mtlm import inference
 from mtlm.inference import SUM, Semiring, Transition
-from mtlm.inference.semirings import finite_max, gumbel_
+from mtlm.inference.semirings import exp_, finite_max, gumbel_
 from mtlm.inference.transitions import pick, pick_row
 from mtlm.language.rhythm.automaton import Automaton
 
@@ -23,8 +24,8 @@ class Evidence:
     Attributes:
         log_emit: [..., T, X, V] each interval under each of the graph's values and each tempo.
         log_tempo: [V] the first interval's tempo.
-        log_walk: [..., T, V, V] from the tempo of each interval to that of the next.
-        log_cues: [..., T, A] optional weight of each arc at each interval.
+        log_walk: [T, V, V] from the tempo of each interval to that of the next.
+        log_cues: [T, A] optional weight of each arc at each interval.
     """
 
     log_emit: Tensor
@@ -38,8 +39,8 @@ class Evidence:
         return cls(log_emit.unsqueeze(-1), log_emit.new_zeros(1), log_emit.new_zeros(log_emit.shape[-2], 1, 1))
 
     def __getitem__(self, span: slice) -> "Evidence":
-        cues = None if self.log_cues is None else self.log_cues[..., span, :]
-        return Evidence(self.log_emit[..., span, :, :], self.log_tempo, self.log_walk[..., span, :, :], cues)
+        cues = None if self.log_cues is None else self.log_cues[span]
+        return Evidence(self.log_emit[..., span, :, :], self.log_tempo, self.log_walk[span], cues)
 
 
 class Reading(NamedTuple):
@@ -65,10 +66,8 @@ class Trellis(Transition):
 
     def __init__(self, automaton: Automaton, evidence: Evidence) -> None:
         self.automaton, self.evidence, self.graph = automaton, evidence, automaton.graph
-        *batch, steps, _, self.num_tempi = evidence.log_emit.shape
-        batch_shape = torch.broadcast_shapes(
-            batch, automaton.log_init.shape[:-1], automaton.log_arcs.shape[:-1], evidence.log_walk.shape[:-3]
-        )
+        steps, _, self.num_tempi = evidence.log_emit.shape[-3:]
+        batch_shape = np.broadcast_shapes(evidence.log_emit.shape[:-3], automaton.log_arcs.shape[:-1])
         super().__init__(self.graph.num_states * self.num_tempi, batch_shape, num_steps=steps)
         self._sizes = [b * c for b, c, _ in self.graph.mixes] + [self.graph.num_plain]
         self._tempi = torch.arange(self.num_tempi, device=evidence.log_emit.device)
@@ -90,35 +89,50 @@ class Trellis(Transition):
         """A path drawn from the posterior."""
         return self._reading(*inference.filter_and_sample(*self.chain(), check=check), draw=True)
 
-    def expectations(self) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The posterior of each arc at each interval [T, A], and the expected uses of each mix's entries."""
+    def expectations(self, count: bool = True) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The posterior of each arc at each interval [T, A] and, if `count`, the expected uses of the mixes' entries."""
         with torch.inference_mode(False), torch.enable_grad():
             cues = self.evidence.log_cues
             if cues is None:
                 cues = self.automaton.log_arcs.new_zeros(self.evidence.log_emit.shape[-3], len(self.graph.source))
-            cues, *mixes = (weights.clone().requires_grad_() for weights in (cues, *self.automaton.log_mixes))
+            cues = cues.clone().requires_grad_()
+            mixes = [mix.clone().requires_grad_(count) for mix in self.automaton.log_mixes]
             trellis = Trellis(replace(self.automaton, log_mixes=tuple(mixes)), replace(self.evidence, log_cues=cues))
-            arcs, *counts = torch.autograd.grad(trellis.log_likelihood().sum(), [cues, *mixes])
+            arcs, *counts = torch.autograd.grad(trellis.log_likelihood().sum(), [cues, *mixes] if count else [cues])
         return arcs, tuple(counts)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        scores = scores.unflatten(-1, (-1, self.num_tempi))
-        return (self._sum(scores, t) if semiring is SUM else self._max(scores, t)).flatten(-2)
+        # Products of plain matrices are far quicker than those of batches of one.
+        grid = _unbatched(scores.unflatten(-1, (-1, self.num_tempi)))
+        return (self._sum(grid, t) if semiring is SUM else self._max(grid, t)).reshape(scores.shape)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        arcs, weights = self._ways_into(state // self.num_tempi, self._log_arcs[t])
+        arcs, weights = self._ways_into(state // self.num_tempi, self.log_arcs[t], self._flat_mixes)
         emit = self.evidence.log_emit[..., t, :, :]
-        emit = emit + pick_row(self.evidence.log_walk[..., t, :, :].mT, state % self.num_tempi).unsqueeze(-2)
+        emit = emit + pick_row(self.evidence.log_walk[t].mT, state % self.num_tempi).unsqueeze(-2)
         symbols = self.graph.symbol[arcs].unsqueeze(-1).expand(*arcs.shape, self.num_tempi)
         sources = self.graph.source[arcs].unsqueeze(-1) * self.num_tempi + self._tempi
         return sources.flatten(-2), (emit.gather(-2, symbols) + weights.unsqueeze(-1)).flatten(-2)
 
     @cached_property
-    def _log_arcs(self) -> tuple[Tensor, ...]:
+    def log_arcs(self) -> tuple[Tensor, ...]:
         """[..., A] for each step."""
-        if self.evidence.log_cues is None:
-            return (self.automaton.log_arcs,) * self.evidence.log_emit.shape[-3]
-        return (self.automaton.log_arcs.unsqueeze(-2) + self.evidence.log_cues).unbind(-2)
+        return self._steps(self._timed_arcs)
+
+    @cached_property
+    def _timed_arcs(self) -> Tensor:
+        """[..., T, A], or [..., 1, A] without cues."""
+        log_arcs, cues = self.automaton.log_arcs.unsqueeze(-2), self.evidence.log_cues
+        return log_arcs if cues is None else log_arcs + cues
+
+    def _steps(self, weights: Tensor) -> tuple[Tensor, ...]:
+        return weights.expand(*weights.shape[:-2], self.evidence.log_emit.shape[-3], -1).unbind(-2)
+
+    @cached_property
+    def _arc_weights(self) -> tuple[Tensor, ...]:
+        """Each step's probabilities: [..., A], or if the whole batch shares them, [A] in the order of the targets."""
+        weights = _unbatched(_exp(self._timed_arcs))
+        return self._steps(weights.index_select(-1, self.graph.by_target) if weights.dim() == 2 else weights)
 
     @cached_property
     def _flat_mixes(self) -> Tensor:
@@ -129,29 +143,42 @@ class Trellis(Transition):
         """The emissions with what was subtracted from their logarithms, the walk, and the transposed mixes."""
         shift = finite_max(self.evidence.log_emit, (-2, -1))
         emit, walk = _exp(self.evidence.log_emit - shift), _exp(self.evidence.log_walk)
-        return emit.unbind(-3), shift.unbind(-3), walk.unbind(-3), [_exp(m).mT for m in self.automaton.log_mixes]
+        mixes = [_unbatched(_unbatched(_exp(mix).mT.contiguous(), 3)) for mix in self.automaton.log_mixes]
+        return _unbatched(emit, 3).unbind(-3), _unbatched(shift, 3).unbind(-3), walk.unbind(), mixes
 
     def _sum(self, scores: Tensor, t: int) -> Tensor:
         graph, (emit, emit_shift, walk, mixes) = self.graph, self._probabilities
         shift = finite_max(scores, (-2, -1))
-        played = _exp(scores - shift).index_select(-2, graph.source) * emit[t].index_select(-2, graph.symbol)
-        rows = (played * _exp(self._log_arcs[t]).unsqueeze(-1)).movedim(-2, 0)
-        # The fastest sum over ragged groups that torch has, on CPU and GPU alike.
-        junctions = embedding_bag(graph.by_target, rows.flatten(1), graph.target_start, mode="sum")
+        states, weights = exp_(scores - shift), self._arc_weights[t]
+        if not graph.one_arc_each:
+            states = _rows(states, graph.source)
+        played = _rows(emit[t].expand(*states.shape[:-2], -1, -1), graph.symbol).mul_(states)
+        shared = weights.dim() == 1
+        rows = (played if shared else played * weights.unsqueeze(-1)).movedim(-2, 0)
+        # The fastest weighted sum over ragged groups that torch has.
+        junctions = embedding_bag(
+            graph.by_target,
+            rows.flatten(1),
+            graph.target_start,
+            mode="sum",
+            per_sample_weights=weights if shared else None,
+        )
         *groups, plain = (junctions.unflatten(1, rows.shape[1:]).movedim(0, -2) @ walk[t]).split(self._sizes, -2)
         entered = [
-            (mix @ group.unflatten(-2, (b, c))).flatten(-3, -2)
+            mix @ group if mix.dim() == 2 else (mix @ group.unflatten(-2, (b, c))).flatten(-3, -2)
             for mix, group, (b, c, _) in zip(mixes, groups, graph.mixes, strict=True)
         ]
         return _log(torch.cat([*entered, plain], -2)) + (shift + emit_shift[t])
 
     def _max(self, scores: Tensor, t: int) -> Tensor:
         graph = self.graph
-        emit = self.evidence.log_emit[..., t, :, :].index_select(-2, graph.symbol)
-        played = scores.index_select(-2, graph.source) + emit + self._log_arcs[t].unsqueeze(-1)
+        emit = _rows(self.evidence.log_emit[..., t, :, :], graph.symbol)
+        played = (_rows(scores, graph.source) + emit).add_(self.log_arcs[t].unsqueeze(-1))
         junctions = played.new_full((*played.shape[:-2], graph.num_junctions, self.num_tempi), -torch.inf)
         junctions.scatter_reduce_(-2, graph.target.unsqueeze(-1).expand_as(played), played, "amax")
-        junctions = (junctions.unsqueeze(-1) + self.evidence.log_walk[..., t, None, :, :]).amax(-2)
+        # In pieces that fit a CPU's cache.
+        pieces = junctions.split(max(1, 2**18 // self.num_tempi**2) if junctions.is_cpu else graph.num_junctions, -2)
+        junctions = torch.cat([(piece.unsqueeze(-1) + self.evidence.log_walk[t]).amax(-2) for piece in pieces], -2)
         *groups, plain = junctions.split(self._sizes, -2)
         entered = [
             (mix.mT.unsqueeze(-1) + group.unflatten(-2, (b, 1, c))).amax(-2).flatten(-3, -2)
@@ -159,38 +186,42 @@ class Trellis(Transition):
         ]
         return torch.cat([*entered, plain], -2)
 
-    def _ways_into(self, state: Tensor, log_arcs: Tensor) -> tuple[Tensor, Tensor]:
+    def _ways_into(self, state: Tensor, log_arcs: Tensor, mixes: Tensor) -> tuple[Tensor, Tensor]:
         """The arcs [..., K] after which the automaton's `state` [...] can follow, and the log weights of doing so."""
         graph = self.graph
         padded = pick_row(graph.arcs_into, graph.block.take(state))
         arcs = padded.clamp_min(0)
         silent = graph.mix_row[graph.target[arcs]] + graph.mix_column.take(state).unsqueeze(-1)
-        weights = pick(log_arcs, arcs) + pick(self._flat_mixes, silent.where(padded >= 0, 0))
+        weights = pick(log_arcs, arcs) + pick(mixes, silent.where(padded >= 0, 0))
         return arcs, weights.masked_fill(padded < 0, -torch.inf)
 
     def _reading(self, path: Tensor, log_prob: Tensor, draw: bool) -> Reading:
         """Choose the arcs of a path, for several may join the same two states."""
         states, tempi = path.clamp_min(0) // self.num_tempi, path % self.num_tempi
-        chosen = []
-        for t, log_arcs in enumerate(self._log_arcs):
-            arcs, weights = self._ways_into(states[..., t + 1], log_arcs)
-            emit = pick_row(self.evidence.log_emit[..., t, :, :].mT, tempi[..., t])
-            scores = weights + pick(emit, self.graph.symbol[arcs])
-            scores = scores.masked_fill(self.graph.source[arcs] != states[..., t, None], -torch.inf)
-            chosen.append(
-                arcs.gather(
-                    -1, (scores + gumbel_(torch.empty_like(scores)) if draw else scores).argmax(-1, keepdim=True)
-                )
-            )
-        return Reading(torch.cat(chosen, -1), states, tempi, log_prob)
+        arcs, scores = self._ways_into(states[..., 1:], self._timed_arcs, self._flat_mixes.unsqueeze(-2))
+        heard = self.graph.symbol[arcs] * self.num_tempi + tempi[..., :-1, None]
+        scores = scores + pick(self.evidence.log_emit.flatten(-2), heard)
+        scores = scores.masked_fill(self.graph.source[arcs] != states[..., :-1, None], -torch.inf)
+        choice = (scores + gumbel_(torch.empty_like(scores)) if draw else scores).argmax(-1, keepdim=True)
+        return Reading(arcs.gather(-1, choice).squeeze(-1), states, tempi, log_prob)
+
+
+def _unbatched(tensor: Tensor, dims: int = 2) -> Tensor:
+    """`tensor` with its last `dims` dimensions alone, if the others have size 1."""
+    return tensor.reshape(tensor.shape[-dims:]) if tensor.shape[:-dims].numel() == 1 else tensor
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    """`table[..., index, :]`. Selecting along the first dimension is several times faster than along another."""
+    rows = table.movedim(-2, 0)
+    return rows.flatten(1).index_select(0, index).view(-1, *rows.shape[1:]).movedim(0, -2)
 
 
 def _exp(scores: Tensor) -> Tensor:
-    """`exp`, which on a CPU is ten times slower than `exp2` wherever it underflows."""
-    return (scores * math.log2(math.e)).exp2_()
+    return exp_(scores.clone())
 
 
 def _log(weights: Tensor) -> Tensor:
     """`log`, with -inf for the weights too small to divide a gradient by. `log(0)` itself is slow on a CPU."""
     floor = torch.finfo(weights.dtype).tiny ** 0.8
-    return torch.threshold(weights.clamp_min(floor).log(), math.log(2 * floor), -torch.inf)
+    return torch.threshold(weights.clamp_min(floor).log_(), math.log(2 * floor), -torch.inf)

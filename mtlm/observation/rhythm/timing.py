@@ -97,7 +97,7 @@ class GaussianTiming(Timing):
         outliers: float = 1e-6,
         slowest: float = 40.0,
         fastest: float = 200.0,
-        steps: int = 32,
+        steps: int = 24,
     ) -> None:
         super().__init__(slowest, fastest, steps)
         if min(drift, noise, outliers) <= 0:
@@ -105,8 +105,11 @@ class GaussianTiming(Timing):
         self.drift, self.noise, self.outliers = drift, noise, outliers
 
     def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
-        error = (intervals[..., None, None] - values.unsqueeze(-1) * self.tempi) / self.noise
-        normal = -0.5 * error**2 - math.log(self.noise * math.sqrt(2 * math.pi))
+        written = values.unsqueeze(-1) * self.tempi
+        # The true tempo lies anywhere in its cell of the grid, which matters for long notes.
+        scale = (self.noise**2 + (written * (self.tempi[1] / self.tempi[0]).log()) ** 2 / 12).sqrt()
+        error = (intervals[..., None, None] - written) / scale
+        normal = -0.5 * error**2 - (scale * math.sqrt(2 * math.pi)).log()
         # The floor falls slowly with the error, so the nearest value still wins where none fits.
         return torch.logaddexp(normal, math.log(self.outliers) - error.abs().log1p())
 

@@ -10,11 +10,11 @@ from torch.nn.functional import nll_loss
 from tqdm.auto import trange
 
 from mtlm.errors import InputError
-from mtlm.language.rhythm import TICKS, Rhythm
+from mtlm.language.rhythm import TICKS, Automaton, Rhythm
 from mtlm.language.rhythm.context import VALUES
 from mtlm.language.rhythm.rhythm import COMMON_METERS, as_rhythms, bar_ticks, grid
 from mtlm.music import Meter, Transcription
-from mtlm.observation.rhythm.cues import CueNetwork
+from mtlm.observation.rhythm.cues import CueNetwork, Cues
 from mtlm.observation.rhythm.player import perform
 
 _METERS = [Meter.parse(text) for text in COMMON_METERS]
@@ -36,6 +36,34 @@ _REWRITTEN = {
     "12/8": [("6/8", 1, 0.7)],
 }
 _EXCERPT, _BATCH = 56, 32
+
+
+PLACE_WEIGHT, VALUE_WEIGHT, PRIOR_SHARE = 0.3, 0.3, 0.5
+"""Neighbouring notes' posteriors rest on the same evidence, so each counts for a share of one observation."""
+
+
+def weigh_arcs(network: CueNetwork, cues: Cues, automaton: Automaton) -> Tensor:
+    """[T, A]: what the `cues` of one take say for each arc at each note."""
+    graph, device = automaton.graph, cues.value.device
+    classes = torch.searchsorted(torch.as_tensor(VALUES, device=device), graph.values).clamp_max(len(VALUES) - 1)
+    weights = VALUE_WEIGHT * (cues.value - PRIOR_SHARE * network.log_value_prior)[:, classes[graph.symbol]]
+    if automaton.meter is None or graph.position is None:
+        return weights
+    alike = _alike(automaton.meter).to(cues.place)
+    posterior, prior = (log_prob.exp() @ alike + 1e-6 for log_prob in (cues.place, network.log_place_prior))
+    return weights + PLACE_WEIGHT * (posterior.log() - PRIOR_SHARE * prior.log())[:, graph.position[graph.source]]
+
+
+def _alike(meter: Meter) -> Tensor:
+    """[places, ticks of a bar]: the network's places that match each position; in a rare metre, within the beat."""
+    bar, ticks = bar_ticks(meter), torch.tensor([tick for _, tick in _PLACES])
+    period, like = bar, [Meter(4, 4) if meter == Meter(2, 2) else meter]
+    if like[0] not in _METERS:
+        compound = meter.beat_q == 1.5
+        period = TICKS * 3 // 2 if compound else math.gcd(bar, TICKS)
+        like = [one for one in _METERS if (one.beat_q == 1.5) == compound]
+    chosen = torch.tensor([one in like for one, _ in _PLACES])
+    return chosen.unsqueeze(-1) & (ticks.unsqueeze(-1) % period == torch.arange(bar) % period)
 
 
 def train_cues(

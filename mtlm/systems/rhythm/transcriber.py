@@ -9,20 +9,27 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.io import load_model, read_midi
-from mtlm.language.rhythm import TICKS, Automaton, RhythmModel
+from mtlm.language.rhythm import TICKS, Automaton, PatternModel, RhythmModel
 from mtlm.language.rhythm.base import written
 from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.language.rhythm.trellis import Evidence, Reading, Trellis
 from mtlm.music import Meter, Notes, Transcription
-from mtlm.observation.rhythm import ExpressiveTiming, Timing
-from mtlm.systems.base import Method, Transcriber, Viterbi
+from mtlm.observation.rhythm import CueNetwork, ExpressiveTiming, Timing
+from mtlm.observation.rhythm.cues import Cues
+from mtlm.systems.base import Gibbs, Method, Transcriber, Viterbi
+from mtlm.systems.rhythm.cues import weigh_arcs
 from mtlm.systems.rhythm.events import Events
+from mtlm.systems.rhythm.learning import sample_tables
+from mtlm.systems.rhythm.particles import ParticleFilter, Particles
 
 _METER_NOTES = 300
 """The metre is chosen on this many notes from the start."""
 _WINDOW, _LOOKAHEAD = 400, 16
 """Posteriors are taken over windows of notes, which bounds the memory that their gradients need."""
 _USUAL_TEMPO, _TEMPO_SPREAD, _GIVEN_SPREAD = 100.0, 0.45, 0.1
+"""The log-normal prior of the first tempo, and its spread around a tempo that is given."""
+_GIVEN_RANGE = 1.35
+"""The factor by which a take may depart from a given tempo: less than that between two ways to write it."""
 
 
 class RhythmTranscriber(Transcriber):
@@ -34,21 +41,29 @@ class RhythmTranscriber(Transcriber):
     Args:
         language: a rhythm model, the name of a shipped table, or the path of a saved one.
         timing: how values are played; by default `ExpressiveTiming()`.
+        cues: a cue network, a shipped one's name or a saved one's path; None reads the timing alone.
         adapt: read twice, the second time with the player's own precision and the piece's own rhythms.
     """
 
     system = "rhythm"
 
     def __init__(
-        self, language: RhythmModel | str | Path = "rhythm_context", timing: Timing | None = None, adapt: bool = True
+        self,
+        language: RhythmModel | str | Path = "rhythm_context",
+        timing: Timing | None = None,
+        cues: CueNetwork | str | Path | None = None,
+        adapt: bool = True,
     ) -> None:
         super().__init__()
         self.language = language if isinstance(language, RhythmModel) else load_model(language, RhythmModel)
         self.timing = ExpressiveTiming() if timing is None else timing
+        self.cues = load_model(cues, CueNetwork) if isinstance(cues, str | Path) else cues
         self.adapt = adapt
 
     def methods(self) -> tuple[Method, ...]:
-        return (Viterbi(),)
+        if isinstance(self.language, PatternModel):
+            return Gibbs(), Viterbi(), Particles()
+        return Viterbi(), Particles()
 
     def _transcribe(
         self,
@@ -64,24 +79,59 @@ class RhythmTranscriber(Transcriber):
         if tempo is not None and not 10 <= tempo <= 600:
             raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
         events = Events.of(_notes(source, track))
-        intervals = events.onset_s.diff().to(self.timing.tempi)
-        timing = self.timing if tempo is None else self.timing.between(60 / tempo / 1.5, 60 / tempo * 1.5, 24)
-
-        def trellis(automaton: Automaton, timing: Timing, length: int | None = None) -> Trellis:
-            return Trellis(automaton, _evidence(automaton, timing, intervals[:length], tempo))
+        take, timing, diagnostics = _Take(events, self.timing.tempi, tempo, self.cues), self.timing, {}
+        if tempo is not None:
+            timing = timing.between(60 / tempo / _GIVEN_RANGE, 60 / tempo * _GIVEN_RANGE, 20)
 
         automaton, *others = automata = self.language.automata(meter)
         if others:
-            evidence = torch.stack([trellis(one, timing, _METER_NOTES).log_likelihood() for one in automata])
+            evidence = torch.stack([take.trellis(one, timing, _METER_NOTES).log_likelihood() for one in automata])
             automaton = automata[int(evidence.argmax())]
-        reading = trellis(automaton, timing).viterbi()
+        if isinstance(self.language, PatternModel) and isinstance(inference, Gibbs):
+            run = sample_tables(self.language, take.trellis(automaton, timing).evidence, inference, progress)
+            automaton, diagnostics, inference = (
+                self.language.automaton(run.best[0]),
+                {"r_hat": float(run.r_hat)},
+                Viterbi(),
+            )
+
+        reading = _decode(take.trellis(automaton, timing), inference)
         if self.adapt:
-            timing = timing.adapt(intervals, _values(automaton, reading) / TICKS, timing.tempi[reading.tempi[:-1]])
-        posterior, counts = _expectations(trellis(automaton, timing), reading)
+            values = _values(automaton, reading).to(take.intervals.dtype) / TICKS
+            timing = timing.adapt(take.intervals, values, timing.tempi[reading.tempi[:-1]])
+        posterior, counts = _expectations(take.trellis(automaton, timing), reading, self.adapt)
         if self.adapt:
-            reading = trellis(self.language.adapt(automaton, counts), timing).viterbi()
+            reading = _decode(take.trellis(self.language.adapt(automaton, counts), timing), inference)
         confidence = posterior.gather(-1, automaton.graph.symbol[reading.arcs].unsqueeze(-1)).squeeze(-1)
-        return _transcription(events, automaton, reading, timing, confidence, meter)
+        result = _transcription(events, automaton, reading, timing, confidence, meter)
+        return replace(result, diagnostics=diagnostics)
+
+
+class _Take:
+    """One performance, on the device and in the dtype of `like`, as evidence for any automaton."""
+
+    def __init__(self, events: Events, like: Tensor, tempo: float | None, network: CueNetwork | None) -> None:
+        self.intervals, self.network = events.onset_s.diff().to(like), network
+        self.centre, self.spread = (_USUAL_TEMPO, _TEMPO_SPREAD) if tempo is None else (tempo, _GIVEN_SPREAD)
+        if network is not None:
+            # Played back at a usual tempo, a take suggests the values that the given tempo implies.
+            heard = self.intervals * (self.centre / _USUAL_TEMPO)
+            self.cues = Cues(*(each[0] for each in network(heard[None], events.pitch.to(like.device)[None])))
+
+    def trellis(self, automaton: Automaton, timing: Timing, length: int | None = None) -> Trellis:
+        """The trellis of the first `length` intervals."""
+        intervals, log_cues = self.intervals[:length], None
+        log_tempo = -0.5 * ((timing.tempi.log() - math.log(60 / self.centre)) / self.spread) ** 2
+        log_emit = timing.log_emit(intervals, automaton.graph.values.to(intervals.dtype) / TICKS)
+        if self.network is not None:
+            log_cues = weigh_arcs(self.network, Cues(*(each[:length] for each in self.cues)), automaton)
+        return Trellis(automaton, Evidence(log_emit, log_tempo.log_softmax(0), timing.log_walk(intervals), log_cues))
+
+
+def _decode(trellis: Trellis, inference: Method) -> Reading:
+    if isinstance(inference, Particles):
+        return ParticleFilter(trellis, inference.particles)(trellis)
+    return trellis.viterbi()
 
 
 def _notes(source: Path | Notes | Tensor, track: int | str | None) -> Notes:
@@ -98,19 +148,12 @@ def _notes(source: Path | Notes | Tensor, track: int | str | None) -> Notes:
     return Notes(onset_s, offset_s, torch.full_like(onset_s, 60, dtype=torch.long))
 
 
-def _evidence(automaton: Automaton, timing: Timing, intervals: Tensor, tempo: float | None) -> Evidence:
-    centre, spread = (_USUAL_TEMPO, _TEMPO_SPREAD) if tempo is None else (tempo, _GIVEN_SPREAD)
-    log_tempo = -0.5 * ((timing.tempi.log() - math.log(60 / centre)) / spread) ** 2
-    log_emit = timing.log_emit(intervals, automaton.graph.values.to(intervals.dtype) / TICKS)
-    return Evidence(log_emit, log_tempo.log_softmax(0), timing.log_walk(intervals))
-
-
 def _values(automaton: Automaton, reading: Reading) -> Tensor:
     return automaton.graph.values[automaton.graph.symbol[reading.arcs]]
 
 
-def _expectations(trellis: Trellis, reading: Reading) -> tuple[Tensor, list[Tensor]]:
-    """The posterior of each value at each interval [T, X], and the expected uses of the automaton's mixes."""
+def _expectations(trellis: Trellis, reading: Reading, count: bool) -> tuple[Tensor, list[Tensor]]:
+    """The posterior of each value at each interval [T, X], and if `count` the expected uses of the mixes."""
     automaton, graph = trellis.automaton, trellis.graph
     posteriors, counts = [], []
     for start in range(0, len(reading.arcs), _WINDOW):
@@ -121,7 +164,7 @@ def _expectations(trellis: Trellis, reading: Reading) -> tuple[Tensor, list[Tens
                 replace(automaton, log_init=pinned),
                 replace(evidence, log_tempo=0 * evidence.log_tempo),
             )
-        arcs, mixes = Trellis(automaton, evidence).expectations()
+        arcs, mixes = Trellis(automaton, evidence).expectations(count)
         posteriors.append(arcs.new_zeros(len(arcs), len(graph.values)).index_add(1, graph.symbol, arcs)[:_WINDOW])
         counts.append(mixes)
     return torch.cat(posteriors).clamp(0, 1), [torch.stack(each).sum(0) for each in zip(*counts, strict=True)]

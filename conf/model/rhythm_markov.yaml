@@ -1,0 +1,7 @@
+# The paper's note bigram HMM.
+_target_: mtlm.systems.rhythm.RhythmTranscriber
+language: rhythm_markov
+timing:
+  _target_: mtlm.observation.rhythm.GaussianTiming
+cues: null
+adapt: false

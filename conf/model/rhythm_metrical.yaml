@@ -1,0 +1,7 @@
+# The paper's metrical HMM.
+_target_: mtlm.systems.rhythm.RhythmTranscriber
+language: rhythm_metrical
+timing:
+  _target_: mtlm.observation.rhythm.GaussianTiming
+cues: null
+adapt: false

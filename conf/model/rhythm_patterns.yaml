@@ -1,0 +1,7 @@
+# The paper's proposal: semi-supervised with inference=gibbs, supervised with inference=viterbi.
+_target_: mtlm.systems.rhythm.RhythmTranscriber
+language: rhythm_patterns
+timing:
+  _target_: mtlm.observation.rhythm.GaussianTiming
+cues: null
+adapt: false

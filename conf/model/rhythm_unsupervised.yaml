@@ -1,0 +1,8 @@
+# Note patterns with modifications, learned from the piece alone.
+_target_: mtlm.systems.rhythm.RhythmTranscriber
+language:
+  _target_: mtlm.language.rhythm.PatternModel
+timing:
+  _target_: mtlm.observation.rhythm.GaussianTiming
+cues: null
+adapt: false

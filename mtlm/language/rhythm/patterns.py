@@ -1,0 +1,154 @@
+"""The note-pattern HMM of Nakamura, Itoyama and Yoshii (2016), with its Dirichlet priors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mtlm import inference
+from mtlm.errors import InputError
+from mtlm.language.rhythm import inventory
+from mtlm.language.rhythm.automaton import Automaton, Graph
+from mtlm.language.rhythm.base import RhythmModel, normalised, smoothed
+from mtlm.language.rhythm.rhythm import Rhythm, bar_ticks
+from mtlm.language.rhythm.trellis import Reading
+from mtlm.music import Meter
+
+_SMOOTHING = 10.0
+"""The weight, in patterns, of the coarser table when the corpus's counts become `omega`."""
+
+
+class Tables(NamedTuple):
+    """One tensor for each of the model's distributions: concentrations, counts or log probabilities."""
+
+    first: Tensor
+    """[..., K]: `pi_ini`."""
+    transitions: Tensor
+    """[..., K, K]: `pi`."""
+    insertions: Tensor
+    """[..., notes, H]: `phi`, with "unchanged" first."""
+    syncopations: Tensor
+    """[..., S]: `theta`, with no syncopation first."""
+
+
+class PatternModel(RhythmModel, kind="rhythm_patterns"):
+    """A Markov chain of half-note patterns, whose notes may be divided and whose boundaries may be syncopated.
+
+    Unfitted, its prior is the paper's unsupervised one. After `fit`, Viterbi is the supervised condition and Gibbs
+    sampling the semi-supervised one. A piece starts on any note of its first pattern. As in the paper, the weight of
+    a syncopation that would leave no writable value is lost, so with modifications the probabilities sum to under 1.
+
+    Args:
+        modifications: allow insertions and syncopations.
+        concentration: `alpha`, the weight of the corpus against the piece, in patterns.
+        unchanged, divided: `xi`, the prior counts of leaving a note as it is and of each way to divide it.
+        subdivisions: the grids of a pattern's quarter notes; (4, 6) adds the patterns with 16th triplets.
+    """
+
+    transition_counts: Tensor
+    syncopation_counts: Tensor
+    insertion_prior: Tensor
+    arc_choice: Tensor
+    state_pattern: Tensor
+    state_shift: Tensor
+    log_start: Tensor
+    mix_cells: Tensor
+
+    def __init__(
+        self,
+        modifications: bool = True,
+        concentration: float = 700.0,
+        unchanged: float = 0.1,
+        divided: float = 0.01,
+        subdivisions: Sequence[int] = (3, 4),
+    ) -> None:
+        super().__init__()
+        if min(concentration, unchanged, divided) <= 0 or not subdivisions or not set(subdivisions) <= {1, 2, 3, 4, 6}:
+            raise InputError("the pattern model needs priors above 0, and subdivisions among 1, 2, 3, 4 and 6")
+        self.modifications, self.concentration, self.subdivisions = modifications, concentration, list(subdivisions)
+        self.unchanged, self.divided = unchanged, divided
+        self.patterns = inventory.patterns(tuple(subdivisions))
+        self._index = {pattern: k for k, pattern in enumerate(self.patterns)}
+        layout, size = inventory.layout(tuple(subdivisions), modifications), len(self.patterns)
+        blocks = [(torch.tensor(k), torch.tensor(j)) for k, j in zip(layout.leaving, layout.entering, strict=True)]
+        pattern, shift, position, can_start = torch.tensor(layout.states).T
+        self.graph = Graph(layout.arcs, [(1, len(k), len(j)) for k, j in blocks], position.tolist())
+        self.register_buffer("transition_counts", torch.zeros(size, size))
+        self.register_buffer("syncopation_counts", torch.zeros(len(blocks)))
+        choice = torch.arange(inventory.MOST_DIVISIONS)
+        possible = choice < torch.tensor(layout.choices).unsqueeze(-1)
+        derived = {
+            "insertion_prior": torch.where(choice == 0, unchanged, divided) * possible,
+            "arc_choice": torch.tensor(layout.arc_choice),
+            "state_pattern": pattern,
+            "state_shift": shift,
+            "log_start": (can_start / torch.tensor([len(each) for each in self.patterns])[pattern]).log(),
+            "mix_cells": torch.cat([(k.unsqueeze(-1) * size + j).flatten() for k, j in blocks]),
+        }
+        for name, table in derived.items():
+            self.register_buffer(name, table, persistent=False)
+
+    def count(self, rhythm: Rhythm) -> None:
+        if rhythm.meter is not None and (rhythm.meter.numerator % 3 == 0 or bar_ticks(rhythm.meter) % inventory.HALF):
+            return
+        stretches = [(shift, self._index.get(values)) for shift, values in inventory.parse(rhythm.onsets.tolist())]
+        steps = [
+            (k * len(self.patterns) + following, inventory.SHIFTS.index(shift) if self.modifications else 0)
+            for (_, k), (shift, following) in zip(stretches, stretches[1:], strict=False)
+            if k is not None and following is not None
+        ]
+        columns = torch.tensor(steps, dtype=torch.long, device=self.log_start.device).view(-1, 2).T
+        for counts, cells in zip((self.transition_counts, self.syncopation_counts), columns, strict=True):
+            counts.view(-1).index_add_(0, cells, counts.new_ones(len(cells)))
+
+    def prior(self) -> Tables:
+        """The concentrations of the Dirichlet priors."""
+        counts = self.transition_counts
+        anywhere = smoothed(counts.sum(0), torch.ones_like(counts[0]), _SMOOTHING)
+        vague = pad(torch.full_like(self.syncopation_counts[1:], 0.05), (1, 0), value=10.0)
+        return Tables(
+            self.concentration * anywhere,
+            self.concentration * smoothed(counts, anywhere, _SMOOTHING),
+            self.insertion_prior,
+            vague + self.concentration * normalised(self.syncopation_counts),
+        )
+
+    def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
+        return [self.automaton(Tables(*(normalised(table).log() for table in self.prior())))]
+
+    def automaton(self, tables: Tables) -> Automaton:
+        """The automaton with these log probabilities."""
+        cells = tables.transitions.flatten(-2).index_select(-1, self.mix_cells)
+        blocks = zip(cells.split([c * d for _, c, d in self.graph.mixes], -1), self.graph.mixes, strict=True)
+        shifts = tables.syncopations.unsqueeze(-1).unbind(-2)
+        return Automaton(
+            self.graph,
+            tables.first.index_select(-1, self.state_pattern) + self.log_start,
+            pad(tables.insertions.flatten(-2), (0, 1)).index_select(-1, self.arc_choice),
+            tuple((block + shift).unflatten(-1, shape) for (block, shape), shift in zip(blocks, shifts, strict=True)),
+        )
+
+    def draw(self, counts: Tables) -> Tables:
+        """Log probabilities from the posterior after a piece's `counts`."""
+        pairs = zip(self.prior(), counts, strict=True)
+        return Tables(*(inference.Dirichlet(prior).posterior(seen).sample_log() for prior, seen in pairs))
+
+    def uses(self, reading: Reading) -> Tables:
+        """How often a path takes each choice."""
+        size, dtype = len(self.patterns), self.log_start.dtype
+        pattern, shift = self.state_pattern[reading.states], self.state_shift[reading.states[..., 1:]]
+        choice, choices = self.arc_choice[reading.arcs], self.insertion_prior.numel()
+
+        def tally(cells: Tensor, counted: Tensor, *shape: int) -> Tensor:
+            table = torch.zeros(*cells.shape[:-1], *shape, dtype=dtype, device=cells.device)
+            table.view(*cells.shape[:-1], -1).scatter_add_(-1, cells * counted, counted.to(dtype))
+            return table
+
+        return Tables(
+            tally(pattern[..., :1], pattern[..., :1] >= 0, size),
+            tally(pattern[..., :-1] * size + pattern[..., 1:], shift >= 0, size, size),
+            tally(choice, choice < choices, *self.insertion_prior.shape),
+            tally(shift, shift >= 0, len(self.syncopation_counts)),
+        )

@@ -1,0 +1,73 @@
+"""Measures of a rhythm against its score. A note's value runs to the next onset."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mtlm.music import Transcription
+
+__all__ = ["correction_ratio", "score", "wrong_values"]
+
+_FACTORS = np.array([1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4])
+_TOLERANCE_Q = 1e-3
+
+
+def wrong_values(estimate: ArrayLike, reference: ArrayLike) -> float:
+    """The share of the values [N] that differ, under the best one factor for the whole piece from 1/4 to 4."""
+    return float(_differs(_FACTORS, estimate, reference).mean(0).min())
+
+
+def correction_ratio(estimate: ArrayLike, reference: ArrayLike) -> float:
+    """The fewest edits that turn the estimate's values [N] into the reference's, over N (Nakamura et al. 2016).
+
+    An edit replaces one value, or scales a run of consecutive values by one factor.
+    """
+    estimate, reference = np.asarray(estimate, dtype=float), np.asarray(reference, dtype=float)
+    factors = np.unique(np.append(reference[estimate > 0] / estimate[estimate > 0], 1).round(6))
+    opening = (factors != 1).astype(float)
+    edits = opening
+    for differs in _differs(factors, estimate, reference):
+        edits = np.minimum(edits, edits.min() + opening) + differs
+    return float(edits.min() / len(reference))
+
+
+def score(estimate: Transcription, reference: Transcription) -> dict[str, float]:
+    """`wrong_values` and `correction_ratio`; whether the metre is right; and the bar lines.
+
+    `downbeat_f` is the F-measure of the notes that start a bar, and `bar_lines_right` whether it is at least 0.9.
+    Notes are paired by their performed onsets, and a chord of the reference counts once.
+    """
+    if reference.notes.score_onset_q is None or estimate.notes.score_onset_q is None:
+        return {}
+    true_q, first = np.unique(reference.notes.score_onset_q.cpu().numpy().round(4), return_index=True)
+    if len(true_q) < 2:
+        return {}
+    played_s = estimate.notes.onset_s.cpu().numpy()
+    nearest = np.searchsorted((played_s[1:] + played_s[:-1]) / 2, reference.notes.onset_s.cpu().numpy()[first])
+    found_q = estimate.notes.score_onset_q.cpu().numpy()[nearest]
+    values = np.diff(found_q), np.diff(true_q)
+    scores = {"wrong_values": wrong_values(*values), "correction_ratio": correction_ratio(*values)}
+    if reference.meter is None or estimate.meter is None:
+        return scores
+    found, true = _downbeats(found_q, estimate), _downbeats(true_q, reference)
+    downbeat_f = float(2 * (found & true).sum() / (found.sum() + true.sum())) if true.any() else math.nan
+    return scores | {
+        "meter_right": float(estimate.meter == reference.meter),
+        "downbeat_f": downbeat_f,
+        "bar_lines_right": float(downbeat_f >= 0.9) if true.any() else math.nan,
+    }
+
+
+def _differs(factors: np.ndarray, estimate: ArrayLike, reference: ArrayLike) -> np.ndarray:
+    """[N, factors]"""
+    return np.abs(np.outer(estimate, factors) - np.asarray(reference)[:, None]) > _TOLERANCE_Q
+
+
+def _downbeats(onsets_q: np.ndarray, piece: Transcription) -> np.ndarray:
+    assert piece.meter is not None
+    position = (onsets_q + _TOLERANCE_Q) % piece.meter.bar_q
+    for start, meter in piece.meter_changes:
+        since = onsets_q - start + _TOLERANCE_Q
+        position = np.where(since >= 0, since % meter.bar_q, position)
+    return position < 2 * _TOLERANCE_Q
