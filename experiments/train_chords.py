@@ -6,6 +6,7 @@ from those arrangements.
 """
 
 import os
+import random
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -23,46 +24,52 @@ from mtlm.music import Chord, Notes, Transcription
 
 CREDIT = "Generated accompaniments to the melodies and chord labels of POP909 (Wang et al., ISMIR 2020; MIT licence)"
 TABLES = Path(__file__).parents[1] / "mtlm" / "tables"
-HMM_SONGS = 40
+HMM_SONGS = 12
 """The paper's model has 24 emission probabilities, which this many songs settle."""
 
 Span = tuple[float, float, str]
 Row = tuple[float, float, int]
 
 
-def accompany(spans: list[Span], rng: np.random.Generator) -> Iterator[Row]:
-    """Onsets, offsets (quarter notes) and pitches: broken or block chords over a bass, in a style that lasts a while."""
+def accompany(spans: list[Span], rng: random.Random) -> Iterator[Row]:
+    """Onsets, offsets (quarter notes) and pitches: broken or block chords over a bass, in styles that last a while."""
     for index, (start, end, label) in enumerate(spans):
         if index % 12 == 0:
             broken, held, step = rng.random() < 0.6, rng.random() < 0.6, rng.choice([0.25, 0.5, 0.5, 1])
-            floor, density, bar = rng.integers(33, 50), rng.uniform(0.5, 1), rng.choice([2, 4, 4])
+            floor, density, bar = rng.randrange(33, 52), rng.uniform(0.5, 1), rng.choice([2, 4, 4])
+            descant = rng.random() < 0.4
         _, tones = parse_label(label)
         if not tones:
             continue
-        # Players add ninths, and invert chords that the labels give in root position.
+        # Players add ninths, invert chords, keep the bass back, and let notes overlap the next chord.
         choices = [*tones, *tones, tones[0], tones[0], tones[-1]] + [(tones[0] + 2) % 12] * (rng.random() < 0.3)
         for downbeat in np.arange(start, end, bar):
-            stop = min(downbeat + bar, end)
-            bass = floor + ((tones[0] if rng.random() < 0.9 else rng.choice(tones)) - floor) % 12
-            yield downbeat, stop if held or rng.random() < 0.5 else downbeat + step, bass
-            for onset in np.arange(downbeat, stop, step if broken else 2 * step):
+            stop = min(downbeat + bar, end) + step * (rng.random() < 0.1)
+            bass = floor + ((tones[0] if rng.random() < 0.85 else rng.choice(tones)) - floor) % 12
+            if rng.random() < 0.9:
+                yield downbeat, stop if held or rng.random() < 0.5 else downbeat + step, bass
+            for onset in np.arange(downbeat, min(downbeat + bar, end), step if broken else 2 * step):
                 if rng.random() < density:
-                    for tone in set(rng.choice(choices, rng.choice([1, 1, 2]) if broken else 5)):
+                    for tone in sorted(set(rng.choices(choices, k=rng.choice([1, 1, 2]) if broken else 5))):
                         low = bass + rng.choice([5, 12] if broken else [12, 16])
                         offset = onset + step * rng.choice([2, 4, 8] if held else [0.5, 1, 2])
                         yield onset, min(offset, stop), low + (tone - low) % 12
                 if rng.random() < 0.06:
                     yield onset, min(onset + step, stop), bass + rng.choice([0, 0, 0, -2, 2, -5])
+                if descant and rng.random() < 0.4 * step:
+                    yield onset, onset + rng.choice([0.5, 1, 2]), 72 + rng.choice(choices)
 
 
-def arrange(melody: Notes, spans: list[Span], rng: np.random.Generator) -> Transcription:
-    """A performance of the melody and an accompaniment, with its chords. The melody is timed at 120 quarters a minute."""
+def arrange(melody: Notes, spans: list[Span], rng: random.Random) -> Transcription:
+    """A performance of a melody, given at 120 quarters a minute, with an accompaniment and its chords."""
     quarter_s = 60 / rng.uniform(58, 120)
     tune = [(2 * note.onset_s, 2 * note.offset_s, note.pitch) for note in melody]
-    onset, offset, pitch = np.array([*tune, *accompany(spans, rng)]).T
-    onset = np.maximum(onset * quarter_s + rng.normal(0, 0.008, len(onset)), 0)
-    offset = np.maximum(offset * quarter_s + rng.normal(-0.03, 0.05, len(onset)), onset + 0.05)
-    notes = Notes(torch.from_numpy(onset), torch.from_numpy(offset), torch.from_numpy(pitch).long()).sorted()
+    rows = [
+        (onset * quarter_s + rng.gauss(0, 0.008), offset * quarter_s + rng.gauss(-0.03, 0.05), pitch)
+        for onset, offset, pitch in (*tune, *accompany(spans, rng))
+    ]
+    onset, offset, pitch = torch.from_numpy(np.array(rows).clip(min=0)).T
+    notes = Notes(onset, offset.maximum(onset + 0.05), pitch.long()).sorted()
     return Transcription(notes, chords=tuple(Chord(a * quarter_s, b * quarter_s, label) for a, b, label in spans))
 
 
@@ -74,7 +81,7 @@ def arrangements(data: Path) -> Iterator[Transcription]:
     spans = defaultdict(list)
     for song, *span in zip(table.texts("song"), start, end, table.texts("label"), strict=True):
         spans[song].append(tuple(span))
-    rng = np.random.default_rng(0)
+    rng = random.Random(0)
     for song, melody in read_melodies(data / "melodies" / "train.csv.gz").items():
         if song not in scored:
             yield arrange(melody.notes, spans[song], rng)

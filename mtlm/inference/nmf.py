@@ -38,7 +38,7 @@ def shift_templates(templates: Tensor, shifts: int, step: int, bins: int) -> Ten
 
 
 def pool_shifts(values: Tensor, shifts: int, step: int, length: int) -> Tensor:
-    """The adjoint of `shift_templates`: sums `values` [..., F, R * shifts] onto the templates' bins [..., length, R]."""
+    """The adjoint of `shift_templates`: sums `values` [..., F, R * shifts] onto templates [..., length, R]."""
     place = torch.arange(length, device=values.device) + step * torch.arange(shifts, device=values.device)[:, None]
     padded = pad(values.mT.unflatten(-2, (-1, shifts)), (0, (shifts - 1) * step + length - values.shape[-2]))
     return padded.gather(-1, place.expand(*padded.shape[:-1], length)).sum(-2).mT

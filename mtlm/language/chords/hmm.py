@@ -89,11 +89,6 @@ class ChordHMM(Saveable, kind="chord_hmm"):
         chords = (path[..., None] % CHORDS == pitch[:CHORDS]).to(log_on.dtype)
         return (chords @ by_chord(log_on - log_off))[..., pitch % 12].masked_fill(~self._modelled(), -torch.inf)
 
-    def pitch_probabilities(self, roll: Tensor) -> Tensor:
-        """The probability [..., T, 128] of each pitch under the chords that `roll` suggests."""
-        chords = inference.posteriors(*self.chain(roll)).unflatten(-1, (-1, CHORDS)).sum(-2)
-        return (chords @ by_chord(self.tones.probability)).tile(11)[..., :128] * self._modelled()
-
     def sample(self, frames: int, batch: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
         """A boolean roll [*batch, frames, 128] and its chords [*batch, frames]."""
         nothing = self.tones.on.new_zeros(*batch, frames, 12)

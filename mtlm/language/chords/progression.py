@@ -101,7 +101,7 @@ def chord_chain(
 
 
 class _Changes(Transition):
-    """Either the state stays, or the key may move and then the chord changes by that key's `log_next` [..., K, 24, 24]."""
+    """The state stays, or the key may move and the chord then changes by that key's `log_next` [..., K, 24, 24]."""
 
     def __init__(self, log_next: Tensor, log_stay: Tensor, log_enter: Tensor) -> None:
         keys = log_next.shape[-3]

@@ -1,4 +1,4 @@
-"""Tied Beta-Bernoulli emissions: whether a pitch sounds depends on the chord's quality and the interval above its root."""
+"""Tied Beta-Bernoulli emissions: a pitch depends only on the chord's quality and its interval above the root."""
 
 import torch
 from torch import Tensor, nn

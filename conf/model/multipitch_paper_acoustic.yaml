@@ -1,0 +1,4 @@
+_target_: mtlm.systems.multipitch.MaskedNMFTranscriber
+language:
+  _target_: mtlm.language.chords.ChordHMM
+  change: 0

@@ -1,0 +1,2 @@
+_target_: mtlm.systems.multipitch.MaskedNMFTranscriber
+language: chord_hmm_unsupervised

@@ -1,0 +1,5 @@
+"""A spectrogram as masked, shift-invariant Poisson NMF. See docs/multipitch.md."""
+
+from mtlm.observation.masked_nmf.model import MaskedFactors, MaskedNMF
+
+__all__ = ["MaskedFactors", "MaskedNMF"]
