@@ -1,0 +1,82 @@
+"""A trigram over melodic intervals."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+_LEAP = 13  # all intervals beyond an octave share a symbol in each direction
+_NONE = 2 * _LEAP + 1  # the symbol of an interval to or from no note
+_BACK_OFF = 30.0  # the weight, in notes, of the shorter context's estimate
+
+
+def _symbols(intervals: Tensor) -> Tensor:
+    return (intervals.clamp(-_LEAP, _LEAP) + _LEAP).nan_to_num(_NONE).long()
+
+
+class IntervalTrigram(nn.Module):
+    """P(interval | the two intervals before it). Untrained, it is uniform within an octave either way.
+
+    Pitches are floating-point tensors of whole numbers, in which NaN stands for no note. Beyond an octave, each
+    further semitone halves the probability.
+    """
+
+    log_probs: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("log_probs", pad(torch.full((_NONE + 1, _NONE + 1, _NONE), -math.log(_NONE)), (0, 1)))
+
+    def log_prob(self, pitches: Tensor) -> Tensor:
+        """log P [...] of the pitches [..., N], given the first."""
+        return self.log_prob_after(pad(pitches, (3, 0), value=torch.nan))
+
+    def log_prob_after(self, pitches: Tensor) -> Tensor:
+        """log P [...] of the pitches [..., 3 + N], given the first three."""
+        intervals = pitches.diff()
+        symbols = _symbols(intervals)
+        index = (
+            symbols[..., 2:].add(symbols[..., 1:-1], alpha=_NONE + 1).add_(symbols[..., :-2], alpha=(_NONE + 1) ** 2)
+        )
+        return self.log_probs.take(index).sum(-1, dtype=pitches.dtype) + _leap_log_probs(intervals[..., 2:]).nansum(-1)
+
+    def log_prob_alone(self, intervals: Tensor) -> Tensor:
+        """log P of each interval, with no context."""
+        return self.log_probs[_NONE, _NONE][_symbols(intervals)] + _leap_log_probs(intervals)
+
+    def entropy(self) -> Tensor:
+        """Of one interval with no context, in nats."""
+        log_probs = self.log_probs[_NONE, _NONE, :-1]
+        return -(log_probs.exp() * log_probs).sum()
+
+    def sample(self, length: int, first: int = 60) -> Tensor:
+        """Integer pitches [length], from `first` on. A leap beyond the octave is drawn as its smallest."""
+        symbols = [torch.full((1,), _NONE, device=self.log_probs.device)] * 2
+        for _ in range(length - 1):
+            symbols.append(torch.multinomial(self.log_probs[symbols[-2], symbols[-1], :-1].exp(), 1)[0])
+        return first + pad(torch.cat(symbols)[2:] - _LEAP, (1, 0)).cumsum(0)
+
+    @torch.no_grad()
+    def fit(self, melodies: Sequence[Tensor]) -> "IntervalTrigram":
+        """Count the pitch sequences' trigrams, and smooth each order towards the one below."""
+        joined = torch.cat([pad(melody.double(), (3, 0), value=torch.nan) for melody in melodies])
+        trigrams = _symbols(joined.diff()).unfold(0, 3, 1).to(self.log_probs.device)
+        counts = torch.zeros_like(self.log_probs)
+        counts = counts.index_put(trigrams.unbind(1), counts.new_ones(len(trigrams)), accumulate=True)[..., :-1]
+
+        def smoothed(seen: Tensor, fallback: Tensor | float) -> Tensor:
+            return (seen + _BACK_OFF * fallback) / (seen.sum(-1, keepdim=True) + _BACK_OFF)
+
+        unigram = smoothed(counts.sum((0, 1)), 1 / _NONE)
+        bigram = smoothed(counts.sum(0), unigram)
+        bigram[_NONE] = unigram
+        trigram = smoothed(counts, bigram)
+        trigram[_NONE] = bigram
+        self.log_probs = pad(trigram.log(), (0, 1))
+        return self
+
+
+def _leap_log_probs(intervals: Tensor) -> Tensor:
+    return (intervals.abs() - (_LEAP - 1)).relu() * -math.log(2)

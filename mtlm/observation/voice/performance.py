@@ -1,0 +1,111 @@
+"""The linear-Gaussian model of a sung performance (Kapanci and Pfeffer, 2005)."""
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.features.onsets import Events
+from mtlm.inference.kalman import LinearDynamics, Potential
+from mtlm.observation.voice.segments import Segments, tabulate
+
+_BRIEF_S = 0.1  # an event of this length has a pitch error of `event_pitch`, and longer ones less
+
+
+@dataclass(frozen=True)
+class Performance:
+    """How written values and pitches turn into events. Spreads are standard deviations, and drifts are per note.
+
+        duration = value * tempo + stealing + noise        tempo: a random walk; stealing: AR(1)
+        pitch    = written pitch + tuning + noise          tuning: a random walk
+
+    Attributes:
+        tempo_s, tempo_spread_s, tempo_drift_s: the first tempo, in seconds a quarter note, its spread, and its drift.
+        stealing_s, payback: the spread of newly stolen time, and the share that the next note pays back.
+        timing_s, timing_share, silence_share: the noise of a duration: a constant part, and parts that grow with the
+            duration and with the silence in it.
+        tuning_spread, tuning_drift: in semitones, of the first tuning around A = 440 Hz, and of its walk.
+        intonation: in semitones, the error that all of a note's events share.
+        event_pitch, spread_share: the error of one event's pitch: a part that shrinks with its length, and a part
+            that grows with its unsteadiness.
+        stray: the probability that a brief event's pitch has nothing to do with its note's.
+    """
+
+    tempo_s: float = 0.62
+    tempo_spread_s: float = 0.18
+    tempo_drift_s: float = 0.01
+    stealing_s: float = 0.025
+    payback: float = 0.5
+    timing_s: float = 0.015
+    timing_share: float = 0.04
+    silence_share: float = 0.3
+    tuning_spread: float = 0.4
+    tuning_drift: float = 0.05
+    intonation: float = 0.22
+    event_pitch: float = 0.15
+    spread_share: float = 0.4
+    stray: float = 0.3
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            may_be_zero = field.name in ("payback", "intonation", "stray") or field.name.endswith("share")
+            limit = 1 if field.name in ("payback", "stray") else math.inf
+            if not 0 <= value < limit or (value == 0 and not may_be_zero):
+                raise InputError(f"{field.name} must be {'at least' if may_be_zero else 'above'} 0 and below {limit}")
+
+    def scaled(self, timing: float, intonation: float) -> "Performance":
+        """The model of a singer whose errors of timing and of intonation are these multiples of ours."""
+        return replace(
+            self,
+            stealing_s=self.stealing_s * timing,
+            timing_s=self.timing_s * timing,
+            timing_share=self.timing_share * timing,
+            intonation=self.intonation * intonation,
+        )
+
+    def segments(self, events: Events, onset_prior: Tensor, longest: int) -> Segments:
+        """The runs of up to `longest` events that could be notes."""
+        brevity = _BRIEF_S / events.voiced_s
+        variance = self.event_pitch**2 * brevity + (self.spread_share * events.spread) ** 2
+        return tabulate(events, onset_prior, variance, self.stray * brevity.clamp_max(1) ** 3, longest)
+
+    @property
+    def stealing_variance(self) -> float:
+        """Of the AR(1) process at equilibrium."""
+        return self.stealing_s**2 / (1 - self.payback**2)
+
+    def timing_dynamics(self, like: Tensor) -> LinearDynamics:
+        """Of the state (tempo, stealing), on the device and in the dtype of `like`."""
+        return LinearDynamics(
+            like.new_tensor([self.tempo_s, 0]),
+            like.new_tensor([self.tempo_spread_s**2, self.stealing_variance]).diag(),
+            like.new_tensor([1, -self.payback]).diag(),
+            like.new_tensor([self.tempo_drift_s**2, self.stealing_s**2]).diag(),
+        )
+
+    def tuning_dynamics(self, like: Tensor) -> LinearDynamics:
+        """Of the state (tuning,)."""
+        one = like.new_ones(1, 1)
+        return LinearDynamics(like.new_zeros(1), self.tuning_spread**2 * one, one, self.tuning_drift**2 * one)
+
+    def duration_variance(self, notes: Segments) -> Tensor:
+        """The variance of each note's duration, given tempo and stealing."""
+        growing = (self.timing_share * notes.duration_s) ** 2 + (self.silence_share * notes.silence_s) ** 2
+        return self.timing_s**2 + growing
+
+    def pitch_variance(self, notes: Segments) -> Tensor:
+        """The variance of each note's pitch, given the tuning."""
+        return self.intonation**2 + notes.pitch_variance
+
+    def timing_evidence(self, notes: Segments, values: Tensor) -> Potential:
+        """p(duration | tempo, stealing) for `notes` [...] with `values` [..., V] in quarters; batch [..., V]."""
+        loading = torch.stack([values, torch.ones_like(values)], -1)
+        return Potential.observation(loading, notes.duration_s[..., None], self.duration_variance(notes)[..., None])
+
+    def tuning_evidence(self, notes: Segments, pitches: Tensor) -> Potential:
+        """p(pitch | tuning) for `notes` [...] written as `pitches` [..., C]; batch [..., C]."""
+        error = notes.pitch[..., None] - pitches
+        return Potential.observation(error.new_ones(1), error, self.pitch_variance(notes)[..., None])

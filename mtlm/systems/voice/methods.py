@@ -1,0 +1,33 @@
+"""The voice system's own ways to solve its model."""
+
+from dataclasses import dataclass
+
+from mtlm.errors import InputError
+from mtlm.systems.base import Method
+
+
+@dataclass(frozen=True)
+class Rounding(Method):
+    """The baseline: keep the likely onsets, and round each duration and pitch under one tempo and one tuning."""
+
+    name = "rounding"
+
+
+@dataclass(frozen=True)
+class ReversibleJump(Method):
+    """Sample segmentations, values and pitches, with the chains as one batch, and return the most probable reading.
+
+    Attributes:
+        start: "viterbi", or the paper's "rounding".
+    """
+
+    name = "reversible_jump"
+    sweeps: int = 12
+    chains: int = 12
+    start: str = "viterbi"
+
+    def __post_init__(self) -> None:
+        if self.sweeps < 1 or self.chains < 1:
+            raise InputError(f"sweeps and chains must be at least 1, not {self.sweeps} and {self.chains}")
+        if self.start not in ("viterbi", "rounding"):
+            raise InputError(f"start must be viterbi or rounding, not {self.start!r}")
