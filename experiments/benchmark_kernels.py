@@ -2,7 +2,7 @@
 
     python experiments/benchmark_kernels.py [device=cuda] [chain=random|sticky|forbidden|peaked] [repeats=5]
 
-Needs the `bench` extra. Each time is the best of `repeats` after a warm-up call, which also checks that the three agree.
+Needs the `bench` extra. Each time is the best of `repeats` after a warm-up call, which checks that the three agree.
 The peers get their inputs ready in their own form, and hmmlearn is called below its input validation.
 """
 

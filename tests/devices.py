@@ -3,11 +3,11 @@
     with simulated_cuda() as device:
         result = model.to(device)(inputs.to(device))
         assert result.device == device
-        result = result.cpu()
     assert_close(result, model_on_cpu(inputs))
 
 Tensors on the simulated device hold real values in main memory, so whole systems run on it, data-dependent shapes
-included. As on CUDA, it is an error to mix them with CPU tensors or to call `.numpy()` on them.
+included. As on CUDA, it is an error to mix them with CPU tensors or to call `.numpy()` on them. After the block
+they are ordinary CPU tensors.
 
 Reads by the host (`.item()`, `bool()`, `.cpu()`, `nonzero`, boolean indexing, ...) are counted by their call stack.
 Validation at a function's entry reads once and passes; a read in a loop repeats, and fails after `repeats` times, so

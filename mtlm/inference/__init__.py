@@ -20,6 +20,7 @@ from mtlm.inference.transitions import Dense, TimeVarying, Transition
 
 if TYPE_CHECKING:
     from mtlm.inference.conjugate import Beta, Dirichlet
+    from mtlm.inference.distribution import MarkovChain
 
 __all__ = [
     "MAX",
@@ -32,6 +33,7 @@ __all__ = [
     "Factored",
     "GibbsResult",
     "ImpossibleSequenceError",
+    "MarkovChain",
     "Semiring",
     "Sparse",
     "TimeVarying",
@@ -48,7 +50,7 @@ __all__ = [
 ]
 
 # Pyro is slow to import, and decoding does not need it.
-_NEED_PYRO = {"Beta": "conjugate", "Dirichlet": "conjugate"}
+_NEED_PYRO = {"Beta": "conjugate", "Dirichlet": "conjugate", "MarkovChain": "distribution"}
 
 
 def __getattr__(name: str) -> Any:

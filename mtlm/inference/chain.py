@@ -124,7 +124,7 @@ def viterbi(
 ) -> Decoded:
     """The most probable path [..., T] and its joint log probability [...]."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    path, total = _kernels(problem).decode(problem, None)
+    path, total = _kernels(problem, best_path=True).decode(problem, None)
     if check:
         _verify(problem, total)
     return Decoded(_blank(problem, path, total), total.to(problem.dtype))
@@ -164,9 +164,9 @@ def filter_and_sample(
     return Sampled(paths if num_samples else paths[0], total.to(problem.dtype))
 
 
-def _kernels(problem: Problem) -> ModuleType:
+def _kernels(problem: Problem, best_path: bool = False) -> ModuleType:
     """The tuned path where it applies, and the general recursion otherwise. They offer the same functions."""
-    return dense if dense.applies(problem) else recursion
+    return dense if dense.applies(problem, best_path) else recursion
 
 
 def _verify(problem: Problem, total: Tensor, allow_impossible: bool = False) -> None:

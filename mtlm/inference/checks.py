@@ -79,7 +79,8 @@ def prepare(
     log_emit, active = log_emit.to(working).expand(*batch, -1, -1), None
     if lengths is not None:
         active = torch.arange(frames, device=log_emit.device) < lengths.to(log_emit.device).expand(batch).unsqueeze(-1)
-        log_emit = log_emit.where(active.unsqueeze(-1), 0)
+        shared = log_emit.stride(-1) == 0 and not log_emit.requires_grad
+        log_emit = (log_emit[..., :1] if shared else log_emit).where(active.unsqueeze(-1), 0).expand_as(log_emit)
         if type(transition) is TimeVarying:
             transition = TimeVarying(transition.log_weights.where(active[..., 1:, None, None], 0))
     return Problem(log_init.to(working).expand(*batch, -1), transition, log_emit, active, dtype)

@@ -11,12 +11,13 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mtlm.inference.checks import Problem, holds
 
 BLOCK = 16
 """The steps that run together: enough to share the cost of preparing them, few enough to stay in the cache."""
+VECTOR = 32
+"""A CPU reduces this many neighbouring numbers at once, and a remainder many times more slowly."""
 _MOST_REPEATS = 3
 
 
@@ -28,46 +29,53 @@ class Chunks:
     Args:
         problem: the sequences.
         groups: 1 if all sequences share a matrix, else their number.
-        length: about how many frames a chunk should have.
+        count: the chunks of each sequence.
     """
 
-    def __init__(self, problem: Problem, groups: int, length: int) -> None:
+    def __init__(self, problem: Problem, groups: int, count: int) -> None:
         batch, frames, active = problem.log_emit.shape[:-2], problem.log_emit.shape[-2], problem.active
-        self.batch, self.groups, self.frames, self.wanted_length = batch, groups, frames, length
-        if 2 * length > frames:
-            self.length = frames
-        else:
-            self.length = min(range(length, length + length // 4 + 1), key=lambda each: -frames % each)
-        self.count = math.ceil(frames / self.length)
-        self.lanes = batch.numel() // groups * self.count
+        self.batch, self.groups, self.frames = batch, groups, frames
+        self.count, self.length = count, math.ceil(frames / count)
+        self.lanes = batch.numel() // groups * count
+        self.ragged = active is not None
         self.outside: Tensor | None = None
         """[L, G, N, 1], true past the end of a sequence; None if there is no such frame."""
-        if active is None and frames % self.length:
+        if active is None and frames < self.count * self.length:
             active = torch.ones(frames, dtype=torch.bool, device=problem.log_emit.device).expand(*batch, -1)
         if active is not None:
             self.outside = ~self.split(active.unsqueeze(-1))
 
     def empty(self, like: Tensor, steps: int, width: int) -> Tensor:
         """A tensor [steps, G, N, width]. The lanes are innermost in memory where a frame is too short to vectorise."""
-        if width < min(64, self.lanes):
+        if width < 2 * VECTOR and self.lanes >= VECTOR:
             return like.new_empty(steps, self.groups, width, self.lanes).mT
         return like.new_empty(steps, self.groups, self.lanes, width)
 
     def split(self, values: Tensor, out: Tensor | None = None, start: int = 0) -> Tensor:
-        """`values` [..., T, X] copied as [L, G, N, X] and padded with zeros; or its steps from `start` that fill `out`."""
+        """Copy `values` [..., T, X] as [L, G, N, X], padded with zeros; or fill `out` with the steps from `start`."""
         out = self.empty(values, self.length, values.shape[-1]) if out is None else out
-        whole, steps = self.frames // self.length, len(out)
+        whole, steps = values.shape[-2] // self.length, len(out)
         source = values.reshape(self.groups, -1, *values.shape[-2:])
         target = out.unflatten(2, (-1, self.count)).movedim(0, 3)
-        target[:, :, :whole] = source[:, :, : whole * self.length].unflatten(2, (whole, -1)).narrow(3, start, steps)
+        target[:, :, :whole] = (
+            source[:, :, : whole * self.length].unflatten(2, (whole, self.length)).narrow(3, start, steps)
+        )
         if whole < self.count:
             rest = source[:, :, whole * self.length + start :][:, :, :steps]
-            target[:, :, -1] = pad(rest, (0, 0, 0, steps - rest.shape[2]))
+            target[:, :, whole:] = 0
+            target[:, :, whole, : rest.shape[2]] = rest
         return out
 
     def merge(self, values: Tensor) -> Tensor:
         """The inverse of `split`: [L, G, N, X] to [..., T, X]."""
         return values.movedim(0, 2).reshape(*self.batch, -1, values.shape[-1])[..., : self.frames, :]
+
+    def restart(self, state: Tensor, index: int, steps: range, first: float) -> Tensor:
+        """After the step at `index` of `steps`: set `state` to `first` in place, where that frame lies outside."""
+        # Plain padding matters only next to the last frame, and where runs are compared.
+        if self.outside is not None and (self.ragged or index in (self.frames % self.length, steps[-1])):
+            state.masked_fill_(self.outside[index], first)
+        return state
 
     def scan(
         self,

@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 
 from mtlm.inference import recursion
 from mtlm.inference.checks import Problem, has_values
-from mtlm.inference.chunks import BLOCK, Chunks
-from mtlm.inference.passes import LogPass, Pass, ScaledPass, UnderflowError, UnsettledError
-from mtlm.inference.products import best_source
+from mtlm.inference.chunks import BLOCK, VECTOR, Chunks
+from mtlm.inference.passes import LogPass, Pass, ScaledPass, UnderflowError, UnsettledError, VaryingPass, split_matrices
+from mtlm.inference.products import first_maximum, fixed_columns, varying_columns
 from mtlm.inference.semirings import MAX, SUM, Semiring, gumbel_
-from mtlm.inference.transitions import Dense
+from mtlm.inference.transitions import Dense, TimeVarying
 
 Result = TypeVar("Result")
 
@@ -25,49 +25,61 @@ _ACCELERATOR_STEP_OVERHEAD = 1_000_000
 _NOISE_ELEMENTS = 2**24
 
 
-def applies(problem: Problem) -> bool:
-    """Whether this is a dense chain with values to inspect."""
-    if type(problem.transition) is not Dense or problem.log_emit.numel() == 0:
-        return False
-    return all(has_values(tensor) for tensor in (problem.log_init, _weights(problem), problem.log_emit))
+def applies(problem: Problem, best_path: bool = False) -> bool:
+    """Whether this is a dense chain with values to inspect. For the `best_path`, small matrices may vary with time."""
+    transition, log_emit = problem.transition, problem.log_emit
+    if type(transition) is TimeVarying:
+        frames, states = log_emit.shape[-2:]
+        suits = best_path and frames >= 8 * BLOCK and states <= VECTOR and transition.batch_shape == log_emit.shape[:-2]
+    else:
+        suits = type(transition) is Dense
+    return suits and log_emit.numel() > 0 and all(map(has_values, (problem.log_init, _weights(problem), log_emit)))
 
 
 def _weights(problem: Problem) -> Tensor:
-    assert isinstance(problem.transition, Dense)
+    assert isinstance(problem.transition, Dense | TimeVarying)
     return problem.transition.log_weights
 
 
 def _matrices(problem: Problem, dtype: torch.dtype) -> Tensor:
-    """[G, S, S]: one matrix if the batch shares it, else one for each sequence."""
+    """[G, ...]: the transitions once if the batch shares them or if they vary with time, else for each sequence."""
     weights = _weights(problem).to(dtype)
+    if isinstance(problem.transition, TimeVarying):
+        return weights.unsqueeze(0)
     if problem.transition.batch_shape.numel() > 1:
         weights = weights.expand(*problem.log_init.shape, -1)
     return weights.reshape(-1, *weights.shape[-2:]).contiguous()
 
 
-def _chunk_length(log_emit: Tensor, lane_cost: float) -> int:
-    """The length that balances the overhead of each step against the frames that each chunk runs twice."""
+def _chunk_counts(log_emit: Tensor, groups: int, lane_cost: float) -> list[int]:
+    """The numbers of chunks to try. The first balances each step's overhead against the frames that run twice."""
     overhead = _STEP_OVERHEAD.get(log_emit.device.type, _ACCELERATOR_STEP_OVERHEAD)
-    return max(2 * BLOCK, int(math.sqrt(BLOCK * log_emit.numel() * lane_cost / overhead)))
+    length = max(2 * BLOCK, int(math.sqrt(BLOCK * log_emit.numel() * lane_cost / overhead)))
+    count = max(1, log_emit.shape[-2] // length)
+    multiple = VECTOR // math.gcd(VECTOR, log_emit.shape[:-2].numel() // groups)
+    counts = [round(count / multiple) * multiple or count]
+    # With few chunks left, a failed attempt would cost about as much as a single chunk.
+    while counts[-1] >= 4 * VECTOR:
+        counts.append(max(1, counts[-1] // (8 * VECTOR)) * VECTOR)
+    return [*counts, 1]
 
 
 def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[Pass], Result]) -> Result:
     """`finish` of the first forward pass that is exact. `finish` may reject a pass too."""
     log_emit = problem.log_emit
-    frames, states = log_emit.shape[-2:]
-    attempts: list[tuple[type[Pass], torch.dtype, float]] = [(LogPass, log_emit.dtype, 1 + states / 12)]
+    states = log_emit.shape[-1]
+    exact = VaryingPass if isinstance(problem.transition, TimeVarying) else LogPass
+    attempts: list[tuple[type[Pass], torch.dtype, float]] = [(exact, log_emit.dtype, 1 + states / 12)]
     if semiring is SUM:
         dtypes = dict.fromkeys([log_emit.dtype] if log_emit.device.type == "mps" else [log_emit.dtype, torch.float64])
         attempts[:0] = [(ScaledPass, dtype, 1 + states / 256) for dtype in dtypes]
     for kind, dtype, lane_cost in attempts:
-        matrices, length = _matrices(problem, dtype), _chunk_length(log_emit, lane_cost)
-        while True:
-            chunks = Chunks(problem, len(matrices), length)
+        matrices = _matrices(problem, dtype)
+        for count in _chunk_counts(log_emit, len(matrices), lane_cost):
             try:
-                return finish(kind(problem, matrices, chunks, semiring, keep))
+                return finish(kind(problem, matrices, Chunks(problem, len(matrices), count), semiring, keep))
             except UnsettledError:
-                # With few chunks left, a failed attempt would cost about as much as a single chunk.
-                length = 8 * length if chunks.count >= 8 * 12 else frames
+                continue
             except UnderflowError:
                 break
     raise AssertionError("a log-space pass in one chunk cannot fail")
@@ -89,14 +101,13 @@ def decode(problem: Problem, samples: int | None) -> tuple[Tensor, Tensor]:
     for start in range(0, samples, block):
         # The draws of one sequence become neighbours in a larger batch.
         size = min(block, samples - start)
+        batch, active = (*forward.chunks.batch, size), problem.active
         wider = replace(
             problem,
-            log_emit=problem.log_emit.unsqueeze(-3).expand(*forward.chunks.batch, size, -1, -1),
-            active=None
-            if problem.active is None
-            else problem.active.unsqueeze(-2).expand(*forward.chunks.batch, size, -1),
+            log_emit=problem.log_emit.unsqueeze(-3).expand(*batch, -1, -1),
+            active=None if active is None else active.unsqueeze(-2).expand(*batch, -1),
         )
-        chunks = Chunks(wider, len(matrices), forward.chunks.wanted_length)
+        chunks = Chunks(wider, len(matrices), forward.chunks.count)
         noisy = gumbel_(chunks.empty(scores, chunks.length, scores.shape[-1]))
         noisy.unflatten(2, (-1, size, chunks.count)).add_(scores.unflatten(2, (-1, 1, chunks.count)))
         paths.append(_trace_back(wider, noisy, matrices, chunks).movedim(-2, 0))
@@ -105,23 +116,27 @@ def decode(problem: Problem, samples: int | None) -> tuple[Tensor, Tensor]:
 
 def _trace_back(problem: Problem, scores: Tensor, matrices: Tensor, chunks: Chunks) -> Tensor:
     """Paths [..., T] that take, from the end, the best of `scores` [L, G, N, S] plus the weight of moving on."""
-    groups, states = matrices.shape[:2]
+    groups, states = len(matrices), scores.shape[-1]
     path = scores.new_empty(*scores.shape[:-1], 1, dtype=torch.long)
     frames, outs = scores.unbind(), path.unbind()
-    resets = None if chunks.outside is None else chunks.outside.unbind()
-    # An extra state, which all states enter at no cost, stands for the end of a sequence.
-    choose = best_source(frames[0], pad(matrices, (0, 1)))
+    if isinstance(problem.transition, TimeVarying):
+        # Every move past the end of a sequence has log weight 0, so any state can stand for the end.
+        columns, end = varying_columns(split_matrices(matrices, chunks)), 0
+    else:
+        # An extra state, which all states enter at no cost, stands for the end of a sequence.
+        columns, end = fixed_columns(frames[0], pad(matrices, (0, 1))), states
+    choose = first_maximum(frames[0])
 
     def advance(steps: range, state: Tensor) -> Tensor:
         for index in steps:
-            choose(frames[index], state, outs[index])
-            state = outs[index] if resets is None else outs[index].masked_fill_(resets[index], states)
+            choose(columns(index, state).add_(frames[index]), outs[index])
+            state = chunks.restart(outs[index], index, steps, end)
         return state
 
-    if chunks.scan(advance, torch.full_like(path[0], states), torch.eq, reverse=True):
+    if chunks.scan(advance, torch.full_like(path[0], end), torch.eq, reverse=True):
         return chunks.merge(path).squeeze(-1)
     # The same noise must serve again: a fresh draw would favour the paths whose chunks settle.
-    whole = Chunks(problem, groups, chunks.frames)
+    whole = Chunks(problem, groups, 1)
     return _trace_back(problem, whole.split(chunks.merge(scores)), matrices, whole)
 
 

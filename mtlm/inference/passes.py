@@ -10,9 +10,9 @@ from torch import Tensor
 from mtlm.inference.checks import Problem, holds
 from mtlm.inference.chunks import BLOCK, Chunks
 from mtlm.inference.products import log_product
-from mtlm.inference.semirings import Semiring, exp_, finite_max, shares
+from mtlm.inference.semirings import Semiring, exp_, finite_max, full_precision, shares
 
-Step = Callable[[Tensor, Tensor, Tensor], object]
+Step = Callable[[int, Tensor, Tensor, Tensor], object]
 
 _NORMALISE_EVERY = 4
 
@@ -47,10 +47,7 @@ class Pass(ABC):
         self.chunks, self.semiring = chunks, semiring
         self._log_init = problem.log_init.reshape(chunks.groups, -1, log_trans.shape[-1])
         self._log_emit = problem.log_emit.reshape(-1, *problem.log_emit.shape[-2:])
-        self._ragged = problem.active is not None
-        # No row then sums to more than 1, so messages never grow.
-        trans_shift = finite_max(semiring.sum(log_trans, -1)).nan_to_num_(0, 0).unsqueeze(-1)
-        self.matrix = self._encode(log_trans - trans_shift)
+        self.matrix, trans_shift = self._transitions(log_trans)
         self.filtered, scores = self._run(self.matrix, reverse=False, keep=keep)
         # Every frame but the first is entered by a transition.
         scores[1:] += trans_shift
@@ -58,6 +55,12 @@ class Pass(ABC):
         if chunks.outside is not None:
             scores.masked_fill_(chunks.outside, 0)
         self.total = chunks.merge(scores).sum((-2, -1))
+
+    def _transitions(self, log_trans: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights that the steps use, and the log [G, 1, 1] of the factor taken out of them."""
+        # No row then sums to more than 1, so messages never grow.
+        shift = finite_max(self.semiring.sum(log_trans, -1)).nan_to_num_(0, 0).unsqueeze(-1)
+        return self._encode(log_trans - shift), shift
 
     def _run(self, matrix: Tensor, reverse: bool, keep: bool) -> tuple[Tensor, Tensor]:
         """Run over all frames, forwards or, with the transposed matrix, backwards.
@@ -72,9 +75,8 @@ class Pass(ABC):
         shifts, norms = (chunks.empty(matrix, chunks.length, 1).fill_(self.one) for _ in range(2))
         first = chunks.empty(matrix, 1, states)[0].fill_(self.one)
         step, outs, lows = self._step(matrix, first), predicted.unbind(), []
-        resets = None if chunks.outside is None else chunks.outside.unbind()
         # The total needs a norm wherever a sequence may end, and comparisons need one at the end of each block.
-        every, final = 1 if self._ragged else _NORMALISE_EVERY, (chunks.frames - 1) % chunks.length
+        every, final = 1 if chunks.ragged else _NORMALISE_EVERY, (chunks.frames - 1) % chunks.length
 
         def advance(steps: range, message: Tensor) -> Tensor:
             start, size = min(steps), len(steps)
@@ -87,12 +89,11 @@ class Pass(ABC):
             for position, index in enumerate(steps):
                 if keep and reverse:
                     kept[index] = message
-                step(message, weights[index - start], outs[position])
+                step(index, message, weights[index - start], outs[position])
                 message = outs[position]
                 if (size - 1 - position) % every == 0 or index == final:
                     message = self._normalise(message, weights[index - start], norms[index])
-                if resets is not None:
-                    message.masked_fill_(resets[index], self.one)
+                chunks.restart(message, index, steps, self.one)
             lows.append(self._lowest(predicted[:size]))
             return message
 
@@ -126,7 +127,7 @@ class Pass(ABC):
 
     @abstractmethod
     def _step(self, matrix: Tensor, like: Tensor) -> Step:
-        """`step(message, emit, out)`: weigh `emit` by `message` in place, then move it on into `out`."""
+        """`step(index, message, emit, out)`: weigh `emit` by `message` in place, then move it on into `out`."""
 
     @abstractmethod
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
@@ -168,7 +169,7 @@ class ScaledPass(Pass):
         return exp_(torch.threshold_(log_weights, math.log(_FLOORS[log_weights.dtype]), -torch.inf))
 
     def _step(self, matrix: Tensor, like: Tensor) -> Step:
-        return lambda message, emit, out: torch.bmm(emit.mul_(message), matrix, out=out)
+        return lambda _, message, emit, out: torch.bmm(emit.mul_(message), matrix, out=out)
 
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
         return message / torch.sum(filtered, -1, True, out=norm)
@@ -189,7 +190,7 @@ class ScaledPass(Pass):
         return joint.div_(joint.sum(-1, keepdim=True))
 
     def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
-        with torch.autocast(matrix.device.type, enabled=False):
+        with full_precision(matrix.device):
             return matrix * (filtered.mT @ (arrived / (filtered @ matrix).where(arrived > 0, 1)))
 
 
@@ -205,8 +206,8 @@ class LogPass(Pass):
         return log_weights
 
     def _step(self, matrix: Tensor, like: Tensor) -> Step:
-        product = log_product(like, matrix, self.semiring)
-        return lambda message, emit, out: product(emit.add_(message), out)
+        product = log_product(like, matrix, self.semiring, self.chunks.length)
+        return lambda _, message, emit, out: product(emit.add_(message), out)
 
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
         total = self.semiring.sum(filtered, -1).unsqueeze(-1)
@@ -225,3 +226,22 @@ class LogPass(Pass):
         for before, after in zip(filtered.split(block, -2), arrived.split(block, -2), strict=True):
             counts += shares(before.unsqueeze(-1) + matrix.unsqueeze(-3), -2).mul_(after.unsqueeze(-2)).sum(-3)
         return counts
+
+
+class VaryingPass(LogPass):
+    """The forward pass with a matrix for each step: `log_trans` is [..., T - 1, S, S], and `matrix` [L, G, N, S, S]."""
+
+    def _transitions(self, log_trans: Tensor) -> tuple[Tensor, Tensor]:
+        return split_matrices(log_trans, self.chunks), log_trans.new_zeros(1, 1, 1)
+
+    def _step(self, matrix: Tensor, like: Tensor) -> Step:
+        def step(index: int, message: Tensor, emit: Tensor, out: Tensor) -> None:
+            out.copy_(self.semiring.sum(matrix[index] + emit.add_(message).unsqueeze(-1), -2))
+
+        return step
+
+
+def split_matrices(log_trans: Tensor, chunks: Chunks) -> Tensor:
+    """[..., T - 1, S, S] as [L, G, N, S, S]. Any move from the last frame has log weight 0."""
+    out = log_trans.new_empty(chunks.length, 1, log_trans.shape[-2:].numel(), chunks.lanes).mT
+    return chunks.split(log_trans.flatten(-2), out).unflatten(-1, log_trans.shape[-2:])

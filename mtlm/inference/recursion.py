@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.checks import Problem
-from mtlm.inference.semirings import MAX, SUM, Semiring, finite_max, gumbel_, shares
+from mtlm.inference.semirings import MAX, SUM, Semiring, full_precision, gumbel_, shares
 from mtlm.inference.transitions import pick
 
 
@@ -25,19 +25,26 @@ class Forward(NamedTuple):
 
 def forward(problem: Problem, semiring: Semiring, keep: bool) -> Forward:
     """The forward pass. Past the end of a sequence its message stays as it is."""
-    step = problem.transition.step
+    step, log_emit = problem.transition.step, problem.log_emit
+    lowest = torch.finfo(log_emit.dtype).min
+    # An emission that all states share, as when the evidence lies on the transitions, only moves the peak.
+    shared = log_emit.stride(-1) == 0 and not log_emit.requires_grad
+    emissions = None if shared else log_emit.unbind(-2)
     active = None if problem.active is None else problem.active.unsqueeze(-1).unbind(-2)
     message, messages, peaks = problem.log_init, [], []
-    for t, emission in enumerate(problem.log_emit.unbind(-2)):
-        scores = (step(message, t - 1, semiring) if t else message) + emission
-        if active is not None:
-            scores = scores.where(active[t], message)
-        peak = finite_max(scores)
-        message = scores.sub_(peak)
-        peaks.append(peak)
-        if keep:
-            messages.append(message)
-    all_peaks = torch.cat(peaks, -1)
+    with full_precision(log_emit.device):
+        for t in range(log_emit.shape[-2]):
+            scores = step(message, t - 1, semiring) if t else message
+            if emissions is not None:
+                scores = scores + emissions[t]
+            if active is not None:
+                scores = scores.where(active[t], message)
+            peak = (scores.detach() if scores.requires_grad else scores).amax(-1, keepdim=True).clamp_min_(lowest)
+            message = scores - peak
+            peaks.append(peak)
+            if keep:
+                messages.append(message)
+    all_peaks = torch.cat(peaks, -1) + log_emit[..., 0] if shared else torch.cat(peaks, -1)
     return Forward(semiring.sum(message, -1) + all_peaks.sum(-1), messages, all_peaks)
 
 
@@ -54,7 +61,8 @@ def _trace_back(problem: Problem, messages: list[Tensor], samples: int | None) -
     path = [state]
     for t in range(len(messages) - 2, -1, -1):
         sources, weights = predecessors(state, t)
-        sources = sources.expand(*state.shape, -1)
+        if sources.shape[:-1] != state.shape:
+            sources = sources.expand(*state.shape, -1)
         scores = pick(messages[t], sources) + weights
         choice = (scores if samples is None else _perturbed(scores)).argmax(-1, keepdim=True)
         previous = sources.gather(-1, choice).squeeze(-1)
@@ -68,11 +76,20 @@ def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None
 
     The posteriors are the log-likelihood's gradient in the emissions, so an operator needs no backward step.
     """
-    with torch.inference_mode(False), torch.enable_grad():
-        log_emit = problem.log_emit.detach().clone().requires_grad_()
-        active = None if problem.active is None else problem.active.clone()
-        total, messages, _ = forward(replace(problem, log_emit=log_emit, active=active), SUM, keep=count)
-        (marginals,) = torch.autograd.grad(total, log_emit, torch.ones_like(total))
+
+    def run(log_emit: Tensor) -> tuple[Tensor, tuple[Tensor, list[Tensor]]]:
+        total, messages, _ = forward(replace(problem, log_emit=log_emit), SUM, keep=count)
+        return total.sum(), (total, messages)
+
+    with full_precision(problem.log_emit.device):
+        if torch.is_inference_mode_enabled():
+            # Slower than autograd, which refuses the tensors that an operator made in this mode.
+            marginals, (total, messages) = torch.func.grad(run, has_aux=True)(problem.log_emit.contiguous())
+        else:
+            with torch.enable_grad():
+                log_emit = problem.log_emit.detach().clone().requires_grad_()
+                summed, (total, messages) = run(log_emit)
+                (marginals,) = torch.autograd.grad(summed, log_emit)
     if not count:
         return total.detach(), marginals, None
     counts = marginals.new_zeros(*problem.log_init.shape, marginals.shape[-1])

@@ -8,8 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.errors import InputError
-from mtlm.inference.semirings import Semiring
-from mtlm.inference.transitions import Transition, as_transition, pick_row
+from mtlm.inference.checks import holds
+from mtlm.inference.semirings import SUM, Semiring, exp_, finite_max, safe_log
+from mtlm.inference.transitions import Dense, Transition, pick, pick_row
+
+_SMALL = 4096
+"""Below this many elements, an operation costs what it costs to call."""
 
 
 class Banded(Transition):
@@ -34,14 +38,14 @@ class Banded(Transition):
         sources = torch.arange(states, device=log_weights.device) - highest + window
         inside = sources.clamp(0, states - 1)
         self._weights = log_weights[..., inside, width - 1 - window].masked_fill(inside != sources, -torch.inf)
-        self._sources = inside.T.contiguous()
+        self._sources, self._weights_into = inside.T.contiguous(), self._weights.mT
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         windows = pad(scores, self._padding, value=-torch.inf).unfold(-1, self.num_states, 1)
         return semiring.sum(windows.narrow(-2, self._first_window, self._weights.shape[-2]) + self._weights, -2)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        return pick_row(self._sources, state), pick_row(self._weights.mT, state)
+        return pick_row(self._sources, state), pick_row(self._weights_into, state)
 
 
 class Sparse(Transition):
@@ -57,20 +61,69 @@ class Sparse(Transition):
         self, sources: Tensor, targets: Tensor, log_weights: Tensor, num_states: int, *, num_sources: int | None = None
     ) -> None:
         super().__init__(num_states, log_weights.shape[:-1], num_sources=num_sources)
-        sources, targets = sources.cpu(), targets.cpu()
-        degrees = torch.bincount(targets, minlength=num_states)
-        order = targets.argsort(stable=True)
-        rank = torch.arange(len(order)) - (degrees.cumsum(0) - degrees)[targets[order]]
-        edges = torch.full((max(int(degrees.max()), 1), num_states), len(order))
-        edges[rank, targets[order]] = order
-        self._sources = pad(sources, (0, 1))[edges].to(log_weights.device)
-        self._weights = pad(log_weights, (0, 1), value=-torch.inf)[..., edges.to(log_weights.device)]
+        sources, targets, device = sources.cpu().long(), targets.cpu().long(), log_weights.device
+        if not sources.shape == targets.shape == log_weights.shape[-1:]:
+            raise InputError("sources [E], targets [E] and log_weights [..., E] must list the same edges")
+        if ((sources < 0) | (sources >= self.num_sources) | (targets < 0) | (targets >= num_states)).any():
+            raise InputError(f"an edge lies outside the {self.num_sources} x {num_states} states")
+        # The edges are sorted by target, and one more, which is forbidden, pads the lists of edges into a state.
+        order, degrees = targets.argsort(stable=True), torch.bincount(targets, minlength=num_states)
+        self._sources = pad(sources[order], (0, 1)).to(device)
+        self._weights = pad(log_weights[..., order.to(device)], (0, 1), value=-torch.inf)
+        self._spans = torch.stack([degrees.cumsum(0) - degrees, degrees], -1).to(device)
+        self._ranks = torch.arange(max(int(degrees.max()), 1), device=device)
+        # States of like degree share a table, so that one state with many edges does not widen them all.
+        levels = (degrees.clamp_min(1).float().log2() / 2).ceil()
+        if len(self._ranks) * num_states <= 2 * len(order) + _SMALL:
+            levels.zero_()
+        groups = [(levels == level).nonzero()[:, 0] for level in levels.unique()]
+        self._unsort = torch.cat(groups).argsort().to(device)
+        self._tables = []
+        for states in groups:
+            edges = self._edges_into(states.to(device), max(int(degrees[states].max()), 1)).T.contiguous()
+            self._tables.append((self._sources[edges], self._weights[..., edges]))
+
+    def _edges_into(self, state: Tensor, width: int) -> Tensor:
+        start, degree = pick_row(self._spans, state).split(1, -1)
+        return torch.where(self._ranks[:width] < degree, start + self._ranks[:width], len(self._sources) - 1)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        return semiring.sum(scores[..., self._sources] + self._weights, -2)
+        parts = [
+            semiring.sum(pick(scores, sources.view(-1)).unflatten(-1, sources.shape) + weights, -2)
+            for sources, weights in self._tables
+        ]
+        return parts[0] if len(parts) == 1 else pick(torch.cat(parts, -1), self._unsort)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        return pick_row(self._sources.T, state), pick_row(self._weights.mT, state)
+        edges = self._edges_into(state, len(self._ranks))
+        return self._sources.take(edges), pick(self._weights, edges)
+
+
+class _Product(Dense):
+    """A dense part of a larger operator. Its sums are matrix products wherever that is exact for any scores."""
+
+    def __init__(self, log_weights: Tensor) -> None:
+        super().__init__(log_weights)
+        shift = finite_max(log_weights, -2)
+        self._shift, relative = shift.squeeze(-2), log_weights - shift
+        # The best source reaches every target, so a sum is at least its least weight. Underflow loses far less.
+        self._weights = None
+        for dtype in [torch.float32] if log_weights.device.type == "mps" else [torch.float32, torch.float64]:
+            wide_enough = torch.promote_types(log_weights.dtype, dtype) == dtype
+            if wide_enough and holds(relative > 0.6 * math.log(torch.finfo(dtype).tiny), unknown=False):
+                self._weights = exp_(relative.to(dtype))
+                break
+
+    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
+        if semiring is not SUM or self._weights is None:
+            return super().step(scores, t, semiring)
+        dtype, shift = torch.promote_types(scores.dtype, self._weights.dtype), finite_max(scores)
+        sums = torch.einsum("...i,...ij->...j", exp_((scores - shift).to(dtype)), self._weights.to(dtype))
+        return safe_log(sums).to(scores.dtype) + shift + self._shift
+
+
+def _as_part(part: Tensor | Transition) -> Transition:
+    return part if isinstance(part, Transition) else _Product(part)
 
 
 def _shared(parts: list[Transition]) -> tuple[torch.Size, int | None]:
@@ -88,7 +141,7 @@ class Factored(Transition):
     """
 
     def __init__(self, *factors: Tensor | Transition) -> None:
-        self.factors = [as_transition(factor) for factor in factors]
+        self.factors = [_as_part(factor) for factor in factors]
         batch_shape, steps = _shared(self.factors)
         self._source_grid = [factor.num_sources for factor in self.factors]
         states = math.prod(factor.num_states for factor in self.factors)
@@ -120,7 +173,7 @@ class Composed(Transition):
     """
 
     def __init__(self, *stages: Tensor | Transition) -> None:
-        self.stages = [as_transition(stage) for stage in stages]
+        self.stages = [_as_part(stage) for stage in stages]
         batch_shape, steps = _shared(self.stages)
         for before, after in itertools.pairwise(self.stages):
             if before.num_states != after.num_sources:

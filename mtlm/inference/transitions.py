@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.inference.semirings import SUM, Semiring
+from mtlm.inference.semirings import SUM, Semiring, full_precision
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ def pick_row(table: Tensor, state: Tensor) -> Tensor:
     """`table[..., state, :]` for `table` [..., N, K] and `state` [...], whose batch dimensions broadcast."""
     if table.dim() == 2:
         # Indexing by a tensor of no dimensions would read it back to the host.
-        return table.index_select(0, state.reshape(-1)).view(*state.shape, table.shape[-1])
+        return torch.embedding(table, state)
     table = table.expand(*state.shape, -1, -1)
     return table.gather(-2, state[..., None, None].expand(*state.shape, 1, table.shape[-1])).squeeze(-2)
 
@@ -72,7 +72,8 @@ class Transition(ABC):
         """`A_t` whole, [*batch_shape, num_sources, num_states], on the device and in the dtype of `like`."""
         identity = torch.eye(self.num_sources, dtype=like.dtype, device=like.device).log()
         rows = identity.view(self.num_sources, *[1] * len(self.batch_shape), -1).expand(-1, *self.batch_shape, -1)
-        return self.step(rows, t, semiring).movedim(0, -2)
+        with full_precision(like.device):
+            return self.step(rows, t, semiring).movedim(0, -2)
 
 
 class Dense(Transition):

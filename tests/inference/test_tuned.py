@@ -7,6 +7,7 @@ from hmmlearn.hmm import GaussianHMM
 from torch.testing import assert_close
 
 from mtlm.inference import (
+    Dense,
     TimeVarying,
     dense,
     expected_transitions,
@@ -23,9 +24,8 @@ from tests.inference.oracle import weights
 FRAMES = 203
 
 
-def plain(matrix, frames=FRAMES):
-    """The same matrix in a form that takes the reference recursion."""
-    return TimeVarying(matrix.unsqueeze(-3).expand(*matrix.shape[:-2], frames - 1, -1, -1))
+class Plain(Dense):
+    """A subclass takes the reference recursion."""
 
 
 def chain(kind, batch=(), states=5):
@@ -59,9 +59,9 @@ def test_agrees_with_the_reference(kind, batch, lengths):
     inputs = [each.float().double().requires_grad_() for each in chain(kind, batch)]
     (log_init, matrix, log_emit), lengths = inputs, lengths and torch.tensor(lengths)
     scale = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64)
-    total = log_likelihood(log_init, plain(matrix), log_emit, lengths)
+    total = log_likelihood(log_init, Plain(matrix), log_emit, lengths)
     gradients = torch.autograd.grad(total, inputs, scale)
-    best = viterbi(log_init, plain(matrix), log_emit, lengths).log_prob
+    best = viterbi(log_init, Plain(matrix), log_emit, lengths).log_prob
     for dtype, tolerance in [(torch.float64, 1e-9), (torch.float32, 2e-3)]:
         cast = [each.to(dtype) for each in inputs]
         found = log_likelihood(*cast, lengths)
@@ -73,6 +73,18 @@ def test_agrees_with_the_reference(kind, batch, lengths):
             own = (log_init, matrix.expand(3, -1, -1)[item], log_emit[item])
             assert_close(path_score(*own, path[path >= 0]), best[item], rtol=0, atol=tolerance)
             assert path_score(*own, draw[draw >= 0]).isfinite()
+
+
+@pytest.mark.parametrize(("kind", "frames"), [("mixing", 600), ("sticky", FRAMES), ("cycle", FRAMES)])
+def test_viterbi_with_a_matrix_for_each_step(kind, frames):
+    class PlainVarying(TimeVarying):
+        pass
+
+    log_init, matrix, _ = chain(kind)
+    matrices, log_emit = matrix + weights(2, frames - 1, 5, 5), weights(2, frames, 5)
+    for lengths in (None, torch.tensor([frames, 90])):
+        expected = viterbi(log_init, PlainVarying(matrices), log_emit, lengths)
+        assert_close(viterbi(log_init, TimeVarying(matrices), log_emit, lengths), expected)
 
 
 def test_a_state_far_below_the_rest_can_still_win():
@@ -110,6 +122,21 @@ def test_tiles_do_not_change_the_result(batch, states, monkeypatch):
     whole = viterbi(*arguments)
     monkeypatch.setitem(products._TILE_BYTES, "cpu", 8 * states**2 * 11 // (1 if states < 64 else 5))
     assert_close(viterbi(*arguments), whole)
+
+
+@pytest.mark.parametrize("compiler", [True, False])
+def test_only_a_huge_problem_is_compiled_and_it_needs_no_compiler(compiler, monkeypatch):
+    def missing(*_):
+        raise RuntimeError("no C++ compiler")
+
+    asked = []
+    monkeypatch.setattr(torch, "compile", lambda function, **_: asked.append(1) or (function if compiler else missing))
+    arguments = chain("mixing", states=64)
+    eager = viterbi(*arguments)
+    assert not asked
+    monkeypatch.setattr(products, "_TERMS_TO_COMPILE", 1000)
+    assert_close(viterbi(*arguments), eager)
+    assert asked
 
 
 def test_agrees_with_hmmlearn():
