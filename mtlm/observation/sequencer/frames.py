@@ -16,17 +16,20 @@ class FrameMixture(nn.Module):
     Args:
         exponent: the noise's variance grows as the magnitude to this power, because partials that overlap do not add
             up in magnitude. The paper has 0: one variance for all.
-        equalise: fit a smooth gain over frequency, for a recording whose room or microphone is not the library's.
+        compression: Y and F are magnitudes to this power. Under 1, a partial that is louder in the recording than
+            in the library counts for less. The paper has 1.
         shape, rate: the Gamma prior of the precision `omega`.
     """
 
-    def __init__(self, exponent: float = 1.0, equalise: bool = True, shape: float = 1.0, rate: float = 1e-3) -> None:
+    def __init__(self, exponent: float = 1.0, compression: float = 0.7, shape: float = 1.0, rate: float = 1e-3) -> None:
         super().__init__()
         if not 0 <= exponent <= 2:
             raise InputError(f"the noise's exponent must lie between 0 and 2, not {exponent}")
+        if not 0.25 <= compression <= 2:
+            raise InputError(f"the compression must lie between 0.25 and 2, not {compression}")
         if not (1 <= shape < math.inf and 0 < rate < math.inf):
             raise InputError(f"the noise's shape must be at least 1 and its rate positive, not {shape} and {rate}")
-        self.exponent, self.equalise, self.shape, self.rate = exponent, equalise, shape, rate
+        self.exponent, self.compression, self.shape, self.rate = exponent, compression, shape, rate
 
     def weights(self, spectrogram: Tensor, floor: Tensor) -> Tensor:
         """Relative precisions [T, B], given the steady background `floor` [B]."""
@@ -37,15 +40,6 @@ class FrameMixture(nn.Module):
     def precision(self, error: Tensor, weights: Tensor) -> Tensor:
         """The posterior mode of `omega`, given the errors `Y - A F` [T, B]."""
         return (self.shape - 1 + error.numel() / 2) / (self.rate + (weights * error.square()).sum() / 2)
-
-    def gains(self, spectrogram: Tensor, mixed: Tensor) -> Tensor:
-        """The gain of each band [B] that brings `A F` to the recording's balance. Its typical value is 1."""
-        if not self.equalise:
-            return torch.ones_like(mixed[0])
-        totals = torch.stack([spectrogram.sum(0), mixed.sum(0)])
-        totals = totals / totals.mean(1, keepdim=True).clamp(min=1e-20)
-        heard, made = nn.functional.avg_pool1d(totals, 13, 1, 6, count_include_pad=False) + 0.01
-        return heard / made
 
     def log_likelihood(self, spectrogram: Tensor, mixed: Tensor, precision: Tensor) -> Tensor:
         """The log density [...] of `Y` [..., T, B] given `A F`, where `precision` is `omega * weights`."""

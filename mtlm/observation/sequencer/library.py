@@ -11,7 +11,7 @@ from mtlm.music import UNPITCHED, Audio, Note, Notes
 
 _SILENCE = 1e-4
 _PRE_ROLL_S = 0.005
-_RELEASE_S = 0.015
+RELEASE_S = 0.015
 
 
 class Sound(NamedTuple):
@@ -61,9 +61,9 @@ def play(notes: Notes, library: Library, gain: float = 1.0, duration_s: float = 
 
     The audio lasts until the last note has ended, and for at least `duration_s`.
     """
-    rate, release = library.sample_rate, round(_RELEASE_S * library.sample_rate)
+    rate, release = library.sample_rate, round(RELEASE_S * library.sample_rate)
     like = library.sounds[0].samples
-    length = round(max([duration_s, *(notes.offset_s + _RELEASE_S).tolist()]) * rate)
+    length = round(max([duration_s, *(notes.offset_s + RELEASE_S).tolist()]) * rate)
     mix = like.new_zeros(max(1, length))
     for note in notes:
         if (place := library.find(note)) is None:

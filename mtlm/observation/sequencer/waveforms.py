@@ -67,7 +67,7 @@ class Waveforms:
         return _filtered(samples, self._kernels[0])
 
     def placed(self, sound: Tensor, position: Tensor, span: int) -> tuple[Tensor, Tensor]:
-        """The sounds [E] at their positions [E]: the signal's rows [E, span] that they fall on, and their samples there.
+        """The sounds [E] at their positions [E]: the signal's rows [E, span] under them, and their samples there.
 
         The samples are [E, span, ROW]. Past a sound's own `rows` they are another sound's, which `envelope` mutes.
         """
@@ -89,10 +89,12 @@ class Waveforms:
         start = position // PHASES - REACH
         edge = torch.arange(size, device=signal.device)
         heard = rfft(signal.unfold(0, size, 1)[start] * (edge.minimum(size - edge) / CELL).clamp(max=1))
-        # A periodic sound matches nearly as well a cycle away. Giving all partials an equal say tells cycles apart.
-        heard = heard * (avg_pool1d(heard.real.square() + heard.imag.square(), 33, 1, 16) + 1e-12).rsqrt()
+        # A periodic sound matches nearly as well a cycle away. Giving weak partials more say tells cycles apart.
+        heard = heard[:, :-1].unflatten(1, (-1, 16))
+        power = avg_pool1d(torch.view_as_real(heard).square().sum((2, 3)), 3, 1, 1)
+        heard = (heard * (power[..., None] + 1e-12) ** -0.35).flatten(1)
         head = (self._heads(self._table, sound, HEAD) * envelope[:, :HEAD, None]).flatten(1)
-        match = irfft(heard * rfft(head, size).conj(), PHASES * size)[:, : 2 * REACH * PHASES]
+        match = irfft(heard * rfft(head, size)[:, :-1].conj(), PHASES * size)[:, : 2 * REACH * PHASES]
         return start * PHASES + match.argmax(1)
 
     def endings(self, products: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,9 +111,15 @@ class Waveforms:
         excerpts = signal.unfold(0, 13 * CELL, 1)[position // PHASES - CELL]
         return (_power(excerpts, 2 * CELL).mean(1) * self._bands[sound]).sum(1)
 
-    def noise_map(self, signal: Tensor) -> Tensor:
-        """`noise` for every sound and each cell of `signal` [n] but the last 12: [S, n / CELL - 12]."""
-        return avg_pool1d(self._bands @ _power(pad(signal, (CELL, 0)), 2 * CELL).T, 12, 1)[:, :-1]
+    def noise_map(self, signal: Tensor, *, broad: bool = False) -> Tensor:
+        """`noise` for every sound and each cell of `signal` [n] but the last 12: [S, n / CELL - 12].
+
+        With `broad`, partials are smoothed away, so that a note that is still in the signal does not hide itself.
+        """
+        power = avg_pool1d(_power(pad(signal, (CELL, 0)), 2 * CELL).T, 12, 1)[:, :-1]
+        if broad:
+            power = avg_pool1d((power.T + 1e-20).log(), 13, 1, 6, count_include_pad=False).exp().T
+        return self._bands @ power
 
     def scan(self, signal: Tensor) -> Tensor:
         """The best match [S, n / CELL] of each sound's start, at unit norm, within each cell of `signal` [n]."""

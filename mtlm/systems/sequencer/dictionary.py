@@ -4,16 +4,21 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from mtlm.features.audio import resample
 from mtlm.features.sequencer import BandSpectrogram
-from mtlm.music import Audio
+from mtlm.music import UNPITCHED, Audio
 from mtlm.observation.sequencer import Library
 from mtlm.observation.sequencer.waveforms import Waveforms
 
 RATE = 22050
 """Recordings and sounds are analysed at this sample rate."""
 
+HOP = 1024
+"""The samples from one time frame to the next."""
+
+_WINDOW = 3072
 _TAIL = 10 ** (-45 / 20)
 
 
@@ -21,26 +26,40 @@ class Dictionary:
     """The library's frames, the paper's `F`, on the device and in the dtype of `like`.
 
     Attributes:
-        spectra: magnitudes [N, B], one sound after another. Each sound's loudest frame has norm 1, and its frames end
-            where it has died away by 45 dB.
-        lengths, first: each sound's number of frames and the index of its first, [S].
+        spectra: magnitudes [N, B] to the power `compression`, one sound after another. Each sound's loudest frame has
+            norm 1, and its frames end where it has died away by 45 dB.
+        lengths: each sound's number of frames, [S].
+        sound: the sound that each frame belongs to, [N].
+        to_come: for each sound and age in frames, the norm of its loudest frame from there on, [S, longest].
+        loudness: the same for each library frame, [N].
+        loudest: each sound's loudest frame, [S, B].
         levels: what each sound was divided by, [S].
+        emphasis: a factor on each sound's volume when it is compared with others, [S]. A hi-hat is meant to be much
+            weaker than a kick, so an unpitched sound is judged by the level of its own file.
         seconds: each sound's whole length, [S].
     """
 
-    def __init__(self, library: Library, like: Tensor, window: int = 2048, hop: int = 1024) -> None:
-        self.library, self.hop_s = library, hop / RATE
-        self.analyse = BandSpectrogram(window, hop, like)
+    def __init__(self, library: Library, like: Tensor, compression: float) -> None:
+        self.library, self.compression = library, compression
+        self.analyse = BandSpectrogram(_WINDOW, HOP, like)
         sounds = [resample(Audio(s.samples.to(like), library.sample_rate), RATE).samples for s in library.sounds]
-        spectra = [self.analyse(sound, stop=len(sound) // hop + 2) for sound in sounds]
-        norms = torch.nn.utils.rnn.pad_sequence([frames.norm(dim=1) for frames in spectra], batch_first=True)
-        self.levels = norms.amax(1).clamp(min=1e-12)
-        count = torch.arange(1, norms.shape[1] + 1, device=like.device)
-        self.lengths = (count * (norms >= _TAIL * self.levels[:, None])).amax(1).clamp(min=1)
-        self.first = self.lengths.cumsum(0) - self.lengths
-        lengths = self.lengths.tolist()
-        self.longest: int = max(lengths)
-        self.spectra = torch.cat([f[:n] / level for f, n, level in zip(spectra, lengths, self.levels, strict=True)])
+        spectra = [self.analyse(sound, stop=len(sound) // HOP + 2) for sound in sounds]
+        energies = pad_sequence([frames.norm(dim=1) for frames in spectra], batch_first=True)
+        count = torch.arange(1, energies.shape[1] + 1, device=like.device)
+        self.lengths = (count * (energies > _TAIL * energies.amax(1, keepdim=True))).amax(1).clamp(min=1)
+        spectra = [
+            frames[:length] ** compression for frames, length in zip(spectra, self.lengths.tolist(), strict=True)
+        ]
+        norms = pad_sequence([frames.norm(dim=1) for frames in spectra], batch_first=True)
+        peaks, places = norms.clamp(min=1e-9).max(1)
+        self.levels = peaks ** (1 / compression)
+        self.sound, age = (count[: norms.shape[1]] <= self.lengths[:, None]).nonzero().T
+        self.spectra = torch.cat(spectra) / peaks[self.sound, None]
+        self.loudest = self.spectra[self.lengths.cumsum(0) - self.lengths + places]
+        self.to_come = norms.flip(1).cummax(1).values.flip(1) / peaks[:, None]
+        self.loudness = self.to_come[self.sound, age]
+        unpitched = torch.tensor([sound.pitch == UNPITCHED for sound in library.sounds], device=like.device)
+        self.emphasis = torch.where(unpitched, self.levels.max() / self.levels, 1).clamp(max=10)
         self.seconds = torch.tensor([len(sound) / RATE for sound in sounds], dtype=torch.float64, device=like.device)
         self._sounds = [sound / level for sound, level in zip(sounds, self.levels, strict=True)]
 
@@ -48,9 +67,3 @@ class Dictionary:
     def waveforms(self) -> Waveforms:
         """The sounds as waveform templates, at the same levels as `spectra`."""
         return Waveforms(self._sounds)
-
-    def columns(self, count: int) -> tuple[Tensor, Tensor]:
-        """The indices [S, count] of each sound's first `count` frames, and which of them it really has."""
-        age = torch.arange(count, device=self.first.device)
-        present = age < self.lengths[:, None]
-        return self.first[:, None] + age * present, present

@@ -1,4 +1,4 @@
-"""Events, and how they are read off the diagonals of the activations."""
+"""Events, and how they are read off the activations."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
-from mtlm.systems.sequencer.dictionary import Dictionary
+from mtlm.systems.sequencer.dictionary import HOP, RATE, Dictionary
 from mtlm.systems.sequencer.mode import Block
 
-_HEAD = 3
-_HELD = 0.3
+_CLEAR = 0.35  # the least rise, as a share of the background in the sound's bands
+_SHIFT = -0.65  # frames from the middle of a rise to its onset
+_HELD = 0.3  # a sound has ended when it falls under this share of what its volume predicts
 _AROUND_S = 4
 
 
@@ -38,27 +39,40 @@ class Events(NamedTuple):
 
 
 def read_events(blocks: Iterable[Block], dictionary: Dictionary) -> Events:
-    """Every line in the activations that stands out from the background, with its `relative_volume` as strength.
+    """An event wherever a sound's loudness rises out of the background, with its `relative_volume` as strength.
 
-    Only as many rows are held as the longest sound has frames, beyond the block in hand.
+    Each active frame counts by the loudest that is still to come in its sound. Along one diagonal that never rises,
+    whatever the sound's shape, and it matters little which of two similar frames the solver chose.
     """
-    reach = max(dictionary.longest, _HEAD) + 2
-    rows = dictionary.spectra.new_zeros(1, len(dictionary.spectra))
-    floors = dictionary.spectra.new_zeros(1, len(dictionary.lengths))
-    found, origin = [], -1
-    column, present = dictionary.columns(_HEAD)
-    heads = dictionary.spectra[column] * present[..., None]
+    parts, floors = [], []
     for block in blocks:
-        if (ready := len(rows) - reach) > 1:
-            found.append(_lines(rows, floors[:ready], origin, heads, dictionary))
-            rows, floors, origin = rows[ready - 1 :], floors[ready - 1 :], origin + ready - 1
-        # The volume at which each sound would be as loud as the background in its own bands.
-        floor = (heads @ block.floor).sum(1) / heads.square().sum((1, 2)).clamp(min=1e-12)
-        rows = torch.cat([rows, block.activations])
-        floors = torch.cat([floors, floor.expand(len(block.activations), -1)])
-    found.append(_lines(pad(rows, (0, 0, 0, reach)), floors, origin, heads, dictionary))
-    events = Events(*map(torch.cat, zip(*found, strict=True)))
-    return events._replace(strength=relative_volume(events.onset_s, events.volume))
+        part = block.activations.new_zeros(len(block.activations), len(dictionary.lengths))
+        parts.append(part.index_add_(1, dictionary.sound, block.activations * dictionary.loudness))
+        floors.append((dictionary.loudest @ block.floor).expand_as(part))
+    ages = dictionary.to_come.shape[1]
+    loudness = pad(torch.cat(parts), (0, 0, 3, ages + 2))
+    rise = (loudness[2:] - loudness[:-2]).clamp(min=0)
+    floor = torch.cat(floors)
+    # Row t of `here` is the rise from time frame t - 1 to t + 1. Its neighbours' shares give the time between frames.
+    before, here, after = (rise[shift : shift + len(floor)] for shift in range(3))
+    starts = (here > before) & (here >= after) & (here > _CLEAR * floor)
+    sound, time = starts.T.nonzero().T
+    before, here, after = (part[time, sound] for part in (before, here, after))
+    total = before + here + after
+    onset_s = (time.double() + _SHIFT + (after - before) / total) * HOP / RATE
+    strength = relative_volume(onset_s, here * dictionary.emphasis[sound] ** dictionary.compression)
+
+    line = loudness[time[:, None] + 3 + torch.arange(ages, device=time.device), sound[:, None]]
+    held = (line >= _HELD * here[:, None] * dictionary.to_come[sound]).cumprod(1).sum(1)
+    whole = dictionary.seconds[sound]
+    length_s = torch.where(held < dictionary.lengths[sound], held.double() * HOP / RATE, whole).minimum(whole)
+    return Events(sound, onset_s, length_s, (total / 2) ** (1 / dictionary.compression), strength)
+
+
+def end_at_repeats(events: Events) -> Events:
+    """Events in order of sound and time, each ended by the next of its sound: magnitudes cannot tell the two apart."""
+    gap_s = torch.where(events.sound.diff() == 0, events.onset_s.diff(), torch.inf)
+    return events._replace(length_s=torch.cat([events.length_s[:-1].minimum(gap_s), events.length_s[-1:]]))
 
 
 def relative_volume(onset_s: Tensor, volume: Tensor) -> Tensor:
@@ -71,26 +85,3 @@ def relative_volume(onset_s: Tensor, volume: Tensor) -> Tensor:
     cubes, squares = conv1d(moments[:, None], window[None, None], padding=_AROUND_S)[:, 0, second]
     overall = moments[0].sum() / moments[1].sum()
     return volume / (cubes / squares.clamp(min=1e-30)).maximum(0.05 * overall)
-
-
-def _lines(rows: Tensor, floors: Tensor, origin: int, heads: Tensor, dictionary: Dictionary) -> Events:
-    """The lines that start in rows 1 to `len(floors) - 1`. Row 0 is the time frame `origin`."""
-    column, _ = dictionary.columns(_HEAD)
-    energy = heads.square().sum(2)
-    share = energy / energy.sum(1, keepdim=True).clamp(min=1e-12)
-    starting = torch.stack([rows[age : age + len(floors) + 1, column[:, age]] for age in range(_HEAD)], -1)
-    starting = (starting * share).sum(-1)
-    # An onset between two frames splits its volume over their diagonals, in proportions that tell its time.
-    before, here, after = starting[:-2], starting[1:-1], starting[2:]
-    total = before + here + after
-    time, sound = ((here > before) & (here >= after) & (total > 2 * floors[1:])).nonzero().T
-    volume = total[time, sound]
-    onset = origin + 1 + time.double() + (after - before)[time, sound] / volume
-
-    column, present = dictionary.columns(dictionary.longest)
-    later = time[:, None] + torch.arange(dictionary.longest, device=time.device)
-    line = torch.stack([rows[later + shift, column[sound]] for shift in range(3)]).sum(0) * present[sound]
-    held = (line - _HELD * volume[:, None]).cumsum(1).argmax(1) + 1
-    whole = dictionary.seconds[sound]
-    length_s = torch.where(held < dictionary.lengths[sound], held.double() * dictionary.hop_s, whole).minimum(whole)
-    return Events(sound, onset * dictionary.hop_s, length_s, volume, volume)

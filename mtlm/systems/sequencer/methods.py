@@ -8,7 +8,7 @@ from mtlm.systems.base import Method
 
 @dataclass(frozen=True)
 class PosteriorMode(Method):
-    """The posterior mode of the activations, with events read off its diagonals.
+    """The posterior mode of the activations, with events read off it.
 
     Attributes:
         iterations: projected gradient steps.
@@ -16,8 +16,8 @@ class PosteriorMode(Method):
     """
 
     name = "posterior_mode"
-    iterations: int = 40
-    threshold: float = 0.15
+    iterations: int = 30
+    threshold: float = 0.4
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -37,5 +37,5 @@ class Pursuit(PosteriorMode):
 
     name = "pursuit"
     rounds: int = 3
-    sweeps: int = 3
-    evidence: float = 100.0
+    sweeps: int = 2
+    evidence: float = 150.0

@@ -17,26 +17,17 @@ _BLOCK = 256
 _MARGIN = 10
 
 
-class Mode(NamedTuple):
-    """Activations [T, N], the noise precision `omega`, and the share of the weighted energy left unexplained."""
-
-    activations: Tensor
-    precision: Tensor
-    unexplained: Tensor
-
-
 class Block(NamedTuple):
-    """A stretch of a recording: its activations [T, N] and background [B] at the recording's level, and its misfit."""
+    """A stretch of a recording: its activations [T, N] and background [B] at the recording's level."""
 
     activations: Tensor
     floor: Tensor
-    unexplained: Tensor
 
 
 def posterior_mode(
     spectrogram: Tensor, weights: Tensor, spectra: Tensor, prior: PooledGaussian, noise: FrameMixture, iterations: int
-) -> Mode:
-    """Maximise the joint density of `A` and `omega`: gradient steps on `A`, and between them `omega`'s closed form.
+) -> Tensor:
+    """The `A` [T, N] that is most probable jointly with `omega`, whose closed form is renewed between gradient steps.
 
     Args:
         spectrogram, weights: `Y` and its relative precisions, [T, B].
@@ -46,28 +37,19 @@ def posterior_mode(
     """
     renewals = 0
 
-    def fit_noise(activations: Tensor) -> tuple[Tensor, Tensor]:
-        mixed = activations @ spectra
-        gains = noise.gains(spectrogram, mixed)
-        return gains, spectrogram - gains * mixed
-
     def objective(activations: Tensor) -> Quadratic:
         nonlocal renewals
         renewals += 1
         # The first points explain nothing yet. Judged by them, the noise would be so loud that the prior won.
-        gains, error = fit_noise(activations) if renewals > 2 else (torch.ones_like(spectra[0]), spectrogram / 4)
-        precision = noise.precision(error, weights) * weights * gains
-        scale, target = precision * gains, precision * spectrogram
+        error = spectrogram - activations @ spectra if renewals > 2 else spectrogram / 4
+        precision = noise.precision(error, weights) * weights
         return Quadratic(
-            lambda point: prior.add_gradient((scale * (point @ spectra) - target) @ spectra.T, point),
-            lambda point: prior.add_bound(scale * (point @ spectra) @ spectra.T, point),
+            lambda point: prior.add_gradient(precision * (point @ spectra - spectrogram) @ spectra.T, point),
+            lambda point: prior.add_bound(precision * (point @ spectra) @ spectra.T, point),
         )
 
     start = (1e-3 * spectrogram.norm(dim=1, keepdim=True)).expand(-1, len(spectra)).contiguous()
-    activations = minimise_in_box(objective, start, iterations, guide=_along_diagonals)
-    error = fit_noise(activations)[1]
-    unexplained = (weights * error.square()).sum() / (weights * spectrogram.square()).sum().clamp(min=1e-20)
-    return Mode(activations, noise.precision(error, weights), unexplained)
+    return minimise_in_box(objective, start, iterations, guide=_along_diagonals)
 
 
 def solve_blocks(
@@ -81,14 +63,15 @@ def solve_blocks(
     for start, stop in tqdm(edges, "spectrogram", disable=not progress, leave=False):
         first = max(0, start - _MARGIN)
         spectrogram = dictionary.analyse(samples, first, min(frames, stop + _MARGIN))
+        floor = dictionary.analyse.floor(spectrogram)
+        above = (spectrogram.square() - floor.square()).clamp(min=0).sqrt()
+        spectrogram, above, floor = (part**dictionary.compression for part in (spectrogram, above, floor))
         # In this unit no frame needs a volume above 1, and typical volumes are the same in any recording.
         norms = spectrogram.norm(dim=1)
         level = norms.max().maximum(4 * norms.square().mean().sqrt()).clamp(min=1e-12)
-        spectrogram = spectrogram / level
-        floor = dictionary.analyse.floor(spectrogram)
-        above = (spectrogram.square() - floor.square()).clamp(min=0).sqrt()
-        mode = posterior_mode(above, noise.weights(spectrogram, floor), dictionary.spectra, prior, noise, iterations)
-        yield Block(level * mode.activations[start - first : stop - first], level * floor, mode.unexplained)
+        weights = noise.weights(spectrogram / level, floor / level)
+        mode = posterior_mode(above / level, weights, dictionary.spectra, prior, noise, iterations)
+        yield Block(level * mode[start - first : stop - first], floor)
 
 
 def _along_diagonals(activations: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 from tqdm import tqdm
 
-from mtlm.observation.sequencer.waveforms import CELL, HEAD, PHASES, REACH, RELEASE, ROW, Waveforms
-from mtlm.systems.sequencer.dictionary import RATE
+from mtlm.observation.sequencer.library import RELEASE_S
+from mtlm.observation.sequencer.waveforms import CELL, HEAD, PHASES, REACH, ROW, Waveforms
+from mtlm.systems.sequencer.dictionary import RATE, Dictionary
 from mtlm.systems.sequencer.events import Events, relative_volume
 from mtlm.systems.sequencer.methods import Pursuit
 
@@ -19,12 +20,14 @@ _LEAD = 16 * CELL  # samples of silence before the recording, for sounds that st
 _SHORTEST = 6  # rows
 _APART = RATE // 2 * PHASES  # the least distance between the events of one batch
 _SAME = RATE // 30 * PHASES  # closer plays of one sound are taken for one
+_GROWTH = 384  # rows by which any event may lengthen in one sweep
 _BATCH_ROWS = 2**14
 _SCAN_CELLS = 56 * 40
-_MISFIT = 3e-3  # the share of the recording's power that counts as noise however well it is explained
-_SURVIVAL, _BIRTH = 0.6, 0.4  # shares of the evidence asked of an event
-_FAINTEST = 0.02
-_FOUND = 0.0
+_MISFIT = 1e-2  # the share of the recording's power that counts as noise however well it is explained
+_SURVIVAL, _BIRTH = 0.4, 0.27  # shares of the evidence asked of an event
+_DOUBT = 0.15  # the share of the median evidence under which an event must be born again in each round
+_FAINTEST = 0.02  # the least relative volume
+_COHERENT = 400  # the median evidence that shows the library's own sounds to be in the recording
 
 
 class _Plays(NamedTuple):
@@ -41,41 +44,40 @@ class _Plays(NamedTuple):
     def take(self, index: Tensor) -> "_Plays":
         return _Plays(*(column[index] for column in self))
 
+    def evidence(self) -> Tensor:
+        return self.energy / self.noise
 
-def pursue(
-    samples: Tensor, seeds: Events, waveforms: Waveforms, settings: Pursuit, progress: bool
-) -> tuple[Events | None, float]:
-    """The events that explain the waveform, with their evidence as strength, and how well the seeds were borne out.
 
-    There are no events, but None, if the recording is not made of the library's own sounds.
+def pursue(samples: Tensor, seeds: Events, dictionary: Dictionary, settings: Pursuit, progress: bool) -> Events | None:
+    """The events that explain the waveform, with their evidence as strength.
+
+    The answer is None if the first round shows that the recording is not made of the library's own waveforms.
     """
-    fit = _Fit(samples, waveforms, settings)
+    waveforms, least = dictionary.waveforms, _SURVIVAL * settings.evidence
+    fit = _Fit(samples, waveforms, _BIRTH * settings.evidence)
     plays = fit.proposed(seeds.sound, ((seeds.onset_s * RATE + _LEAD) * PHASES).long(), seeds.volume)
-    coherence = 0.0
     for round_ in tqdm(range(settings.rounds), "waveform", disable=not progress, leave=False):
         if round_:
+            # Weak events are often patches on a misplaced strong one, which can move only once they are gone.
+            plays = fit.swept(fit.pruned(plays, _DOUBT * plays.evidence().median()))
             plays = _Plays(*map(torch.cat, zip(plays, fit.births(), strict=True)))
         for _ in range(settings.sweeps):
-            plays = fit.pruned(fit.swept(plays))
-        if round_ == 0 and (coherence := _coherence(plays, seeds)) < _FOUND:
-            return None, coherence
+            plays = fit.pruned(fit.swept(plays), least)
+        if round_ == 0 and not plays.evidence().median() > _COHERENT:
+            return None
     onset_s = (plays.position.double() / PHASES - _LEAD) / RATE
-    # A release counts as held for as long as would give the same area under the envelope.
-    rows = plays.held + waveforms.releases.sum(1)[plays.release].double()
-    length_s = rows.minimum(waveforms.rows[plays.sound] - 2) * ROW / RATE
-    evidence = plays.energy / plays.noise * (relative_volume(onset_s, plays.volume) > _FAINTEST)
-    return Events(plays.sound, onset_s, length_s, plays.volume, evidence), coherence
-
-
-def _coherence(plays: _Plays, seeds: Events) -> float:
-    return float((plays.energy / plays.noise).median()) if len(plays.sound) else 0.0
+    # A release counts as held for as long as gives the same area under the envelope as the sequencer's own fade.
+    held_s = (plays.held + waveforms.releases.sum(1)[plays.release].double()) * ROW / RATE - RELEASE_S / 2
+    length_s = held_s.minimum(dictionary.seconds[plays.sound])
+    audible = relative_volume(onset_s, plays.volume * dictionary.emphasis[plays.sound]) > _FAINTEST
+    return Events(plays.sound, onset_s, length_s, plays.volume, plays.evidence() * audible)
 
 
 class _Fit:
     """The filtered recording, and what is left of it when the events are taken away."""
 
-    def __init__(self, samples: Tensor, waveforms: Waveforms, settings: Pursuit) -> None:
-        self.waveforms, self.settings, self.end = waveforms, settings, _LEAD + len(samples)
+    def __init__(self, samples: Tensor, waveforms: Waveforms, birth_evidence: float) -> None:
+        self.waveforms, self.birth_evidence, self.end = waveforms, birth_evidence, _LEAD + len(samples)
         after = -self.end % CELL + (waveforms.longest + 2 * HEAD) * ROW
         self.recording = waveforms.flatten(pad(samples, (_LEAD, after)))
         self.residual = self.recording.clone()
@@ -86,7 +88,7 @@ class _Fit:
 
     def proposed(self, sound: Tensor, position: Tensor, priority: Tensor) -> _Plays:
         """Events that have not been taken from the residual yet. The first to be fitted have the highest `priority`."""
-        silent, held = torch.zeros_like(priority), torch.full_like(sound, 16)
+        silent, held = torch.zeros_like(priority), torch.full_like(sound, 24)
         return _Plays(sound, self._inside(position), held, torch.zeros_like(sound), silent, priority, silent)
 
     def swept(self, plays: _Plays) -> _Plays:
@@ -97,7 +99,7 @@ class _Fit:
                 column[batch] = refitted
         return plays
 
-    def pruned(self, plays: _Plays) -> _Plays:
+    def pruned(self, plays: _Plays, evidence: float | Tensor) -> _Plays:
         """Without the events that explain too little, or double a louder one. They go back into the residual."""
         if len(plays.sound) == 0:
             return plays
@@ -108,7 +110,7 @@ class _Fit:
         ]
         plays = plays._replace(noise=torch.cat(noises) + 1e-12)
         close, rising = (plays.sound.diff() == 0) & (plays.position.diff() < _SAME), plays.volume.diff() > 0
-        dead = plays.energy <= _SURVIVAL * self.settings.evidence * plays.noise
+        dead = plays.energy <= evidence * plays.noise
         dead |= pad(close & rising, (0, 1)) | pad(close & ~rising, (1, 0))
         gone = plays.take(dead.nonzero()[:, 0])
         for batch, span in self._batches(gone):
@@ -121,10 +123,12 @@ class _Fit:
         for start in range(_LEAD - 4 * CELL, self.end, _SCAN_CELLS * CELL):
             part = slice(start, min(start + _SCAN_CELLS * CELL, self.end) + 12 * CELL)
             residual = self.residual[part]
-            noise = self.waveforms.noise_map(residual) + _MISFIT * self.waveforms.noise_map(self.recording[part])
+            noise = self.waveforms.noise_map(residual, broad=True) + _MISFIT * self.waveforms.noise_map(
+                self.recording[part]
+            )
             match = self.waveforms.scan(residual)[:, : noise.shape[1]]
-            peaks = (match == max_pool1d(match, 9, 1, 4)) & (match.square() > _BIRTH * self.settings.evidence * noise)
-            rivals = max_pool1d(match * peaks, 17, 1, 8).topk(min(3, len(match)), dim=0).values
+            peaks = (match == max_pool1d(match, 9, 1, 4)) & (match.square() > self.birth_evidence * noise)
+            rivals = max_pool1d(match * peaks, 17, 1, 8).topk(min(4, len(match)), dim=0).values
             sound, cell = (peaks & (match >= rivals[-1]) & (match > 0.4 * rivals[0])).nonzero().T
             position = (start + cell * CELL + CELL // 2) * PHASES
             found.append(self.proposed(sound, position, match[sound, cell].square()))
@@ -135,7 +139,7 @@ class _Fit:
 
     def _batches(self, plays: _Plays) -> list[tuple[Tensor, int]]:
         """Indices of events that start far enough apart to be refitted together, and the rows to consider for them."""
-        spans = (3 * plays.held + RELEASE).minimum(self.waveforms.rows[plays.sound]).clamp(min=HEAD)
+        spans = (3 * plays.held + _GROWTH).minimum(self.waveforms.rows[plays.sound]).clamp(min=HEAD)
         order = plays.energy.argsort(descending=True, stable=True)
         columns = torch.stack([order, plays.position[order] // _APART, spans[order]], 1).tolist()
         filled: dict[int, int] = {}

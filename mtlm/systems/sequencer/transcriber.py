@@ -1,7 +1,6 @@
 """The sequencer's transcriber: the pooled prior joined to a mix of library frames."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,14 @@ from mtlm.music import Audio, Notes, Transcription
 from mtlm.observation.sequencer import FrameMixture, Library, play
 from mtlm.systems.base import Method, Transcriber
 from mtlm.systems.sequencer.dictionary import RATE, Dictionary
-from mtlm.systems.sequencer.events import Events, read_events
+from mtlm.systems.sequencer.events import Events, end_at_repeats, read_events
 from mtlm.systems.sequencer.methods import PosteriorMode, Pursuit
-from mtlm.systems.sequencer.mode import Block, solve_blocks
+from mtlm.systems.sequencer.mode import solve_blocks
 from mtlm.systems.sequencer.pursuit import pursue
 
 LibrarySource = Library | str | os.PathLike[str]
 
-_SEED_THRESHOLD = 0.08
+_SEED_THRESHOLD = 0.25
 
 
 class SequencerTranscriber(Transcriber):
@@ -62,7 +61,12 @@ class SequencerTranscriber(Transcriber):
 
     @torch.no_grad()
     def activations(
-        self, source: Any, library: LibrarySource, *, sample_rate: int | None = None, iterations: int = 40
+        self,
+        source: Any,
+        library: LibrarySource,
+        *,
+        sample_rate: int | None = None,
+        iterations: int = PosteriorMode.iterations,
     ) -> Tensor:
         """The posterior mode [T, N] for a whole recording, with its largest entry at 1. Rows are 1024 / 22050 s apart.
 
@@ -84,25 +88,16 @@ class SequencerTranscriber(Transcriber):
     ) -> Transcription:
         dictionary, audio = self._dictionary(library), as_audio(source, sample_rate)
         samples, level = self._prepare(audio)
-        misfits = []
-
-        def blocks() -> Iterator[Block]:
-            for block in solve_blocks(
-                samples, dictionary, self.language, self.observation, inference.iterations, progress
-            ):
-                misfits.append(block.unexplained)
-                yield block
-
-        events, threshold = read_events(blocks(), dictionary), inference.threshold
-        facts = {"duration_s": audio.duration_s, "unexplained": float(torch.stack(misfits).mean())}
+        blocks = solve_blocks(samples, dictionary, self.language, self.observation, inference.iterations, progress)
+        candidates, fitted = read_events(blocks, dictionary), None
+        events, threshold = end_at_repeats(candidates.above(inference.threshold)), inference.threshold
         if isinstance(inference, Pursuit):
-            seeds = events.above(_SEED_THRESHOLD)
-            fitted, facts["coherence"] = pursue(samples, seeds, dictionary.waveforms, inference, progress)
-            facts["waveform_fit"] = float(fitted is not None)
+            fitted = pursue(samples, candidates.above(_SEED_THRESHOLD), dictionary, inference, progress)
             if fitted is not None:
-                events, threshold = fitted, inference.evidence
-        notes, gain = _notes(events.above(threshold), threshold, dictionary, audio.duration_s)
-        return Transcription(notes, diagnostics=facts | {"gain": gain * level})
+                events, threshold = fitted.above(inference.evidence), inference.evidence
+        notes, gain = _notes(events, threshold, dictionary, audio.duration_s)
+        facts = {"gain": gain * level, "duration_s": audio.duration_s, "waveform_fit": float(fitted is not None)}
+        return Transcription(notes, diagnostics=facts)
 
     def _prepare(self, audio: Audio) -> tuple[Tensor, float]:
         """The samples at the analysis rate with no offset and a peak near 1, and what they were divided by."""
@@ -114,11 +109,11 @@ class SequencerTranscriber(Transcriber):
         if not isinstance(library, Library | str | os.PathLike):
             raise InputError("the sequencer needs its sounds: pass a folder or a Library as library")
         sounds = library if isinstance(library, Library) else [_stamp(file) for file in sound_files(library)]
-        key = (sounds, self._like.device, self._like.dtype)
+        key = (sounds, self._like.device, self._like.dtype, self.observation.compression)
         if self._prepared is None or self._prepared[0] != key:
             self._prepared = None  # The old one goes before the new one is made.
             library = library if isinstance(library, Library) else read_library(library)
-            self._prepared = key, Dictionary(library, self._like)
+            self._prepared = key, Dictionary(library, self._like, self.observation.compression)
         return self._prepared[1]
 
 

@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.sequencer.Excerpts
+root: ${data_home}/chords

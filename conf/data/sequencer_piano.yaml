@@ -1,0 +1,3 @@
+_target_: mtlm.datasets.sequencer.Mixes
+root: ${data_home}/piano
+library: ${data_home}/library/piano
