@@ -7,6 +7,7 @@ from mtlm.io.models import load_model, save_model
 from mtlm.io.note_table import read_notes
 from mtlm.io.score_read import SCORE_SUFFIXES, read_score
 from mtlm.io.table import Table, read_table
+from mtlm.io.table_write import write_table
 from mtlm.io.tracks import read_beats, read_chords, read_contour, write_chords
 from mtlm.io.write import engrave, write_transcription
 
@@ -30,5 +31,6 @@ __all__ = [
     "save_model",
     "write_audio",
     "write_chords",
+    "write_table",
     "write_transcription",
 ]

@@ -1,9 +1,8 @@
 """Tables of notes: our CSV format, and those of other tools."""
 
-import csv
-import io
 import math
 import re
+from decimal import Decimal
 from typing import Any
 
 import torch
@@ -12,34 +11,27 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_QUARTERS, AnyPath
 from mtlm.io.table import Table, read_table
+from mtlm.io.table_write import table_bytes, unguarded
 from mtlm.io.tracks import HERTZ, OFFSET, ONSET, find_time, read_times
 from mtlm.music import UNPITCHED, Notes, Transcription
 
 COLUMNS = ("onset_s", "offset_s", "pitch", "score_onset_q", "score_duration_q", "cents", "confidence")
 
-# A spreadsheet would run a cell that starts so; an apostrophe in front keeps it text.
-_FORMULA = re.compile(r"'*\s*[-+=@]")
-
 
 def notes_csv(transcription: Transcription) -> bytes:
     """One row a note. A column that is not known is empty; `sound` is added where it is known."""
     columns = COLUMNS if transcription.notes.sound is None else (*COLUMNS, "sound")
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    for note in transcription.notes:
-        row = note._replace(pitch=None) if note.pitch == UNPITCHED else note  # type: ignore[arg-type]
-        writer.writerow(_cell(getattr(row, name)) for name in columns)
-    return text.getvalue().encode(errors="replace")
+    rows = ([_cell(name, getattr(note, name)) for name in columns] for note in transcription.notes)
+    return table_bytes(columns, rows)
 
 
-def _cell(value: float | str | None) -> str:
-    if isinstance(value, str):
-        value = re.sub(r"[\x00-\x1f]", " ", value)
-        return f"'{value}" if _FORMULA.match(value) else value
-    if value is None or math.isnan(value):
-        return ""
-    return f"{round(value, 6) + 0.0:.6f}".rstrip("0").rstrip(".")
+def _cell(column: str, value: float | str | None) -> Decimal | str | None:
+    """Numbers are plain decimals of at most six places."""
+    if value is None or isinstance(value, str):
+        return value
+    if math.isnan(value) or (column == "pitch" and value == UNPITCHED):
+        return None
+    return Decimal(f"{round(value, 6) + 0.0:.6f}".rstrip("0").rstrip("."))
 
 
 def read_notes(path: AnyPath) -> Notes:
@@ -105,7 +97,7 @@ def _read_optional(table: Table, places: dict[str, int | None]) -> dict[str, Any
         if place is None or not any(cells := table.texts(place)):
             continue
         if name == "sound":
-            columns[name] = tuple(cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell for cell in cells)
+            columns[name] = tuple(map(unguarded, cells))
             continue
         values = table.numbers(place, missing=True)
         if values.isnan().all():

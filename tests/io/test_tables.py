@@ -9,7 +9,7 @@ import torch
 
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
-from mtlm.io import read_beats, read_chords, read_contour, read_notes, read_table, table, write_chords
+from mtlm.io import read_beats, read_chords, read_contour, read_notes, read_table, table, write_chords, write_table
 from mtlm.music import UNPITCHED, Chord
 from tests.io.helpers import melody, played, rows_of, score_rows
 
@@ -215,6 +215,11 @@ def test_a_sound_name_stays_text_in_a_spreadsheet(written):
     assert not any(cell.startswith(("=", "@")) for cell in read_table(path).texts("sound"))
     notes = read_notes(path)
     assert notes.sound == sounds and notes.pitch.tolist() == [UNPITCHED] * 5
+
+
+def test_a_written_table_guards_text_and_leaves_numbers(file):
+    write_table(["name", "score"], [["-take, 2", -0.5], ["b", None]], path := file(""))
+    assert path.read_text() == 'name,score\n"\'-take, 2",-0.5\nb,\n'
 
 
 def test_chords_read_back_here_and_in_mir_eval(file):

@@ -154,13 +154,15 @@ def _write_attributes(measure: Element, fifths: int | None, meter: Meter | None,
 
 
 def _write_tempo(measure: Element, tempo: float, meter: Meter) -> None:
-    beat = Value(0, round(meter.beat_q * QUARTER))
+    # A dotted beat that is slower than a metronome goes is counted in its thirds.
+    beat_q = meter.beat_q if tempo / meter.beat_q >= 40 else 4 / meter.denominator
+    beat = Value(0, round(beat_q * QUARTER))
     direction = _add(measure, "direction", placement="above")
     metronome = _add(_add(direction, "direction-type"), "metronome")
     _add(metronome, "beat-unit", beat.type)
     if beat.dots:
         _add(metronome, "beat-unit-dot")
-    _add(metronome, "per-minute", max(1, round(tempo / meter.beat_q)))
+    _add(metronome, "per-minute", max(1, round(tempo / beat_q)))
     _add(direction, "staff", 1)
     _add(direction, "sound", tempo=f"{tempo:.2f}")
 
