@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.match.MatchFiles
+root: ${data_home}/match

@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.vocadito.Vocadito
+root: ${data_home}/vocadito

@@ -1,0 +1,88 @@
+"""RWC Popular Music (Goto et al.), from the annotations of its re-release (Balke et al.) and the AIST melody f0."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mtlm import io
+from mtlm.datasets.base import Corpus, Piece, find_names
+from mtlm.datasets.singing import notes_on_beats
+from mtlm.errors import InputError
+from mtlm.io.files import MAX_SECONDS
+from mtlm.music import Beats, Contour, Notes, Transcription, notes_to_roll
+from mtlm.music.melody import top_voice
+from mtlm.systems.singing.grid import interpolate
+
+__all__ = ["RwcPopular"]
+
+_HOP_S = 0.01
+_MIDI_LEAD_TATUMS = 0.2
+"""The aligned MIDI files run early, so their common offset from the grid is sought around this lead."""
+
+
+class RwcPopular(Corpus):
+    """The songs RWC_P001 to RWC_P100: the sung f0, the beats, and the melody of the aligned MIDI on sixteenths.
+
+    The melody is the MIDI track that follows the f0 best, moved to the sung octave.
+
+    Args:
+        root: a checkout of rwc-annotations, with `01_annotations_preprocessed/{beats,MIDI_aligned}/RWC-P`.
+        melody: the folder of AIST's `RM-P001.MELODY.TXT` files, which the archive repository holds.
+    """
+
+    systems = ("singing",)
+
+    def __init__(self, root: str | Path, melody: str | Path) -> None:
+        self.root, self.melody = Path(root), Path(melody)
+
+    def names(self) -> list[str]:
+        return [name.replace("RM-", "RWC_") for name in find_names(self.melody, ".MELODY.TXT")]
+
+    def load(self, name: str) -> Piece:
+        folder = self.root / "01_annotations_preprocessed"
+        beats = io.read_beats(folder / "beats" / "RWC-P" / f"{name}.csv")
+        if beats.beat_in_bar is None:
+            raise InputError(f"{name}: its beats have no places in the bar")
+        contour = _read_melody(self.melody / f"{name.replace('RWC_', 'RM-')}.MELODY.TXT")
+        melody = _sung_track(io.read_midi(folder / "MIDI_aligned" / "RWC-P" / f"{name}.mid"), contour)
+        return Piece(contour, Transcription(_on_sixteenths(melody, beats), beats=beats), {"beats": beats})
+
+
+def _read_melody(path: Path) -> Contour:
+    """Each row is a voiced frame: its number in the first column, and its f0 in the fourth."""
+    table = io.read_table(path)
+    frame = table.numbers(0).long()
+    table.require((frame >= 0) & (frame * _HOP_S < MAX_SECONDS), "the frame number is out of range")
+    hz = torch.zeros(int(frame.max()) + 2).index_put((frame,), table.numbers(3).float())
+    return Contour(torch.arange(len(hz), dtype=torch.float64) * _HOP_S, hz)
+
+
+def _sung_track(notes: Notes, contour: Contour) -> Notes:
+    sung = contour.pitch.nan_to_num(0).round().long()
+    names = notes.sound or ("",) * len(notes)
+    best, best_overlap = notes, -1.0
+    for track in dict.fromkeys(names):
+        own = notes[torch.tensor([name == track for name in names])]
+        roll = notes_to_roll(own, _HOP_S, len(sung))
+        for shift in range(-36, 37, 12):
+            hits = roll.gather(1, (sung - shift).clamp(0, 127)[:, None])[contour.voiced].sum()
+            if (overlap := float(hits / (roll.sum() + contour.voiced.sum()))) > best_overlap:
+                best, best_overlap = replace(own, pitch=own.pitch + shift), overlap
+    return best
+
+
+def _on_sixteenths(melody: Notes, beats: Beats) -> Notes:
+    assert beats.beat_in_bar is not None
+    tatum = 4 * (torch.arange(len(beats.time_s), dtype=torch.float64) - beats.beat_in_bar.argmin())
+    start, stop = (interpolate(time, beats.time_s, tatum) for time in (melody.onset_s, melody.offset_s))
+    offset = _common_offset(start + _MIDI_LEAD_TATUMS) - _MIDI_LEAD_TATUMS
+    start, stop = (start - offset).round(), (stop - offset).round()
+    inside = (start >= tatum[0]) & (start < tatum[-1])
+    return top_voice(notes_on_beats(start / 4, (stop - start).clamp(min=1) / 4, melody.pitch, beats)[inside])
+
+
+def _common_offset(places: Tensor) -> Tensor:
+    """The circular mean of the places' distances from whole numbers, from -0.5 to 0.5."""
+    return torch.polar(torch.ones_like(places), 2 * torch.pi * places).mean().angle() / (2 * torch.pi)
