@@ -47,11 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_transcription_arguments(command)
         return command
 
-    track = {"metavar": "TRACK", "type": _track, "help": "the number or name of the MIDI track to read"}
     rhythm = system("rhythm", "a melody played into MIDI with no click, to a score", "MIDI files")
-    rhythm.add_argument("--meter", metavar="3/4", help="the time signature (default: chosen by evidence)")
-    rhythm.add_argument("--tempo", type=_positive, metavar="BPM", help="the rough tempo, in quarter notes a minute")
-    rhythm.add_argument("--track", **track)  # type: ignore[arg-type]
 
     singing = system("singing", "singing on a beat grid, to a score", "f0 tables or audio files")
     singing.add_argument(
@@ -65,11 +61,17 @@ def _parser() -> argparse.ArgumentParser:
 
     multipitch = system("multipitch", "polyphonic audio, to notes and chords", "audio files (MIDI for chords alone)")
     multipitch.add_argument("--chords", type=Path, metavar="FILE", help="also write the chords, as a .lab file")
-    multipitch.add_argument("--track", **track)  # type: ignore[arg-type]
 
     sequencer = system("sequencer", "a recording, to the library sounds that play in it", "audio files")
     sequencer.add_argument("--library", type=Path, required=True, metavar="DIR", help="a folder of single sounds")
     sequencer.add_argument("--resynthesis", type=Path, metavar="FILE", help="also play the result from the library")
+
+    for command in (rhythm, singing, voice):
+        command.add_argument("--meter", metavar="3/4", help="the time signature (default: chosen by evidence)")
+    for command in (rhythm, voice):
+        command.add_argument("--tempo", type=_positive, metavar="BPM", help="the rough tempo, in quarters a minute")
+    for command in (rhythm, multipitch):
+        command.add_argument("--track", help="the MIDI track to read: its name, or its number from 1")
 
     commands.add_parser("run", help="an experiment, configured by Hydra")
     gather = commands.add_parser("gather", help="one table from the folders of runs and sweeps")
@@ -119,10 +121,6 @@ def _add_transcription_arguments(command: argparse.ArgumentParser) -> None:
 def _add_run_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, default=0, help="fixes every random draw (default: %(default)s)")
     command.add_argument("--device", help="cpu, cuda or cuda:N (default: the GPU if there is one)")
-
-
-def _track(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
 
 
 def _positive(text: str) -> float:

@@ -20,7 +20,7 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 
 GROUPS = ("experiment", "model", "data", "inference")
 _OPEN_KEYS = ("model.", "data.", "inference.", "task.")
-_PATH_KEYS = ("out", "data_home", "data.root", "data.library", "model.language")
+_PATH_KEYS = ("out", "data_home", "data.root", "data.library", "data.melody", "model.language")
 
 
 @contextmanager

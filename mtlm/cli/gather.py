@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from mtlm.cli.records import INDEX, RunFolder, write_rows
+from mtlm.cli.records import INDEX, RunFolder
 from mtlm.cli.tasks import Trial
 from mtlm.errors import InputError
+from mtlm.io import write_table
 from mtlm.metrics import Pooled, paired_p_value, summarise
 from mtlm.paths import refuse_overwrite
 
@@ -52,7 +53,7 @@ def run(args: Namespace) -> int:
 
 def write_summary(trials: Sequence[Trial], path: Path) -> None:
     """Write one CSV row for each data set, condition and metric."""
-    write_rows(path, _Row._fields, _rows(trials))
+    write_table(_Row._fields, _rows(trials), path)
 
 
 def format_table(trials: Sequence[Trial], failures: Sequence[str] = ()) -> str:

@@ -3,7 +3,6 @@
 Each piece's figures are written whole as soon as they exist, which is what lets a killed run resume.
 """
 
-import csv
 import hashlib
 import json
 import re
@@ -16,7 +15,8 @@ import yaml
 from mtlm import __version__
 from mtlm.cli.tasks import Trial
 from mtlm.errors import InputError
-from mtlm.io import atomic_write
+from mtlm.io import write_table
+from mtlm.io.files import write_bytes
 from mtlm.metrics import Pooled
 
 FORMAT_VERSION = 1
@@ -40,7 +40,7 @@ class RunFolder:
                 if changed := _first_change(old, yaml.safe_load(yaml.safe_dump(config))):
                     raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")
         for data, condition, config in cells:
-            _write(self._cell(data, condition) / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+            write_bytes(yaml.safe_dump(config, sort_keys=False).encode(), self._cell(data, condition) / "config.yaml")
         known += [[data, condition] for data, condition, _ in cells if [data, condition] not in known]
         index = {"mtlm": __version__, "seed": seed, "overrides": list(overrides), "cells": known}
         _write_json(self.path / INDEX, index)
@@ -93,7 +93,7 @@ class RunFolder:
             ]
             for record in records
         )
-        write_rows(self.path / "metrics.csv", ["data", "condition", "piece", *keys, "seconds", "error"], rows)
+        write_table(["data", "condition", "piece", *keys, "seconds", "error"], rows, self.path / "metrics.csv")
 
     def _cell(self, data: str, condition: str) -> Path:
         return self.path.joinpath(*(_file_name(label) for label in (data, condition) if label))
@@ -106,15 +106,6 @@ class RunFolder:
         for data, condition in self.index()["cells"] if cells is None else cells:
             files = (self._cell(data, condition) / "pieces").glob(f"[!.]*{_RECORD}")
             yield from sorted(map(_read_json, files), key=lambda record: record["piece"])
-
-
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a CSV table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    with atomic_write(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(
-            [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
-            for row in (header, *rows)
-        )
 
 
 def _file_name(label: str) -> str:
@@ -131,14 +122,8 @@ def _first_change(old: Any, new: Any, key: str = "") -> str | None:
     return next(filter(None, changes), None)
 
 
-def _write(path: Path, text: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_write(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
-
-
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    _write(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1))
+    write_bytes(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1).encode(), path)
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -45,8 +45,6 @@ def _transcribe(model: Transcriber, inference: Method, seed: int, options: dict[
     result = api.transcribe(
         files.source, model, inference=inference, seed=seed, progress=sys.stderr.isatty(), **options
     )
-    for path in files.outputs():
-        path.parent.mkdir(parents=True, exist_ok=True)
     for reading, path in zip((result, *result.alternatives), files.scores, strict=False):
         io.write_transcription(reading, path)
         print(path)

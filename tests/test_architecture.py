@@ -1,0 +1,88 @@
+"""Imports point down the layers, and heavy libraries load only where they are needed."""
+
+import ast
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mtlm
+
+PACKAGE = Path(mtlm.__file__).parent
+LAYERS = [
+    *("__main__", "cli", "__init__", "api", "plot", "datasets", "metrics", "systems", "io", "features"),
+    *("language", "observation", "inference", "music", "paths", "saveable", "seeding", "errors"),
+]
+FILES = sorted(PACKAGE.rglob("*.py"))
+
+
+def layer_of(file):
+    return file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imports(file):
+    """Every module that a file imports, also inside its functions."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def layers_imported(file):
+    names = (name.split(".") for name in imports(file))
+    return {parts[1] if parts[1] in LAYERS else "__init__" for parts in names if parts[0] == "mtlm" and parts[1:]}
+
+
+def test_imports_point_down():
+    upward = [
+        (str(file.relative_to(PACKAGE)), layer)
+        for file in FILES
+        for layer in layers_imported(file)
+        if LAYERS.index(layer) < LAYERS.index(layer_of(file))
+    ]
+    assert upward == []
+
+
+def test_inference_knows_no_music():
+    assert [file.name for file in FILES if layer_of(file) == "inference" and "music" in layers_imported(file)] == []
+
+
+@pytest.mark.parametrize(("library", "layer"), [("hydra", "cli"), ("omegaconf", "cli"), ("torchaudio", "features")])
+def test_a_library_stays_in_its_layer(library, layer):
+    assert {layer_of(file) for file in FILES if any(name.split(".")[0] == library for name in imports(file))} == {layer}
+
+
+def test_nothing_is_unpickled():
+    unsafe = ("pickle", "torch.load", "dill", "joblib")
+    assert [file.name for file in FILES if any(name.startswith(unsafe) for name in imports(file))] == []
+    assert [file.name for file in FILES if "torch.load(" in file.read_text(encoding="utf-8")] == []
+
+
+def test_every_package_lists_its_public_names():
+    for file in PACKAGE.rglob("__init__.py"):
+        package = importlib.import_module(".".join(file.parent.relative_to(PACKAGE.parent).parts))
+        assert [name for name in package.__all__ if not hasattr(package, name)] == [], package.__name__
+
+
+def loaded_after(code):
+    script = f"import sys\ntry:\n    {code}\nfinally:\n    print(*sys.modules, file=sys.stderr)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    return set(done.stderr.split())
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["voice", "--help"], ["run", "--help"]])
+def test_help_does_not_wait_for_torch(arguments):
+    loaded = loaded_after(f"from mtlm.cli import main; main({arguments})")
+    assert "mtlm.cli" in loaded
+    assert "torch" not in loaded
+
+
+def test_importing_loads_no_plotting_notation_or_config_library():
+    systems = ", ".join(f"mtlm.systems.{system}" for system in importlib.import_module("mtlm.systems").SYSTEMS)
+    loaded = loaded_after(f"import mtlm, mtlm.api, {systems}")
+    assert "torch" in loaded
+    assert loaded.isdisjoint({"matplotlib", "music21", "verovio", "hydra"})
