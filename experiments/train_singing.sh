@@ -16,10 +16,10 @@ train() {
     esac
 }
 
-train singing
-train singing_no_rests --no-rests
-train singing_no_key --no-key-relative
-train singing_no_previous --no-previous-pitch
+train singing --iterations 60
+train singing_no_rests --iterations 60 --no-rests
+train singing_no_key --iterations 60 --no-key-relative
+train singing_no_previous --iterations 60 --no-previous-pitch
 
 train singing_markov --kind markov --no-rests --no-key-relative
 for patterns in 10 30 50; do

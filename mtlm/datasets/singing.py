@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
+from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from mtlm import io
@@ -48,9 +49,7 @@ class GridSongs(Corpus):
         if beats.beat_in_bar is None or len(beats.time_s) < 2:
             raise InputError(f"{stem}.beats.csv: needs two beats or more, with their places in the bar")
         onset_q, duration_q = table.numbers("onset_tatum") / 4, table.numbers("duration_tatum") / 4
-        beat_q = torch.arange(len(beats.time_s), dtype=torch.float64) - beats.beat_in_bar.argmin()
-        onset_s, offset_s = (interpolate(q, beat_q, beats.time_s) for q in (onset_q, onset_q + duration_q))
-        notes = Notes(onset_s, offset_s, table.numbers("pitch").round().long(), onset_q, duration_q)
+        notes = notes_on_beats(onset_q, duration_q, table.numbers("pitch").round().long(), beats)
         options = {"bars": {"beats": beats}, "beats": {"beats": Beats(beats.time_s)}, "nothing": {}}[self.given]
         return Piece(Path(f"{stem}.f0.csv"), Transcription(notes, beats=beats), options)
 
@@ -96,6 +95,14 @@ class SimulatedSinging(Corpus):
             beat = torch.arange(4 * self.bars + 1)
             beats = Beats(beat.double() * 60 / tempo, beat % 4 + 1)
             return Piece(sing(notes), replace(melody, notes=notes, beats=beats), {"beats": beats})
+
+
+def notes_on_beats(onset_q: Tensor, duration_q: Tensor, pitch: Tensor, beats: Beats) -> Notes:
+    """Notes that are timed in quarter notes from the first downbeat of `beats`, with their times in seconds."""
+    first = 0 if beats.beat_in_bar is None else beats.beat_in_bar.argmin()
+    beat_q = torch.arange(len(beats.time_s), dtype=torch.float64) - first
+    onset_s, offset_s = (interpolate(q, beat_q, beats.time_s) for q in (onset_q, onset_q + duration_q))
+    return Notes(onset_s, offset_s, pitch, onset_q, duration_q)
 
 
 def sing(notes: Notes) -> Contour:

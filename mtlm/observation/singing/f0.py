@@ -17,7 +17,9 @@ _GLIDE = (2.0, 0.6)
 """The Cauchy scales, below and above the note, of the f0 on its way into or out of it. Semitones."""
 _REST_COST = 5.0
 """Nats for a voiced frame in a rest: about the cost of a frame that is four semitones off its note."""
-_TYPICAL_SPREAD = 0.3
+_STEADY_SHARE = 0.25
+"""What a note costs where nothing happens, as a share of what it gains where a syllable starts."""
+_TYPICAL_SPREAD = 0.24
 """The median distance, in semitones, of a pop singer's f0 from the nearest note."""
 
 
@@ -63,7 +65,7 @@ class F0Model(nn.Module):
         scale: float = 0.3,
         skew: float = 1.4,
         weight: float = 0.14,
-        unvoiced_cost: float = 0.5,
+        unvoiced_cost: float = 0.4,
         onset_cue: float = 4.5,
         glides: bool = True,
         adapt: bool = True,
@@ -103,16 +105,21 @@ class F0Model(nn.Module):
         Its symbol is one of `pitches` [P] or, last, a rest. An event that runs past the end has -inf.
         """
         per_tatum = frames.pitch.shape[-1]
+        # The frames of a cleaner singer say more about the notes, in timing and voicing as well as in pitch.
+        trust = spread**-0.5
         voiced = frames.pitch.isfinite()
         deviation = frames.pitch.nan_to_num(0)[..., None] - pitches
         weight = (self.weight * frames.seconds / (FRAME_S * per_tatum))[:, None]
         held = self.log_density(deviation, spread)
         silent = (~voiced).sum(-1, keepdim=True)
-        sung = (held * voiced[..., None]).sum(1) - silent * (self.unvoiced_cost / spread)
+        sung = (held * voiced[..., None]).sum(1) - silent * self.unvoiced_cost
         tatums = weight * torch.cat([sung, -_REST_COST * (per_tatum - silent)], -1)
         evidence = _spans(tatums, longest, -torch.inf).cumsum(1)
         notes = evidence[..., :-1]
-        notes += (self.onset_cue * frames.onset)[:, None, None]
+        # Where the pitch holds and no syllable starts, a new note is unlikely.
+        mean = frames.pitch.nanmean(-1)
+        steady = (-2 * (mean - mean.roll(1)).square()).exp().nan_to_num(0) * (1 - frames.onset)
+        notes += (self.onset_cue * (frames.onset - _STEADY_SHARE * trust * steady))[:, None, None]
         if self.glides:
             # Each end of a note takes the length of glide that suits it best, which may be none.
             gain = (_two_piece(deviation, *_GLIDE, "cauchy") - held) * (voiced * weight)[..., None]
@@ -121,7 +128,7 @@ class F0Model(nn.Module):
             notes[:, :1] += arriving[:, :half].amax(1, keepdim=True).clamp_min(0)
             notes[:, 1:] += arriving.amax(1, keepdim=True).clamp_min(0)
             notes += _spans(gain[:, half:].flip(1).cumsum(1).amax(1).clamp_min(0), longest, 0)
-        return evidence
+        return evidence.mul_(trust)
 
     def sample(self, notes: Notes) -> Contour:
         """Draw independent frames around each of `notes`, which must not overlap, with silence between them."""

@@ -80,8 +80,8 @@ class BarChain:
         self.duration = (order - order[:, None] - 1) % tatums
         """[B, B]: the tatums, less one, from one position to the next onset's."""
         # Each tatum is measured against its best one-tatum event. Every melody covers it once, so only the total moves.
-        self.best = best = evidence[:, :, 0].detach().amax(-1).double().nan_to_num(neginf=0)
-        self.offset = best.sum(-1)
+        best = evidence[:, :, 0].detach().amax(-1).double().nan_to_num(neginf=0)
+        self.offsets = best.view(songs, -1, tatums).sum(-1)
         covered = torch.nn.functional.pad(best, (0, tatums - 1)).unfold(1, tatums, 1).cumsum(-1)
         weights = (evidence - covered[..., None]).exp().view(songs, count // tatums, tatums, tatums, -1)
         self.weights = weights[:, :, order[:, None], self.duration].permute(0, 2, 4, 1, 3).contiguous()
@@ -89,16 +89,16 @@ class BarChain:
 
     def log_likelihood(self, tables: MelodyTables) -> Tensor:
         """[S]: log P(f0 | tables), differentiable in the evidence."""
-        return log_likelihood(*self._chain(tables, _transfers(self._arcs(tables))), check=False) + self.offset
+        return log_likelihood(*self._chain(tables, _transfers(self._arcs(tables))), check=False) + self.offsets.sum(-1)
 
     @torch.inference_mode()
-    def running_log_likelihood(self, tables: MelodyTables) -> Tensor:
-        """[S, M * B + 1]: about how much of `log_likelihood` is due before each tatum. Bars share theirs out evenly."""
+    def bar_log_likelihoods(self, tables: MelodyTables) -> Tensor:
+        """[S, M]: what each bar adds to `log_likelihood`, for songs of one length."""
         first, step, nothing, lengths = self._chain(tables, _transfers(self._arcs(tables)))
         step.gains = []
         log_likelihood(first, step, nothing, lengths, check=False)
-        shares = torch.stack(step.gains, -1).repeat_interleave(len(self.order), -1) / len(self.order)
-        return torch.nn.functional.pad((self.best + shares).cumsum(-1), (1, 0))
+        step.gains[0] += first.logsumexp(-1)
+        return torch.stack(step.gains, -1) + self.offsets
 
     def sample(self, tables: MelodyTables) -> BarSample:
         """Draw patterns and events from their posterior: first the onsets that open the bars, then all the others."""
@@ -126,7 +126,9 @@ class BarChain:
         song, bar, pitches = song[..., None], bar[:, None], tables.pitches[..., self.symbols].expand(songs, -1, -1, -1)
         scores = self.weights[song, position, :, bar, following].log() + pitches[song, pattern[..., None], position]
         symbol = self.symbols[_draw(scores)]
-        return BarSample(pattern, position, self.duration[position, following], symbol, present, total + self.offset)
+        return BarSample(
+            pattern, position, self.duration[position, following], symbol, present, total + self.offsets.sum(-1)
+        )
 
     def _arcs(self, tables: MelodyTables) -> Tensor:
         """[S, M, K, B, B]: the probability of an event and its frames, by its position and the next onset's."""

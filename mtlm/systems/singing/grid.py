@@ -93,7 +93,9 @@ def build_grid(beats: Beats, sung_s: tuple[float, float], meter: Meter | None, m
     downbeats = (beats.beat_in_bar == 1).nonzero()[:, 0].tolist()
     index = torch.arange(len(beats.time_s), dtype=torch.float64)
     lengths = [stop - start for start, stop in itertools.pairwise(downbeats)]
-    if lengths:
+    if meter and beats_in(meter) in lengths:
+        usual = beats_in(meter)
+    elif lengths:
         usual = max(statistics.multimode(lengths))
     else:
         usual = beats_in(meter) if meter else min(max(3, len(index) - downbeats[0]), 4)

@@ -14,7 +14,7 @@ from mtlm.systems.singing.bar_chain import BarChain
 from mtlm.systems.singing.grid import Grid, beats_in, build_grid, checked_beats, interpolate
 from mtlm.systems.singing.song import Song, Voice, gather_evidence
 
-_SWITCH_COST = 15.0
+_SWITCH_COST = 10.0
 """Nats for a bar of irregular length."""
 _EARLY_S = 0.08
 """How long before its beat a voice may start."""
@@ -47,15 +47,15 @@ class Placer:
         return build_grid(beats, (float(sung_s[0]), float(sung_s[-1])), meter, self.language.tatums)
 
     def _evidence(self, grid: Grid, lag_s: float) -> Tensor:
-        """[T + 1], on the CPU: the log-likelihood of the f0 up to each of the grid's tatums."""
+        """[bars], on the CPU: what each bar adds to the log-likelihood of the f0."""
         song = Song.on_grid(self.voice, grid, lag_s, self.language)
         tables = self.language.tables().on_positions(grid.positions.to(self.language.device))
-        return BarChain(*gather_evidence([song], self.observation)).running_log_likelihood(tables)[0].cpu()
+        return BarChain(*gather_evidence([song], self.observation)).bar_log_likelihoods(tables)[0].cpu()
 
     def _find_lag(self, grid: Grid) -> float:
         """The peak of the parabola through the log posterior at three lags, kept between them."""
         step = 1.5 * self.lag_spread_s
-        early, usual, late = (float(self._evidence(grid, self.lag_s + way * step)[-1]) for way in (-1, 0, 1))
+        early, usual, late = (float(self._evidence(grid, self.lag_s + way * step).sum()) for way in (-1, 0, 1))
         curvature = max(2 * usual - early - late, 0) + (step / self.lag_spread_s) ** 2
         return self.lag_s + step * min(max((late - early) / (2 * curvature), -1), 1)
 
@@ -67,23 +67,30 @@ class Placer:
         return beats, meter
 
     def _follow_bars(self, time_s: Tensor, meter: Meter, tracked: bool) -> tuple[Beats, float]:
-        """Score every phase of the bar at every beat, and follow the best through the song.
+        """Score every phase of the bar in every section, and follow the best through the song.
 
         Tracked beats may be half a beat out, so the phases then go in halves; and they start with the first sung bar.
         """
         parts, per_bar = 1 + tracked, beats_in(meter)
         index, cycle = torch.arange(len(time_s), dtype=torch.float64), parts * per_bar
-        points = interpolate(torch.arange(-cycle * tracked, parts * len(index) + 2 * cycle) / parts, index, time_s)
-        gains = []
+        points = interpolate(
+            torch.arange(-cycle * tracked, parts * len(index) + 2 * cycle).double() / parts, index, time_s
+        )
+        # No bar holds singing from both sides of a silence that is longer than a bar, so the phase may change there.
+        sung_s = self.voice.sung_s
+        silent = sung_s.diff() > per_bar * time_s.diff().median()
+        cuts = (sung_s[:-1] + sung_s[1:])[silent] / 2
+        scores = points.new_zeros(cycle, len(cuts) + 1)
         for phase in range(cycle):
             beat_s = points[phase::parts]
             grid = self._grid(Beats(beat_s, torch.arange(len(beat_s)) % per_bar + 1), meter)
-            running = self._evidence(grid, self.lag_s)
-            gains.append(running[torch.bucketize(points - 1e-4, grid.time_s).clamp_max(len(running) - 1)].diff())
+            lines = grid.time_s[:: len(grid.positions)]
+            section = torch.bucketize(lines[:-1] + lines.diff() / 2, cuts)
+            scores[phase].index_add_(0, section, self._evidence(grid, self.lag_s))
         switches = (torch.eye(cycle, dtype=torch.float64) - 1) * _SWITCH_COST
-        phase, score = viterbi(switches.new_zeros(cycle), switches, torch.stack(gains, -1), check=False)
-        place = (torch.arange(len(phase)) - phase) % cycle
-        kept, points = place % parts == 0, points[:-1]
-        if tracked and len(opening := points[(place == 0) & (points <= self.voice.sung_s[0] + _EARLY_S)]):
+        phases, score = viterbi(switches.new_zeros(cycle), switches, scores.T, check=False)
+        place = (torch.arange(len(points)) - phases[torch.bucketize(points, cuts)]) % cycle
+        kept = place % parts == 0
+        if tracked and len(opening := points[(place == 0) & (points <= sung_s[0] + _EARLY_S)]):
             kept &= points >= opening[-1]
         return Beats(points[kept], place[kept] // parts + 1), float(score)

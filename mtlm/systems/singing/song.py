@@ -80,13 +80,15 @@ class Song:
         frames, certainty = TatumFrames(*(each.cpu() for each in self.frames)), certainty.cpu()
         sung, real = frames.pitch + self.shift.cpu()[:, None] + self.singer.tuning, frames.seconds > 0
         voiced, syllable = sung.isfinite().any(-1).tolist(), (frames.onset > 0.25).tolist()
+        place = self.grid.score_q.tolist()
         spans: list[tuple[int, int]] = []
         for start, stop in itertools.pairwise([*starts[:count].nonzero()[:, 0].tolist(), count]):
             if not 0 <= pitch[start] <= 127:
                 continue
-            joins = spans and spans[-1][1] == start and pitch[spans[-1][0]] == pitch[start] and not syllable[start]
-            if joins and (stop - spans[-1][0] > size or not (real[start] and real[start - 1])):
-                spans[-1] = (spans[-1][0], stop)
+            before, end = spans[-1] if spans else (0, 0)
+            goes_on = spans and place[end] == place[start] and pitch[before] == pitch[start] and not syllable[start]
+            if goes_on and (stop - before > size or not (real[start] and real[start - 1])):
+                spans[-1] = (before, stop)
             elif any(voiced[start:stop]):
                 spans.append((start, stop))
         first, last = torch.tensor(spans, dtype=torch.long).view(-1, 2).T

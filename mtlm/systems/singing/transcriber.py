@@ -50,7 +50,7 @@ class SingingTranscriber(Transcriber):
         observation: F0Model | None = None,
         lag_s: float = -0.02,
         lag_spread_s: float = 0.02,
-        concentration: float = 4.0,
+        concentration: float = 8.0,
         sampling_weight: float = 1.0,
         average: bool = True,
     ) -> None:
@@ -70,7 +70,7 @@ class SingingTranscriber(Transcriber):
 
     def methods(self) -> tuple[Method, ...]:
         """Gibbs sampling learns the song's own patterns first. Viterbi uses the pretrained ones."""
-        return (Gibbs(), Viterbi()) if isinstance(self.language, SequentialPatterns) else (Viterbi(),)
+        return (Gibbs(sweeps=30), Viterbi()) if isinstance(self.language, SequentialPatterns) else (Viterbi(),)
 
     def transcribe_batch(
         self,

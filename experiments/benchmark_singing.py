@@ -1,0 +1,50 @@
+"""Speed and memory of the singing system on a synthetic song, as shares of the song's length.
+
+python experiments/benchmark_singing.py [device=cuda] [model=singing] [seconds=240] [sweeps=100] [batch=4]
+"""
+
+import torch
+from timing import best_time, peak_memory_gb, settings
+
+from mtlm.datasets.singing import sing
+from mtlm.io import load_model
+from mtlm.music import Beats
+from mtlm.seeding import seeded
+from mtlm.systems import Gibbs, Viterbi
+from mtlm.systems.singing import SingingTranscriber
+
+TEMPO = 120
+
+
+def song(seconds):
+    bars = round(seconds * TEMPO / 240)
+    with seeded(0):
+        contour = sing(load_model("singing_no_rests").sample(bars, tempo=TEMPO).notes)
+    beat = torch.arange(4 * bars + 1)
+    return contour, Beats(beat.double() * 60 / TEMPO, beat % 4 + 1)
+
+
+def main():
+    args = settings(model="singing", seconds=240, sweeps=100, batch=4)
+    model = SingingTranscriber(args.model).to(args.device)
+    (contour, beats), (long_contour, long_beats) = song(args.seconds), song(10 * args.seconds)
+    model.transcribe(contour, Gibbs(1), beats=beats)
+
+    def report(name, work, repeats=1):
+        seconds = best_time(work, args.device, repeats)
+        print(f"{name}: {seconds:.2f} s, 1/{args.seconds / seconds:.0f} of the song; peak {peak_memory_gb():.2f} GB")
+        return seconds
+
+    viterbi = report("Viterbi", lambda: model.transcribe(contour, Viterbi(), beats=beats), 3)
+    report(f"{args.sweeps} sweeps", lambda: model.transcribe(contour, Gibbs(args.sweeps), beats=beats))
+    few = report("10 sweeps", lambda: model.transcribe(contour, Gibbs(10), beats=beats))
+    songs = [contour] * args.batch, [beats] * args.batch
+    batched = best_time(lambda: model.transcribe_batch(*songs, Gibbs(10)), args.device, 1)
+    print(f"10 sweeps, {args.batch} songs in a batch: {batched / few:.1f} times one song")
+    for method, short in ((Viterbi(), viterbi), (Gibbs(10), few)):
+        long = best_time(lambda method=method: model.transcribe(long_contour, method, beats=long_beats), args.device, 1)
+        print(f"{method.name}, ten times the length: {long / short:.1f} times the time; peak {peak_memory_gb():.2f} GB")
+
+
+if __name__ == "__main__":
+    main()
