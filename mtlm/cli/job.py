@@ -125,6 +125,7 @@ def _build_cell(data: str, condition: str, overrides: Sequence[str]) -> _Cell:
     with seeded(config["seed"]):
         model, task = build(config["model"], "model"), build(config["task"], "task")
     resolved = {"seed": config["seed"], "model": with_defaults(config["model"], model)}
+    inference: Any
     if isinstance(model, Transcriber):
         inference = build_inference(model, config["inference"])
         kind = f"{type(inference).__module__}.{type(inference).__name__}"

@@ -62,7 +62,8 @@ def _transcribe(model: Transcriber, inference: Method, seed: int, options: dict[
 
 def _config(system: str, settings: Sequence[str], own: Path | None) -> dict[str, Any]:
     """The system's config under `--set`. Values are put in after Hydra has composed, so they may be any text."""
-    groups, values = {"model": system}, {}
+    groups = {"model": system}
+    values: dict[str, str] = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
         key = key.lstrip("+")

@@ -1,6 +1,7 @@
 """A plain folder of the user's own files."""
 
 from pathlib import Path
+from typing import ClassVar
 
 from mtlm import io
 from mtlm.datasets.base import Corpus, Piece
@@ -26,7 +27,7 @@ class Folder(Corpus):
         library: the sequencer's folder of sounds.
     """
 
-    systems = SYSTEMS
+    systems: ClassVar[tuple[str, ...]] = SYSTEMS
 
     def __init__(self, root: str | Path, system: str, library: str | Path | None = None) -> None:
         if system == "sequencer" and library is None:
