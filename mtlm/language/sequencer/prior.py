@@ -53,14 +53,14 @@ class PooledPrior(Saveable, kind="pooled_prior"):
         continuation: bool = True,
         position: bool = True,
         similarity: bool = True,
-        zeta: float = 100.0,
+        zeta: float = 3000.0,
         spread: float = 0.0015,
         gamma: float = 0.001,
         attack: float | None = 1.0,
         drift: float = 0.0,
-        eta1: float = 1e-4,
-        eta2: float = 1e-6,
-        epsilon: float = 0.01,
+        eta1: float = 1e-7,
+        eta2: float = 1e-8,
+        epsilon: float = 1e-6,
         rank: int | None = 8,
     ) -> None:
         super().__init__()

@@ -15,10 +15,9 @@ from mtlm.observation.sequencer.waveforms import Waveforms
 RATE = 22050
 """Recordings and sounds are analysed at this sample rate."""
 
-HOP = 1024
-"""The samples from one time frame to the next."""
-
-_WINDOW = 3072
+# Window and hop. Pitches need the long window; a drum kit needs the short one, and is small enough to afford it.
+_TONAL, _PERCUSSIVE = (3072, 1024), (1024, 384)
+_KIT_SECONDS = 40
 _TAIL = 10 ** (-45 / 20)
 
 
@@ -26,6 +25,7 @@ class Dictionary:
     """The library's frames, the paper's `F`, on the device and in the dtype of `like`.
 
     Attributes:
+        analyse, hop_s: the spectrogram that suits the library, and the time from one of its frames to the next.
         spectra: magnitudes [N, B] to the power `compression`, one sound after another. Each sound's loudest frame has
             norm 1, and its frames end where it has died away by 45 dB.
         lengths: each sound's number of frames, [S].
@@ -41,9 +41,11 @@ class Dictionary:
 
     def __init__(self, library: Library, like: Tensor, compression: float) -> None:
         self.library, self.compression = library, compression
-        self.analyse = BandSpectrogram(_WINDOW, HOP, like)
         sounds = [resample(Audio(s.samples.to(like), library.sample_rate), RATE).samples for s in library.sounds]
-        spectra = [self.analyse(sound, stop=len(sound) // HOP + 2) for sound in sounds]
+        unpitched = [sound.pitch == UNPITCHED for sound in library.sounds]
+        window, hop = _PERCUSSIVE if all(unpitched) and sum(map(len, sounds)) <= _KIT_SECONDS * RATE else _TONAL
+        self.analyse, self.hop_s = BandSpectrogram(window, hop, like), hop / RATE
+        spectra = [self.analyse(sound, stop=len(sound) // hop + 2) for sound in sounds]
         energies = pad_sequence([frames.norm(dim=1) for frames in spectra], batch_first=True)
         count = torch.arange(1, energies.shape[1] + 1, device=like.device)
         self.lengths = (count * (energies > _TAIL * energies.amax(1, keepdim=True))).amax(1).clamp(min=1)
@@ -58,8 +60,7 @@ class Dictionary:
         self.loudest = self.spectra[self.lengths.cumsum(0) - self.lengths + places]
         self.to_come = norms.flip(1).cummax(1).values.flip(1) / peaks[:, None]
         self.loudness = self.to_come[self.sound, age]
-        unpitched = torch.tensor([sound.pitch == UNPITCHED for sound in library.sounds], device=like.device)
-        self.emphasis = torch.where(unpitched, self.levels.max() / self.levels, 1).clamp(max=10)
+        self.emphasis = (self.levels.max() / self.levels).clamp(max=10) ** like.new_tensor(unpitched)
         self.seconds = torch.tensor([len(sound) / RATE for sound in sounds], dtype=torch.float64, device=like.device)
         self._sounds = [sound / level for sound, level in zip(sounds, self.levels, strict=True)]
 

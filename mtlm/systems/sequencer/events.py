@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
-from mtlm.systems.sequencer.dictionary import HOP, RATE, Dictionary
+from mtlm.systems.sequencer.dictionary import Dictionary
 from mtlm.systems.sequencer.mode import Block
 
 _CLEAR = 0.35  # the least rise, as a share of the background in the sound's bands
@@ -50,22 +50,23 @@ def read_events(blocks: Iterable[Block], dictionary: Dictionary) -> Events:
         parts.append(part.index_add_(1, dictionary.sound, block.activations * dictionary.loudness))
         floors.append((dictionary.loudest @ block.floor).expand_as(part))
     ages = dictionary.to_come.shape[1]
-    loudness = pad(torch.cat(parts), (0, 0, 3, ages + 2))
-    rise = (loudness[2:] - loudness[:-2]).clamp(min=0)
+    # The background counts as already there when the recording starts.
     floor = torch.cat(floors)
+    loudness = pad(torch.cat([floor[:1].expand(3, -1) / 2, *parts]), (0, 0, 0, ages + 2))
+    rise = (loudness[2:] - loudness[:-2]).clamp(min=0)
     # Row t of `here` is the rise from time frame t - 1 to t + 1. Its neighbours' shares give the time between frames.
     before, here, after = (rise[shift : shift + len(floor)] for shift in range(3))
     starts = (here > before) & (here >= after) & (here > _CLEAR * floor)
     sound, time = starts.T.nonzero().T
     before, here, after = (part[time, sound] for part in (before, here, after))
     total = before + here + after
-    onset_s = (time.double() + _SHIFT + (after - before) / total) * HOP / RATE
+    onset_s = (time.double() + _SHIFT + (after - before) / total) * dictionary.hop_s
     strength = relative_volume(onset_s, here * dictionary.emphasis[sound] ** dictionary.compression)
 
     line = loudness[time[:, None] + 3 + torch.arange(ages, device=time.device), sound[:, None]]
     held = (line >= _HELD * here[:, None] * dictionary.to_come[sound]).cumprod(1).sum(1)
     whole = dictionary.seconds[sound]
-    length_s = torch.where(held < dictionary.lengths[sound], held.double() * HOP / RATE, whole).minimum(whole)
+    length_s = torch.where(held < dictionary.lengths[sound], held.double() * dictionary.hop_s, whole).minimum(whole)
     return Events(sound, onset_s, length_s, (total / 2) ** (1 / dictionary.compression), strength)
 
 

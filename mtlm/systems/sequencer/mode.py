@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from tqdm import tqdm
 
@@ -55,15 +54,16 @@ def posterior_mode(
 def solve_blocks(
     samples: Tensor, dictionary: Dictionary, language: PooledPrior, noise: FrameMixture, iterations: int, progress: bool
 ) -> Iterator[Block]:
-    """The mode for consecutive stretches of about 12 s, so that neither memory nor the cost of a second grows."""
+    """The mode for consecutive stretches of 256 frames, so that neither memory nor the cost of a second grows."""
     frames = dictionary.analyse.frames(samples)
     count = -(-frames // _BLOCK)
     prior = language.over(dictionary.spectra, dictionary.lengths, frames)
     edges = list(pairwise(frames * block // count for block in range(count + 1)))
     for start, stop in tqdm(edges, "spectrogram", disable=not progress, leave=False):
-        first = max(0, start - _MARGIN)
+        # The first block's margin is silence, so whatever sounds in the recording has to begin in it.
+        first = start - _MARGIN
         spectrogram = dictionary.analyse(samples, first, min(frames, stop + _MARGIN))
-        floor = dictionary.analyse.floor(spectrogram)
+        floor = dictionary.analyse.floor(spectrogram[_MARGIN:])
         above = (spectrogram.square() - floor.square()).clamp(min=0).sqrt()
         spectrogram, above, floor = (part**dictionary.compression for part in (spectrogram, above, floor))
         # In this unit no frame needs a volume above 1, and typical volumes are the same in any recording.
@@ -71,7 +71,7 @@ def solve_blocks(
         level = norms.max().maximum(4 * norms.square().mean().sqrt()).clamp(min=1e-12)
         weights = noise.weights(spectrogram / level, floor / level)
         mode = posterior_mode(above / level, weights, dictionary.spectra, prior, noise, iterations)
-        yield Block(level * mode[start - first : stop - first], floor)
+        yield Block(level * mode[_MARGIN : stop - first], floor)
 
 
 def _along_diagonals(activations: Tensor) -> Tensor:

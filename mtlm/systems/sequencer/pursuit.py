@@ -114,7 +114,8 @@ class _Fit:
         dead |= pad(close & rising, (0, 1)) | pad(close & ~rising, (1, 0))
         gone = plays.take(dead.nonzero()[:, 0])
         for batch, span in self._batches(gone):
-            self._restore(gone.take(batch), span)
+            rows, _, samples = self._signal(gone.take(batch), span)
+            self._add(rows, samples)
         return plays.take((~dead).nonzero()[:, 0])
 
     def births(self) -> _Plays:
@@ -157,25 +158,31 @@ class _Fit:
                 members = members[count:]
         return batches
 
-    def _restore(self, plays: _Plays, span: int) -> Tensor:
-        """Put the events back into the residual, and give their envelopes."""
+    def _signal(self, plays: _Plays, span: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The events as they stand: their rows and envelopes [E, span], and their samples [E, span, ROW]."""
         envelope = self.waveforms.envelope(plays.sound, plays.held, plays.release, span)
         rows, samples = self.waveforms.placed(plays.sound, plays.position, span)
-        self._add(rows, samples, envelope * plays.volume[:, None])
-        return envelope
+        return rows, envelope, samples.mul_((envelope * plays.volume[:, None] * self.known[rows])[..., None])
 
-    def _add(self, rows: Tensor, samples: Tensor, gains: Tensor) -> None:
-        scaled = samples.mul_((gains * self.known[rows])[..., None])
-        self.residual.view(-1, ROW).index_add_(0, rows.flatten(), scaled.flatten(end_dim=1))
+    def _add(self, rows: Tensor, samples: Tensor, sign: int = 1) -> None:
+        self.residual.view(-1, ROW).index_add_(0, rows.flatten(), samples.view(-1, ROW), alpha=sign)
 
     def _refit(self, plays: _Plays, span: int) -> _Plays:
         """The best position for each event, and then the best length, release and volume there."""
-        waveforms, sound = self.waveforms, plays.sound
-        position = self._inside(waveforms.locate(self.residual, sound, plays.position, self._restore(plays, span)))
+        waveforms, sound, margin = self.waveforms, plays.sound, REACH // ROW
+        old_rows, envelope, old = self._signal(plays, span)
+        # Each event gets its own copy of the residual with only itself put back, not the rest of the batch.
+        around = old_rows[:, :1] + torch.arange(-margin, span + margin + 1, device=sound.device)
+        own = self.residual.view(-1, ROW).index_select(0, around.flatten()).view(len(sound), -1, ROW)
+        own[:, margin : margin + span] += old
+        shift = around.shape[1] * torch.arange(len(sound), device=sound.device) - around[:, 0]
+        steps = shift * ROW * PHASES
+        position = self._inside(waveforms.locate(own.flatten(), sound, plays.position + steps, envelope) - steps)
+
         rows, samples = waveforms.placed(sound, position, span)
         row = torch.arange(span, device=sound.device)
         counted = self.known[rows] * (row < waveforms.rows[sound, None] - 1)
-        heard = self.residual.view(-1, ROW).index_select(0, rows.flatten()).view_as(samples)
+        heard = own.view(-1, ROW).index_select(0, (rows + shift[:, None]).flatten()).view_as(samples)
         energies = torch.linalg.vector_norm(samples, dim=2).square() * counted
         product, energy = waveforms.endings(heard.mul_(samples).sum(2) * counted, energies)
         # A small charge on length ends a sound where it sinks into the noise, and not at random after that.
@@ -183,7 +190,9 @@ class _Fit:
         best = explained.masked_fill_(row < _SHORTEST, -torch.inf).flatten(1).argmax(1, keepdim=True)
         volume = (product.flatten(1).gather(1, best) / energy.flatten(1).gather(1, best)).clamp(min=0)
         held, release = best[:, 0] % span, best[:, 0] // span
-        gains = waveforms.envelope(sound, held, release, span) * volume
-        self._add(rows, samples, -gains)
+
+        gains = waveforms.envelope(sound, held, release, span) * volume * counted
+        self._add(old_rows, old)
+        self._add(rows, samples.mul_(gains[..., None]), -1)
         head = (gains.square() * energies)[:, :HEAD].sum(1)
         return _Plays(sound, position, held, release, volume[:, 0], head, plays.noise)

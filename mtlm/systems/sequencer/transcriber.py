@@ -68,9 +68,9 @@ class SequencerTranscriber(Transcriber):
         sample_rate: int | None = None,
         iterations: int = PosteriorMode.iterations,
     ) -> Tensor:
-        """The posterior mode [T, N] for a whole recording, with its largest entry at 1. Rows are 1024 / 22050 s apart.
+        """The posterior mode [T, N] for a whole recording, with its largest entry at 1.
 
-        The columns are the frames of the library's sounds, unpitched ones by name and then the others by pitch.
+        The columns are the frames of the library's sounds, in its order; the rows span the recording evenly.
         """
         samples, _ = self._prepare(as_audio(source, sample_rate))
         blocks = solve_blocks(samples, self._dictionary(library), self.language, self.observation, iterations, False)

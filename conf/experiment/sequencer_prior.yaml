@@ -1,0 +1,7 @@
+# @package _global_
+# The log-likelihood of unseen music under the fitted prior, as its activations are corrupted. Draws corruption.png.
+defaults:
+  - override /model: sequencer_paper
+  - override /data: sequencer_excerpts
+task:
+  _target_: mtlm.cli.tasks.corruption.Corruption
