@@ -8,7 +8,7 @@ from timing import best_time, peak_memory_gb, settings
 
 from mtlm.datasets.singing import sing
 from mtlm.io import load_model
-from mtlm.music import Beats
+from mtlm.music import Beats, Contour
 from mtlm.seeding import seeded
 from mtlm.systems import Gibbs, Viterbi
 from mtlm.systems.singing import SingingTranscriber
@@ -16,18 +16,20 @@ from mtlm.systems.singing import SingingTranscriber
 TEMPO = 120
 
 
-def song(seconds):
+def song(seconds, verses=1):
+    """One melody, sung `verses` times: a longer draw would also have a wider range."""
     bars = round(seconds * TEMPO / 240)
     with seeded(0):
         contour = sing(load_model("singing_no_rests").sample(bars, tempo=TEMPO).notes)
-    beat = torch.arange(4 * bars + 1)
-    return contour, Beats(beat.double() * 60 / TEMPO, beat % 4 + 1)
+    hz = torch.nn.functional.pad(contour.hz, (0, 100 * seconds - len(contour.hz))).repeat(verses)
+    beat = torch.arange(4 * bars * verses + 1)
+    return Contour(torch.arange(len(hz)).double() / 100, hz), Beats(beat.double() * 60 / TEMPO, beat % 4 + 1)
 
 
 def main():
     args = settings(model="singing", seconds=240, sweeps=100, batch=4)
     model = SingingTranscriber(args.model).to(args.device)
-    (contour, beats), (long_contour, long_beats) = song(args.seconds), song(10 * args.seconds)
+    (contour, beats), (long_contour, long_beats) = song(args.seconds), song(args.seconds, 10)
     model.transcribe(contour, Gibbs(1), beats=beats)
 
     def report(name, work, repeats=1):

@@ -15,6 +15,8 @@ __all__ = ["track_beats"]
 _TEMPO_RANGE = (55, 185)
 _USUAL_TEMPO, _TEMPO_OCTAVES = 105.0, 0.6
 """The log-normal prior on the tempo, in beats a minute."""
+_FIT_WEIGHT = 2.0
+"""How many onsets' worth of evidence is set against that prior."""
 _CANDIDATES = 4
 _WINDOW = 1024
 """Frames over which a singer is taken to hold the tempo."""
@@ -35,9 +37,14 @@ def track_beats(contour: Contour) -> Beats:
     """
     contour = even_frames(contour)
     strength = _onset_strength(contour)
-    tracks = [_follow(strength, period) for period in _periods(strength).tolist()]
-    frames, _ = max(tracks, key=lambda track: track[1])
-    return Beats(contour.time_s[0] + frames.double() * HOP_S)
+    periods = _periods(strength)
+    tracks, scores = zip(*(_follow(strength, period) for period in periods.tolist()), strict=True)
+    fit = torch.stack(scores) / strength.sum()
+    # The onsets tell a right tempo from a wrong one, but hardly from its half or double. There the prior has its say.
+    octaves = torch.log2(periods / periods[fit.argmax()])
+    related = (octaves - octaves.round()).abs() < 0.05
+    best = int((_FIT_WEIGHT * fit + _log_prior(periods)).where(related, -torch.inf).argmax())
+    return Beats(contour.time_s[0] + tracks[best] * HOP_S)
 
 
 def _onset_strength(contour: Contour) -> Tensor:
@@ -74,7 +81,7 @@ def _periods(strength: Tensor) -> Tensor:
     return 1 / near.gather(-1, sharp)[:, 0]
 
 
-def _follow(strength: Tensor, period: float) -> tuple[Tensor, float]:
+def _follow(strength: Tensor, period: float) -> tuple[Tensor, Tensor]:
     """The frames of the beats near one `period`, and their score.
 
     Time is cut into windows of one period. The state of each is the phase of the beat at its centre and how fast that
@@ -106,4 +113,4 @@ def _follow(strength: Tensor, period: float) -> tuple[Tensor, float]:
     whole = torch.arange(math.ceil(count[0]), math.ceil(count[-1]), device=device)
     left = torch.bucketize(whole, count, right=True) - 1
     frames = period * (centres[left] + (whole - count[left]) / count.diff()[left])
-    return frames, float(score + _log_prior(torch.tensor(period)))
+    return frames, score

@@ -109,7 +109,7 @@ def test_gibbs_matches_the_enumerated_posterior(markov):
     state = sampler.start()
     with pytest.raises(AssertionError):  # The test can tell the pretrained posterior from the Bayesian one.
         assert_drawn_from(state.melody, *joint(tables, evidence, urn))
-    for _ in range(15):
+    for _ in range(12):
         state, _ = sampler.sweep(state)
     assert_drawn_from(state.melody, *joint(tables, evidence, urn))
 

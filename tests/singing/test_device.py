@@ -23,7 +23,7 @@ def test_transcription_on_another_device():
     with simulated_cuda() as device:
         result = model.to(device).transcribe(CONTOUR, Gibbs(6), beats=BEATS)
         assert result.notes.pitch.device == device
-        assert rows_of(result) == TUNE[:8]
+    assert rows_of(result) == TUNE[:8]
 
 
 def test_beat_tracking_on_another_device():

@@ -18,6 +18,8 @@ _TRANSPOSITIONS = range(-12, 13)
 """A model of absolute pitch learns every melody in each of these."""
 _KEYS = range(-30, 30)
 """The equally likely shifts from a melody to a key-relative model's pitches."""
+_MODULATION = 0.005
+"""The chance, at a bar line, that the shift moves by one of the 22 intervals under an octave."""
 _BATCH = 128
 
 
@@ -49,7 +51,10 @@ class MelodyModel(Saveable, ABC):
         return next(self.buffers()).device
 
     def log_prob(self, melodies: Iterable[Notes]) -> Tensor:
-        """[S]: the log probability of each melody's events, given their number. Patterns and the key are summed out."""
+        """[S]: the log probability of each melody's events, given their number. Patterns are summed out.
+
+        A key-relative model sums over all constant keys and the likeliest course of modulations: a close lower bound.
+        """
         tables, events = self.tables(), self._events(melodies)
         if not self.key_relative:
             batches = (events[start : start + _BATCH] for start in range(0, len(events), _BATCH))
@@ -59,7 +64,13 @@ class MelodyModel(Saveable, ABC):
             sounding = melody.pitch[melody.pitch >= 0]
             lowest, highest = LOWEST - int(sounding.min()), HIGHEST - int(sounding.max())
             versions = [melody.transposed(shift) for shift in _KEYS if lowest <= shift <= highest] or [melody]
-            scores.append(EventBatch(versions, self.tatums, self.device).log_prob(tables).logsumexp(0))
+            in_c = melody.in_c()
+            shifts = (in_c.pitch - melody.pitch)[melody.pitch >= 0]
+            changes, bar_lines = int(shifts.diff().count_nonzero()), int(melody.bar[-1])
+            each = EventBatch([*versions, in_c], self.tatums, self.device).log_prob(tables)
+            # Without a modulation, `in_c` is one of the other versions and must not count twice.
+            each[-1] += changes * math.log(_MODULATION / 22) if changes else -math.inf
+            scores.append(each.logsumexp(0) + bar_lines * math.log1p(-_MODULATION))
         return torch.stack(scores) - math.log(len(_KEYS))
 
     def count_events(self, melodies: Iterable[Notes]) -> Tensor:

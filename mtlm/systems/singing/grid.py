@@ -152,8 +152,8 @@ def _model_bar(beats: int, per_beat: int, model_tatums: int) -> int:
 
 
 def _positions(size: int, model_tatums: int, compound: bool) -> Tensor:
-    """The positions that a shorter bar keeps. It keeps the last beat, which leads into the downbeat."""
+    """The positions that a shorter bar keeps: the downbeat and the way to the next. 3/4 is 4/4 without its second beat."""
     if compound and (size, model_tatums) == (12, 16):
         return torch.tensor([0, 1, 2, 3, 6, 7, 8, 9, 10, 11, 14, 15])
-    upbeat = min(TATUMS_PER_QUARTER, size // 2)
-    return torch.tensor([*range(size - upbeat), *range(model_tatums - upbeat, model_tatums)])
+    opening = size % TATUMS_PER_QUARTER or min(TATUMS_PER_QUARTER, size // 2)
+    return torch.tensor([*range(opening), *range(model_tatums - size + opening, model_tatums)])

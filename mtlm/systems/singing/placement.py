@@ -1,5 +1,6 @@
 """What the beats leave open, settled by the model's evidence: the bar lines, and how far the singer runs ahead."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,8 @@ from mtlm.systems.singing.bar_chain import BarChain
 from mtlm.systems.singing.grid import Grid, beats_in, build_grid, checked_beats, interpolate
 from mtlm.systems.singing.song import Song, Voice, gather_evidence
 
+_LAG_SPAN_S = 360.0
+"""The lag is measured on no more of a recording than this."""
 _SWITCH_COST = 10.0
 """Nats for a bar of irregular length."""
 _EARLY_S = 0.08
@@ -39,12 +42,12 @@ class Placer:
         if beats.beat_in_bar is None:
             beats, meter = self._find_bars(beats.time_s, meter, tracked)
         grid = self._grid(beats, meter)
-        lag_s = self._find_lag(grid) if self.lag_spread_s else self.lag_s
+        lag_s = self._find_lag(self._grid(beats, meter, _LAG_SPAN_S)) if self.lag_spread_s else self.lag_s
         return Song.on_grid(self.voice, grid, lag_s, self.language)
 
-    def _grid(self, beats: Beats, meter: Meter | None) -> Grid:
-        sung_s = self.voice.sung_s
-        return build_grid(beats, (float(sung_s[0]), float(sung_s[-1])), meter, self.language.tatums)
+    def _grid(self, beats: Beats, meter: Meter | None, longest_s: float = math.inf) -> Grid:
+        first, last = self.voice.sung_s[[0, -1]].tolist()
+        return build_grid(beats, (first, min(last, first + longest_s)), meter, self.language.tatums)
 
     def _evidence(self, grid: Grid, lag_s: float) -> Tensor:
         """[bars], on the CPU: what each bar adds to the log-likelihood of the f0."""
