@@ -1,8 +1,8 @@
 """Time the chain kernels, with default arguments, beside hmmlearn's scaling variant and dynamax under `jit`.
 
-    python experiments/benchmark_kernels.py [device=cuda] [chain=random|sticky|forbidden|peaked] [repeats=5]
+    python experiments/benchmark_kernels.py [device=cuda] [chain=random|sticky|forbidden|peaked] [seconds=1.0]
 
-Needs the `bench` extra. Each time is the best of `repeats` after a warm-up call, which checks that the three agree.
+Needs the `bench` extra. Each time is the best in `seconds` of calls, after one that checks that the three agree.
 The peers get their inputs ready in their own form, and hmmlearn is called below its input validation.
 """
 
@@ -23,6 +23,7 @@ from torch import Tensor
 from mtlm.inference import log_likelihood, viterbi
 
 SHAPES = [(1, 30000, 24), (64, 1000, 24), (32, 500, 256)]
+TURNS = 3
 Calls = dict[str, Callable[[], Any]]
 
 
@@ -57,8 +58,19 @@ def dynamax_calls(log_init: Tensor, log_trans: Tensor, log_emit: Tensor) -> Call
     }
 
 
+def race(calls: list[Callable[[], Any]], device: str, seconds: float) -> list[float]:
+    """Each call's best time in about `seconds`. They take turns, so that a change of load on the machine hits all."""
+    best, spent = [math.inf] * len(calls), [0.0] * len(calls)
+    for turn in range(1, TURNS + 1):
+        for index, call in enumerate(calls):
+            while spent[index] < seconds * turn / TURNS:
+                time = best_time(call, device, repeats=1)
+                best[index], spent[index] = min(best[index], time), spent[index] + time
+    return best
+
+
 def main() -> None:
-    options = settings(chain="random", repeats=5)
+    options = settings(chain="random", seconds=1.0)
     torch.manual_seed(0)
     print(f"{options.chain} chains, float32 on {options.device}, {torch.get_num_threads()} threads; times in ms")
     print(f"{'kernel':15}{'(batch, steps, states)':>23}{'mtlm':>9}{'hmmlearn':>10}{'dynamax':>9}{'speed-up':>10}")
@@ -76,8 +88,7 @@ def main() -> None:
                     assert (result.path.cpu().numpy() == expected).mean() > 0.98
                 else:
                     np.testing.assert_allclose(result.cpu().numpy(), expected, rtol=1e-3)
-            own = best_time(ours, options.device, options.repeats)
-            others = [best_time(peer[name], "cpu", options.repeats) for peer in peers]
+            own, *others = race([ours, *(peer[name] for peer in peers)], options.device, options.seconds)
             ratios.append(min(others) / own)
             times = f"{1e3 * own:9.1f}{1e3 * others[0]:10.1f}{1e3 * others[1]:9.1f}"
             print(f"{name:15}{shape!s:>23}{times}{ratios[-1]:10.2f}", flush=True)

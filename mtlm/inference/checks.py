@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.inference.transitions import Dense, TimeVarying, Transition, as_transition
+from mtlm.inference.transitions import Dense, TimeVarying, Transition, as_transition, broadcast_shapes
 
 
 class ImpossibleSequenceError(InputError):
@@ -67,8 +67,8 @@ def prepare(
             raise InputError(f"lengths must be integers from 1 to {frames}")
         shapes.append(lengths.shape)
     try:
-        batch = torch.broadcast_shapes(*shapes)
-    except RuntimeError:
+        batch = broadcast_shapes(*shapes)
+    except ValueError:
         raise InputError(f"the batch shapes {', '.join(str([*shape]) for shape in shapes)} do not broadcast") from None
 
     matrices = [transition.log_weights] if isinstance(transition, Dense | TimeVarying) else []

@@ -2,8 +2,7 @@
 
 A chain forgets where it started. So every chunk first runs from a guess. Then it runs again from the end of the chunk
 before it, until its state agrees with the earlier run's to within rounding; the rest of that run then stands. Nothing
-is assumed: a chain that does not forget is reported as such, and the caller runs it in longer chunks or in one. The
-idea is the rank convergence of Maleki, Musuvathi and Mytkowicz's parallel dynamic programming.
+is assumed: a chain that does not forget is reported as such, and the caller runs it in longer chunks or in one.
 """
 
 import math
@@ -19,6 +18,31 @@ BLOCK = 16
 VECTOR = 32
 """A CPU reduces this many neighbouring numbers at once, and a remainder many times more slowly."""
 _MOST_REPEATS = 3
+# The cost of dispatching one step's operations, in units of one state of one lane.
+_STEP_OVERHEAD = {"cpu": 9_000}
+_ACCELERATOR_STEP_OVERHEAD = 1_000_000
+
+
+def chunk_counts(log_emit: Tensor, groups: int, lane_cost: float, sticky: bool, across_lanes: bool) -> list[int]:
+    """The numbers of chunks to try. The first balances each step's overhead against the frames that run twice.
+
+    Args:
+        groups: as in `Chunks`.
+        lane_cost: the work on one state at one frame, relative to a step in probabilities.
+        sticky: whether to expect a long memory.
+        across_lanes: whether operations will run across the lanes, which should then fill whole vectors.
+    """
+    frames, memory = log_emit.shape[-2], 80 if sticky else 24
+    overhead = _STEP_OVERHEAD.get(log_emit.device.type, _ACCELERATOR_STEP_OVERHEAD)
+    count = max(1, frames // max(2 * memory, int(math.sqrt(memory * log_emit.numel() * lane_cost / overhead))))
+    multiple = VECTOR // math.gcd(VECTOR, log_emit.shape[:-2].numel() // groups) if across_lanes else 1
+    near = [each for each in range(multiple, 4 * count // 3 + 1, multiple) if 3 * each >= 2 * count]
+    # Chunks that divide the sequence evenly need no padding.
+    counts = [min(near, key=lambda each: (frames % each > 0, abs(each - count)), default=count)]
+    # With few chunks left, a failed attempt would cost about as much as a single chunk.
+    while counts[-1] >= 4 * VECTOR:
+        counts.append(max(1, counts[-1] // (8 * VECTOR)) * VECTOR)
+    return [*counts, 1]
 
 
 class Chunks:
@@ -45,26 +69,37 @@ class Chunks:
         if active is not None:
             self.outside = ~self.split(active.unsqueeze(-1))
 
-    def empty(self, like: Tensor, steps: int, width: int) -> Tensor:
-        """A tensor [steps, G, N, width]. The lanes are innermost in memory where a frame is too short to vectorise."""
-        if width < 2 * VECTOR and self.lanes >= VECTOR:
+    def empty(self, like: Tensor, steps: int, width: int, narrow: int = 2 * VECTOR) -> Tensor:
+        """A tensor [steps, G, N, width]. The lanes are innermost in memory if a frame is under `narrow` wide."""
+        if width < narrow and self.lanes >= VECTOR:
             return like.new_empty(steps, self.groups, width, self.lanes).mT
         return like.new_empty(steps, self.groups, self.lanes, width)
 
-    def split(self, values: Tensor, out: Tensor | None = None, start: int = 0) -> Tensor:
-        """Copy `values` [..., T, X] as [L, G, N, X], padded with zeros; or fill `out` with the steps from `start`."""
-        out = self.empty(values, self.length, values.shape[-1]) if out is None else out
-        whole, steps = values.shape[-2] // self.length, len(out)
+    def split(self, values: Tensor) -> Tensor:
+        """A copy of `values` [..., T, X] as [L, G, N, X], padded with zeros."""
+        return self.reader(values)(0, self.empty(values, self.length, values.shape[-1]))
+
+    def reader(self, values: Tensor, less: Tensor | None = None) -> Callable[[int, Tensor], Tensor]:
+        """`read(start, out)`: fill `out` with the steps of `split(values - less)` from `start` on, and return it."""
+        whole = values.shape[-2] // self.length
         source = values.reshape(self.groups, -1, *values.shape[-2:])
-        target = out.unflatten(2, (-1, self.count)).movedim(0, 3)
-        target[:, :, :whole] = (
-            source[:, :, : whole * self.length].unflatten(2, (whole, self.length)).narrow(3, start, steps)
-        )
-        if whole < self.count:
-            rest = source[:, :, whole * self.length + start :][:, :, :steps]
-            target[:, :, whole:] = 0
-            target[:, :, whole, : rest.shape[2]] = rest
-        return out
+        body = source[:, :, : whole * self.length].unflatten(2, (whole, self.length)).movedim(3, 0)
+        rest = source[:, :, whole * self.length :].movedim(2, 0)
+
+        def put(part: Tensor, target: Tensor) -> Tensor:
+            return target.copy_(part) if less is None else torch.sub(part, less, out=target)
+
+        def read(start: int, out: Tensor) -> Tensor:
+            steps = out.shape[0]
+            target = out.view(steps, self.groups, -1, self.count, out.shape[-1])
+            put(body[start : start + steps], target.narrow(3, 0, whole))
+            if whole < self.count:
+                padding = target.narrow(3, whole, self.count - whole).zero_()
+                if start < rest.shape[0]:
+                    put(part := rest[start : start + steps], padding[: part.shape[0], :, :, 0])
+            return out
+
+        return read
 
     def merge(self, values: Tensor) -> Tensor:
         """The inverse of `split`: [L, G, N, X] to [..., T, X]."""

@@ -5,7 +5,7 @@ the truth is nearly one-hot. Its logarithm, `log Gamma(a + 1) + log(U) / a`, doe
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -28,7 +28,7 @@ class Dirichlet(dist.Dirichlet):
     is off unless `validate_args` is true.
     """
 
-    arg_constraints: ClassVar = {"concentration": constraints.independent(constraints.nonnegative, 1)}
+    arg_constraints = {"concentration": constraints.independent(constraints.nonnegative, 1)}  # noqa: RUF012
 
     def __init__(self, concentration: Tensor, validate_args: bool | None = None) -> None:
         super().__init__(concentration, validate_args=bool(validate_args))
@@ -40,7 +40,7 @@ class Dirichlet(dist.Dirichlet):
         """The distribution after `counts` [..., K] of each category were seen."""
         return Dirichlet(self.concentration + counts, self._validate_args)
 
-    def conjugate_update(self, other: dist.Dirichlet) -> tuple["Dirichlet", Tensor]:
+    def conjugate_update(self, other: torch.distributions.Dirichlet) -> tuple["Dirichlet", Tensor]:
         """Pyro's product of two densities, and its log normaliser. Counts n go in as `Dirichlet(n + 1)`."""
         # Pyro adds before it subtracts 1, which rounds a tiny prior away.
         updated = self.posterior(other.concentration - 1)
@@ -90,7 +90,7 @@ def _log_beta(concentration: Tensor) -> Tensor:
 class Beta(dist.Beta):
     """A Beta over the probability p of success: the two-category case of `Dirichlet`, with the same guarantees."""
 
-    arg_constraints: ClassVar = {"concentration1": constraints.nonnegative, "concentration0": constraints.nonnegative}
+    arg_constraints = {"concentration1": constraints.nonnegative, "concentration0": constraints.nonnegative}  # noqa: RUF012
 
     def __init__(
         self, concentration1: Tensor | float, concentration0: Tensor | float, validate_args: bool | None = None
@@ -111,7 +111,8 @@ class Beta(dist.Beta):
     def conjugate_update(self, other: dist.Beta) -> tuple["Beta", Tensor]:
         """Pyro's product of two densities, and its log normaliser. Counts go in as `Beta(n1 + 1, n0 + 1)`."""
         updated, normaliser = self._dirichlet.conjugate_update(other._dirichlet)
-        return Beta(*updated.concentration.unbind(-1), self._validate_args), normaliser
+        successes, failures = updated.concentration.unbind(-1)
+        return Beta(successes, failures, self._validate_args), normaliser
 
     def sample_log(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
         """`log p` and `log(1 - p)` of one draw, each [*sample_shape, ...]. Reparameterised."""

@@ -1,6 +1,5 @@
 """The tuned path for one dense matrix: it tries the fastest pass first, and keeps the first that proves exact."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -10,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference import recursion
-from mtlm.inference.checks import Problem, has_values
-from mtlm.inference.chunks import BLOCK, VECTOR, Chunks
+from mtlm.inference.checks import Problem, has_values, holds
+from mtlm.inference.chunks import BLOCK, VECTOR, Chunks, chunk_counts
 from mtlm.inference.passes import LogPass, Pass, ScaledPass, UnderflowError, UnsettledError, VaryingPass, split_matrices
 from mtlm.inference.products import first_maximum, fixed_columns, varying_columns
 from mtlm.inference.semirings import MAX, SUM, Semiring, gumbel_
@@ -19,9 +18,6 @@ from mtlm.inference.transitions import Dense, TimeVarying
 
 Result = TypeVar("Result")
 
-# The cost of dispatching one step's operations, in units of one state of one lane.
-_STEP_OVERHEAD = {"cpu": 12_000}
-_ACCELERATOR_STEP_OVERHEAD = 1_000_000
 _NOISE_ELEMENTS = 2**24
 
 
@@ -51,17 +47,10 @@ def _matrices(problem: Problem, dtype: torch.dtype) -> Tensor:
     return weights.reshape(-1, *weights.shape[-2:]).contiguous()
 
 
-def _chunk_counts(log_emit: Tensor, groups: int, lane_cost: float) -> list[int]:
-    """The numbers of chunks to try. The first balances each step's overhead against the frames that run twice."""
-    overhead = _STEP_OVERHEAD.get(log_emit.device.type, _ACCELERATOR_STEP_OVERHEAD)
-    length = max(2 * BLOCK, int(math.sqrt(BLOCK * log_emit.numel() * lane_cost / overhead)))
-    count = max(1, log_emit.shape[-2] // length)
-    multiple = VECTOR // math.gcd(VECTOR, log_emit.shape[:-2].numel() // groups)
-    counts = [round(count / multiple) * multiple or count]
-    # With few chunks left, a failed attempt would cost about as much as a single chunk.
-    while counts[-1] >= 4 * VECTOR:
-        counts.append(max(1, counts[-1] // (8 * VECTOR)) * VECTOR)
-    return [*counts, 1]
+def _is_sticky(log_trans: Tensor) -> bool:
+    """Whether the chain tends to stay in its state, and so is likely to remember it for long."""
+    staying = log_trans.diagonal(0, -2, -1) - SUM.sum(log_trans.detach(), -1)
+    return holds(staying.exp().nanmean() > 0.8, unknown=False)
 
 
 def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[Pass], Result]) -> Result:
@@ -69,13 +58,14 @@ def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[P
     log_emit = problem.log_emit
     states = log_emit.shape[-1]
     exact = VaryingPass if isinstance(problem.transition, TimeVarying) else LogPass
-    attempts: list[tuple[type[Pass], torch.dtype, float]] = [(exact, log_emit.dtype, 1 + states / 12)]
+    attempts: list[tuple[type[Pass], torch.dtype, float]] = [(exact, log_emit.dtype, 1 + states / 36)]
     if semiring is SUM:
         dtypes = dict.fromkeys([log_emit.dtype] if log_emit.device.type == "mps" else [log_emit.dtype, torch.float64])
-        attempts[:0] = [(ScaledPass, dtype, 1 + states / 256) for dtype in dtypes]
+        attempts[:0] = [(ScaledPass, dtype, 1.0) for dtype in dtypes]
+    sticky = exact is LogPass and log_emit.shape[-2] >= 4 * BLOCK and _is_sticky(_weights(problem))
     for kind, dtype, lane_cost in attempts:
         matrices = _matrices(problem, dtype)
-        for count in _chunk_counts(log_emit, len(matrices), lane_cost):
+        for count in chunk_counts(log_emit, len(matrices), lane_cost, sticky, states < kind.narrow):
             try:
                 return finish(kind(problem, matrices, Chunks(problem, len(matrices), count), semiring, keep))
             except UnsettledError:

@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from mtlm.inference import chain
 from mtlm.inference.checks import prepare
 from mtlm.inference.semirings import SUM
-from mtlm.inference.transitions import Transition, pick
+from mtlm.inference.transitions import Transition, broadcast_shapes, pick
 
 
 class MarkovChain(TorchDistribution):
@@ -61,7 +61,7 @@ class MarkovChain(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """[...]: the log probability of the paths `value` [..., T], differentiable in every weight."""
         problem = self._problem
-        path = value.long().expand(torch.broadcast_shapes(value.shape, self.shape()))
+        path = value.long().expand(broadcast_shapes(value.shape, self.shape()))
         if problem.active is not None:
             path = path.where(problem.active, 0)
         scores = [pick(problem.log_init, path[..., :1]).squeeze(-1)]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.checks import Problem, holds
-from mtlm.inference.chunks import BLOCK, Chunks
-from mtlm.inference.products import log_product
+from mtlm.inference.chunks import BLOCK, VECTOR, Chunks
+from mtlm.inference.products import frame_max, log_product
 from mtlm.inference.semirings import Semiring, exp_, finite_max, full_precision, shares
 
 Step = Callable[[int, Tensor, Tensor, Tensor], object]
@@ -42,19 +42,27 @@ class Pass(ABC):
 
     one: float
     """The weight that changes nothing."""
+    narrow: int
+    """With fewer states than this, it pays to transpose the emissions so that operations run across the lanes."""
 
     def __init__(self, problem: Problem, log_trans: Tensor, chunks: Chunks, semiring: Semiring, keep: bool) -> None:
         self.chunks, self.semiring = chunks, semiring
-        self._log_init = problem.log_init.reshape(chunks.groups, -1, log_trans.shape[-1])
-        self._log_emit = problem.log_emit.reshape(-1, *problem.log_emit.shape[-2:])
+        log_init = problem.log_init.reshape(chunks.groups, -1, log_trans.shape[-1])
+        init_shift = finite_max(log_init)
+        self._log_init, self._shift = log_init - init_shift, self._common_shift(problem.log_emit, log_trans.dtype)
+        self._read = chunks.reader(problem.log_emit, self._shift)
         self.matrix, trans_shift = self._transitions(log_trans)
         self.filtered, scores = self._run(self.matrix, reverse=False, keep=keep)
         # Every frame but the first is entered by a transition.
-        scores[1:] += trans_shift
-        scores[0].unflatten(1, (-1, chunks.count))[:, :, 1:] += trans_shift.unsqueeze(-1)
+        starts = scores[0, :, :: chunks.count] + init_shift
+        scores.add_(trans_shift)[0, :, :: chunks.count] = starts
         if chunks.outside is not None:
             scores.masked_fill_(chunks.outside, 0)
         self.total = chunks.merge(scores).sum((-2, -1))
+
+    def _common_shift(self, log_emit: Tensor, dtype: torch.dtype) -> Tensor | None:
+        """One number [1] to take from all emissions, or None to take from each frame its own maximum."""
+        return None
 
     def _transitions(self, log_trans: Tensor) -> tuple[Tensor, Tensor]:
         """The weights that the steps use, and the log [G, 1, 1] of the factor taken out of them."""
@@ -70,29 +78,35 @@ class Pass(ABC):
             And the log of the factor [L, G, N, 1] that was taken out of them at each frame.
         """
         chunks, states = self.chunks, matrix.shape[-1]
-        kept = chunks.empty(matrix, chunks.length if keep else 0, states)
-        emitted, predicted = (chunks.empty(matrix, min(BLOCK, chunks.length), states) for _ in range(2))
+        kept = chunks.empty(matrix, chunks.length if keep else 0, states, self.narrow)
         shifts, norms = (chunks.empty(matrix, chunks.length, 1).fill_(self.one) for _ in range(2))
-        first = chunks.empty(matrix, 1, states)[0].fill_(self.one)
-        step, outs, lows = self._step(matrix, first), predicted.unbind(), []
+        first = chunks.empty(matrix, 1, states, self.narrow)[0].fill_(self.one)
+        step, step_norms, lows = self._step(matrix, first), norms.unbind(), []
+        # To stay in the cache, each step writes its message over the emissions of the step before it.
+        buffer = chunks.empty(matrix, min(BLOCK, chunks.length) + 1, states, self.narrow)
+        emitted, predicted = (buffer[:-1], buffer[1:]) if reverse else (buffer[1:], buffer[:-1])
+        reused, outs = emitted.unbind(), predicted.unbind()
         # The total needs a norm wherever a sequence may end, and comparisons need one at the end of each block.
         every, final = 1 if chunks.ragged else _NORMALISE_EVERY, (chunks.frames - 1) % chunks.length
 
         def advance(steps: range, message: Tensor) -> Tensor:
-            start, size = min(steps), len(steps)
+            start, size = min(steps[0], steps[-1]), len(steps)
             emit = kept[start : start + size] if keep and not reverse else emitted[:size]
-            chunks.split(self._log_emit, emit, start)
+            self._read(start, emit)
             if start == 0:
                 emit[0, :, :: chunks.count] += self._log_init
-            shifts[start : start + size] = shift = finite_max(emit)
-            weights = self._encode(emit.sub_(shift)).unbind()
+            if self._shift is None:
+                shifts[start : start + size] = shift = frame_max(emit)
+                emit.sub_(shift)
+            self._encode(emit)
+            weights = emit.unbind() if keep and not reverse else reused
             for position, index in enumerate(steps):
                 if keep and reverse:
                     kept[index] = message
-                step(index, message, weights[index - start], outs[position])
-                message = outs[position]
+                step(index, message, weights[index - start], outs[index - start])
+                message = outs[index - start]
                 if (size - 1 - position) % every == 0 or index == final:
-                    message = self._normalise(message, weights[index - start], norms[index])
+                    message = self._normalise(message, weights[index - start], step_norms[index])
                 chunks.restart(message, index, steps, self.one)
             lows.append(self._lowest(predicted[:size]))
             return message
@@ -102,7 +116,7 @@ class Pass(ABC):
         if not settled:
             raise UnsettledError
         # `finite_max` stands in for -inf with the lowest finite number.
-        scores = self.decode(norms).add_(shifts)
+        scores = self.decode(norms).add_(shifts if self._shift is None else self._shift)
         return kept, scores.masked_fill_(scores <= torch.finfo(scores.dtype).min, -torch.inf)
 
     def smooth(self, count: bool) -> tuple[Tensor, Tensor | None]:
@@ -131,7 +145,7 @@ class Pass(ABC):
 
     @abstractmethod
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
-        """Write the total of `filtered` to `norm`, and return `message` over it."""
+        """Write the total of `filtered` to `norm`, and return `message` over it as a new tensor."""
 
     @abstractmethod
     def _agree(self, first: Tensor, second: Tensor) -> Tensor:
@@ -160,7 +174,15 @@ class ScaledPass(Pass):
     above the floor, which `_certify` checks afterwards.
     """
 
-    one = 1.0
+    one, narrow = 1.0, VECTOR // 2
+
+    def _common_shift(self, log_emit: Tensor, dtype: torch.dtype) -> Tensor | None:
+        # It saves two passes over the emissions. A sample of frames suggests whether it will do; `_certify` decides.
+        if dtype != log_emit.dtype:
+            return None
+        top, sample = log_emit.amax().view(1), log_emit[..., :: max(1, log_emit.shape[:-1].numel() // 256), :]
+        room = -math.log(_FLOORS[dtype]) / (3 * _NORMALISE_EVERY)
+        return top if holds(top - sample.amax(-1) < room, unknown=False) else None
 
     def decode(self, weights: Tensor) -> Tensor:
         return weights.log_()
@@ -197,7 +219,7 @@ class ScaledPass(Pass):
 class LogPass(Pass):
     """Log space throughout: exact for any weights, and the only form that Viterbi needs."""
 
-    one = 0.0
+    one, narrow = 0.0, 2 * VECTOR
 
     def decode(self, weights: Tensor) -> Tensor:
         return weights
@@ -211,11 +233,12 @@ class LogPass(Pass):
 
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
         total = self.semiring.sum(filtered, -1).unsqueeze(-1)
-        return message.sub_(torch.clamp_min(total, torch.finfo(norm.dtype).min, out=norm))
+        return message - torch.clamp_min(total, torch.finfo(norm.dtype).min, out=norm)
 
     def _agree(self, first: Tensor, second: Tensor) -> Tensor:
         eps = torch.finfo(first.dtype).eps
-        return torch.isclose(first, second, rtol=8 * eps, atol=64 * eps, equal_nan=True)
+        excess = (first - second).abs_().add_(torch.maximum(first, second), alpha=8 * eps)
+        return excess.nan_to_num_(0).amax() <= 64 * eps
 
     def _posteriors(self, future: Tensor) -> Tensor:
         return shares(future.add_(self.filtered), -1)
@@ -244,4 +267,4 @@ class VaryingPass(LogPass):
 def split_matrices(log_trans: Tensor, chunks: Chunks) -> Tensor:
     """[..., T - 1, S, S] as [L, G, N, S, S]. Any move from the last frame has log weight 0."""
     out = log_trans.new_empty(chunks.length, 1, log_trans.shape[-2:].numel(), chunks.lanes).mT
-    return chunks.split(log_trans.flatten(-2), out).unflatten(-1, log_trans.shape[-2:])
+    return chunks.reader(log_trans.flatten(-2))(0, out).unflatten(-1, log_trans.shape[-2:])

@@ -1,17 +1,28 @@
 """The inner operations of the dense passes, arranged for the memory layout that `Chunks` chose."""
 
+import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from mtlm.inference.chunks import VECTOR
-from mtlm.inference.semirings import MAX, Semiring
+from mtlm.inference.semirings import MAX, Semiring, finite_max
 
-_TILE_BYTES = {"cpu": 2**21}
+_TILE_BYTES = {"cpu": 2**23}
 _LARGE_TILE_BYTES = 2**28
 # About a minute of a CPU's time. Compiling costs up to half a minute, and then halves the time at least.
 _TERMS_TO_COMPILE = 2 * 10**11
+
+
+def frame_max(values: Tensor) -> Tensor:
+    """`finite_max` of `values` [L, G, N, S]."""
+    states = values.shape[-1]
+    if not (values.is_cpu and values.is_contiguous() and 1 < states < VECTOR):
+        return finite_max(values)
+    # On rows too short to vectorise, pooling is several times as fast as `amax`.
+    pooled = torch.max_pool1d(values.view(len(values), 1, -1), states)
+    return pooled.view(*values.shape[:-1], 1).clamp_min_(torch.finfo(values.dtype).min)
 
 
 def log_product(like: Tensor, matrix: Tensor, semiring: Semiring, steps: int) -> Callable[[Tensor, Tensor], object]:
@@ -37,19 +48,25 @@ def log_product(like: Tensor, matrix: Tensor, semiring: Semiring, steps: int) ->
         buffer = like.new_empty(group_tile, states, states, lane_tile).permute(0, 3, 2, 1)
     weights = (matrix if like.stride(-1) == 1 else matrix.mT.contiguous().mT).unsqueeze(1)
 
-    def tile(vectors: Tensor, weights: Tensor, terms: Tensor, out: Tensor) -> None:
-        torch.add(vectors.unsqueeze(-1), weights, out=terms)
+    rows, tiles = torch.empty_like(like), []
+    for group, lane in itertools.product(range(0, groups, group_tile), range(0, lanes, lane_tile)):
+        place = (slice(group, group + group_tile), slice(lane, lane + lane_tile))
+        part = rows[place].unsqueeze(-1)
+        tiles.append((place, part, weights[place[0]], buffer[: part.shape[0], : part.shape[1]]))
+
+    def product(vectors: Tensor, out: Tensor) -> None:
+        if len(tiles) == 1:
+            return tile(vectors.unsqueeze(-1), weights, buffer, out)
+        rows.copy_(vectors)
+        for place, part, own, terms in tiles:
+            tile(part, own, terms, out[place])
+
+    def tile(part: Tensor, own: Tensor, terms: Tensor, out: Tensor) -> None:
+        torch.add(part, own, out=terms)
         if semiring is MAX:
             torch.amax(terms, -2, out=out)
         else:
             out.copy_(semiring.sum(terms, -2))
-
-    def product(vectors: Tensor, out: Tensor) -> None:
-        if buffer.shape[:2] == vectors.shape[:2]:
-            return tile(vectors, weights, buffer, out)
-        for rows, own, results in zip(*(each.split(group_tile) for each in (vectors, weights, out)), strict=True):
-            for part, result in zip(rows.split(lane_tile, 1), results.split(lane_tile, 1), strict=True):
-                tile(part, own, buffer[: part.shape[0], : part.shape[1]], result)
 
     return product
 
@@ -72,6 +89,15 @@ def _compiled_max_product(like: Tensor, matrix: Tensor) -> Callable[[Tensor, Ten
 def fixed_columns(like: Tensor, matrix: Tensor) -> Callable[[int, Tensor], Tensor]:
     """`columns(index, target)`: the weights in `matrix` [G, S, J] into each `target` [G, N, 1], laid out as `like`."""
     groups, _, states = like.shape
+    if like.stride(-1) != 1 and groups == 1:
+        ways = torch.empty_like(like)
+        table, out = matrix[0], ways[0].T
+
+        def columns(_: int, target: Tensor) -> Tensor:
+            torch.index_select(table, 1, target.view(-1), out=out)
+            return ways
+
+        return columns
     if like.stride(-1) != 1:
         return lambda _, target: matrix.gather(2, target.mT.expand(-1, states, -1)).mT
     rows = matrix.mT.reshape(-1, states)
@@ -90,12 +116,11 @@ def first_maximum(like: Tensor) -> Callable[[Tensor, Tensor], object]:
     best, states = like.new_empty(*like.shape[:-1], 1), like.shape[-1]
     if like.stride(-1) == 1:
         return lambda scores, out: torch.max(scores, -1, True, out=(best, out))
-    ranks = torch.arange(states - 1, -1, -1, dtype=like.dtype, device=like.device)
+    indices = torch.arange(states, dtype=like.dtype, device=like.device)
 
     def choose(scores: Tensor, out: Tensor) -> None:
-        # `argmax` is not vectorised on a CPU. These operations are, and may overwrite `scores`.
-        torch.amax(scores, -1, True, out=best)
-        torch.amax(scores.ge_(best).mul_(ranks), -1, True, out=best)
-        out.copy_(states - 1 - best)
+        # `argmax` is not vectorised on a CPU. These operations are, and overwrite `scores`.
+        beaten = scores.lt_(torch.amax(scores, -1, True, out=best))
+        out.copy_(torch.amin(torch.add(indices, beaten, alpha=states, out=scores), -1, True, out=best))
 
     return choose

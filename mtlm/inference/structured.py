@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from mtlm.errors import InputError
 from mtlm.inference.checks import holds
 from mtlm.inference.semirings import SUM, Semiring, exp_, finite_max, safe_log
-from mtlm.inference.transitions import Dense, Transition, pick, pick_row
+from mtlm.inference.transitions import Dense, Transition, broadcast_shapes, pick, pick_row
 
 _SMALL = 4096
 """Below this many elements, an operation costs what it costs to call."""
@@ -131,7 +131,7 @@ def _shared(parts: list[Transition]) -> tuple[torch.Size, int | None]:
     steps = {part.num_steps for part in parts} - {None}
     if not parts or len(steps) > 1:
         raise InputError("an operator needs at least one part, and its parts must cover the same number of steps")
-    return torch.broadcast_shapes(*(part.batch_shape for part in parts)), next(iter(steps), None)
+    return broadcast_shapes(*(part.batch_shape for part in parts)), next(iter(steps), None)
 
 
 class Factored(Transition):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,15 +11,17 @@ from mtlm.errors import InputError
 from mtlm.inference.semirings import SUM, Semiring, full_precision
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes` without its import of sympy, which takes a second. Raises `ValueError`."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """`values[..., index]` for `values` [..., N] and `index` [..., K], whose batch dimensions broadcast."""
     if values.shape[:-1] != index.shape[:-1]:
-        values, index = values.expand(*(batch := _batch(values, index)), -1), index.expand(*batch, -1)
+        batch = broadcast_shapes(values.shape[:-1], index.shape[:-1])
+        values, index = values.expand(*batch, -1), index.expand(*batch, -1)
     return values.gather(-1, index)
-
-
-def _batch(first: Tensor, second: Tensor) -> torch.Size:
-    return torch.broadcast_tensors(first[..., :1], second[..., :1])[0].shape[:-1]
 
 
 def pick_row(table: Tensor, state: Tensor) -> Tensor:

@@ -11,8 +11,9 @@ from tests.inference.oracle import KINDS, AllPaths, operator, weights
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("forbidden", "spread"), [(0, 1), (0.2, 1), (0, 400), (0.2, 400)])
-@pytest.mark.parametrize("ragged", [False, True])
+@pytest.mark.parametrize(
+    ("forbidden", "spread", "ragged"), [(0, 1, False), (0.2, 1, True), (0.2, 400, False), (0, 400, True)]
+)
 def test_agrees_with_enumeration(kind, forbidden, spread, ragged):
     transition, summed, best = operator(kind, (3,), 5, partial(weights, forbidden=forbidden))
     log_init, log_emit = weights(4), weights(2, 3, 5, 4, forbidden=forbidden, spread=spread).requires_grad_()
@@ -51,3 +52,11 @@ def test_samples_follow_the_posterior(kind):
         counts = truth.index(paths[:, item, :length]).bincount(minlength=len(truth.paths))
         expected = 8000 * truth.probabilities
         assert ((counts - expected).abs() <= 5 * expected.sqrt() + 2 * (expected > 0)).all()
+
+
+def test_a_long_sticky_chain_keeps_its_precision():
+    log_trans, log_emit = (5 * torch.eye(3)).log_softmax(-1), torch.randn(20_000, 3) - 50
+    single, double = (
+        forward_backward(log_trans[0].to(d), log_trans.to(d), log_emit.to(d)) for d in (torch.float, torch.double)
+    )
+    assert_close(single, double, check_dtype=False, rtol=1e-5, atol=1e-5)

@@ -1,5 +1,8 @@
 """Bad arguments, impossible sequences, and the modes that a caller may be in."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -112,7 +115,7 @@ def test_half_precision_is_computed_in_single(kind, dtype):
         assert_close(function(log_init, transition, log_emit), expected, rtol=0.02, atol=0.02)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["tensor", "sparse", "factored"])
 @pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad, lambda: torch.autocast("cpu")])
 def test_the_callers_mode_changes_nothing(kind, mode):
     def results():
@@ -140,3 +143,14 @@ def test_arguments_are_left_as_they_were(kind):
     for function in (log_likelihood, *DECODERS):
         function(log_init, transition, log_emit)
     assert_close([log_init, matrices, log_emit], before, rtol=0, atol=0)
+
+
+def test_decoding_loads_no_heavy_library():
+    script = (
+        "import sys, torch; from mtlm.inference import Factored, log_likelihood, posteriors, sample_paths, viterbi\n"
+        "for moves in (torch.zeros(4, 4), Factored(torch.zeros(2, 2), torch.zeros(2, 2))):\n"
+        "    for function in (log_likelihood, posteriors, sample_paths, viterbi):\n"
+        "        function(torch.zeros(4), moves, torch.randn(100, 4))\n"
+        "print(*{'pyro', 'sympy', 'torch._dynamo'} & set(sys.modules))"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "\n"

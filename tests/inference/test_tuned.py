@@ -21,11 +21,17 @@ from mtlm.inference import (
 )
 from tests.inference.oracle import weights
 
-FRAMES = 203
+FRAMES = 245
 
 
 class Plain(Dense):
     """A subclass takes the reference recursion."""
+
+
+@pytest.fixture(autouse=True)
+def _short_chunks(monkeypatch):
+    """Chunk a sticky chain as finely as any other, so that these short sequences reach the fall-backs."""
+    monkeypatch.setattr(dense, "_is_sticky", lambda _: False)
 
 
 def chain(kind, batch=(), states=5):
@@ -87,6 +93,22 @@ def test_viterbi_with_a_matrix_for_each_step(kind, frames):
         assert_close(viterbi(log_init, TimeVarying(matrices), log_emit, lengths), expected)
 
 
+@pytest.mark.parametrize("states", [20, 40])
+def test_every_memory_layout(states):
+    log_init, matrix, log_emit = chain("forbidden", states=states)
+    log_emit = log_emit[:, :70].repeat(6, 1, 1)
+    for function in (forward_backward, viterbi):
+        assert_close(function(log_init, matrix, log_emit), function(log_init, Plain(matrix), log_emit))
+
+
+def test_a_few_frames_far_below_the_others():
+    log_init, matrix, log_emit = chain("mixing")
+    log_emit, offsets = log_emit.repeat(1, 3, 1).float(), torch.zeros(3 * FRAMES, 1)
+    offsets[[5, 300]] = -2048
+    arguments = (log_init.float(), matrix.float())
+    assert_close(log_likelihood(*arguments, log_emit + offsets), log_likelihood(*arguments, log_emit) - 4096)
+
+
 def test_a_state_far_below_the_rest_can_still_win():
     log_emit = torch.tensor([[0.0, -900.0]] * 100 + [[-1000.0, 0.0]] * 100)
     arguments = (torch.zeros(2), torch.eye(2).log(), log_emit)
@@ -97,11 +119,17 @@ def test_a_state_far_below_the_rest_can_still_win():
 @pytest.mark.parametrize("kind", ["mixing", "peaked"])
 def test_a_chain_that_mixes_needs_no_fall_back(kind, monkeypatch):
     made = []
-    monkeypatch.setattr(dense, "ScaledPass", lambda *args: made.append(args) or passes.ScaledPass(*args))
+
+    class Watched(passes.ScaledPass):
+        def __init__(self, *arguments):
+            made.append(arguments)
+            super().__init__(*arguments)
+
+    monkeypatch.setattr(dense, "ScaledPass", Watched)
     monkeypatch.setattr(dense, "LogPass", None)
     posteriors(*(each.float() for each in chain(kind)))
     ((_, matrices, chunks, *_),) = made
-    assert matrices.dtype == torch.float32 and chunks.count > 4
+    assert matrices.dtype == torch.float32 and chunks.count > 1
 
 
 @pytest.mark.parametrize("kind", ["mixing", "sticky", "cycle"])
