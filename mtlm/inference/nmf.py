@@ -1,6 +1,7 @@
 """Non-negative matrix factorisation under the Kullback-Leibler divergence, by multiplicative updates.
 
-`data [..., F, T]` is approximated by `bases [..., F, K] @ activations [..., K, T]`. Batch dimensions broadcast.
+`data [..., F, T]` is approximated by `bases [..., F, K] @ activations [..., K, T]`. Batch dimensions broadcast. The
+updates carry no gradient; `kl_divergence` and `shift_templates` do.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,8 @@ __all__ = ["Factors", "kl_divergence", "kl_nmf", "pool_shifts", "shift_invariant
 
 _FLOOR = 1e-15
 """The least value of a factor. Its square is still a normal float32; denormals slow a CPU down many times."""
+
+_MOMENTUM = 0.85
 
 
 class Factors(NamedTuple):
@@ -45,7 +48,13 @@ def pool_shifts(values: Tensor, shifts: int, step: int, length: int) -> Tensor:
 
 
 def kl_nmf(
-    data: Tensor, bases: Tensor, activations: Tensor, *, iterations: int = 100, fixed_bases: bool = False
+    data: Tensor,
+    bases: Tensor,
+    activations: Tensor,
+    *,
+    iterations: int = 100,
+    fixed_bases: bool = False,
+    accelerate: bool = False,
 ) -> Factors:
     """Lower the divergence from the given start. Each iteration updates the bases and then the activations.
 
@@ -55,8 +64,12 @@ def kl_nmf(
         activations: the starting H [..., K, T].
         iterations: how many updates. There is no test of convergence, which would make a GPU wait.
         fixed_bases: update the activations alone.
+        accelerate: add momentum, and update both factors from one product `W @ H`. That needs about half as many
+            iterations, each cheaper, but the divergence is no longer sure to fall in every one.
     """
-    return _factorise(data, bases, activations, iterations, fixed_bases, lambda bases: bases, lambda sums: sums)
+    return _factorise(
+        data, bases, activations, iterations, fixed_bases, accelerate, lambda bases: bases, lambda sums: sums
+    )
 
 
 def shift_invariant_nmf(
@@ -67,6 +80,7 @@ def shift_invariant_nmf(
     step: int = 1,
     iterations: int = 100,
     fixed_bases: bool = False,
+    accelerate: bool = False,
 ) -> Factors:
     """`kl_nmf` whose bases are `templates` [..., L, R], each repeated every `step` bins (see `shift_templates`).
 
@@ -80,17 +94,20 @@ def shift_invariant_nmf(
         activations,
         iterations,
         fixed_bases,
+        accelerate,
         lambda templates: shift_templates(templates, shifts, step, data.shape[-2]),
         lambda sums: pool_shifts(sums, shifts, step, length),
     )
 
 
+@torch.no_grad()
 def _factorise(
     data: Tensor,
     free: Tensor,
     activations: Tensor,
     iterations: int,
     fixed_bases: bool,
+    accelerate: bool,
     expand: Callable[[Tensor], Tensor],
     pool: Callable[[Tensor], Tensor],
 ) -> Factors:
@@ -98,12 +115,36 @@ def _factorise(
     bases = expand(free)
     if bases.shape[-1] != activations.shape[-2] or (bases.shape[-2], activations.shape[-1]) != data.shape[-2:]:
         raise ValueError(f"factors {tuple(bases.shape)} and {tuple(activations.shape)} do not fit {tuple(data.shape)}")
-    for _ in range(iterations):
+    batch = torch.broadcast_shapes(data.shape[:-2], bases.shape[:-2], activations.shape[:-2])
+    data, activations = data.contiguous(), activations.expand(*batch, -1, -1)
+    # On a CPU, allocating a matrix of this size for every quotient takes nearly as long as the products do.
+    work = data.new_empty(*batch, *data.shape[-2:])
+
+    def quotient(bases: Tensor, activations: Tensor) -> Tensor:
+        return torch.div(data, torch.matmul(bases, activations, out=work).clamp_(min=_FLOOR), out=work)
+
+    free_before, activations_before = free, activations
+    for iteration in range(iterations):
+        if accelerate and iteration >= 2:
+            activations, activations_before = _extrapolate(activations, activations_before), activations
+            if not fixed_bases:
+                free, free_before = _extrapolate(free, free_before), free
+                bases = expand(free)
+        elif accelerate:
+            free_before, activations_before = free, activations
+        ratio, weights = quotient(bases, activations), bases
         if not fixed_bases:
-            gain = pool((data / (bases @ activations).clamp_(min=_FLOOR)) @ activations.mT)
-            cost = pool(activations.sum(-1)[..., None, :].expand(*activations.shape[:-2], *bases.shape[-2:]))
-            free = (free * gain / cost.clamp(min=_FLOOR)).clamp_(min=_FLOOR)
+            cost = pool(activations.sum(-1)[..., None, :].expand(*batch, *bases.shape[-2:]))
+            free = (free * pool(ratio @ activations.mT) / cost.clamp(min=_FLOOR)).clamp_(min=_FLOOR)
             bases = expand(free)
-        gain = bases.mT @ (data / (bases @ activations).clamp_(min=_FLOOR))
-        activations = (activations * gain / bases.sum(-2).clamp(min=_FLOOR)[..., None]).clamp_(min=_FLOOR)
+            # Keeping the old quotient with the old bases is EM, which shares one E step between the factors.
+            if not accelerate:
+                ratio, weights = quotient(bases, activations), bases
+        gain = (weights / bases.sum(-2, keepdim=True).clamp(min=_FLOOR)).mT @ ratio
+        activations = gain.mul_(activations).clamp_(min=_FLOOR)
     return Factors(free, activations)
+
+
+def _extrapolate(now: Tensor, before: Tensor) -> Tensor:
+    """Momentum on the logarithms, which keeps a factor positive."""
+    return (now / before).clamp_(0.2, 3).log_().mul_(_MOMENTUM).exp_().mul_(now).clamp_(min=_FLOOR)

@@ -46,12 +46,21 @@ def test_shift_invariant_updates_never_rise_and_find_the_template():
     torch.testing.assert_close(factors.bases / factors.bases.sum(), template / 7, atol=0.01, rtol=0)
 
 
-def test_silence_and_empty_bases_stay_finite():
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_silence_and_empty_bases_stay_finite(accelerate):
     for data in (torch.zeros(5, 6), 100 * torch.rand(5, 6)):
         bases = torch.rand(5, 3) * torch.tensor([1, 0, 1])
-        assert all(factor.isfinite().all() for factor in kl_nmf(data, bases, torch.rand(3, 6)))
+        assert all(factor.isfinite().all() for factor in kl_nmf(data, bases, torch.rand(3, 6), accelerate=accelerate))
 
 
 def test_factors_of_the_wrong_shape_are_refused():
     with pytest.raises(ValueError, match="do not fit"):
         kl_nmf(uniform(5, 6), uniform(5, 2), uniform(2, 1))
+
+
+@pytest.mark.parametrize("fixed_bases", [False, True])
+def test_acceleration_gets_further_in_half_the_iterations(fixed_bases):
+    data, start = uniform(40, 6) ** 4 @ uniform(6, 90) ** 4, (uniform(40, 6) ** 4, uniform(6, 90))
+    plain = kl_nmf(data, *start, iterations=80, fixed_bases=fixed_bases)
+    quick = kl_nmf(data, *start, iterations=40, fixed_bases=fixed_bases, accelerate=True)
+    assert kl_divergence(data, torch.matmul(*quick)) < 1.001 * kl_divergence(data, torch.matmul(*plain))

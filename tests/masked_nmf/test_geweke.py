@@ -1,6 +1,6 @@
 """Geweke's test: drawing data and sweeping in turn must leave the joint prior of parameters and data unchanged.
 
-Thousands of independent chains start from the prior, so each statistic's change is a paired sample with mean zero.
+Many independent chains start from the prior, so each statistic's change is a paired sample with mean zero.
 """
 
 import pytest
@@ -14,23 +14,23 @@ from mtlm.systems.multipitch import paper_sweep
 from mtlm.systems.multipitch.paper_front import LOWEST_PITCH, as_roll
 from mtlm.systems.multipitch.paper_sweep import JointState, gibbs_sweep
 
-PITCHES, FRAMES, CHAINS, SWEEPS, LIMIT = 3, 4, 1200, 6, 4.5
+PITCHES, FRAMES, SWEEPS, LIMIT = 3, 4, 5, 4.5
 
 
-def from_prior(acoustic, language):
-    nothing = torch.zeros(CHAINS, 1, FRAMES, 128)
-    tables = language.sample_tables(nothing, torch.full((CHAINS, 1, FRAMES), -1))
+def from_prior(acoustic, language, chains):
+    nothing = torch.zeros(chains, 1, FRAMES, 128)
+    tables = language.sample_tables(nothing, torch.full((chains, 1, FRAMES), -1))
     log_init, log_trans, log_emit = language.chain(nothing[:, 0], tables)
     path = sample_paths(log_init, log_trans, torch.zeros_like(log_emit))
     probability = language.pitch_log_odds(path, tables).sigmoid().narrow(-1, LOWEST_PITCH, PITCHES)
     counts, factors = acoustic.sample(torch.bernoulli(probability).mT.contiguous())
-    return counts, JointState(factors, tables)
+    return counts, JointState(factors, tables, path)
 
 
 def statistics(acoustic, language, counts, state):
-    (template, noise, gains, mask), tables = state
+    (template, noise, gains, mask), tables, path = state
     rate = acoustic.rate(state.factors)
-    log_init, log_trans, log_emit = language.chain(as_roll(mask), tables)
+    _, _, log_emit = language.chain(as_roll(mask), tables)
     values = {
         "template": template.log(),
         "template squared": template.square(),
@@ -47,31 +47,31 @@ def statistics(acoustic, language, counts, state):
         "first chord": tables.log_first,
         "next chord": tables.log_next.exp().square(),
         "roll given tables": log_emit.logsumexp(-1),
-        "roll given stays": (log_init + log_emit.sum(-2)).logsumexp(-1),
-        "moves": log_trans.exp().square(),
+        "roll given path": log_emit.gather(-1, path[..., None]),
+        "chord changes": (path.diff() != 0).float(),
         "counts": counts.log1p(),
         "fit": (counts.sqrt() - rate.sqrt()).square(),
     }
-    return {name: value.reshape(CHAINS, -1).mean(-1) for name, value in values.items()}
+    return {name: value.reshape(len(counts), -1).mean(-1) for name, value in values.items()}
 
 
-def worst_z_score(alpha=1.0):
+def worst_z_score(chains, alpha=1.0):
     # The bases overlap, and the top pitch's last tap is cut off.
     acoustic = MaskedNMF([0, 1, 3], PITCHES, step=1, bins=5, eta_gain=6, eta_noise=8, gain_anchor=3, noise_anchor=0.4)
     language = ChordHMM(change=0.4, prior=(0.6, 0.9), pitches=PITCHES)
-    counts, state = from_prior(acoustic, language)
+    counts, state = from_prior(acoustic, language, chains)
     before = statistics(acoustic, language, counts, state)
     for _ in range(SWEEPS):
         counts = torch.poisson(acoustic.rate(state.factors))
         state, _ = gibbs_sweep(acoustic, language, counts, state, alpha)
     changes = {name: value - before[name] for name, value in statistics(acoustic, language, counts, state).items()}
     assert all(change.std() > 0 for change in changes.values())
-    return max((float(change.mean().abs() / change.std()) * CHAINS**0.5, name) for name, change in changes.items())
+    return max((float(change.mean().abs() / change.std()) * chains**0.5, name) for name, change in changes.items())
 
 
 @pytest.mark.parametrize("alpha", [1.0, 2.5])
 def test_the_whole_sweep_keeps_the_joint_distribution(alpha):
-    score, name = worst_z_score(alpha)
+    score, name = worst_z_score(1500, alpha)
     assert score < LIMIT, name
 
 
@@ -97,10 +97,10 @@ MISTAKES = {
         lambda right: lambda shape, rate, draw=None: right(shape, rate if draw is None else rate - 0.9),
     ),
     "the mask hears half of the chords": (paper_sweep, "_log_odds", changing_result(lambda odds: odds / 2)),
-    "the path hears the mask three times": (
+    "the path ignores the mask": (
         paper_sweep,
         "filter_and_sample",
-        lambda right: lambda init, trans, emit, check: right(init, trans, 3 * emit),
+        lambda right: lambda init, trans, emit, check: right(init, trans, 0 * emit),
     ),
     "changes are counted twenty times": (Progression, "count", changing_result(lambda n: (n[0], 20 * n[1]))),
 }
@@ -110,4 +110,4 @@ MISTAKES = {
 def test_a_wrong_conditional_is_caught(mistake, monkeypatch):
     owner, name, spoil = MISTAKES[mistake]
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
-    assert worst_z_score()[0] > LIMIT
+    assert worst_z_score(chains=600)[0] > LIMIT

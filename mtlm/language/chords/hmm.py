@@ -1,5 +1,6 @@
 """The chord HMM of Ojima, Nakamura, Itoyama and Yoshii (ISMIR 2016): a distribution over piano rolls."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -17,6 +18,8 @@ from mtlm.saveable import Saveable
 
 _EXCERPT_FRAMES = 100
 """Learning without labels cuts rolls into excerpts this long, which run as one batch and not as one long loop."""
+
+_SEED_FRAMES = 20
 
 
 class ChordTables(NamedTuple):
@@ -108,13 +111,13 @@ class ChordHMM(Saveable, kind="chord_hmm"):
         pieces: Sequence[Notes],
         chords: Sequence[Sequence[Chord]] | None = None,
         *,
-        sweeps: int = 30,
+        sweeps: int = 20,
         chains: int = 8,
         progress: bool = False,
     ) -> Self:
         """Add the counts of `pieces`, under their `chords` if those are given.
 
-        Without labels, `chains` Gibbs samplers start from the prior. The most likely sample labels the pieces, once its
+        Without labels, `chains` Gibbs samplers start from random frames. The most likely sample labels the pieces, once its
         two chord types are named major and minor.
         """
         rolls = [notes_to_roll(notes.to(self.tones.on.device), self.hop_s) for notes in pieces]
@@ -134,8 +137,8 @@ class ChordHMM(Saveable, kind="chord_hmm"):
     def _induce(self, rolls: list[Tensor], sweeps: int, chains: int, progress: bool) -> list[Tensor]:
         """Each roll's named chords [T], or -1 in silence, found without labels."""
         # Keys cannot form before there are chords, so the chords are found without them.
-        plain = ChordHMM(**{**self.config(), "keys": False}).to(self.tones.on)
-        plain.load_state_dict(self.state_dict())
+        plain = copy.copy(self)
+        plain.keys = False
         sounding = [roll.any(-1) for roll in rolls]
         # Silence would otherwise claim one of the two chord types for itself.
         heard = torch.cat([roll[mask] for roll, mask in zip(rolls, sounding, strict=True)])
@@ -146,7 +149,12 @@ class ChordHMM(Saveable, kind="chord_hmm"):
             path, log_likelihood = inference.filter_and_sample(*plain._chain(on, off, shared), check=False)
             return plain._draw(on, off, path), log_likelihood.sum(-1)
 
-        start = plain._draw(on, off, torch.full((chains, *on.shape[:2]), -1, device=on.device))
+        # Each type starts from one frame's pitches. From the prior, one type tends to take every frame at once.
+        seeds = self._fold(heard[torch.randint(len(heard), (chains, 2), device=heard.device)])
+        start = ChordTables(
+            *plain.tones.tables((_SEED_FRAMES * seeds[0], _SEED_FRAMES * seeds[1])),
+            *(table.expand(chains, *table.shape) for table in plain.progression.tables(keys=False)),
+        )
         best = inference.gibbs(sweep, start, sweeps, progress=progress).best
         path = inference.viterbi(*plain._chain(on, off, best)).path.flatten()[: len(heard)]
         named = name_states(best.log_on.exp())[path].split([int(mask.sum()) for mask in sounding])

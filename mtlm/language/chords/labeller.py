@@ -16,11 +16,11 @@ from mtlm.language.chords.vocabulary import CHORDS, by_chord, chords_at, count_i
 from mtlm.music import Chord, Notes
 from mtlm.saveable import Saveable
 
-_EVIDENCE_PER_S = 2.0
+_EVIDENCE_PER_S = 1.4
 """How many independent observations a second of sound counts as."""
 
-_CUE_WEIGHT = 1.0
-_BASS_WEIGHT = 1.0
+_BASS_WEIGHT = 0.5
+"""Under 1, because the bass note also counts among the pitch classes that sound."""
 
 
 class ChordLabeller(Saveable, kind="chord_labeller"):
@@ -61,9 +61,7 @@ class ChordLabeller(Saveable, kind="chord_labeller"):
     def _decode(self, events: Events) -> Tensor:
         """The most probable chord [T] of each frame."""
         log_emit = _EVIDENCE_PER_S * log_emissions(*self.tones.tables(), *_tone_counts(events))
-        change = (
-            _CUE_WEIGHT * events.cues @ self.cue_weights if self.cues else self.change_log_odds.expand(len(log_emit))
-        )
+        change = events.cues @ self.cue_weights if self.cues else self.change_log_odds.expand(len(log_emit))
         # Against a bass note that says nothing about the chord, which has probability 1 / 12.
         log_bass = (self.bass_counts / self.bass_counts.mean(-1, keepdim=True)).log()
         log_bass = _BASS_WEIGHT * self.bass * events.bass @ by_chord(log_bass).T
@@ -110,5 +108,5 @@ def _logistic_regression(features: Tensor, outcome: Tensor) -> Tensor:
     for _ in range(20):
         probability = (features @ weights).sigmoid()
         curvature = (features.T * probability * (1 - probability)) @ features + precision
-        weights = weights + torch.linalg.solve(curvature, features.T @ (outcome - probability) - weights)
+        weights = weights + torch.linalg.solve_ex(curvature, features.T @ (outcome - probability) - weights).result
     return weights

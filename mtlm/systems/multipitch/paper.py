@@ -138,7 +138,7 @@ class MaskedNMFTranscriber(Transcriber):
         """The most likely sample, and figures about the likelihood's trace."""
         # Rounding the running sum keeps the mass of the many bins that lie under half a count.
         whole = counts.cumsum(0).round().diff(dim=0, prepend=torch.zeros_like(counts[:1])).clamp(min=0)
-        factors, tables = ([value.expand(method.chains, *value.shape) for value in part] for part in start)
+        factors, tables = ([value.expand(method.chains, *value.shape) for value in part] for part in start[:2])
         result = gibbs(
             lambda state: gibbs_sweep(self.observation, self.language, whole, state, self.alpha),
             JointState(MaskedFactors(*factors), ChordTables(*tables)),

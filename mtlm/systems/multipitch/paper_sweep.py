@@ -11,10 +11,12 @@ from mtlm.systems.multipitch.paper_front import LOWEST_PITCH, as_roll
 
 
 class JointState(NamedTuple):
-    """All unknowns but the chord path, which each sweep draws first. The chains lead every tensor."""
+    """All unknowns. In Gibbs sampling the chains lead every tensor."""
 
     factors: MaskedFactors
     tables: ChordTables
+    path: Tensor | None = None
+    """[..., T]: z. A sweep finds it first, so a starting state needs none."""
 
 
 def gibbs_sweep(
@@ -25,7 +27,7 @@ def gibbs_sweep(
     path = filter_and_sample(*language.chain(roll, state.tables), check=False).path
     tables = language.sample_tables(roll[:, None], path[:, None])
     factors = acoustic.sweep(counts, state.factors, _log_odds(acoustic, language, path, tables), alpha=alpha)
-    return JointState(factors, tables), acoustic.log_likelihood(counts, factors)
+    return JointState(factors, tables, path), acoustic.log_likelihood(counts, factors)
 
 
 def best_sweep(
@@ -34,7 +36,7 @@ def best_sweep(
     """The Viterbi chords under fixed tables, then the best mask and multiplicative updates of the factors."""
     path = viterbi(*language.chain(as_roll(state.factors.mask), state.tables), check=False).path
     log_odds = _log_odds(acoustic, language, path, state.tables)
-    return state._replace(factors=acoustic.sweep(counts, state.factors, log_odds, alpha=alpha, draw=False))
+    return JointState(acoustic.sweep(counts, state.factors, log_odds, alpha=alpha, draw=False), state.tables, path)
 
 
 def _log_odds(acoustic: MaskedNMF, language: ChordHMM, path: Tensor, tables: ChordTables) -> Tensor:

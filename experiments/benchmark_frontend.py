@@ -1,0 +1,104 @@
+"""NMF beside scikit-learn and torchnmf, and the front end beside librosa, at the paper's sizes.
+
+    python experiments/benchmark_frontend.py [device=cuda] [audio=piano.flac] [part=nmf|front]
+
+Without `audio` the input is 30 s of generated tones. scikit-learn and librosa always run on the CPU.
+"""
+
+import warnings
+from bisect import bisect_left
+
+import librosa
+import torch
+import torchnmf
+from sklearn.decomposition import non_negative_factorization
+from timing import best_time, settings
+from torch import Tensor
+
+from mtlm.features.audio import resample
+from mtlm.features.hpss import HarmonicPercussive
+from mtlm.features.vqt import VariableQ
+from mtlm.inference.nmf import kl_divergence, kl_nmf
+from mtlm.io import read_audio
+
+RATE, HOP, BINS, BINS_PER_OCTAVE, RANK = 16000, 160, 926, 120, 85
+
+
+def tones(seconds: int = 30) -> Tensor:
+    time = torch.arange(2 * RATE) / RATE
+    harmonic = torch.arange(1, 6)[:, None]
+    samples = 1e-3 * torch.randn((seconds + 2) * RATE)
+    for start in range(0, seconds * RATE, RATE // 8):
+        hz = 440 * 2 ** (torch.randint(-33, 16, ()) / 12)
+        partials = torch.sin(2 * torch.pi * hz * harmonic * time) / harmonic**2
+        samples[start : start + len(time)] += 0.1 * partials.sum(0) * torch.exp(-3 * time)
+    return samples[: seconds * RATE]
+
+
+def compare_nmf(data: Tensor, iterations: int, repeats: int) -> None:
+    """The same updates from the same start in float32, so all three reach the same divergence.
+
+    The accelerated updates run for the fewest iterations that reach that divergence too.
+    """
+    bases, activations = 0.2 * torch.rand(len(data), RANK), 0.2 * torch.rand(RANK, data.shape[1])
+    host, start = data.cpu(), (bases.to(data), activations.to(data))
+
+    def scikit_learn() -> tuple[Tensor, ...]:
+        options = {"init": "custom", "solver": "mu", "beta_loss": "kullback-leibler", "tol": 0, "max_iter": iterations}
+        found = non_negative_factorization(host.numpy(), bases.numpy().copy(), activations.numpy().copy(), **options)
+        return tuple(map(torch.from_numpy, found[:2]))
+
+    def torch_nmf() -> tuple[Tensor, ...]:
+        model = torchnmf.nmf.NMF(W=bases, H=activations.T).to(data.device)
+        model.fit(data.T, beta=1, tol=-torch.inf, max_iter=iterations)
+        return model.W.detach(), model.H.detach().T
+
+    def divergence(factors: tuple[Tensor, ...]) -> float:
+        return float(kl_divergence(host, torch.matmul(*factors).cpu()))
+
+    def accelerated(count: int) -> tuple[Tensor, ...]:
+        return kl_nmf(data, *start, iterations=count, accelerate=True)
+
+    def ours() -> tuple[Tensor, ...]:
+        return kl_nmf(data, *start, iterations=iterations)
+
+    print(f"KL-NMF of {list(data.shape)} at rank {RANK}, {iterations} iterations")
+    seconds, reached = {}, {}
+    for name, solve in {"ours": ours, "scikit-learn": scikit_learn, "torchnmf": torch_nmf}.items():
+        reached[name] = divergence(solve())
+        seconds[name] = best_time(solve, data.device, repeats)
+    count = bisect_left(range(iterations), True, key=lambda n: divergence(accelerated(n)) <= reached["scikit-learn"])
+    name = f"accelerated, {count}"
+    reached[name], seconds[name] = (
+        divergence(accelerated(count)),
+        best_time(lambda: accelerated(count), data.device, repeats),
+    )
+    for name, time in seconds.items():
+        speed = seconds["scikit-learn"] / time
+        print(f"  {name:16} {time:5.2f} s, {speed:3.1f} times scikit-learn's speed, divergence {reached[name]:.5g}")
+
+
+def compare_front_end(samples: Tensor, transform: VariableQ, repeats: int) -> None:
+    separate, host = HarmonicPercussive(), samples.cpu().numpy()
+
+    def peer() -> None:
+        options = {"fmin": 27.5, "n_bins": BINS, "bins_per_octave": BINS_PER_OCTAVE, "hop_length": HOP}
+        librosa.decompose.hpss(abs(librosa.vqt(host, sr=RATE, **options)), kernel_size=(50, 40))
+
+    ours = best_time(lambda: separate(transform(samples, RATE)), samples.device, repeats)
+    theirs = best_time(peer, repeats=2)
+    print(f"Transform and separation of {len(samples) / RATE:.0f} s into {BINS} bins")
+    print(f"  ours {ours:.2f} s, librosa {theirs:.2f} s, {theirs / ours:.1f} times ours")
+
+
+if __name__ == "__main__":
+    options = settings(audio="", part="both", iterations=100, repeats=2)
+    warnings.filterwarnings("ignore", module="sklearn")
+    torch.manual_seed(0)
+    signal = (resample(read_audio(options.audio), RATE).samples if options.audio else tones()).to(options.device)
+    variable_q = VariableQ(BINS_PER_OCTAVE, BINS, hop_s=HOP / RATE).to(options.device)
+    if options.part != "front":
+        spectrogram = variable_q(signal, RATE)
+        compare_nmf(spectrogram / spectrogram.mean(), options.iterations, options.repeats)
+    if options.part != "nmf":
+        compare_front_end(signal, variable_q, options.repeats)
