@@ -3,8 +3,9 @@
     x[0] ~ Normal(mean, covariance)     x[t + 1] ~ Normal(F x[t], Q)     y[t] ~ Normal(H[t] . x[t], R[t])
 
 Both filters work in information form, where they are the same recursion: multiply two Gaussian functions and
-integrate variables out. With the forward message into step t and the backward message out of it, any other
-observation at t is scored in constant time: `(forward[t] * other * backward[t]).log_integral()`.
+integrate variables out. They run as parallel scans, in O(log T) tensor operations and O(T) work.
+With the forward message into step t and the backward message out of it, any other observation at t is scored
+in constant time: `(forward[t] * other * backward[t]).log_integral()`.
 
 Information form subtracts large numbers. Use float64 where Q is small beside the squares of the observations.
 """
@@ -58,6 +59,10 @@ class Potential:
         """This potential where `condition` [...] holds, and `other` elsewhere."""
         return Potential(torch.where(condition, self.form, other.form))
 
+    def masked(self, seen: Tensor) -> "Potential":
+        """This potential where `seen` [...] holds, and the constant 1 elsewhere."""
+        return Potential(self.form.where(seen, 0))
+
     def marginalise(self, count: int) -> "Potential":
         """Integrate the first `count` variables out, one Schur complement each."""
         form, determinant = self.form, None
@@ -102,11 +107,17 @@ class LinearDynamics:
         nothing = torch.zeros_like(mean)[:, None]
         self._initial = _gaussian_form(torch.cat([identity, -mean[:, None]], 1), covariance)
         # One step's density over two states, with the state to be integrated out first.
-        self._forward = _gaussian_form(torch.cat([-transition, identity, nothing], 1), noise)
-        self._backward = _gaussian_form(torch.cat([identity, -transition, nothing], 1), noise)
-        slots = torch.eye(2 * self.size + 1, dtype=mean.dtype, device=mean.device)
-        slots = torch.cat([slots[:, : self.size], slots[:, -1:]], 1)
-        self._embedding = torch.kron(slots, slots)
+        self.forward_step = _gaussian_form(torch.cat([-transition, identity, nothing], 1), noise)
+        self.backward_step = _gaussian_form(torch.cat([identity, -transition, nothing], 1), noise)
+        self._in_pair = self._embedding([0], 2)
+        self._in_triple = torch.cat([self._embedding([1, 0], 3), self._embedding([0, 2], 3)], 1)
+
+    def _embedding(self, places: Sequence[int], states: int) -> Tensor:
+        """The matrix that takes a flattened form to one over `states` states, its own being at `places`."""
+        size = self.size
+        identity = torch.eye(states * size + 1, dtype=self._initial.dtype, device=self._initial.device)
+        slots = torch.cat([*(identity[:, place * size : (place + 1) * size] for place in places), identity[:, -1:]], 1)
+        return torch.kron(slots, slots)
 
     def initial(self, *batch: int) -> Potential:
         """The density of the first state, with the given batch shape."""
@@ -114,42 +125,52 @@ class LinearDynamics:
 
     def push(self, message: Potential) -> Potential:
         """From a function of x[t] to `integral message(x[t]) p(x[t + 1] | x[t]) dx[t]`: the prediction step."""
-        return self._step(message, self._forward)
+        return self.link(message, self.forward_step).marginalise(self.size)
 
-    def pull(self, message: Potential) -> Potential:
-        """From a function of x[t + 1] to `integral p(x[t + 1] | x[t]) message(x[t + 1]) dx[t + 1]`."""
-        return self._step(message, self._backward)
+    def link(self, message: Potential, step: Tensor) -> Potential:
+        """A function of two states: `message` of the first, times `step`, one form [2D + 1, 2D + 1] or a batch."""
+        flat = message.form.reshape(self._in_pair.shape[1], -1)
+        joint = torch.addmm(step.reshape(len(self._in_pair), -1), self._in_pair, flat)
+        return Potential(joint.view(*step.shape[:2], *message.form.shape[2:]))
 
-    def _step(self, message: Potential, step: Tensor) -> Potential:
-        flat = message.form.reshape(self._embedding.shape[1], -1)
-        joint = torch.addmm(step.reshape(-1, 1), self._embedding, flat)
-        return Potential(joint.view(*step.shape, *message.form.shape[2:])).marginalise(self.size)
+    def join(self, first: Potential, second: Potential) -> Potential:
+        """From links (a, b) and (b, c) to the link (a, c)."""
+        flat = torch.stack([first.form, second.form]).reshape(self._in_triple.shape[1], -1)
+        side = 3 * self.size + 1
+        return Potential((self._in_triple @ flat).view(side, side, *first.form.shape[2:])).marginalise(self.size)
 
 
-def forward_filter(dynamics: LinearDynamics, evidence: Potential, present: Tensor | None = None) -> Potential:
-    """The forward messages `p(x[t], y[:t])`, with batch [..., T + 1].
+def _scan(dynamics: LinearDynamics, first: Potential, links: Potential) -> Potential:
+    """The message `first` [..., 1] and what it becomes after each of `links` [..., T], as [..., T + 1]."""
+    steps = links.form.shape[-1]
+    if steps == 0:
+        return first
+    even = _scan(dynamics, first, dynamics.join(links[..., :-1:2], links[..., 1::2])) if steps > 1 else first
+    odd = dynamics.link(even[..., : (steps + 1) // 2], links[..., ::2].form).marginalise(dynamics.size)
+    woven = torch.stack([even.form, pad(odd.form, (0, 1 - steps % 2))], -1).flatten(-2)
+    return Potential(woven[..., : steps + 1])
+
+
+def forward_filter(dynamics: LinearDynamics, evidence: Potential) -> Potential:
+    """The forward messages `p(x[t], y[:t])`, with batch [..., T].
 
     Args:
-        evidence: `p(y[t] | x[t])` with batch [..., T]; see `Potential.observation`.
-        present: booleans [..., T]. The chain skips a step that is not present: the state neither moves nor is seen.
+        evidence: `p(y[t] | x[t])` with batch [..., T]; see `Potential.observation`. For a missing observation, and
+            to pad a shorter chain at its end, use `Potential.masked`.
     """
-    *batch, steps = evidence.form.shape[2:]
-    messages = [dynamics.initial(*batch)]
-    for step in range(steps):
-        moved = dynamics.push(messages[-1] * evidence[..., step])
-        messages.append(moved if present is None else moved.where(present[..., step], messages[-1]))
-    return Potential(torch.stack([message.form for message in messages], -1))
+    first = dynamics.initial(*evidence.form.shape[2:-1], 1)
+    return _scan(dynamics, first, dynamics.link(evidence, dynamics.forward_step)[..., :-1])
 
 
-def backward_filter(dynamics: LinearDynamics, evidence: Potential, present: Tensor | None = None) -> Potential:
+def backward_filter(dynamics: LinearDynamics, evidence: Potential) -> Potential:
     """The backward messages `p(y[t + 1:] | x[t])`, with batch [..., T]. Arguments as for `forward_filter`."""
-    messages = [Potential(torch.zeros_like(evidence.form[..., 0]))]
-    for step in range(evidence.form.shape[-1] - 1, 0, -1):
-        moved = dynamics.pull(messages[-1] * evidence[..., step])
-        messages.append(moved if present is None else moved.where(present[..., step], messages[-1]))
-    return Potential(torch.stack([message.form for message in reversed(messages)], -1))
+    links = dynamics.link(Potential(evidence.form.flip(-1)), dynamics.backward_step)[..., :-1]
+    return Potential(_scan(dynamics, Potential(torch.zeros_like(evidence.form[..., :1])), links).form.flip(-1))
 
 
-def kalman_log_likelihood(dynamics: LinearDynamics, evidence: Potential, present: Tensor | None = None) -> Tensor:
+def kalman_log_likelihood(dynamics: LinearDynamics, evidence: Potential) -> Tensor:
     """`log p(y)`, [...], differentiable. Arguments as for `forward_filter`."""
-    return forward_filter(dynamics, evidence, present)[..., -1].log_integral()
+    links = dynamics.link(evidence, dynamics.forward_step)
+    while (steps := links.form.shape[-1]) > 1:
+        links = Potential.cat([dynamics.join(links[..., :-1:2], links[..., 1::2]), links[..., steps // 2 * 2 :]], -1)
+    return dynamics.link(dynamics.initial(*links.form.shape[2:]), links.form).log_integral()[..., 0]

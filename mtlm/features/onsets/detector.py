@@ -25,10 +25,10 @@ class OnsetDetector:
         doubt: the share of 0.5 mixed into that probability, so that it is never sure.
     """
 
-    threshold: float = -0.5
+    threshold: float = 1.5
     glide: float = 0.6
-    slope: float = 1.0
-    midpoint: float = 3.0
+    slope: float = 1.1
+    midpoint: float = 4.0
     doubt: float = 0.002
 
     def __post_init__(self) -> None:

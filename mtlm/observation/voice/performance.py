@@ -35,16 +35,16 @@ class Performance:
 
     tempo_s: float = 0.62
     tempo_spread_s: float = 0.18
-    tempo_drift_s: float = 0.01
-    stealing_s: float = 0.025
-    payback: float = 0.5
-    timing_s: float = 0.015
-    timing_share: float = 0.04
-    silence_share: float = 0.3
+    tempo_drift_s: float = 0.0055
+    stealing_s: float = 0.037
+    payback: float = 0.44
+    timing_s: float = 0.005
+    timing_share: float = 0.055
+    silence_share: float = 0.15
     tuning_spread: float = 0.4
-    tuning_drift: float = 0.05
-    intonation: float = 0.22
-    event_pitch: float = 0.15
+    tuning_drift: float = 0.06
+    intonation: float = 0.18
+    event_pitch: float = 0.4
     spread_share: float = 0.4
     stray: float = 0.3
 
@@ -56,14 +56,16 @@ class Performance:
             if not 0 <= value < limit or (value == 0 and not may_be_zero):
                 raise InputError(f"{field.name} must be {'at least' if may_be_zero else 'above'} 0 and below {limit}")
 
-    def scaled(self, timing: float, intonation: float) -> "Performance":
-        """The model of a singer whose errors of timing and of intonation are these multiples of ours."""
+    def scaled(self, timing: float, pitch: float) -> "Performance":
+        """The model of a singer whose errors of timing and of pitch are these multiples of ours."""
         return replace(
             self,
             stealing_s=self.stealing_s * timing,
             timing_s=self.timing_s * timing,
             timing_share=self.timing_share * timing,
-            intonation=self.intonation * intonation,
+            intonation=self.intonation * pitch,
+            event_pitch=self.event_pitch * pitch,
+            spread_share=self.spread_share * pitch,
         )
 
     def segments(self, events: Events, onset_prior: Tensor, longest: int) -> Segments:

@@ -18,8 +18,6 @@ from mtlm.systems.voice.posterior import Posterior, Reading, packed
 class Stretch(NamedTuple):
     """From the open note's start, over one boundary, to the next note's start."""
 
-    event: int
-    """The last event before the boundary."""
     spans: tuple[Tensor, Tensor]
     """[B, 3] twice: the segments before the boundary, after it and across it."""
     later: Tensor
@@ -41,12 +39,13 @@ class KalmanContext:
         self.dynamics, self.table = dynamics, table
         self.chains = torch.arange(len(starts), device=starts.device)
         self.before = dynamics.initial(len(starts))
-        # A further step, which is absent, stands for the end of the recording.
-        self.after = backward_filter(dynamics, Potential.cat([current, current[..., :1]], -1), pad(starts, (0, 1)))
+        # Entry j is the message from the last j notes.
+        place = (starts.sum(-1, keepdim=True) - 1 - torch.arange(starts.shape[-1], device=starts.device)).clamp_min(0)
+        self.after = backward_filter(dynamics, current)[self.chains[:, None], place][..., None, None]
 
     def score(self, stretch: Stretch) -> tuple[Tensor, Tensor]:
         evidence = self.table[stretch.spans]
-        before, ending = self.before[:, None], evidence[:, 1:] * self.after[:, stretch.event + 1, None, None]
+        before, ending = self.before[:, None], evidence[:, 1:] * self.after[self.chains, stretch.later]
         self.closed = self.dynamics.push(before * evidence[:, 0])
         return (self.closed[..., None] * ending[:, :1]).log_integral(), (before * ending[:, 1]).log_integral()
 

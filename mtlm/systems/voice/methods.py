@@ -22,8 +22,8 @@ class ReversibleJump(Method):
     """
 
     name = "reversible_jump"
-    sweeps: int = 12
-    chains: int = 12
+    sweeps: int = 8
+    chains: int = 16
     start: str = "viterbi"
 
     def __post_init__(self) -> None:

@@ -17,8 +17,8 @@ _SHORTEST_S = 0.08  # closer onsets would be read as a chord
 
 def smoothed_tempi(posterior: Posterior, reading: Reading) -> Tensor:
     """The posterior mean of the seconds a quarter note, at each note [N]."""
-    evidence, dynamics = posterior.evidence(reading)[0][reading.starts], posterior.timing_dynamics
-    belief = forward_filter(dynamics, evidence)[:-1] * evidence * backward_filter(dynamics, evidence)
+    evidence, dynamics = posterior.evidence(reading)[0][: int(reading.starts.sum())], posterior.timing_dynamics
+    belief = forward_filter(dynamics, evidence) * evidence * backward_filter(dynamics, evidence)
     return belief.mean()[:, 0].clamp_min(0.1)
 
 

@@ -45,7 +45,7 @@ def next_starts(starts: Tensor) -> Tensor:
 
 def packed(starts: Tensor, column: Tensor) -> Tensor:
     """`column` [..., E] with the notes' entries moved to the front, in order."""
-    return column.gather(-1, starts.logical_not().byte().argsort(dim=-1, stable=True))
+    return column.gather(-1, starts.logical_not().byte().argsort(dim=-1, stable=True).expand_as(column))
 
 
 class Posterior:
@@ -89,15 +89,17 @@ class Posterior:
 
     def notes(self, starts: Tensor) -> Segments:
         """The segments [N] of one segmentation [E]."""
-        return self.segments[self.spans(starts)][starts]
+        return self.segments[self.spans(starts)][starts.nonzero()[:, 0]]
 
     def evidence(self, reading: Reading) -> tuple[Potential, Potential, Tensor]:
-        """The timing and tuning evidence of each event's note [..., E], and whether all pitches are in reach [...]."""
-        span = self.spans(reading.starts)
-        choice = reading.pitches - self.pitches[..., 0][span].long()
+        """The notes' timing and tuning evidence, packed [..., E], and whether all their pitches are in reach [...]."""
+        first, length, values, pitches, real = packed(
+            reading.starts, torch.stack([*self.spans(reading.starts), reading.values, reading.pitches, reading.starts])
+        )
+        choice, real = pitches - self.pitches[..., 0][first, length].long(), real.bool()
         reached = choice.clamp(0, 2 * self.reach)
-        in_reach = ((choice == reached) | ~reading.starts).all(-1)
-        return self.timing[(*span, reading.values)], self.tuning[(*span, reached)], in_reach
+        timing, tuning = self.timing[first, length, values], self.tuning[first, length, reached]
+        return timing.masked(real), tuning.masked(real), ((choice == reached) | ~real).all(-1)
 
     def tonic_scores(self, reading: Reading) -> Tensor:
         """The log weight of the reading's pitch classes under each tonic, [..., 12]."""
@@ -108,9 +110,9 @@ class Posterior:
         starts = reading.starts
         timing, tuning, in_reach = self.evidence(reading)
         segmentation = self.segments.log_weight[self.spans(starts)].where(starts, 0).sum(-1)
-        rhythm = kalman_log_likelihood(self.timing_dynamics, timing, starts)
+        rhythm = kalman_log_likelihood(self.timing_dynamics, timing)
         rhythm = rhythm + self.durations.log_prob(packed(starts, reading.values), starts.sum(-1))
-        pitch = kalman_log_likelihood(self.tuning_dynamics, tuning, starts) + self.tonic_scores(reading).logsumexp(-1)
+        pitch = kalman_log_likelihood(self.tuning_dynamics, tuning) + self.tonic_scores(reading).logsumexp(-1)
         pitch = pitch + self.intervals.log_prob(packed(starts, reading.pitches.double().where(starts, torch.nan)))
         return segmentation, rhythm, pitch.where(in_reach, -torch.inf)
 

@@ -19,6 +19,7 @@ from mtlm.systems.voice.contexts import Context, DurationContext, KalmanContext,
 from mtlm.systems.voice.posterior import Posterior, Reading, next_starts
 
 
+@torch.inference_mode()
 def sample(posterior: Posterior, start: Reading, sweeps: int, chains: int, progress: bool) -> tuple[Reading, Tensor]:
     """Run `chains` from `start` [E]. Returns every sample [sweeps, chains, E] and its `log_prob` [sweeps, chains]."""
     samples = []
@@ -68,7 +69,7 @@ def local_moves(posterior: Posterior, reading: Reading) -> Reading:
         boundary, end = boundaries[:, event], ends[:, event]
         first = torch.stack([opened, boundary, opened], 1)
         spans = first, (torch.stack([boundary, end, end], 1) - first).clamp_max(posterior.longest + 1)
-        stretch = Stretch(event, spans, later[:, event])
+        stretch = Stretch(spans, later[:, event])
         by_value, by_pitch = _marginals(rhythm, stretch), _marginals(melody, stretch)
         weights = posterior.segments.log_weight[spans]
         totals = by_value.logsumexp(-1) + by_pitch.logsumexp(-1)

@@ -46,7 +46,7 @@ class VoiceTranscriber(Transcriber):
         rhythm_prior, pitch_prior: False makes that part of the language model uniform.
         scale_weight: the power to which the language model's scale degrees are raised; 0 leaves them out.
         fixed_segmentation: keep the onsets that are more likely than not, and search over no others.
-        adapt: fit the size of this singer's timing and intonation errors after a first reading.
+        adapt: fit the size of this singer's timing and pitch errors after a first reading.
         bars: the rhythm table that finds metre, bar lines and rests; None writes the values in a row.
     """
 
@@ -166,13 +166,13 @@ class VoiceTranscriber(Transcriber):
         likely = _likely(prior)
         # A note may hold the longest run of unlikely onsets, and swallow a few likely ones besides.
         run = int((likely.cumsum(0)).bincount().max())
-        longest = 1 if prior.min() == 1 else min(run + 3, _MOST_EVENTS_IN_NOTE, len(events))
-        segments = self.performance.segments(events, prior, longest)
+        longest = 1 if prior.min() == 1 else min(run + 2, _MOST_EVENTS_IN_NOTE, len(events))
         durations = self.language.durations if self.rhythm_prior else DurationHMM().to(self.device)
         intervals = self.language.intervals if self.pitch_prior else IntervalTrigram().to(self.device)
         log_degrees = self.language.log_degrees * (self.scale_weight * self.pitch_prior)
 
         def read(performance: Performance) -> tuple[Posterior, Reading]:
+            segments = performance.segments(events, prior, longest)
             posterior = Posterior(segments, performance, durations, intervals, log_degrees)
             if isinstance(inference, Rounding) or getattr(inference, "start", None) == "rounding":
                 return posterior, round_reading(posterior, likely)
@@ -181,7 +181,8 @@ class VoiceTranscriber(Transcriber):
         posterior, reading = read(self.performance)
         if not self.adapt or isinstance(inference, Rounding):
             return posterior, reading
-        return read(_fit_singer(posterior, reading))
+        singer = _fit_singer(posterior, reading)
+        return (posterior, reading) if singer == self.performance else read(singer)
 
 
 def _likely(prior: Tensor) -> Tensor:
@@ -197,7 +198,9 @@ def _fit_singer(posterior: Posterior, reading: Reading) -> Performance:
     for precision in _PRECISIONS:
         model = posterior.performance.scaled(precision, precision)
         timing = kalman_log_likelihood(model.timing_dynamics(values), model.timing_evidence(notes, values)[:, 0])
-        tuning = kalman_log_likelihood(model.tuning_dynamics(values), model.tuning_evidence(notes, pitches)[:, 0])
+        heard = replace(notes, pitch_variance=notes.pitch_variance * precision**2)
+        tuning = kalman_log_likelihood(model.tuning_dynamics(values), model.tuning_evidence(heard, pitches)[:, 0])
+        # The penalty keeps a handful of notes from deciding much.
         fits.append(torch.stack([timing, tuning]) - 2 * math.log(precision) ** 2)
     return posterior.performance.scaled(*(_PRECISIONS[index] for index in torch.stack(fits).argmax(0).tolist()))
 

@@ -1,0 +1,2 @@
+_target_: mtlm.datasets.voice.LabelledVoices
+root: ${data_home}/voice

@@ -1,0 +1,44 @@
+"""Time the voice system against the clip's length, and a sweep against the number of notes.
+
+    python experiments/benchmark_voice.py [device=cuda] [notes=40] [paper=false]
+
+The clips are synthetic humming of tunes drawn from the language model.
+"""
+
+from dataclasses import replace
+
+import torch
+from timing import best_time, peak_memory_gb, settings
+
+from mtlm.features.onsets import analyse_voice, describe_events
+from mtlm.music import Audio
+from mtlm.observation.voice import Singer
+from mtlm.systems import Viterbi
+from mtlm.systems.voice import ReversibleJump, VoiceTranscriber
+from mtlm.systems.voice.sampler import sample
+
+options = settings(notes=40, paper=True)
+torch.manual_seed(0)
+model = VoiceTranscriber()
+tune = model.language.sample(options.notes)
+tune = replace(tune, pitch=(tune.pitch - tune.pitch.median() + 60).clamp(45, 79))
+audio, _ = Singer().sing(tune)
+model.to(options.device)
+print(f"{options.notes} notes in {audio.duration_s:.1f} s")
+
+methods = {"default": None, "viterbi": Viterbi()}
+if options.paper:
+    methods["20 chains of 250 sweeps"] = ReversibleJump(sweeps=250, chains=20)
+for name, method in methods.items():
+    seconds = best_time(lambda method=method: model.transcribe(audio, method), options.device, repeats=1)
+    print(f"{name}: {seconds:.2f} s, {seconds / audio.duration_s:.3f} of the clip's length")
+
+for copies in (1, 4, 16):
+    frames = analyse_voice(Audio(audio.samples.repeat(copies).to(options.device), audio.sample_rate))
+    candidates, prior = model.onsets(frames)
+    problem = model._first_reading(describe_events(frames.contour, candidates), prior, Viterbi())
+    seconds = best_time(lambda problem=problem: sample(*problem, 1, 20, False), options.device, repeats=2)
+    print(
+        f"one sweep of 20 chains, {copies * options.notes} notes: {1000 * seconds / copies / options.notes:.2f} ms a note"
+    )
+print(f"peak memory: {peak_memory_gb():.2f} GB")

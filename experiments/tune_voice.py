@@ -1,0 +1,141 @@
+"""Fit the voice system's settings to labelled singing, and print them.
+
+    python experiments/tune_voice.py root=DATA/ssvd
+
+`root` holds NAME.flac and NAME.notes.csv. The onset cues' weights and the Platt scaling are fitted by logistic
+regression, with five-fold cross-validation over recordings. Synthetic humming is mixed in, because sight-singers give
+nearly every note a consonant. The variances are fitted by Monte Carlo EM on the labelled onsets: sample values and
+pitches, then maximise the Kalman likelihood.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from mir_eval.util import match_events
+from scipy.optimize import minimize
+from sklearn.linear_model import LogisticRegression
+from timing import settings
+from torch.nn.utils.rnn import pad_sequence
+
+from mtlm.features.onsets import OnsetDetector, analyse_voice, describe_events
+from mtlm.features.onsets.cues import CUE_WEIGHTS, FRAME_S
+from mtlm.inference.kalman import kalman_log_likelihood
+from mtlm.io import read_audio, read_notes
+from mtlm.observation.voice import Singer
+from mtlm.observation.voice.segments import Segments
+from mtlm.systems.voice import VoiceTranscriber
+from mtlm.systems.voice.posterior import Posterior
+from mtlm.systems.voice.sampler import sample
+from mtlm.systems.voice.starts import viterbi_reading
+
+TIMING = ("tempo_drift_s", "stealing_s", "payback", "timing_s", "timing_share", "silence_share")
+TUNING = ("tuning_drift", "intonation")
+
+
+def fit_cues(clips):
+    rows, labels, weights = [], [], []
+    for frames, onsets in clips:
+        distance = abs(frames.contour.time_s.numpy()[:, None] - onsets).min(1)
+        # Frames 20 to 40 ms from an onset are neither right nor wrong. One in seven of the others is enough.
+        kept = (distance < 0.0151) | ((distance > 0.045) & (np.arange(len(distance)) % 7 == 0))
+        rows.append(frames.cues.numpy()[kept])
+        labels.append(distance[kept] < 0.0151)
+        weights.append(np.full(kept.sum(), 60 / max(60, len(onsets))))
+    model = LogisticRegression(max_iter=500).fit(np.concatenate(rows), np.concatenate(labels), np.concatenate(weights))
+    return dict(zip(CUE_WEIGHTS, model.coef_[0].astype(float).round(1).tolist(), strict=True))
+
+
+def label_candidates(clips):
+    """For each clip: its candidates' dissimilarities, which of them are true, and its number of onsets."""
+    detector, labelled = OnsetDetector(), []
+    for frames, onsets in clips:
+        dissimilarity = detector.dissimilarity(frames)
+        starts = detector.candidates(frames, dissimilarity)
+        hits = [candidate for _, candidate in match_events(onsets, starts.numpy() * FRAME_S, 0.0501)]
+        labelled.append((dissimilarity[starts].numpy(), np.isin(np.arange(len(starts)), hits), len(onsets)))
+    return labelled
+
+
+def fit_platt(labelled):
+    scores, true = (np.concatenate(column) for column in list(zip(*labelled, strict=True))[:2])
+    model = LogisticRegression().fit(scores[:, None], true)
+    return model.coef_[0, 0], -model.intercept_[0] / model.coef_[0, 0]
+
+
+def onset_f(labelled, midpoint):
+    return [2 * (true & (d > midpoint)).sum() / ((d > midpoint).sum() + count) for d, true, count in labelled]
+
+
+def tune_onsets(real, synthetic):
+    held_out = []
+    for fold in range(5):
+        training = [clip for index, clip in enumerate(real) if index % 5 != fold] + synthetic
+        CUE_WEIGHTS.update(fit_cues(training))
+        held_out += onset_f(label_candidates(real[fold::5]), fit_platt(label_candidates(training))[1])
+    CUE_WEIGHTS.update(fit_cues(real + synthetic))
+    slope, midpoint = fit_platt(label_candidates(real + synthetic))
+    labelled = label_candidates(real)
+    print(CUE_WEIGHTS, f"slope {slope:.2f}, midpoint {midpoint:.2f}", sep="\n")
+    print(f"onset F: {np.mean(held_out):.3f} held out, {np.mean(onset_f(labelled, midpoint)):.3f} fitted")
+    true = np.concatenate([true for _, true, _ in labelled])
+    print(f"false candidates {1 - true.mean():.3f}, missed onsets {1 - true.sum() / sum(c[2] for c in labelled):.3f}")
+
+
+def tune_variances(clips, rounds):
+    model = VoiceTranscriber(bars=None)
+    language, performance = model.language, model.performance
+    sung = []
+    for frames, onsets in clips:
+        starts = torch.from_numpy(onsets / FRAME_S).round().long().unique()
+        voiced = frames.contour.voiced.cumsum(0)[torch.cat([starts, torch.tensor([-1])])].diff() > 3
+        sung.append(describe_events(frames.contour, starts[voiced][:48]))
+    for _ in range(rounds):
+        columns = []
+        for events in sung:
+            segments = performance.segments(events, torch.ones(len(events), dtype=torch.float64), 1)
+            degrees = language.log_degrees * model.scale_weight
+            posterior = Posterior(segments, performance, language.durations, language.intervals, degrees)
+            reading = sample(posterior, viterbi_reading(posterior), 2, 1, False)[0].take(-1).take(0)
+            written = posterior.values[reading.values.long()], reading.pitches, reading.starts
+            columns.append((*vars(posterior.notes(reading.starts)).values(), *written))
+        *notes, values, pitches, seen = (pad_sequence(list(c), batch_first=True) for c in zip(*columns, strict=True))
+        performance = maximise(performance, Segments(*notes), values[..., None], pitches[..., None], seen)
+        print({name: round(getattr(performance, name), 4) for name in TIMING + TUNING}, flush=True)
+
+
+def maximise(performance, notes, values, pitches, seen):
+    def changed(logs):
+        return replace(performance, **dict(zip(TIMING + TUNING, np.exp(logs).tolist(), strict=True)))
+
+    def cost(logs):
+        model = changed(logs)
+        timing, tuning = model.timing_evidence(notes, values)[..., 0], model.tuning_evidence(notes, pitches)[..., 0]
+        total = kalman_log_likelihood(model.timing_dynamics(values), timing.masked(seen))
+        return -float((total + kalman_log_likelihood(model.tuning_dynamics(values), tuning.masked(seen))).mean())
+
+    logs = np.log([getattr(performance, name) for name in TIMING + TUNING])
+    options = {"eps": 1e-4, "maxiter": 15}
+    return changed(minimize(cost, logs, method="L-BFGS-B", bounds=[(-6, -0.1)] * len(logs), options=options).x)
+
+
+def hummed(count):
+    language, uniform = VoiceTranscriber(bars=None).language, np.random.default_rng(0).uniform
+    for index in range(count):
+        tune = language.sample(50)
+        singer = Singer(tempo=uniform(60, 90), legato=uniform(0.2, 1), words=index % 3 == 0, vibrato=uniform(0, 0.6))
+        singer = replace(singer, glide_s=uniform(0.06, 0.16), noise_db=uniform(-45, -20))
+        audio, notes = singer.sing(replace(tune, pitch=(tune.pitch - tune.pitch.median() + 60).clamp(42, 80)))
+        yield analyse_voice(audio), notes.onset_s.numpy()
+
+
+if __name__ == "__main__":
+    options = settings(root="", hums=24, rounds=3)
+    torch.manual_seed(0)
+    real = [
+        (analyse_voice(read_audio(file)), read_notes(file.with_suffix(".notes.csv")).onset_s.numpy())
+        for file in sorted(Path(options.root).glob("*.flac"))
+    ]
+    tune_onsets(real, list(hummed(options.hums)))
+    tune_variances(real[::2], options.rounds)
