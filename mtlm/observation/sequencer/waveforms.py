@@ -18,7 +18,7 @@ PHASES = 4
 """Positions count in this many steps a sample, because a recording made at another rate has fractional delays."""
 HEAD = 48
 """The rows at the start of a sound that place it in time."""
-REACH = 1024
+REACH = 2048
 """How many samples a sound may move, either way, in one search."""
 RELEASE = 64
 """The rows of the longest release."""

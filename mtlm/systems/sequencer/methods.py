@@ -36,6 +36,6 @@ class Pursuit(PosteriorMode):
     """
 
     name = "pursuit"
-    rounds: int = 3
+    rounds: int = 4
     sweeps: int = 2
     evidence: float = 150.0

@@ -16,7 +16,7 @@ from mtlm.systems.sequencer.dictionary import RATE, Dictionary
 from mtlm.systems.sequencer.events import Events, relative_volume
 from mtlm.systems.sequencer.methods import Pursuit
 
-_LEAD = 16 * CELL  # samples of silence before the recording, for sounds that start at its very beginning
+_LEAD = 3 * REACH  # samples of silence before the recording, for sounds that start at its very beginning
 _SHORTEST = 6  # rows
 _APART = RATE // 2 * PHASES  # the least distance between the events of one batch
 _SAME = RATE // 30 * PHASES  # closer plays of one sound are taken for one
@@ -25,7 +25,7 @@ _BATCH_ROWS = 2**14
 _SCAN_CELLS = 56 * 40
 _MISFIT = 1e-2  # the share of the recording's power that counts as noise however well it is explained
 _SURVIVAL, _BIRTH = 0.4, 0.27  # shares of the evidence asked of an event
-_DOUBT = 0.15  # the share of the median evidence under which an event must be born again in each round
+_DOUBT = 0.25  # the share of the median evidence under which an event must be born again in each round
 _FAINTEST = 0.02  # the least relative volume
 _COHERENT = 400  # the median evidence that shows the library's own sounds to be in the recording
 
