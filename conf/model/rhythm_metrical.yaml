@@ -5,3 +5,4 @@ timing:
   _target_: mtlm.observation.rhythm.GaussianTiming
 cues: null
 adapt: false
+language_weight: 1.0

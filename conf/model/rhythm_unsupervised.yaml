@@ -6,3 +6,4 @@ timing:
   _target_: mtlm.observation.rhythm.GaussianTiming
 cues: null
 adapt: false
+language_weight: 1.0

@@ -11,7 +11,7 @@ from mtlm.language.rhythm.patterns import Tables
 from mtlm.language.rhythm.trellis import Evidence, Trellis
 from mtlm.observation.rhythm import ExpressiveTiming, GaussianTiming
 from mtlm.systems import Gibbs
-from mtlm.systems.rhythm.learning import sample_tables
+from mtlm.systems.rhythm.learning import sample_counts
 from mtlm.systems.rhythm.particles import ParticleFilter
 
 # One mix joins junctions 0 and 1 to states 0 to 2; junction 2 is the plain state 3. Two arcs run in parallel.
@@ -63,7 +63,20 @@ def test_exact_inference_agrees_with_enumeration(trellis):
     best = trellis.viterbi()
     assert (tuple(best.arcs.tolist()), int(best.states[-1]), tuple(best.tempi.tolist())) == max(paths, key=paths.get)
     assert_close(best.log_prob, scores.max())
-    assert_close(trellis.expectations()[0], arc_posterior(paths))
+    assert_close(trellis.arc_posteriors(), arc_posterior(paths))
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_gradients_agree_with_finite_differences(trellis, batch):
+    def log_likelihood(log_arcs, log_emit):
+        automaton, evidence = (
+            replace(trellis.automaton, log_arcs=log_arcs),
+            replace(trellis.evidence, log_emit=log_emit),
+        )
+        return Trellis(automaton, evidence).log_likelihood()
+
+    log_arcs = torch.randn(*batch, len(ARCS), dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(log_likelihood, (log_arcs, trellis.evidence.log_emit.requires_grad_()))
 
 
 @pytest.mark.parametrize("particles", [None, 100])
@@ -112,11 +125,11 @@ def test_gibbs_sampling_reaches_the_collapsed_posterior():
     for k, pattern in enumerate(patterns):
         for note in range(len(pattern)):
             extend(k, note, 0, Counter(), 1 / len(pattern))
-    run = sample_tables(model, Evidence.timeless(log_emit), Gibbs(sweeps=25, chains=2000))
-    assert_close(run.last[1].transitions.mean(0), expected / total, atol=0.06, rtol=0)
+    run = sample_counts(model, Evidence.timeless(log_emit), Gibbs(sweeps=25, chains=2000))
+    assert_close(run.last.latest.transitions.mean(0), expected / total, atol=0.06, rtol=0)
 
 
-@pytest.mark.parametrize("timing", [GaussianTiming(steps=100), ExpressiveTiming(linger=0, pauses=1e-4)])
+@pytest.mark.parametrize("timing", [GaussianTiming(steps=100), ExpressiveTiming(spread=0.01, freedom=5, pauses=1e-4)])
 def test_timing_is_a_density_that_its_sampler_follows(timing):
     intervals = torch.arange(0.001, 3, 0.001)
     density = timing.log_emit(intervals, torch.tensor([1.0]))[:, 0, 15].exp() * 0.001

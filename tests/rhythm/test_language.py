@@ -16,7 +16,7 @@ MODELS = {
     "unigram": lambda: MarkovModel(0),
     "trigram": lambda: MarkovModel(2),
     "metrical": lambda: MetricalModel(["2/4", "6/8"]),
-    "context": lambda: ContextModel(["2/4", "6/8"]),
+    "context": lambda: ContextModel(["2/4", "6/8"], smoothing=20),
     "plain patterns": lambda: PatternModel(False, subdivisions=[2, 3]),
     "patterns": lambda: PatternModel(subdivisions=[2]),
 }
@@ -69,6 +69,7 @@ def test_ragged_batches_and_impossible_values():
 def test_patterns_agree_with_the_generative_story():
     """Patterns, then insertions, then syncopations, written out for the first two notes of a piece."""
     model = PatternModel(subdivisions=[1]).fit([rhythm([48, 24, 24, 36, 60, 24, 24] * 3)]).double()
+    model.value_counts.zero_()
     first, transitions, _, theta = (table / table.sum(-1, keepdim=True) for table in model.prior())
     first, transitions, theta = first.tolist(), transitions.tolist(), theta.tolist()
 
@@ -115,6 +116,15 @@ def test_the_inventory():
     assert len(set(patterns)) == len(patterns) and all(set(pattern) <= set(CANDIDATES) for pattern in patterns)
     assert [pattern for pattern in patterns if sum(pattern) != 48] == [(96,), (72, 24), (24, 72)]
     assert {(48,), (16, 16, 16), (8, 8, 8, 18, 6), (6,) * 8} <= set(patterns)
+
+
+def test_a_corpus_without_triplets_makes_their_insertion_rare():
+    model = PatternModel(subdivisions=[1])
+    quarter = inventory.divisions(24)
+    assert model.patterns[0] == (24, 24)
+    assert model.prior().insertions[0, : len(quarter)].tolist() == pytest.approx([0.1] + [0.01] * (len(quarter) - 1))
+    prior = model.fit([rhythm(HABIT * 9)]).prior().insertions[0]
+    assert prior[quarter.index((12, 12))] > 100 * prior[quarter.index((16, 8))]
 
 
 def test_only_modifications_can_syncopate():

@@ -149,7 +149,7 @@ def test_a_tensor_of_onsets_in_float64():
     ],
 )
 def test_the_papers_models_read_a_steady_take(language, inference):
-    model = RhythmTranscriber(language, GaussianTiming(), cues=None, adapt=False)
+    model = RhythmTranscriber(language, GaussianTiming(), cues=None, adapt=False, language_weight=1)
     assert values_of(model.transcribe(play(TUNE[:12], jitter=0.005), inference, tempo=100)) == TUNE[:11]
 
 

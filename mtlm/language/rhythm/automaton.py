@@ -34,6 +34,8 @@ class Graph(nn.Module):
     position: Tensor | None
     by_target: Tensor
     target_start: Tensor
+    by_source: Tensor
+    source_start: Tensor
     block: Tensor
     arcs_into: Tensor
     mix_row: Tensor
@@ -63,7 +65,7 @@ class Graph(nn.Module):
         rows, columns = np.repeat(shapes[:, 1:], shapes[:, 0], axis=0).T
         junction_block, block = np.repeat(np.arange(len(rows)), rows), np.repeat(np.arange(len(rows)), columns)
         row_length, first_state = columns[junction_block], columns.cumsum() - columns
-        by_target = np.argsort(target, kind="stable")
+        by_source, by_target = np.argsort(source, kind="stable"), np.argsort(target, kind="stable")
         tables = {
             "source": source,
             "target": target,
@@ -72,6 +74,8 @@ class Graph(nn.Module):
             "position": position,
             "by_target": by_target,
             "target_start": np.searchsorted(target[by_target], np.arange(self.num_junctions)),
+            "by_source": by_source,
+            "source_start": np.searchsorted(source[by_source], np.arange(self.num_states)),
             "block": block,
             "arcs_into": members(junction_block[target], len(rows)),
             "mix_row": row_length.cumsum() - row_length,
@@ -110,6 +114,11 @@ class Automaton:
     log_arcs: Tensor
     log_mixes: tuple[Tensor, ...] = ()
     meter: Meter | None = None
+
+    def tempered(self, weight: float) -> "Automaton":
+        """The same automaton with its probabilities raised to the power `weight`."""
+        mixes = tuple(weight * mix for mix in self.log_mixes)
+        return Automaton(self.graph, weight * self.log_init, weight * self.log_arcs, mixes, self.meter)
 
     def flat_mixes(self) -> Tensor:
         """All silent steps in the layout of the graph's `mix_row` and `mix_column`."""

@@ -20,7 +20,7 @@ class RhythmModel(Saveable, ABC):
 
     @abstractmethod
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
-        """The model as an equal mixture of automata: one, or one for each metre. A given `meter` narrows them."""
+        """The model as a mixture of automata, whose `log_init` hold their shares. A given `meter` narrows them."""
 
     def fit(self, scores: Iterable[Transcription | Rhythm]) -> Self:
         """Add the counts of these scores' top voices to the tables."""
@@ -32,10 +32,6 @@ class RhythmModel(Saveable, ABC):
         """Learn from one passage. A model with tables overrides this."""
         raise NotImplementedError(f"{type(self).__name__} has no tables to fit")
 
-    def adapt(self, automaton: Automaton, counts: Sequence[Tensor]) -> Automaton:
-        """One of `automata` after seeing a piece's expected `counts` of its mixes. By default nothing is learned."""
-        return automaton
-
     def log_prob(self, values: Tensor, lengths: Tensor | None = None, *, meter: Meter | str | None = None) -> Tensor:
         """log P(values) [...] for note values [..., T] in ticks, summed over metres and positions in the bar."""
         scores = []
@@ -43,12 +39,12 @@ class RhythmModel(Saveable, ABC):
             matches = values.unsqueeze(-1) == automaton.graph.values
             evidence = Evidence.timeless(matches.to(automaton.log_init.dtype).log())
             scores.append(Trellis(automaton, evidence).log_likelihood(lengths))
-        return (torch.stack(scores) - torch.tensor(len(scores)).log()).logsumexp(0)
+        return torch.stack(scores).logsumexp(0)
 
     def sample(self, length: int, *, meter: Meter | str | None = None) -> Rhythm:
         """A rhythm of `length` note values, drawn with torch's default generator."""
         automata = self._automata(meter)
-        automaton = automata[int(torch.randint(len(automata), ()))]
+        automaton = automata[int(torch.stack([one.log_init.exp().sum() for one in automata]).multinomial(1))]
         graph = automaton.graph
         reading = Trellis(
             automaton, Evidence.timeless(automaton.log_init.new_zeros(length, len(graph.values)))

@@ -1,7 +1,6 @@
 """The default rhythm model: the next value given the metre, the position in the bar and the value before."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -40,11 +39,13 @@ _TABLES = (
     _Table(Meter(4, 4), syncopated=True),
 )
 _EIGHTHS = [bar_ticks(table.meter) // EIGHTH for table in _TABLES]
+_SYNCOPATED_SHARE = 0.005
+"""The prior of the syncopated table against a plain one. It is small because that table also fits free playing."""
 _HALVED = {"2/2": "2/4", "4/4": "2/4", "3/2": "3/4", "4/2": "4/4", "3/4": "3/8", "6/4": "6/8", "9/4": "9/8"}
 
 
 class ContextModel(RhythmModel, kind="rhythm_context"):
-    """A metrical HMM that also remembers the last value, and adapts to the rhythms that a piece repeats.
+    """A metrical HMM that also remembers the last value.
 
     Counts by position in the bar back off to counts by position in the beat, which all metres with that beat share;
     so a metre without counts of its own, such as 5/4, works too. 4/4 has a second table for syncopated music.
@@ -52,20 +53,16 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
     Args:
         meters: the metres to choose from when none is given.
         smoothing: the weight, in notes, of each coarser table against the counts of a finer one.
-        concentration: the weight, in notes, of the corpus against a piece's own counts in one context.
     """
 
     counts: Tensor
     """[8ths of all tables, phase, context, value]"""
 
-    def __init__(
-        self, meters: Sequence[str] = COMMON_METERS, smoothing: float = 50.0, concentration: float = 10.0
-    ) -> None:
+    def __init__(self, meters: Sequence[str] = COMMON_METERS, smoothing: float = 400.0) -> None:
         super().__init__()
-        if not meters or smoothing <= 0 or concentration <= 0:
-            raise InputError("the context model needs a metre, and a smoothing and concentration above 0")
-        self.meters = [str(Meter.parse(meter)) for meter in meters]
-        self.smoothing, self.concentration = smoothing, concentration
+        if not meters or smoothing <= 0:
+            raise InputError("the context model needs a metre and a smoothing above 0")
+        self.meters, self.smoothing = [str(Meter.parse(meter)) for meter in meters], smoothing
         self.register_buffer("counts", torch.zeros(sum(_EIGHTHS), len(PHASES), _CONTEXTS, len(VALUES)))
 
     def count(self, rhythm: Rhythm) -> None:
@@ -84,21 +81,10 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
         meters = [Meter.parse(text) for text in self.meters] if meter is None else [meter]
         tables = [_Table(one) for one in meters] + [t for t in _TABLES if t.syncopated and t.meter in meters]
-        return [self._automaton(table) for table in tables]
+        shares = [_SYNCOPATED_SHARE if table.syncopated else 1 for table in tables]
+        return [self._automaton(table, share / sum(shares)) for table, share in zip(tables, shares, strict=True)]
 
-    def adapt(self, automaton: Automaton, counts: Sequence[Tensor]) -> Automaton:
-        mixes = []
-        for log_mix, count in zip(automaton.log_mixes, counts, strict=True):
-            # First the values that the piece favours anywhere in the bar, then its habits in each context.
-            prior = log_mix.exp()
-            expected = (count.sum(-1, keepdim=True) * prior).sum((0, 1))
-            favour = (count.sum((0, 1)) + self.favour) / (expected + self.favour)
-            mixes.append(smoothed(count, prior * favour, self.concentration).log())
-        return replace(automaton, log_mixes=tuple(mixes))
-
-    favour = 2.0
-
-    def _automaton(self, table: _Table) -> Automaton:
+    def _automaton(self, table: _Table, share: float) -> Automaton:
         bar = bar_ticks(table.meter)
         if bar % EIGHTH:
             raise InputError(f"a bar of {table.meter} is not a whole number of 8th notes")
@@ -121,7 +107,7 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
         visits = normalised((own.sum((-2, -1)) + self.smoothing * normalised(in_beat.sum((-2, -1)) + 1)).flatten())
         # Most takes start on a downbeat; a pick-up starts wherever notes do.
         visits = (0.75 * visits + 0.25 * (torch.arange(len(visits), device=visits.device) == 0)).view(eighths, -1)
-        first = visits.unsqueeze(-1) * by_bar.squeeze(-2)
+        first = share * visits.unsqueeze(-1) * by_bar.squeeze(-2)
         columns = [torch.as_tensor(np.flatnonzero(row), device=visits.device) for row in _ALLOWED]
         log_init = torch.cat([first[:, p, kept].flatten() for p, kept in enumerate(columns)]).log()
         log_mixes = tuple(following[:, p, :, kept].log() for p, kept in enumerate(columns))

@@ -21,9 +21,9 @@ def patterns(subdivisions: tuple[int, ...]) -> tuple[Pattern, ...]:
     """The sequences of candidate values that fill a half note, each quarter of it on one grid, and the whole ones."""
     beats = {
         onsets
-        for parts in subdivisions
-        for count in range(parts + 1)
-        for onsets in itertools.combinations(range(0, TICKS, TICKS // parts), count)
+        for slots in subdivisions
+        for count in range(slots + 1)
+        for onsets in itertools.combinations(range(0, TICKS, TICKS // slots), count)
     }
     halves = ((*first, *(TICKS + tick for tick in second), HALF) for first in beats if 0 in first for second in beats)
     found = {_values(onsets) for onsets in halves}
@@ -43,6 +43,12 @@ def writable(value: int) -> bool:
 MOST_DIVISIONS = max(len(divisions(value)) for value in CANDIDATES)
 
 
+def parts(value: int) -> list[list[int]]:
+    """The two parts of each division of a note, as indices into the candidates; padded with the index past them."""
+    pairs = [[CANDIDATES.index(part) for part in pair] for pair in divisions(value)[1:]]
+    return pairs + [[len(CANDIDATES)] * 2] * (MOST_DIVISIONS - 1 - len(pairs))
+
+
 @dataclass(frozen=True)
 class Layout:
     """The automaton of a set of patterns.
@@ -59,9 +65,7 @@ class Layout:
     entering: list[list[int]]
     """For each shift, the patterns that can start with it."""
     states: list[tuple[int, int, int, bool]]
-    """Each state's pattern, its shift's index (-1 inside a pattern), its position, and whether a piece can start there."""
-    choices: list[int]
-    """The number of choices of each note (k, l)."""
+    """Each state's pattern, shift's index (-1 inside a pattern), position, and whether a piece can start there."""
 
 
 @lru_cache
@@ -78,7 +82,7 @@ def layout(subdivisions: tuple[int, ...], modifications: bool) -> Layout:
     to_junction = len(exits) - len(entries)
     arcs: list[tuple[int, int, int]] = []
     arc_choice: list[int] = []
-    choices: list[int] = []
+    first_choice = 0
 
     def inner(k: int, position: int, can_start: bool) -> int:
         states.append((k, -1, position % HALF, can_start))
@@ -100,14 +104,14 @@ def layout(subdivisions: tuple[int, ...], modifications: bool) -> Layout:
                 following = [(inner(k, end, True), 0)]
                 targets = [(following[0][0] + to_junction, 0)]
             ways = divisions(value) if modifications else [(value,)]
-            connect(sources, targets, value, MOST_DIVISIONS * len(choices))
+            connect(sources, targets, value, first_choice)
             for h, (first, second) in enumerate(ways[1:], 1):
                 middle = inner(k, end - second, False)
-                connect(sources, [(middle + to_junction, 0)], first, MOST_DIVISIONS * len(choices) + h)
+                connect(sources, [(middle + to_junction, 0)], first, first_choice + h)
                 connect([(middle, 0)], targets, second, no_choice)
-            choices.append(len(ways))
+            first_choice += MOST_DIVISIONS
             sources = following
-    return Layout(arcs, arc_choice, leaving, entering, states, choices)
+    return Layout(arcs, arc_choice, leaving, entering, states)
 
 
 def parse(onsets: Sequence[int]) -> Iterator[tuple[int, Pattern]]:

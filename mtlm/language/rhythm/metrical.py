@@ -45,13 +45,14 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
         if meter is not None and str(meter) not in self.meters:
             raise InputError(f"this metrical model has no table for {meter}; choose from {', '.join(self.meters)}")
-        return [self._automaton(one) for one in (map(Meter.parse, self.meters) if meter is None else [meter])]
+        meters = [Meter.parse(text) for text in self.meters] if meter is None else [meter]
+        return [self._automaton(one, 1 / len(meters)) for one in meters]
 
     def _counts(self, meter: Meter) -> Tensor:
         """[s, (j, s')]"""
         return self.get_buffer(f"counts_{self.meters.index(str(meter))}")
 
-    def _automaton(self, meter: Meter) -> Automaton:
+    def _automaton(self, meter: Meter, share: float) -> Automaton:
         counts, bar = self._counts(meter), bar_ticks(meter)
         position = np.array(grid(bar))
         values = np.add.outer(np.arange(self.bars) * bar, position).ravel() - position[:, None]
@@ -61,4 +62,4 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
         graph.to(counts.device)
         weights = (counts + self.smoothing) * torch.as_tensor(allowed, device=counts.device)
         log_arcs = normalised(weights)[graph.source, torch.as_tensor(column, device=counts.device)].log()
-        return Automaton(graph, normalised(weights.sum(-1)).log(), log_arcs, meter=meter)
+        return Automaton(graph, (share * normalised(weights.sum(-1))).log(), log_arcs, meter=meter)

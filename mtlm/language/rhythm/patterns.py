@@ -1,6 +1,7 @@
 """The note-pattern HMM of Nakamura, Itoyama and Yoshii (2016), with its Dirichlet priors."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -12,12 +13,14 @@ from mtlm.errors import InputError
 from mtlm.language.rhythm import inventory
 from mtlm.language.rhythm.automaton import Automaton, Graph
 from mtlm.language.rhythm.base import RhythmModel, normalised, smoothed
-from mtlm.language.rhythm.rhythm import Rhythm, bar_ticks
+from mtlm.language.rhythm.rhythm import CANDIDATES, Rhythm, bar_ticks
 from mtlm.language.rhythm.trellis import Reading
 from mtlm.music import Meter
 
 _SMOOTHING = 10.0
 """The weight, in patterns, of the coarser table when the corpus's counts become `omega`."""
+_RARE_VALUE = 0.005
+"""The share of the corpus that even an unseen value counts for."""
 
 
 class Tables(NamedTuple):
@@ -49,7 +52,8 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
 
     transition_counts: Tensor
     syncopation_counts: Tensor
-    insertion_prior: Tensor
+    value_counts: Tensor
+    parts: Tensor
     arc_choice: Tensor
     state_pattern: Tensor
     state_shift: Tensor
@@ -77,10 +81,9 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         self.graph = Graph(layout.arcs, [(1, len(k), len(j)) for k, j in blocks], position.tolist())
         self.register_buffer("transition_counts", torch.zeros(size, size))
         self.register_buffer("syncopation_counts", torch.zeros(len(blocks)))
-        choice = torch.arange(inventory.MOST_DIVISIONS)
-        possible = choice < torch.tensor(layout.choices).unsqueeze(-1)
+        self.register_buffer("value_counts", torch.zeros(len(CANDIDATES)))
         derived = {
-            "insertion_prior": torch.where(choice == 0, unchanged, divided) * possible,
+            "parts": torch.tensor([inventory.parts(value) for pattern in self.patterns for value in pattern]),
             "arc_choice": torch.tensor(layout.arc_choice),
             "state_pattern": pattern,
             "state_shift": shift,
@@ -93,10 +96,13 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
     def count(self, rhythm: Rhythm) -> None:
         if rhythm.meter is not None and (rhythm.meter.numerator % 3 == 0 or bar_ticks(rhythm.meter) % inventory.HALF):
             return
+        self.value_counts += (
+            (rhythm.values.cpu().unsqueeze(-1) == torch.tensor(CANDIDATES)).sum(0).to(self.value_counts)
+        )
         stretches = [(shift, self._index.get(values)) for shift, values in inventory.parse(rhythm.onsets.tolist())]
         steps = [
             (k * len(self.patterns) + following, inventory.SHIFTS.index(shift) if self.modifications else 0)
-            for (_, k), (shift, following) in zip(stretches, stretches[1:], strict=False)
+            for (_, k), (shift, following) in pairwise(stretches)
             if k is not None and following is not None
         ]
         columns = torch.tensor(steps, dtype=torch.long, device=self.log_start.device).view(-1, 2).T
@@ -111,12 +117,18 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         return Tables(
             self.concentration * anywhere,
             self.concentration * smoothed(counts, anywhere, _SMOOTHING),
-            self.insertion_prior,
+            self._insertion_prior(),
             vague + self.concentration * normalised(self.syncopation_counts),
         )
 
+    def _insertion_prior(self) -> Tensor:
+        """`xi`. A note's divisions share their weight by how common their parts are in the corpus, if there is one."""
+        common = pad(normalised(self.value_counts) + _RARE_VALUE, (0, 1))[self.parts].prod(-1)
+        divided = self.divided * (common > 0).sum(-1, keepdim=True) * normalised(common)
+        return pad(divided, (1, 0), value=self.unchanged)
+
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
-        return [self.automaton(Tables(*(normalised(table).log() for table in self.prior())))]
+        return [self.automaton(self.mean())]
 
     def automaton(self, tables: Tables) -> Automaton:
         """The automaton with these log probabilities."""
@@ -130,6 +142,11 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
             tuple((block + shift).unflatten(-1, shape) for (block, shape), shift in zip(blocks, shifts, strict=True)),
         )
 
+    def mean(self, counts: Tables | None = None) -> Tables:
+        """The logarithms of the tables' means, under the prior or after a piece's `counts`."""
+        pairs = zip(self.prior(), counts or (0, 0, 0, 0), strict=True)
+        return Tables(*(normalised(prior + seen).log() for prior, seen in pairs))
+
     def draw(self, counts: Tables) -> Tables:
         """Log probabilities from the posterior after a piece's `counts`."""
         pairs = zip(self.prior(), counts, strict=True)
@@ -139,7 +156,7 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         """How often a path takes each choice."""
         size, dtype = len(self.patterns), self.log_start.dtype
         pattern, shift = self.state_pattern[reading.states], self.state_shift[reading.states[..., 1:]]
-        choice, choices = self.arc_choice[reading.arcs], self.insertion_prior.numel()
+        choice, choices = self.arc_choice[reading.arcs], len(self.parts) * inventory.MOST_DIVISIONS
 
         def tally(cells: Tensor, counted: Tensor, *shape: int) -> Tensor:
             table = torch.zeros(*cells.shape[:-1], *shape, dtype=dtype, device=cells.device)
@@ -149,6 +166,6 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         return Tables(
             tally(pattern[..., :1], pattern[..., :1] >= 0, size),
             tally(pattern[..., :-1] * size + pattern[..., 1:], shift >= 0, size, size),
-            tally(choice, choice < choices, *self.insertion_prior.shape),
+            tally(choice, choice < choices, len(self.parts), inventory.MOST_DIVISIONS),
             tally(shift, shift >= 0, len(self.syncopation_counts)),
         )

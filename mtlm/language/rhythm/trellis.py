@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from mtlm import inference
 from mtlm.inference import SUM, Semiring, Transition
 from mtlm.inference.semirings import exp_, finite_max, gumbel_
 from mtlm.inference.transitions import pick, pick_row
 from mtlm.language.rhythm.automaton import Automaton
+from mtlm.language.rhythm.playing import play_arcs
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +89,15 @@ class Trellis(Transition):
         """A path drawn from the posterior."""
         return self._reading(*inference.filter_and_sample(*self.chain(), check=check), draw=True)
 
-    def expectations(self, count: bool = True) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The posterior of each arc at each interval [T, A] and, if `count`, the expected uses of the mixes' entries."""
+    def arc_posteriors(self) -> Tensor:
+        """[T, A]: the probability that each arc plays each interval."""
         with torch.inference_mode(False), torch.enable_grad():
             cues = self.evidence.log_cues
             if cues is None:
                 cues = self.automaton.log_arcs.new_zeros(self.evidence.log_emit.shape[-3], len(self.graph.source))
             cues = cues.clone().requires_grad_()
-            mixes = [mix.clone().requires_grad_(count) for mix in self.automaton.log_mixes]
-            trellis = Trellis(replace(self.automaton, log_mixes=tuple(mixes)), replace(self.evidence, log_cues=cues))
-            arcs, *counts = torch.autograd.grad(trellis.log_likelihood().sum(), [cues, *mixes] if count else [cues])
-        return arcs, tuple(counts)
+            total = Trellis(self.automaton, replace(self.evidence, log_cues=cues)).log_likelihood().sum()
+            return torch.autograd.grad(total, cues)[0]
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         # Products of plain matrices are far quicker than those of batches of one.
@@ -130,9 +128,7 @@ class Trellis(Transition):
 
     @cached_property
     def _arc_weights(self) -> tuple[Tensor, ...]:
-        """Each step's probabilities: [..., A], or if the whole batch shares them, [A] in the order of the targets."""
-        weights = _unbatched(_exp(self._timed_arcs))
-        return self._steps(weights.index_select(-1, self.graph.by_target) if weights.dim() == 2 else weights)
+        return self._steps(_unbatched(_exp(self._timed_arcs)))
 
     @cached_property
     def _flat_mixes(self) -> Tensor:
@@ -149,21 +145,8 @@ class Trellis(Transition):
     def _sum(self, scores: Tensor, t: int) -> Tensor:
         graph, (emit, emit_shift, walk, mixes) = self.graph, self._probabilities
         shift = finite_max(scores, (-2, -1))
-        states, weights = exp_(scores - shift), self._arc_weights[t]
-        if not graph.one_arc_each:
-            states = _rows(states, graph.source)
-        played = _rows(emit[t].expand(*states.shape[:-2], -1, -1), graph.symbol).mul_(states)
-        shared = weights.dim() == 1
-        rows = (played if shared else played * weights.unsqueeze(-1)).movedim(-2, 0)
-        # The fastest weighted sum over ragged groups that torch has.
-        junctions = embedding_bag(
-            graph.by_target,
-            rows.flatten(1),
-            graph.target_start,
-            mode="sum",
-            per_sample_weights=weights if shared else None,
-        )
-        *groups, plain = (junctions.unflatten(1, rows.shape[1:]).movedim(0, -2) @ walk[t]).split(self._sizes, -2)
+        junctions = play_arcs(graph, exp_(scores - shift), emit[t], self._arc_weights[t])
+        *groups, plain = (junctions @ walk[t]).split(self._sizes, -2)
         entered = [
             mix @ group if mix.dim() == 2 else (mix @ group.unflatten(-2, (b, c))).flatten(-3, -2)
             for mix, group, (b, c, _) in zip(mixes, groups, graph.mixes, strict=True)
@@ -172,16 +155,15 @@ class Trellis(Transition):
 
     def _max(self, scores: Tensor, t: int) -> Tensor:
         graph = self.graph
-        emit = _rows(self.evidence.log_emit[..., t, :, :], graph.symbol)
-        played = (_rows(scores, graph.source) + emit).add_(self.log_arcs[t].unsqueeze(-1))
+        emit = self.evidence.log_emit[..., t, :, :].index_select(-2, graph.symbol)
+        played = (scores.index_select(-2, graph.source) + emit).add_(self.log_arcs[t].unsqueeze(-1))
         junctions = played.new_full((*played.shape[:-2], graph.num_junctions, self.num_tempi), -torch.inf)
         junctions.scatter_reduce_(-2, graph.target.unsqueeze(-1).expand_as(played), played, "amax")
-        # In pieces that fit a CPU's cache.
-        pieces = junctions.split(max(1, 2**18 // self.num_tempi**2) if junctions.is_cpu else graph.num_junctions, -2)
-        junctions = torch.cat([(piece.unsqueeze(-1) + self.evidence.log_walk[t]).amax(-2) for piece in pieces], -2)
+        # With the long axis last, where torch vectorises.
+        junctions = (junctions.mT.contiguous().unsqueeze(-2) + self.evidence.log_walk[t].unsqueeze(-1)).amax(-3).mT
         *groups, plain = junctions.split(self._sizes, -2)
         entered = [
-            (mix.mT.unsqueeze(-1) + group.unflatten(-2, (b, 1, c))).amax(-2).flatten(-3, -2)
+            (group.unflatten(-2, (b, c)).unsqueeze(-1).contiguous() + mix.unsqueeze(-2)).amax(-3).mT.flatten(-3, -2)
             for mix, group, (b, c, _) in zip(self.automaton.log_mixes, groups, graph.mixes, strict=True)
         ]
         return torch.cat([*entered, plain], -2)
@@ -209,12 +191,6 @@ class Trellis(Transition):
 def _unbatched(tensor: Tensor, dims: int = 2) -> Tensor:
     """`tensor` with its last `dims` dimensions alone, if the others have size 1."""
     return tensor.reshape(tensor.shape[-dims:]) if tensor.shape[:-dims].numel() == 1 else tensor
-
-
-def _rows(table: Tensor, index: Tensor) -> Tensor:
-    """`table[..., index, :]`. Selecting along the first dimension is several times faster than along another."""
-    rows = table.movedim(-2, 0)
-    return rows.flatten(1).index_select(0, index).view(-1, *rows.shape[1:]).movedim(0, -2)
 
 
 def _exp(scores: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class CueNetwork(Saveable, kind="rhythm_cues"):
         self.register_buffer("log_value_prior", torch.zeros(values))
 
     def forward(self, intervals: Tensor, pitch: Tensor) -> Cues:
-        """Log likelihood ratios for `intervals` [B, T] in seconds between notes of `pitch` [B, T + 1]."""
+        """The posteriors for `intervals` [B, T] in seconds between notes of `pitch` [B, T + 1]."""
         notes = self.embed(features(intervals, pitch))
         scores = self.read_out(torch.cat([notes, self.recurrent(notes)[0]], -1))
         place, value = scores.split([self.places, self.values], -1)

@@ -131,47 +131,57 @@ class ExpressiveTiming(Timing):
 
     Args:
         noise: the scale of the error of any interval, in seconds.
-        stretch: the scale of the error that grows with the interval, as a share of it.
+        spread: that of an error whose variance grows with the interval, in seconds for an interval of one second.
+        stretch: that of an error in proportion to the interval, as a share of it.
+        contrast: how much a note beside a far longer one is drawn out, and is less sure, as a share of it.
         freedom: the Student-t's degrees of freedom.
         drift: the standard deviation of log tempo after one second.
-        linger: the log of the factor by which the note before a much longer one is drawn out.
-        pauses: the chance that the player waits after a note of a second or more; a shorter note has less.
+        pauses: the weight of the player's holding back after a note of a second or more; a shorter note has less.
     """
 
-    _PLAYERS = ((1.0, 1.0), (0.6, 0.6), (1.6, 0.3), (0.9, 0.3), (0.4, 0.2), (0.12, 0.08))
-    """The kinds of player that `adapt` chooses from: factors on `noise`, and on `stretch`, `drift` and `linger`."""
+    _PLAYERS = ((1.0, 1.0), (6.0, 0.1), (3.0, 0.1), (1.0, 0.1))
+    """The players that `adapt` chooses from, one free and three steady: factors on `noise` and on the expression."""
+    _WAITS = 1e-4
+    """The density, in log time, of a wait of any length after a note of a second or more."""
     _JUMPS = 1e-5
     """The chance after a second of a sudden change of tempo."""
 
     def __init__(
         self,
-        noise: float = 0.018,
-        stretch: float = 0.08,
-        freedom: float = 4.0,
+        noise: float = 0.005,
+        spread: float = 0.04,
+        stretch: float = 0.03,
+        contrast: float = 0.1,
+        freedom: float = 2.5,
         drift: float = 0.02,
-        linger: float = 0.08,
-        pauses: float = 0.02,
+        pauses: float = 0.1,
         slowest: float = 32.0,
         fastest: float = 250.0,
-        steps: int = 36,
+        steps: int = 48,
     ) -> None:
         super().__init__(slowest, fastest, steps)
-        if min(noise, stretch, freedom, drift) <= 0 or not 0 < pauses < 1:
-            raise InputError("noise, stretch, freedom and drift must be above 0, and pauses between 0 and 1")
-        self.noise, self.stretch, self.freedom = noise, stretch, freedom
-        self.drift, self.linger, self.pauses = drift, linger, pauses
+        if min(noise, freedom, drift, pauses) <= 0 or min(spread, stretch, contrast) < 0:
+            raise InputError("noise, freedom, drift and pauses must be above 0, and no scale of the timing below 0")
+        self.noise, self.spread, self.stretch, self.contrast = noise, spread, stretch, contrast
+        self.freedom, self.drift, self.pauses = freedom, drift, pauses
 
     def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
-        # Judging by the next interval as played, and not as written, keeps the chain first-order.
-        growth = intervals.log().diff(append=intervals[..., -1:].log()).clamp(0, 1)[..., None, None]
-        intervals, written, nu = intervals[..., None, None], values.unsqueeze(-1) * self.tempi, self.freedom
-        excess = intervals.log() - self.linger * growth - written.log()
-        variance = self.stretch**2 + self.noise**2 / (written * intervals)
+        # Scales that depend on the intervals as played, and not as written, keep the chain first-order.
+        length, nu = intervals.log()[..., None, None], self.freedom
+        before_longer = length.diff(dim=-3, append=length[..., -1:, :, :]).clamp(0, 1)
+        after_longer = (-length.diff(dim=-3, prepend=length[..., :1, :, :])).clamp(0, 1)
+        drawn_out = self.contrast * (1.2 * before_longer + torch.minimum(before_longer, after_longer))
+        variance = self._variance(length.exp()) + self.contrast**2 * (before_longer**2 + after_longer**2)
+        excess = length - drawn_out - (values.unsqueeze(-1) * self.tempi).log()
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(nu * math.pi)
         played = constant - 0.5 * variance.log() - (nu + 1) / 2 * (excess**2 / (nu * variance)).log1p()
-        # The log of the factor by which a pause stretches a note is exponential, with a soft edge.
-        waited = (2 * self.pauses * written.clamp_max(1)).log() + torch.minimum(-2 * excess, 20 * excess)
-        return torch.logaddexp(played, waited) - intervals.log()
+        # The log of the factor by which a pause stretches a note is exponential, with a soft edge and a flat tail.
+        held_back = (math.log(4 * self.pauses) - 4 * excess.clamp_min(0)).clamp_min(math.log(self._WAITS))
+        return torch.logaddexp(played, held_back + 20 * excess.clamp(-2, 0) + length.clamp_max(0)) - length
+
+    def _variance(self, seconds: Tensor) -> Tensor:
+        """The squared scale of the log of an interval."""
+        return self.stretch**2 + self.spread**2 / seconds + (self.noise / seconds) ** 2
 
     def log_walk(self, intervals: Tensor) -> Tensor:
         step = (self.tempi / self.tempi.unsqueeze(-1)).log().abs()
@@ -189,7 +199,7 @@ class ExpressiveTiming(Timing):
             margin = 1.05 + 0.1 * expression
             player = self.between(tempi.min() / margin, tempi.max() * margin, 20)
             player.noise *= noise
-            for name in ("stretch", "drift", "linger"):
+            for name in ("spread", "stretch", "contrast", "drift", "pauses"):
                 setattr(player, name, getattr(self, name) * expression)
             players.append(player)
         return players[int(torch.stack([player.log_likelihood(intervals, values) for player in players]).argmax())]
@@ -197,7 +207,7 @@ class ExpressiveTiming(Timing):
     def _play(self, values: Tensor, tempi: Tensor) -> Tensor:
         written = values * tempi
         error = torch.distributions.StudentT(torch.full_like(written, self.freedom), validate_args=False).sample()
-        return written * (error * (self.stretch**2 + (self.noise / written) ** 2).sqrt()).exp()
+        return written * (error * self._variance(written).sqrt()).exp()
 
     def _drift(self, tempo: Tensor, interval: Tensor) -> Tensor:
         return tempo * (self.drift * interval.sqrt() * torch.randn_like(tempo)).exp()

@@ -14,7 +14,7 @@ from mtlm.language.rhythm import TICKS, Automaton, Rhythm
 from mtlm.language.rhythm.context import VALUES
 from mtlm.language.rhythm.rhythm import COMMON_METERS, as_rhythms, bar_ticks, grid
 from mtlm.music import Meter, Transcription
-from mtlm.observation.rhythm.cues import CueNetwork, Cues
+from mtlm.observation.rhythm.cues import CueNetwork
 from mtlm.observation.rhythm.player import perform
 
 _METERS = [Meter.parse(text) for text in COMMON_METERS]
@@ -38,20 +38,23 @@ _REWRITTEN = {
 _EXCERPT, _BATCH = 56, 32
 
 
-PLACE_WEIGHT, VALUE_WEIGHT, PRIOR_SHARE = 0.3, 0.3, 0.5
+_PLACE_WEIGHT, _VALUE_WEIGHT = 0.15, 0.1
 """Neighbouring notes' posteriors rest on the same evidence, so each counts for a share of one observation."""
 
 
-def weigh_arcs(network: CueNetwork, cues: Cues, automaton: Automaton) -> Tensor:
-    """[T, A]: what the `cues` of one take say for each arc at each note."""
-    graph, device = automaton.graph, cues.value.device
-    classes = torch.searchsorted(torch.as_tensor(VALUES, device=device), graph.values).clamp_max(len(VALUES) - 1)
-    weights = VALUE_WEIGHT * (cues.value - PRIOR_SHARE * network.log_value_prior)[:, classes[graph.symbol]]
-    if automaton.meter is None or graph.position is None:
-        return weights
-    alike = _alike(automaton.meter).to(cues.place)
-    posterior, prior = (log_prob.exp() @ alike + 1e-6 for log_prob in (cues.place, network.log_place_prior))
-    return weights + PLACE_WEIGHT * (posterior.log() - PRIOR_SHARE * prior.log())[:, graph.position[graph.source]]
+def weigh_values(network: CueNetwork, log_value: Tensor, values: Tensor) -> Tensor:
+    """[T, X]: what the network's posteriors of value [T, classes] say for each of `values` [X] in ticks."""
+    classes = torch.searchsorted(torch.as_tensor(VALUES, device=values.device), values).clamp_max(len(VALUES) - 1)
+    return _VALUE_WEIGHT * (log_value - network.log_value_prior)[:, classes]
+
+
+def weigh_arcs(network: CueNetwork, log_place: Tensor, automaton: Automaton) -> Tensor:
+    """[T, A]: what the network's posteriors of place [T, P] say for each arc of an automaton with a metre."""
+    graph = automaton.graph
+    assert automaton.meter is not None and graph.position is not None
+    alike = _alike(automaton.meter).to(log_place)
+    posterior, prior = (log_prob.exp() @ alike + 1e-6 for log_prob in (log_place, network.log_place_prior))
+    return _PLACE_WEIGHT * (posterior / prior).log()[:, graph.position[graph.source]]
 
 
 def _alike(meter: Meter) -> Tensor:

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.io import load_model, read_midi
-from mtlm.language.rhythm import TICKS, Automaton, PatternModel, RhythmModel
+from mtlm.language.rhythm import TICKS, Automaton, PatternModel, Rhythm, RhythmModel
 from mtlm.language.rhythm.base import written
 from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.language.rhythm.trellis import Evidence, Reading, Trellis
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.observation.rhythm import CueNetwork, ExpressiveTiming, Timing
-from mtlm.observation.rhythm.cues import Cues
 from mtlm.systems.base import Gibbs, Method, Transcriber, Viterbi
-from mtlm.systems.rhythm.cues import weigh_arcs
+from mtlm.systems.rhythm.bars import place_bars
+from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.events import Events
-from mtlm.systems.rhythm.learning import sample_tables
+from mtlm.systems.rhythm.learning import learned, sample_counts
 from mtlm.systems.rhythm.particles import ParticleFilter, Particles
 
 _METER_NOTES = 300
@@ -42,7 +42,9 @@ class RhythmTranscriber(Transcriber):
         language: a rhythm model, the name of a shipped table, or the path of a saved one.
         timing: how values are played; by default `ExpressiveTiming()`.
         cues: a cue network, a shipped one's name or a saved one's path; None reads the timing alone.
-        adapt: read twice, the second time with the player's own precision and the piece's own rhythms.
+        adapt: read twice, the second time with the player's own precision.
+        language_weight: the power to which the language model's probabilities are raised. Under 1, it is less apt to
+            trade the timing for a more usual rhythm.
     """
 
     system = "rhythm"
@@ -51,14 +53,17 @@ class RhythmTranscriber(Transcriber):
         self,
         language: RhythmModel | str | Path = "rhythm_context",
         timing: Timing | None = None,
-        cues: CueNetwork | str | Path | None = None,
+        cues: CueNetwork | str | Path | None = "rhythm_cues",
         adapt: bool = True,
+        language_weight: float = 0.75,
     ) -> None:
         super().__init__()
+        if not 0 < language_weight < math.inf:
+            raise InputError(f"language_weight must be above 0, not {language_weight}")
         self.language = language if isinstance(language, RhythmModel) else load_model(language, RhythmModel)
         self.timing = ExpressiveTiming() if timing is None else timing
         self.cues = load_model(cues, CueNetwork) if isinstance(cues, str | Path) else cues
-        self.adapt = adapt
+        self.adapt, self.language_weight = adapt, language_weight
 
     def methods(self) -> tuple[Method, ...]:
         if isinstance(self.language, PatternModel):
@@ -83,49 +88,55 @@ class RhythmTranscriber(Transcriber):
         if tempo is not None:
             timing = timing.between(60 / tempo / _GIVEN_RANGE, 60 / tempo * _GIVEN_RANGE, 20)
 
-        automaton, *others = automata = self.language.automata(meter)
-        if others:
-            evidence = torch.stack([take.trellis(one, timing, _METER_NOTES).log_likelihood() for one in automata])
-            automaton = automata[int(evidence.argmax())]
+        automata = self.language.automata(meter)
         if isinstance(self.language, PatternModel) and isinstance(inference, Gibbs):
-            run = sample_tables(self.language, take.trellis(automaton, timing).evidence, inference, progress)
-            automaton, diagnostics, inference = (
-                self.language.automaton(run.best[0]),
-                {"r_hat": float(run.r_hat)},
-                Viterbi(),
-            )
+            run = sample_counts(self.language, take.trellis(automata[0], timing).evidence, inference, progress)
+            automata, inference = [self.language.automaton(learned(self.language, run))], Viterbi()
+            diagnostics["r_hat"] = float(run.r_hat)
+        automaton, reading = _read(take, [one.tempered(self.language_weight) for one in automata], timing, inference)
+        if self.adapt:
+            quarters = _values(automaton, reading).to(take.intervals.dtype) / TICKS
+            timing = timing.adapt(take.intervals, quarters, timing.tempi[reading.tempi[:-1]])
+            reading = _decode(take.trellis(automaton, timing), inference)
+        confidence = _confidence(take.trellis(automaton, timing), reading)
 
-        reading = _decode(take.trellis(automaton, timing), inference)
-        if self.adapt:
-            values = _values(automaton, reading).to(take.intervals.dtype) / TICKS
-            timing = timing.adapt(take.intervals, values, timing.tempi[reading.tempi[:-1]])
-        posterior, counts = _expectations(take.trellis(automaton, timing), reading, self.adapt)
-        if self.adapt:
-            reading = _decode(take.trellis(self.language.adapt(automaton, counts), timing), inference)
-        confidence = posterior.gather(-1, automaton.graph.symbol[reading.arcs].unsqueeze(-1)).squeeze(-1)
-        result = _transcription(events, automaton, reading, timing, confidence, meter)
-        return replace(result, diagnostics=diagnostics)
+        values, tempi = _values(automaton, reading), timing.tempi[reading.tempi]
+        if self.cues is not None and automaton.meter is not None and automaton.graph.position is not None:
+            rhythm = place_bars(automata, self.cues, values, take.pitch, tempi.mean())
+        else:
+            rhythm = written(automaton, reading.states[:1], values)
+        result = _transcription(events, rhythm, rhythm.meter or meter or Meter(4, 4), tempi, confidence)
+        return replace(result, log_prob=float(reading.log_prob), diagnostics=diagnostics)
 
 
 class _Take:
     """One performance, on the device and in the dtype of `like`, as evidence for any automaton."""
 
     def __init__(self, events: Events, like: Tensor, tempo: float | None, network: CueNetwork | None) -> None:
-        self.intervals, self.network = events.onset_s.diff().to(like), network
+        self.intervals, self.pitch, self.network = events.onset_s.diff().to(like), events.pitch.to(like.device), network
         self.centre, self.spread = (_USUAL_TEMPO, _TEMPO_SPREAD) if tempo is None else (tempo, _GIVEN_SPREAD)
         if network is not None:
             # Played back at a usual tempo, a take suggests the values that the given tempo implies.
-            heard = self.intervals * (self.centre / _USUAL_TEMPO)
-            self.cues = Cues(*(each[0] for each in network(heard[None], events.pitch.to(like.device)[None])))
+            self.log_value = network(self.intervals[None] * (self.centre / _USUAL_TEMPO), self.pitch[None]).value[0]
 
     def trellis(self, automaton: Automaton, timing: Timing, length: int | None = None) -> Trellis:
         """The trellis of the first `length` intervals."""
-        intervals, log_cues = self.intervals[:length], None
+        intervals, values = self.intervals[:length], automaton.graph.values
         log_tempo = -0.5 * ((timing.tempi.log() - math.log(60 / self.centre)) / self.spread) ** 2
-        log_emit = timing.log_emit(intervals, automaton.graph.values.to(intervals.dtype) / TICKS)
+        log_emit = timing.log_emit(intervals, values.to(intervals.dtype) / TICKS)
         if self.network is not None:
-            log_cues = weigh_arcs(self.network, Cues(*(each[:length] for each in self.cues)), automaton)
-        return Trellis(automaton, Evidence(log_emit, log_tempo.log_softmax(0), timing.log_walk(intervals), log_cues))
+            log_emit = log_emit + weigh_values(self.network, self.log_value[:length], values).unsqueeze(-1)
+        return Trellis(automaton, Evidence(log_emit, log_tempo.log_softmax(0), timing.log_walk(intervals)))
+
+
+def _read(take: _Take, automata: list[Automaton], timing: Timing, inference: Method) -> tuple[Automaton, Reading]:
+    """The automaton with the best reading of the take's opening, and its reading of the whole."""
+    length = _METER_NOTES if len(automata) > 1 else None
+    readings = [_decode(take.trellis(automaton, timing, length), inference) for automaton in automata]
+    best = int(torch.stack([reading.log_prob for reading in readings]).argmax())
+    if len(readings[best].arcs) == len(take.intervals):
+        return automata[best], readings[best]
+    return automata[best], _decode(take.trellis(automata[best], timing), inference)
 
 
 def _decode(trellis: Trellis, inference: Method) -> Reading:
@@ -152,35 +163,30 @@ def _values(automaton: Automaton, reading: Reading) -> Tensor:
     return automaton.graph.values[automaton.graph.symbol[reading.arcs]]
 
 
-def _expectations(trellis: Trellis, reading: Reading, count: bool) -> tuple[Tensor, list[Tensor]]:
-    """The posterior of each value at each interval [T, X], and if `count` the expected uses of the mixes."""
+def _confidence(trellis: Trellis, reading: Reading) -> Tensor:
+    """[T]: the posterior probability of each value of the reading."""
     automaton, graph = trellis.automaton, trellis.graph
-    posteriors, counts = [], []
+    posteriors = []
     for start in range(0, len(reading.arcs), _WINDOW):
         evidence = trellis.evidence[start : start + _WINDOW + _LOOKAHEAD]
         if start:
             pinned = torch.full_like(automaton.log_init, -torch.inf).scatter(0, reading.states[start : start + 1], 0.0)
-            automaton, evidence = (
-                replace(automaton, log_init=pinned),
-                replace(evidence, log_tempo=0 * evidence.log_tempo),
-            )
-        arcs, mixes = Trellis(automaton, evidence).expectations(count)
-        posteriors.append(arcs.new_zeros(len(arcs), len(graph.values)).index_add(1, graph.symbol, arcs)[:_WINDOW])
-        counts.append(mixes)
-    return torch.cat(posteriors).clamp(0, 1), [torch.stack(each).sum(0) for each in zip(*counts, strict=True)]
+            automaton = replace(automaton, log_init=pinned)
+            evidence = replace(evidence, log_tempo=0 * evidence.log_tempo)
+        arcs = Trellis(automaton, evidence).arc_posteriors()[:_WINDOW]
+        same_value = graph.symbol == graph.symbol[reading.arcs[start : start + _WINDOW]].unsqueeze(-1)
+        posteriors.append((arcs * same_value).sum(-1))
+    return torch.cat(posteriors).clamp(0, 1)
 
 
-def _transcription(
-    events: Events, automaton: Automaton, reading: Reading, timing: Timing, confidence: Tensor, meter: Meter | None
-) -> Transcription:
-    meter = automaton.meter or meter or Meter(4, 4)
-    tempi, intervals = timing.tempi[reading.tempi].cpu().double(), events.onset_s.diff()
-    values, played = _values(automaton, reading).cpu(), intervals / tempi[:-1] * TICKS
+def _transcription(events: Events, rhythm: Rhythm, meter: Meter, tempi: Tensor, confidence: Tensor) -> Transcription:
+    onsets, tempi, intervals = rhythm.onsets.cpu(), tempi.cpu().double(), events.onset_s.diff()
+    values, played = onsets.diff(), intervals / tempi[:-1] * TICKS
     in_time = (played / values).log().abs() < 0.5
     in_time |= ~in_time.any()
-    tempo = 60 * values[in_time].sum() / TICKS / intervals[in_time].sum()
+    tempo = 60 * values[in_time].sum().double() / TICKS / intervals[in_time].sum()
     # A silence longer than any note value gets the whole bars that it lacks.
     bars = ((played - values) / bar_ticks(meter)).round().long().clamp_min(0) * (played > LONGEST)
-    rhythm = written(automaton, reading.states[:1], (values + bars * bar_ticks(meter)).to(reading.states.device))
-    notes = events.written(replace(rhythm, onsets=rhythm.onsets.cpu()), meter, tempi, confidence.cpu().double())
-    return Transcription(notes, meter=meter, tempo=float(tempo), log_prob=float(reading.log_prob))
+    onsets = torch.cat([onsets[:1], values + bars * bar_ticks(meter)]).cumsum(0)
+    notes = events.written(Rhythm(onsets), meter, tempi, confidence.cpu().double())
+    return Transcription(notes, meter=meter, tempo=float(tempo))

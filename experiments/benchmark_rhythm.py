@@ -1,0 +1,48 @@
+"""Time against playing time, peak memory, and growth with length, on a take drawn from the shipped model.
+
+python experiments/benchmark_rhythm.py [device=cuda] [notes=100] [sweeps=100]
+"""
+
+import torch
+from timing import best_time, peak_memory_gb, settings
+
+from mtlm.language.rhythm import TICKS
+from mtlm.music import Notes
+from mtlm.observation.rhythm import GaussianTiming
+from mtlm.seeding import seeded
+from mtlm.systems import Gibbs
+from mtlm.systems.rhythm import Particles, RhythmTranscriber
+
+NOTES_A_SECOND = 3.3
+"""The mean pace of the real performances."""
+
+options = settings(notes=100, sweeps=100)
+default = RhythmTranscriber().to(options.device)
+full = RhythmTranscriber("rhythm_patterns", GaussianTiming(), cues=None, adapt=False, language_weight=1)
+full.to(options.device)
+
+
+def take(notes: int) -> Notes:
+    with seeded(0, options.device):
+        intervals = default.timing.sample(full.language.sample(notes).values / TICKS).cpu().double()
+        intervals /= intervals.mean() * NOTES_A_SECOND
+        return Notes(intervals.cumsum(0) - intervals, intervals.cumsum(0), torch.randint(60, 72, (notes,)))
+
+
+def report(name: str, seconds: float, notes: int) -> None:
+    share = seconds / (notes / NOTES_A_SECOND)
+    print(f"{name:<42}{seconds:7.2f} s  {share:6.3f} of playing time  peak {peak_memory_gb():.2f} GB", flush=True)
+
+
+short, long = take(options.notes), take(10 * options.notes)
+report("default, first call", best_time(lambda: default.transcribe(short), options.device, 1), options.notes)
+once = best_time(lambda: default.transcribe(short), options.device)
+report("default", once, options.notes)
+for name, method in [
+    (f"patterns, {options.sweeps} Gibbs sweeps", Gibbs(options.sweeps)),
+    ("patterns, 3 Gibbs sweeps", Gibbs(3)),
+    ("patterns, 3 sweeps of 1000 particles", Particles(3)),
+]:
+    report(name, best_time(lambda method=method: full.transcribe(short, method), options.device, 1), options.notes)
+tenfold = best_time(lambda: default.transcribe(long), options.device, 1)
+report(f"default, ten times the notes: {tenfold / once:.1f} x", tenfold, 10 * options.notes)
