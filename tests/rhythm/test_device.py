@@ -22,7 +22,7 @@ VALUES = [1, 0.5, 0.5, 1.5, 0.5, 1, 1, 2]
 def test_transcribing_stays_on_the_device(build, inference):
     model, take = build(), play(VALUES, jitter=0.01)
     expected = model.transcribe(take, inference, meter="2/4")
-    with simulated_cuda() as device:
+    with simulated_cuda() as device, torch.backends.cudnn.flags(enabled=False):
         result = model.to(device).transcribe(take, inference, meter="2/4")
     assert values_of(result) == values_of(expected)
 

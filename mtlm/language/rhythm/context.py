@@ -106,7 +106,7 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
 
         visits = normalised((own.sum((-2, -1)) + self.smoothing * normalised(in_beat.sum((-2, -1)) + 1)).flatten())
         # Most takes start on a downbeat; a pick-up starts wherever notes do.
-        visits = (0.75 * visits + 0.25 * (torch.arange(len(visits), device=visits.device) == 0)).view(eighths, -1)
+        visits = (0.5 * visits + 0.5 * (torch.arange(len(visits), device=visits.device) == 0)).view(eighths, -1)
         first = share * visits.unsqueeze(-1) * by_bar.squeeze(-2)
         columns = [torch.as_tensor(np.flatnonzero(row), device=visits.device) for row in _ALLOWED]
         log_init = torch.cat([first[:, p, kept].flatten() for p, kept in enumerate(columns)]).log()

@@ -63,6 +63,10 @@ class Timing(nn.Module, ABC):
         """The model for this player, after a first reading of the `intervals` as `values` at `tempi`, all [T]."""
         return self
 
+    def steady(self) -> Self | None:
+        """The model of a player who keeps strict time, if this one describes a freer player."""
+        return None
+
     def log_likelihood(self, intervals: Tensor, values: Tensor, lengths: Tensor | None = None) -> Tensor:
         """log p(intervals | values) [...] for two tensors [..., T], summed over the paths of the tempo."""
         log_emit = self.log_emit(intervals, values.unsqueeze(-1)).squeeze(-2)
@@ -197,12 +201,22 @@ class ExpressiveTiming(Timing):
         players = []
         for noise, expression in self._PLAYERS:
             margin = 1.05 + 0.1 * expression
-            player = self.between(tempi.min() / margin, tempi.max() * margin, 20)
-            player.noise *= noise
-            for name in ("spread", "stretch", "contrast", "drift", "pauses"):
-                setattr(player, name, getattr(self, name) * expression)
-            players.append(player)
-        return players[int(torch.stack([player.log_likelihood(intervals, values) for player in players]).argmax())]
+            players.append(self.between(tempi.min() / margin, tempi.max() * margin, 20)._scale(noise, expression))
+        scores = torch.stack([player.log_likelihood(intervals, values) for player in players])
+        # A reading was chosen to fit, so it looks steadier than the playing was.
+        scores[0] += 0.15 * len(intervals)
+        return players[int(scores.argmax())]
+
+    def steady(self) -> Self:
+        player = copy.deepcopy(self)._scale(3.0, 0.1)
+        player.stretch = math.log(self.fastest / self.slowest) / self.steps / 3  # It must span a cell of the grid.
+        return player
+
+    def _scale(self, noise: float, expression: float) -> Self:
+        self.noise *= noise
+        for name in ("spread", "stretch", "contrast", "drift", "pauses"):
+            setattr(self, name, getattr(self, name) * expression)
+        return self
 
     def _play(self, values: Tensor, tempi: Tensor) -> Tensor:
         written = values * tempi

@@ -33,4 +33,6 @@ def place_bars(
         evidence = replace(Evidence.timeless(matches.log()), log_cues=weigh_arcs(network, log_place, automaton))
         trellises.append(Trellis(automaton, evidence))
     best = trellises[int(torch.stack([trellis.log_likelihood() for trellis in trellises]).argmax())]
-    return written(best.automaton, best.viterbi().states[:1], values)
+    rhythm = written(best.automaton, best.viterbi().states[:1], values)
+    # Equal notes hold no sign of a pick-up.
+    return replace(rhythm, onsets=rhythm.onsets - rhythm.onsets[:1] * (values == values[:1]).all())

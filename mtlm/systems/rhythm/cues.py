@@ -54,7 +54,7 @@ def weigh_arcs(network: CueNetwork, log_place: Tensor, automaton: Automaton) -> 
     assert automaton.meter is not None and graph.position is not None
     alike = _alike(automaton.meter).to(log_place)
     posterior, prior = (log_prob.exp() @ alike + 1e-6 for log_prob in (log_place, network.log_place_prior))
-    return _PLACE_WEIGHT * (posterior / prior).log()[:, graph.position[graph.source]]
+    return _PLACE_WEIGHT * (posterior / prior).clamp_min(0.1).log()[:, graph.position[graph.source]]
 
 
 def _alike(meter: Meter) -> Tensor:

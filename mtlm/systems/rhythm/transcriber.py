@@ -26,7 +26,7 @@ _METER_NOTES = 300
 """The metre is chosen on this many notes from the start."""
 _WINDOW, _LOOKAHEAD = 400, 16
 """Posteriors are taken over windows of notes, which bounds the memory that their gradients need."""
-_USUAL_TEMPO, _TEMPO_SPREAD, _GIVEN_SPREAD = 100.0, 0.45, 0.1
+_USUAL_TEMPO, _TEMPO_SPREAD, _GIVEN_SPREAD = 100.0, 0.3, 0.1
 """The log-normal prior of the first tempo, and its spread around a tempo that is given."""
 _GIVEN_RANGE = 1.35
 """The factor by which a take may depart from a given tempo: less than that between two ways to write it."""
@@ -93,7 +93,11 @@ class RhythmTranscriber(Transcriber):
             run = sample_counts(self.language, take.trellis(automata[0], timing).evidence, inference, progress)
             automata, inference = [self.language.automaton(learned(self.language, run))], Viterbi()
             diagnostics["r_hat"] = float(run.r_hat)
-        automaton, reading = _read(take, [one.tempered(self.language_weight) for one in automata], timing, inference)
+        candidates = [(one.tempered(self.language_weight), timing) for one in automata]
+        if self.adapt and (steady := timing.steady()) is not None:
+            # Exact syncopations pass for free playing of plainer values, unless a strict player is tried too.
+            candidates.append((candidates[-1][0], steady))
+        automaton, reading = _read(take, candidates, inference)
         if self.adapt:
             quarters = _values(automaton, reading).to(take.intervals.dtype) / TICKS
             timing = timing.adapt(take.intervals, quarters, timing.tempi[reading.tempi[:-1]])
@@ -102,6 +106,9 @@ class RhythmTranscriber(Transcriber):
 
         values, tempi = _values(automaton, reading), timing.tempi[reading.tempi]
         if self.cues is not None and automaton.meter is not None and automaton.graph.position is not None:
+            if tempo is None and bool((values == values[:1]).all() & (values[0] % 3 > 0)):
+                # Equal notes are no triplets of anything: the tables only find them so, from songs' accompaniments.
+                values, tempi = values * 3 // 2, tempi / 1.5
             rhythm = place_bars(automata, self.cues, values, take.pitch, tempi.mean())
         else:
             rhythm = written(automaton, reading.states[:1], values)
@@ -129,14 +136,13 @@ class _Take:
         return Trellis(automaton, Evidence(log_emit, log_tempo.log_softmax(0), timing.log_walk(intervals)))
 
 
-def _read(take: _Take, automata: list[Automaton], timing: Timing, inference: Method) -> tuple[Automaton, Reading]:
-    """The automaton with the best reading of the take's opening, and its reading of the whole."""
-    length = _METER_NOTES if len(automata) > 1 else None
-    readings = [_decode(take.trellis(automaton, timing, length), inference) for automaton in automata]
+def _read(take: _Take, candidates: list[tuple[Automaton, Timing]], inference: Method) -> tuple[Automaton, Reading]:
+    """The automaton of the candidate that reads the take's opening best, and its reading of the whole."""
+    length = _METER_NOTES if len(candidates) > 1 else None
+    readings = [_decode(take.trellis(*candidate, length), inference) for candidate in candidates]
     best = int(torch.stack([reading.log_prob for reading in readings]).argmax())
-    if len(readings[best].arcs) == len(take.intervals):
-        return automata[best], readings[best]
-    return automata[best], _decode(take.trellis(automata[best], timing), inference)
+    whole = len(readings[best].arcs) == len(take.intervals)
+    return candidates[best][0], readings[best] if whole else _decode(take.trellis(*candidates[best]), inference)
 
 
 def _decode(trellis: Trellis, inference: Method) -> Reading:
