@@ -1,6 +1,6 @@
-"""NMF beside scikit-learn and torchnmf, and the front end beside librosa, at the paper's sizes.
+"""NMF beside scikit-learn and torchnmf, the front end beside librosa, and the paper's sampler beside the clip.
 
-    python experiments/benchmark_frontend.py [device=cuda] [audio=piano.flac] [part=nmf|front]
+    python experiments/benchmark_frontend.py [device=cuda] [audio=piano.flac] [part=nmf|front|sampler]
 
 Without `audio` the input is 30 s of generated tones. scikit-learn and librosa always run on the CPU.
 """
@@ -20,6 +20,9 @@ from mtlm.features.hpss import HarmonicPercussive
 from mtlm.features.vqt import VariableQ
 from mtlm.inference.nmf import kl_divergence, kl_nmf
 from mtlm.io import read_audio
+from mtlm.music import Audio
+from mtlm.systems import Gibbs
+from mtlm.systems.multipitch import MaskedNMFTranscriber, MultiplicativeUpdates
 
 RATE, HOP, BINS, BINS_PER_OCTAVE, RANK = 16000, 160, 926, 120, 85
 
@@ -91,14 +94,26 @@ def compare_front_end(samples: Tensor, transform: VariableQ, repeats: int) -> No
     print(f"  ours {ours:.2f} s, librosa {theirs:.2f} s, {theirs / ours:.1f} times ours")
 
 
+def time_sampler(audio: Audio) -> None:
+    """The joint model from samples to notes and chords, after a short run that does the imports."""
+    model, results = MaskedNMFTranscriber().to(audio.samples.device), []
+    model.transcribe(Audio(audio.samples[:RATE], RATE), Gibbs(sweeps=1))
+    for name, method in (("multiplicative updates", MultiplicativeUpdates()), ("Gibbs sampling", None)):
+        seconds = best_time(lambda method=method: results.append(model.transcribe(audio, method)), model.device, 1)
+        print(f"Joint model, {name}: {seconds:.1f} s, {seconds / audio.duration_s:.2f} of the clip's length")
+    print(f"  the likelihood levelled off after {results[-1].diagnostics['sweeps']} sweeps")
+
+
 if __name__ == "__main__":
-    options = settings(audio="", part="both", iterations=100, repeats=2)
+    options = settings(audio="", part="all", iterations=100, repeats=2)
     warnings.filterwarnings("ignore", module="sklearn")
     torch.manual_seed(0)
     signal = (resample(read_audio(options.audio), RATE).samples if options.audio else tones()).to(options.device)
     variable_q = VariableQ(BINS_PER_OCTAVE, BINS, hop_s=HOP / RATE).to(options.device)
-    if options.part != "front":
+    if options.part in ("all", "nmf"):
         spectrogram = variable_q(signal, RATE)
         compare_nmf(spectrogram / spectrogram.mean(), options.iterations, options.repeats)
-    if options.part != "nmf":
+    if options.part in ("all", "front"):
         compare_front_end(signal, variable_q, options.repeats)
+    if options.part in ("all", "sampler"):
+        time_sampler(Audio(signal, RATE))

@@ -101,7 +101,7 @@ def test_the_induction_experiment_scores_and_plots(folder, capsys):
     options = [f"data.root={folder}", f"out={out}", "only=[unsupervised]", "model.hop_s=0.2"]
     assert main(["run", "experiment=chord_induction", *options]) == 0
     assert "majmin" in capsys.readouterr().out
-    assert len(list(out.rglob("*.lab"))) == 3 and len(list(out.glob("triads*.png"))) == 1
+    assert len(list(out.rglob("*.lab"))) == 3 and len(list(out.glob("unsupervised/triads.png"))) == 1
 
 
 def test_real_arrangements_reach_85_percent(labeller, real_data):

@@ -18,7 +18,7 @@ from mtlm.systems import Method
 
 __all__ = ["ChordInduction"]
 
-_SAVED = "induced_chords"
+_SAVED = "induced_chords.safetensors"
 
 
 class ChordInduction(Task):
@@ -32,7 +32,7 @@ class ChordInduction(Task):
         if isinstance(model, ChordHMM):
             if self._induced is None:
                 self._induced = self._induce(model, seed)
-                save_model(self._induced, stem.parent / f"{_SAVED}.safetensors")
+                save_model(self._induced, _cell_folder(stem) / _SAVED)
             chords = self._induced.label(read_midi(piece.source))
         else:
             chords = self.transcribe(model, inference, piece, seed, stem).chords
@@ -40,9 +40,9 @@ class ChordInduction(Task):
         return {"majmin": majmin(chords, piece.reference.chords if piece.reference else ())}
 
     def report(self, trials: Sequence[Trial], folder: Path) -> None:
-        for saved in folder.rglob(f"{_SAVED}.safetensors"):
+        for saved in folder.rglob(_SAVED):
             tones = load_model(saved, ChordHMM).tones.probability
-            with atomic_write(folder / f"triads_{saved.parent.name}.png") as temporary:
+            with atomic_write(saved.with_name("triads.png")) as temporary:
                 plot_chord_tones(tones, "Chord types learned without labels").savefig(temporary, format="png", dpi=120)
 
     def _induce(self, model: ChordHMM, seed: int) -> ChordHMM:
@@ -54,3 +54,8 @@ class ChordInduction(Task):
                 warnings.warn(f"not learning from {error}", stacklevel=2)
         with seeded(seed, model.tones.on.device):
             return copy.deepcopy(model).fit(pieces)
+
+
+def _cell_folder(stem: Path) -> Path:
+    """The folder of the condition, which holds `pieces/`."""
+    return next((folder.parent for folder in stem.parents if folder.name == "pieces"), stem.parent)

@@ -1,4 +1,4 @@
-"""Hidden Markov models over the 24 major and minor triads. See docs/multipitch.md."""
+"""Hidden Markov models over the 24 major and minor triads. See docs/chords.md."""
 
 from mtlm.language.chords.hmm import ChordHMM, ChordTables
 from mtlm.language.chords.labeller import ChordLabeller

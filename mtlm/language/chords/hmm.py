@@ -117,8 +117,8 @@ class ChordHMM(Saveable, kind="chord_hmm"):
     ) -> Self:
         """Add the counts of `pieces`, under their `chords` if those are given.
 
-        Without labels, `chains` Gibbs samplers start from random frames. The most likely sample labels the pieces, once its
-        two chord types are named major and minor.
+        Without labels, `chains` Gibbs samplers start from random frames. The most likely sample labels the pieces, once
+        its two chord types are named major and minor.
         """
         rolls = [notes_to_roll(notes.to(self.tones.on.device), self.hop_s) for notes in pieces]
         if not any(roll.any() for roll in rolls):

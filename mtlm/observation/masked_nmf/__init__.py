@@ -1,4 +1,4 @@
-"""A spectrogram as masked, shift-invariant Poisson NMF. See docs/multipitch.md."""
+"""A spectrogram as masked, shift-invariant Poisson NMF. See docs/masked_nmf.md."""
 
 from mtlm.observation.masked_nmf.model import MaskedFactors, MaskedNMF
 
