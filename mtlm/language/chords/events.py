@@ -76,7 +76,8 @@ def find_events(notes: Notes, dtype: torch.dtype) -> Events:
     )
     present = pad(sounding, (0, 4)).unflatten(1, (11, 12)).any(1)
     bass = one_hot(lowest % 12, 12) * new_bass[:, None]
-    return Events(start, *(t.to(dtype) for t in (duration, present, bass)), torch.stack([c.to(dtype) for c in cues], 1))
+    stacked = torch.stack([cue.to(dtype) for cue in cues], 1)
+    return Events(start, duration.to(dtype), present.to(dtype), bass.to(dtype), stacked)
 
 
 def _lowest_nearby(start_s: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:

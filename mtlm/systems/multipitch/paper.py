@@ -104,7 +104,8 @@ class MaskedNMFTranscriber(Transcriber):
         if isinstance(heard, Notes):
             return Transcription(heard, chords=self.language.label(heard, tables=self._first_tables(heard)))
         counts, end_s = self.counts * self.front(heard), heard.duration_s
-        state, diagnostics = self._warm_start(counts, end_s), {}
+        state = self._warm_start(counts, end_s)
+        diagnostics: dict[str, float] = {}
         if isinstance(inference, Gibbs):
             state, diagnostics = self._sample(counts, state, inference, progress)
         else:
