@@ -38,7 +38,6 @@ for copies in (1, 4, 16):
     candidates, prior = model.onsets(frames)
     problem = model._first_reading(describe_events(frames.contour, candidates), prior, Viterbi())
     seconds = best_time(lambda problem=problem: sample(*problem, 1, 20, False), options.device, repeats=2)
-    print(
-        f"one sweep of 20 chains, {copies * options.notes} notes: {1000 * seconds / copies / options.notes:.2f} ms a note"
-    )
+    notes = copies * options.notes
+    print(f"one sweep of 20 chains over {notes} notes: {1000 * seconds / notes:.2f} ms a note")
 print(f"peak memory: {peak_memory_gb():.2f} GB")

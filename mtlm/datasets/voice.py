@@ -54,7 +54,7 @@ class Palestrina(Corpus):
 
     systems = ("voice",)
 
-    def __init__(self, count: int = 24, notes: int = 40, seed: int = 0) -> None:
+    def __init__(self, count: int = 12, notes: int = 40, seed: int = 0) -> None:
         if not 1 <= count <= 1000 or notes < 2:
             raise InputError(f"count must be from 1 to 1000 and notes at least 2, not {count} and {notes}")
         self.count, self.notes, self.seed = count, notes, seed

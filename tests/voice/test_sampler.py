@@ -7,10 +7,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from mtlm.features.onsets import Events
 from mtlm.inference import MAX, SUM, Dense, log_likelihood, viterbi
 from mtlm.language.voice import NOTE_VALUES, DurationHMM, IntervalTrigram
-from mtlm.observation.voice import Performance
+from mtlm.observation.voice import Events, Performance
 from mtlm.systems.voice.posterior import Posterior, Reading
 from mtlm.systems.voice.ranking import _rows, _signature, confidence, rank
 from mtlm.systems.voice.sampler import global_moves, local_moves, sample

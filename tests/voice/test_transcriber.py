@@ -39,7 +39,7 @@ def test_accurate_chromatic_singing_is_not_pulled_into_a_scale(model):
 
 def test_alternatives_are_distinct_ranked_and_repeatable(model):
     audio, _ = Singer(intonation=0.25, timing_s=0.04).sing(score(TUNE[:7]))
-    first, second = (model.transcribe(audio.samples, QUICK, sample_rate=16000, alternatives=2) for _ in range(2))
+    first, second = (model.transcribe(audio.samples, QUICK, sample_rate=16000, alternatives=3) for _ in range(2))
     readings = [first, *first.alternatives]
     assert len({tuple(written(reading.notes)) for reading in readings}) == 3
     assert first.log_prob >= readings[1].log_prob >= readings[2].log_prob
@@ -96,7 +96,7 @@ def test_clips_without_a_note_say_why(model, make, message):
 
 def test_bad_settings_are_refused(model):
     with pytest.raises(InputError, match="alternatives come from"):
-        model.transcribe(torch.zeros(9000), Viterbi(), sample_rate=16000, alternatives=1)
+        model.transcribe(torch.zeros(9000), Viterbi(), sample_rate=16000, alternatives=2)
     with pytest.raises(InputError, match="tuning_drift"):
         Performance(tuning_drift=0)
     with pytest.raises(InputError, match="start must be"):

@@ -2,6 +2,6 @@
 
 from mtlm.features.onsets.cues import Frames, analyse_voice
 from mtlm.features.onsets.detector import OnsetDetector
-from mtlm.features.onsets.events import Events, describe_events
+from mtlm.features.onsets.events import describe_events
 
-__all__ = ["Events", "Frames", "OnsetDetector", "analyse_voice", "describe_events"]
+__all__ = ["Frames", "OnsetDetector", "analyse_voice", "describe_events"]

@@ -1,39 +1,17 @@
 """What is sung between one onset and the next."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.features.onsets.cues import FRAME_S, window
 from mtlm.music import Contour
+from mtlm.observation.voice import Events
 
 _LONGEST_CONSONANT = 12  # unvoiced frames; a longer gap ends the sound
 _FADED = 0.06  # of the peak amplitude; what is quieter is the room's echo
 _SMOOTHING = 7  # frames on either side, most of a cycle of vibrato
 _TARGET_QUANTILE = 0.7  # singers slide into a note from below and fall off it, so its pitch lies above the median
-
-
-@dataclass(frozen=True, eq=False)
-class Events:
-    """Stretches of a voice, each running to the next one's onset. Every field is float64 [E].
-
-    Attributes:
-        onset_s, offset_s: where the stretch starts, and where its sound ends.
-        pitch: the pitch aimed at, as a fractional MIDI number.
-        spread: how far the f0 strays from it, in semitones, vibrato aside.
-        voiced_s: how long it is voiced.
-    """
-
-    onset_s: Tensor
-    offset_s: Tensor
-    pitch: Tensor
-    spread: Tensor
-    voiced_s: Tensor
-
-    def __len__(self) -> int:
-        return len(self.onset_s)
 
 
 def describe_events(contour: Contour, starts: Tensor) -> Events:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.features.onsets import Events
 from mtlm.inference.kalman import LinearDynamics, Potential
+from mtlm.observation.voice.events import Events
 from mtlm.observation.voice.segments import Segments, tabulate
 
 _BRIEF_S = 0.1  # an event of this length has a pitch error of `event_pitch`, and longer ones less

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from mtlm.features.onsets import Events
+from mtlm.observation.voice.events import Events
 
 _LONGEST_S = 12.0  # a longer wait for the next note is a pause, and says nothing more
 _STRAY_SEMITONES = 4.0

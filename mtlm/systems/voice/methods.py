@@ -22,8 +22,8 @@ class ReversibleJump(Method):
     """
 
     name = "reversible_jump"
-    sweeps: int = 8
-    chains: int = 16
+    sweeps: int = 4
+    chains: int = 24
     start: str = "viterbi"
 
     def __post_init__(self) -> None:

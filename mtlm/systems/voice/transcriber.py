@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.features.onsets import Events, Frames, OnsetDetector, analyse_voice, describe_events
+from mtlm.features.onsets import Frames, OnsetDetector, analyse_voice, describe_events
 from mtlm.inference import r_hat
 from mtlm.inference.kalman import kalman_log_likelihood
 from mtlm.io import as_audio, load_model
 from mtlm.language.voice import DurationHMM, IntervalTrigram, MelodyModel
 from mtlm.music import Audio, Contour, Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
-from mtlm.observation.voice import Performance
+from mtlm.observation.voice import Events, Performance
 from mtlm.systems.base import Method, Transcriber, Viterbi
 from mtlm.systems.rhythm import RhythmTranscriber
 from mtlm.systems.voice import notation, ranking
@@ -37,7 +37,7 @@ class VoiceTranscriber(Transcriber):
     """Decides the segmentation, the rhythm and the pitches of one unaccompanied voice together.
 
     The source is an audio file, `Audio`, or a tensor of samples with the option `sample_rate`. Other options:
-    `alternatives`, how many runner-up scores to return as well; `meter` such as "3/4"; and a rough `tempo`.
+    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; and a rough `tempo`.
 
     Args:
         language: a `MelodyModel`, the name of a shipped table, or the path of a saved one.
@@ -83,13 +83,13 @@ class VoiceTranscriber(Transcriber):
         progress: bool,
         *,
         sample_rate: int | None = None,
-        alternatives: int = 0,
+        alternatives: int = 1,
         meter: Meter | str | None = None,
         tempo: float | None = None,
     ) -> Transcription:
-        if not 0 <= alternatives <= _MOST_ALTERNATIVES:
-            raise InputError(f"alternatives must be from 0 to {_MOST_ALTERNATIVES}, not {alternatives}")
-        if alternatives and not isinstance(inference, ReversibleJump):
+        if not 1 <= alternatives <= _MOST_ALTERNATIVES:
+            raise InputError(f"alternatives must be from 1 to {_MOST_ALTERNATIVES}, not {alternatives}")
+        if alternatives > 1 and not isinstance(inference, ReversibleJump):
             raise InputError(f"alternatives come from inference {ReversibleJump.name}, not from {inference.name}")
         meter = None if meter is None else Meter.parse(meter)
         frames = self._listen(as_audio(source, sample_rate))
@@ -112,7 +112,7 @@ class VoiceTranscriber(Transcriber):
         frames: Frames,
         inference: Method,
         progress: bool = False,
-        alternatives: int = 0,
+        alternatives: int = 1,
         meter: Meter | None = None,
         tempo: float | None = None,
     ) -> Transcription:
@@ -122,7 +122,7 @@ class VoiceTranscriber(Transcriber):
         if isinstance(inference, ReversibleJump):
             samples, trace = sample(posterior, start, inference.sweeps, inference.chains, progress)
             # Several readings may become one score once it is barred, so rank more than are asked for.
-            readings = ranking.rank(posterior, start, samples, trace, 1 + 8 * alternatives)
+            readings = ranking.rank(posterior, start, samples, trace, 1 + 8 * (alternatives - 1))
             diagnostics["r_hat"] = float(r_hat(trace[len(trace) // 2 :]))
 
         def scores() -> Iterator[Transcription]:
@@ -143,7 +143,7 @@ class VoiceTranscriber(Transcriber):
                     yield replace(score, key_fifths=key, log_prob=log_prob, contour=contour)
 
         contour = Contour(*(field.cpu() for field in vars(frames.contour).values()))
-        best, *others = (score for _, score in zip(range(1 + alternatives), scores(), strict=False))
+        best, *others = (score for _, score in zip(range(alternatives), scores(), strict=False))
         diagnostics = {name: value for name, value in diagnostics.items() if math.isfinite(value)}
         return replace(best, alternatives=tuple(others), diagnostics={"candidates": len(candidates), **diagnostics})
 
