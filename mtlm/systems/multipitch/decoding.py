@@ -29,7 +29,7 @@ class Weights(NamedTuple):
     """
 
     onset: float = 3.0
-    onset_credit: float = 5.0
+    onset_credit: float = 4.0
     sounding: float = 0.3
     release: float = 0.5
     release_credit: float = 1.5

@@ -1,0 +1,33 @@
+"""The stages between a spectrogram and its notes."""
+
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from mtlm.observation.piano import Evidence
+from mtlm.observation.piano.templates import BINS, BINS_PER_KEY, KEYS, LOWEST_PITCH
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["plot_evidence"]
+
+
+def plot_evidence(spectra: Tensor, activations: Tensor, evidence: Evidence, hop_s: float) -> "Figure":
+    """The first clip of a batch of `PianoModel.features`, and of the evidence that the model reads in them."""
+    from matplotlib import pyplot
+
+    panels = {
+        "spectrogram": (spectra[0, 0], BINS // BINS_PER_KEY),
+        "activations": (activations[0].sum(0), KEYS),
+        "P(struck)": (evidence.onset[0].sigmoid(), KEYS),
+        "P(sounding)": (evidence.sounding[0].sigmoid(), KEYS),
+    }
+    figure = pyplot.figure(figsize=(10, 6), layout="constrained")
+    for ax, (title, (image, pitches)) in zip(figure.subplots(2, 2, sharex=True).flat, panels.items(), strict=True):
+        extent = (-hop_s / 2, (image.shape[1] - 0.5) * hop_s, LOWEST_PITCH - 0.5, LOWEST_PITCH + pitches - 0.5)
+        ax.imshow(image.detach().cpu(), origin="lower", aspect="auto", extent=extent, cmap="Greys")
+        ax.set_title(title)
+    figure.supxlabel("time (s)")
+    figure.supylabel("MIDI pitch")
+    return figure
