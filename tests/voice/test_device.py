@@ -14,11 +14,12 @@ def audio():
     return Singer(tempo=140, legato=0).sing(score(TUNE[:6]))[0]
 
 
-@pytest.mark.parametrize("method", [ReversibleJump(sweeps=5, chains=2), Rounding()])
+@pytest.mark.parametrize("method", [ReversibleJump(sweeps=6, chains=2), Rounding()])
 def test_runs_on_another_device(audio, method):
-    expected = VoiceTranscriber().transcribe(audio, method)
-    with simulated_cuda() as device:
-        result = VoiceTranscriber().to(device).transcribe(Audio(audio.samples.to(device), audio.sample_rate), method)
+    expected = VoiceTranscriber(bars=None).transcribe(audio, method)
+    with simulated_cuda(repeats=5) as device:  # the five columns of the result come back one by one
+        model = VoiceTranscriber(bars=None).to(device)
+        result = model.transcribe(Audio(audio.samples.to(device), audio.sample_rate), method)
     assert written(result.notes) == written(expected.notes)
 
 

@@ -91,7 +91,7 @@ def test_each_kind_of_move_moves_and_keeps_the_posterior(posterior, exact, move)
 
 def test_ranking_finds_the_most_probable_distinct_scores(posterior, exact):
     readings, probability = exact
-    samples, trace = sample(posterior, readings.take(0), sweeps=12, chains=40, progress=False)
+    samples, trace = sample(posterior, readings.take(0), sweeps=12, chains=500, progress=False)
     expected = dict.fromkeys(map(_signature, _rows(readings.take(probability.topk(100).indices))))
     ranked = rank(posterior, readings.take(0), samples, trace, 4)
     assert [_signature(_rows(reading)) for reading in ranked] == list(expected)[:4]

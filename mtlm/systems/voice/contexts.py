@@ -18,10 +18,16 @@ from mtlm.systems.voice.posterior import Posterior, Reading, packed
 class Stretch(NamedTuple):
     """From the open note's start, over one boundary, to the next note's start."""
 
-    spans: tuple[Tensor, Tensor]
-    """[B, 3] twice: the segments before the boundary, after it and across it."""
-    later: Tensor
-    """[B]: the number of notes after the stretch."""
+    event: int
+    """The last event before the boundary."""
+    segments: Tensor
+    """[B * 3]: each chain's segments before the boundary, after it and across it, in the flattened tables."""
+
+
+def _notes_after(starts: Tensor) -> Tensor:
+    """[B, E]: the number of notes after the stretch around the boundary that ends each event."""
+    ahead = pad(starts[:, 1:], (0, 1))
+    return ahead.sum(-1, keepdim=True) - ahead.cumsum(-1)
 
 
 class Context(Protocol):
@@ -36,16 +42,16 @@ class KalmanContext:
     """Tempo and stealing, or tuning. `table` is each segment's evidence, and `current` that of the reading."""
 
     def __init__(self, dynamics: LinearDynamics, table: Potential, current: Potential, starts: Tensor) -> None:
-        self.dynamics, self.table = dynamics, table
+        self.dynamics, self.table = dynamics, table.form.flatten(2, 3)
         self.chains = torch.arange(len(starts), device=starts.device)
         self.before = dynamics.initial(len(starts))
-        # Entry j is the message from the last j notes.
-        place = (starts.sum(-1, keepdim=True) - 1 - torch.arange(starts.shape[-1], device=starts.device)).clamp_min(0)
-        self.after = backward_filter(dynamics, current)[self.chains[:, None], place][..., None, None]
+        place = starts.sum(-1, keepdim=True) - 1 - _notes_after(starts)
+        after = backward_filter(dynamics, current)[self.chains[:, None], place]
+        self.after = [Potential(form) for form in after.form[..., None, None].unbind(3)]
 
     def score(self, stretch: Stretch) -> tuple[Tensor, Tensor]:
-        evidence = self.table[stretch.spans]
-        before, ending = self.before[:, None], evidence[:, 1:] * self.after[self.chains, stretch.later]
+        evidence = Potential(self.table.index_select(2, stretch.segments).unflatten(2, (-1, 3)))
+        before, ending = self.before[:, None], evidence[:, 1:] * self.after[stretch.event]
         self.closed = self.dynamics.push(before * evidence[:, 0])
         return (self.closed[..., None] * ending[:, :1]).log_integral(), (before * ending[:, 1]).log_integral()
 
@@ -61,10 +67,11 @@ class DurationContext:
         self.emit, self.trans = model.log_emit.exp(), model.log_trans.exp()
         self.chains = torch.arange(len(starts), device=starts.device)
         self.before = model.log_init.exp().expand(len(starts), 1, -1)
-        self.after = model.futures(packed(starts.flip(-1), reading.values.flip(-1)))
+        futures = model.futures(packed(starts.flip(-1), reading.values.flip(-1)))
+        self.after = futures[self.chains[:, None], _notes_after(starts), None].unbind(1)
 
     def score(self, stretch: Stretch) -> tuple[Tensor, Tensor]:
-        ending = (self.after[self.chains, stretch.later][:, None] * self.emit).mT
+        ending = (self.after[stretch.event] * self.emit).mT
         self.closed = (self.before * self.emit) @ self.trans
         return torch.bmm(self.closed, ending).log(), torch.bmm(self.before, ending)[:, 0].log()
 
@@ -82,12 +89,14 @@ class PitchContext:
         self.log_classes = posterior.log_classes[tonic]
         self.before = self.log_classes.new_full((len(starts), 3), torch.nan)
         backwards = packed(starts.flip(-1), reading.pitches.flip(-1)).double()
-        self.after = pad(backwards, (3, 0), value=torch.nan).unfold(-1, 3, 1).flip(-1)
+        coming = pad(backwards, (3, 0), value=torch.nan).unfold(-1, 3, 1).flip(-1)
+        self.after = coming[self.chains[:, None], _notes_after(starts), None].unbind(1)
+        self.table = posterior.pitches.flatten(0, 1)
 
     def score(self, stretch: Stretch) -> tuple[Tensor, Tensor]:
-        self.pitches = pitches = self.posterior.pitches[stretch.spans]
+        self.pitches = pitches = self.table.index_select(0, stretch.segments).unflatten(0, (-1, 3))
         chains, _, count = pitches.shape
-        after = self.after[self.chains, stretch.later][:, None]
+        after = self.after[stretch.event]
         # Row C of these melodies is the single note; the rows before it are the pairs.
         melodies = pitches.new_full((chains, count + 1, count, 8), torch.nan)
         melodies[..., :3] = self.before[:, None, None]

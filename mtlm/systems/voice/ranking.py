@@ -31,9 +31,9 @@ def rank(posterior: Posterior, start: Reading, samples: Reading, trace: Tensor, 
         samples, trace: [sweeps, chains, E] and [sweeps, chains].
     """
     stock = _rows(samples).reshape(-1, posterior.events, 3)
-    best_first = trace.flatten().argsort(descending=True).cpu().numpy()
-    stock = stock[best_first[:: -(-len(stock) // _MOST_SAMPLES)]]
-    seeds = np.stack([_rows(start), stock[0]])
+    _, distinct_first = np.unique(-trace.flatten().cpu().numpy().round(6), return_index=True)
+    leaders, stock = stock[distinct_first[: 8 * count]], stock[:: -(-len(stock) // _MOST_SAMPLES)]
+    seeds = np.stack([_rows(start), leaders[0]])
     best = seeds[_score(posterior, seeds).argmax()]
     for round_number in range(_ROUNDS):
         edits = _edits(best, stock)
@@ -51,7 +51,7 @@ def rank(posterior: Posterior, start: Reading, samples: Reading, trace: Tensor, 
 
     pairs = itertools.combinations(ranked[: min(count + 2, 24)], 2)
     rivals = np.stack([best, *(_applied(best, chosen) for chosen in [*([edit] for edit in ranked), *pairs])])
-    rivals = np.concatenate([rivals, stock[:count]])
+    rivals = np.concatenate([rivals, leaders])
     scores = _score(posterior, rivals)
     distinct: dict[bytes, np.ndarray] = {}
     for index in np.argsort(-scores, kind="stable")[: np.isfinite(scores).sum()]:

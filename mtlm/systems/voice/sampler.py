@@ -57,7 +57,6 @@ def local_moves(posterior: Posterior, reading: Reading) -> Reading:
     was_split = pad(starts[:, 1:], (0, 1))
     boundaries = torch.arange(1, events + 1, device=like.device).expand(chains, -1)
     ends = pad(next_starts(starts)[:, 1:], (0, 1), value=events)
-    later = was_split.sum(-1, keepdim=True) - was_split.cumsum(-1)
     # A merge is accepted if log u < merged - split, and a split if log u < split - merged.
     log_uniform = -like.new_empty(chains, events).exponential_()
     thresholds = torch.where(was_split, -log_uniform, log_uniform)
@@ -68,11 +67,12 @@ def local_moves(posterior: Posterior, reading: Reading) -> Reading:
     for event in range(events):
         boundary, end = boundaries[:, event], ends[:, event]
         first = torch.stack([opened, boundary, opened], 1)
-        spans = first, (torch.stack([boundary, end, end], 1) - first).clamp_max(posterior.longest + 1)
-        stretch = Stretch(spans, later[:, event])
+        lengths = (torch.stack([boundary, end, end], 1) - first).clamp_max(posterior.longest + 1)
+        segments = lengths.add_(first, alpha=posterior.longest + 2)
+        stretch = Stretch(event, segments.flatten())
         by_value, by_pitch = _marginals(rhythm, stretch), _marginals(melody, stretch)
-        weights = posterior.segments.log_weight[spans]
-        totals = by_value.logsumexp(-1) + by_pitch.logsumexp(-1)
+        weights = posterior.segments.log_weight.take(segments)
+        totals = _log_sum(by_value) + _log_sum(by_pitch)
         split = weights[:, 0] + weights[:, 1] - weights[:, 2] + totals[0] - totals[1] > thresholds[:, event]
         for contexts, marginals, record in ((rhythm, by_value, values), (melody, by_pitch, choices)):
             scores = torch.where(split[:, None], marginals[0], marginals[1])
@@ -90,7 +90,13 @@ def local_moves(posterior: Posterior, reading: Reading) -> Reading:
 def _marginals(contexts: Sequence[Context], stretch: Stretch) -> Tensor:
     """[2, B, C]: the log weight of each candidate as the first of two notes, and as the only one."""
     (pairs, single), (prior_pairs, prior_single) = (context.score(stretch) for context in contexts)
-    return torch.stack([(pairs + prior_pairs).logsumexp(-1), single + prior_single])
+    return torch.stack([_log_sum(pairs + prior_pairs), single + prior_single])
+
+
+def _log_sum(scores: Tensor) -> Tensor:
+    """`logsumexp` of finite scores. Most candidates are hopeless, and `exp` is slow where it underflows."""
+    peak = scores.amax(-1)
+    return (scores - peak[..., None]).clamp_min_(-60).exp_().sum(-1).log_().add_(peak)
 
 
 def global_moves(posterior: Posterior, reading: Reading) -> tuple[Reading, Tensor]:
