@@ -26,7 +26,7 @@ _MOST_DRIFT = 6
 _SIXTEENTHS = (0.44, 0.04, 0.34, 0.08)
 """The shares of onsets on each sixteenth of a beat. The others fall anywhere."""
 _TIMING_S = 0.035
-_DRIFT_COST, _CHANGE_COST, _PAUSE_COST = 0.1, 2.0, 12.0
+_DRIFT_COST, _CHANGE_COST, _PAUSE_COST = 0.03, 2.0, 12.0
 """Nats for each step of drift and of its change, and for a new phase, as after a breath that is not in time."""
 
 

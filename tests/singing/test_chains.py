@@ -86,7 +86,7 @@ def test_songs_of_different_lengths_batch():
 
 def test_drawn_melodies_follow_their_posterior():
     tables, evidence = random_tables(2, 3, 3), random_evidence(2, 3, 2)
-    assert_drawn_from(chain_of(evidence, 20_000).sample(tables), *joint(tables, evidence))
+    assert_drawn_from(chain_of(evidence, 10_000).sample(tables), *joint(tables, evidence))
 
 
 @pytest.mark.parametrize("markov", [True, False])

@@ -60,7 +60,7 @@ def test_training_on_a_folder_and_using_the_result(tmp_path):
 def test_the_table_runs_and_draws_its_figure(tmp_path):
     write_song(tmp_path)
     overrides = [f"data.root={json.dumps(str(tmp_path))}", f"out={json.dumps(str(tmp_path / 'run'))}"]
-    assert main(["run", "experiment=singing_table", "only=[Markov,default]", *overrides]) == 0
+    assert main(["run", "experiment=singing_table", "only=[Markov,PSP 10]", *overrides]) == 0
     assert (tmp_path / "run" / "improvement.png").stat().st_size > 1000
     assert rows_of(GridSongs(str(tmp_path)).load("song").reference) == TUNE
 

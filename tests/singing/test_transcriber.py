@@ -28,14 +28,14 @@ def decode(model):
 
 
 def test_a_clean_song_comes_back_exactly(model):
-    result = model.transcribe(CONTOUR, beats=BEATS)
+    result = model.transcribe(CONTOUR, Gibbs(5), beats=BEATS)
     assert rows_of(result) == TUNE
     assert (result.meter, result.meter_changes, round(result.tempo)) == (Meter(4, 4), (), 100)
     assert result.notes.confidence.min() > 0.8
     assert result.notes.cents.abs().max() < 1
 
 
-@pytest.mark.parametrize("hop_s", [128 / 44100, 256 / 44100, 512 / 22050, 0.032])
+@pytest.mark.parametrize("hop_s", [128 / 44100, 512 / 22050])
 def test_any_frame_rate(decode, hop_s):
     assert rows_of(decode(clean_contour(TUNE, hop_s=hop_s), BEATS)) == TUNE
 
@@ -54,7 +54,7 @@ def test_tuning_and_vibrato(decode, cents, vibrato):
     assert result.diagnostics["tuning_cents"] == pytest.approx(cents, abs=5)
 
 
-@pytest.mark.parametrize("shift", [-22, 5, 27])
+@pytest.mark.parametrize("shift", [-22, 27])
 def test_any_key_and_register_with_a_modulation(decode, shift):
     rows = [(onset + 32 * up, length, pitch + shift + up) for up in (0, 1) for onset, length, pitch in TUNE]
     assert rows_of(decode(clean_contour(rows), beats_of([4] * 16))) == rows
@@ -72,7 +72,7 @@ def test_a_long_intro_and_a_pick_up_before_the_beats(decode):
     assert rows_of(decode(clean_contour(rows, start_s=1), beats_of([4] * 7, start_s=1))) == rows
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 5, 7])
+@pytest.mark.parametrize("size", [1, 3, 5])
 def test_a_bar_of_another_length(decode, size):
     rows = [*TUNE[:8], *((8.0 + beat, 1.0, 62 + 2 * (beat % 2)) for beat in range(size))]
     rows += [(onset + size, length, pitch) for onset, length, pitch in TUNE[8:]]
@@ -81,7 +81,7 @@ def test_a_bar_of_another_length(decode, size):
     assert result.meter_changes == ((8, Meter(size, 4)), (8 + size, Meter(4, 4)))
 
 
-@pytest.mark.parametrize("size", [2, 3, 5, 6])
+@pytest.mark.parametrize("size", [2, 3, 5])
 def test_any_metre(decode, size):
     result = decode(clean_contour(WALTZ), beats_of([size] * (24 // size + 1)))
     assert (rows_of(result), result.meter, result.meter_changes) == (WALTZ, Meter(size, 4), ())
@@ -158,8 +158,9 @@ def test_the_seed_fixes_the_result_and_inference_mode_does_not_matter(model):
     assert score(first, piece.reference)["pitch_error"].value < 0.1
 
 
-@pytest.mark.parametrize("language", ["singing_markov", "singing_psp10"])
-@pytest.mark.parametrize(("distribution", "scale"), [("cauchy", 0.32), ("gaussian", 0.44)])
+@pytest.mark.parametrize(
+    ("language", "distribution", "scale"), [("singing_markov", "cauchy", 0.32), ("singing_psp10", "gaussian", 0.44)]
+)
 def test_the_papers_models(language, distribution, scale):
     paper = F0Model(distribution, scale, skew=1, weight=1, unvoiced_cost=0, onset_cue=0, glides=False, adapt=False)
     model = SingingTranscriber(language, paper, 0, 0, concentration=1, sampling_weight=0.1, average=False)

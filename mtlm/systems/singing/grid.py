@@ -152,7 +152,7 @@ def _model_bar(beats: int, per_beat: int, model_tatums: int) -> int:
 
 
 def _positions(size: int, model_tatums: int, compound: bool) -> Tensor:
-    """The positions that a shorter bar keeps: the downbeat and the way to the next. 3/4 is 4/4 without its second beat."""
+    """The positions that a shorter bar keeps: its downbeat and the way to the next. 3/4 is 4/4 less its second beat."""
     if compound and (size, model_tatums) == (12, 16):
         return torch.tensor([0, 1, 2, 3, 6, 7, 8, 9, 10, 11, 14, 15])
     opening = size % TATUMS_PER_QUARTER or min(TATUMS_PER_QUARTER, size // 2)
