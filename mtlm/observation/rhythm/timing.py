@@ -101,7 +101,7 @@ class GaussianTiming(Timing):
         outliers: float = 1e-6,
         slowest: float = 40.0,
         fastest: float = 200.0,
-        steps: int = 24,
+        steps: int = 18,
     ) -> None:
         super().__init__(slowest, fastest, steps)
         if min(drift, noise, outliers) <= 0:

@@ -24,6 +24,8 @@ from mtlm.systems.rhythm.particles import ParticleFilter, Particles
 
 _METER_NOTES = 300
 """The metre is chosen on this many notes from the start."""
+_SHARPNESS = 2.5
+"""A sum of the readings' probabilities to this power ranks metres nearly as Viterbi does, in a third of the time."""
 _WINDOW, _LOOKAHEAD = 400, 16
 """Posteriors are taken over windows of notes, which bounds the memory that their gradients need."""
 _USUAL_TEMPO, _TEMPO_SPREAD, _GIVEN_SPREAD = 100.0, 0.3, 0.1
@@ -97,7 +99,8 @@ class RhythmTranscriber(Transcriber):
         if self.adapt and (steady := timing.steady()) is not None:
             # Exact syncopations pass for free playing of plainer values, unless a strict player is tried too.
             candidates.append((candidates[-1][0], steady))
-        automaton, reading = _read(take, candidates, inference)
+        automaton, player = _choose(take, candidates)
+        reading = _decode(take.trellis(automaton, player), inference)
         if self.adapt:
             quarters = _values(automaton, reading).to(take.intervals.dtype) / TICKS
             timing = timing.adapt(take.intervals, quarters, timing.tempi[reading.tempi[:-1]])
@@ -136,13 +139,16 @@ class _Take:
         return Trellis(automaton, Evidence(log_emit, log_tempo.log_softmax(0), timing.log_walk(intervals)))
 
 
-def _read(take: _Take, candidates: list[tuple[Automaton, Timing]], inference: Method) -> tuple[Automaton, Reading]:
-    """The automaton of the candidate that reads the take's opening best, and its reading of the whole."""
-    length = _METER_NOTES if len(candidates) > 1 else None
-    readings = [_decode(take.trellis(*candidate, length), inference) for candidate in candidates]
-    best = int(torch.stack([reading.log_prob for reading in readings]).argmax())
-    whole = len(readings[best].arcs) == len(take.intervals)
-    return candidates[best][0], readings[best] if whole else _decode(take.trellis(*candidates[best]), inference)
+def _choose(take: _Take, candidates: list[tuple[Automaton, Timing]]) -> tuple[Automaton, Timing]:
+    """The candidate whose best readings of the take's opening are the most probable."""
+    if len(candidates) == 1:
+        return candidates[0]
+    scores = []
+    for automaton, timing in candidates:
+        heard = take.trellis(automaton, timing, _METER_NOTES).evidence
+        sharpened = Evidence(*(_SHARPNESS * table for table in (heard.log_emit, heard.log_tempo, heard.log_walk)))
+        scores.append(Trellis(automaton.tempered(_SHARPNESS), sharpened).log_likelihood())
+    return candidates[int(torch.stack(scores).argmax())]
 
 
 def _decode(trellis: Trellis, inference: Method) -> Reading:
