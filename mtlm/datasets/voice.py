@@ -76,7 +76,7 @@ class Palestrina(Corpus):
         lines = (_masses() / f"{name}.krn").read_text(encoding="latin-1").splitlines()
         rows = [line for line in lines if not line.startswith(("!", "*-"))][: 40 + 6 * self.notes]
         rows.append("\t".join(["*-"] * len(rows[-1].split("\t"))))
-        parts = converter.parseData("\n".join(rows), format="humdrum").parts
+        parts = converter.parseData("\n".join(rows), format="humdrum").getElementsByClass("Part")
         sung = list(parts[int(torch.randint(len(parts), ()))].flatten().stripTies().getElementsByClass("Note"))
         table = [(float(note.offset) / 2, float(note.quarterLength) / 2, note.pitch.midi) for note in sung]
         start, length, pitch = torch.tensor(table[: self.notes], dtype=torch.float64).T
