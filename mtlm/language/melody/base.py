@@ -82,7 +82,7 @@ class MelodyModel(Saveable, ABC):
         if (bars is not None and bars < 1) or not tempo > 0:
             raise InputError(f"bars and tempo must be positive, not {bars} and {tempo}")
         # One short melody is a sequence of scalar draws, which the host does best.
-        tables = MelodyTables(*(None if table is None else table.cpu() for table in self.tables()))
+        tables = MelodyTables._make(None if table is None else table.cpu() for table in self.tables())
         endings = self._endings().cpu()
 
         def draw(log_weights: Tensor) -> int:
@@ -98,7 +98,9 @@ class MelodyModel(Saveable, ABC):
             symbols.append(draw(weights))
             onsets.append(onsets[-1] + 1 + draw(tables.durations[pattern, position]))
             if onsets[-1] // self.tatums > bar:
-                if (torch.rand(()) < endings[pattern]) if bars is None else bar + 1 == bars:
+                if all(symbol == REST for symbol in symbols):  # The piece starts with its first sung bar.
+                    onsets, symbols = [onsets[-1] % self.tatums], []
+                elif (torch.rand(()) < endings[pattern]) if bars is None else bar + 1 == bars:
                     break
                 pattern = draw(tables.pattern_transitions[pattern])
         times = torch.tensor(onsets, dtype=torch.float64).clamp_max((bar + 1) * self.tatums) / TATUMS_PER_QUARTER

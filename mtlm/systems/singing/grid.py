@@ -65,7 +65,7 @@ def checked_beats(beats: Beats, sung_s: Tensor, meter: Meter | None) -> Beats:
     if not _BEAT_RANGE_S[0] <= period <= _BEAT_RANGE_S[1] or parts.sum() > MOST_TATUMS:
         raise InputError(f"the beats are {period:.3g} s apart and span {last - first:.0f} s; are they in seconds?")
     index = torch.cat([parts.new_zeros(1), parts.round().cumsum(0)])
-    filled = interpolate(torch.arange(index[-1] + 1, dtype=index.dtype), index, time_s)
+    filled = interpolate(torch.arange(int(index[-1]) + 1, dtype=index.dtype), index, time_s)
     if places is None or not (places == 1).any():
         return Beats(filled)
     # Only downbeats matter from here on.
