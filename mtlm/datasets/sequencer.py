@@ -115,7 +115,8 @@ class Recordings(PianoClips):
 
 
 class Excerpts(Corpus):
-    """Notes for testing a prior. A piece's source is its opening; its option `training` is the next piece's.
+    """Notes for testing a prior. A piece's source is its opening; its option `training` joins those of
+    the next five. One piece may hold no long note, and a prior fitted to it would rule them out.
 
     Args:
         root: a folder of at least two MIDI files or `NAME.notes.csv` tables.
@@ -135,7 +136,15 @@ class Excerpts(Corpus):
 
     def load(self, name: str) -> Piece:
         names = self.names()
-        training = _opening(self.root / names[(names.index(name) + 1) % len(names)], self.training_s)
+        others = (2 * names)[names.index(name) + 1 :][: min(5, len(names) - 1)]
+        share_s = self.training_s / len(others)
+        parts = [(place * share_s, _opening(self.root / other, share_s)) for place, other in enumerate(others)]
+        training = Notes(
+            torch.cat([notes.onset_s + start for start, notes in parts]),
+            torch.cat([notes.offset_s + start for start, notes in parts]),
+            torch.cat([notes.pitch for _, notes in parts]),
+            velocity=torch.tensor([note.velocity or 127 for _, notes in parts for note in notes]),
+        )
         return Piece(_opening(self.root / name, self.test_s), options={"training": training})
 
 

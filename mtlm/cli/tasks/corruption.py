@@ -1,6 +1,6 @@
 """The experiment of Albrecht and Šmídl: does the sequencer's prior tell music from corrupted music?"""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ __all__ = ["Corruption"]
 
 _PITCHES = range(48, 83)
 _FRAME, _RATE = 4096, 44100
+_DRAWS = 4
 _CORRUPTIONS = {"added": add_entries, "moved": move_entries}
 
 
@@ -56,8 +57,13 @@ class Corruption(Task):
         spectra, lengths = (part.to(model.device) for part in self._library)
         training, music = (_activations(notes, lengths) for notes in (piece.options["training"], piece.source))
         prior = model.language.fit(training, spectra, lengths).over(spectra, lengths, len(music))
+
+        def mean_log_likelihood(corrupt: Callable[[Tensor, int], Tensor], count: int) -> float:
+            draws = torch.stack([corrupt(music, count) for _ in range(_DRAWS)])
+            return float(prior.log_prob(draws).mean()) / len(music)
+
         return {
-            f"{kind}_{count}": float(prior.log_prob(corrupt(music, count))) / len(music)
+            f"{kind}_{count}": mean_log_likelihood(corrupt, count)
             for kind, corrupt in _CORRUPTIONS.items()
             for count in self.counts
         }

@@ -115,7 +115,9 @@ class PooledPrior(Saveable, kind="pooled_prior"):
             return mean
 
         optimiser.step(loss)
-        return PooledPrior(**self.config() | {name: value.item() for name, value in values().items()})
+        config = self.config()
+        config.update({name: value.item() for name, value in values().items()})
+        return PooledPrior(**config)
 
     def _values(self) -> dict[str, float]:
         names = ("zeta", "spread", "gamma", "attack", "drift", "eta1", "eta2", "epsilon")
