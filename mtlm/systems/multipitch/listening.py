@@ -27,7 +27,7 @@ def listen(
     rate, count = audio.sample_rate, math.ceil(audio.duration_s / _BLOCK_S)
     seconds = math.ceil(audio.duration_s)
     edges = [index * seconds // count for index in range(count + 1)]
-    spectrogram = PianoSpectrogram(cents).to(audio.samples)
+    spectrogram = PianoSpectrogram(cents).to(audio.samples.device, audio.samples.dtype)
     peak = torch.linalg.vector_norm(audio.samples, math.inf).clamp(min=1e-30)
 
     def block(index: int) -> Tensor:
