@@ -10,6 +10,7 @@ from mtlm.language.rhythm import Automaton, Graph, PatternModel
 from mtlm.language.rhythm.patterns import Tables
 from mtlm.language.rhythm.trellis import Evidence, Trellis
 from mtlm.observation.rhythm import ExpressiveTiming, GaussianTiming
+from mtlm.observation.rhythm.timing import SHORTEST_S
 from mtlm.systems import Gibbs
 from mtlm.systems.rhythm.learning import sample_counts
 from mtlm.systems.rhythm.particles import ParticleFilter
@@ -131,7 +132,7 @@ def test_gibbs_sampling_reaches_the_collapsed_posterior():
 
 @pytest.mark.parametrize("timing", [GaussianTiming(steps=100), ExpressiveTiming(spread=0.01, freedom=5, pauses=1e-4)])
 def test_timing_is_a_density_that_its_sampler_follows(timing):
-    intervals = torch.arange(0.001, 3, 0.001)
+    intervals = torch.arange(SHORTEST_S, 3, 0.001)
     density = timing.log_emit(intervals, torch.tensor([1.0]))[:, 0, 15].exp() * 0.001
     assert_close(density.sum(), torch.tensor(1.0), atol=0.01, rtol=0)
     drawn = timing.sample(torch.ones(4000, 1), 60 / timing.tempi[15])
