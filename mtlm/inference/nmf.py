@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mtlm.inference.transitions import broadcast_shapes
+
 __all__ = ["Factors", "kl_divergence", "kl_nmf", "pool_shifts", "shift_invariant_nmf", "shift_templates"]
 
 _FLOOR = 1e-15
@@ -115,7 +117,7 @@ def _factorise(
     bases = expand(free)
     if bases.shape[-1] != activations.shape[-2] or (bases.shape[-2], activations.shape[-1]) != data.shape[-2:]:
         raise ValueError(f"factors {tuple(bases.shape)} and {tuple(activations.shape)} do not fit {tuple(data.shape)}")
-    batch = torch.broadcast_shapes(data.shape[:-2], bases.shape[:-2], activations.shape[:-2])
+    batch = broadcast_shapes(data.shape[:-2], bases.shape[:-2], activations.shape[:-2])
     data, activations = data.contiguous(), activations.expand(*batch, -1, -1)
     # On a CPU, allocating a matrix of this size for every quotient takes nearly as long as the products do.
     work = data.new_empty(*batch, *data.shape[-2:])
