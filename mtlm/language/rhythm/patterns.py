@@ -125,7 +125,7 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         """`xi`. A note's divisions share their weight by how common their parts are in the corpus, if there is one."""
         common = pad(normalised(self.value_counts) + _RARE_VALUE, (0, 1))[self.parts].prod(-1)
         divided = self.divided * (common > 0).sum(-1, keepdim=True) * normalised(common)
-        return pad(divided, (1, 0), value=self.unchanged)
+        return pad(divided * self.modifications, (1, 0), value=self.unchanged)
 
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
         return [self.automaton(self.mean())]
