@@ -38,6 +38,7 @@ class Graph(nn.Module):
     source_start: Tensor
     block: Tensor
     arcs_into: Tensor
+    arcs_playing: Tensor
     mix_row: Tensor
     mix_column: Tensor
     mix_width: Tensor
@@ -78,6 +79,7 @@ class Graph(nn.Module):
             "source_start": np.searchsorted(source[by_source], np.arange(self.num_states)),
             "block": block,
             "arcs_into": members(junction_block[target], len(rows)),
+            "arcs_playing": members(symbol, len(values)),
             "mix_row": row_length.cumsum() - row_length,
             "mix_column": np.arange(len(block)) - first_state[block],
             "mix_width": row_length,
@@ -125,3 +127,19 @@ class Automaton:
         batch = self.log_mixes[0].shape[:-3] if self.log_mixes else ()
         plain = self.log_arcs.new_zeros(*batch, self.graph.num_plain)
         return torch.cat([*(mix.flatten(-3) for mix in self.log_mixes), plain], -1)
+
+    def playing(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The small chain whose K states at each of T known `values` are the arcs that play it. Takes no batch.
+
+        Returns:
+            The arcs [T, K], then the chain's log weights: first [K], moves [T - 1, K, K] and arcs [T, K].
+        """
+        graph = self.graph
+        symbol = torch.searchsorted(graph.values, values).clamp_max(len(graph.values) - 1)
+        padded = graph.arcs_playing[symbol]
+        arcs, absent = padded.clamp_min(0), (padded < 0) | (graph.values[symbol] != values).unsqueeze(-1)
+        junction, state = graph.target[arcs[:-1]].unsqueeze(-1), graph.source[arcs[1:]].unsqueeze(-2)
+        joined = graph.block[graph.mix_state[junction]] == graph.block[state]
+        moves = self.flat_mixes()[(graph.mix_row[junction] + graph.mix_column[state]) * joined]
+        first, played = self.log_init[graph.source[arcs[0]]], self.log_arcs[arcs].masked_fill(absent, -torch.inf)
+        return arcs, first, moves.masked_fill(~joined, -torch.inf), played

@@ -147,10 +147,7 @@ class Trellis(Transition):
         shift = finite_max(scores, (-2, -1))
         junctions = play_arcs(graph, exp_(scores - shift), emit[t], self._arc_weights[t])
         *groups, plain = (junctions @ walk[t]).split(self._sizes, -2)
-        entered = [
-            mix @ group if mix.dim() == 2 else (mix @ group.unflatten(-2, (b, c))).flatten(-3, -2)
-            for mix, group, (b, c, _) in zip(mixes, groups, graph.mixes, strict=True)
-        ]
+        entered = map(_mixed, mixes, groups)
         return _log(torch.cat([*entered, plain], -2)) + (shift + emit_shift[t])
 
     def _max(self, scores: Tensor, t: int) -> Tensor:
@@ -186,6 +183,17 @@ class Trellis(Transition):
         scores = scores.masked_fill(self.graph.source[arcs] != states[..., :-1, None], -torch.inf)
         choice = (scores + gumbel_(torch.empty_like(scores)) if draw else scores).argmax(-1, keepdim=True)
         return Reading(arcs.gather(-1, choice).squeeze(-1), states, tempi, log_prob)
+
+
+def _mixed(mix: Tensor, junctions: Tensor) -> Tensor:
+    """[..., B * D, V] from a transposed mix [..., B, D, C], or [D, C] for one block, and junctions [..., B * C, V]."""
+    if mix.dim() == 2:
+        return mix @ junctions
+    *batch, _, tempi = junctions.shape
+    blocks = junctions.reshape(*batch, -1, mix.shape[-1], tempi)
+    if mix.dim() == 3 and not batch:  # `@` would spend longer on broadcasting than on these small products
+        return torch.bmm(mix, blocks).view(-1, tempi)
+    return (mix @ blocks).flatten(-3, -2)
 
 
 def _unbatched(tensor: Tensor, dims: int = 2) -> Tensor:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mtlm.inference import TimeVarying, log_likelihood, viterbi
 from mtlm.language.rhythm import TICKS, Automaton, Rhythm
 from mtlm.language.rhythm.base import written
-from mtlm.language.rhythm.trellis import Evidence, Trellis
 from mtlm.observation.rhythm import CueNetwork
 from mtlm.systems.rhythm.cues import weigh_arcs
 
@@ -27,12 +27,12 @@ def place_bars(
     """
     heard = values[:_NOTES]
     log_place = network((heard * quarter_s / TICKS)[None], pitch[None, : _NOTES + 1]).place[0]
-    trellises = []
+    chains, first_states = [], []
     for automaton in automata:
-        matches = (heard.unsqueeze(-1) == automaton.graph.values).to(log_place.dtype)
-        evidence = replace(Evidence.timeless(matches.log()), log_cues=weigh_arcs(network, log_place, automaton))
-        trellises.append(Trellis(automaton, evidence))
-    best = trellises[int(torch.stack([trellis.log_likelihood() for trellis in trellises]).argmax())]
-    rhythm = written(best.automaton, best.viterbi().states[:1], values)
+        arcs, first, moves, played = automaton.playing(heard)
+        chains.append((first, TimeVarying(moves), played + weigh_arcs(network, log_place, automaton).gather(-1, arcs)))
+        first_states.append(automaton.graph.source[arcs[0]])
+    best = int(torch.stack([log_likelihood(*chain, check=False) for chain in chains]).argmax())
+    rhythm = written(automata[best], first_states[best][viterbi(*chains[best]).path[:1]], values)
     # Equal notes hold no sign of a pick-up.
     return replace(rhythm, onsets=rhythm.onsets - rhythm.onsets[:1] * (values == values[:1]).all())
