@@ -86,7 +86,7 @@ class SimulatedSinging(Corpus):
         return [f"song{number:03d}" for number in range(self.count)]
 
     def load(self, name: str) -> Piece:
-        language = io.load_model("singing", MelodyModel)  # type: ignore[type-abstract]
+        language = io.load_model("singing", MelodyModel)
         with seeded(zlib.crc32(name.encode())):
             tempo, key = int(torch.randint(75, 135, ())), int(torch.randint(-12, 4, ()))
             while len((melody := language.sample(self.bars, tempo=tempo)).notes) < 2 * self.bars:

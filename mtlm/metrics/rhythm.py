@@ -61,7 +61,7 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
 
 def _differs(factors: np.ndarray, estimate: ArrayLike, reference: ArrayLike) -> np.ndarray:
     """[N, factors]"""
-    return np.abs(np.outer(estimate, factors) - np.asarray(reference)[:, None]) > _TOLERANCE_Q
+    return np.abs(np.outer(np.asarray(estimate), factors) - np.asarray(reference)[:, None]) > _TOLERANCE_Q
 
 
 def _downbeats(onsets_q: np.ndarray, piece: Transcription) -> np.ndarray:

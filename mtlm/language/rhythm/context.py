@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -75,8 +75,8 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
             known = (VALUES[symbol] == values)[1:] & np.isin(start % EIGHTH, PHASES)
             eighth = sum(_EIGHTHS[:index]) + start // EIGHTH % _EIGHTHS[index]
             cells = np.stack([eighth, np.searchsorted(PHASES, start % EIGHTH), _CONTEXT[symbol[:-1]], symbol[1:]])
-            cells = torch.as_tensor(cells[:, known], device=self.counts.device)
-            self.counts.index_put_(tuple(cells), self.counts.new_ones(()), accumulate=True)
+            seen = torch.as_tensor(cells[:, known], device=self.counts.device)
+            self.counts.index_put_(tuple(seen), self.counts.new_ones(()), accumulate=True)
 
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
         meters = [Meter.parse(text) for text in self.meters] if meter is None else [meter]
@@ -94,7 +94,7 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
         alike = [c for t, c in tables.items() if t.syncopated == table.syncopated and beat in (1, _beat(t.meter))]
         in_beat = torch.cat(alike).unflatten(0, (-1, beat)).sum(0).repeat(eighths // beat, 1, 1, 1)
 
-        like = {"dtype": self.counts.dtype, "device": self.counts.device}
+        like: dict[str, Any] = {"dtype": self.counts.dtype, "device": self.counts.device}
         position = np.arange(eighths)[:, None] * EIGHTH + np.array(PHASES)
         skips_downbeat = torch.as_tensor(np.where(position[..., None] + VALUES > bar, 0.3, 1), **like).unsqueeze(-2)
         allowed = torch.as_tensor(_ALLOWED, **like).unsqueeze(-2)

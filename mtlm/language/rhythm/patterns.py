@@ -144,8 +144,8 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
 
     def mean(self, counts: Tables | None = None) -> Tables:
         """The logarithms of the tables' means, under the prior or after a piece's `counts`."""
-        pairs = zip(self.prior(), counts or (0, 0, 0, 0), strict=True)
-        return Tables(*(normalised(prior + seen).log() for prior, seen in pairs))
+        weights = self.prior() if counts is None else map(torch.add, self.prior(), counts)
+        return Tables(*(normalised(table).log() for table in weights))
 
     def draw(self, counts: Tables) -> Tables:
         """Log probabilities from the posterior after a piece's `counts`."""

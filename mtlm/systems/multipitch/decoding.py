@@ -51,9 +51,10 @@ def decode(
         sounding = (evidence.sounding > 0) & ~pad(struck[:, 1:], (0, 1))
         states = torch.where(struck, STRIKE, torch.where(sounding, ON, OFF))
     else:
-        moves, keys = chain(HOP_S, evidence.onset), max(1, _MOST_CELLS // evidence.onset.shape[1])
+        (start, moves), keys = chain(HOP_S, evidence.onset), max(1, _MOST_CELLS // evidence.onset.shape[1])
         groups = (Evidence(*group) for group in zip(*(part.split(keys) for part in evidence), strict=True))
-        states = torch.cat([viterbi(*moves, _emissions(group, onsets, weights), check=False).path for group in groups])
+        paths = (viterbi(start, moves, _emissions(group, onsets, weights), check=False).path for group in groups)
+        states = torch.cat(list(paths))
     return _to_notes(states, evidence, end_s, onsets)
 
 

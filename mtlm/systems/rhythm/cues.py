@@ -22,7 +22,7 @@ _PLACES = [(meter, tick) for meter in _METERS for tick in grid(bar_ticks(meter))
 _FIRST_PLACE = dict(zip(_METERS, accumulate((bar_ticks(meter) // 2 for meter in _METERS), initial=0), strict=False))
 
 # How music in each metre is written in a common one: the metre, a factor on the values, and the share of examples.
-_REWRITTEN = {
+_REWRITTEN: dict[str, list[tuple[str, float, float]]] = {
     "2/4": [("2/4", 1, 0.8)],
     "3/4": [("3/4", 1, 1.0), ("6/8", 0.5, 0.1)],
     "4/4": [("4/4", 1, 0.8), ("2/4", 0.5, 0.1)],

@@ -62,7 +62,7 @@ class SingingTranscriber(Transcriber):
         if not (abs(lag_s) <= 1 and 0 <= lag_spread_s <= 1):
             raise InputError(f"lag_s must be -1 to 1 and lag_spread_s 0 to 1, not {lag_s} and {lag_spread_s}")
         if not isinstance(language, MelodyModel):
-            language = io.load_model(language, MelodyModel)  # type: ignore[type-abstract]
+            language = io.load_model(language, MelodyModel)
         self.language = language
         self.observation = F0Model() if observation is None else observation
         self.lag_s, self.lag_spread_s = lag_s, lag_spread_s
