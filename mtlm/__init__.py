@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 from mtlm.errors import InputError
 
 if TYPE_CHECKING:
-    from mtlm.api import Result, transcribe
+    from mtlm.api import Result, transcribe, transcribe_batch
 
-__all__ = ["InputError", "Result", "__version__", "transcribe"]
+__all__ = ["InputError", "Result", "__version__", "transcribe", "transcribe_batch"]
 __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `mtlm --help` does not wait for torch.
-    if name in ("Result", "transcribe"):
+    if name in __all__:
         from mtlm import api
 
         return getattr(api, name)

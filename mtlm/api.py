@@ -1,79 +1,21 @@
-"""`transcribe`, and the result that it returns."""
+"""The functions at the top of the package: one piece, or many."""
 
 import importlib
-import os
-from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.music import Transcription
-from mtlm.paths import refuse_overwrite
 from mtlm.systems import SYSTEMS, Method, Transcriber
+from mtlm.systems.base import each_with_options
+from mtlm.systems.batching import BATCH_SIZE, MEMORY_GB, transcribe_each
 from mtlm.systems.devices import choose_device
+from mtlm.systems.result import Result
 
-if TYPE_CHECKING:
-    from IPython.display import Audio as Player
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_PLAYBACK_RATE = 22050
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Result(Transcription):
-    """A transcription that saves, draws and plays itself. In a notebook it shows as an engraved score.
-
-    Attributes:
-        inputs: the files and folders that it was made from, which `save` will not write over.
-    """
-
-    inputs: tuple[Path, ...] = ()
-
-    @classmethod
-    def of(cls, transcription: Transcription, inputs: tuple[Path, ...] = ()) -> "Result":
-        """Any transcription, such as a corpus's reference, as a `Result`."""
-        values = {field.name: getattr(transcription, field.name) for field in fields(Transcription)}
-        values["alternatives"] = tuple(cls.of(other, inputs) for other in transcription.alternatives)
-        return cls(**values, inputs=inputs)
-
-    def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write a `.musicxml`, `.mid`, `.csv` or `.svg` file, and return its path."""
-        from mtlm.io import write_transcription
-
-        path = Path(path)
-        refuse_overwrite([path], self.inputs)
-        write_transcription(self, path)
-        return path
-
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """The notes over time, with the f0, beats and chords where there are any."""
-        from mtlm.plot.notes import plot_notes
-
-        return plot_notes(self, ax)
-
-    def audio(self) -> "Player":
-        """A notebook player for the notes, synthesised at their performed times."""
-        from IPython.display import Audio as Player
-
-        from mtlm.observation.sequencer import synthesise
-
-        sound = synthesise(self.notes.to("cpu"), _PLAYBACK_RATE)
-        return Player(sound.samples.numpy(), rate=sound.sample_rate, normalize=len(self.notes) > 0)
-
-    def __repr__(self) -> str:
-        facts = [f"{len(self.notes)} notes"]
-        facts += [str(self.meter)] if self.meter else []
-        facts += [f"{self.tempo:.0f} quarters a minute"] if self.tempo else []
-        facts += [f"{len(self.chords)} chords"] if self.chords else []
-        return f"<Result: {', '.join(facts)}>"
-
-    def _repr_html_(self) -> str:
-        from mtlm.io import engrave
-
-        return "".join(f'<div style="background: white; max-width: 60em">{page}</div>' for page in engrave(self))
+__all__ = ["Result", "transcribe", "transcribe_batch"]
 
 
 def transcribe(
@@ -104,22 +46,68 @@ def transcribe(
         InputError: the source or an option cannot be used.
 
     Example:
-        >>> transcribe("take.mid", system="rhythm", meter="3/4").save("take.musicxml")  # doctest: +SKIP
+        >>> onset_s = torch.tensor([0.0, 0.6, 0.9, 1.2, 1.8, 3.0])
+        >>> transcribe(onset_s, "rhythm", meter="3/4", tempo=100).notes.score_onset_q.diff().tolist()
+        [1.0, 0.5, 0.5, 1.0, 2.0]
     """
+    result = _model(system, device, [source]).transcribe(source, inference, seed=seed, progress=progress, **options)
+    return result if isinstance(result, Result) else Result.of(result)
+
+
+def transcribe_batch(
+    sources: Sequence[Any] | Tensor,
+    system: str | Transcriber,
+    *,
+    inference: Method | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    batch_size: int = BATCH_SIZE,
+    memory_gb: float = MEMORY_GB,
+    progress: bool = False,
+    **options: Any,
+) -> list[Result | InputError]:
+    """Transcribe many pieces, with those of like length in one tensor program. Results come in the sources' order.
+
+    A piece that cannot be used gives a warning, and its `InputError` stands in its place. A batch that runs out of
+    memory is halved and tried again. Under an exact method each result is that of `transcribe`; under a sampler it
+    is a draw from the same distribution.
+
+    Args:
+        sources: what `transcribe` takes, in a list; or a tensor [B, N] with one piece in each row.
+        system, inference, seed, device, progress: as for `transcribe`.
+        batch_size: the most pieces in a batch.
+        memory_gb: the most working memory that a batch is planned to need.
+        options: as for `transcribe`. Each is one value for all sources, or a list with one for each.
+
+    Example:
+        >>> takes = [torch.tensor([0.0, 0.6, 0.9, 1.2, 1.8]), torch.tensor([0.0, 0.5, 1.0])]
+        >>> [str(result.meter) for result in transcribe_batch(takes, "rhythm", meter=["3/4", "4/4"])]
+        ['3/4', '4/4']
+    """
+    pieces = each_with_options(sources, options)
+    model = _model(system, device, (source for source, _ in pieces))
+    model._check_options(options)
+    outcomes = transcribe_each(
+        model, pieces, inference, seed=seed, batch_size=batch_size, memory_gb=memory_gb, progress=progress
+    )
+    results: dict[int, Result | InputError] = {}
+    for place, outcome in outcomes:
+        if isinstance(outcome, InputError):
+            warnings.warn(f"source {place} was not transcribed: {outcome}", stacklevel=2)
+        elif isinstance(outcome, Exception):
+            raise outcome
+        results[place] = outcome if isinstance(outcome, Result | InputError) else Result.of(outcome)
+    return [results[place] for place in range(len(pieces))]
+
+
+def _model(system: str | Transcriber, device: torch.device | str | None, sources: Iterable[Any]) -> Transcriber:
     if isinstance(system, Transcriber):
         if device is not None:
             raise InputError("device goes with a system's name; move a transcriber of your own with .to(device)")
-        model = system
-    elif system in SYSTEMS:
-        default = getattr(importlib.import_module(f"mtlm.systems.{system}"), f"{system.capitalize()}Transcriber")
-        model = default().to(choose_device(device or _device_of(source)))
-    else:
+        return system
+    if system not in SYSTEMS:
         raise InputError(f"there is no system {system!r}; choose from {', '.join(SYSTEMS)}")
-    transcription = model.transcribe(source, inference, seed=seed, progress=progress, **options)
-    paths = (Path(value) for value in (source, *options.values()) if isinstance(value, str | os.PathLike))
-    return Result.of(transcription, tuple(path.absolute() for path in paths if path.exists()))
-
-
-def _device_of(source: Any) -> torch.device | None:
-    parts = [source, *getattr(source, "__dict__", {}).values()]
-    return next((part.device for part in parts if isinstance(part, torch.Tensor)), None)
+    parts = (part for source in sources for part in (source, *getattr(source, "__dict__", {}).values()))
+    device = device or next((part.device for part in parts if isinstance(part, Tensor)), None)
+    default = getattr(importlib.import_module(f"mtlm.systems.{system}"), f"{system.capitalize()}Transcriber")
+    return default().to(choose_device(device))

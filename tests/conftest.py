@@ -1,4 +1,6 @@
 import os
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,6 +25,21 @@ def real_data():
         return path
 
     return folder
+
+
+@pytest.fixture
+def run_script(monkeypatch, capsys, tmp_path):
+    """`run_script("benchmark_voice.py", "notes=4")` runs that script of experiments/ here, and returns its output."""
+    folder = Path(__file__).parents[1] / "experiments"
+
+    def run(name, *arguments):
+        monkeypatch.syspath_prepend(folder)
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(folder / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
 def pytest_runtest_setup(item):

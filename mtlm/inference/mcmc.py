@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from mtlm.errors import InputError
 from mtlm.inference.checks import holds
+from mtlm.inference.ragged import map_tensors
 
 State = TypeVar("State")
 
@@ -76,7 +77,7 @@ def gibbs(
             trace.append(score.detach().clone())
             score = trace[-1].masked_fill(score.isnan(), -torch.inf)
             if done == 1:
-                best, best_score, record = _map(lambda new, _: new.clone(), state, state), score, score.max()
+                best, best_score, record = map_tensors(torch.clone, state), score, score.max()
             else:
                 best, best_score = _where(score > best_score, state, best), torch.maximum(score, best_score)
             bar.update()
@@ -85,7 +86,7 @@ def gibbs(
                     break
                 record = best_score.max()
     winner = best_score.argmax(0, keepdim=True)
-    return GibbsResult(_map(lambda each, _: each[winner][0], best, best), best, state, torch.stack(trace))
+    return GibbsResult(map_tensors(lambda each: each[winner][0], best), best, state, torch.stack(trace))
 
 
 def _where(improved: Tensor, state: State, best: State) -> State:
@@ -94,19 +95,4 @@ def _where(improved: Tensor, state: State, best: State) -> State:
             raise InputError(f"each tensor of the state must lead with {len(improved)} chains, not {list(new.shape)}")
         return new.where(improved.view(-1, *[1] * (new.dim() - 1)), old)
 
-    return _map(choose, state, best)
-
-
-def _map(function: Callable[[Tensor, Tensor], Tensor], first: Any, second: Any) -> Any:
-    """Apply `function` to the matching tensors of two states."""
-    if isinstance(first, Tensor):
-        return function(first, second)
-    if isinstance(first, dict):
-        return {key: _map(function, value, second[key]) for key, value in first.items()}
-    if isinstance(first, tuple | list):
-        items = [_map(function, *pair) for pair in zip(first, second, strict=True)]
-        return getattr(first, "_make", type(first))(items)
-    if dataclasses.is_dataclass(first) and not isinstance(first, type):
-        names = [field.name for field in dataclasses.fields(first) if field.init]
-        return dataclasses.replace(first, **{n: _map(function, getattr(first, n), getattr(second, n)) for n in names})
-    return first
+    return map_tensors(choose, state, best)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.checks import Problem
-from mtlm.inference.semirings import MAX, SUM, Semiring, full_precision, gumbel_, shares
+from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, full_precision, shares
 from mtlm.inference.transitions import pick
 
 
@@ -48,23 +48,19 @@ def forward(problem: Problem, semiring: Semiring, keep: bool) -> Forward:
     return Forward(semiring.sum(message, -1) + all_peaks.sum(-1), messages, all_peaks)
 
 
-def _perturbed(scores: Tensor) -> Tensor:
-    return gumbel_(scores.new_empty(scores.shape)).add_(scores)
-
-
 def _trace_back(problem: Problem, messages: list[Tensor], samples: int | None) -> Tensor:
     """The best path [..., T], or `samples` draws [samples, ..., T]. Choices are recomputed, so none are stored."""
     predecessors = problem.transition.predecessors
     active = None if problem.active is None else problem.active.unbind(-1)
     last = messages[-1]
-    state = (last if samples is None else _perturbed(last.expand(samples, *last.shape))).argmax(-1)
+    state = last.argmax(-1) if samples is None else draw_index(last.expand(samples, *last.shape))
     path = [state]
     for t in range(len(messages) - 2, -1, -1):
         sources, weights = predecessors(state, t)
         if sources.shape[:-1] != state.shape:
             sources = sources.expand(*state.shape, -1)
         scores = pick(messages[t], sources) + weights
-        choice = (scores if samples is None else _perturbed(scores)).argmax(-1, keepdim=True)
+        choice = scores.argmax(-1, keepdim=True) if samples is None else draw_index(scores).unsqueeze(-1)
         previous = sources.gather(-1, choice).squeeze(-1)
         state = previous if active is None else previous.where(active[t + 1], state)
         path.append(state)

@@ -35,6 +35,11 @@ def gumbel_(out: Tensor) -> Tensor:
     return out.uniform_(torch.finfo(out.dtype).tiny, 1).log_().neg_().log_().neg_()
 
 
+def draw_index(scores: Tensor) -> Tensor:
+    """An index [...] into the last dimension, drawn from the softmax of `scores` [..., K]."""
+    return gumbel_(scores.new_empty(scores.shape)).add_(scores).argmax(-1)
+
+
 def safe_log(weights: Tensor) -> Tensor:
     """`log`, with a gradient of 0 in place of NaN where a weight is 0."""
     if not weights.requires_grad:

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import pkgutil
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -18,7 +19,8 @@ from mtlm.errors import InputError
 from mtlm.io.files import MB, AnyPath, check_file, one_line, write_bytes
 from mtlm.saveable import Saveable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 had no trainable tables. Each model converts its own; see `mtlm.language.base.upgrades`."""
 MAX_BYTES = 2048 * MB
 TABLES = Path(__file__).parents[1] / "tables"
 
@@ -65,17 +67,22 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
     return model
 
 
+def as_model(model: Model | AnyPath, expected: type[Model]) -> Model:
+    """A transcriber's part: a module as it is, or the saved model of that name or path with its parameters frozen."""
+    return load_model(model, expected).requires_grad_(False) if isinstance(model, str | os.PathLike) else model
+
+
 def _read(path: Path) -> tuple[str, dict[str, Any], dict[str, Tensor]]:
     try:
         with safetensors.safe_open(path, framework="pt") as file:
             about = json.loads((file.metadata() or {})["mtlm"])
             version = about["version"]
-            if version == FORMAT_VERSION:
+            if version in range(1, FORMAT_VERSION + 1):
                 names = file.keys()
                 return str(about["kind"]), dict(about["config"]), {name: file.get_tensor(name) for name in names}
     except (safetensors.SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path}: is not a model saved by mtlm, or is truncated") from error
-    raise InputError(f"{path}: has format version {version!r:.20}, and this mtlm reads {FORMAT_VERSION}; upgrade mtlm")
+    raise InputError(f"{path}: has format version {version!r:.20}, newer than {FORMAT_VERSION}; upgrade mtlm")
 
 
 def _find_class(kind: str, path: AnyPath) -> type[Saveable]:

@@ -1,3 +1,5 @@
 """P(score): models with fit, log_prob and sample."""
 
-__all__: list[str] = []
+from mtlm.language.base import LanguageModel
+
+__all__ = ["LanguageModel"]

@@ -1,7 +1,9 @@
 """The five transcribers, one sub-package each, and their common base."""
 
-from mtlm.systems.base import Gibbs, Method, Transcriber, Viterbi
+from mtlm.systems.base import Transcriber
+from mtlm.systems.methods import Gibbs, Method, Viterbi
+from mtlm.systems.stages import EvidenceBatch, Posterior
 
-__all__ = ["SYSTEMS", "Gibbs", "Method", "Transcriber", "Viterbi"]
+__all__ = ["SYSTEMS", "EvidenceBatch", "Gibbs", "Method", "Posterior", "Transcriber", "Viterbi"]
 
 SYSTEMS = ("rhythm", "singing", "voice", "multipitch", "sequencer")

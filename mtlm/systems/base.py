@@ -1,70 +1,74 @@
-"""What the five transcribers have in common."""
+"""The three stages that every transcriber is made of: `observe`, `forward` and `write`."""
 
 import inspect
 import itertools
 import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from mtlm.errors import InputError
 from mtlm.music import Transcription
 from mtlm.seeding import seeded
+from mtlm.systems.methods import Method
+from mtlm.systems.result import Result
+from mtlm.systems.stages import Origin, PieceError, Posterior
+from mtlm.systems.writing import write_results
+
+MOST_ALTERNATIVES = 100
 
 
-@dataclass(frozen=True)
-class Method:
-    """The settings of one way to solve a model: what the `inference` config group builds."""
+class Take(NamedTuple):
+    """One piece, read and checked, but not yet analysed."""
 
-    name: ClassVar[str]
-    """The method's name in `conf/inference`."""
-
-
-@dataclass(frozen=True)
-class Viterbi(Method):
-    """The most probable path under fixed parameters."""
-
-    name = "viterbi"
-
-
-@dataclass(frozen=True)
-class Gibbs(Method):
-    """Gibbs sampling of the score together with the piece's own parameters. The chains run as one batch."""
-
-    name = "gibbs"
-    sweeps: int = 100
-    chains: int = 1
-
-    def __post_init__(self) -> None:
-        if self.sweeps < 1 or self.chains < 1:
-            raise InputError(f"sweeps and chains must be at least 1, not {self.sweeps} and {self.chains}")
+    signal: Any
+    """What the system's `_read` returned."""
+    origin: Origin
 
 
 class Transcriber(nn.Module, ABC):
-    """A language model joined to an observation model.
+    """A language model joined to an observation model, as three stages that each take a ragged batch of pieces.
 
-    A subclass's constructor arguments are its config keys, and with none given it is the system's default.
+    A subclass's constructor arguments are its config keys, and with none given it is the system's default. It supplies
+    `_read`, `_observe`, `_infer`, `_write` and `_footprint`. One that supplies `_transcribe(source, inference,
+    progress, **options)` in their place has no stages, and is given one piece at a time.
+
+    Example:
+        >>> from mtlm.systems.rhythm import RhythmTranscriber
+        >>> model = RhythmTranscriber()
+        >>> takes = [torch.tensor([0.0, 0.6, 0.9, 1.2, 1.8]), torch.tensor([0.0, 0.5, 1.0])]
+        >>> evidence = model.observe(takes, meter=["3/4", None])
+        >>> posterior = model(evidence)
+        >>> posterior.log_normaliser.shape
+        torch.Size([2])
+        >>> [len(result.notes) for result in model.write(posterior)]
+        [5, 3]
     """
 
     system: ClassVar[str]
     """The name of the system, and of its command."""
+    draws: ClassVar[bool] = True
+    """Whether its posteriors can be drawn from, so that it has the option `alternatives`."""
 
     @abstractmethod
     def methods(self) -> tuple[Method, ...]:
         """One instance of each method that solves this model, the default first."""
 
-    @abstractmethod
-    def _transcribe(self, source: Any, inference: Any, progress: bool) -> Transcription:
-        """Do the work, under the run's seed and without gradients. A system adds its options as keyword arguments."""
-
     @property
     def device(self) -> torch.device:
         """Where the model lives, and so where it computes."""
         return next(itertools.chain(self.buffers(), self.parameters())).device
+
+    @property
+    def staged(self) -> bool:
+        """Whether `transcribe` is the three stages, so that a batch may stand in for several calls of it."""
+        return not hasattr(self, "_transcribe") and type(self).transcribe is Transcriber.transcribe
 
     def check_method(self, inference: Method | None) -> Method:
         """`inference` if it solves this model, or the default for None."""
@@ -76,10 +80,44 @@ class Transcriber(nn.Module, ABC):
             raise InputError(f"inference {inference.name} does not fit this {self.system} model; choose from {choices}")
         return inference
 
+    def observe(self, sources: Sequence[Any] | Tensor, *, progress: bool = False, **options: Any) -> Any:
+        """Read B sources, and return the system's `EvidenceBatch` on the model's device.
+
+        Args:
+            sources: paths, types from `mtlm.music` or tensors; see the system's page in the docs.
+            progress: show a progress bar on standard error.
+            options: what is known about the pieces, such as `meter=`: one value, or a list with one for each source.
+        """
+        return self._evidence([self._take(*piece) for piece in each_with_options(sources, options)], progress)
+
+    def forward(self, evidence: Any, inference: Method | None = None, *, progress: bool = False) -> Any:
+        """The `Posterior` over the scores of a batch. Nothing is read or written here but tensors.
+
+        Args:
+            evidence: from `observe`, or made from your own network's output.
+            inference: how to solve the model; by default the first of `methods()`.
+            progress: show a progress bar on standard error.
+        """
+        with _naming(evidence.origins):
+            return self._infer(evidence, self.check_method(inference), progress)
+
+    @torch.no_grad()
+    def write(self, posterior: Posterior[Any, Any], *, samples: int = 0) -> list[Result]:
+        """The best score of each piece.
+
+        Args:
+            posterior: from `forward`.
+            samples: how many draws from the posterior to put in each result's `alternatives`. They may repeat.
+        """
+        if samples < 0:
+            raise InputError(f"samples must be 0 or more, not {samples}")
+        with _naming(posterior.evidence.origins):
+            return write_results(posterior, self._write, samples)
+
     def transcribe(
         self, source: Any, inference: Method | None = None, *, seed: int = 0, progress: bool = False, **options: Any
-    ) -> Transcription:
-        """Transcribe one piece.
+    ) -> Result:
+        """Transcribe one piece: the three stages on a batch of one, under `seed` and without gradients.
 
         Args:
             source: a path, one of the types in `mtlm.music`, or a tensor; see the system's page in the docs.
@@ -88,17 +126,101 @@ class Transcriber(nn.Module, ABC):
             progress: show a progress bar on standard error.
             options: what is known about this piece, such as `meter=` or `beats=`.
         """
-        known = list(inspect.signature(self._transcribe).parameters)[3:]
+        inference = self.check_method(inference)
+        if (whole := getattr(self, "_transcribe", None)) is None:
+            return self._solve([self._take(source, options)], inference, seed, progress)[0]
+        self._check_options(options)
+        origin = _origin(source, options)
+        with _naming([origin]), seeded(seed, self.device), torch.no_grad():
+            return Result.titled(whole(origin.path or source, inference, progress, **options), origin)
+
+    def _read(self, source: Any) -> Any:
+        """One source, read and checked on the host. A system adds its options as keyword-only arguments."""
+        raise NotImplementedError(f"{type(self).__name__} has no stages; call transcribe")
+
+    def _observe(self, signals: list[Any], progress: bool) -> Any:
+        """The `EvidenceBatch` of what `_read` returned. A piece that proves useless raises `PieceError`."""
+        raise NotImplementedError
+
+    def _infer(self, evidence: Any, inference: Any, progress: bool) -> Any:
+        """The `Posterior`, by one of `methods()`."""
+        raise NotImplementedError
+
+    def _write(self, posterior: Any, reading: Any) -> list[Transcription]:
+        """Each piece's score in one reading [B, ...] of the posterior: its mode or a draw."""
+        raise NotImplementedError
+
+    def _footprint(self, signal: Any, inference: Any) -> float:
+        """About how many bytes this piece adds to the peak memory of a batch whose longest piece it is."""
+        raise NotImplementedError
+
+    def _kin(self, signal: Any) -> Hashable:
+        """A value that is equal for the pieces that gain from sharing a batch."""
+        return None
+
+    def _check_options(self, options: Mapping[str, Any]) -> None:
+        if (whole := getattr(self, "_transcribe", None)) is not None:
+            known = list(inspect.signature(whole).parameters)[3:]
+        else:
+            known = list(inspect.signature(self._read).parameters)[1:] + ["alternatives"] * self.draws
         if unknown := sorted(options.keys() - known):
             raise InputError(f"{self.system} has no option {unknown[0]}; choose from {', '.join(known)}")
-        inference = self.check_method(inference)
-        path = Path(source) if isinstance(source, str | os.PathLike) else None
-        try:
-            with seeded(seed, self.device), torch.no_grad():
-                result = self._transcribe(source if path is None else path, inference, progress, **options)
-        except InputError as error:
-            paths = [str(Path(file)) for file in (source, *options.values()) if isinstance(file, str | os.PathLike)]
-            if path is None or str(error).startswith(tuple(paths)):
-                raise
-            raise InputError(f"{path}: {error}") from error
-        return result if path is None or result.title else replace(result, title=path.stem)
+
+    def _take(self, source: Any, options: Mapping[str, Any]) -> Take:
+        self._check_options(options)
+        origin, own = _origin(source, options), dict(options)
+        with _naming([origin]):
+            if (count := own.pop("alternatives", None)) is not None:
+                if count not in range(1, MOST_ALTERNATIVES + 1):
+                    raise InputError(f"alternatives must be from 1 to {MOST_ALTERNATIVES}, not {count}")
+                origin = origin._replace(alternatives=int(count))
+            return Take(self._read(origin.path or source, **own), origin)
+
+    def _evidence(self, takes: Sequence[Take], progress: bool) -> Any:
+        if not takes:
+            raise InputError("there is no source")
+        origins = tuple(take.origin for take in takes)
+        with _naming(origins):
+            return replace(self._observe([take.signal for take in takes], progress), origins=origins)
+
+    def _solve(self, takes: Sequence[Take], inference: Method, seed: int, progress: bool) -> list[Result]:
+        with seeded(seed, self.device), torch.no_grad():
+            return self.write(self(self._evidence(takes, progress), inference, progress=progress))
+
+
+def each_with_options(sources: Sequence[Any] | Tensor, options: Mapping[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
+    """Each source with its own options. A list or a tuple holds one value for each source."""
+    single = isinstance(sources, Tensor) and sources.dim() < 2
+    if single or isinstance(sources, str | os.PathLike) or hasattr(sources, "__dataclass_fields__"):
+        raise InputError("a batch is a list of sources; put a single one in brackets")
+    sources = list(sources)
+    lists = {name: value for name, value in options.items() if type(value) in (list, tuple)}
+    for name, values in lists.items():
+        if len(values) != len(sources):
+            raise InputError(f"there are {len(sources)} sources but {len(values)} values of {name}")
+    return [
+        (source, {**options, **{name: values[index] for name, values in lists.items()}})
+        for index, source in enumerate(sources)
+    ]
+
+
+def _origin(source: Any, options: Mapping[str, Any]) -> Origin:
+    paths = (Path(value) for value in (source, *options.values()) if isinstance(value, str | os.PathLike))
+    return Origin(Path(source) if isinstance(source, str | os.PathLike) else None, tuple(paths))
+
+
+@contextmanager
+def _naming(origins: Sequence[Origin]) -> Iterator[None]:
+    """Begin each error with the file that it is about, or with the piece's place in the batch."""
+    try:
+        yield
+    except InputError as error:
+        index = error.index if isinstance(error, PieceError) else 0 if len(origins) == 1 else None
+        if index is None:
+            raise
+        origin = origins[index] if origins else Origin()
+        if origin.path is None and len(origins) != 1:
+            raise InputError(f"source {index}: {error}") from error
+        if origin.path is None or str(error).startswith(tuple(map(str, origin.inputs))):
+            raise
+        raise InputError(f"{origin.path}: {error}") from error

@@ -53,7 +53,7 @@ def test_shipped_tables_load_by_name(monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"version": 2}, "format version 2"),
+        ({"version": 3}, "format version 3"),
         ({"kind": "os.system"}, "unknown kind"),
         ({"kind": "test-other"}, "holds a Other, where a Tiny"),
         ({"config": {"size": 3}}, "not a valid"),

@@ -9,6 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from mtlm import inference
 from mtlm.errors import InputError
+from mtlm.inference.logistic import logistic_regression
 from mtlm.language.chords.events import CUES, Events, find_events
 from mtlm.language.chords.progression import Progression, chord_chain
 from mtlm.language.chords.tones import Tones, log_emissions
@@ -91,22 +92,11 @@ class ChordLabeller(Saveable, kind="chord_labeller"):
         if not any(change.any() for change in changed):
             raise InputError("the labels hold no change between major or minor chords to learn from")
         features, outcome = torch.cat(cues), torch.cat(changed).to(self.cue_weights.dtype)
-        self.cue_weights = _logistic_regression(features, outcome)
-        self.change_log_odds = _logistic_regression(features[:, :1], outcome)[0]
+        self.cue_weights = logistic_regression(features, outcome)
+        self.change_log_odds = logistic_regression(features[:, :1], outcome)[0]
         return self
 
 
 def _tone_counts(events: Events) -> tuple[Tensor, Tensor]:
     """The seconds [T, 12] for which each pitch class is on, and off."""
     return events.present * events.duration_s[:, None], (1 - events.present) * events.duration_s[:, None]
-
-
-def _logistic_regression(features: Tensor, outcome: Tensor) -> Tensor:
-    """The most probable weights [D] under a standard normal prior, for `features` [N, D], by Newton's method."""
-    weights = features.new_zeros(features.shape[1])
-    precision = torch.eye(len(weights), dtype=features.dtype, device=features.device)
-    for _ in range(20):
-        probability = (features @ weights).sigmoid()
-        curvature = (features.T * probability * (1 - probability)) @ features + precision
-        weights = weights + torch.linalg.solve_ex(curvature, features.T @ (outcome - probability) - weights).result
-    return weights

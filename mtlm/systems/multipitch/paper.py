@@ -16,7 +16,7 @@ from mtlm.io import as_audio, load_model
 from mtlm.language.chords import ChordHMM, ChordTables
 from mtlm.music import Notes, Transcription
 from mtlm.observation.masked_nmf import MaskedFactors, MaskedNMF
-from mtlm.systems.base import Gibbs, Method, Transcriber
+from mtlm.systems import Gibbs, Method, Transcriber
 from mtlm.systems.multipitch.paper_front import (
     LOWEST_PITCH,
     PITCHES,

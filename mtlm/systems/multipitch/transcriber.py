@@ -12,7 +12,7 @@ from mtlm.language.chords import ChordLabeller
 from mtlm.language.note_chain import NoteChain
 from mtlm.music import Audio, Notes, Transcription
 from mtlm.observation.piano import PianoModel
-from mtlm.systems.base import Method, Transcriber, Viterbi
+from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.multipitch.decoding import decode
 from mtlm.systems.multipitch.harmony import chord_log_odds
 from mtlm.systems.multipitch.listening import listen

@@ -7,7 +7,7 @@ from torch import Tensor
 from mtlm.inference import GibbsResult, gibbs
 from mtlm.language.rhythm.patterns import PatternModel, Tables
 from mtlm.language.rhythm.trellis import Evidence, Trellis
-from mtlm.systems.base import Gibbs
+from mtlm.systems import Gibbs
 from mtlm.systems.rhythm.particles import ParticleFilter, Particles
 
 

@@ -11,7 +11,7 @@ from mtlm.inference.semirings import shares
 from mtlm.inference.transitions import pick
 from mtlm.language.rhythm.automaton import members
 from mtlm.language.rhythm.trellis import Reading, Trellis
-from mtlm.systems.base import Gibbs
+from mtlm.systems import Gibbs
 
 
 @dataclass(frozen=True)

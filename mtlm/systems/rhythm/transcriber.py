@@ -15,7 +15,7 @@ from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.language.rhythm.trellis import Evidence, Reading, Trellis
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.observation.rhythm import CueNetwork, ExpressiveTiming, Timing
-from mtlm.systems.base import Gibbs, Method, Transcriber, Viterbi
+from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
 from mtlm.systems.rhythm.bars import place_bars
 from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.events import Events

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 
 from mtlm.errors import InputError
-from mtlm.systems.base import Method
+from mtlm.systems import Method
 
 
 @dataclass(frozen=True)

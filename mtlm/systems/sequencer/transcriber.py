@@ -14,7 +14,7 @@ from mtlm.io.library import read_library, sound_files
 from mtlm.language.sequencer import PooledPrior
 from mtlm.music import Audio, Notes, Transcription
 from mtlm.observation.sequencer import FrameMixture, Library, play
-from mtlm.systems.base import Method, Transcriber
+from mtlm.systems import Method, Transcriber
 from mtlm.systems.sequencer.dictionary import RATE, Dictionary
 from mtlm.systems.sequencer.events import Events, end_at_repeats, read_events
 from mtlm.systems.sequencer.methods import PosteriorMode, Pursuit

@@ -18,7 +18,7 @@ from mtlm.language.melody import MelodyModel, MelodyTables, SequentialPatterns
 from mtlm.music import Beats, Contour, Meter, Transcription
 from mtlm.observation.singing import F0Model
 from mtlm.seeding import seeded
-from mtlm.systems.base import Gibbs, Method, Transcriber, Viterbi
+from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
 from mtlm.systems.singing.bar_chain import BarChain
 from mtlm.systems.singing.bayes import SongSampler
 from mtlm.systems.singing.placement import Placer

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mtlm.errors import InputError
-from mtlm.systems.base import Method
+from mtlm.systems import Method
 
 
 @dataclass(frozen=True)

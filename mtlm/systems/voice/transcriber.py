@@ -17,7 +17,7 @@ from mtlm.language.voice import DurationHMM, IntervalTrigram, MelodyModel
 from mtlm.music import Audio, Contour, Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
 from mtlm.observation.voice import Events, Performance
-from mtlm.systems.base import Method, Transcriber, Viterbi
+from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.rhythm import RhythmTranscriber
 from mtlm.systems.voice import notation, ranking
 from mtlm.systems.voice.methods import ReversibleJump, Rounding

@@ -1,0 +1,40 @@
+"""Sequences of different lengths as one padded tensor, and nests of tensors that move together."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+Nest = TypeVar("Nest")
+
+
+def pad_ragged(sequences: Sequence[Tensor], value: float = 0.0) -> tuple[Tensor, Tensor]:
+    """B tensors [T_b, ...] as one [B, T, ...] with `value` after each end, and their `lengths` [B]."""
+    padded = pad_sequence(list(sequences), batch_first=True, padding_value=value)
+    return padded, torch.tensor([len(sequence) for sequence in sequences], device=padded.device)
+
+
+def inside(lengths: Tensor, steps: int) -> Tensor:
+    """[..., steps]: whether each step lies within its sequence's `lengths` [...]."""
+    return torch.arange(steps, device=lengths.device) < lengths.unsqueeze(-1)
+
+
+def map_tensors(function: Callable[..., Tensor], nest: Nest, *others: Nest) -> Nest:
+    """Apply `function` to the matching tensors of tuples, lists, dicts and dataclasses. Other values pass through."""
+    first: Any = nest
+    rest: tuple[Any, ...] = others
+    if isinstance(first, Tensor):
+        first = function(first, *rest)
+    elif isinstance(first, dict):
+        first = {key: map_tensors(function, value, *(each[key] for each in rest)) for key, value in first.items()}
+    elif isinstance(first, tuple | list):
+        items = [map_tensors(function, *parts) for parts in zip(first, *rest, strict=True)]
+        first = getattr(first, "_make", type(first))(items)
+    elif dataclasses.is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in dataclasses.fields(first) if field.init]
+        changes = {name: map_tensors(function, *(getattr(each, name) for each in (first, *rest))) for name in names}
+        first = dataclasses.replace(first, **changes)
+    return first

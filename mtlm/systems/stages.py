@@ -1,0 +1,122 @@
+"""What passes between a transcriber's stages: evidence into `forward`, and a posterior out of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.inference.ragged import map_tensors
+from mtlm.music import Notes, Transcription
+
+
+class Origin(NamedTuple):
+    """Where a piece came from, and what was asked for it."""
+
+    path: Path | None = None
+    """The source's file, which gives errors their subject and the score its title."""
+    inputs: tuple[Path, ...] = ()
+    """The files and folders among the source and the options."""
+    alternatives: int = 1
+    """How many different scores to write, counting the best."""
+
+
+class PieceError(InputError):
+    """The piece at `index` of a batch cannot be used. The stage that it passes through adds the file's name."""
+
+    def __init__(self, index: int, cause: str) -> None:
+        super().__init__(index, cause)
+        self.index, self.cause = index, cause
+
+    def __str__(self) -> str:
+        return self.cause
+
+
+@dataclass(frozen=True, eq=False)
+class EvidenceBatch:
+    """What B pieces say, as padded tensors. Each system adds its own fields; `dataclasses.replace` swaps one.
+
+    Attributes:
+        lengths: [B], the steps of each piece. What lies after them is ignored.
+        origins: one for each piece, or none for evidence that `observe` did not make.
+    """
+
+    lengths: Tensor
+    origins: tuple[Origin, ...] = field(default=(), kw_only=True)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def to(self, device: torch.device | str) -> Self:
+        """The same evidence on another device."""
+        return map_tensors(lambda tensor: tensor.to(device), self)
+
+
+E = TypeVar("E", bound=EvidenceBatch)
+R = TypeVar("R")
+
+
+class Posterior(ABC, Generic[E, R]):
+    """P(score | evidence) for B pieces, under the names of `mtlm.inference.MarkovChain`.
+
+    A *reading* is one score for each piece: a tensor, or a named tuple of tensors, with B as the first dimension.
+    What a method cannot give raises `NotImplementedError`: a sampler has draws, but no normaliser.
+    """
+
+    def __init__(self, evidence: E) -> None:
+        self.evidence = evidence
+
+    @property
+    @abstractmethod
+    def mode(self) -> R:
+        """The best reading that the method found."""
+
+    @property
+    def log_normaliser(self) -> Tensor:
+        """[B]: the log of the total weight of all readings, differentiable in the evidence and the language model."""
+        raise self._lacks("normaliser")
+
+    @property
+    def marginals(self) -> Tensor:
+        """[B, ...]: the probability of each choice at each step, and 0 past a piece's end."""
+        raise self._lacks("marginals")
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> R:
+        """Readings [*sample_shape, B, ...], drawn with torch's default generator."""
+        shape = torch.Size(sample_shape)
+        return map_tensors(lambda part: part.reshape(*shape, *part.shape[1:]), self._draw(shape.numel()))
+
+    def log_prob(self, reference: R | Notes | Transcription | Sequence[Notes | Transcription]) -> Tensor:
+        """[B]: the log probability of `reference`, differentiable as `log_normaliser` is. Negated, it is a CRF loss.
+
+        Args:
+            reference: a reading, perhaps with further leading dimensions; or the notes of each piece.
+        """
+        scores: Any = [reference] if isinstance(reference, Notes | Transcription) else reference
+        if isinstance(scores, list | tuple) and all(isinstance(score, Notes | Transcription) for score in scores):
+            if len(scores) != len(self.evidence):
+                raise InputError(f"there are {len(self.evidence)} pieces but {len(scores)} references")
+            scores = self._encode([Transcription(each) if isinstance(each, Notes) else each for each in scores])
+        return self._log_prob(scores)
+
+    def candidates(self, count: int) -> R:
+        """About `count` readings [N, B, ...] among which to look for other scores: by default, draws."""
+        return self._draw(count)
+
+    def _draw(self, count: int) -> R:
+        """`count` readings [count, B, ...]."""
+        raise self._lacks("draws")
+
+    def _encode(self, references: list[Transcription]) -> R:
+        """The reading nearest to each piece's notes."""
+        raise self._lacks("normaliser, and so no log_prob")
+
+    def _log_prob(self, reading: R) -> Tensor:
+        raise self._lacks("normaliser, and so no log_prob")
+
+    def _lacks(self, what: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} has no {what}: its method samples or searches, not sums")
