@@ -14,6 +14,7 @@ from mtlm.inference.chain import (
 )
 from mtlm.inference.checks import ImpossibleSequenceError
 from mtlm.inference.mcmc import GibbsResult, gibbs, r_hat
+from mtlm.inference.semi_markov import SemiMarkov
 from mtlm.inference.semirings import MAX, SUM, Semiring
 from mtlm.inference.structured import Banded, Composed, Factored, Sparse
 from mtlm.inference.transitions import Dense, TimeVarying, Transition
@@ -34,6 +35,7 @@ __all__ = [
     "GibbsResult",
     "ImpossibleSequenceError",
     "MarkovChain",
+    "SemiMarkov",
     "Semiring",
     "Sparse",
     "TimeVarying",

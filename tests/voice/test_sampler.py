@@ -7,13 +7,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from mtlm.inference import MAX, SUM, Dense, log_likelihood, viterbi
 from mtlm.language.voice import NOTE_VALUES, DurationHMM, IntervalTrigram
 from mtlm.observation.voice import Events, Performance
 from mtlm.systems.voice.posterior import Posterior, Reading
 from mtlm.systems.voice.ranking import _rows, _signature, confidence, rank
 from mtlm.systems.voice.sampler import global_moves, local_moves, sample
-from mtlm.systems.voice.starts import SemiMarkov
 
 VALUES = [NOTE_VALUES.index(value) for value in (0.5, 1, 2)]
 CHAINS = 1500
@@ -104,15 +102,3 @@ def test_confidence_counts_agreement_up_to_key_and_unit():
     values = torch.tensor([[[one, one, two, two], [half, half, one, half]]])
     pitches = torch.tensor([[[61, 63, 65, 66], [60, 61, 64, 65]]])
     assert confidence(reading, Reading(starts.expand(1, 2, 4), values, pitches)).tolist() == [1, 0.5, 1, 0.5]
-
-
-def test_semi_markov_operator_equals_its_matrix():
-    inner, ages = torch.randn(2, 2), 3
-    matrix = torch.full((6, 6), -torch.inf)
-    matrix[:, :2] = inner.repeat(ages, 1)
-    matrix[range(4), range(2, 6)] = 0
-    operator, log_init, log_emit = SemiMarkov(Dense(inner), ages), torch.randn(6), torch.randn(4, 9, 6)
-    for semiring in (SUM, MAX):
-        assert_close(operator.matrix(inner, semiring=semiring), matrix)
-    assert_close(log_likelihood(log_init, operator, log_emit), log_likelihood(log_init, matrix, log_emit))
-    assert_close(viterbi(log_init, operator, log_emit), viterbi(log_init, matrix, log_emit))

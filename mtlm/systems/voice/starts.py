@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference import Banded, Factored, Semiring, TimeVarying, Transition, viterbi
+from mtlm.inference import Banded, Factored, SemiMarkov, TimeVarying, viterbi
 from mtlm.observation.voice.segments import log_normal
 from mtlm.systems.voice.posterior import Posterior, Reading
 
@@ -33,27 +33,6 @@ def viterbi_reading(posterior: Posterior) -> Reading:
     """A semi-Markov pass that finds the notes and their values, then a pass over those notes for their pitches."""
     starts, values = _decode_rhythm(posterior)
     return Reading.of_notes(starts, values, _decode_pitches(posterior, starts))
-
-
-class SemiMarkov(Transition):
-    """States (age, inner state). A segment grows one step older, or ends while `between` moves the inner state."""
-
-    def __init__(self, between: Transition, ages: int) -> None:
-        super().__init__(ages * between.num_states)
-        self.between, self.ages = between, ages
-
-    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        ended = semiring.sum(scores.unflatten(-1, (self.ages, -1)), -2)
-        return torch.cat([self.between.step(ended, t, semiring), scores[..., : -self.between.num_states]], -1)
-
-    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        size = self.between.num_states
-        sources, weights = self.between.predecessors(state % size, t)
-        ages = torch.arange(self.ages, device=state.device)[:, None]
-        sources, weights = torch.broadcast_tensors(ages * size + sources[..., None, :], weights[..., None, :])
-        sources, weights, fresh = sources.flatten(-2), weights.flatten(-2), (state < size)[..., None]
-        only_first = pad(torch.full_like(weights[..., 1:], -torch.inf), (1, 0))
-        return sources.where(fresh, state[..., None] - size), weights.where(fresh, only_first)
 
 
 def _tempi(posterior: Posterior) -> Tensor:

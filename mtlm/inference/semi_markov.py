@@ -1,0 +1,67 @@
+"""A semi-Markov chain, whose states last for segments of several steps, as an operator for the chain functions.
+
+Its state is the pair (age, inner state), flattened as `age * S + inner`. A segment's first step has age 0.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mtlm.inference.semirings import Semiring
+from mtlm.inference.transitions import Transition, as_transition
+
+__all__ = ["SemiMarkov"]
+
+
+class SemiMarkov(Transition):
+    """A segment grows one step older, or it ends while `between` moves the inner state.
+
+    Args:
+        between: the moves from one segment's inner state to the next one's, [..., S, S] or an operator. It may have
+            batch dimensions, and vary with time.
+        ages: L, the most steps in a segment.
+
+    Example:
+        Two sequences, of 4 and 3 steps, in which only segments of two steps score above 0:
+
+        >>> from mtlm.inference import viterbi
+        >>> moves = SemiMarkov(torch.zeros(1, 1), ages=3)
+        >>> scores = torch.tensor([0.0, 1.0, -1.0])[:, None].repeat(2, 4, 1, 1)
+        >>> scores[1, 1, 1] = 0.5
+        >>> path = viterbi(moves.initial(torch.zeros(1)), moves, moves.emissions(scores), torch.tensor([4, 3])).path
+        >>> path.tolist()
+        [[0, 1, 0, 1], [0, 0, 1, -1]]
+    """
+
+    def __init__(self, between: Tensor | Transition, ages: int) -> None:
+        self.between, self.ages = as_transition(between), ages
+        super().__init__(ages * self.between.num_states, self.between.batch_shape, num_steps=self.between.num_steps)
+
+    def initial(self, log_init: Tensor) -> Tensor:
+        """The chain's `log_init` [..., L * S], from that of the first segment's inner state [..., S]."""
+        return pad(log_init, (0, self.num_states - self.between.num_states), value=-torch.inf)
+
+    @staticmethod
+    def emissions(scores: Tensor) -> Tensor:
+        """The chain's `log_emit` [..., T, L * S], under which each segment's steps add up to its score.
+
+        Args:
+            scores: [..., T, L, S], finite: the log weight of the segment that ends at a step, at that age and in that
+                inner state. Segments that would begin before the first step are ignored.
+        """
+        changes = scores.clone()
+        changes[..., 1:, 1:, :] -= scores[..., :-1, :-1, :]
+        return changes.flatten(-2)
+
+    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
+        ended = semiring.sum(scores.unflatten(-1, (self.ages, -1)), -2)
+        return torch.cat([self.between.step(ended, t, semiring), scores[..., : -self.between.num_states]], -1)
+
+    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        size = self.between.num_states
+        sources, weights = self.between.predecessors(state % size, t)
+        ages = torch.arange(self.ages, device=state.device)[:, None]
+        sources, weights = torch.broadcast_tensors(ages * size + sources[..., None, :], weights[..., None, :])
+        sources, weights, fresh = sources.flatten(-2), weights.flatten(-2), (state < size)[..., None]
+        only_first = pad(torch.full_like(weights[..., 1:], -torch.inf), (1, 0))
+        return sources.where(fresh, state[..., None] - size), weights.where(fresh, only_first)
