@@ -1,13 +1,17 @@
 """The f0 of one voice: probabilistic YIN (Mauch and Dixon, 2014), decoded over each frame's own candidates."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from mtlm.features.audio import resample
+from mtlm.features.audio import at_rate, loud_level, map_frames
 from mtlm.inference import TimeVarying, viterbi
+from mtlm.inference.ragged import inside
 from mtlm.music import Audio, Contour
 
-__all__ = ["track_f0"]
+__all__ = ["ContourBatch", "track_f0", "track_f0_batch"]
 
 RATE = 16000
 HOP = 160
@@ -16,42 +20,86 @@ HOP = 160
 _WINDOW, _FFT = 720, 1024
 _SHORTEST_LAG, _LONGEST_LAG = 7, 292  # 2.3 kHz, a whistle, down to 55 Hz
 _CANDIDATES = 5
-_BLOCK = 2048  # frames analysed at once, which bounds the memory
 _CHOICE_SHAPE, _VOICING_SHAPE = 18.0, 6.0  # Beta(2, shape) thresholds: strict between troughs, lenient for voicing
 _RUNNER_UP = 0.1
 _COST_PER_SEMITONE, _LEAP_COST, _VOICING_COST = 0.7, 9.0, 4.0  # nats
 _QUIET_DB = -42.0  # below the clip's loud frames; voicing fades out around here
 
 
+@dataclass(frozen=True, eq=False)
+class ContourBatch:
+    """The contours of B recordings, with a frame every 10 ms from time 0. Past a recording's end all is 0.
+
+    Attributes:
+        hz: [B, T], 0 where unvoiced.
+        confidence: [B, T], the periodicity from 0 to 1.
+        amplitude: [B, T], the RMS.
+        lengths: [B], the frames of each recording.
+    """
+
+    hz: Tensor
+    confidence: Tensor
+    amplitude: Tensor
+    lengths: Tensor
+
+    @property
+    def voiced(self) -> Tensor:
+        """[B, T]: whether each frame has a pitch."""
+        return self.hz > 0
+
+    @property
+    def pitch(self) -> Tensor:
+        """[B, T]: fractional MIDI numbers, NaN where unvoiced."""
+        return (69 + 12 * (self.hz / 440).log2()).where(self.voiced, torch.nan)
+
+    def unbind(self) -> list[Contour]:
+        """Each recording's own contour."""
+        time_s = torch.arange(self.hz.shape[1], dtype=torch.float64, device=self.hz.device) * (HOP / RATE)
+        rows = zip(self.hz, self.confidence, self.amplitude, self.lengths.tolist(), strict=True)
+        return [Contour(time_s[:end], hz[:end], sure[:end], loud[:end]) for hz, sure, loud, end in rows]
+
+
 def track_f0(audio: Audio) -> Contour:
     """The f0 from 55 Hz to 2.3 kHz, its confidence and the RMS amplitude, every 10 ms from time 0.
 
     The f0 does not depend on the recording's gain. Silence and noise give unvoiced frames.
+
+    Example:
+        >>> tone = Audio(torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 8000), 8000)
+        >>> round(float(track_f0(tone).hz[50]))
+        220
     """
-    samples = resample(Audio(audio.samples.float(), audio.sample_rate), RATE).samples
-    frames = torch.nn.functional.pad(samples, (_WINDOW // 2, _WINDOW // 2)).unfold(0, _WINDOW, HOP)
-    blocks = [_analyse(block) for block in frames.split(_BLOCK)]
-    hz, mass, periodicity, amplitude = (torch.cat(parts) for parts in zip(*blocks, strict=True))
+    return track_f0_batch([audio]).unbind()[0]
+
+
+def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
+    """`track_f0` for B recordings of any lengths and sample rates, on one device. None affects another's contour.
+
+    Example:
+        >>> tone = torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 8000)
+        >>> contours = track_f0_batch([Audio(tone, 8000), Audio(tone, 16000)])
+        >>> contours.lengths.tolist(), contours.hz[:, 25].round().tolist()
+        ([101, 51], [220.0, 440.0])
+    """
+    samples, lengths = at_rate(recordings, RATE)
+    hz, mass, periodicity, amplitude = map_frames(_analyse, samples, lengths, _WINDOW, HOP)
+    lengths = lengths // HOP + 1
+    real = inside(lengths, hz.shape[1])
+    hz = hz.where(real[..., None], 1)
 
     level = 20 * amplitude.clamp_min(1e-9).log10()
-    # A high quantile and not the peak, so that one knock on the microphone does not silence the rest.
-    loud = level.topk(min(len(level), 20)).values[-1].clamp_min(-120)
-    mass = mass * torch.sigmoid((level - loud - _QUIET_DB) / 2)[:, None]
-    state = _decode(hz, mass)[:, None]
-    chosen = state.clamp_max(_CANDIDATES - 1)
-    return Contour(
-        time_s=torch.arange(len(hz), dtype=torch.float64, device=hz.device) * (HOP / RATE),
-        hz=torch.where(state < _CANDIDATES, hz.gather(1, chosen), 0)[:, 0],
-        confidence=torch.where(state < _CANDIDATES, periodicity.gather(1, chosen), 0)[:, 0],
-        amplitude=amplitude,
-    )
+    mass = mass * torch.sigmoid((level - loud_level(level, lengths).clamp_min(-120) - _QUIET_DB) / 2)[..., None]
+    state = _decode(hz, mass, lengths)
+    voiced, chosen = real & (state < _CANDIDATES), state.clamp(0, _CANDIDATES - 1)[..., None]
+    hz, periodicity = (each.gather(-1, chosen)[..., 0].where(voiced, 0) for each in (hz, periodicity))
+    return ContourBatch(hz, periodicity, amplitude, lengths)
 
 
 def _analyse(frames: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The candidates' frequencies, probabilities and periodicities [T, C], and the amplitudes [T]."""
     window = torch.hann_window(_WINDOW, dtype=frames.dtype, device=frames.device)
-    frames = frames - (frames @ window / window.sum())[:, None]
-    amplitude = (frames.square() @ window.square() / window.square().sum()).sqrt()
+    frames = frames - (frames * (window / window.sum())).sum(1, keepdim=True)
+    amplitude = torch.linalg.vector_norm(frames * window, dim=1) / torch.linalg.vector_norm(window)
     difference = _difference(frames / amplitude.clamp_min(1e-9)[:, None], window)
 
     before, here, after = (difference[:, _SHORTEST_LAG + k : _LONGEST_LAG + k] for k in (-1, 0, 1))
@@ -90,24 +138,25 @@ def _difference(frames: Tensor, window: Tensor) -> Tensor:
     return difference * lags / difference.cumsum(1).clamp_min(1e-9)
 
 
-def _decode(hz: Tensor, mass: Tensor) -> Tensor:
-    """The most probable candidate of each frame [T]; the index after the last candidate means unvoiced."""
-    unvoiced = 0.3 * (1 - mass[:, :1]).clamp_min(0.01)
+def _decode(hz: Tensor, mass: Tensor, lengths: Tensor) -> Tensor:
+    """The most probable candidate of each frame [B, T]; the index after the last candidate means unvoiced."""
+    unvoiced = 0.3 * (1 - mass[..., :1]).clamp_min(0.01)
     pitch = 12 * hz.log2()
-    log_emit = torch.cat([mass * _register_weights(pitch, mass), unvoiced], 1).clamp_min(1e-12).log()
-    cost = (_COST_PER_SEMITONE * (pitch[1:, None, :] - pitch[:-1, :, None]).abs()).clamp_max(_LEAP_COST)
+    log_emit = torch.cat([mass * _register_weights(pitch, mass), unvoiced], -1).clamp_min(1e-12).log()
+    cost = (_COST_PER_SEMITONE * (pitch[:, 1:, None, :] - pitch[:, :-1, :, None]).abs()).clamp_max(_LEAP_COST)
     cost = torch.nn.functional.pad(cost, (0, 1, 0, 1), value=_VOICING_COST)
-    cost[:, -1, -1] = 0
-    return viterbi(torch.zeros_like(log_emit[0]), TimeVarying(-cost), log_emit).path
+    cost[..., -1, -1] = 0
+    ragged = lengths if len(lengths) > 1 else None
+    return viterbi(torch.zeros_like(log_emit[:, 0]), TimeVarying(-cost), log_emit, ragged).path
 
 
 def _register_weights(pitch: Tensor, mass: Tensor) -> Tensor:
-    """Weights [T, C] against candidates far from the surrounding seconds' median, where a rival lies nearer.
+    """Weights [B, T, C] against candidates far from the surrounding seconds' median, where a rival lies nearer.
 
     They settle a whole note that is torn between two octaves, and are too weak to undo a clearly sung leap.
     """
-    sure = torch.where(mass[:, 0] > 0.5, pitch[:, 0], torch.nan)[::10]
-    around = torch.nn.functional.pad(sure, (25, 25), value=torch.nan).unfold(0, 51, 1)
-    register = around.nanmedian(1).values.repeat_interleave(10)[: len(pitch), None]
+    sure = torch.where(mass[..., 0] > 0.5, pitch[..., 0], torch.nan)[:, ::10]
+    around = torch.nn.functional.pad(sure, (25, 25), value=torch.nan).unfold(1, 51, 1)
+    register = around.nanmedian(-1).values.repeat_interleave(10, 1)[:, : pitch.shape[1], None]
     weights = (-0.35 * ((pitch - register).abs().nan_to_num(0) - 6).clamp(0, 5)).exp()
-    return weights * mass[:, :1] / (weights * mass).amax(1, keepdim=True).clamp_min(1e-30)
+    return weights * mass[..., :1] / (weights * mass).amax(-1, keepdim=True).clamp_min(1e-30)
