@@ -17,6 +17,7 @@ from mtlm.inference.mcmc import GibbsResult, gibbs, r_hat
 from mtlm.inference.semi_markov import SemiMarkov
 from mtlm.inference.semirings import MAX, SUM, Semiring
 from mtlm.inference.structured import Banded, Composed, Factored, Sparse
+from mtlm.inference.switching import Switching
 from mtlm.inference.transitions import Dense, TimeVarying, Transition
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ __all__ = [
     "SemiMarkov",
     "Semiring",
     "Sparse",
+    "Switching",
     "TimeVarying",
     "Transition",
     "expected_transitions",

@@ -24,7 +24,9 @@ class GibbsResult(Generic[State]):
     last: State
     """Each chain's final state, from which a run can go on."""
     trace: Tensor
-    """[sweeps, chains]: the score after each sweep."""
+    """[sweeps, chains, ...]: the score after each sweep."""
+    sweeps: Tensor | None = None
+    """[...]: how many of the sweeps counted for each problem."""
 
     @property
     def r_hat(self) -> Tensor:
@@ -51,16 +53,17 @@ def gibbs(
     sweeps: int,
     *,
     patience: int | None = None,
-    tolerance: float = 0.0,
+    tolerance: Tensor | float = 0.0,
     progress: bool = False,
 ) -> GibbsResult[State]:
     """Run a sampler, and keep its trace and its best state.
 
     Args:
         sweep: takes a state and returns the next with its score [chains], such as its log-likelihood. It may reuse
-            the tensors it was given. Any Markov kernel will do, Metropolis-Hastings included.
+            the tensors it was given. Any Markov kernel will do, Metropolis-Hastings included. A score [chains, ...]
+            stands for separate problems, each with a best state and a stop of its own.
         state: a tensor, or tuples, lists, dicts and dataclasses of them. Every tensor that `sweep` returns in it has
-            the chains as its first dimension; other values are passed along.
+            the score's dimensions first; other values are passed along.
         sweeps: the most sweeps to run.
         patience: stop once a round of this many sweeps has raised the best score by no more than `tolerance`. The host
             reads one value a round for this, and otherwise none.
@@ -72,27 +75,34 @@ def gibbs(
     with tqdm(total=sweeps, desc="sampling", unit="sweep", disable=not progress, leave=False) as bar:
         for done in range(1, sweeps + 1):
             state, score = sweep(state)
-            if score.dim() != 1:
+            if score.dim() < 1:
                 raise InputError(f"a sweep must return one score for each chain, not shape {list(score.shape)}")
             trace.append(score.detach().clone())
             score = trace[-1].masked_fill(score.isnan(), -torch.inf)
             if done == 1:
-                best, best_score, record = map_tensors(torch.clone, state), score, score.max()
+                best, best_score, record = map_tensors(torch.clone, state), score, score.amax(0)
+                running, counted = torch.ones_like(record, dtype=torch.bool), torch.ones_like(record, dtype=torch.long)
             else:
+                score, counted = score.where(running, -torch.inf), counted + running
                 best, best_score = _where(score > best_score, state, best), torch.maximum(score, best_score)
             bar.update()
             if patience is not None and done > 1 and (done - 1) % patience == 0:
-                if holds(best_score.max() - record <= tolerance, unknown=False):
+                running, record = running & ~(best_score.amax(0) - record <= tolerance), best_score.amax(0)
+                if holds(~running, unknown=False):
                     break
-                record = best_score.max()
     winner = best_score.argmax(0, keepdim=True)
-    return GibbsResult(map_tensors(lambda each: each[winner][0], best), best, state, torch.stack(trace))
+    overall = map_tensors(lambda each: each.take_along_dim(_spread(winner, each), 0)[0], best)
+    return GibbsResult(overall, best, state, torch.stack(trace), counted)
+
+
+def _spread(values: Tensor, like: Tensor) -> Tensor:
+    return values.view(*values.shape, *[1] * (like.dim() - values.dim()))
 
 
 def _where(improved: Tensor, state: State, best: State) -> State:
     def choose(new: Tensor, old: Tensor) -> Tensor:
-        if new.shape[:1] != improved.shape:
-            raise InputError(f"each tensor of the state must lead with {len(improved)} chains, not {list(new.shape)}")
-        return new.where(improved.view(-1, *[1] * (new.dim() - 1)), old)
+        if new.shape[: improved.dim()] != improved.shape:
+            raise InputError(f"each tensor of the state must lead with {[*improved.shape]}, not {list(new.shape)}")
+        return new.where(_spread(improved, new), old)
 
     return map_tensors(choose, state, best)

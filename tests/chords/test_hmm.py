@@ -7,7 +7,6 @@ from mtlm import inference
 from mtlm.errors import InputError
 from mtlm.io import load_model, save_model
 from mtlm.language.chords import ChordHMM
-from mtlm.language.chords.progression import Progression, chord_chain
 from mtlm.language.chords.vocabulary import name_states, transpose
 from mtlm.metrics.chords import majmin
 from tests.chords.songs import labels, notes_of, song
@@ -15,8 +14,8 @@ from tests.chords.songs import labels, notes_of, song
 
 def random_model(**settings):
     model = ChordHMM(**settings).double()
-    for counts in model.buffers():
-        counts.uniform_(0, 100)
+    for table in model.parameters():
+        table.uniform_(1, 100).log_()
     return model
 
 
@@ -40,17 +39,6 @@ def test_all_rolls_sum_to_one_and_transposing_changes_nothing(keys):
     model, roll = random_model(change=0.3, keys=keys), torch.zeros(6, 128)
     roll[:, 40:80] = torch.rand(6, 40).round()
     torch.testing.assert_close(model.log_prob(roll.roll(5, -1)), model.log_prob(roll))
-
-
-@pytest.mark.parametrize("keys", [False, True])
-def test_the_operator_traces_the_ways_that_it_steps_along(keys):
-    progression = Progression()
-    progression.changes.uniform_(0, 9)
-    _, operator, log_emit = chord_chain(
-        keys, *progression.tables(keys), torch.randn(2), torch.randn(2, 24), torch.randn(3, 24)
-    )
-    _, weights = operator.predecessors(torch.arange(operator.num_states), 1)
-    torch.testing.assert_close(weights.T, operator.matrix(log_emit, 1))
 
 
 @pytest.mark.parametrize("keys", [False, True])

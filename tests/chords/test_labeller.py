@@ -8,7 +8,7 @@ from mtlm.cli import main
 from mtlm.datasets.chords import LabelledChords
 from mtlm.io import load_model, write_chords, write_transcription
 from mtlm.language.chords import ChordLabeller
-from mtlm.language.chords.events import find_events
+from mtlm.language.chords.frames import attack_frames
 from mtlm.metrics.chords import majmin
 from mtlm.music import Chord, Transcription
 from tests.chords.songs import labels, notes_of, song
@@ -68,11 +68,25 @@ def test_spans_cover_any_notes_without_gaps(labeller):
         assert all(a.offset_s == b.onset_s > a.onset_s and a.label != b.label for a, b in itertools.pairwise(spans))
 
 
-def test_events_join_a_spread_chord_and_find_its_bass():
-    events = find_events(notes_of([(0, 2, 48), (0.03, 1, 64), (0.06, 1.1, 67), (1, 2, 69)]), torch.float32)
-    assert events.start_s.tolist() == [0, 1]
-    assert [row.nonzero().flatten().tolist() for row in events.present] == [[0, 4, 7], [0, 9]]
-    assert events.bass.nonzero().tolist() == [[0, 0]]
+def test_a_batch_is_labelled_as_its_pieces_are_alone(labeller):
+    pieces = [song(shift=3)[0], notes_of([]), notes_of([(0, 1, -1), (2, 3, 60)]), song([14, 7], length_s=0.7)[0]]
+    for count in (5, 200):
+        onset = (torch.rand(count) * 20).round(decimals=1)
+        rows = torch.stack([onset, onset + torch.randint(3, (count,)), torch.randint(30, 90, (count,))], 1)
+        pieces.append(notes_of(rows.tolist()))
+    ends = [None, 2.0, 4.0, None, 25.0, 10.0]
+    for model in (labeller, load_model("chord_hmm_supervised")):
+        alone = [model.label(notes, end) for notes, end in zip(pieces, ends, strict=True)]
+        assert model.label_batch(pieces, ends) == alone
+        assert model.label_batch(pieces[::-1], ends[::-1]) == alone[::-1]
+    torch.testing.assert_close(labeller.log_prob(pieces), torch.stack([labeller.log_prob(notes) for notes in pieces]))
+
+
+def test_frames_join_a_spread_chord_and_find_its_bass():
+    frames = attack_frames([notes_of([(0, 2, 48), (0.03, 1, 64), (0.06, 1.1, 67), (1, 2, 69)])], torch.zeros(()))
+    assert frames.start_s.tolist() == [[0, 1]]
+    assert [row.nonzero().flatten().tolist() for row in frames.present[0]] == [[0, 4, 7], [0, 9]]
+    assert frames.bass.nonzero().tolist() == [[0, 0, 0]]
 
 
 def test_majmin_weighs_by_time_and_skips_other_chords():

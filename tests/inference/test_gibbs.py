@@ -63,6 +63,16 @@ def test_it_stops_once_the_score_levels_off(capsys):
     assert capsys.readouterr().err == ""
 
 
+def test_separate_problems_each_have_their_own_best_and_stop():
+    def sweep(count):
+        # The first problem stalls from 3 to 20, the second rises until 30 in chain 1.
+        score = torch.stack([count[:, 0].clamp_max(3) + (count[:, 0] > 20), count[:, 1].clamp_max(30)], 1)
+        return count + 1, score * torch.tensor([[1, 0.5], [0.5, 1]])
+
+    result = gibbs(sweep, torch.zeros(2, 2), 100, patience=5)
+    assert result.best.tolist() == [4, 31] and result.sweeps.tolist() == [11, 36]
+
+
 def test_r_hat():
     noise = torch.randn(1000, 4)
     assert r_hat(noise).item() == pytest.approx(1, abs=0.01)

@@ -1,21 +1,23 @@
 """The chord HMM on frames cut at the notes' own onsets, with a bass note and cues to where chords change."""
 
+import math
 from collections.abc import Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, one_hot, pad
 
 from mtlm import inference
 from mtlm.errors import InputError
 from mtlm.inference.logistic import logistic_regression
-from mtlm.language.chords.events import CUES, Events, find_events
+from mtlm.inference.semirings import draw_index
+from mtlm.language.base import LanguageModel, frozen, upgrades
+from mtlm.language.chords.frames import CUES, AttackFrames, attack_frames
 from mtlm.language.chords.progression import Progression, chord_chain
 from mtlm.language.chords.tones import Tones, log_emissions
 from mtlm.language.chords.vocabulary import CHORDS, by_chord, chords_at, count_intervals, to_spans
 from mtlm.music import Chord, Notes
-from mtlm.saveable import Saveable
 
 _EVIDENCE_PER_S = 1.4
 """How many independent observations a second of sound counts as."""
@@ -23,8 +25,10 @@ _EVIDENCE_PER_S = 1.4
 _BASS_WEIGHT = 0.5
 """Under 1, because the bass note also counts among the pitch classes that sound."""
 
+_DRAWN_FRAME_S = 0.5
 
-class ChordLabeller(Saveable, kind="chord_labeller"):
+
+class ChordLabeller(LanguageModel, kind="chord_labeller"):
     """Names the chords of a performance. `load_model("chords")` is a trained one.
 
     A chord emits the pitch classes that sound, weighted by how long they do. It changes only at an attack, with a
@@ -34,69 +38,103 @@ class ChordLabeller(Saveable, kind="chord_labeller"):
         keys: let a key govern which chord follows which.
         bass: use the bass note.
         cues: use the texture to place changes; otherwise every attack is as likely to bring one.
-    """
 
-    bass_counts: Tensor
-    cue_weights: Tensor
-    change_log_odds: Tensor
+    Example:
+        >>> from mtlm.io import load_model
+        >>> triads = [Notes(torch.zeros(3), torch.ones(3), torch.tensor([48, third, 67])) for third in (64, 63)]
+        >>> [chords[0].label for chords in load_model("chords").label_batch(triads)]
+        ['C:maj', 'C:min']
+    """
 
     def __init__(self, keys: bool = True, bass: bool = True, cues: bool = True) -> None:
         super().__init__()
         self.keys, self.bass, self.cues = keys, bass, cues
         self.tones, self.progression = Tones((1.0, 1.0)), Progression()
-        self.register_buffer("bass_counts", torch.ones(2, 12))
-        self.register_buffer("cue_weights", torch.zeros(CUES))
-        self.register_buffer("change_log_odds", torch.zeros(()))
+        self.log_bass_counts = frozen(torch.zeros(2, 12))
+        self.cue_weights, self.change_log_odds = frozen(torch.zeros(CUES)), frozen(torch.zeros(()))
+        upgrades(self, _from_counts)
 
     def label(self, notes: Notes, end_s: float | None = None) -> tuple[Chord, ...]:
         """The most probable chords, from 0 to `end_s` or the last note's end, with N for silence.
 
         Notes as the keys were held, without the pedal, give the best result.
         """
-        notes = notes.to(self.cue_weights.device)
-        if not (notes.pitch >= 0).any():
-            return to_spans(notes.pitch, notes.onset_s, notes, end_s)
-        events = find_events(notes, self.cue_weights.dtype)
-        return to_spans(self._decode(events), events.start_s, notes, end_s)
+        return self.label_batch([notes], [end_s])[0]
 
-    def _decode(self, events: Events) -> Tensor:
-        """The most probable chord [T] of each frame."""
-        log_emit = _EVIDENCE_PER_S * log_emissions(*self.tones.tables(), *_tone_counts(events))
-        change = events.cues @ self.cue_weights if self.cues else self.change_log_odds.expand(len(log_emit))
-        # Against a bass note that says nothing about the chord, which has probability 1 / 12.
-        log_bass = (self.bass_counts / self.bass_counts.mean(-1, keepdim=True)).log()
-        log_bass = _BASS_WEIGHT * self.bass * events.bass @ by_chord(log_bass).T
-        log_emit[0] += log_bass[0]
-        log_enter = logsigmoid(change)[:, None] + log_bass
-        tables = self.progression.tables(self.keys)
-        chain = chord_chain(self.keys, *tables, logsigmoid(-change[1:]), log_enter[1:], log_emit)
-        return inference.viterbi(*chain).path % CHORDS
+    @torch.no_grad()
+    def label_batch(
+        self, pieces: Sequence[Notes], ends_s: Sequence[float | None] | None = None
+    ) -> list[tuple[Chord, ...]]:
+        """`label` of each piece with its end in seconds, in one pass over all of them."""
+        if not pieces:
+            return []
+        frames = attack_frames(pieces, self.cue_weights)
+        chain = self._chain(frames, _EVIDENCE_PER_S * frames.duration_s[..., None], _BASS_WEIGHT)
+        path = inference.viterbi(*chain, frames.lengths.clamp(min=1)).path
+        return to_spans(path % CHORDS, frames.start_s, pieces, ends_s)
 
+    def log_prob(self, score: Notes | Sequence[Notes] | AttackFrames) -> Tensor:
+        """log P(the pitch classes and the bass of each frame | the attacks and their texture): [B], or [] for `Notes`.
+
+        Each frame counts once here. `label` weighs it by its length, which gives no distribution.
+        """
+        if isinstance(score, Notes):
+            return self.log_prob([score])[0]
+        frames = score if isinstance(score, AttackFrames) else attack_frames(score, self.cue_weights)
+        total = inference.log_likelihood(*self._chain(frames, 1.0, 1.0), frames.lengths.clamp(min=1))
+        return (total - math.log(12) * frames.bass.sum((1, 2))).where(frames.lengths > 0, 0)
+
+    @torch.no_grad()
+    def sample(self, frames: int, batch: int = 1) -> AttackFrames:
+        """`batch` pieces of so many frames, half a second apart, each with a bass note and an unknown texture."""
+        nothing = self.cue_weights.new_zeros(batch, frames, 12)
+        step = torch.arange(1, frames + 1, device=nothing.device).expand(batch, -1)
+        duration_s = nothing[..., 0] + _DRAWN_FRAME_S
+        empty = AttackFrames(step[:, -1], (step - 1) * duration_s, duration_s, nothing, nothing, nothing[..., :CUES])
+        chords = inference.sample_paths(*self._chain(empty, 0.0, 0.0)) % CHORDS
+        changed = pad(chords.diff() != 0, (1, 0), value=True)
+        bass = one_hot(draw_index(self._bass_log_odds()[chords] * changed[..., None]), 12)
+        return empty._replace(present=by_chord(self.tones.probability)[chords].bernoulli(), bass=bass.to(nothing.dtype))
+
+    @torch.no_grad()
     def fit(self, pieces: Sequence[Notes], chords: Sequence[Sequence[Chord]]) -> Self:
         """Add the counts of `pieces` under their `chords`, and fit the cues' weights to these pieces."""
         cues, changed = [], []
         for notes, spans in zip(pieces, chords, strict=True):
-            if not (notes.pitch >= 0).any():
-                continue
-            events = find_events(notes.to(self.cue_weights.device), self.cue_weights.dtype)
+            _, start_s, duration_s, present, bass, cue = (part[0] for part in attack_frames([notes], self.cue_weights))
             # An attack may come a little before the labelled change.
-            path = chords_at(spans, events.start_s + (events.duration_s / 2).clamp(max=0.1))
-            on, off = _tone_counts(events)
-            self.tones.on += count_intervals(on, path)
-            self.tones.off += count_intervals(off, path)
+            path = chords_at(spans, start_s + (duration_s / 2).clamp(max=0.1))
+            self.tones.learn(*(count_intervals(part * duration_s[:, None], path) for part in (present, 1 - present)))
             self.progression.learn(path)
             change, known = path.diff() != 0, (path[1:] >= 0) & (path[:-1] >= 0)
-            self.bass_counts += count_intervals(events.bass[1:], path[1:].where(change, -1))
-            cues.append(events.cues[1:][known])
+            basses = count_intervals(bass[1:], path[1:].where(change, -1))
+            self.log_bass_counts.copy_(self.log_bass_counts.logaddexp(basses.log()))
+            cues.append(cue[1:][known])
             changed.append(change[known])
         if not any(change.any() for change in changed):
             raise InputError("the labels hold no change between major or minor chords to learn from")
         features, outcome = torch.cat(cues), torch.cat(changed).to(self.cue_weights.dtype)
-        self.cue_weights = logistic_regression(features, outcome)
-        self.change_log_odds = logistic_regression(features[:, :1], outcome)[0]
+        self.cue_weights.copy_(logistic_regression(features, outcome))
+        self.change_log_odds.copy_(logistic_regression(features[:, :1], outcome)[0])
         return self
 
+    def _bass_log_odds(self) -> Tensor:
+        """[24, 12], against a bass note that says nothing about the chord, which has probability 1 / 12."""
+        return self.bass * by_chord(self.log_bass_counts.log_softmax(-1) + math.log(12))
 
-def _tone_counts(events: Events) -> tuple[Tensor, Tensor]:
-    """The seconds [T, 12] for which each pitch class is on, and off."""
-    return events.present * events.duration_s[:, None], (1 - events.present) * events.duration_s[:, None]
+    def _chain(
+        self, frames: AttackFrames, tone_weight: Tensor | float, bass_weight: float
+    ) -> tuple[Tensor, Tensor | inference.Transition, Tensor]:
+        """The arguments of `mtlm.inference`'s functions. A state modulo 24 is its chord."""
+        log_emit = tone_weight * log_emissions(*self.tones.tables(), frames.present, 1 - frames.present)
+        log_bass = bass_weight * frames.bass @ self._bass_log_odds().T
+        log_emit[:, 0] += log_bass[:, 0]
+        cues = self.cues * frames.cues[:, 1:]
+        change = cues @ self.cue_weights + (1 - cues[..., 0]) * self.change_log_odds
+        log_enter = logsigmoid(change)[..., None] + log_bass[:, 1:]
+        return chord_chain(self.keys, *self.progression.tables(self.keys), logsigmoid(-change), log_enter, log_emit)
+
+
+def _from_counts(_: ChordLabeller, state: dict[str, Tensor]) -> None:
+    if "bass_counts" in state:
+        state["log_bass_counts"] = state.pop("bass_counts").log()

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from mtlm import inference
-from mtlm.inference import Semiring, Transition
-from mtlm.inference.transitions import pick_row
+from mtlm.inference import Switching, Transition
+from mtlm.inference.semirings import safe_log
+from mtlm.language.base import frozen, upgrades
 from mtlm.language.chords.vocabulary import CHORDS, transpose
 
 _MODULATION = 0.01
@@ -24,53 +25,54 @@ _KEY_CONTEXT = 8
 
 
 class Progression(nn.Module):
-    """Counts of first chords [24] and of changes from row to column [24, 24], written in C major, under Dirichlet(1).
+    """Dirichlet distributions over the first chord and the next, written in C major, that start from Dirichlet(1).
 
     Without keys the same counts are pooled over the roots, so one trained model serves both ways.
-    """
 
-    first: Tensor
-    changes: Tensor
+    Attributes:
+        log_first, log_changes: [24] and [24, 24] from row to column, the logarithm of 1 plus the counts.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("first", torch.zeros(CHORDS))
-        self.register_buffer("changes", torch.zeros(CHORDS, CHORDS))
+        self.log_first, self.log_changes = frozen(torch.zeros(CHORDS)), frozen(torch.zeros(CHORDS, CHORDS))
+        upgrades(self, _from_counts)
 
     def count(self, path: Tensor) -> tuple[Tensor, Tensor]:
         """The first chords [..., 24] and changes [..., 24, 24] of state paths [..., T]. A state of -1 is unknown."""
         key, chord, known = path // CHORDS, path % CHORDS, path >= 0
         first = transpose(chord[..., :1], -key[..., :1]) == torch.arange(CHORDS, device=path.device)
         before, after = (transpose(part, -key[..., 1:]) for part in (chord[..., :-1], chord[..., 1:]))
-        changed = ((before != after) & known[..., :-1] & known[..., 1:]).to(self.changes.dtype)
+        changed = ((before != after) & known[..., :-1] & known[..., 1:]).to(self.log_changes.dtype)
         changes = changed.new_zeros(*path.shape[:-1], CHORDS**2).scatter_add(-1, CHORDS * before + after, changed)
         return (first & known[..., :1]).to(changes.dtype), changes.unflatten(-1, (CHORDS, CHORDS))
 
+    @torch.no_grad()
     def learn(self, chords: Tensor) -> None:
         """Add the counts of one piece's `chords` [T], each read in the key that fits its neighbours best."""
         chords = chords[chords >= 0].unique_consecutive()
         if len(chords):
-            weight = self.first.new_tensor([_DIATONIC.get(chord, 0.0) for chord in range(CHORDS)])
+            weight = self.log_first.new_tensor([_DIATONIC.get(chord, 0.0) for chord in range(CHORDS)])
             fit = weight[transpose(chords, -torch.arange(12, device=chords.device)[:, None])]
             key = nn.functional.avg_pool1d(fit, 2 * _KEY_CONTEXT + 1, 1, _KEY_CONTEXT).argmax(0)
-            first, changes = self.count(CHORDS * key + chords)
-            self.first += first
-            self.changes += changes
+            counts = self.count(CHORDS * key + chords)
+            for table, count in zip((self.log_first, self.log_changes), counts, strict=True):
+                table.copy_(table.logaddexp(count.log()))
 
     def tables(self, keys: bool, counts: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """Log probabilities [..., 24] and [..., 24, 24] in C major: the mean, or a draw given further `counts`."""
-        first, changes = self.first, self.changes
+        first, changes = self.log_first.exp(), self.log_changes.exp()
         if counts is not None:
             first, changes = first + counts[0], changes + counts[1]
         chord = torch.arange(CHORDS, device=first.device)
         allowed = chord != chord[:, None]
         if not keys:
             from_c = changes.gather(-1, transpose(chord, chord[:, None]).expand_as(changes))
-            first, changes = first.unflatten(-1, (2, 12)).sum(-1), from_c.unflatten(-2, (2, 12)).sum(-2)
+            first, changes = _pooled(first, -1), _pooled(from_c, -2)
             allowed = allowed[::12]
         log_first, log_next = (
-            (part / part.sum(-1, keepdim=True)).log() if counts is None else inference.Dirichlet(part).sample_log()
-            for part in (first + 1, (changes + 1) * allowed)
+            safe_log(part / part.sum(-1, keepdim=True)) if counts is None else inference.Dirichlet(part).sample_log()
+            for part in (first, changes * allowed)
         )
         if keys:
             return log_first, log_next
@@ -86,8 +88,8 @@ def chord_chain(
     Args:
         keys: whether the states hold a key.
         log_first, log_next: from `Progression.tables`.
-        log_stay: [T - 1], the log weight of keeping the chord at each step, or [] for all steps alike.
-        log_enter: [T - 1, 24], that of changing to each chord, besides `log_next`; or [] likewise.
+        log_stay: [..., T - 1], the log weight of keeping the chord at each step, or [] for all steps alike.
+        log_enter: [..., T - 1, 24], that of changing to each chord, besides `log_next`; or [] likewise.
         log_emit: [..., T, 24].
     """
     chord = torch.arange(CHORDS, device=log_first.device)
@@ -96,30 +98,20 @@ def chord_chain(
     count, steps = 12 if keys else 1, log_emit.shape[-2] - 1
     in_c = transpose(chord, -chord[:count, None])
     log_next = log_next[..., in_c[:, :, None], in_c[:, None]]
-    changes = _Changes(log_next, log_stay.expand(steps), log_enter.expand(steps, CHORDS))
+    if not log_stay.dim():
+        log_stay, log_enter = log_stay.expand(steps), log_enter.expand(steps, CHORDS)
+    same = torch.eye(count, dtype=log_next.dtype, device=log_next.device)
+    changes = Switching(((1 - _MODULATION) * same + _MODULATION / count).log(), log_next, log_stay, log_enter)
     return log_first[..., in_c.flatten()] - math.log(count), changes, log_emit.tile(count)
 
 
-class _Changes(Transition):
-    """The state stays, or the key may move and the chord then changes by that key's `log_next` [..., K, 24, 24]."""
+def _pooled(concentration: Tensor, dim: int) -> Tensor:
+    """The sum over the 12 roots along `dim`, with the prior counted once."""
+    total = concentration.unflatten(dim, (2, 12)).sum(dim)
+    # Counts never take the total under 12, but an optimiser may.
+    return (total - 11).maximum(total / 12)
 
-    def __init__(self, log_next: Tensor, log_stay: Tensor, log_enter: Tensor) -> None:
-        keys = log_next.shape[-3]
-        super().__init__(keys * CHORDS, log_next.shape[:-3], num_steps=len(log_stay))
-        self.log_next, self.log_stay, self.log_enter = log_next, log_stay, log_enter
-        same = torch.eye(keys, dtype=log_next.dtype, device=log_next.device)
-        self.log_key = ((1 - _MODULATION) * same + _MODULATION / keys).log()
-        self._sources = torch.arange(self.num_states, device=log_next.device)
-        # Indexed by the new key and chord, then by the old key and chord.
-        into = log_next.mT[..., None, :] + self.log_key[:, None, :, None]
-        self._into = into.flatten(-2).flatten(-3, -2)
 
-    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        grid = scores.unflatten(-1, (-1, CHORDS))
-        modulated = semiring.sum(grid.unsqueeze(-2) + self.log_key[..., None], -3)
-        changed = semiring.sum(modulated.unsqueeze(-1) + self.log_next, -2) + self.log_enter[t]
-        return semiring.add(scores + self.log_stay[t], changed.flatten(-2))
-
-    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        changed = pick_row(self._into, state) + pick_row(self.log_enter[t, :, None], state % CHORDS)
-        return self._sources, torch.where(self._sources == state[..., None], self.log_stay[t], changed)
+def _from_counts(_: Progression, state: dict[str, Tensor]) -> None:
+    for name in {"first", "changes"} & state.keys():
+        state[f"log_{name}"] = state.pop(name).log1p()

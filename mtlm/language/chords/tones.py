@@ -1,36 +1,66 @@
 """Tied Beta-Bernoulli emissions: a pitch depends only on the chord's quality and its interval above the root."""
 
+import math
+
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
 
 from mtlm import inference
+from mtlm.language.base import frozen, upgrades
 from mtlm.language.chords.vocabulary import by_chord
 
 
 class Tones(nn.Module):
-    """Counts `on` and `off` [2, 12] by quality and interval, under a Beta prior with the concentrations `prior`."""
+    """A Beta distribution over each pi, by quality and interval, that starts from the concentrations `prior`.
 
-    on: Tensor
-    off: Tensor
+    Attributes:
+        log_growth: [2, 2, 12], the logarithm of each concentration over its prior: of on, and then of off.
+    """
 
     def __init__(self, prior: tuple[float, float]) -> None:
         super().__init__()
         self.prior = prior
-        self.register_buffer("on", torch.zeros(2, 12))
-        self.register_buffer("off", torch.zeros(2, 12))
+        self.log_growth = frozen(torch.zeros(2, 2, 12))
+        upgrades(self, _from_counts)
+
+    @property
+    def on(self) -> Tensor:
+        """The counts [2, 12] of pitches that sounded."""
+        return self.prior[0] * self.log_growth[0].expm1()
+
+    @property
+    def off(self) -> Tensor:
+        """The counts [2, 12] of pitches that did not."""
+        return self.prior[1] * self.log_growth[1].expm1()
 
     @property
     def probability(self) -> Tensor:
         """The posterior mean of pi, [2, 12]: major in row 0 and minor in row 1, from the root upwards."""
-        return (self.on + self.prior[0]) / (self.on + self.off + sum(self.prior))
+        return self.tables()[0].exp()
+
+    @torch.no_grad()
+    def learn(self, on: Tensor, off: Tensor) -> None:
+        """Add counts [2, 12]."""
+        self.log_growth.copy_(_growth(self.prior, self.on + on, self.off + off))
 
     def tables(self, counts: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """`log pi` and `log(1 - pi)` [..., 2, 12]: the mean, or a draw given further `counts` of on and off."""
+        log_on, log_off = (growth + math.log(prior) for growth, prior in zip(self.log_growth, self.prior, strict=True))
         if counts is None:
-            return self.probability.log(), (-self.probability).log1p()
-        return inference.Beta(self.on + self.prior[0], self.off + self.prior[1]).posterior(*counts).sample_log()
+            return logsigmoid(log_on - log_off), logsigmoid(log_off - log_on)
+        return inference.Beta(log_on.exp(), log_off.exp()).posterior(*counts).sample_log()
 
 
 def log_emissions(log_on: Tensor, log_off: Tensor, on: Tensor, off: Tensor) -> Tensor:
     """Each chord's log-likelihood [..., T, 24] of counts `on` and `off` [..., T, 12] by pitch class."""
     return on @ by_chord(log_on).mT + off @ by_chord(log_off).mT
+
+
+def _growth(prior: tuple[float, float], on: Tensor, off: Tensor) -> Tensor:
+    return torch.stack((on / prior[0], off / prior[1])).log1p()
+
+
+def _from_counts(tones: Tones, state: dict[str, Tensor]) -> None:
+    if "on" in state:
+        state["log_growth"] = _growth(tones.prior, state.pop("on"), state.pop("off"))

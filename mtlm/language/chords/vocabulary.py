@@ -7,6 +7,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,16 +46,17 @@ def count_intervals(weights: Tensor, chords: Tensor) -> Tensor:
 
 
 def name_states(tones: Tensor) -> Tensor:
-    """The chord [24] that each state stands for, given the probabilities `tones` [2, 12] of a model without labels.
+    """The chord [..., 24] that each state stands for, given the `tones` [..., 2, 12] of a model without labels.
 
     Such a model cannot tell which of its two types is major, nor which tone is the root. This is the one relabelling
     that puts most probability on the tones of a major triad in one type, and of a minor triad in the other.
     """
     step = torch.arange(12, device=tones.device)
     triads = torch.tensor(TRIADS, device=tones.device)
-    fit, root = tones[:, (triads[:, None] + step[:, None]) % 12].sum(-1).max(-1)
-    quality = (step[:2] + (fit.flip(1).trace() > fit.trace())) % 2
-    return transpose(12 * quality[:, None], step + root.gather(1, quality[:, None])).flatten()
+    fit, root = tones[..., (triads[:, None] + step[:, None]) % 12].sum(-1).max(-1)
+    kept, swapped = (each.diagonal(0, -2, -1).sum(-1, keepdim=True) for each in (fit, fit.flip(-1)))
+    quality = ((step[:2] + (swapped > kept)) % 2)[..., None]
+    return transpose(12 * quality, step + root.gather(-1, quality)).flatten(-2)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -83,26 +85,40 @@ def chords_at(spans: Sequence[Chord], time_s: Tensor) -> Tensor:
     return chord[index].where(time_s < offset[index], -1)
 
 
-def to_spans(chords: Tensor, start_s: Tensor, notes: Notes, end_s: float | None = None) -> tuple[Chord, ...]:
-    """Labelled spans without gaps from 0 to `end_s`, with N before, after and in long rests between the `notes`.
+def to_spans(
+    chords: Tensor, start_s: Tensor, pieces: Sequence[Notes], ends_s: Sequence[float | None] | None = None
+) -> list[tuple[Chord, ...]]:
+    """Each piece's labelled spans without gaps from 0, with N before, after and in long rests between its notes.
 
     Args:
-        chords: [T], the chord of each frame.
-        start_s: [T], when each frame starts.
-        notes: what the chords were read from.
-        end_s: the end of the piece; by default that of its last note.
+        chords: [B, T], the chord of each frame.
+        start_s: [B, T], when each frame starts; inf past a piece's end.
+        pieces: what the chords were read from.
+        ends_s: the end of each piece; by default, or for None, that of its last note.
     """
-    notes = notes[notes.pitch >= 0].sorted()
-    if not len(notes):
+    ends_s = [None] * len(pieces) if ends_s is None else ends_s
+    if len(ends_s) != len(pieces):
+        raise InputError(f"there are {len(pieces)} pieces but {len(ends_s)} ends")
+    parts = [torch.stack((notes.onset_s, notes.offset_s, notes.pitch)).to(start_s.device) for notes in pieces]
+    tables = np.split(torch.cat(parts, 1).detach().cpu().numpy(), np.cumsum([len(notes) for notes in pieces])[:-1], 1)
+    rows = zip(chords.cpu().numpy(), start_s.cpu().numpy(), tables, ends_s, strict=True)
+    return [_spans(path, start, *table[:2, table[2] >= 0], end_s) for path, start, table, end_s in rows]
+
+
+def _spans(
+    chords: np.ndarray, start_s: np.ndarray, onset: np.ndarray, offset: np.ndarray, end_s: float | None
+) -> tuple[Chord, ...]:
+    if not len(onset):
         return (Chord(0.0, end_s, "N"),) if end_s else ()
-    onset, silent_from = notes.onset_s, notes.offset_s.cummax(0).values
+    order = onset.argsort()
+    onset, silent_from = onset[order], np.maximum.accumulate(offset[order])
     rest = onset[1:] - silent_from[:-1] > _LONGEST_REST_S
     # Sound and silence alternate at these times.
-    switches = torch.cat((onset[:1], onset[1:][rest], silent_from[:-1][rest], silent_from[-1:])).sort().values
+    switches = np.sort(np.r_[onset[0], onset[1:][rest], silent_from[:-1][rest], silent_from[-1]])
     end_s = float(silent_from[-1]) if end_s is None else end_s
-    edges = torch.cat((switches, start_s.to(switches), switches.new_tensor([0, end_s]))).clamp(0, end_s).unique()
-    frame = (torch.searchsorted(start_s.to(edges), edges[:-1], right=True) - 1).clamp(min=0)
-    labelled = chords[frame].where(torch.searchsorted(switches, edges[:-1], right=True) % 2 == 1, -1)
-    runs, counts = labelled.unique_consecutive(return_counts=True)
-    times = itertools.pairwise([0.0, *edges[counts.cumsum(0)].tolist()])
-    return tuple(Chord(*span, (*LABELS, "N")[chord]) for span, chord in zip(times, runs.tolist(), strict=True))
+    edges = np.unique(np.concatenate((switches, start_s, [0, end_s])).clip(0, end_s))
+    frame = (start_s.searchsorted(edges[:-1], "right") - 1).clip(min=0)
+    labelled = np.where(switches.searchsorted(edges[:-1], "right") % 2 == 1, chords[frame], -1)
+    firsts = np.flatnonzero(np.diff(labelled, prepend=-2))
+    times = itertools.pairwise([*edges[firsts].tolist(), float(edges[-1])])
+    return tuple(Chord(*span, (*LABELS, "N")[chord]) for span, chord in zip(times, labelled[firsts], strict=True))
