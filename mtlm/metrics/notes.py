@@ -1,18 +1,24 @@
-"""Note and frame scores of a transcription, through mir_eval. Times are in seconds and scores are fractions.
+"""Note and frame scores of a transcription: mir_eval's figures, in memory linear in the notes.
 
+Times are in seconds and scores are fractions.
 A note is found if its onset lies within 50 ms and its pitch, `pitch + cents / 100`, within 50 cents; offsets are
 ignored. Frames are 10 ms apart and need the exact MIDI number. Where we depart from mir_eval: an unpitched note
 matches one of the same `sound`, notes may start before zero or have no length, and an empty estimate of an empty
 reference is right, not wrong.
 """
 
+from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from mtlm.music import UNPITCHED, Notes, notes_to_roll
+from mtlm.music import UNPITCHED, Notes
+from mtlm.music.roll import frame_spans
 
 __all__ = ["frame_scores", "note_scores"]
+
+_DECIMALS = 4  # mir_eval rounds the distance between two onsets so.
 
 
 def note_scores(
@@ -23,35 +29,79 @@ def note_scores(
     onset_tolerance_s: float = 0.05,
     pitch_tolerance_cents: float = 50.0,
 ) -> dict[str, float]:
-    """`note_precision`, `note_recall` and `note_f`. `lag_s` is how far the audio is behind the reference's times."""
-    from mir_eval.transcription import match_notes
+    """`note_precision`, `note_recall` and `note_f`, under the pairing that finds the most notes.
 
-    hits = 0
-    if len(estimate) and len(reference):
-        sounds: dict[str, int] = {}
-        hits = len(
-            match_notes(
-                *_events(_delayed(reference, lag_s), sounds),
-                *_events(estimate, sounds),
-                onset_tolerance=onset_tolerance_s,
-                pitch_tolerance=pitch_tolerance_cents,
-                offset_ratio=None,
-            )
-        )
-    return _scores("note", hits, len(estimate), len(reference))
+    Args:
+        estimate, reference: the notes, in any order.
+        lag_s: how far the audio is behind the reference's times.
+        onset_tolerance_s, pitch_tolerance_cents: how far apart the notes of a pair may lie.
+
+    Example:
+        >>> import torch
+        >>> true = Notes(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 2.0]), torch.tensor([60, 62]))
+        >>> note_scores(true[:1], true)["note_recall"]
+        0.5
+    """
+    sounds: dict[str, int] = {}
+    true_s, true_octaves = _events(_delayed(reference, lag_s), sounds)
+    found_s, found_octaves = _events(estimate, sounds)
+    reach = onset_tolerance_s + 10.0**-_DECIMALS
+    first, last = np.searchsorted(true_s, found_s - reach), np.searchsorted(true_s, found_s + reach, side="right")
+
+    def partners(note: int) -> np.ndarray:
+        near = slice(first[note], last[note])
+        in_time = np.abs(true_s[near] - found_s[note]).round(_DECIMALS) <= onset_tolerance_s
+        in_tune = np.abs(1200 * (true_octaves[near] - found_octaves[note])) <= pitch_tolerance_cents
+        return first[note] + (in_time & in_tune).nonzero()[0]
+
+    return _scores("note", _most_pairs(partners, len(estimate), len(reference)), len(estimate), len(reference))
 
 
 def frame_scores(estimate: Notes, reference: Notes, *, lag_s: float = 0.0, hop_s: float = 0.01) -> dict[str, float]:
-    """`frame_precision`, `frame_recall` and `frame_f` of the pitched notes. `lag_s` is as in `note_scores`."""
-    from mir_eval.multipitch import compute_num_true_positives
+    """`frame_precision`, `frame_recall` and `frame_f` of the pitched notes.
 
-    estimated, true = (
-        [np.flatnonzero(frame) for frame in notes_to_roll(notes, hop_s).cpu().numpy()]
-        for notes in (estimate, _delayed(reference, lag_s))
+    Args:
+        estimate, reference, lag_s: as in `note_scores`.
+        hop_s: the time from one frame to the next.
+
+    Example:
+        >>> import torch
+        >>> true = Notes(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 4.0]), torch.tensor([60, 62]))
+        >>> frame_scores(true[:1], true)["frame_recall"]
+        0.25
+    """
+    spans = [_spans(notes, hop_s) for notes in (estimate, _delayed(reference, lag_s))]
+    edges = np.unique(np.concatenate(spans, axis=1))
+    # Between two edges nothing changes, and a key sounds if more of its notes have started than stopped.
+    found, true = (
+        np.searchsorted(starts, edges[:-1], side="right") > np.searchsorted(stops, edges[:-1], side="right")
+        for starts, stops in spans
     )
-    shared = min(len(estimated), len(true))
-    hits = int(compute_num_true_positives(true[:shared], estimated[:shared]).sum())
-    return _scores("frame", hits, sum(map(len, estimated)), sum(map(len, true)))
+    return _scores("frame", *(int(np.diff(edges) @ sounding) for sounding in (found & true, found, true)))
+
+
+def _most_pairs(partners: Callable[[int], np.ndarray], left: int, right: int) -> int:
+    """The size of a maximum bipartite matching. A vertex's `partners` are asked for when needed, and never stored."""
+    owner, partner = np.full(right, -1), np.full(left, -1)
+    reached_from = np.full(right, -1)
+    for root in range(left):
+        queue, visited, end = deque([root]), [], -1
+        while queue and end < 0:
+            near = partners(vertex := queue.popleft())
+            near = near[reached_from[near] < 0]
+            reached_from[near] = vertex
+            visited.append(near)
+            if len(free := near[owner[near] < 0]):
+                end = free[0]
+            else:
+                queue.extend(owner[near].tolist())
+        if end < 0:  # No later path can get through what a failed search reached, so that stays marked.
+            continue
+        while end >= 0:
+            owner[end] = vertex = reached_from[end]
+            partner[vertex], end = end, partner[vertex]
+        reached_from[np.concatenate(visited)] = -1
+    return int((owner >= 0).sum())
 
 
 def _delayed(notes: Notes, lag_s: float) -> Notes:
@@ -59,7 +109,7 @@ def _delayed(notes: Notes, lag_s: float) -> Notes:
 
 
 def _events(notes: Notes, sounds: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Intervals [N, 2] and frequencies [N]. Each unpitched sound gets a stand-in pitch of its own, kept in `sounds`."""
+    """Rising onsets [N] and log2 frequencies [N]. Each unpitched sound gets a stand-in pitch, kept in `sounds`."""
     pitches = [
         1000.0 + 6 * sounds.setdefault(note.sound or "", len(sounds))
         if note.pitch == UNPITCHED
@@ -68,8 +118,18 @@ def _events(notes: Notes, sounds: dict[str, int]) -> tuple[np.ndarray, np.ndarra
     ]
     # A note whose cents were not measured (NaN) counts at its written pitch.
     pitch = np.where(np.isnan(pitches), notes.pitch.cpu().numpy(), pitches)
-    intervals = np.array([(note.onset_s, note.offset_s) for note in notes])
-    return intervals, 440 * 2 ** ((pitch - 69) / 12)
+    onset_s = np.array(notes.onset_s.tolist())
+    order = onset_s.argsort()
+    # By way of Hz, so that a distance of just the tolerance is rounded as in mir_eval.
+    return onset_s[order], np.log2(440 * 2 ** ((pitch - 69) / 12))[order]
+
+
+def _spans(notes: Notes, hop_s: float) -> np.ndarray:
+    """The sorted first frames and the sorted ends [2, N] of the pitched notes, with the keys laid end to end."""
+    notes = notes[notes.pitch >= 0]
+    return np.sort(
+        [((notes.pitch.long() << 40) + edge.clamp(min=0)).cpu().numpy() for edge in frame_spans(notes, hop_s)]
+    )
 
 
 def _scores(unit: str, hits: int, estimated: int, true: int) -> dict[str, float]:

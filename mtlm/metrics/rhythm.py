@@ -27,8 +27,8 @@ def correction_ratio(estimate: ArrayLike, reference: ArrayLike) -> float:
     factors = np.unique(np.append(reference[estimate > 0] / estimate[estimate > 0], 1).round(6))
     opening = (factors != 1).astype(float)
     edits = opening
-    for differs in _differs(factors, estimate, reference):
-        edits = np.minimum(edits, edits.min() + opening) + differs
+    for found, true in zip(estimate, reference, strict=True):  # One at a time: there may be a factor for each note.
+        edits = np.minimum(edits, edits.min() + opening) + _differs(factors, [found], [true])[0]
     return float(edits.min() / len(reference))
 
 

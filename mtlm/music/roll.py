@@ -6,11 +6,17 @@ from torch import Tensor
 from mtlm.music.notes import Notes
 
 
+def frame_spans(notes: Notes, hop_s: float) -> tuple[Tensor, Tensor]:
+    """Each note's first frame [N], and the frame after its last [N]."""
+    # The margin keeps a time that lies on a frame from slipping to the next through rounding.
+    start, stop = ((time / hop_s - 1e-4).ceil().long() for time in (notes.onset_s, notes.offset_s))
+    return start, stop
+
+
 def notes_to_roll(notes: Notes, hop_s: float = 0.01, frames: int | None = None) -> Tensor:
     """The boolean roll of the pitched notes: true from each onset up to, not including, its offset."""
     notes = notes[notes.pitch >= 0]
-    # The margin keeps a time that lies on a frame from slipping to the next through rounding.
-    start, stop = ((time / hop_s - 1e-4).ceil().long() for time in (notes.onset_s, notes.offset_s))
+    start, stop = frame_spans(notes, hop_s)
     if frames is None:
         frames = max(0, int(stop.max())) if len(notes) else 0
     steps = torch.zeros(frames + 1, 128, dtype=torch.int32, device=start.device)

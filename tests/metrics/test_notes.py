@@ -1,9 +1,12 @@
+import tracemalloc
+
 import mir_eval
 import numpy as np
 import pytest
 import torch
 
 from mtlm.metrics.notes import frame_scores, note_scores
+from mtlm.metrics.rhythm import correction_ratio
 from mtlm.music import UNPITCHED, Notes, notes_to_roll
 
 
@@ -29,6 +32,45 @@ def test_note_scores_equal_mir_eval():
     )
     assert 0.3 < expected[2] < 0.9
     assert list(note_scores(estimate, reference).values()) == pytest.approx(expected[:3])
+
+
+def test_crowded_notes_and_ties_at_the_tolerance_pair_as_in_mir_eval():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        span, step = rng.choice([0.1, 0.5, 2]), rng.choice([1e-6, 0.01, 0.05003])
+        tolerance_s, tolerance_cents = rng.choice([0, 0.05, 0.1]), rng.choice([25, 50, 100, np.inf])
+        pair = [
+            notes(
+                (rng.uniform(0, span, count) / step).round() * step,
+                rng.integers(60, 63, count),
+                cents=torch.tensor(25.0 * rng.integers(-2, 3, count)),
+            )
+            for count in rng.integers(1, 50, 2)
+        ]
+        columns = [
+            column
+            for some in reversed(pair)
+            for column in (
+                torch.stack([some.onset_s, some.offset_s], 1).numpy(),
+                mir_eval.util.midi_to_hz((some.pitch + some.cents / 100).numpy()),
+            )
+        ]
+        expected = mir_eval.transcription.match_notes(*columns, tolerance_s, tolerance_cents, offset_ratio=None)
+        scores = note_scores(*pair, onset_tolerance_s=tolerance_s, pitch_tolerance_cents=tolerance_cents)
+        assert scores["note_recall"] == len(expected) / len(pair[1])
+
+
+@pytest.mark.parametrize("span_s", [0.01, 3600])
+def test_memory_is_linear_even_if_every_note_could_pair_with_every_other(span_s):
+    count = 1500
+    many = notes(torch.linspace(0, span_s, count), [60] * count)
+    values = np.random.default_rng(0).uniform(0.1, 1, count)
+    tracemalloc.start()
+    scores = note_scores(many, many)["note_f"], frame_scores(many, many)["frame_f"]
+    correction_ratio(values, np.ones(count))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert scores == (1, 1) and peak < 500 * count
 
 
 def test_frame_scores_equal_mir_eval():
