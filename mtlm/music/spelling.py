@@ -1,4 +1,4 @@
-"""Letter names and accidentals for MIDI numbers."""
+"""Letter names and accidentals, from and to MIDI numbers."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 _LETTERS = "FCGDAEB"
+_SIGNS = {"#": 1, "♯": 1, "s": 1, "x": 2, "𝄪": 2, "b": -1, "♭": -1, "𝄫": -2, "n": 0, "♮": 0}
 _NEIGHBOURS = 8  # On each side.
 # In fifths: how far a signature's notes centre above its major tonic, and how far a move by a semitone shifts that.
 _CENTRE = 2.0
@@ -26,6 +27,18 @@ class Spelling(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.step}{'#' * self.alter}{'b' * -self.alter}{self.octave}"
+
+
+def named_pitch(letter: str, signs: str, octave: int) -> int:
+    """The MIDI number of a letter in either case, its accidentals and its octave. An unknown sign is a `LookupError`.
+
+    Example:
+        >>> named_pitch("C", "", 4), named_pitch("f", "♯", 3), named_pitch("B", "bb", -1)
+        (60, 54, 9)
+    """
+    if len(letter) != 1 or letter.upper() not in _LETTERS:
+        raise LookupError(f"{letter!r} is not a note's letter")
+    return Spelling(letter.upper(), sum(_SIGNS[sign] for sign in signs.lower()), octave).pitch
 
 
 def signature_alter(step: str, fifths: int) -> int:
@@ -51,6 +64,7 @@ def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
     for _ in range(3):
         cost = np.abs(names - centre - _LEADING * move) + 100 * ((names < -15) | (names > 19))
         cost -= 100 * (np.abs(names - fifths - 2) <= 3)  # A note of the signature's scale keeps its name.
+        cost += 1000 * ((pitch >= 12) & (pitch - (names + 1) // 7 < 12))  # Notation has no octave under 0 for a B#.
         place = names[cost.argmin(0), np.arange(len(pitch))]
         around = np.convolve(place - home, window)[_NEIGHBOURS:-_NEIGHBOURS] / np.maximum(count, 1)
         centre = home + around

@@ -199,3 +199,12 @@ def test_no_notes_or_one_can_be_written(written, suffix):
 def test_notes_that_cannot_be_written_are_refused(written, take, cause):
     with pytest.raises(InputError, match=cause):
         written(take)
+
+
+@pytest.mark.parametrize("fifths", [-7, 0, 7])
+@pytest.mark.parametrize("pitches", [range(128), [0, 11, 5], [13, 12, 13]], ids=["all", "under C0", "B sharp"])
+def test_every_pitch_is_written_within_the_octaves_of_the_schema(written, pitches, fifths):
+    piece = score([(1.5 * n, 1.5, pitch) for n, pitch in enumerate(pitches)], key_fifths=fifths)
+    root = check_notation(path := written(piece))
+    assert all(0 <= int(octave.text) <= 9 for octave in root.iter("octave"))
+    assert score_rows(*read_score(path)) == score_rows(piece)

@@ -88,7 +88,7 @@ def _describe(entry: Element, staves: list[Staff]) -> None:
         print_object="no",
     )
     if not is_percussion:  # MuseScore reports a part without an instrument as an error.
-        _add(_add(entry, "score-instrument", id="piano"), "instrument-name", "Piano")
+        _add(_add(entry, "score-instrument", id="deep" if staves[0].raised else "piano"), "instrument-name", "Piano")
         return
     keys = sorted({head.key for event in staves[0].voices[0] for head in event.heads})
     for key in keys:
@@ -112,6 +112,8 @@ def _write_part(part: Element, staves: list[Staff], score: _Score, is_top: bool)
         new_meter = meter if place == 0 or meter != score.bars[place - 1].meter else None
         new_clefs = {n: clef for n, clef in enumerate(clefs, 1) if place == 0 or clef != before[n - 1]}
         _write_attributes(measure, score.fifths if place == 0 else None, new_meter, new_clefs)
+        if place == 0 and staves[0].raised:
+            _write_transposition(measure, staves[0].raised)
         if place == 0 and is_top:
             _write_tempo(measure, score.tempo, meter)
         for tick in range(skip, length) if is_top and score.chords else ():
@@ -151,6 +153,15 @@ def _write_attributes(measure: Element, fifths: int | None, meter: Meter | None,
         clef = _add(attributes, "clef", number=str(number))
         _add(clef, "sign", sign)
         _add(clef, "line", _CLEF_LINES[sign])
+
+
+def _write_transposition(measure: Element, octaves: int) -> None:
+    """Say to programs, after the first bar's other attributes, and to readers that the part sounds lower."""
+    transpose = _add(measure[-1], "transpose")
+    for tag, content in (("diatonic", 0), ("chromatic", 0), ("octave-change", -octaves)):
+        _add(transpose, tag, content)
+    direction = _add(measure, "direction", placement="below")
+    _add(_add(direction, "direction-type"), "words", f"sounds {octaves} octaves lower")
 
 
 def _write_tempo(measure: Element, tempo: float, meter: Meter) -> None:

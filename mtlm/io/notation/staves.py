@@ -12,6 +12,8 @@ from mtlm.music.spelling import Spelling, spell
 
 MAX_VOICES = 4
 _MIDDLE_C = 60
+_LOWEST = 12  # MusicXML's octaves start at C0.
+_RAISED = 3  # By how many octaves the notes under that are written higher, which puts them on a bass staff.
 _LINES = {"G": (64, 77), "F": (43, 57)}  # The pitches of each clef's outer lines.
 
 
@@ -35,10 +37,14 @@ Voice = list[Event]
 
 
 class Staff(NamedTuple):
-    """Voices, in each of which no events overlap, and the clef at the start: "G", "F" or "percussion"."""
+    """Voices, in each of which no events overlap, and the clef at the start: "G", "F" or "percussion".
+
+    The notes sound `raised` octaves lower than they are written.
+    """
 
     voices: list[Voice]
     clef: str
+    raised: int = 0
 
 
 def to_ticks(quarters: float) -> int:
@@ -50,26 +56,33 @@ def to_ticks(quarters: float) -> int:
 def arrange(notes: Notes, fifths: int, *, simplify: bool) -> list[list[Staff]]:
     """The parts of a score: a staff or a grand staff for the pitched notes, and a staff for the unpitched.
 
+    Notes under C0 get a transposing part of their own.
     With `simplify`, for lengths that were played and not written, each staff has one voice of chords.
     """
     rows = sorted(notes, key=lambda note: (note.score_onset_q, note.pitch))
     drums = assign_drums(note.sound for note in rows if note.pitch == UNPITCHED)
     names = iter(spell([note.pitch for note in rows if note.pitch != UNPITCHED], fifths))
-    pitched, unpitched = [], []
+    pitched, deep, unpitched = [], [], []
     for note in rows:
         assert note.score_onset_q is not None and note.score_duration_q is not None
         start, stop = to_ticks(note.score_onset_q), to_ticks(note.score_onset_q + note.score_duration_q)
         stop = stop if stop > start else start + QUARTER // 8
         if note.pitch == UNPITCHED:
             unpitched.append(Event(start, stop, {Head(drums[note.sound].key, drums[note.sound])}))
+        elif note.pitch < _LOWEST:
+            name = next(names)
+            head = Head(note.pitch + 12 * _RAISED, name._replace(octave=name.octave + _RAISED))
+            deep.append(Event(start, stop, {head}))
         else:
             pitched.append(Event(start, stop, {Head(note.pitch, next(names))}))
     parts = []
-    if pitched or not unpitched:
+    if pitched or not (deep or unpitched):
         hands = _hands(pitched)
         clefs = "GF" if len(hands) == 2 else min("GF", key=lambda clef: _overhang(clef, pitched))
         voices = [[_one_voice(hand)] if simplify else _voices(hand) for hand in hands]
         parts.append([Staff(*staff) for staff in zip(voices, clefs, strict=True)])
+    if deep:
+        parts.append([Staff([_one_voice(deep)] if simplify else _voices(deep), "F", _RAISED)])
     if unpitched:
         for hit in unpitched:  # A hit has no length of its own: it is written to the next one, within its beat.
             hit.stop = (hit.start // QUARTER + 1) * QUARTER
