@@ -78,7 +78,7 @@ def decode(data: bytes) -> str:
         return data.decode("utf-8-sig", errors="surrogateescape").translate(_WESTERN)
 
 
-def one_line(error: BaseException) -> str:
+def library_cause(error: BaseException) -> str:
     """A library's error as a short part of one of our messages."""
     return " ".join(str(error).split())[:120] or type(error).__name__
 
@@ -101,7 +101,7 @@ def atomic_write(path: AnyPath) -> Iterator[Path]:
         temporary.chmod(mode)
         temporary.replace(target)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror or one_line(error)})") from error
+        raise InputError(f"{path}: cannot be written ({error.strerror or library_cause(error)})") from error
     finally:
         with suppress(OSError):
             temporary.unlink()

@@ -9,6 +9,7 @@ from mtlm.features.audio import resample
 from mtlm.io.audio import AUDIO_SUFFIXES, read_audio
 from mtlm.io.files import AnyPath
 from mtlm.music import UNPITCHED
+from mtlm.music.spelling import named_pitch
 from mtlm.observation.sequencer.library import Library, Sound, is_silent
 
 __all__ = ["read_library"]
@@ -20,8 +21,6 @@ MAX_RATE = 48_000
 
 _NOTE_NAME = re.compile(r"(?<![^\W_])([a-g])([#s♯b♭]?)(-1|[0-9])(?=v\d|$|[\W_])", re.IGNORECASE)
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,3})")
-_STEPS = dict(zip("cdefgab", (0, 2, 4, 5, 7, 9, 11), strict=True))
-_ACCIDENTALS = {"": 0, "#": 1, "s": 1, "♯": 1, "b": -1, "♭": -1}
 
 
 def sound_files(folder: AnyPath) -> list[Path]:
@@ -85,7 +84,7 @@ def _parse(stem: str) -> tuple[int, str]:
     if re.fullmatch(r"[0-9]{1,3}", stem) and int(stem) <= 127:
         return int(stem), ""
     for match in reversed(list(_NOTE_NAME.finditer(stem))):
-        pitch = 12 * (int(match[3]) + 1) + _STEPS[match[1].lower()] + _ACCIDENTALS[match[2].lower()]
+        pitch = named_pitch(match[1], match[2], int(match[3]))
         if 0 <= pitch <= 127:
             rest = (part.strip(" _-.") for part in (stem[: match.start()], stem[match.end() :]))
             return pitch, " ".join(filter(None, rest))

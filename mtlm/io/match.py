@@ -8,11 +8,10 @@ import torch
 from mtlm.errors import InputError
 from mtlm.io.files import MB, AnyPath, decode, read_bytes
 from mtlm.music import Meter, Notes, Transcription
+from mtlm.music.spelling import named_pitch
 
 _PAIR = re.compile(r"^snote\((?P<score>.*)\)-note\((?P<played>.*)\)\.\s*$", re.MULTILINE)
 _METER = re.compile(r"^(?:scoreprop|meta|info)\(timeSignature,\[?(\d+/\d+)\]?(?:,.*,(-?[\d.]+))?\)", re.MULTILINE)
-_STEPS = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
-_ACCIDENTALS = {"n": 0, "#": 1, "b": -1, "x": 2, "##": 2, "bb": -2}
 
 
 def read_match(path: AnyPath) -> Transcription:
@@ -28,7 +27,7 @@ def read_match(path: AnyPath) -> Transcription:
         rows = torch.tensor([_row(pair) for pair in _PAIR.finditer(text)], dtype=torch.float64)
         onset, offset, pitch, velocity, start, stop = rows[rows[:, 5] > rows[:, 4]].T
         first = meters[0][1]
-    except (ValueError, IndexError, KeyError, ZeroDivisionError):
+    except (ValueError, LookupError, ZeroDivisionError):
         raise InputError(f"{path}: is not a match file with a clock, a time signature and aligned notes") from None
 
     def quarters(beats: torch.Tensor) -> torch.Tensor:
@@ -48,7 +47,7 @@ def _row(pair: re.Match[str]) -> list[float]:
     """Onset and offset in ticks, pitch, velocity, and the score's onset and offset in beats."""
     score, played = pair["score"].split(","), pair["played"].split(",")
     if played[1].startswith("["):  # before version 1, a played note was spelled
-        pitch = _STEPS[played[1][1:].upper()] + _ACCIDENTALS[played[2][:-1]] + 12 * (int(played[3]) + 1)
+        pitch = named_pitch(played[1][1:], played[2][:-1], int(played[3]))
         values = [played[4], played[5], str(pitch), played[-1]]
     else:
         values = [played[2], played[3], played[1], played[4]]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import mido
 
 from mtlm.errors import InputError
-from mtlm.io.files import MAX_SECONDS, MB, decode, one_line, read_bytes
+from mtlm.io.files import MAX_SECONDS, MB, decode, library_cause, read_bytes
 from mtlm.music.tempo import TempoMap
 
 MAX_BYTES = 8 * MB
@@ -76,7 +76,7 @@ def read_song(path: Path) -> Song:
         try:
             messages = mido.MidiFile(file=io.BytesIO(data), clip=True).tracks[0]
         except (OSError, EOFError, ValueError, LookupError, mido.KeySignatureError) as error:
-            cause = "a track ends early" if isinstance(error, EOFError) else one_line(error)
+            cause = "a track ends early" if isinstance(error, EOFError) else library_cause(error)
             raise InputError(f"{path}: the MIDI file is damaged ({cause})") from error
         song.tracks.append(_play(messages, song))
     if song.end >= 2**52:

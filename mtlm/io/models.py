@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from mtlm.errors import InputError
-from mtlm.io.files import MB, AnyPath, check_file, one_line, write_bytes
+from mtlm.io.files import MB, AnyPath, check_file, library_cause, write_bytes
 from mtlm.saveable import Saveable
 
 FORMAT_VERSION = 2
@@ -63,7 +63,7 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
             model = cls(**config)
         model.load_state_dict(tensors)
     except Exception as error:  # The arguments come from the file, so a constructor can fail in any way.
-        raise InputError(f"{path}: is not a valid {kind} model ({one_line(error)})") from error
+        raise InputError(f"{path}: is not a valid {kind} model ({library_cause(error)})") from error
     return model
 
 

@@ -10,15 +10,15 @@ import torch
 
 from mtlm.errors import InputError
 from mtlm.io.bars import COMMON_TIME, meter_spanning
-from mtlm.io.files import MAX_QUARTERS, AnyPath, one_line
+from mtlm.io.files import MAX_QUARTERS, AnyPath, library_cause
 from mtlm.io.midi_read import MIDI_SUFFIXES, read_midi_score
 from mtlm.io.xml_tree import read_xml
 from mtlm.music import Meter, Notes, Transcription
+from mtlm.music.spelling import named_pitch
 from mtlm.music.tempo import TempoMap
 
 SCORE_SUFFIXES = (".musicxml", ".xml", ".mxl")
 
-_SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 # Notation programs round the durations of odd tuplets, so times agree only to about this many quarter notes.
 _SLACK = 0.03
 
@@ -62,7 +62,7 @@ def read_score(path: AnyPath) -> list[Transcription]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (ValueError, LookupError, ArithmeticError) as error:
-        raise InputError(f"{path}: the MusicXML is not valid ({one_line(error)})") from error
+        raise InputError(f"{path}: the MusicXML is not valid ({library_cause(error)})") from error
     if not staves:
         raise InputError(f"{path}: holds no pitched notes")
     return staves
@@ -136,7 +136,7 @@ def _read_part(measures: list[Element], bars: list[_Bar]) -> tuple[list[_Head], 
 
 
 def _midi_number(pitch: Element, transposition: int) -> int:
-    number = 12 * (int(pitch.findtext("octave", "")) + 1) + _SEMITONES[pitch.findtext("step", "").strip()]
+    number = named_pitch(pitch.findtext("step", "").strip(), "", int(pitch.findtext("octave", "")))
     number += round(float(pitch.findtext("alter") or 0)) + transposition
     if not 0 <= number <= 127:
         raise InputError("a pitch is outside MIDI's 0 to 127")

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.io.files import MB, AnyPath, decode, one_line, read_bytes
+from mtlm.io.files import MB, AnyPath, decode, library_cause, read_bytes
 
 MAX_BYTES = 128 * MB
 MAX_LINES = 3_000_000
@@ -138,7 +138,7 @@ def read_table(path: AnyPath) -> Table:
             raise InputError(f"{path}: has more than the limit of {MAX_CELLS:,} cells")
         numbered = list(_rows(text, separator))
     except csv.Error as error:
-        raise InputError(f"{path}: is not a text table ({one_line(error)})") from error
+        raise InputError(f"{path}: is not a text table ({library_cause(error)})") from error
     if not numbered:
         raise InputError(f"{path}: the table is empty")
     header, start = _header([row for _, row in numbered[:200]])

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from mtlm.errors import InputError
-from mtlm.io.files import MB, decode, one_line, read_bytes
+from mtlm.io.files import MB, decode, library_cause, read_bytes
 
 MAX_BYTES = 100 * MB
 MAX_ELEMENTS = 4_000_000
@@ -44,7 +44,7 @@ def _unzip(path: Path, data: bytes) -> bytes:
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, OverflowError) as error:
-        raise InputError(f"{path}: the archive is truncated or damaged ({one_line(error)})") from error
+        raise InputError(f"{path}: the archive is truncated or damaged ({library_cause(error)})") from error
 
 
 def _parse(path: Path, data: bytes) -> Element:
