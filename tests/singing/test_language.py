@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from torch.testing import assert_close
 from mtlm.errors import InputError
 from mtlm.io import load_model, save_model
 from mtlm.language.melody import MelodyMarkov, SequentialPatterns, local_keys
-from mtlm.language.melody.events import EventBatch, Events, to_events
+from mtlm.language.melody.events import EventBatch, MelodyEvents, to_events
 from mtlm.language.melody.tables import LOWEST, REST
 from tests.singing.songs import TUNE, WALTZ, line, log_prior, random_tables, written
 
@@ -37,14 +38,14 @@ def test_log_prob_sums_the_papers_product_over_patterns(successions):
         for melody in ((patterns, events) for patterns in itertools.product(range(2), repeat=3))
     ]
     onset, _, symbol = torch.tensor(events).T
-    short = Events(torch.tensor([1]), torch.tensor([LOWEST]))
-    found = EventBatch([short, Events(onset % 3, symbol + LOWEST)], 3, torch.device("cpu")).log_prob(tables)
+    short = MelodyEvents(torch.tensor([1]), torch.tensor([LOWEST]))
+    found = EventBatch([short, MelodyEvents(onset % 3, symbol + LOWEST)], 3, torch.device("cpu")).log_prob(tables)
     assert_close(found[1], torch.tensor(scores, dtype=torch.float64).logsumexp(0))
 
 
 def test_all_melodies_of_three_notes_sum_to_one():
     melodies = [
-        Events(torch.tensor(positions), LOWEST + torch.tensor(symbols))
+        MelodyEvents(torch.tensor(positions), LOWEST + torch.tensor(symbols))
         for positions, symbols in itertools.product(itertools.product(range(3), repeat=3), repeat=2)
     ]
     total = EventBatch(melodies, 3, torch.device("cpu")).log_prob(random_tables(2, 3, 3, True)).logsumexp(0)
@@ -63,6 +64,38 @@ def test_fit_normalises_improves_and_survives_saving(name, tmp_path):
     loaded = load_model(tmp_path / "model.safetensors")
     assert_close(loaded.log_prob(MELODIES), after)
     assert loaded.sample(4).notes.score_onset_q.max() < 16
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_gradients_reach_every_table_and_a_step_leaves_a_valid_model(name):
+    model = fitted(MODELS[name]().requires_grad_())
+    draws = [model.sample(6) for _ in range(3)]
+    assert_close(model.log_prob(draws[0]), model.log_prob([draws[0].notes]))
+    before = model.log_prob(draws).sum()
+    assert before.isfinite()
+    (-before).backward()
+    for table in model.parameters():
+        assert table.isfinite().all()
+        assert table.grad.isfinite().all()
+        assert table.grad.any() or table.numel() == 1
+    torch.optim.AdamW(model.parameters(), lr=0.02).step()
+    assert model.log_prob(draws).sum() > before
+    for table in model.tables()[:-1]:
+        assert_close(table.exp().sum(-1), torch.ones(table.shape[:-1]))
+    assert model.rests or model.tables().pitches[..., REST].isneginf().all()
+
+
+@pytest.mark.parametrize(
+    ("file", "scores"),
+    [
+        (Path(__file__).parents[1] / "released" / "sequential_patterns.safetensors", [-110.58259, -49.14484]),
+        ("singing", [-91.09650, -74.94027]),
+        ("singing_markov", [-100.30014, -71.97975]),
+        ("singing_psp10", [-106.69960, -69.50066]),
+    ],
+)
+def test_files_of_format_1_score_as_they_did(file, scores):
+    assert load_model(file).log_prob(MELODIES).tolist() == pytest.approx(scores, abs=1e-3)
 
 
 def test_em_recovers_two_patterns_that_alternate():
@@ -96,7 +129,7 @@ def test_events_with_rests_empty_bars_long_notes_and_chords():
     assert events.position.tolist() == [0, 4, 8, 12, 0, 0, 4, 0, 8]
     assert events.pitch.clamp_min(0).tolist() == [0, 60, 62, 0, 0, 0, 64, 64, 0]
     assert to_events(notes, 16, rests=False).position.tolist() == [4, 8, 4]
-    extremes = EventBatch([Events(torch.arange(3), torch.tensor([24, 109, -1000]))], 16, torch.device("cpu"))
+    extremes = EventBatch([MelodyEvents(torch.arange(3), torch.tensor([24, 109, -1000]))], 16, torch.device("cpu"))
     assert extremes.symbol.tolist() == [0, 85 - LOWEST, REST]
 
 
@@ -106,6 +139,14 @@ def test_a_shorter_bar_keeps_the_hazards():
     shorter = tables.on_positions(torch.tensor([0, 1, 3])).durations.exp()
     assert_close(shorter.sum(-1), torch.ones(2, 3, dtype=torch.float64))
     assert_close(shorter[:, 1, 0], tables.durations[:, 1, 1:].softmax(-1)[:, 0])
+
+
+def test_a_shorter_bar_keeps_forbidden_durations_forbidden():
+    tables = random_tables(2, 4, 3)
+    durations = tables.durations.masked_fill(torch.arange(4) > 1, -torch.inf).log_softmax(-1)
+    shorter = tables._replace(durations=durations).on_positions(torch.tensor([0, 1, 3])).durations.exp()
+    assert_close(shorter.sum(-1), torch.ones(2, 3, dtype=torch.float64))
+    assert (shorter[..., 2] == 0).all()
 
 
 def test_local_keys_follow_a_modulation_and_not_an_accidental():

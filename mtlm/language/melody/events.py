@@ -20,7 +20,7 @@ _SHORTEST_REST = 2
 """Tatums. A shorter gap is articulation, and belongs to the note before it."""
 
 
-class Events(NamedTuple):
+class MelodyEvents(NamedTuple):
     """One melody. A position that is no later than the one before it lies in the next bar."""
 
     position: Tensor
@@ -32,10 +32,10 @@ class Events(NamedTuple):
     def bar(self) -> Tensor:
         return (self.position.diff(prepend=self.position[:1] - 1) <= 0).cumsum(0)
 
-    def transposed(self, semitones: int | Tensor) -> "Events":
-        return Events(self.position, self.pitch + semitones)
+    def transposed(self, semitones: int | Tensor) -> "MelodyEvents":
+        return MelodyEvents(self.position, self.pitch + semitones)
 
-    def in_c(self) -> "Events":
+    def in_c(self) -> "MelodyEvents":
         """The melody with every bar moved from its own key to C major or A minor."""
         bar, sounds = self.bar, self.pitch >= 0
         # A typical note lasts two tatums.
@@ -43,7 +43,7 @@ class Events(NamedTuple):
         return self.transposed(-shifts[bar])
 
 
-def to_events(notes: Notes, tatums: int, rests: bool) -> Events:
+def to_events(notes: Notes, tatums: int, rests: bool) -> MelodyEvents:
     """Round `notes` to the grid, keeping the highest note of each tatum.
 
     Without `rests`, a note lasts until the next onset and whole bars of a long gap drop out. With them, a rest starts
@@ -61,7 +61,7 @@ def to_events(notes: Notes, tatums: int, rests: bool) -> Events:
     if rests:
         events = _with_rests(top, tatums)
     onset, pitch = torch.tensor(events).T
-    return Events(onset % tatums, pitch)
+    return MelodyEvents(onset % tatums, pitch)
 
 
 def _with_rests(notes: dict[int, tuple[int, int]], tatums: int) -> list[tuple[int, int]]:
@@ -82,7 +82,7 @@ def _with_rests(notes: dict[int, tuple[int, int]], tatums: int) -> list[tuple[in
 class EventBatch:
     """The N events of S melodies, side by side, with the bar as the time step of a chain over patterns."""
 
-    def __init__(self, melodies: Sequence[Events], tatums: int, device: torch.device) -> None:
+    def __init__(self, melodies: Sequence[MelodyEvents], tatums: int, device: torch.device) -> None:
         sizes = torch.tensor([len(melody.position) for melody in melodies])
         position, pitch = (torch.cat(column) for column in zip(*melodies, strict=True))
         melody, firsts = torch.repeat_interleave(sizes), sizes.cumsum(0) - sizes

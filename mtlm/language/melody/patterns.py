@@ -10,10 +10,10 @@ from tqdm.auto import trange
 
 from mtlm.errors import InputError
 from mtlm.inference import forward_backward
-from mtlm.language.melody.base import MelodyModel
-from mtlm.language.melody.events import EventBatch, Events
+from mtlm.language.melody.base import Melodies, MelodyModel
+from mtlm.language.melody.events import EventBatch, MelodyEvents
+from mtlm.language.melody.learned import LearnedTable, add_tables
 from mtlm.language.melody.tables import SYMBOLS, MelodyTables, smoothed
-from mtlm.music import Notes
 
 _PRIOR = 2.0
 """Pseudo-counts in each row, shared out as the corpus does over all patterns. They keep an unused row normalised."""
@@ -22,7 +22,7 @@ _FINAL_STEPS = 2
 
 
 class _Counts(NamedTuple):
-    """Expected counts, shaped as the buffers of the same names."""
+    """Expected counts, shaped as the tables of the same names."""
 
     first_pattern: Tensor
     pattern_transitions: Tensor
@@ -41,16 +41,23 @@ class SequentialPatterns(MelodyModel, kind="sequential_patterns"):
         previous_pitch: a pitch also depends on the one before it, through a factor that all patterns share.
         tatums, rests, key_relative: see `MelodyModel`.
 
-    The buffers hold probabilities, laid out as in `MelodyTables`; `last_pattern` [K] is sigma_end.
+    The attributes named as in `MelodyTables` give probabilities, each from a parameter `NAME_logits`. The buffer
+    `last_pattern` [K] is sigma_end.
+
+    Example:
+        >>> from mtlm.io import load_model
+        >>> tune = load_model("singing", MelodyModel).sample(8)
+        >>> SequentialPatterns(3, key_relative=True).fit(tune, iterations=2).durations.shape
+        torch.Size([3, 16, 16])
     """
 
-    first_pattern: Tensor
-    pattern_transitions: Tensor
+    first_pattern = LearnedTable()
+    pattern_transitions = LearnedTable()
+    first_onset = LearnedTable()
+    durations = LearnedTable()
+    pitches = LearnedTable()
+    successions = LearnedTable()
     last_pattern: Tensor
-    first_onset: Tensor
-    durations: Tensor
-    pitches: Tensor
-    successions: Tensor | None
 
     def __init__(
         self,
@@ -65,19 +72,35 @@ class SequentialPatterns(MelodyModel, kind="sequential_patterns"):
         if patterns < 1:
             raise InputError(f"patterns must be at least 1, not {patterns}")
         self.patterns, self.markov, self.previous_pitch = patterns, markov, previous_pitch
-        self.register_buffer("first_pattern", torch.full((patterns,), 1 / patterns))
-        self.register_buffer("pattern_transitions", torch.full((patterns, patterns), 1 / patterns))
+        add_tables(
+            self,
+            first_pattern=(patterns,),
+            pattern_transitions=(patterns, patterns) if markov else None,
+            first_onset=(patterns, tatums),
+            durations=(patterns, tatums, tatums),
+            pitches=(patterns, tatums, SYMBOLS),
+            successions=(SYMBOLS, SYMBOLS) if previous_pitch else None,
+        )
         self.register_buffer("last_pattern", torch.full((patterns,), 1 / 16))
-        self.register_buffer("first_onset", torch.full((patterns, tatums), 1 / tatums))
-        self.register_buffer("durations", torch.full((patterns, tatums, tatums), 1 / tatums))
-        self.register_buffer("pitches", self._allowed().repeat(patterns, tatums, 1))
-        self.register_buffer("successions", torch.ones(SYMBOLS, SYMBOLS) if previous_pitch else None)
+
+    @property
+    def conjugate(self) -> bool:
+        """Always, because `fit` learns the patterns before the factor of the previous pitch."""
+        return True
+
+    def log_tables(self) -> dict[str, Tensor | None]:
+        """The log probabilities of each parameter, by the name of its attribute."""
+        return SequentialPatterns.tables(self)._asdict()
 
     def tables(self) -> MelodyTables:
-        tables = (getattr(self, name) for name in MelodyTables._fields)
-        return MelodyTables._make(None if table is None else table.log() for table in tables)
+        first, changes, onset, durations, pitches, successions = (
+            getattr(self, f"{name}_logits") for name in MelodyTables._fields
+        )
+        rows = first, changes if self.markov else first.expand(self.patterns, -1), onset, durations
+        return MelodyTables._make([*(row.log_softmax(-1) for row in (*rows, pitches + self.symbol_mask)), successions])
 
-    def fit(self, melodies: Iterable[Notes], *, iterations: int = 100, progress: bool = False) -> Self:
+    @torch.no_grad()
+    def fit(self, melodies: Melodies, *, iterations: int = 100, progress: bool = False) -> Self:
         """Run `iterations` steps of EM from a random start, drawn with torch's default generator.
 
         The factor of the previous pitch is learned last, with the patterns fixed, so that they make a whole model
@@ -97,18 +120,17 @@ class SequentialPatterns(MelodyModel, kind="sequential_patterns"):
     def _endings(self) -> Tensor:
         return self.last_pattern
 
-    def _start(self, events: Sequence[Events], shifts: Sequence[int]) -> None:
+    def _start(self, events: Sequence[MelodyEvents], shifts: Sequence[int]) -> None:
         """Make every pattern a noisy copy of the whole corpus."""
-        self.successions = None if self.successions is None else torch.ones_like(self.successions)
-        for table in (self.first_pattern, self.pattern_transitions, self.first_onset, self.durations, self.pitches):
-            table.fill_(1)
+        for logits in self.parameters(recurse=False):
+            logits.zero_()
         self._maximise(self._expect(*self._epoch(events, shifts, whole=False)))
         # Noise that a pattern shares among its positions starts it off with a register or a scale of its own.
         self.pitches = smoothed(self.pitches * torch.randn_like(self.pitches[:, :1]).exp(), 0)
         self.durations = smoothed(self.durations * torch.randn_like(self.durations).exp(), 0)
 
     def _epoch(
-        self, events: Sequence[Events], shifts: Sequence[int], whole: bool
+        self, events: Sequence[MelodyEvents], shifts: Sequence[int], whole: bool
     ) -> tuple[Iterator[EventBatch], float]:
         """The batches of one step, and the weight that makes each melody count once."""
         if whole:
@@ -145,21 +167,22 @@ class SequentialPatterns(MelodyModel, kind="sequential_patterns"):
         self.last_pattern = (counts.last_pattern + _PRIOR * counts.last_pattern.sum() / bars.sum()) / (bars + _PRIOR)
         self.first_onset = smoothed(counts.first_onset, _PRIOR, smoothed(counts.first_onset.sum(0), _PRIOR))
         self.durations = smoothed(counts.durations, _PRIOR, smoothed(counts.durations.sum(0), _PRIOR))
-        anywhere = smoothed(counts.pitches.sum((0, 1)), 10 * _PRIOR, self._allowed().to(weights))
+        anywhere = smoothed(counts.pitches.sum((0, 1)), 10 * _PRIOR, self._allowed())
         self.pitches = smoothed(counts.pitches, _PRIOR, smoothed(counts.pitches.sum(1, keepdim=True), 20, anywhere))
 
     def _fit_successions(self, batches: Iterable[EventBatch], weight: float) -> None:
         """One step of EM whose M step is iterative scaling: each factor moves by observed over expected pairs."""
-        assert self.successions is not None
         tables, contexts, pairs = self.tables(), torch.zeros_like(self.pitches), torch.zeros_like(self.successions)
         for batch in batches:
             posteriors, _ = _smooth(batch, tables)
             contexts += weight * batch.count(posteriors, batch.later, batch.symbol[batch.later - 1], SYMBOLS)
             pairs += weight * batch.count_pairs(pairs)
         pitches, contexts = self.pitches.flatten(0, 1), contexts.flatten(0, 1)
+        factors = self.successions
         for _ in range(20):
-            exposure = (contexts / (pitches @ self.successions.T)).T @ pitches
-            self.successions = (pairs + 0.5) / (exposure + 0.5)
+            exposure = (contexts / (pitches @ factors.T)).T @ pitches
+            factors = (pairs + 0.5) / (exposure + 0.5)
+        self.successions = factors
 
 
 def _smooth(batch: EventBatch, tables: MelodyTables) -> tuple[Tensor, Tensor]:

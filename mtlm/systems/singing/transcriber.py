@@ -115,7 +115,7 @@ class SingingTranscriber(Transcriber):
             beats = io.read_beats(beats)
         elif beats is not None and not isinstance(beats, Beats):
             beats = Beats(torch.as_tensor(beats, dtype=torch.float64))
-        even, like = even_frames(contour), next(self.language.buffers())
+        even, like = even_frames(contour), self.language.symbol_mask
         pitch, sung_s = even.pitch.to(like), even.time_s[even.voiced].cpu()
         voice = Voice(even, sung_s, pitch, syllable_onsets(even).to(like), self.observation.measure(pitch))
         return Placer(voice, self.language, self.observation, self.lag_s, self.lag_spread_s).place(beats, meter)
