@@ -13,6 +13,10 @@ device: auto  # the GPU if there is one
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # give the folder of an unfinished run to resume it
 data_home: ${oc.env:MTLM_DATA,../shared/data}  # the folder that holds the corpora
 
+batch_size: null  # the most pieces in a batch; by default 16
+memory_gb: null  # the most working memory that a batch is planned to need; by default 3
+deterministic: false  # ask torch for algorithms that repeat bit for bit on a GPU
+
 limit: null  # take only the first pieces
 shards: 1  # split the pieces into this many parts ...
 shard: 0  # ... and take this one
@@ -27,6 +31,7 @@ hydra:
     dir: ${out}
   sweep:
     dir: ${out}
+    subdir: ${mtlm.job_folder:${hydra.sweep.dir},${hydra.job.num},${hydra.overrides.task}}
   job:
     name: mtlm
   help:

@@ -1,6 +1,7 @@
 """The functions at the top of the package: one piece, or many."""
 
 import importlib
+import itertools
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.systems import SYSTEMS, Method, Transcriber
 from mtlm.systems.base import each_with_options
-from mtlm.systems.batching import BATCH_SIZE, MEMORY_GB, transcribe_each
+from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.devices import choose_device
 from mtlm.systems.result import Result
 
@@ -61,8 +62,8 @@ def transcribe_batch(
     inference: Method | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
-    batch_size: int = BATCH_SIZE,
-    memory_gb: float = MEMORY_GB,
+    batch_size: int | None = None,
+    memory_gb: float | None = None,
     progress: bool = False,
     **options: Any,
 ) -> list[Result | InputError]:
@@ -75,8 +76,8 @@ def transcribe_batch(
     Args:
         sources: what `transcribe` takes, in a list; or a tensor [B, N] with one piece in each row.
         system, inference, seed, device, progress: as for `transcribe`.
-        batch_size: the most pieces in a batch.
-        memory_gb: the most working memory that a batch is planned to need.
+        batch_size: the most pieces in a batch; by default 16.
+        memory_gb: the most working memory that a batch is planned to need; by default 3.
         options: as for `transcribe`. Each is one value for all sources, or a list with one for each.
 
     Example:
@@ -87,11 +88,11 @@ def transcribe_batch(
     pieces = each_with_options(sources, options)
     model = _model(system, device, (source for source, _ in pieces))
     model._check_options(options)
-    outcomes = transcribe_each(
+    batches = transcribe_in_batches(
         model, pieces, inference, seed=seed, batch_size=batch_size, memory_gb=memory_gb, progress=progress
     )
     results: dict[int, Result | InputError] = {}
-    for place, outcome in outcomes:
+    for place, outcome in itertools.chain.from_iterable(batches):
         if isinstance(outcome, InputError):
             warnings.warn(f"source {place} was not transcribed: {outcome}", stacklevel=2)
         elif isinstance(outcome, Exception):

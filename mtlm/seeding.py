@@ -22,3 +22,17 @@ def seeded(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
             state = torch.Generator(device).manual_seed(seed).get_state()
             torch.get_device_module(device).set_rng_state(state, device)
         yield
+
+
+@contextmanager
+def deterministic(wanted: bool = True) -> Iterator[None]:
+    """Ask torch, inside the block, for algorithms that repeat bit for bit on a GPU. It warns where it has none."""
+    if not wanted or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False, warn_only=warn_only)

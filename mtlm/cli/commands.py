@@ -55,9 +55,6 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     voice = system("voice", "a hummed or sung tune with no beat, to a score", "audio files")
-    voice.add_argument(
-        "--alternatives", type=int, metavar="N", help="write the N most probable scores: OUT.csv, OUT.2.csv, ..."
-    )
 
     multipitch = system("multipitch", "polyphonic audio, to notes and chords", "audio files (MIDI for chords alone)")
     multipitch.add_argument("--chords", type=Path, metavar="FILE", help="also write the chords, as a .lab file")
@@ -66,6 +63,10 @@ def _parser() -> argparse.ArgumentParser:
     sequencer.add_argument("--library", type=Path, required=True, metavar="DIR", help="a folder of single sounds")
     sequencer.add_argument("--resynthesis", type=Path, metavar="FILE", help="also play the result from the library")
 
+    for command in (rhythm, singing, voice, multipitch):
+        command.add_argument(
+            "--alternatives", type=int, metavar="N", help="write up to N probable scores: OUT.csv, OUT.2.csv, ..."
+        )
     for command in (rhythm, singing, voice):
         command.add_argument("--meter", metavar="3/4", help="the time signature (default: chosen by evidence)")
     for command in (rhythm, voice):
@@ -77,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     gather = commands.add_parser("gather", help="one table from the folders of runs and sweeps")
     gather.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
     gather.add_argument("-o", "--output", type=Path, metavar="FILE", help="also write the table as CSV")
+    gather.add_argument("--by-seed", action="store_true", help="a row for each seed (default: seeds are pooled)")
     gather.set_defaults(module="gather")
 
     trainer = commands.add_parser("train", help="learn a model's tables from your own music")

@@ -1,21 +1,24 @@
 """`mtlm gather`, and the tables of means that runs and sweeps end with."""
 
 import math
+import statistics
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from mtlm.cli.records import INDEX, RunFolder
+from mtlm.cli.records import RunFolder
+from mtlm.cli.sweeps import INDEX, settings_among
 from mtlm.cli.tasks import Trial
 from mtlm.errors import InputError
 from mtlm.io import write_table
 from mtlm.metrics import Pooled, paired_p_value, summarise
 from mtlm.paths import refuse_overwrite
 
-_BOOKKEEPING = ("out", "shard", "shards", "limit", "only", "device")
+Trials = Mapping[int, Sequence[Trial]]
+"""By seed."""
 
 
 class _Row(NamedTuple):
@@ -26,77 +29,107 @@ class _Row(NamedTuple):
     standard_error: float
     pieces: int
     p_against_previous: float
+    seeds: int
+    seed_spread: float
 
 
 def run(args: Namespace) -> int:
-    """Print one table for all the runs under the folders. Shards of one setting are joined."""
+    """Print one table for all the runs under the folders. The shards and the seeds of one setting are joined."""
     runs = []
     for folder in args.folders:
         indexes = sorted(folder.rglob(INDEX), key=lambda index: (len(str(index)), index))  # job 2 before job 10
         if not indexes:
             raise InputError(f"{folder}: holds no run")
         runs += [RunFolder(index.parent) for index in indexes]
-    settings = [_settings(run) for run in runs]
-    trials = {}
-    for one, own in zip(runs, settings, strict=True):
-        varied = [setting for setting in own if not all(setting in other for other in settings)]
-        for trial in one.trials():
-            condition = " ".join(filter(None, (trial.condition, *varied)))
-            trials[trial.data, condition, trial.piece] = replace(trial, condition=condition)
-    print(format_table(list(trials.values()), [line for one in runs for line in one.failures()]))
+    trials = _labelled(runs, args.by_seed)
+    print(format_table(trials, [line for one in runs for line in one.failures()]))
     if args.output is not None:
         refuse_overwrite([args.output], [one.path / name for one in runs for name in (INDEX, "metrics.csv")])
-        write_summary(list(trials.values()), args.output)
+        write_summary(trials, args.output)
         print(args.output)
     return 0
 
 
-def write_summary(trials: Sequence[Trial], path: Path) -> None:
+def write_summary(trials: Trials, path: Path) -> None:
     """Write one CSV row for each data set, condition and metric."""
     write_table(_Row._fields, _rows(trials), path)
 
 
-def format_table(trials: Sequence[Trial], failures: Sequence[str] = ()) -> str:
+def format_table(trials: Trials, failures: Sequence[str] = ()) -> str:
     """A Markdown table of mean ± standard error for each data set, then the pieces that failed."""
     tables: dict[str, dict[str, dict[str, _Row]]] = defaultdict(lambda: defaultdict(dict))
-    for row in _rows(trials):
-        if row.pieces:
-            tables[row.data][row.condition][row.metric] = row
+    measured = [row for row in _rows(trials) if row.pieces]
+    for row in measured:
+        tables[row.data][row.condition][row.metric] = row
+    pooled = any(row.seeds > 1 for row in measured)
     blocks = []
     for data, conditions in tables.items():
         metrics = list(dict.fromkeys(metric for rows in conditions.values() for metric in rows))
-        lines = [[data or "condition", "pieces", *metrics]]
+        lines = [[data or "condition", "pieces", *["seeds"] * pooled, *metrics]]
         for condition, rows in conditions.items():
-            pieces = str(max(row.pieces for row in rows.values()))
-            lines.append([condition or "all", pieces, *(_cell(rows.get(metric)) for metric in metrics)])
+            sizes = [max(row.pieces for row in rows.values()), *[max(row.seeds for row in rows.values())] * pooled]
+            lines.append([condition or "all", *map(str, sizes), *(_cell(rows.get(metric)) for metric in metrics)])
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         blocks.append("\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines))
     paired = any(len(conditions) > 1 for conditions in tables.values())
-    blocks.append("Mean ± standard error over pieces." + " p: paired t-test against the row above." * paired)
+    blocks.append(
+        "Mean ± standard error over pieces."
+        + " Each piece is averaged over its seeds; sd: the standard deviation of the seeds' means." * pooled
+        + " p: paired t-test against the row above." * paired
+    )
     if failures:
         blocks.append("\n".join([f"Not measured ({len(failures)}):", *failures]))
     return "\n\n".join(blocks)
 
 
-def _settings(run: RunFolder) -> list[str]:
-    overrides = (override.lstrip("+") for override in run.index()["overrides"])
-    return [override for override in overrides if override.partition("=")[0] not in _BOOKKEEPING]
+def _labelled(runs: Sequence[RunFolder], by_seed: bool) -> Trials:
+    """The runs' trials, each condition named after the settings in which the runs differ."""
+    indexes = [one.index() for one in runs]
+    apart = ("shard", "shards") if by_seed else ("shard", "shards", "seed")
+    settings = [settings_among(index["overrides"], without=apart) for index in indexes]
+    found: dict[int, dict[tuple[str, str, str], Trial]] = defaultdict(dict)
+    for one, index, own in zip(runs, indexes, settings, strict=True):
+        varied = [setting for setting in own if not all(setting in other for other in settings)]
+        for trial in one.trials():
+            condition = " ".join(filter(None, (trial.condition, *varied)))
+            found[index["seed"]][trial.data, condition, trial.piece] = replace(trial, condition=condition)
+    return {seed: list(trials.values()) for seed, trials in found.items()}
 
 
-def _rows(trials: Sequence[Trial]) -> Iterator[_Row]:
-    cells: dict[tuple[str, str], dict[str, dict[str, Pooled]]] = defaultdict(lambda: defaultdict(dict))
-    for trial in trials:
-        for metric, score in trial.scores.items():
-            cells[trial.data, trial.condition][metric][trial.piece] = score
-    previous: dict[str, dict[str, dict[str, Pooled]]] = {}
+def _rows(trials: Trials) -> Iterator[_Row]:
+    # By (data set, condition), metric, piece and seed.
+    cells: dict[tuple[str, str], dict[str, dict[str, dict[int, Pooled]]]] = defaultdict(dict)
+    for seed, own in trials.items():
+        for trial in own:
+            for metric, score in trial.scores.items():
+                cells[trial.data, trial.condition].setdefault(metric, defaultdict(dict))[trial.piece][seed] = score
+    previous: dict[tuple[str, str], dict[str, Pooled]] = {}
     for (data, condition), metrics in cells.items():
-        for metric, scores in metrics.items():
-            before = previous.get(data, {}).get(metric, {})
+        latest = {}
+        for metric, pieces in metrics.items():
+            scores = latest[data, metric] = {piece: _over_seeds(pieces[piece]) for piece in sorted(pieces)}
+            before = previous.get((data, metric), {})
             shared = sorted(scores.keys() & before.keys())
             p_value = paired_p_value([scores[piece] for piece in shared], [before[piece] for piece in shared])
-            yield _Row(data, condition, metric, *summarise([scores[piece] for piece in sorted(scores)]), p_value)
-        previous[data] = metrics
+            yield _Row(data, condition, metric, *summarise(list(scores.values())), p_value, *_seed_spread(pieces))
+        previous = {key: scores for key, scores in previous.items() if key[0] != data} | latest
+
+
+def _over_seeds(scores: Mapping[int, Pooled]) -> Pooled:
+    """One piece's mean. Its seeds are no independent pieces, so it counts once in a standard error."""
+    each = [scores[seed] for seed in sorted(scores)]
+    if len(each) == 1:
+        return each[0]
+    return Pooled(summarise(each).mean, statistics.fmean(score.weight for score in each), each[0].geometric)
+
+
+def _seed_spread(pieces: Mapping[str, Mapping[int, Pooled]]) -> tuple[int, float]:
+    """The number of seeds, and the standard deviation of their means over the pieces that all of them have."""
+    seeds = sorted({seed for scores in pieces.values() for seed in scores})
+    complete = [pieces[piece] for piece in sorted(pieces) if len(pieces[piece]) == len(seeds)]
+    means = [summarise([scores[seed] for scores in complete]).mean for seed in seeds]
+    return len(seeds), statistics.stdev(means) if len(seeds) > 1 and all(map(math.isfinite, means)) else math.nan
 
 
 def _cell(row: _Row | None) -> str:
@@ -106,4 +139,6 @@ def _cell(row: _Row | None) -> str:
     text = f"{row.mean:.{digits}f}"
     if not math.isnan(row.standard_error):
         text += f" ± {row.standard_error:.{digits}f}"
-    return text if math.isnan(row.p_against_previous) else f"{text} (p {row.p_against_previous:.1g})"
+    notes = [f"sd {row.seed_spread:.{digits}f}"] * (not math.isnan(row.seed_spread))
+    notes += [f"p {row.p_against_previous:.1g}"] * (not math.isnan(row.p_against_previous))
+    return f"{text} ({', '.join(notes)})" if notes else text

@@ -1,43 +1,22 @@
 """One job of `mtlm run`: every condition on its share of every data set."""
 
 import inspect
-import sys
-import time
-import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
-from tqdm import tqdm
 
 from mtlm.cli.build import TARGET, build, build_inference, target_of, with_defaults
+from mtlm.cli.cell import Cell, CellRun
 from mtlm.cli.configs import GROUPS, choices, composed, key_of
 from mtlm.cli.gather import format_table, write_summary
-from mtlm.cli.messages import one_line
 from mtlm.cli.records import RunFolder
-from mtlm.cli.tasks import Task, Trial
-from mtlm.datasets import Corpus
 from mtlm.errors import InputError
-from mtlm.metrics import Pooled
-from mtlm.seeding import seeded
+from mtlm.seeding import deterministic, seeded
 from mtlm.systems import Transcriber
+from mtlm.systems.batching import check_batching
 from mtlm.systems.devices import choose_device
-
-
-@dataclass(frozen=True)
-class _Cell:
-    """One condition on one data set, built and ready to run."""
-
-    data: str
-    condition: str
-    config: dict[str, Any]
-    model: Any
-    inference: Any
-    corpus: Corpus
-    task: Task
-    names: list[str]
 
 
 def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
@@ -50,44 +29,22 @@ def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
         for data, set_overrides in sets.items()
         for condition, condition_overrides in conditions.items()
     ]
-    folder = RunFolder(path)
+    folder, device = RunFolder(path), choose_device(config.device)
     folder.start(overrides, config.seed, [(cell.data, cell.condition, cell.config) for cell in cells])
-    device = choose_device(config.device)
     failures = 0
-    for cell in cells:
-        names = cell.names[: config.limit][config.shard :: config.shards]
-        waiting = [name for name in names if not folder.is_finished(cell.data, cell.condition, name)]
-        cell.model.to(device)
-        label = " / ".join(filter(None, (cell.data, cell.condition)))
-        for name in tqdm(waiting, label, len(names), initial=len(names) - len(waiting), disable=None, leave=False):
-            with seeded(config.seed, device):
-                failures += not _run_piece(cell, name, config.seed, folder)
-        cell.model.cpu()
+    with deterministic(config.deterministic):
+        for cell in cells:
+            names = cell.names[: config.limit][config.shard :: config.shards]
+            failures += CellRun(cell, folder, config.seed, device).run(names, config.batch_size, config.memory_gb)
     trials = folder.trials()
     if failures and not trials:
         raise InputError(f"no piece could be measured; the causes are in {folder.path}")
     folder.write_metrics()
-    write_summary(trials, folder.path / "summary.csv")
+    write_summary({config.seed: trials}, folder.path / "summary.csv")
     if trials:
         cells[0].task.report(trials, folder.path)
-    print(format_table(trials, folder.failures()))
+    print(format_table({config.seed: trials}, folder.failures()))
     print(folder.path)
-
-
-def _run_piece(cell: _Cell, name: str, seed: int, folder: RunFolder) -> bool:
-    start = time.perf_counter()
-    try:
-        stem = folder.stem(cell.data, cell.condition, name)
-        figures = cell.task.evaluate(cell.model, cell.inference, cell.corpus.load(name), seed, stem)
-    except Exception as error:  # whatever went wrong with this piece, the others still run
-        expected = isinstance(error, InputError | OSError)
-        cause = one_line(error) if expected else one_line(f"{type(error).__name__}: {error}")
-        tqdm.write(f"mtlm: skipped {name}: {cause}", sys.stderr)
-        folder.record_failure(cell.data, cell.condition, name, cause, "" if expected else traceback.format_exc())
-        return False
-    scores = {key: value if isinstance(value, Pooled) else Pooled(value) for key, value in figures.items()}
-    folder.record(Trial(cell.data, cell.condition, name, scores), time.perf_counter() - start)
-    return True
 
 
 def _check_settings(config: DictConfig) -> None:
@@ -97,6 +54,9 @@ def _check_settings(config: DictConfig) -> None:
             raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")
     if config.shard >= config.shards:
         raise InputError(f"shard counts from 0 and must be under shards={config.shards}, not {config.shard}")
+    if type(config.deterministic) is not bool:
+        raise InputError(f"deterministic must be true or false, not {config.deterministic!r}")
+    check_batching(config.batch_size, config.memory_gb)
 
 
 def _chosen(config: DictConfig, overrides: Sequence[str]) -> list[dict[str, list[str]]]:
@@ -120,7 +80,7 @@ def _merged(own: Sequence[str], preset: Sequence[str]) -> list[str]:
     return [*(item for item in preset if key_of(item) not in keys and not key_of(item).startswith(replaced)), *own]
 
 
-def _build_cell(data: str, condition: str, overrides: Sequence[str]) -> _Cell:
+def _build_cell(data: str, condition: str, overrides: Sequence[str]) -> Cell:
     config = composed(overrides)
     with seeded(config["seed"]):
         model, task = build(config["model"], "model"), build(config["task"], "task")
@@ -142,4 +102,4 @@ def _build_cell(data: str, condition: str, overrides: Sequence[str]) -> _Cell:
         config["data"].setdefault("system", system)
     corpus = build(config["data"], "data")
     resolved |= {"data": with_defaults(config["data"], corpus), "task": with_defaults(config["task"], task)}
-    return _Cell(data, condition, resolved, model, inference, corpus, task, corpus.names())
+    return Cell(data, condition, resolved, model, inference, corpus, task, corpus.names())

@@ -9,6 +9,7 @@ from mtlm.datasets.folder import companion, find_sources
 from mtlm.errors import InputError
 from mtlm.music import Meter
 from mtlm.paths import refuse_overwrite
+from mtlm.systems.base import MOST_ALTERNATIVES
 
 _ENDINGS = {  # the first is the one used in a folder
     "output": (*FORMATS, "midi", "xml"),
@@ -16,7 +17,6 @@ _ENDINGS = {  # the first is the one used in a folder
     "chords": ("lab", "txt", "tsv", "csv"),
     "resynthesis": ("flac", "wav", "ogg", "aiff", "mp3"),
 }
-_MAX_ALTERNATIVES = 100
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ def _files(args: Namespace, source: Path, in_folders: bool, pieces: int) -> File
         return path
 
     count = 1 if getattr(args, "alternatives", None) is None else args.alternatives
-    if not 1 <= count <= _MAX_ALTERNATIVES:
-        raise InputError(f"--alternatives takes 1 to {_MAX_ALTERNATIVES}, not {count}")
+    if not 1 <= count <= MOST_ALTERNATIVES:
+        raise InputError(f"--alternatives takes 1 to {MOST_ALTERNATIVES}, not {count}")
     best = output("output")
     scores = () if best is None else (best, *(best.with_stem(f"{best.stem}.{rank + 1}") for rank in range(1, count)))
     return Files(source, _beats(args, source, pieces), scores, output("plot"), output("chords"), output("resynthesis"))

@@ -13,14 +13,15 @@ from typing import Any
 import yaml
 
 from mtlm import __version__
+from mtlm.cli.sweeps import INDEX
 from mtlm.cli.tasks import Trial
 from mtlm.errors import InputError
 from mtlm.io import write_table
 from mtlm.io.files import write_bytes
 from mtlm.metrics import Pooled
 
-FORMAT_VERSION = 1
-INDEX = "run.json"
+FORMAT_VERSION = 2
+"""Version 1 did not record what each piece's figures were made from."""
 _RECORD = ".metrics.json"
 
 
@@ -55,14 +56,25 @@ class RunFolder:
         folder.mkdir(parents=True, exist_ok=True)
         return folder / _file_name(piece)
 
-    def is_finished(self, data: str, condition: str, piece: str) -> bool:
-        """Whether the piece has its figures. One that failed has not, and is tried again."""
-        file = Path(f"{self.stem(data, condition, piece)}{_RECORD}")
-        return file.exists() and "scores" in _read_json(file)
+    def finished(self, data: str, condition: str) -> dict[str, dict[str, str] | None]:
+        """The pieces that have figures, and what those were made from, if known. One that failed is tried again."""
+        return {r["piece"]: r.get("made_from") for r in self._records([(data, condition)]) if "scores" in r}
 
-    def record(self, trial: Trial, seconds: float) -> None:
+    def record(self, trial: Trial, seconds: float, made_from: dict[str, str]) -> None:
         scores = {key: [float(s.value), float(s.weight), s.geometric] for key, s in trial.scores.items()}
-        self._record(trial.data, trial.condition, trial.piece, scores=scores, seconds=seconds)
+        self._record(trial.data, trial.condition, trial.piece, scores=scores, seconds=seconds, made_from=made_from)
+
+    def adopt(self, data: str, condition: str, piece: str, made_from: dict[str, str]) -> None:
+        """Take figures of format 1 as made from these things, so that a later change is noticed."""
+        file = self._file(data, condition, piece)
+        _write_json(file, {**_read_json(file), "made_from": made_from, "assumed": True})
+
+    def retire(self, data: str, condition: str, piece: str, cause: str) -> None:
+        """Take a piece's figures out of the tables. They stay in its file, under `earlier`."""
+        file = self._file(data, condition, piece)
+        old = _read_json(file)
+        earlier = [*old.pop("earlier", []), old]
+        self._record(data, condition, piece, error=cause, earlier=earlier)
 
     def record_failure(self, data: str, condition: str, piece: str, error: str, trace: str) -> None:
         self._record(data, condition, piece, error=error, traceback=trace)
@@ -98,9 +110,13 @@ class RunFolder:
     def _cell(self, data: str, condition: str) -> Path:
         return self.path.joinpath(*(_file_name(label) for label in (data, condition) if label))
 
+    def _file(self, data: str, condition: str, piece: str) -> Path:
+        return Path(f"{self.stem(data, condition, piece)}{_RECORD}")
+
     def _record(self, data: str, condition: str, piece: str, **facts: Any) -> None:
-        file = Path(f"{self.stem(data, condition, piece)}{_RECORD}")
-        _write_json(file, {"data": data, "condition": condition, "piece": piece, **facts})
+        file = self._file(data, condition, piece)
+        kept = {key: value for key, value in _read_json(file).items() if key == "earlier"} if file.exists() else {}
+        _write_json(file, {"data": data, "condition": condition, "piece": piece, **kept, **facts})
 
     def _records(self, cells: Iterable[Sequence[str]] | None = None) -> Iterator[dict[str, Any]]:
         for data, condition in self.index()["cells"] if cells is None else cells:
@@ -117,13 +133,15 @@ def _file_name(label: str) -> str:
 def _first_change(old: Any, new: Any, key: str = "") -> str | None:
     """The first key whose value differs. Keys that a later release added to a config do not count."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
+        if key.endswith("_target_") and all(str(name).startswith("mtlm.") for name in (old, new)):
+            old, new = (name.rpartition(".")[2] for name in (old, new))  # a class may move between releases
         return None if old == new else key
     changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip(".")) for name, value in old.items())
     return next(filter(None, changes), None)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    write_bytes(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1).encode(), path)
+    write_bytes(json.dumps({**content, "format_version": FORMAT_VERSION}, indent=1).encode(), path)
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """`mtlm run`: the Hydra entry point."""
 
+import argparse
 import os
 import sys
 from collections.abc import Sequence
@@ -9,10 +10,14 @@ from unittest.mock import patch
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from mtlm.cli.configs import CONFIG_DIR, config_errors, open_key, quote_path
+from mtlm.cli.sweeps import job_folder
 from mtlm.errors import InputError
+
+# At import, because the workers of a launcher import this module and do not call `run`.
+OmegaConf.register_new_resolver("mtlm.job_folder", job_folder, replace=True)
 
 
 class _Refused(BaseException):
@@ -27,7 +32,8 @@ def run(arguments: Sequence[str]) -> int:
     # Hydra reads sys.argv, and without this variable it prints errors in its own way and exits with status 1.
     with patch.object(sys, "argv", ["mtlm run", *overrides]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
         try:
-            with config_errors():
+            # Python 3.14's argparse checks each help text, and one of Hydra's is an object that only prints as text.
+            with config_errors(), patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
                 entry()
         except _Refused as refusal:
             raise refusal.args[0] from None

@@ -1,5 +1,6 @@
 """The five transcription commands."""
 
+import itertools
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -10,41 +11,51 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mtlm import api, io
+from mtlm import io
 from mtlm.cli.build import TARGET, build, build_inference, target_of
 from mtlm.cli.configs import choices, composed, config_search
 from mtlm.cli.messages import BAD_INPUT, complain
 from mtlm.cli.outputs import Files, plan_files
 from mtlm.errors import InputError
-from mtlm.systems import Method, Transcriber
+from mtlm.seeding import deterministic
+from mtlm.systems import Transcriber
+from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.devices import choose_device
+from mtlm.systems.result import Result
 
 _OPTIONS = ("meter", "tempo", "track", "alternatives", "library")
+_KEYS = ("model", "inference", "seed", "device", "batch_size", "memory_gb", "deterministic")
 
 
 def run(args: Namespace) -> int:
-    """Transcribe every input. A bad one is reported, and the others are still written."""
+    """Transcribe every input, in batches. A bad one is reported, and the others are still written."""
     plan = plan_files(args)
     config = _config(args.command, [f"seed={args.seed}", *args.set], args.config_dir)
     model = build(config["model"], "model").to(choose_device(args.device or config["device"]))
     inference = build_inference(model, config["inference"])
     options = {name: value for name in _OPTIONS if (value := getattr(args, name, None)) is not None}
-    status = 0
-    for files in plan:
-        try:
-            _transcribe(model, inference, config["seed"], options, files)
-        except (InputError, OSError) as error:
-            complain(error)
-            status = BAD_INPUT
+    pieces = ((files.source, options if files.beats is None else {**options, "beats": files.beats}) for files in plan)
+    settings = {name: config[name] for name in ("seed", "batch_size", "memory_gb")}
+    batches = transcribe_in_batches(model, pieces, inference, progress=sys.stderr.isatty(), **settings)
+    status, faults = 0, []
+    with deterministic(config["deterministic"]):
+        for place, outcome in itertools.chain.from_iterable(batches):
+            try:
+                if isinstance(outcome, Exception):
+                    raise outcome
+                _write(model, Result.of(outcome), options, plan[place])
+            except (InputError, OSError) as error:
+                complain(error)
+                status = BAD_INPUT
+            except Exception as error:  # a fault of ours, which must not cost the other pieces their results
+                error.add_note(f"while transcribing {plan[place].source}")
+                faults.append(error)
+    if faults:
+        raise faults[0]
     return status
 
 
-def _transcribe(model: Transcriber, inference: Method, seed: int, options: dict[str, Any], files: Files) -> None:
-    if files.beats is not None:
-        options = {**options, "beats": files.beats}
-    result = api.transcribe(
-        files.source, model, inference=inference, seed=seed, progress=sys.stderr.isatty(), **options
-    )
+def _write(model: Transcriber, result: Result, options: dict[str, Any], files: Files) -> None:
     for reading, path in zip((result, *result.alternatives), files.scores, strict=False):
         io.write_transcription(reading, path)
         print(path)
@@ -67,8 +78,8 @@ def _config(system: str, settings: Sequence[str], own: Path | None) -> dict[str,
     for setting in settings:
         key, equals, text = setting.partition("=")
         key = key.lstrip("+")
-        if not equals or key.split(".")[0] not in ("model", "inference", "seed", "device"):
-            raise InputError(f"--set {setting}: give KEY=VALUE, where KEY starts with model or inference")
+        if not equals or key.split(".")[0] not in _KEYS:
+            raise InputError(f"--set {setting}: give KEY=VALUE, where KEY starts with one of {', '.join(_KEYS)}")
         (groups if key in ("model", "inference") else values)[key] = text
     with config_search(own) as search:
         config = composed([*search, *(f"{group}={name}" for group, name in groups.items())])
@@ -85,6 +96,8 @@ def _config(system: str, settings: Sequence[str], own: Path | None) -> dict[str,
         node[name] = _value(text)
     if type(config["seed"]) is not int:
         raise InputError(f"seed must be a whole number, not {config['seed']!r}")
+    if type(config["deterministic"]) is not bool:
+        raise InputError(f"deterministic must be true or false, not {config['deterministic']!r}")
     return config
 
 

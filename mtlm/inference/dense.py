@@ -13,7 +13,7 @@ from mtlm.inference.checks import Problem, has_values, holds
 from mtlm.inference.chunks import BLOCK, VECTOR, Chunks, chunk_counts
 from mtlm.inference.passes import LogPass, Pass, ScaledPass, UnderflowError, UnsettledError, VaryingPass, split_matrices
 from mtlm.inference.products import first_maximum, fixed_columns, varying_columns
-from mtlm.inference.semirings import MAX, SUM, Semiring, gumbel_
+from mtlm.inference.semirings import MAX, SUM, Semiring, full_precision, gumbel_
 from mtlm.inference.transitions import Dense, TimeVarying
 
 Result = TypeVar("Result")
@@ -67,7 +67,8 @@ def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[P
         matrices = _matrices(problem, dtype)
         for count in chunk_counts(log_emit, len(matrices), lane_cost, sticky, states < kind.narrow):
             try:
-                return finish(kind(problem, matrices, Chunks(problem, len(matrices), count), semiring, keep))
+                with full_precision(log_emit.device):
+                    return finish(kind(problem, matrices, Chunks(problem, len(matrices), count), semiring, keep))
             except UnsettledError:
                 continue
             except UnderflowError:

@@ -10,7 +10,7 @@ from torch import Tensor
 from mtlm.inference.checks import Problem, holds
 from mtlm.inference.chunks import BLOCK, VECTOR, Chunks
 from mtlm.inference.products import frame_max, log_product
-from mtlm.inference.semirings import Semiring, exp_, finite_max, full_precision, shares
+from mtlm.inference.semirings import Semiring, exp_, finite_max, shares
 
 Step = Callable[[int, Tensor, Tensor, Tensor], object]
 
@@ -212,8 +212,7 @@ class ScaledPass(Pass):
         return joint.div_(joint.sum(-1, keepdim=True))
 
     def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
-        with full_precision(matrix.device):
-            return matrix * (filtered.mT @ (arrived / (filtered @ matrix).where(arrived > 0, 1)))
+        return matrix * (filtered.mT @ (arrived / (filtered @ matrix).where(arrived > 0, 1)))
 
 
 class LogPass(Pass):

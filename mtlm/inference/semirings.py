@@ -2,16 +2,32 @@
 
 import math
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Suspend the caller's autocast, which would round matrix products to three digits."""
-    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend the caller's autocast, and TF32 or bfloat16 products, which would round to three digits."""
+    backends: list[Any] = []
+    if device.type == "cuda" and not torch.compiler.is_compiling():
+        backends = [torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn]  # type: ignore[attr-defined]
+    elif device.type == "cpu" and not torch.compiler.is_compiling():
+        backends = [torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    rounding = [(backend, was) for backend in backends if (was := backend.fp32_precision) in ("tf32", "bf16")]
+    autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    try:
+        for backend, _ in rounding:
+            backend.fp32_precision = "ieee"
+        with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
+            yield
+    finally:
+        for backend, was in rounding:
+            backend.fp32_precision = was
 
 
 def finite_max(scores: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:

@@ -14,12 +14,16 @@ import torch
 from torch import Tensor, nn
 
 from mtlm.errors import InputError
+from mtlm.inference.semirings import full_precision
 from mtlm.music import Transcription
 from mtlm.seeding import seeded
-from mtlm.systems.methods import Method
+from mtlm.systems.methods import Gibbs, Method, Viterbi
 from mtlm.systems.result import Result
 from mtlm.systems.stages import Origin, PieceError, Posterior
 from mtlm.systems.writing import write_results
+
+# The configs in runs' folders name the methods by this module.
+__all__ = ["Gibbs", "Method", "Transcriber", "Viterbi"]
 
 MOST_ALTERNATIVES = 100
 
@@ -98,7 +102,7 @@ class Transcriber(nn.Module, ABC):
             inference: how to solve the model; by default the first of `methods()`.
             progress: show a progress bar on standard error.
         """
-        with _naming(evidence.origins):
+        with _naming(evidence.origins), full_precision(self.device):
             return self._infer(evidence, self.check_method(inference), progress)
 
     @torch.no_grad()
@@ -180,7 +184,7 @@ class Transcriber(nn.Module, ABC):
         if not takes:
             raise InputError("there is no source")
         origins = tuple(take.origin for take in takes)
-        with _naming(origins):
+        with _naming(origins), full_precision(self.device):
             return replace(self._observe([take.signal for take in takes], progress), origins=origins)
 
     def _solve(self, takes: Sequence[Take], inference: Method, seed: int, progress: bool) -> list[Result]:

@@ -12,9 +12,8 @@ from mtlm.systems.base import Take, Transcriber
 from mtlm.systems.methods import Method
 from mtlm.systems.result import Result
 
-BATCH_SIZE = 16
-MEMORY_GB = 3.0
-
+_BATCH_SIZE = 16
+_MEMORY_GB = 3.0
 _BATCHES_AHEAD = 4
 """Pieces are sorted by length within so many batches, so that a corpus is never in memory whole."""
 _MOST_PADDING = 3.0
@@ -29,29 +28,29 @@ class _Waiting(NamedTuple):
     footprint: float
 
 
-def transcribe_each(
+def transcribe_in_batches(
     model: Transcriber,
     pieces: Iterable[tuple[Any, Mapping[str, Any]]],
     inference: Method | None = None,
     *,
     seed: int = 0,
-    batch_size: int = BATCH_SIZE,
-    memory_gb: float = MEMORY_GB,
+    batch_size: int | None = None,
+    memory_gb: float | None = None,
     progress: bool = False,
-) -> Iterator[Outcome]:
-    """Yield the place of each (source, options) in `pieces` with its result or its error, as its batch finishes.
+) -> Iterator[list[Outcome]]:
+    """Yield each batch as it finishes: the places of its (source, options) in `pieces`, with their results or errors.
 
     The batches follow from the pieces and the arguments alone, and each starts from `seed`.
     """
     check_batching(batch_size, memory_gb)
-    inference, budget = model.check_method(inference), memory_gb * 1e9
+    inference, size, budget = model.check_method(inference), batch_size or _BATCH_SIZE, (memory_gb or _MEMORY_GB) * 1e9
     waiting: list[_Waiting] = []
 
-    def flush() -> Iterator[Outcome]:
-        batches = _group(model, waiting, batch_size, budget)
+    def flush() -> Iterator[list[Outcome]]:
+        batches = _group(model, waiting, size, budget)
         waiting.clear()
         while batches:
-            yield from _solve(model, batches.pop(0), inference, seed, progress)
+            yield _solve(model, batches.pop(0), inference, seed, progress)
 
     for place, (source, options) in enumerate(pieces):
         outcome: Result | Exception | None = None
@@ -64,18 +63,18 @@ def transcribe_each(
         except Exception as error:  # whatever went wrong with this piece, the others still run
             outcome = _released(error)
         if outcome is not None:
-            yield place, outcome
-        full = len(waiting) >= _BATCHES_AHEAD * batch_size or (batch_size == 1 and waiting)
+            yield [(place, outcome)]
+        full = len(waiting) >= (_BATCHES_AHEAD * size if size > 1 else 1)
         if full or sum(piece.footprint for piece in waiting) >= _BATCHES_AHEAD * budget:
             yield from flush()
     yield from flush()
 
 
 def check_batching(batch_size: Any, memory_gb: Any) -> None:
-    """Refuse settings with which no batch can be made."""
-    if type(batch_size) is not int or batch_size < 1:
+    """Refuse settings with which no batch can be made. None stands for the default."""
+    if batch_size is not None and (type(batch_size) is not int or batch_size < 1):
         raise InputError(f"batch_size must be a whole number of at least 1, not {batch_size!r}")
-    if type(memory_gb) not in (int, float) or not memory_gb > 0:
+    if memory_gb is not None and (type(memory_gb) not in (int, float) or not memory_gb > 0):
         raise InputError(f"memory_gb must be a number above 0, not {memory_gb!r}")
 
 

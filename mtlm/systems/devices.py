@@ -1,19 +1,39 @@
 """Where to compute."""
 
+import warnings
+
 import torch
 
 from mtlm.errors import InputError
 
 
 def choose_device(name: torch.device | str | None = None) -> torch.device:
-    """The named device if this machine has it. None and "auto" give the GPU if there is one, or else the CPU."""
+    """The named device if mtlm can use it. None and "auto" give the GPU if there is such a one, or else the CPU."""
     if name is None or name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        if not torch.cuda.is_available():
+            return torch.device("cpu")
+        if (fault := _fault(torch.device("cuda"))) is not None:
+            warnings.warn(f"computing on the CPU, because device cuda {fault}", stacklevel=2)
+        return torch.device("cpu" if fault else "cuda")
     try:
         device = torch.device(name)
         backend = torch.get_device_module(device)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         raise InputError(f"{name!r} is not a device; give cpu, cuda or cuda:N") from None
     if not backend.is_available() or (device.index or 0) >= backend.device_count():
         raise InputError(f"this machine has no device {name}")
+    if (fault := _fault(device)) is not None:
+        raise InputError(f"device {name} {fault}; use cpu")
     return device
+
+
+def _fault(device: torch.device) -> str | None:
+    """Why `device` will not do. A GPU too old or too new for this torch is listed, and fails at its first kernel."""
+    # Times in seconds are float64 in every system.
+    trials = {torch.float32: f"does not work with torch {torch.__version__}", torch.float64: "has no float64"}
+    for dtype, fault in trials.items():
+        try:
+            torch.ones(1, dtype=dtype, device=device).add(1).item()
+        except (RuntimeError, TypeError, AssertionError) as error:
+            return f"{fault} ({str(error).strip().partition(chr(10))[0]:.80})"
+    return None

@@ -1,17 +1,20 @@
+import argparse
 import csv
 import json
 import math
 import os
 import signal
+import statistics
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
 from mtlm.cli import main
-from tests.cli.toy import CONFIGS
+from tests.cli.toy import CONFIGS, Onsets
 
 ROOT = Path(__file__).parents[2]
 
@@ -30,8 +33,8 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def gathered(folder):
-    assert main(["gather", str(folder), "-o", str(folder / "table.csv")]) == 0
+def gathered(folder, *flags):
+    assert main(["gather", str(folder), "-o", str(folder / "table.csv"), *flags]) == 0
     return rows(folder / "table.csv")
 
 
@@ -80,9 +83,9 @@ def test_a_bad_piece_is_reported_and_the_run_goes_on(tmp_path, capsys):
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
     assert main(arguments(tmp_path / "whole")) == 0
     assert in_a_process(arguments(tmp_path / "killed"), TOY_KILL="3").returncode == -signal.SIGKILL
-    monkeypatch.setenv("TOY_LOG", str(tmp_path / "loaded"))
+    monkeypatch.setenv("TOY_LOG", str(tmp_path / "measured"))
     assert main(arguments(tmp_path / "killed")) == 0
-    assert (tmp_path / "loaded").read_text() == "34"
+    assert (tmp_path / "measured").read_text() == "34"
     assert rows(tmp_path / "killed/summary.csv") == rows(tmp_path / "whole/summary.csv")
 
 
@@ -98,7 +101,7 @@ def test_other_settings_do_not_mix_into_a_finished_run(tmp_path, capsys):
 def serial(tmp_path_factory):
     out = tmp_path_factory.mktemp("serial")
     assert main(arguments(out, "seed=1,2", "-m")) == 0
-    table = gathered(out)
+    table = gathered(out, "--by-seed")
     assert [(row["condition"], row["pieces"]) for row in table[::2]] == [("seed=1", "4"), ("seed=2", "4")]
     assert table[0]["mean"] != table[2]["mean"]
     return table
@@ -110,7 +113,60 @@ SHARDED = ("-m", "seed=1,2", "shards=2", "shard=range(2)")
 def test_shards_gather_to_the_serial_numbers(tmp_path, serial):
     assert main(arguments(tmp_path, *SHARDED)) == 0
     assert len(rows(tmp_path / "0/metrics.csv")) == 2
-    assert gathered(tmp_path) == serial
+    assert gathered(tmp_path, "--by-seed") == serial
+
+
+def test_gather_pools_seeds_with_their_spread(tmp_path, serial, capsys):
+    assert main(arguments(tmp_path, *SHARDED)) == 0
+    last, _ = gathered(tmp_path)
+    means = [float(row["mean"]) for row in serial[::2]]
+    assert (last["condition"], last["pieces"], last["seeds"]) == ("", "4", "2")
+    assert float(last["mean"]) == pytest.approx(statistics.mean(means))
+    assert float(last["seed_spread"]) == pytest.approx(statistics.stdev(means))
+    by_job = [[float(row["last"]) for row in rows(tmp_path / f"{job}/metrics.csv")] for job in range(4)]
+    pieces = [(a + b) / 2 for a, b in zip(by_job[0] + by_job[1], by_job[2] + by_job[3], strict=True)]
+    assert float(last["standard_error"]) == pytest.approx(statistics.stdev(pieces) / 2)
+    assert f"(sd {statistics.stdev(means):.3f})" in capsys.readouterr().out
+
+
+def test_a_sweep_grows_and_keeps_what_it_has(tmp_path, serial, monkeypatch):
+    out, log = tmp_path / "Zoë's sweep (1), [final]", tmp_path / "measured"
+    assert main(arguments(out, "-m", "seed=1,2")) == 0
+    monkeypatch.setenv("TOY_LOG", str(log))
+    assert main(arguments(out, "-m", "seed=0,1,2")) == 0
+    assert main(arguments(out, "-m", "seed=2,0", "batch_size=3")) == 0
+    assert log.read_text() == "1234"
+    table = gathered(out, "--by-seed")
+    assert [row["mean"] for row in table[:4]] == [row["mean"] for row in serial]
+    assert [row["condition"] for row in table[::2]] == ["seed=1", "seed=2", "seed=0"]
+    for index in out.glob("*/run.json"):
+        assert f"seed={json.loads(index.read_text())['seed']}" in (index.parent / ".hydra/overrides.yaml").read_text()
+
+
+def test_run_survives_the_help_check_of_python_3_14(tmp_path, monkeypatch, capsys):
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def check_help(self, action):
+        if action.help and not isinstance(action.help, str):
+            raise ValueError("badly formed help string")
+
+    def checked(self, *names, **settings):
+        self._check_help(action := add_argument(self, *names, **settings))
+        return action
+
+    monkeypatch.setattr(argparse._ActionsContainer, "_check_help", check_help, raising=False)
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checked)
+    assert main(arguments(tmp_path)) == 0
+    with pytest.raises(SystemExit):
+        main(["run", "--hydra-help"])
+    assert "shell completion" in capsys.readouterr().out
+
+
+def test_deterministic_holds_during_a_run_and_not_after_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(Onsets, "evaluate", lambda *_: {"on": float(torch.are_deterministic_algorithms_enabled())})
+    assert main(arguments(tmp_path, "deterministic=true")) == 0
+    assert rows(tmp_path / "summary.csv")[0]["mean"] == "1.0"
+    assert not torch.are_deterministic_algorithms_enabled()
 
 
 def test_a_ray_sweep_gives_the_serial_numbers(tmp_path, serial):
@@ -121,14 +177,14 @@ def test_a_ray_sweep_gives_the_serial_numbers(tmp_path, serial):
     quiet = {"HOME": str(tmp_path), "RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     done = in_a_process(arguments(tmp_path, *SHARDED, "hydra/launcher=ray", f"+{local}"), **quiet)
     assert done.returncode == 0, done.stderr
-    assert gathered(tmp_path) == serial
+    assert gathered(tmp_path, "--by-seed") == serial
 
 
 def test_a_submitit_sweep_gives_the_serial_numbers(tmp_path, serial):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     done = in_a_process(arguments(tmp_path, "-m", "seed=1,2", "hydra/launcher=submitit_local"))
     assert done.returncode == 0, done.stderr
-    assert gathered(tmp_path) == serial
+    assert gathered(tmp_path, "--by-seed") == serial
 
 
 def test_a_run_folder_of_format_1_is_read_and_a_newer_one_refused(tmp_path, capsys):
@@ -157,6 +213,9 @@ def test_a_run_folder_of_format_1_is_read_and_a_newer_one_refused(tmp_path, caps
         ("shard=1", "under shards=1"),
         ("only=[nothing]", "no set or condition 'nothing'"),
         ("device=cuda:99", "no device cuda:99"),
+        ("batch_size=0", "batch_size must be a whole number of at least 1"),
+        ("memory_gb=none", "memory_gb must be a number above 0"),
+        ("deterministic=2", "true or false"),
         ("sede=1", "sede"),
     ],
 )

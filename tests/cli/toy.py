@@ -39,7 +39,7 @@ class Toy(Transcriber):
 
 
 class Counting(Corpus):
-    """Piece n has n onsets. TOY_LOG records each load; TOY_KILL names the piece at which the process is killed."""
+    """Piece n has n onsets. TOY_KILL names the piece at which the process is killed."""
 
     systems = ("rhythm",)
 
@@ -52,15 +52,17 @@ class Counting(Corpus):
     def load(self, name):
         if name == os.environ.get("TOY_KILL"):
             os.kill(os.getpid(), signal.SIGKILL)
-        if log := os.environ.get("TOY_LOG"):
-            with open(log, "a") as file:
-                file.write(name)
         if int(name) == self.bad:
             raise InputError(f"{name}.mid: is truncated")
         return Piece(torch.arange(float(name)))
 
 
 class Onsets(Task):
+    """TOY_LOG records each piece that is measured."""
+
     def evaluate(self, model, inference, piece, seed, stem):
+        if log := os.environ.get("TOY_LOG"):
+            with open(log, "a") as file:
+                file.write(stem.name)
         onsets = self.transcribe(model, inference, piece, seed, stem).notes.onset_s
         return {"last": float(onsets[-1]), "pooled": Pooled(float(onsets.mean()), len(onsets))}

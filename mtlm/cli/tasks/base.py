@@ -23,6 +23,13 @@ class Trial:
     scores: dict[str, Pooled]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TranscribedPiece(Piece):
+    """A piece that the runner has already transcribed, in a batch with others."""
+
+    estimate: Transcription
+
+
 class Task:
     """Transcribes each piece and scores it with `mtlm.metrics.<system>.score`. Subclass it to measure other things."""
 
@@ -31,6 +38,10 @@ class Task:
         if type(self) is Task and not isinstance(model, Transcriber):
             raise InputError(f"{type(model).__name__} transcribes nothing; choose a task or an experiment for it")
         return model.system if isinstance(model, Transcriber) else None
+
+    def batches(self, model: Any) -> bool:
+        """Whether `evaluate` hands each piece as it is to `Task.transcribe`, so that a batch can do that first."""
+        return (type(self).evaluate, type(self).transcribe) == (Task.evaluate, Task.transcribe)
 
     def evaluate(
         self, model: Any, inference: Method, piece: Piece, seed: int, stem: Path
@@ -45,7 +56,10 @@ class Task:
         """The piece's transcription, whose notes are also kept as CSV."""
         from mtlm.io import write_transcription
 
-        estimate = model.transcribe(piece.source, inference, seed=seed, **piece.options)
+        if isinstance(piece, TranscribedPiece):
+            estimate = piece.estimate
+        else:
+            estimate = model.transcribe(piece.source, inference, seed=seed, **piece.options)
         write_transcription(estimate, f"{stem}.csv")
         return estimate
 

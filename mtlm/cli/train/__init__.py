@@ -29,7 +29,7 @@ def run(args: Namespace) -> int:
     if args.output.suffix != ".safetensors":
         raise InputError(f"{args.output}: a model is saved as a .safetensors file")
     refuse_overwrite([args.output], [path for path in args.inputs if not path.is_dir()])
-    args.output.parent.mkdir(parents=True, exist_ok=True)
+    args.output.parent.mkdir(parents=True, exist_ok=True)  # now, so that a bad place fails before the training
     args.device = choose_device(args.device)
     with seeded(args.seed, args.device):
         model = trainers()[args.kind].train(args)

@@ -1,0 +1,83 @@
+"""Devices that cannot be used, and settings that would round the kernels' products."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from mtlm import InputError
+from mtlm.inference import log_likelihood, posteriors
+from mtlm.inference.semirings import full_precision
+from mtlm.systems.devices import choose_device
+
+
+def pretend(monkeypatch, backend, error, failing):
+    """A machine that lists one such device, on which the `failing` dtypes raise `error`."""
+    ones = torch.ones
+
+    def probe(size, dtype, device):
+        if dtype in failing:
+            raise error
+        return ones(size)
+
+    monkeypatch.setattr(backend, "is_available", lambda: True)
+    monkeypatch.setattr(backend, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "ones", probe)
+
+
+def test_a_device_without_float64_is_refused_by_name(monkeypatch):
+    pretend(monkeypatch, torch.mps, TypeError("Cannot convert a MPS Tensor to float64 dtype"), [torch.float64])
+    with pytest.raises(InputError, match="device mps has no float64"):
+        choose_device("mps")
+
+
+def test_a_gpu_that_torch_cannot_drive_is_refused_if_named_and_passed_over_if_not(monkeypatch):
+    error = RuntimeError("CUDA error: no kernel image is available\nFor debugging consider ...")
+    pretend(monkeypatch, torch.cuda, error, [torch.float32, torch.float64])
+    with pytest.raises(InputError, match=r"device cuda:0 does not work with torch .*no kernel image is available\)"):
+        choose_device("cuda:0")
+    with pytest.warns(UserWarning, match="computing on the CPU"):
+        assert choose_device().type == "cpu"
+
+
+def test_a_working_gpu_is_the_default(monkeypatch):
+    pretend(monkeypatch, torch.cuda, None, [])
+    assert choose_device().type == "cuda"
+
+
+@pytest.fixture
+def set_precision():
+    before = []
+
+    def change(backend, precision):
+        before.append((backend, backend.fp32_precision))
+        backend.fp32_precision = precision
+
+    yield change
+    for backend, precision in before:
+        backend.fp32_precision = precision
+
+
+def test_tf32_is_off_inside_and_restored_after(set_precision):
+    backends = torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn
+    for backend in backends:
+        set_precision(backend, "tf32")
+    with full_precision(torch.device("cuda")):
+        assert [backend.fp32_precision for backend in backends] == ["ieee"] * 3
+    assert [backend.fp32_precision for backend in backends] == ["tf32"] * 3
+
+
+def test_no_product_of_a_kernel_runs_at_the_callers_lower_precision(set_precision):
+    seen = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if "mm" in func.__name__:
+                seen.append(torch.backends.mkldnn.matmul.fp32_precision)
+            return func(*args, **(kwargs or {}))
+
+    set_precision(torch.backends.mkldnn.matmul, "bf16")
+    chain = torch.randn(24), torch.randn(24, 24, requires_grad=True), torch.randn(4, 200, 24)
+    with Watch():
+        posteriors(*chain)
+        log_likelihood(*chain).sum().backward()
+    assert set(seen) == {"ieee"}
