@@ -1,0 +1,109 @@
+"""What was released keeps working: its names, arguments, flags and configs, and the files that it saved."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+import mtlm
+from mtlm import io
+from mtlm.cli import main
+from mtlm.cli.configs import config_search
+from mtlm.cli.records import _first_change
+from tests.released import interface
+
+HERE = Path(__file__).parent
+EXAMPLE = Path(mtlm.__file__).parent / "example"
+
+
+@pytest.fixture(scope="module", params=["72c3bbf"])
+def released(request):
+    return yaml.safe_load((HERE / f"{request.param}.yaml").read_text())
+
+
+def accepts(new, old):
+    """Whether every call that fitted the arguments `old` fits `new`."""
+
+    def parts(words):
+        named = [word for word in words.split() if word[0] != "*"]
+        by_place = [word.rstrip("=") for word in words.split("*")[0].split()]
+        return by_place, {word.rstrip("=") for word in named}, {word for word in named if word[-1] != "="}
+
+    (old_places, old_names, old_needed), (places, names, needed) = parts(old), parts(new)
+    in_order = places[: len(old_places)] == old_places
+    return in_order and old_names <= names and needed <= old_needed and ("**" in new or "**" not in old)
+
+
+@pytest.mark.parametrize(
+    ("new", "fits"),
+    [("a b= d= * c=", True), ("a= b= c=", True), ("a * b= c=", False), ("a b= * c= d", False), ("x b= * c=", False)],
+)
+def test_the_comparison_of_arguments(new, fits):
+    assert accepts(new, "a b= * c=") == fits
+
+
+def test_names_and_arguments(released):
+    broken = {}
+    for name, old in released["names"].items():
+        try:
+            value = interface.resolve(name)
+        except (ImportError, AttributeError):
+            broken[name] = "is gone"
+            continue
+        if old is not None and not accepts(interface.arguments(value), old):
+            broken[name] = f"took ({old}) and takes ({interface.arguments(value)})"
+    assert broken == {}
+
+
+def test_flags(released):
+    flags = interface.flags()
+    assert [
+        (c, flag) for c, old in released["flags"].items() for flag in old.split() if flag not in flags[c].split()
+    ] == []
+
+
+def test_configs_keep_their_names_and_keys_and_a_run_of_each_model_would_resume(released):
+    with config_search():
+        configs = interface.configs()
+        changes = {name: _first_change(old, interface.model_config(name)) for name, old in released["models"].items()}
+    assert [(key, name) for key, old in released["configs"].items() for name in old if name not in configs[key]] == []
+    assert {name: change for name, change in changes.items() if change} == {}
+
+
+def test_a_released_model_opens_and_scores_as_it_did(tmp_path):
+    values, expected = torch.tensor([24, 12, 12, 36, 12, 48]), json.loads((HERE / "run_v1/log_prob.json").read_text())
+    model = io.load_model(HERE / "run_v1/mine.safetensors")
+    assert float(model.log_prob(values)) == pytest.approx(expected, abs=1e-4)
+    io.save_model(model, tmp_path / "again.safetensors")
+    assert float(io.load_model(tmp_path / "again.safetensors").log_prob(values)) == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_released_run_opens_resumes_and_notices_a_later_change(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(HERE / "run_v1", tmp_path / "copy"))
+    Path("takes").mkdir()
+    for name in "ab":
+        shutil.copy(EXAMPLE / "take.mid", f"takes/{name}.mid")
+        shutil.copy(EXAMPLE / "take.csv", f"takes/{name}.csv")
+
+    def rows(file):
+        return list(csv.DictReader(Path(file).read_text().splitlines()))
+
+    assert main(["gather", "run", "-o", "table.csv"]) == 0
+    assert [row["mean"] for row in rows("table.csv")] == [row["mean"] for row in rows("run/summary.csv")]
+    (before,) = rows("run/metrics.csv")
+    command = [
+        "run",
+        *(item for item in json.loads(Path("run/run.json").read_text())["overrides"] if item != "limit=1"),
+    ]
+    assert main(command) == 0
+    first, second = rows("run/metrics.csv")
+    assert {key: first[key] for key in before} == before
+    assert (second["piece"], second["error"]) == ("b.mid", "")
+    assert "1 piece kept unchecked" in capsys.readouterr().err
+    io.save_model(io.load_model("rhythm_markov"), "mine.safetensors")
+    assert main(command) == 0
+    assert "2 pieces measured again" in capsys.readouterr().err
