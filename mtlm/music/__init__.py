@@ -1,7 +1,7 @@
 """Plain types: signals, notes, metre, beats, piano rolls and transcriptions."""
 
 from mtlm.music.meter import Meter
-from mtlm.music.notes import UNPITCHED, Note, Notes
+from mtlm.music.notes import UNPITCHED, Mark, Note, Notes
 from mtlm.music.roll import notes_to_roll, roll_to_notes
 from mtlm.music.signals import Audio, Beats, Contour
 from mtlm.music.transcription import Chord, Transcription
@@ -12,6 +12,7 @@ __all__ = [
     "Beats",
     "Chord",
     "Contour",
+    "Mark",
     "Meter",
     "Note",
     "Notes",

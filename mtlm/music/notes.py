@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from enum import IntFlag
 from typing import Any, NamedTuple, overload
 
 import torch
@@ -9,6 +10,18 @@ from torch import Tensor
 
 UNPITCHED = -1
 """The pitch of a sound that has none, such as a drum hit."""
+
+
+class Mark(IntFlag):
+    """The signs on a written note. `Notes.marks` holds their sums."""
+
+    TRILL = 1
+    MORDENT = 2
+    TURN = 4
+    ROLLED = 8
+    FERMATA = 16
+    STACCATO = 32
+    ACCENT = 64
 
 
 class Note(NamedTuple):
@@ -23,6 +36,9 @@ class Note(NamedTuple):
     confidence: float | None = None
     velocity: int | None = None
     sound: str | None = None
+    staff: int | None = None
+    voice: int | None = None
+    marks: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +53,14 @@ class Notes:
         pitch: integer MIDI numbers, or `UNPITCHED`.
         score_onset_q: quarter notes from the first bar's downbeat. A pick-up lies late in the first bar, or before
             zero when given beats fix the first downbeat.
-        score_duration_q: written length in quarter notes.
+        score_duration_q: written length in quarter notes. A grace note has 0, and the score time of its main note.
         cents: how far the performed pitch lies above the written one.
         confidence: from 0 to 1.
         velocity: integer MIDI velocities, 1 to 127.
         sound: the name of the library sound or track that plays each note.
+        staff: integers, 1 for the upper staff and 2 for the lower.
+        voice: integers, counted from 1 on each staff. The notes of a voice either form a chord or do not overlap.
+        marks: integers, the sum of each note's `Mark`s. A trilled note is one row.
     """
 
     onset_s: Tensor
@@ -53,6 +72,9 @@ class Notes:
     confidence: Tensor | None = None
     velocity: Tensor | None = None
     sound: tuple[str, ...] | None = None
+    staff: Tensor | None = None
+    voice: Tensor | None = None
+    marks: Tensor | None = None
 
     def __post_init__(self) -> None:
         sizes = {name: len(column) for name, column in self.columns().items()}

@@ -33,6 +33,8 @@ class Transcription:
         alternatives: other readings, the most probable first.
         diagnostics: numbers about the inference, such as R-hat.
         title: the title on an engraved score.
+        key_changes: later key signatures, each with the score time (a bar line) at which it starts.
+        swing: whether the even 8ths that are written were played long and short.
     """
 
     notes: Notes
@@ -47,3 +49,5 @@ class Transcription:
     alternatives: tuple["Transcription", ...] = ()
     diagnostics: dict[str, float] = field(default_factory=dict)
     title: str = ""
+    key_changes: tuple[tuple[float, int], ...] = field(default=(), kw_only=True)
+    swing: bool = field(default=False, kw_only=True)
