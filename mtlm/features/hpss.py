@@ -15,6 +15,11 @@ class HarmonicPercussive(nn.Module):
     Args:
         frames: the length of the median along time, which keeps the harmonic part.
         bins: the length of the median along frequency, which keeps the percussive part.
+
+    Example:
+        >>> steady = torch.zeros(5, 7).index_fill(0, torch.tensor(2), 1)
+        >>> [float(part.sum()) for part in HarmonicPercussive(3, 3)(steady)]
+        [7.0, 0.0]
     """
 
     def __init__(self, frames: int = 50, bins: int = 40) -> None:
@@ -23,12 +28,19 @@ class HarmonicPercussive(nn.Module):
             raise InputError(f"the medians need at least 1 frame and 1 bin, not {frames} and {bins}")
         self.frames, self.bins = frames, bins
 
-    def forward(self, magnitude: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, magnitude: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The harmonic and percussive parts of `magnitude` [..., bins, frames], which add up to it.
 
-        Gradients pass through the magnitude and take the Wiener mask as fixed.
+        Frames past `lengths` [...] do not touch the others. Gradients pass through the magnitude and take the Wiener
+        mask as fixed.
         """
-        ratio = sliding_median(magnitude, self.bins, -2).div_(sliding_median(magnitude, self.frames, -1))
+        mirrored, frames = magnitude.detach(), magnitude.shape[-1]
+        if lengths is not None:
+            # Each piece is mirrored at its own end, as the median does at the tensor's.
+            period = 2 * lengths[..., None, None]
+            place = torch.arange(frames + self.frames // 2, device=magnitude.device) % period
+            mirrored = mirrored.gather(-1, place.minimum(period - 1 - place).expand(*magnitude.shape[:-1], -1))
+        ratio = sliding_median(magnitude, self.bins, -2).div_(sliding_median(mirrored, self.frames, -1)[..., :frames])
         # Where both medians are zero the ratio is NaN, and the bin is shared equally.
         harmonic = magnitude * torch.nan_to_num_(ratio.square_().add_(1).reciprocal_(), nan=0.5)
         return harmonic, magnitude - harmonic

@@ -1,6 +1,7 @@
 """Geweke's test: drawing data and sweeping in turn must leave the joint prior of parameters and data unchanged.
 
-Many independent chains start from the prior, so each statistic's change is a paired sample with mean zero.
+Many independent chains start from the prior, so each statistic's change is a paired sample with mean zero. Each
+piece is followed by padding that holds counts, which the sweep must ignore.
 """
 
 import pytest
@@ -10,11 +11,11 @@ from mtlm.inference import sample_paths
 from mtlm.language.chords import ChordHMM
 from mtlm.language.chords.progression import Progression
 from mtlm.observation.masked_nmf import MaskedNMF, model, smooth
-from mtlm.systems.multipitch import paper_sweep
-from mtlm.systems.multipitch.paper_front import LOWEST_PITCH, as_roll
-from mtlm.systems.multipitch.paper_sweep import JointState, gibbs_sweep
+from mtlm.systems.multipitch.paper import sampler
+from mtlm.systems.multipitch.paper.evidence import LOWEST_PITCH
+from mtlm.systems.multipitch.paper.sampler import JointModel, JointState, as_roll
 
-PITCHES, FRAMES, SWEEPS, LIMIT = 3, 4, 5, 4.5
+PITCHES, LENGTH, FRAMES, SWEEPS, LIMIT = 3, 4, 6, 5, 4.5
 
 
 def from_prior(acoustic, language, chains):
@@ -30,6 +31,7 @@ def from_prior(acoustic, language, chains):
 def statistics(acoustic, language, counts, state):
     (template, noise, gains, mask), tables, path = state
     rate = acoustic.rate(state.factors)
+    gains, mask, path, rate, counts = (value[..., :LENGTH] for value in (gains, mask, path, rate, counts))
     _, _, log_emit = language.chain(as_roll(mask), tables)
     values = {
         "template": template.log(),
@@ -63,7 +65,7 @@ def worst_z_score(chains, alpha=1.0):
     before = statistics(acoustic, language, counts, state)
     for _ in range(SWEEPS):
         counts = torch.poisson(acoustic.rate(state.factors))
-        state, _ = gibbs_sweep(acoustic, language, counts, state, alpha)
+        state, _ = JointModel(acoustic, language, alpha, torch.tensor([LENGTH])).gibbs_sweep(counts, state)
     changes = {name: value - before[name] for name, value in statistics(acoustic, language, counts, state).items()}
     assert all(change.std() > 0 for change in changes.values())
     return max((float(change.mean().abs() / change.std()) * chains**0.5, name) for name, change in changes.items())
@@ -88,7 +90,7 @@ MISTAKES = {
     "the last value has two links": (
         smooth,
         "value_conditional",
-        lambda right: lambda links, eta, counts, exposure: (counts - 2 * eta, *right(links, eta, counts, exposure)[1:]),
+        lambda right: lambda links, eta, counts, *rest: (counts - 2 * eta, *right(links, eta, counts, *rest)[1:]),
     ),
     "a link's shape is one too large": (smooth, "link_conditional", changing_result(lambda g: (g[0] + 1, g[1]))),
     "the template forgets its prior's rate": (
@@ -96,11 +98,15 @@ MISTAKES = {
         "gamma",
         lambda right: lambda shape, rate, draw=None: right(shape, rate if draw is None else rate - 0.9),
     ),
-    "the mask hears half of the chords": (paper_sweep, "_log_odds", changing_result(lambda odds: odds / 2)),
+    "the mask hears half of the chords": (
+        MaskedNMF,
+        "_update_mask",
+        lambda right: lambda self, counts, factors, odds, *rest: right(self, counts, factors, odds / 2, *rest),
+    ),
     "the path ignores the mask": (
-        paper_sweep,
+        sampler,
         "filter_and_sample",
-        lambda right: lambda init, trans, emit, check: right(init, trans, 0 * emit),
+        lambda right: lambda init, trans, emit, lengths, check: right(init, trans, 0 * emit, lengths),
     ),
     "changes are counted twenty times": (Progression, "count", changing_result(lambda n: (n[0], 20 * n[1]))),
 }

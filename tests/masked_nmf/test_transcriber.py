@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -45,6 +47,45 @@ def test_the_untrained_model_stops_early_is_seeded_and_stays_untrained():
     assert frame_scores(first.notes, NOTES)["frame_f"] > 0.9
     assert first.chords[0].label == first.chords[-1].label == "N"
     assert not model.language.tones.on.any()
+
+
+@pytest.mark.parametrize("system", ["multiplicative", "threshold"])
+def test_a_piece_in_a_batch_is_as_it_is_alone(system):
+    make, method = SYSTEMS[system]
+    model, sources = make(), [Audio(played().samples[:9100], 8000), played(16000, 30), played()]
+    sources += [song()[0]] * (system != "threshold")
+    alone = [model.transcribe(source, method) for source in sources]
+    for step in (1, -1):
+        together = model.write(model(model.observe(sources[::step]), method))[::step]
+        assert [(list(r.notes), r.chords) for r in together] == [(list(r.notes), r.chords) for r in alone]
+    with pytest.raises(NotImplementedError, match="no draws"):
+        model(model.observe(sources[:1]), method).sample()
+
+
+def test_a_batch_of_chains_gives_its_draws_as_alternatives():
+    # With few counts the recording leaves some doubt.
+    model, (notes, truth) = MaskedNMFTranscriber("chord_hmm_supervised", counts=30), song()
+    with torch.inference_mode():
+        evidence = model.observe([played(), Audio(played().samples[:8000], 8000), notes])
+        posterior = model(evidence, Gibbs(sweeps=6, chains=2))
+        whole, short, given = model.write(posterior, samples=3)
+    assert len({tuple(draw.notes) for draw in whole.alternatives}) == 3
+    assert all(draw.chords and frame_scores(draw.notes, NOTES)["frame_f"] > 0.9 for draw in whole.alternatives)
+    assert all(draw.notes.offset_s.max() <= 1 for draw in short.alternatives) and labels(given.chords) == labels(truth)
+    # The second half of the run holds six draws.
+    torch.testing.assert_close(posterior.sample((6,)).float().mean(0), posterior.marginals)
+    assert not posterior.marginals[1, evidence.lengths[1] :].any()
+    with pytest.raises(NotImplementedError, match="normaliser"):
+        _ = posterior.log_normaliser
+
+
+def test_the_chord_model_of_the_manual_plugs_in():
+    page = (Path(__file__).parents[2] / "docs" / "masked_nmf.md").read_text()
+    scope = {}
+    exec(page.split("## A language model of your own")[1].split("```python")[1].split("```")[0], scope)
+    for method in (Gibbs(sweeps=3), MultiplicativeUpdates(1)):
+        result = scope["model"].transcribe(played(), method)
+        assert frame_scores(result.notes, NOTES)["frame_f"] > 0.9 and "A:min" in labels(result.chords)
 
 
 def test_notes_give_chords_alone():

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from mtlm.errors import InputError
 from mtlm.inference.nmf import pool_shifts, shift_templates
+from mtlm.inference.ragged import inside
 from mtlm.observation.masked_nmf.smooth import gamma, sample_chain, update_chain
 
 
@@ -47,6 +48,12 @@ class MaskedNMF(nn.Module):
         bins: F. Taps shifted past the top are cut off.
         eta_gain, eta_noise: the stiffness of the chains, eta_H and eta_W.
         gain_anchor, noise_anchor: the values that the chains start from.
+
+    Example:
+        >>> model = MaskedNMF([0, 3], pitches=2, step=1, bins=5, eta_gain=30, eta_noise=30)
+        >>> counts, factors = model.sample(torch.ones(3, 2, 8))
+        >>> counts.shape, model.log_likelihood(counts, model.sweep(counts, factors, torch.zeros(3, 2, 8))).shape
+        (torch.Size([3, 5, 8]), torch.Size([3]))
     """
 
     _taps: Tensor
@@ -81,10 +88,10 @@ class MaskedNMF(nn.Module):
         """The expected spectrogram [..., F, T]."""
         return self.bases(factors.template, factors.noise) @ (factors.gains * _with_noise(factors.mask))
 
-    def log_likelihood(self, counts: Tensor, factors: MaskedFactors) -> Tensor:
+    def log_likelihood(self, counts: Tensor, factors: MaskedFactors, lengths: Tensor | None = None) -> Tensor:
         """log P(X | W, H, S) [...] of `counts` [..., F, T], without the term `-log X!`, which no factor changes."""
         rate = self.rate(factors)
-        return (counts * rate.log() - rate).sum(-2).double().sum(-1)
+        return ((counts * rate.log() - rate).sum(-2, keepdim=True) * _real(counts, lengths)).sum((-2, -1))
 
     def sample(self, mask: Tensor) -> tuple[Tensor, MaskedFactors]:
         """Counts [..., F, T] and the factors behind them, from the prior given a floating `mask` [..., K, T]."""
@@ -96,7 +103,14 @@ class MaskedNMF(nn.Module):
         return torch.poisson(self.rate(factors)), factors
 
     def sweep(
-        self, counts: Tensor, factors: MaskedFactors, log_odds: Tensor, *, alpha: float = 1.0, draw: bool = True
+        self,
+        counts: Tensor,
+        factors: MaskedFactors,
+        log_odds: Tensor,
+        *,
+        alpha: float = 1.0,
+        draw: bool = True,
+        lengths: Tensor | None = None,
     ) -> MaskedFactors:
         """Update the mask, the gains, the template and the noise basis in turn.
 
@@ -107,16 +121,21 @@ class MaskedNMF(nn.Module):
             alpha: the weight on `log_odds`. In a draw it shapes the proposal of a Metropolis-Hastings step.
             draw: a Gibbs sweep, which leaves the posterior exactly invariant. Otherwise each variable takes its best
                 value, which makes multiplicative updates.
+            lengths: [...], the frames of each piece. Past them the counts are ignored and the mask is 0.
         """
-        factors = factors._replace(mask=self._update_mask(counts, factors, log_odds, alpha, draw))
+        real = _real(counts, lengths)
+        counts = counts * real
+        factors = factors._replace(mask=self._update_mask(counts, factors, log_odds, alpha, draw) * real)
         template, noise, gains, mask = factors
         shares = self._draw_shares(counts, factors) if draw else self._expect_shares(counts, factors)
-        exposure = self.bases(template, noise).sum(-2)[..., None] * _with_noise(mask)
-        gains = update_chain(gains, self.gain_anchor, self.eta_gain, shares.gains, exposure, draw)
-        totals = (gains * _with_noise(mask)).sum(-1)
+        active = _with_noise(mask) * real
+        exposure = self.bases(template, noise).sum(-2)[..., None] * active
+        gains = update_chain(gains, self.gain_anchor, self.eta_gain, shares.gains, exposure, real, draw)
+        totals = (gains * active).sum(-1)
         exposure = self._pool(totals[..., None, :-1].expand(*totals.shape[:-1], self.bins, -1))
         template = gamma(1 + shares.template, 1 + exposure, draw)
-        noise = update_chain(noise, self.noise_anchor, self.eta_noise, shares.noise, totals[..., -1:], draw)
+        every = noise.new_ones(self.bins)
+        noise = update_chain(noise, self.noise_anchor, self.eta_noise, shares.noise, totals[..., -1:], every, draw)
         return MaskedFactors(template, noise, gains, mask)
 
     def _update_mask(
@@ -130,9 +149,9 @@ class MaskedNMF(nn.Module):
         # Where the Metropolis-Hastings step would refuse a change, the old value stays whatever is proposed.
         free = torch.rand_like(mask).log() <= (1 - alpha) * log_odds * (1 - 2 * mask) if draw and alpha != 1 else None
         for k in range(self.pitches):
-            inside = bisect.bisect_left(self.taps, self.bins - k * self.step)
-            rows, old = self._taps[:inside] + k * self.step, factors.mask[..., k, :]
-            own = factors.template[..., :inside, None] * factors.gains[..., k, None, :]
+            fitting = bisect.bisect_left(self.taps, self.bins - k * self.step)
+            rows, old = self._taps[:fitting] + k * self.step, factors.mask[..., k, :]
+            own = factors.template[..., :fitting, None] * factors.gains[..., k, None, :]
             others = rate.index_select(-2, rows).addcmul_(own, old[..., None, :], value=-1).clamp_(min=floor)
             evidence = (own / others).add_(1).log_().mul_(counts.index_select(-2, rows)).sub_(own).sum(-2)
             new = (evidence > needed[..., k, :]).to(mask.dtype)
@@ -157,16 +176,22 @@ class MaskedNMF(nn.Module):
         by_gain, by_tap = torch.zeros_like(factors.gains), []
         for index, tap in enumerate(self.taps):
             rows = slice(tap, tap + self.pitches * self.step, self.step)
-            inside = len(range(self.bins)[rows])
-            own = factors.template[..., index, None, None] * activations[..., :inside, :]
+            fitting = len(range(self.bins)[rows])
+            own = factors.template[..., index, None, None] * activations[..., :fitting, :]
             share = own / rate[..., rows, :].maximum(own).clamp_(min=torch.finfo(own.dtype).tiny)
             taken = torch.binomial(left[..., rows, :], share)
             left[..., rows, :] -= taken
             rate[..., rows, :] -= own
-            by_gain[..., :inside, :] += taken
+            by_gain[..., :fitting, :] += taken
             by_tap.append(taken.sum((-2, -1)))
         by_gain[..., -1, :] = left.sum(-2)
         return _Shares(torch.stack(by_tap, -1), left.sum(-1), by_gain)
+
+
+def _real(counts: Tensor, lengths: Tensor | None) -> Tensor:
+    """[..., 1, T]: 1 within each piece, and 0 past its end."""
+    frames = counts.shape[-1]
+    return counts.new_ones(1, frames) if lengths is None else inside(lengths[..., None], frames).to(counts.dtype)
 
 
 def _with_noise(mask: Tensor) -> Tensor:

@@ -34,14 +34,21 @@ def link_conditional(values: Tensor, anchor: float, eta: float) -> tuple[Tensor,
     return values.new_full((), 2 * eta), eta * (1 / before + 1 / values)
 
 
-def value_conditional(links: Tensor, eta: float, counts: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The GIG's `p`, `a` and `b` for the values, given `counts ~ Poisson(v * exposure)`. The last has only one link."""
-    neighbours = pad(links.new_full((links.shape[-1] - 1,), 2.0), (0, 1), value=1.0)
-    return counts - eta * neighbours, exposure, eta * (links + pad(links[..., 1:], (0, 1)))
+def value_conditional(
+    links: Tensor, eta: float, counts: Tensor, exposure: Tensor, real: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The GIG's `p`, `a` and `b` for the values, given `counts ~ Poisson(v * exposure)`.
+
+    `real` is 1 within a chain and 0 past its end. The last value has only one link.
+    """
+    followed = pad(real[..., 1:], (0, 1))
+    return counts - eta * (1 + followed), exposure, eta * links.addcmul(followed, pad(links[..., 1:], (0, 1)))
 
 
-def update_chain(values: Tensor, anchor: float, eta: float, counts: Tensor, exposure: Tensor, draw: bool) -> Tensor:
-    """New values by a Gibbs step, or by a step towards the most probable logarithms."""
+def update_chain(
+    values: Tensor, anchor: float, eta: float, counts: Tensor, exposure: Tensor, real: Tensor, draw: bool
+) -> Tensor:
+    """New values where `real` is 1, by a Gibbs step or by a step towards the most probable logarithms."""
     links = gamma(*link_conditional(values, anchor, eta), draw)
-    p, a, b = torch.broadcast_tensors(*value_conditional(links, eta, counts, exposure))
-    return sample_gig(p, a, b, current=values) if draw else gig_log_mode(p, a, b)
+    p, a, b = torch.broadcast_tensors(*value_conditional(links, eta, counts, exposure, real))
+    return (sample_gig(p, a, b, current=values) if draw else gig_log_mode(p, a, b)).where(real > 0, values)

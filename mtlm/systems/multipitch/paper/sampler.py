@@ -1,0 +1,94 @@
+"""Sweeps of the paper's joint model: chords, their tables, and the masked factorisation under them."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mtlm.inference import filter_and_sample, gibbs, r_hat, viterbi
+from mtlm.inference.ragged import map_tensors
+from mtlm.language.chords import ChordModel, ChordTables
+from mtlm.observation.masked_nmf import MaskedFactors, MaskedNMF
+from mtlm.systems import Gibbs
+from mtlm.systems.multipitch.paper.evidence import LOWEST_PITCH
+from mtlm.systems.multipitch.paper.posterior import RollDraws
+
+_PATIENCE = 10
+_MOST_KEPT = 100
+"""The rolls of at most so many sweeps are kept as draws."""
+
+
+class JointState(NamedTuple):
+    """All unknowns. The pieces lead every tensor, and in Gibbs sampling the chains come before them."""
+
+    factors: MaskedFactors
+    tables: ChordTables
+    path: Tensor | None = None
+    """[..., T]: z, or -1 past the end. A sweep finds it first, so a starting state needs none."""
+
+
+class JointModel(NamedTuple):
+    """The two halves of the model, the weight `alpha` of the chords on the mask, and the pieces' frames [B]."""
+
+    acoustic: MaskedNMF
+    language: ChordModel
+    alpha: float
+    lengths: Tensor
+
+    def gibbs_sweep(self, counts: Tensor, state: JointState) -> tuple[JointState, Tensor]:
+        """The next state given whole `counts` [..., F, T], and its log-likelihood [...]."""
+        roll = as_roll(state.factors.mask)
+        path = filter_and_sample(*self.language.chain(roll, state.tables), self.lengths, check=False).path
+        tables = self.language.sample_tables(roll.unsqueeze(-3), path.unsqueeze(-2))
+        factors = self._factorise(counts, state.factors, path, tables, draw=True)
+        return JointState(factors, tables, path), self.acoustic.log_likelihood(counts, factors, self.lengths)
+
+    def best_sweep(self, counts: Tensor, state: JointState) -> JointState:
+        """The Viterbi chords under fixed tables, then the best mask and multiplicative updates of the factors."""
+        path = viterbi(*self.language.chain(as_roll(state.factors.mask), state.tables), self.lengths, check=False).path
+        return JointState(self._factorise(counts, state.factors, path, state.tables, draw=False), state.tables, path)
+
+    def sample(
+        self, counts: Tensor, start: JointState, method: Gibbs, tolerance: float | None, progress: bool
+    ) -> tuple[JointState, RollDraws, dict[str, Tensor]]:
+        """Each piece's most likely sample, its draws, and figures [B] about its likelihood's trace.
+
+        A piece stops once ten sweeps raise its best log-likelihood by less than `tolerance` for each count.
+        """
+        # Rounding the running sum keeps the mass of the many bins that lie under half a count.
+        whole = pad(counts.cumsum(1).round(), (0, 0, 1, 0)).diff(dim=1).clamp(min=0)
+        kept, stride, done = [], math.ceil(method.sweeps / _MOST_KEPT), itertools.count()
+
+        def sweep(state: JointState) -> tuple[JointState, Tensor]:
+            state, log_likelihood = self.gibbs_sweep(whole, state)
+            if next(done) % stride == 0:
+                kept.append(state.factors.mask.mT > 0)
+            return state, log_likelihood
+
+        run = gibbs(
+            sweep,
+            map_tensors(lambda value: value.expand(method.chains, *value.shape), start),
+            method.sweeps,
+            patience=None if tolerance is None else _PATIENCE,
+            tolerance=(tolerance or 0) * whole.sum((1, 2)),
+            progress=progress,
+        )
+        assert run.sweeps is not None
+        agreement = [r_hat(run.trace[stop // 2 : stop, :, piece]) for piece, stop in enumerate(run.sweeps.tolist())]
+        draws = RollDraws(torch.stack(kept), (run.sweeps - 1) // stride + 1)
+        return run.best, draws, {"sweeps": run.sweeps, "r_hat": torch.stack(agreement)}
+
+    def _factorise(
+        self, counts: Tensor, factors: MaskedFactors, path: Tensor, tables: ChordTables, draw: bool
+    ) -> MaskedFactors:
+        log_odds = self.language.pitch_log_odds(path, tables).narrow(-1, LOWEST_PITCH, self.acoustic.pitches)
+        by_pitch = log_odds.mT.contiguous()
+        return self.acoustic.sweep(counts, factors, by_pitch, alpha=self.alpha, draw=draw, lengths=self.lengths)
+
+
+def as_roll(mask: Tensor) -> Tensor:
+    """A mask [..., K, T] from `LOWEST_PITCH` upwards as a piano roll [..., T, 128]."""
+    return pad(mask.mT, (LOWEST_PITCH, 128 - LOWEST_PITCH - mask.shape[-2]))
