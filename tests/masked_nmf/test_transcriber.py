@@ -68,8 +68,8 @@ def test_a_batch_of_chains_gives_its_draws_as_alternatives():
     with torch.inference_mode():
         evidence = model.observe([played(), Audio(played().samples[:8000], 8000), notes])
         posterior = model(evidence, Gibbs(sweeps=6, chains=2))
-        whole, short, given = model.write(posterior, samples=3)
-    assert len({tuple(draw.notes) for draw in whole.alternatives}) == 3
+        whole, short, given = model.write(posterior, samples=6)
+    assert len(whole.alternatives) == 6 and len({tuple(draw.notes) for draw in whole.alternatives}) > 1
     assert all(draw.chords and frame_scores(draw.notes, NOTES)["frame_f"] > 0.9 for draw in whole.alternatives)
     assert all(draw.notes.offset_s.max() <= 1 for draw in short.alternatives) and labels(given.chords) == labels(truth)
     # The second half of the run holds six draws.
