@@ -5,6 +5,7 @@ from mtlm.io.files import atomic_write
 from mtlm.io.midi_read import MIDI_SUFFIXES, read_midi
 from mtlm.io.models import load_model, save_model
 from mtlm.io.note_table import read_notes
+from mtlm.io.piano_score import read_piano_score
 from mtlm.io.score_read import SCORE_SUFFIXES, read_score
 from mtlm.io.table import Table, read_table
 from mtlm.io.table_write import write_table
@@ -26,6 +27,7 @@ __all__ = [
     "read_contour",
     "read_midi",
     "read_notes",
+    "read_piano_score",
     "read_score",
     "read_table",
     "save_model",

@@ -1,0 +1,64 @@
+"""Written measures, full or not, laid end to end in score time."""
+
+from dataclasses import dataclass, field
+
+from mtlm.errors import InputError
+from mtlm.io.bars import COMMON_TIME, meter_spanning
+from mtlm.io.files import MAX_QUARTERS
+from mtlm.music import Meter
+
+SLACK = 0.03
+"""Notation programs round the durations of odd tuplets, so times agree only to about this many quarter notes."""
+
+
+@dataclass(eq=False)
+class WrittenBar:
+    """What the parts together say of one measure. Times are in quarter notes."""
+
+    number: str
+    length: float = 0.0
+    meter: Meter | None = None
+    tempos: dict[float, float] = field(default_factory=dict)
+    start: float = 0.0
+    line: float = 0.0  # Its bar line; the next one, if it is the second half of a bar.
+
+
+def lay_out(bars: list[WrittenBar], written: Meter = COMMON_TIME) -> list[tuple[float, Meter]]:
+    """Set each bar's start, and give the metres with the score times at which they start.
+
+    `written` is the time signature in force before the first bar.
+    """
+    meters: list[tuple[float, Meter]] = []
+    now, second_half = 0.0, False
+    for number, (bar, following) in enumerate(zip(bars, [*bars[1:], None], strict=False)):
+        if second_half:
+            bar.start, bar.line, second_half = now - bar.length, now, False
+            continue
+        bar.start = bar.line = now
+        written = meter = bar.meter or written
+        missing = written.bar_q - bar.length
+        if missing > SLACK and bar.length > SLACK and following is not None:
+            if number == 0:
+                bar.start = missing
+            elif abs(following.length - missing) < SLACK and following.meter in (None, written):
+                second_half = True  # A repeat sign or a line break cuts this bar in two.
+            else:
+                meter = meter_spanning(bar.length - SLACK)
+        elif missing < -SLACK:
+            meter = meter_spanning(bar.length - SLACK)
+        if not meters or meter != meters[-1][1]:
+            meters.append((now, meter))
+        now += meter.bar_q
+    if now > MAX_QUARTERS:
+        raise InputError(f"is longer than the limit of {MAX_QUARTERS:,} quarter notes")
+    return meters
+
+
+def tempo_marks(bars: list[WrittenBar]) -> dict[float, float]:
+    """The tempos of bars that are laid out, by score time."""
+    return {bar.start + offset: tempo for bar in bars for offset, tempo in bar.tempos.items()}
+
+
+def snap(time: float) -> float:
+    """Remove the error of summing floats, so that notes that start together compare equal."""
+    return round(time * 161_280) / 161_280
