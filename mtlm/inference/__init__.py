@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mtlm.inference.automaton import ArcGraph, WeightedAutomaton
+from mtlm.inference.automaton_batch import AutomatonBatch
 from mtlm.inference.chain import (
     expected_transitions,
     filter_and_sample,
@@ -14,11 +16,14 @@ from mtlm.inference.chain import (
 )
 from mtlm.inference.checks import ImpossibleSequenceError
 from mtlm.inference.mcmc import GibbsResult, gibbs, r_hat
+from mtlm.inference.particles import particle_filter
 from mtlm.inference.semi_markov import SemiMarkov
 from mtlm.inference.semirings import MAX, SUM, Semiring
 from mtlm.inference.structured import Banded, Composed, Factored, Sparse
 from mtlm.inference.switching import Switching
 from mtlm.inference.transitions import Dense, TimeVarying, Transition
+from mtlm.inference.trellis import Trellis
+from mtlm.inference.trellis_step import TrellisPath
 
 if TYPE_CHECKING:
     from mtlm.inference.conjugate import Beta, Dirichlet
@@ -27,6 +32,8 @@ if TYPE_CHECKING:
 __all__ = [
     "MAX",
     "SUM",
+    "ArcGraph",
+    "AutomatonBatch",
     "Banded",
     "Beta",
     "Composed",
@@ -42,11 +49,15 @@ __all__ = [
     "Switching",
     "TimeVarying",
     "Transition",
+    "Trellis",
+    "TrellisPath",
+    "WeightedAutomaton",
     "expected_transitions",
     "filter_and_sample",
     "forward_backward",
     "gibbs",
     "log_likelihood",
+    "particle_filter",
     "posteriors",
     "r_hat",
     "sample_paths",

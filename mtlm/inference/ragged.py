@@ -22,6 +22,13 @@ def inside(lengths: Tensor, steps: int) -> Tensor:
     return torch.arange(steps, device=lengths.device) < lengths.unsqueeze(-1)
 
 
+def repeat_last(values: Tensor, lengths: Tensor) -> Tensor:
+    """`values` [..., T] with each sequence's last value in place of whatever follows its `lengths` [...]."""
+    step = torch.arange(values.shape[-1], device=values.device).minimum(lengths.unsqueeze(-1) - 1).clamp_min(0)
+    values, step = torch.broadcast_tensors(values, step)
+    return values.gather(-1, step)
+
+
 def map_tensors(function: Callable[..., Tensor], nest: Nest, *others: Nest) -> Nest:
     """Apply `function` to the matching tensors of tuples, lists, dicts and dataclasses. Other values pass through."""
     first: Any = nest

@@ -7,6 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from mtlm.errors import InputError
+from mtlm.inference import TimeVarying, log_likelihood
 from mtlm.io import load_model, save_model
 from mtlm.language.rhythm import ContextModel, MarkovModel, MetricalModel, PatternModel, Rhythm, inventory
 from mtlm.language.rhythm.rhythm import CANDIDATES, as_rhythms
@@ -21,6 +22,13 @@ MODELS = {
     "patterns": lambda: PatternModel(subdivisions=[2]),
 }
 HABIT = [24, 12, 12, 36, 12]
+RELEASED = {
+    "context": -11.859,
+    "markov": -14.1062,
+    "metrical": -12.366,
+    "patterns": -13.099,
+    "patterns_plain": -10.9327,
+}
 
 
 def rhythm(values, meter="2/4"):
@@ -48,7 +56,42 @@ def test_a_model_learns_saves_and_samples(name, tmp_path):
     drawn = model.sample(20, meter="2/4")
     assert drawn.values.shape == (20,) and drawn.meter == Meter(2, 4)
     assert torch.isin(drawn.values, values).float().mean() > 0.5
-    assert model.log_prob(drawn.values).isfinite()
+    assert_close(model.log_prob(drawn), model.log_prob(drawn.values, meter="2/4"))
+    assert model.log_prob(model.sample(5)).isfinite()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_gradients_train_a_model_that_stays_valid(name):
+    model, habit = MODELS[name]().fit([rhythm([12] * 40)]), rhythm(HABIT * 2)
+    before = model.log_prob(habit)
+    assert not before.requires_grad
+    optimiser = torch.optim.Adam(model.requires_grad_().parameters(), lr=1.0)
+    (-model.log_prob(habit)).backward()
+    assert all(table.grad.isfinite().all() and table.grad.any() for table in model.parameters())
+    optimiser.step()
+    assert model.log_prob(habit) > before + 2
+    if name != "patterns":
+        values = model.automata(Meter(2, 4))[0].graph.values.unsqueeze(-1)
+        assert_close(model.log_prob(values, meter="2/4").logsumexp(0), torch.tensor(0.0), atol=1e-4, rtol=0)
+
+
+def test_a_metre_without_a_table_is_trained_through_the_beats():
+    model = ContextModel().requires_grad_()
+    model.log_prob(rhythm(HABIT, "5/4")).backward()
+    assert model.bias.grad.isfinite().all() and model.bias.grad.any()
+
+
+@pytest.mark.parametrize(("name", "expected"), RELEASED.items())
+def test_tables_of_format_1_score_as_they_did(name, expected):
+    assert float(load_model(f"rhythm_{name}").log_prob(torch.tensor(HABIT * 2))) == pytest.approx(expected, abs=1e-3)
+
+
+def test_no_reading_is_lost_to_underflow():
+    """After the extra 16th, the readings that were off the beat until then win."""
+    model, values = load_model("rhythm_context"), torch.tensor([18, 6] * 30 + [6] + [18, 6] * 90)
+    chains = [automaton.playing(values)[1:] for automaton in model.automata(Meter(4, 4))]
+    expected = torch.stack([log_likelihood(first, TimeVarying(moves), arcs) for first, moves, arcs in chains])
+    assert_close(model.log_prob(values, meter="4/4"), expected.logsumexp(0), atol=0.01, rtol=0)
 
 
 def test_markov_probabilities_are_the_smoothed_counts():
@@ -64,6 +107,9 @@ def test_ragged_batches_and_impossible_values():
     batch = model.log_prob(torch.tensor([[24, 12, 12], [24, 48, 0], [24, 1, 24]]), torch.tensor([3, 2, 3]))
     assert_close(batch[1], model.log_prob(torch.tensor([24, 48])))
     assert batch[0].isfinite() and batch[2] == -torch.inf
+    assert_close(model.log_prob([rhythm([24, 12, 12], "3/4"), rhythm([24, 48], "3/4")]), batch[:2])
+    with pytest.raises(InputError, match="lengths"):
+        model.log_prob(torch.tensor([[24, 12]]), torch.tensor([3]))
 
 
 def test_patterns_agree_with_the_generative_story():

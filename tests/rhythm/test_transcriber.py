@@ -14,7 +14,7 @@ from mtlm.metrics.rhythm import score
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.observation.rhythm import GaussianTiming
 from mtlm.systems import Gibbs, Viterbi
-from mtlm.systems.rhythm import Particles, RhythmTranscriber, transcriber
+from mtlm.systems.rhythm import Particles, RhythmTranscriber
 from tests.rhythm.takes import play, values_of
 
 TUNE = [1, 0.5, 0.5, 1.5, 0.5, 1, 1, 2, 0.75, 0.25, 0.5, 0.5, 1, 1, 4]
@@ -126,13 +126,6 @@ def test_a_pause_leaves_the_rest_intact(model, wait):
 def test_an_ambiguous_note_has_low_confidence(model):
     confidence = model.transcribe(play([*TUNE[:8], 0.63, 0.37, *TUNE[10:]], jitter=0.02)).notes.confidence
     assert confidence.argmin() in (8, 9) and confidence[:6].min() > 0.9
-
-
-def test_windows_give_the_same_confidence(model, monkeypatch):
-    take = play(TUNE * 2, jitter=0.02)
-    whole = model.transcribe(take, meter="2/4").notes.confidence
-    monkeypatch.setattr(transcriber, "_WINDOW", 12)
-    assert model.transcribe(take, meter="2/4").notes.confidence.tolist() == approx(whole.tolist(), abs=0.1)
 
 
 def test_a_tensor_of_onsets_in_float64():

@@ -1,7 +1,7 @@
 """Language models of written rhythm. See docs/rhythm.md."""
 
 from mtlm.language.rhythm.automaton import Automaton, Graph
-from mtlm.language.rhythm.base import RhythmModel
+from mtlm.language.rhythm.base import BayesianRhythmModel, RhythmModel
 from mtlm.language.rhythm.context import ContextModel
 from mtlm.language.rhythm.markov import MarkovModel
 from mtlm.language.rhythm.metrical import MetricalModel
@@ -11,6 +11,7 @@ from mtlm.language.rhythm.rhythm import TICKS, Rhythm
 __all__ = [
     "TICKS",
     "Automaton",
+    "BayesianRhythmModel",
     "ContextModel",
     "Graph",
     "MarkovModel",

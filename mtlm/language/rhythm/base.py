@@ -1,22 +1,39 @@
-"""The base of the rhythm language models."""
+"""The bases of the rhythm language models."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from mtlm import inference
+from mtlm.errors import InputError
+from mtlm.inference import AutomatonBatch, Trellis, TrellisPath
+from mtlm.inference.checks import holds
+from mtlm.inference.ragged import map_tensors, pad_ragged
+from mtlm.inference.semirings import SUM, draw_index, safe_log
+from mtlm.inference.transitions import broadcast_shapes
+from mtlm.language.base import LanguageModel
 from mtlm.language.rhythm.automaton import Automaton
 from mtlm.language.rhythm.rhythm import Rhythm, as_rhythms
-from mtlm.language.rhythm.trellis import Evidence, Trellis
+from mtlm.language.rhythm.tables import normalised
 from mtlm.music import Meter, Transcription
-from mtlm.saveable import Saveable
 
 
-class RhythmModel(Saveable, ABC):
-    """P(note values). A subclass gives `automata`, and with it gets `log_prob`, `sample` and every decoder."""
+class RhythmModel(LanguageModel):
+    """P(note values). A subclass gives `automata`, and with it gets `log_prob`, `sample` and every decoder.
+
+    Example:
+        >>> from mtlm.io import load_model
+        >>> model = load_model("rhythm_context")
+        >>> waltz, march = (model.log_prob(torch.tensor([48, 24] * 4), meter=meter) for meter in ("3/4", "2/4"))
+        >>> bool(waltz > march), bool(model.log_prob(model.sample(8)).isfinite())
+        (True, True)
+    """
+
+    learns_piece: ClassVar[bool] = False
+    """Whether it has the methods of `BayesianRhythmModel`, with which Gibbs sampling learns a piece's own tables."""
 
     @abstractmethod
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
@@ -32,42 +49,102 @@ class RhythmModel(Saveable, ABC):
         """Learn from one passage. A model with tables overrides this."""
         raise NotImplementedError(f"{type(self).__name__} has no tables to fit")
 
-    def log_prob(self, values: Tensor, lengths: Tensor | None = None, *, meter: Meter | str | None = None) -> Tensor:
-        """log P(values) [...] for note values [..., T] in ticks, summed over metres and positions in the bar."""
-        scores = []
-        for automaton in self._automata(meter):
-            matches = values.unsqueeze(-1) == automaton.graph.values
-            evidence = Evidence.timeless(matches.to(automaton.log_init.dtype).log())
-            scores.append(Trellis(automaton, evidence).log_likelihood(lengths))
-        return torch.stack(scores).logsumexp(0)
+    def log_prob(
+        self,
+        values: Tensor | Rhythm | Sequence[Rhythm],
+        lengths: Tensor | None = None,
+        *,
+        meter: Meter | str | None = None,
+    ) -> Tensor:
+        """log P(values) [...], summed exactly over metres and positions in the bar.
 
+        Args:
+            values: [..., T] note values in ticks; or a `Rhythm`, or a list of them, which stand for their values.
+            lengths: [...] the values of each sequence, if they differ.
+            meter: sum over this metre alone. By default a `Rhythm` is scored in its own metre, if it has one.
+        """
+        if isinstance(values, Tensor):
+            return spelled([self._automata(meter)], values, lengths)
+        rhythms = [values] if isinstance(values, Rhythm) else values
+        meters = [meter or rhythm.meter for rhythm in rhythms]
+        mixtures = {each: self._automata(each) for each in dict.fromkeys(meters)}
+        scores = spelled([mixtures[each] for each in meters], *pad_ragged([rhythm.values for rhythm in rhythms]))
+        return scores[0] if isinstance(values, Rhythm) else scores
+
+    @torch.no_grad()
     def sample(self, length: int, *, meter: Meter | str | None = None) -> Rhythm:
         """A rhythm of `length` note values, drawn with torch's default generator."""
         automata = self._automata(meter)
-        automaton = automata[int(torch.stack([one.log_init.exp().sum() for one in automata]).multinomial(1))]
-        graph = automaton.graph
-        reading = Trellis(
-            automaton, Evidence.timeless(automaton.log_init.new_zeros(length, len(graph.values)))
-        ).sample()
-        rhythm = written(automaton, reading.states[:1], graph.values[graph.symbol[reading.arcs]])
-        return replace(rhythm, meter=rhythm.meter or (None if meter is None else Meter.parse(meter)))
+        automaton = automata[int(draw_index(torch.stack([one.log_init.logsumexp(0) for one in automata])))]
+        values = automaton.graph.values
+        anything, lengths = automaton.log_init.new_zeros(1, length, len(values)), values.new_full((1,), length)
+        path, _ = Trellis.plain(AutomatonBatch.of([automaton]), anything, lengths).filter_and_sample(1)
+        onsets = torch.cat([automaton.positions()[path.states[0, 0, :1]], values[path.symbols[0, 0]]]).cumsum(0)
+        return Rhythm(onsets, automaton.meter or (None if meter is None else Meter.parse(meter)))
 
     def _automata(self, meter: Meter | str | None) -> Sequence[Automaton]:
         return self.automata(None if meter is None else Meter.parse(meter))
 
 
-def written(automaton: Automaton, first_state: Tensor, values: Tensor) -> Rhythm:
-    """The rhythm that starts in `first_state` [1] and plays `values` [T]."""
-    position = automaton.graph.position
-    start = torch.zeros_like(first_state) if position is None else position[first_state]
-    return Rhythm(torch.cat([start, values]).cumsum(0), automaton.meter)
+class BayesianRhythmModel(RhythmModel):
+    """A rhythm model whose tables have Dirichlet priors, so that Gibbs sampling can learn those of each piece.
+
+    A subclass gives `prior`, `automaton` and `uses`. Tables come as a tuple of tensors, each a distribution over its
+    last dimension.
+
+    Example:
+        >>> from mtlm.language.rhythm import PatternModel
+        >>> model = PatternModel(subdivisions=[2])
+        >>> model.mean().first.exp().sum().round().item()
+        1.0
+    """
+
+    learns_piece = True
+
+    @abstractmethod
+    def prior(self) -> Any:
+        """The concentrations of the Dirichlet priors; 0 forbids."""
+
+    @abstractmethod
+    def automaton(self, tables: Any) -> Automaton:
+        """The automaton with these log probabilities, which may have batch dimensions. Its graph is always the same."""
+
+    @abstractmethod
+    def uses(self, reading: TrellisPath) -> Any:
+        """How often each of the paths [...] takes each choice: tables [..., *shape]."""
+
+    def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
+        return [self.automaton(self.mean())]
+
+    def mean(self, counts: Any = None) -> Any:
+        """The logarithms of the tables' means, under the prior or after a piece's `counts`."""
+        weights = self.prior() if counts is None else map_tensors(torch.add, self.prior(), counts)
+        return map_tensors(lambda table: safe_log(normalised(table)), weights)
+
+    def draw(self, counts: Any) -> Any:
+        """Log probabilities from the posterior after a piece's `counts`."""
+        dirichlet = inference.Dirichlet
+        return map_tensors(lambda prior, seen: dirichlet(prior).posterior(seen).sample_log(), self.prior(), counts)
 
 
-def smoothed(counts: Tensor, prior: Tensor, strength: float) -> Tensor:
-    """The mean of a Dirichlet over the last dimension, centred on `prior` with `strength`, after `counts`."""
-    return normalised(counts + strength * normalised(prior))
+def by_rank(mixtures: Sequence[Sequence[Automaton]]) -> tuple[list[list[Automaton]], Tensor]:
+    """B mixtures as K lists of B automata, and [K, B] log weights: -inf where a short mixture repeats its last."""
+    ranks, like = range(max(map(len, mixtures))), mixtures[0][0].log_init
+    present = torch.tensor([[k < len(each) for each in mixtures] for k in ranks], dtype=like.dtype, device=like.device)
+    return [[each[min(k, len(each) - 1)] for each in mixtures] for k in ranks], present.log()
 
 
-def normalised(weights: Tensor) -> Tensor:
-    """Weights scaled to sum to 1 over the last dimension. A row of zeros stays as it is."""
-    return weights / weights.sum(-1, keepdim=True).clamp_min(torch.finfo(weights.dtype).tiny)
+def spelled(mixtures: Sequence[Sequence[Automaton]], values: Tensor, lengths: Tensor | None) -> Tensor:
+    """The log weight [..., B] of `values` [..., B, T] in each of B mixtures, or [...] in a single one."""
+    device, steps = mixtures[0][0].log_init.device, values.shape[-1]
+    lengths = torch.as_tensor(steps if lengths is None else lengths, device=device)
+    if lengths.is_floating_point() or not holds((lengths >= 0) & (lengths <= steps), unknown=True):
+        raise InputError(f"lengths must be integers from 0 to {steps}")
+    shape = broadcast_shapes(values.shape[:-1], lengths.shape)
+    values, lengths = (
+        values.to(device).expand(*shape, -1).reshape(shape.numel(), steps),
+        lengths.expand(shape).flatten(),
+    )
+    ranks, present = by_rank(list(mixtures) * (len(values) // len(mixtures)))
+    scores = [Trellis.spelling(AutomatonBatch.of(automata), values, lengths).log_likelihood() for automata in ranks]
+    return SUM.sum(torch.stack(scores) + present, 0).view(shape)

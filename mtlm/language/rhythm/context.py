@@ -1,6 +1,6 @@
 """The default rhythm model: the next value given the metre, the position in the bar and the value before."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.language.rhythm.automaton import Automaton, Graph
-from mtlm.language.rhythm.base import RhythmModel, normalised, smoothed
+from mtlm.language.rhythm.base import RhythmModel
 from mtlm.language.rhythm.rhythm import COMMON_METERS, LONGEST, TICKS, Rhythm, bar_ticks
+from mtlm.language.rhythm.tables import add_bias, biased, normalised, smoothed
 from mtlm.music import Meter
 
 EIGHTH = TICKS // 2
@@ -53,10 +54,17 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
     Args:
         meters: the metres to choose from when none is given.
         smoothing: the weight, in notes, of each coarser table against the counts of a finer one.
+
+    Example:
+        >>> waltz = Rhythm(torch.tensor([0] + [48, 24] * 200).cumsum(0), Meter(3, 4))
+        >>> bool(ContextModel().fit([waltz]).log_prob(waltz) > ContextModel().log_prob(waltz))
+        True
     """
 
     counts: Tensor
     """[8ths of all tables, phase, context, value]"""
+    bias: Tensor
+    """The same shape: added to the log probabilities that the counts give, which are then normalised again."""
 
     def __init__(self, meters: Sequence[str] = COMMON_METERS, smoothing: float = 400.0) -> None:
         super().__init__()
@@ -64,6 +72,7 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
             raise InputError("the context model needs a metre and a smoothing above 0")
         self.meters, self.smoothing = [str(Meter.parse(meter)) for meter in meters], smoothing
         self.register_buffer("counts", torch.zeros(sum(_EIGHTHS), len(PHASES), _CONTEXTS, len(VALUES)))
+        add_bias(self, *self.counts.shape)
 
     def count(self, rhythm: Rhythm) -> None:
         for table, onsets in _versions(rhythm):
@@ -88,11 +97,12 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
         bar = bar_ticks(table.meter)
         if bar % EIGHTH:
             raise InputError(f"a bar of {table.meter} is not a whole number of 8th notes")
-        eighths, beat = bar // EIGHTH, _beat(table.meter)
-        tables = dict(zip(_TABLES, self.counts.split(_EIGHTHS), strict=True))
-        own = tables.get(table, self.counts.new_zeros(eighths, *self.counts.shape[1:]))
-        alike = [c for t, c in tables.items() if t.syncopated == table.syncopated and beat in (1, _beat(t.meter))]
-        in_beat = torch.cat(alike).unflatten(0, (-1, beat)).sum(0).repeat(eighths // beat, 1, 1, 1)
+        eighths = bar // EIGHTH
+        in_beat = _by_beat(self.counts, table, torch.sum)
+        if table in _TABLES:
+            own, bias = (each.split(_EIGHTHS)[_TABLES.index(table)] for each in (self.counts, self.bias))
+        else:
+            own, bias = torch.zeros_like(in_beat), _by_beat(self.bias, table, torch.mean)
 
         like: dict[str, Any] = {"dtype": self.counts.dtype, "device": self.counts.device}
         position = np.arange(eighths)[:, None] * EIGHTH + np.array(PHASES)
@@ -102,15 +112,15 @@ class ContextModel(RhythmModel, kind="rhythm_context"):
         by_beat = smoothed(in_beat.sum(-2, keepdim=True) * allowed, anywhere, self.smoothing)
         by_bar = smoothed(own.sum(-2, keepdim=True) * allowed, by_beat * skips_downbeat, self.smoothing)
         context_effect = smoothed(in_beat * allowed, by_beat, self.smoothing) / by_beat.where(allowed > 0, 1)
-        following = smoothed(own * allowed, by_bar * context_effect, self.smoothing)
+        following = biased(smoothed(own * allowed, by_bar * context_effect, self.smoothing), bias)
 
         visits = normalised((own.sum((-2, -1)) + self.smoothing * normalised(in_beat.sum((-2, -1)) + 1)).flatten())
         # Most takes start on a downbeat; a pick-up starts wherever notes do.
         visits = (0.5 * visits + 0.5 * (torch.arange(len(visits), device=visits.device) == 0)).view(eighths, -1)
-        first = share * visits.unsqueeze(-1) * by_bar.squeeze(-2)
+        first = (share * visits.unsqueeze(-1)).log() + biased(by_bar.squeeze(-2), bias.mean(-2))
         columns = [torch.as_tensor(np.flatnonzero(row), device=visits.device) for row in _ALLOWED]
-        log_init = torch.cat([first[:, p, kept].flatten() for p, kept in enumerate(columns)]).log()
-        log_mixes = tuple(following[:, p, :, kept].log() for p, kept in enumerate(columns))
+        log_init = torch.cat([first[:, p, kept].flatten() for p, kept in enumerate(columns)])
+        log_mixes = tuple(following[:, p, :, kept] for p, kept in enumerate(columns))
         graph = Graph(*_layout(eighths)).to(visits.device)
         return Automaton(graph, log_init, torch.zeros_like(log_init), log_mixes, table.meter)
 
@@ -119,6 +129,13 @@ def _beat(meter: Meter) -> int:
     """The 8ths after which a metre's pattern of accents roughly repeats."""
     eighths = bar_ticks(meter) // EIGHTH
     return 3 if meter.beat_q == 1.5 else 1 if eighths % 2 else 2
+
+
+def _by_beat(tables: Tensor, table: _Table, merge: Callable[[Tensor, int], Tensor]) -> Tensor:
+    """[8ths of `table`, ...]: `tables` [8ths of all tables, ...] merged over the beats that are like its own."""
+    beat, parts = _beat(table.meter), zip(_TABLES, tables.split(_EIGHTHS), strict=True)
+    alike = [part for t, part in parts if t.syncopated == table.syncopated and beat in (1, _beat(t.meter))]
+    return merge(torch.cat(alike).unflatten(0, (-1, beat)), 0).repeat(bar_ticks(table.meter) // EIGHTH // beat, 1, 1, 1)
 
 
 @lru_cache

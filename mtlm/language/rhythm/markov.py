@@ -8,8 +8,9 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.language.rhythm.automaton import Automaton, Graph
-from mtlm.language.rhythm.base import RhythmModel, smoothed
+from mtlm.language.rhythm.base import RhythmModel
 from mtlm.language.rhythm.rhythm import CANDIDATES, Rhythm
+from mtlm.language.rhythm.tables import add_bias, biased, smoothed
 from mtlm.music import Meter
 
 MAX_ARCS = 1_000_000
@@ -22,10 +23,17 @@ class MarkovModel(RhythmModel, kind="rhythm_markov"):
         order: `p`, from 0.
         values: the note values in ticks.
         smoothing: the weight, in notes, of each order's table in that of the next.
+
+    Example:
+        >>> model = MarkovModel(0, values=[12, 24], smoothing=2).fit([Rhythm(torch.tensor([0, 12, 24]))])
+        >>> round(model.log_prob(torch.tensor([12])).exp().item(), 2)
+        0.75
     """
 
     counts: Tensor
     """[X] * (order + 1), the oldest value first."""
+    bias: Tensor
+    """The same shape: added to the log probabilities that the counts give, which are then normalised again."""
 
     def __init__(self, order: int = 1, values: Sequence[int] = CANDIDATES, smoothing: float = 5.0) -> None:
         super().__init__()
@@ -36,6 +44,7 @@ class MarkovModel(RhythmModel, kind="rhythm_markov"):
         if size ** (order + 1) > MAX_ARCS:
             raise InputError(f"order {order} over {size} values has more than {MAX_ARCS:,} transitions")
         self.register_buffer("counts", torch.zeros([size] * (order + 1)))
+        add_bias(self, *self.counts.shape)
         gram = np.arange(size ** (order + 1))
         self.graph = Graph(np.stack([gram // size, gram % size**order, np.array(self.values)[gram % size]], -1))
 
@@ -53,4 +62,4 @@ class MarkovModel(RhythmModel, kind="rhythm_markov"):
             if order:
                 history = history.unsqueeze(-1) * following
             following = smoothed(self.counts.view(-1, *[size] * (order + 1)).sum(0), following, self.smoothing)
-        return [Automaton(self.graph, history.flatten().log(), following.flatten().log())]
+        return [Automaton(self.graph, history.flatten().log(), biased(following, self.bias).flatten())]

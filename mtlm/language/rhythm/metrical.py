@@ -8,8 +8,9 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.language.rhythm.automaton import Automaton, Graph
-from mtlm.language.rhythm.base import RhythmModel, normalised
+from mtlm.language.rhythm.base import RhythmModel
 from mtlm.language.rhythm.rhythm import COMMON_METERS, LONGEST, Rhythm, bar_ticks, grid
+from mtlm.language.rhythm.tables import add_bias, biased, normalised
 from mtlm.music import Meter
 
 
@@ -20,7 +21,14 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
         meters: the metres that have a table.
         bars: `J`, one more than the most bar lines that a note can cross.
         smoothing: the count added to every move.
+
+    Example:
+        >>> MetricalModel(["3/4"]).sample(6).meter
+        Meter(numerator=3, denominator=4)
     """
+
+    bias: Tensor
+    """All tables, flattened: added to the log probabilities that the counts give, which are then normalised again."""
 
     def __init__(self, meters: Sequence[str] = COMMON_METERS, bars: int = 2, smoothing: float = 0.01) -> None:
         super().__init__()
@@ -28,8 +36,10 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
             raise InputError("the metrical model needs a metre, 2 to 8 bars and a smoothing above 0")
         self.meters = [str(Meter.parse(meter)) for meter in meters]
         self.bars, self.smoothing = bars, smoothing
-        for index, meter in enumerate(self.meters):
-            size = len(grid(bar_ticks(Meter.parse(meter))))
+        sizes = [len(grid(bar_ticks(Meter.parse(meter)))) for meter in self.meters]
+        self._cells = [bars * size**2 for size in sizes]
+        add_bias(self, sum(self._cells))
+        for index, size in enumerate(sizes):
             self.register_buffer(f"counts_{index}", torch.zeros(size, bars * size))
 
     def count(self, rhythm: Rhythm) -> None:
@@ -61,5 +71,6 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
         graph = Graph(np.stack([source, column % len(position), values[allowed]], -1), position=position)
         graph.to(counts.device)
         weights = (counts + self.smoothing) * torch.as_tensor(allowed, device=counts.device)
-        log_arcs = normalised(weights)[graph.source, torch.as_tensor(column, device=counts.device)].log()
+        bias = self.bias.split(self._cells)[self.meters.index(str(meter))].view_as(counts)
+        log_arcs = biased(weights, bias)[graph.source, torch.as_tensor(column, device=counts.device)]
         return Automaton(graph, (share * normalised(weights.sum(-1))).log(), log_arcs, meter=meter)

@@ -8,19 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm import inference
 from mtlm.errors import InputError
+from mtlm.inference import TrellisPath
 from mtlm.language.rhythm import inventory
 from mtlm.language.rhythm.automaton import Automaton, Graph
-from mtlm.language.rhythm.base import RhythmModel, normalised, smoothed
+from mtlm.language.rhythm.base import BayesianRhythmModel
 from mtlm.language.rhythm.rhythm import CANDIDATES, Rhythm, bar_ticks
-from mtlm.language.rhythm.trellis import Reading
-from mtlm.music import Meter
+from mtlm.language.rhythm.tables import add_bias, biased, normalised, smoothed
 
 _SMOOTHING = 10.0
 """The weight, in patterns, of the coarser table when the corpus's counts become `omega`."""
 _RARE_VALUE = 0.005
 """The share of the corpus that even an unseen value counts for."""
+_LEAST = 1e-20
+"""No bias takes a concentration under this."""
 
 
 class Tables(NamedTuple):
@@ -36,7 +37,7 @@ class Tables(NamedTuple):
     """[..., S]: `theta`, with no syncopation first."""
 
 
-class PatternModel(RhythmModel, kind="rhythm_patterns"):
+class PatternModel(BayesianRhythmModel, kind="rhythm_patterns"):
     """A Markov chain of half-note patterns, whose notes may be divided and whose boundaries may be syncopated.
 
     Unfitted, its prior is the paper's unsupervised one. After `fit`, Viterbi is the supervised condition and Gibbs
@@ -48,8 +49,14 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         concentration: `alpha`, the weight of the corpus against the piece, in patterns.
         unchanged, divided: `xi`, the prior counts of leaving a note as it is and of each way to divide it.
         subdivisions: the grids of a pattern's quarter notes; (4, 6) adds the patterns with 16th triplets.
+
+    Example:
+        >>> PatternModel(subdivisions=[1]).patterns
+        ((24, 24), (48,), (96,), (72, 24), (24, 72))
     """
 
+    bias: Tensor
+    """All tables, flattened: added to the logarithms of the priors' means, which are then normalised again."""
     transition_counts: Tensor
     syncopation_counts: Tensor
     value_counts: Tensor
@@ -92,6 +99,8 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         }
         for name, table in derived.items():
             self.register_buffer(name, table, persistent=False)
+        self._cells = [size, size * size, len(self.parts) * inventory.MOST_DIVISIONS, len(blocks)]
+        add_bias(self, sum(self._cells))
 
     def count(self, rhythm: Rhythm) -> None:
         if rhythm.meter is not None and (rhythm.meter.numerator % 3 == 0 or bar_ticks(rhythm.meter) % inventory.HALF):
@@ -114,21 +123,19 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
         counts = self.transition_counts
         anywhere = smoothed(counts.sum(0), torch.ones_like(counts[0]), _SMOOTHING)
         vague = pad(torch.full_like(self.syncopation_counts[1:], 0.05), (1, 0), value=10.0)
-        return Tables(
+        counted = (
             self.concentration * anywhere,
             self.concentration * smoothed(counts, anywhere, _SMOOTHING),
             self._insertion_prior(),
             vague + self.concentration * normalised(self.syncopation_counts),
         )
+        return Tables(*map(_shifted, counted, self.bias.split(self._cells)))
 
     def _insertion_prior(self) -> Tensor:
         """`xi`. A note's divisions share their weight by how common their parts are in the corpus, if there is one."""
         common = pad(normalised(self.value_counts) + _RARE_VALUE, (0, 1))[self.parts].prod(-1)
         divided = self.divided * (common > 0).sum(-1, keepdim=True) * normalised(common)
         return pad(divided * self.modifications, (1, 0), value=self.unchanged)
-
-    def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
-        return [self.automaton(self.mean())]
 
     def automaton(self, tables: Tables) -> Automaton:
         """The automaton with these log probabilities."""
@@ -142,21 +149,12 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
             tuple((block + shift).unflatten(-1, shape) for (block, shape), shift in zip(blocks, shifts, strict=True)),
         )
 
-    def mean(self, counts: Tables | None = None) -> Tables:
-        """The logarithms of the tables' means, under the prior or after a piece's `counts`."""
-        weights = self.prior() if counts is None else map(torch.add, self.prior(), counts)
-        return Tables(*(normalised(table).log() for table in weights))
-
-    def draw(self, counts: Tables) -> Tables:
-        """Log probabilities from the posterior after a piece's `counts`."""
-        pairs = zip(self.prior(), counts, strict=True)
-        return Tables(*(inference.Dirichlet(prior).posterior(seen).sample_log() for prior, seen in pairs))
-
-    def uses(self, reading: Reading) -> Tables:
+    def uses(self, reading: TrellisPath) -> Tables:
         """How often a path takes each choice."""
         size, dtype = len(self.patterns), self.log_start.dtype
-        pattern, shift = self.state_pattern[reading.states], self.state_shift[reading.states[..., 1:]]
-        choice, choices = self.arc_choice[reading.arcs], len(self.parts) * inventory.MOST_DIVISIONS
+        played, choices = reading.arcs >= 0, len(self.parts) * inventory.MOST_DIVISIONS
+        pattern, shift = self.state_pattern[reading.states], self.state_shift[reading.states[..., 1:]].where(played, -1)
+        choice = self.arc_choice[reading.arcs].where(played, choices)
 
         def tally(cells: Tensor, counted: Tensor, *shape: int) -> Tensor:
             table = torch.zeros(*cells.shape[:-1], *shape, dtype=dtype, device=cells.device)
@@ -169,3 +167,9 @@ class PatternModel(RhythmModel, kind="rhythm_patterns"):
             tally(choice, choice < choices, len(self.parts), inventory.MOST_DIVISIONS),
             tally(shift, shift >= 0, len(self.syncopation_counts)),
         )
+
+
+def _shifted(concentration: Tensor, bias: Tensor) -> Tensor:
+    """A Dirichlet of the same weight, with its mean moved by the flat `bias`. What was allowed stays so."""
+    moved = concentration.sum(-1, keepdim=True) * biased(concentration, bias.view_as(concentration)).exp()
+    return moved.clamp_min(_LEAST).where(concentration > 0, 0)

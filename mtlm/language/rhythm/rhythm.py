@@ -31,6 +31,11 @@ class Rhythm:
         meter: the time signature, if known.
         pitch: [N] MIDI numbers, if known.
         tempo: quarter notes a minute, if known.
+
+    Example:
+        >>> import torch
+        >>> Rhythm(torch.tensor([48, 72, 108, 120]), Meter(3, 4)).values.tolist()
+        [24, 36, 12]
     """
 
     onsets: Tensor

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
+from mtlm.inference.ragged import inside, repeat_last
 from mtlm.saveable import Saveable
 
 _LAGS = (2, 3, 4, 6, 8, 12)
@@ -30,6 +32,10 @@ class CueNetwork(Saveable, kind="rhythm_cues"):
         places: the number of classes of place.
         values: the number of classes of value.
         hidden: the size of each direction's state.
+
+    Example:
+        >>> CueNetwork(places=4, values=3)(torch.tensor([[0.5, 0.25]]), torch.tensor([[60, 62, 64]])).value.shape
+        torch.Size([1, 2, 3])
     """
 
     log_place_prior: Tensor
@@ -44,18 +50,29 @@ class CueNetwork(Saveable, kind="rhythm_cues"):
         self.register_buffer("log_place_prior", torch.zeros(places))
         self.register_buffer("log_value_prior", torch.zeros(values))
 
-    def forward(self, intervals: Tensor, pitch: Tensor) -> Cues:
-        """The posteriors for `intervals` [B, T] in seconds between notes of `pitch` [B, T + 1]."""
-        notes = self.embed(features(intervals, pitch))
-        scores = self.read_out(torch.cat([notes, self.recurrent(notes)[0]], -1))
+    def forward(self, intervals: Tensor, pitch: Tensor, lengths: Tensor | None = None) -> Cues:
+        """The posteriors for `intervals` [B, T] in seconds between notes of `pitch` [B, T + 1].
+
+        What follows a piece's `lengths` [B] intervals is not heard.
+        """
+        steps = intervals.shape[1]
+        lengths = pitch.new_full(pitch.shape[:1], steps, dtype=torch.long) if lengths is None else lengths
+        notes, known = self.embed(features(intervals, pitch, lengths)), lengths.cpu()
+        if known.min() == steps:
+            context = self.recurrent(notes)[0]
+        else:
+            packed = pack_padded_sequence(notes, known, batch_first=True, enforce_sorted=False)
+            context = pad_packed_sequence(self.recurrent(packed)[0], batch_first=True, total_length=steps)[0]
+        scores = self.read_out(torch.cat([notes, context], -1))
         place, value = scores.split([self.places, self.values], -1)
         return Cues((place + self.log_place_prior).log_softmax(-1), (value + self.log_value_prior).log_softmax(-1))
 
 
-def features(intervals: Tensor, pitch: Tensor) -> Tensor:
+def features(intervals: Tensor, pitch: Tensor, lengths: Tensor) -> Tensor:
     """[B, T, F]: lengths against the clock, the piece and the neighbours; melodic steps; and repetition."""
-    length, pitch = intervals.log2(), pitch.to(intervals.dtype)
-    relative = length - length.median(-1, keepdim=True).values
+    length, pitch = repeat_last(intervals, lengths).log2(), repeat_last(pitch.to(intervals.dtype), lengths + 1)
+    heard = inside(lengths + 1, pitch.shape[-1])
+    relative = length - length.where(heard[:, 1:], torch.nan).nanmedian(-1, keepdim=True).values
     ratio = _bumps(length.diff(prepend=length[:, :1], append=length[:, -1:]), -2.75, 2.75, 12)
     step = pitch.diff(prepend=pitch[:, :1])
     motion = _bumps(step.sign() * step.abs().sqrt(), -3, 3, 7)
@@ -65,7 +82,7 @@ def features(intervals: Tensor, pitch: Tensor) -> Tensor:
         same_step = (step[:, 1:] - _delayed(step[:, 1:], lag)).abs() <= 1
         repeats += [pitch[:, :-1] == _delayed(pitch[:, :-1], lag), same_step & (step[:, 1:] != 0)]
         repeats.append((length - _delayed(length, lag)).abs() < 0.3)
-    height = (pitch - pitch.mean(-1, keepdim=True))[:, :-1] / 6
+    height = (pitch - (pitch * heard).sum(-1, keepdim=True) / (lengths.unsqueeze(-1) + 1))[:, :-1] / 6
     columns = [
         torch.stack([relative.clamp(-3, 4), height], -1),
         _bumps(length, -4, 2.5, 14),

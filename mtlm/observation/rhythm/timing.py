@@ -6,13 +6,14 @@ Tempo `v` is in seconds per quarter note, values `x` in quarter notes and interv
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from mtlm import inference
 from mtlm.errors import InputError
+from mtlm.inference.ragged import repeat_last
 
 SHORTEST_S = 0.04
 """Sampled intervals are at least this long."""
@@ -24,10 +25,22 @@ class Timing(nn.Module, ABC):
     Args:
         slowest, fastest: the ends of the grid in quarter notes a minute.
         steps: its number of tempi, evenly spaced in log tempo.
+
+    Example:
+        >>> timing, values = ExpressiveTiming(), torch.tensor([1, 0.5, 0.5, 2])
+        >>> bool(timing.log_likelihood(0.6 * values, values) > timing.log_likelihood(0.6 * values, values.flip(0)))
+        True
     """
 
     tempi: Tensor
     """[V] the grid in seconds per quarter note, rising."""
+    batched: ClassVar[bool] = False
+    """Whether the methods also work with a grid [..., V] for each piece, and `adapt` takes `lengths`. It is not
+    inherited: a subclass that does not claim it is given one piece at a time."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.batched = vars(cls).get("batched", False)
 
     def __init__(self, slowest: float, fastest: float, steps: int) -> None:
         super().__init__()
@@ -69,9 +82,12 @@ class Timing(nn.Module, ABC):
 
     def log_likelihood(self, intervals: Tensor, values: Tensor, lengths: Tensor | None = None) -> Tensor:
         """log p(intervals | values) [...] for two tensors [..., T], summed over the paths of the tempo."""
+        if lengths is not None:
+            lengths = torch.as_tensor(lengths, device=intervals.device)
+            intervals, values = repeat_last(intervals, lengths), repeat_last(values, lengths)
         log_emit = self.log_emit(intervals, values.unsqueeze(-1)).squeeze(-2)
         walk = inference.TimeVarying(self.log_walk(intervals[..., :-1]))
-        return inference.log_likelihood(torch.zeros_like(self.tempi).log_softmax(0), walk, log_emit, lengths)
+        return inference.log_likelihood(torch.zeros_like(self.tempi).log_softmax(-1), walk, log_emit, lengths)
 
     def sample(self, values: Tensor, tempo: float | Tensor = 100.0) -> Tensor:
         """Intervals [..., T] that play `values` [..., T], starting at `tempo` quarter notes a minute."""
@@ -92,7 +108,13 @@ class GaussianTiming(Timing):
         drift: in seconds per quarter note.
         noise: in seconds.
         outliers: a floor under the density of an interval, per second, so that a pause leaves a take possible.
+
+    Example:
+        >>> GaussianTiming(drift=1e-6, noise=1e-6).sample(torch.tensor([1, 0.5]), tempo=120).round(decimals=3).tolist()
+        [0.5, 0.25]
     """
+
+    batched = True
 
     def __init__(
         self,
@@ -109,18 +131,19 @@ class GaussianTiming(Timing):
         self.drift, self.noise, self.outliers = drift, noise, outliers
 
     def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
-        written = values.unsqueeze(-1) * self.tempi
+        tempi = self.tempi[..., None, None, :]
+        written = values.unsqueeze(-1) * tempi
         # The true tempo lies anywhere in its cell of the grid, which matters for long notes.
-        scale = (self.noise**2 + (written * (self.tempi[1] / self.tempi[0]).log()) ** 2 / 12).sqrt()
+        scale = (self.noise**2 + (written * (tempi[..., 1:2] / tempi[..., :1]).log()) ** 2 / 12).sqrt()
         error = (intervals[..., None, None] - written) / scale
         normal = -0.5 * error**2 - (scale * math.sqrt(2 * math.pi)).log()
         # The floor falls slowly with the error, so the nearest value still wins where none fits.
         return torch.logaddexp(normal, math.log(self.outliers) - error.abs().log1p())
 
     def log_walk(self, intervals: Tensor) -> Tensor:
-        tempi = self.tempi
+        tempi = self.tempi[..., None, None, :]
         # A cell of the grid is as wide as its tempo is slow.
-        walk = (tempi.log() - 0.5 * ((tempi - tempi.unsqueeze(-1)) / self.drift) ** 2).log_softmax(-1)
+        walk = (tempi.log() - 0.5 * ((tempi - tempi.mT) / self.drift) ** 2).log_softmax(-1)
         return walk.expand(*intervals.shape, -1, -1)
 
     def _play(self, values: Tensor, tempi: Tensor) -> Tensor:
@@ -141,7 +164,13 @@ class ExpressiveTiming(Timing):
         freedom: the Student-t's degrees of freedom.
         drift: the standard deviation of log tempo after one second.
         pauses: the weight of the player's holding back after a note of a second or more; a shorter note has less.
+
+    Example:
+        >>> ExpressiveTiming(steps=20).log_emit(torch.tensor([0.6, 0.3]), torch.tensor([0.5, 1, 2])).shape
+        torch.Size([2, 3, 20])
     """
+
+    batched = True
 
     _PLAYERS = ((1.0, 1.0), (6.0, 0.1), (3.0, 0.1), (1.0, 0.1))
     """The players that `adapt` chooses from, one free and three steady: factors on `noise` and on the expression."""
@@ -176,11 +205,12 @@ class ExpressiveTiming(Timing):
         after_longer = (-length.diff(dim=-3, prepend=length[..., :1, :, :])).clamp(0, 1)
         drawn_out = self.contrast * (1.2 * before_longer + torch.minimum(before_longer, after_longer))
         variance = self._variance(length.exp()) + self.contrast**2 * (before_longer**2 + after_longer**2)
-        excess = length - drawn_out - (values.unsqueeze(-1) * self.tempi).log()
+        excess = length - drawn_out - (values.unsqueeze(-1) * self.tempi[..., None, None, :]).log()
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(nu * math.pi)
         played = constant - 0.5 * variance.log() - (nu + 1) / 2 * (excess**2 / (nu * variance)).log1p()
         # The log of the factor by which a pause stretches a note is exponential, with a soft edge and a flat tail.
-        held_back = (math.log(4 * self.pauses) - 4 * excess.clamp_min(0)).clamp_min(math.log(self._WAITS))
+        log_pauses = (4 * self.pauses * torch.ones_like(length)).log()
+        held_back = (log_pauses - 4 * excess.clamp_min(0)).clamp_min(math.log(self._WAITS))
         return torch.logaddexp(played, held_back + 20 * excess.clamp(-2, 0) + length.clamp_max(0)) - length
 
     def _variance(self, seconds: Tensor) -> Tensor:
@@ -188,32 +218,43 @@ class ExpressiveTiming(Timing):
         return self.stretch**2 + self.spread**2 / seconds + (self.noise / seconds) ** 2
 
     def log_walk(self, intervals: Tensor) -> Tensor:
-        step = (self.tempi / self.tempi.unsqueeze(-1)).log().abs()
-        spacing, seconds = step[0, 1], intervals[..., None, None].clamp_max(4)
+        tempi = self.tempi[..., None, None, :]
+        step = (tempi / tempi.mT).log().abs()
+        spacing, seconds = step[..., :1, 1:2], intervals[..., None, None].clamp_max(4)
         variance = self.drift**2 * seconds
         # A Gaussian narrower than the grid would never move: the neighbours get at least their share of the variance.
         neighbours = (variance / (2 * spacing**2)).clamp_max(0.1).log().where((step / spacing).round() == 1, -50)
         usual = torch.maximum(-0.5 * step**2 / variance, neighbours)
         return torch.maximum(usual, (self._JUMPS * seconds**2 * spacing * 5).log() - 10 * step).log_softmax(-1)
 
-    def adapt(self, intervals: Tensor, values: Tensor, tempi: Tensor) -> Self:
-        """A finer grid around `tempi`, and the kind of player under which the reading is most probable."""
-        players = []
-        for noise, expression in self._PLAYERS:
-            margin = 1.05 + 0.1 * expression
-            players.append(self.between(tempi.min() / margin, tempi.max() * margin, 20)._scale(noise, expression))
-        scores = torch.stack([player.log_likelihood(intervals, values) for player in players])
+    def adapt(self, intervals: Tensor, values: Tensor, tempi: Tensor, lengths: Tensor | None = None) -> Self:
+        """A finer grid around `tempi`, and the kind of player under which the reading is most probable.
+
+        With tensors [B, T] and their `lengths` [B], each piece gets a grid and a player of its own.
+        """
+        counts = intervals.new_full((), intervals.shape[-1]) if lengths is None else lengths
+        tempi = tempi if lengths is None else repeat_last(tempi, lengths)
+        low, high = tempi.aminmax(dim=-1, keepdim=True)
+
+        def player(kind: Tensor) -> Self:
+            margin = 1.05 + 0.1 * kind[..., 1:]
+            factors = kind.tolist() if kind.dim() == 1 else kind[..., None, None, None].unbind(-4)
+            return self.between(low / margin, high * margin, 20)._scale(*factors)
+
+        kinds = intervals.new_tensor(self._PLAYERS)
+        scores = player(kinds.view(-1, *[1] * counts.dim(), 2)).log_likelihood(intervals, values, lengths)
         # A reading was chosen to fit, so it looks steadier than the playing was.
-        scores[0] += 0.15 * len(intervals)
-        return players[int(scores.argmax())]
+        scores[0] += 0.15 * counts
+        return player(torch.embedding(kinds, scores.argmax(0)))
 
     def steady(self) -> Self:
         player = copy.deepcopy(self)._scale(3.0, 0.1)
         player.stretch = math.log(self.fastest / self.slowest) / self.steps / 3  # It must span a cell of the grid.
         return player
 
-    def _scale(self, noise: float, expression: float) -> Self:
-        self.noise *= noise
+    def _scale(self, noise: Any, expression: Any) -> Self:
+        """By two numbers, or by tensors [..., 1, 1, 1] with one for each piece."""
+        self.noise = self.noise * noise
         for name in ("spread", "stretch", "contrast", "drift", "pauses"):
             setattr(self, name, getattr(self, name) * expression)
         return self

@@ -1,38 +1,64 @@
 """Metre and bar lines for note values that are already read."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mtlm.inference import TimeVarying, log_likelihood, viterbi
-from mtlm.language.rhythm import TICKS, Automaton, Rhythm
-from mtlm.language.rhythm.base import written
+from mtlm.inference.ragged import repeat_last
+from mtlm.language.rhythm import TICKS, Automaton
+from mtlm.music import Meter
 from mtlm.observation.rhythm import CueNetwork
-from mtlm.systems.rhythm.cues import weigh_arcs
+from mtlm.systems.rhythm.cues import listen, weigh_places
+from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
 
-_NOTES = 300
-"""The bars are placed on this many notes from the start."""
+
+class _Chains(NamedTuple):
+    """For N pairs of a piece and an automaton, the chain over the K arcs that play each value."""
+
+    log_init: Tensor
+    moves: Tensor
+    log_emit: Tensor
+    start: Tensor
+    """[N, K]: the position in the bar of each first arc."""
 
 
 def place_bars(
-    automata: Sequence[Automaton], network: CueNetwork, values: Tensor, pitch: Tensor, quarter_s: Tensor
-) -> Rhythm:
-    """`values` [T] in the metre with the most evidence, from its most probable first position.
+    mixtures: Mixtures, network: CueNetwork, values: Tensor, lengths: Tensor, pitch: Tensor, quarter_s: Tensor
+) -> list[tuple[Meter, int] | None]:
+    """For each piece, the metre with the most evidence and its most probable first position, if any plays the values.
 
     Args:
-        automata: the metres; one of them must be able to play the values.
-        network: hears the `pitch` [T + 1] of the notes, played evenly at `quarter_s` seconds a quarter note.
+        mixtures: each piece's metres. At least one automaton of the batch must be `barred`.
+        network: hears the `pitch` [B, T + 1] of the notes, played evenly at `quarter_s` [B] seconds a quarter note.
+        values, lengths: [B, T] in ticks, and [B].
     """
-    heard = values[:_NOTES]
-    log_place = network((heard * quarter_s / TICKS)[None], pitch[None, : _NOTES + 1]).place[0]
-    chains, first_states = [], []
-    for automaton in automata:
-        arcs, first, moves, played = automaton.playing(heard)
-        chains.append((first, TimeVarying(moves), played + weigh_arcs(network, log_place, automaton).gather(-1, arcs)))
-        first_states.append(automaton.graph.source[arcs[0]])
-    best = int(torch.stack([log_likelihood(*chain, check=False) for chain in chains]).argmax())
-    rhythm = written(automata[best], first_states[best][viterbi(*chains[best]).path[:1]], values)
-    # Equal notes hold no sign of a pick-up.
-    return replace(rhythm, onsets=rhythm.onsets - rhythm.onsets[:1] * (values == values[:1]).all())
+    lengths = lengths.clamp_max(METER_NOTES)
+    heard, device = repeat_last(values[:, :METER_NOTES], lengths), values.device
+    log_place = listen(network, heard * quarter_s.unsqueeze(-1) / TICKS, pitch[:, : METER_NOTES + 1], lengths).place
+    barred = dict.fromkeys(automaton for mixture in mixtures for automaton in mixture if automaton.barred)
+    users = {automaton: [b for b, mixture in enumerate(mixtures) if automaton in mixture] for automaton in barred}
+    width = max(automaton.graph.arcs_playing.shape[1] for automaton in barred)
+    rows = [torch.tensor(pieces, device=device) for pieces in users.values()]
+    parts = [_chains(each, network, heard[own], log_place[own], width) for each, own in zip(users, rows, strict=True)]
+    chains, piece = _Chains(*map(torch.cat, zip(*parts, strict=True))), torch.cat(rows)
+
+    scores = log_likelihood(chains.log_init, TimeVarying(chains.moves), chains.log_emit, lengths[piece], check=False)
+    top, best = scores.where(piece == torch.arange(len(lengths), device=device).unsqueeze(-1), -torch.inf).max(-1)
+    path = viterbi(chains.log_init[best], TimeVarying(chains.moves[best]), chains.log_emit[best], lengths, check=False)
+    start = chains.start[best, path.path[:, 0]]
+    meters = [automaton.meter for automaton, pieces in users.items() for _ in pieces]
+    found = zip(*torch.stack([best, start, top.isfinite()]).tolist(), strict=True)
+    return [(meter, ticks) if possible and (meter := meters[pair]) else None for pair, ticks, possible in found]
+
+
+def _chains(automaton: Automaton, network: CueNetwork, values: Tensor, log_place: Tensor, width: int) -> _Chains:
+    assert automaton.meter is not None
+    arcs, first, moves, played = automaton.playing(values)
+    position, wider = automaton.positions()[automaton.graph.source[arcs]], (0, width - arcs.shape[-1])
+    played = played + weigh_places(network, log_place, automaton.meter).gather(-1, position)
+    return _Chains(
+        pad(first, wider), pad(moves, wider * 2), pad(played, wider, value=-torch.inf), pad(position[:, 0], wider)
+    )

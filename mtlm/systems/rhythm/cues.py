@@ -1,4 +1,4 @@
-"""The cue network's classes of place and value: teaching them, and laying them on an automaton's arcs."""
+"""The cue network's classes of place and value: teaching them, and weighing what it says of them."""
 
 import math
 from collections.abc import Iterable
@@ -10,11 +10,11 @@ from torch.nn.functional import nll_loss
 from tqdm.auto import trange
 
 from mtlm.errors import InputError
-from mtlm.language.rhythm import TICKS, Automaton, Rhythm
+from mtlm.language.rhythm import TICKS, Rhythm
 from mtlm.language.rhythm.context import VALUES
 from mtlm.language.rhythm.rhythm import COMMON_METERS, as_rhythms, bar_ticks, grid
 from mtlm.music import Meter, Transcription
-from mtlm.observation.rhythm.cues import CueNetwork
+from mtlm.observation.rhythm.cues import CueNetwork, Cues
 from mtlm.observation.rhythm.player import perform
 
 _METERS = [Meter.parse(text) for text in COMMON_METERS]
@@ -42,19 +42,21 @@ _PLACE_WEIGHT, _VALUE_WEIGHT = 0.15, 0.1
 """Neighbouring notes' posteriors rest on the same evidence, so each counts for a share of one observation."""
 
 
-def weigh_values(network: CueNetwork, log_value: Tensor, values: Tensor) -> Tensor:
-    """[T, X]: what the network's posteriors of value [T, classes] say for each of `values` [X] in ticks."""
-    classes = torch.searchsorted(torch.as_tensor(VALUES, device=values.device), values).clamp_max(len(VALUES) - 1)
-    return _VALUE_WEIGHT * (log_value - network.log_value_prior)[:, classes]
+def weigh_values(network: CueNetwork, intervals: Tensor, pitch: Tensor, lengths: Tensor) -> Tensor:
+    """[B, T, classes]: the log weight that the network gives to each of `VALUES` at each of `intervals` [B, T]."""
+    return _VALUE_WEIGHT * (listen(network, intervals, pitch, lengths).value - network.log_value_prior)
 
 
-def weigh_arcs(network: CueNetwork, log_place: Tensor, automaton: Automaton) -> Tensor:
-    """[T, A]: what the network's posteriors of place [T, P] say for each arc of an automaton with a metre."""
-    graph = automaton.graph
-    assert automaton.meter is not None and graph.position is not None
-    alike = _alike(automaton.meter).to(log_place)
+def weigh_places(network: CueNetwork, log_place: Tensor, meter: Meter) -> Tensor:
+    """[..., T, ticks of a bar]: what the network's posteriors of place [..., T, P] say for each position."""
+    alike = _alike(meter).to(log_place)
     posterior, prior = (log_prob.exp() @ alike + 1e-6 for log_prob in (log_place, network.log_place_prior))
-    return _PLACE_WEIGHT * (posterior / prior).clamp_min(0.1).log()[:, graph.position[graph.source]]
+    return _PLACE_WEIGHT * (posterior / prior).clamp_min(0.1).log()
+
+
+def listen(network: CueNetwork, intervals: Tensor, pitch: Tensor, lengths: Tensor) -> Cues:
+    """The network's posteriors. One piece has no padding, so a subclass that knows no `lengths` can hear it."""
+    return network(intervals, pitch) if len(lengths) == 1 else network(intervals, pitch, lengths)
 
 
 def _alike(meter: Meter) -> Tensor:
@@ -75,7 +77,19 @@ def train_cues(
     device: torch.device | str = "cpu",
     progress: bool = False,
 ) -> CueNetwork:
-    """A cue network that has learned from simulated performances of excerpts of `scores`."""
+    """A cue network that has learned from simulated performances of excerpts of `scores`.
+
+    Args:
+        scores: written music, with passages of over 56 notes in a common metre.
+        steps: gradient steps, each on 32 excerpts.
+        device: where to train.
+        progress: show a progress bar on standard error.
+
+    Example:
+        >>> waltz = Rhythm(torch.tensor([0] + [48, 24] * 30).cumsum(0), Meter(3, 4), torch.full((61,), 60))
+        >>> train_cues([waltz], steps=1).values
+        49
+    """
     examples = _Examples(as_rhythms(scores), device)
     network = CueNetwork(len(_PLACES), len(VALUES)).to(device)
     _, _, place, value = examples.draw(4096)

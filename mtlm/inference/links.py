@@ -1,0 +1,121 @@
+"""Sparse moves between the rows of a matrix, for a batch in which each item has edges of its own."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from mtlm.inference.semirings import Semiring
+
+_CPU_TILE = 2**20
+"""So many elements stay in a processor's cache."""
+
+
+class Edges(NamedTuple):
+    """The E edges of one graph."""
+
+    name: np.ndarray
+    """[E]: where each edge's weight lies in its item's weights."""
+    source: np.ndarray
+    target: np.ndarray
+
+
+def tile_size(device: torch.device) -> int:
+    """The most elements that a product in log space should hold at once."""
+    return _CPU_TILE if device.type == "cpu" else 64 * _CPU_TILE
+
+
+def on_device(table: np.ndarray, device: torch.device) -> Tensor:
+    """An index that autograd accepts, even if it is first needed in inference mode."""
+    with torch.inference_mode(False):
+        return torch.tensor(np.ascontiguousarray(table), dtype=torch.long, device=device)
+
+
+class Links:
+    """The edges of B items as one graph. Item b owns the b-th stretch of the weights, the sources and the targets.
+
+    Args:
+        graphs: the edges of each distinct graph.
+        which: [B], each item's graph.
+        sizes: an item's numbers of weights, sources and targets.
+        device: where the rows will be.
+
+    Attributes:
+        name, source: [E + 1] the edges in order of target, and one more that stands for none.
+    """
+
+    def __init__(
+        self, graphs: Sequence[Edges], which: np.ndarray, sizes: tuple[int, int, int], device: torch.device
+    ) -> None:
+        self._arguments, self._device = (graphs, which, sizes), device
+        ordered = [np.stack(graph[:2])[:, np.argsort(graph.target, kind="stable")] for graph in graphs]
+        offsets = np.array(sizes[:2])[:, None]
+        self._edges = np.concatenate([*(ordered[g] + b * offsets for b, g in enumerate(which)), 0 * offsets], 1)
+        self._degree = np.stack([np.bincount(graph.target, minlength=sizes[2]) for graph in graphs])[which].ravel()
+        self._start = self._degree.cumsum() - self._degree
+        self.name, self.source = on_device(self._edges, device)
+        self._spans = on_device(np.stack([self._start, self._degree]), device).unbind()
+        self._ranks = on_device(np.arange(max(self._degree.max(), 1)), device)
+
+    @cached_property
+    def reversed(self) -> "Links":
+        """The same edges from target to source."""
+        graphs, which, (weights, sources, targets) = self._arguments
+        flipped = [Edges(graph.name, graph.target, graph.source) for graph in graphs]
+        return Links(flipped, which, (weights, targets, sources), self._device)
+
+    def targets(self) -> Tensor:
+        """[E]: where the edges in `name` lead."""
+        return on_device(np.repeat(np.arange(len(self._degree)), self._degree), self._device)
+
+    def into(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The places [..., K] in `name` and `source` of the edges into `target` [...], and which of them exist."""
+        start, degree = (table.take(target).unsqueeze(-1) for table in self._spans)
+        exists = self._ranks < degree
+        return (self._ranks * exists).add_(start), exists
+
+    def adder(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """From rows [B * sources, V] to their sums [B * targets, V] under `weights` [B, ...]. Takes no gradient."""
+        # `embedding_bag` is torch's fastest way to the weighted sums of ragged groups of rows.
+        source, start, ordered = self.source[:-1], self._spans[0], weights.take(self.name[:-1])
+        return lambda rows: embedding_bag(source, rows, start, mode="sum", per_sample_weights=ordered)
+
+    def merger(self, log_weights: Tensor, width: int) -> Callable[[Tensor, Semiring], Tensor]:
+        """`adder` in log space, for rows of `width` columns and either semiring. Differentiable."""
+        places, unsort = self._tables(max(tile_size(self._device) // width, 1))
+        ordered = pad(log_weights.take(self.name[:-1]), (0, 1), value=-torch.inf)
+        # Fresh memory would cost more than the arithmetic, so one buffer serves every tile of every step.
+        buffer = log_weights.new_empty(max(place.size for place in places), width)
+        tiles = [
+            (
+                on_device(self._edges[1, place.ravel()], self._device),
+                ordered[on_device(place, self._device)].unsqueeze(-1),
+                buffer[: place.size],
+            )
+            for place in places
+        ]
+        order = on_device(unsort, self._device)
+
+        def merge(rows: Tensor, semiring: Semiring) -> Tensor:
+            reuse, parts = not torch.is_grad_enabled(), []
+            for source, weights, room in tiles:
+                terms = torch.index_select(rows, 0, source, out=room if reuse else None)
+                parts.append(semiring.sum(terms.view(len(weights), -1, width).add_(weights), 0))
+            return torch.cat(parts).index_select(0, order)
+
+        return merge
+
+    def _tables(self, most: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """Tables [K, targets] of about `most` places of edges, and the order that puts their targets back."""
+        # Targets of like degree share a table, so that one with many edges does not widen them all.
+        levels = np.ceil(np.log2(self._degree.clip(1)) / 2)
+        groups, tables = [np.flatnonzero(levels == level) for level in np.unique(levels)], []
+        for group in groups:
+            rank = np.arange(max(self._degree[group].max(), 1))[:, None]
+            places = np.where(rank < self._degree[group], self._start[group] + rank, self._edges.shape[1] - 1)
+            tables += np.array_split(places, min(-(-places.size // most), len(group)), 1)
+        return tables, np.concatenate(groups).argsort()

@@ -1,0 +1,72 @@
+"""A particle filter over the states and levels of a trellis, for automata too large to sum over."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mtlm.inference.semirings import draw_index, shares
+from mtlm.inference.trellis import Trellis
+from mtlm.inference.trellis_step import TrellisPath, TrellisStep
+
+
+@torch.no_grad()
+def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple[TrellisPath, Tensor]:
+    """`Trellis.filter_and_sample`, approximately. Each sequence of the batch has a filter of its own.
+
+    Args:
+        trellis: B sequences.
+        particles: the size of each generation.
+        samples: how many of the last generation to follow back. They tend to share their early steps.
+
+    Returns:
+        Paths [samples, B, ...], and [B] the log of an estimate of the likelihood whose mean is exact.
+
+    Example:
+        >>> from mtlm.inference import ArcGraph, AutomatonBatch, WeightedAutomaton
+        >>> ring = WeightedAutomaton(ArcGraph([(0, 1, 12), (1, 0, 24)]), torch.zeros(2), torch.zeros(2))
+        >>> trellis = Trellis.spelling(AutomatonBatch.of([ring]), torch.tensor([[24, 12]]), torch.tensor([2]))
+        >>> particle_filter(trellis, particles=10)[0].states.tolist()
+        [[[1, 0, 1]]]
+    """
+    automata, wiring, levels = trellis.automata, trellis.automata.wiring, trellis.log_emit.shape[-1]
+    leaving, entering, step = wiring.arcs_to_sources, wiring.junctions_to_states.reversed, TrellisStep(trellis)
+    item = torch.arange(wiring.size, device=trellis.lengths.device).unsqueeze(-1)
+    itself = torch.arange(particles, device=item.device)
+    log_init = step.chain()[0]
+    total, start = log_init.logsumexp(-1), _systematic(log_init, particles)
+    state, level = item * wiring.num_states + start // levels, start % levels
+    log_weight, history = log_init.new_zeros(state.shape), []
+    for t, active in enumerate(trellis.active.unsqueeze(-1).unbind(1)):
+        # Every particle tries every arc, and the next generation is drawn from all these.
+        places, exists = leaving.into(state)
+        arcs = leaving.name.take(places)
+        heard = step.emit[t].take(wiring.symbol.take(arcs) * levels + level.unsqueeze(-1))
+        scores = step.arc_weights(arcs, t) + heard + log_weight.unsqueeze(-1)
+        scores = scores.where(exists, -torch.inf).flatten(-2)
+        total = total + (scores.logsumexp(-1) - math.log(particles)).where(active.squeeze(-1), 0)
+        chosen = _systematic(scores, particles)
+        parent, arc = (chosen // arcs.shape[-1]).where(active, itself), arcs.flatten(-2).gather(-1, chosen)
+        history.append((parent, arc, state, level))
+
+        walk = step.walk[t][item, level.gather(-1, parent)]
+        places, exists = entering.into(wiring.target.take(arc))
+        silent = automata.log_steps.take(entering.name.take(places)).where(exists, -torch.inf)
+        entered = entering.source.take(places.gather(-1, _systematic(silent, 1))).squeeze(-1)
+        state, level = entered.where(active, state), _systematic(walk, 1).squeeze(-1).where(active, level)
+        log_weight = (silent.logsumexp(-1) + walk.logsumexp(-1)).where(active, log_weight)
+
+    particle = draw_index(log_weight.unsqueeze(1).expand(-1, samples, -1))
+    path = [(particle, state.gather(-1, particle), level.gather(-1, particle))]
+    for parent, arc, state, level in reversed(history):
+        taken, particle = arc.gather(-1, particle), parent.gather(-1, particle)
+        path.append((taken, state.gather(-1, particle), level.gather(-1, particle)))
+    arcs, states, visited = (torch.stack(column[::-1], -1).transpose(0, 1) for column in zip(*path, strict=True))
+    return step.path(arcs[..., :-1], states, visited), total + log_weight.logsumexp(-1) - math.log(particles)
+
+
+def _systematic(scores: Tensor, count: int) -> Tensor:
+    """[..., count]: evenly spread draws from the softmax of `scores` [..., K]."""
+    cumulative = shares(scores.clone(), -1).cumsum(-1)
+    points = (torch.arange(1, count + 1, device=scores.device) - torch.rand_like(scores[..., :1])) / count
+    return torch.searchsorted(cumulative.contiguous(), (points * cumulative[..., -1:]).contiguous())

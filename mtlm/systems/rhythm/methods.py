@@ -1,0 +1,29 @@
+"""The rhythm system's own inference method."""
+
+from dataclasses import dataclass
+
+from mtlm.errors import InputError
+from mtlm.systems import Gibbs
+
+
+@dataclass(frozen=True)
+class Particles(Gibbs):
+    """The paper's fall-back from exact inference: a particle filter in place of the forward pass.
+
+    A pattern model runs it in each Gibbs sweep. Any other model runs it once, and its best path is the reading.
+
+    Args:
+        particles: the size of each generation.
+
+    Example:
+        >>> Particles(sweeps=5, particles=200).name
+        'particles'
+    """
+
+    name = "particles"
+    particles: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.particles < 1:
+            raise InputError(f"particles must be at least 1, not {self.particles}")
