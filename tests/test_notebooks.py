@@ -9,7 +9,7 @@ from mtlm.systems import SYSTEMS
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
-@pytest.mark.parametrize("name", [*SYSTEMS, "kernels"])
+@pytest.mark.parametrize("name", sorted({*SYSTEMS, "kernels", *(file.stem for file in NOTEBOOKS.glob("*.ipynb"))}))
 def test_a_notebook_runs_and_shows_its_results(name, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", as_version=4)
