@@ -34,6 +34,7 @@ def minimise_in_box(
     upper: float = 1.0,
     guide: Callable[[Tensor], Tensor] = torch.clone,
     period: int = 10,
+    batch_dims: int = 0,
 ) -> Tensor:
     """The minimum over `0 <= x <= upper`, after a fixed number of steps. Nothing is read back from the device.
 
@@ -45,9 +46,15 @@ def minimise_in_box(
         upper: the upper bound, which may be infinite.
         guide: from the current point, a new tensor that is large where the solution is expected to be.
         period: the steps between renewals of the objective and the step sizes. They come sooner at first.
+        batch_dims: how many leading dimensions count separate problems, whose steps then do not depend on each other.
+
+    Example:
+        >>> target = torch.tensor([-1.0, 0.5, 2.0])
+        >>> minimise_in_box(Quadratic(lambda x: x - target, torch.clone), torch.ones(3), 5)
+        tensor([0.0000, 0.5000, 1.0000])
     """
     point = ahead = start
-    streak = start.new_zeros(())
+    streak, own = start.new_zeros(()), tuple(range(batch_dims, start.dim()))
     for iteration in range(iterations):
         renewing = iteration % period == 0 or iteration in (2, 5)
         if renewing:
@@ -56,7 +63,7 @@ def minimise_in_box(
         gradient = objective.gradient(ahead)
         moved = torch.addcmul(ahead, gradient, step, value=-1).clamp_(0, upper)
         if renewing:  # Momentum that carries the point uphill is dropped.
-            streak = streak * ((gradient * (moved - point)).sum() <= 0)
+            streak = streak * ((gradient * (moved - point)).sum(own, keepdim=True) <= 0)
         ahead = torch.lerp(point, moved, 1 + streak / (streak + 3))
         point, streak = moved, streak + 1
     return point

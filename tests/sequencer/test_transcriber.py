@@ -11,7 +11,7 @@ from mtlm.io import write_audio
 from mtlm.metrics.notes import note_scores
 from mtlm.music import Audio, Notes
 from mtlm.observation.sequencer import Library, Sound, play
-from mtlm.systems.sequencer import PosteriorMode, SequencerTranscriber, mode, pursuit, transcriber
+from mtlm.systems.sequencer import PosteriorMode, SequencerTranscriber, mode, residual, shelf
 from tests.sequencer.mixes import RATE, noisy, recording, small_library, tune
 
 
@@ -61,8 +61,8 @@ def test_another_instrument_is_read_from_the_spectrogram(model, library):
 
 def test_notes_cross_the_edges_of_blocks(model, library, monkeypatch):
     monkeypatch.setattr(mode, "_BLOCK", 15)
-    monkeypatch.setattr(pursuit, "_SCAN_CELLS", 56)
-    monkeypatch.setattr(pursuit, "_BATCH_ROWS", 100)
+    monkeypatch.setattr(residual, "_SCAN_CELLS", 56)
+    monkeypatch.setattr(residual, "_CALL_ROWS", 100)
     assert note_f(model.transcribe(recording(), library=library), tune()) == 1
 
 
@@ -92,8 +92,8 @@ def test_mixed_files_work_together_and_are_read_once(model, library, tmp_path, m
     for sound, name, rate in zip(library.sounds, names, (22050, 8000, 96000, 44100, 16000), strict=True):
         samples = torch.cat([torch.zeros(sound.pitch * 40), sound.samples[: RATE - sound.pitch * 50]])
         write_audio(resample(Audio(samples, RATE), rate), tmp_path / name)
-    reads, read = [], transcriber.read_library
-    monkeypatch.setattr(transcriber, "read_library", lambda folder: reads.append(folder) or read(folder))
+    reads, read = [], shelf.read_library
+    monkeypatch.setattr(shelf, "read_library", lambda folder: reads.append(folder) or read(folder))
     result = model.transcribe(resample(recording(), 48000), library=tmp_path)
     assert note_f(result, tune()) == 1 and result.diagnostics["waveform_fit"]
     assert model.resynthesise(result, str(tmp_path)).sample_rate == 48000 and len(reads) == 1

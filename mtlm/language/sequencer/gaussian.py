@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from mtlm.errors import InputError
+from mtlm.inference.ragged import inside
 
 
 class PooledGaussian(Distribution):
@@ -76,14 +77,14 @@ class PooledGaussian(Distribution):
             draws[..., time, 1:] += self.carry[1:] * draws[..., time - 1, :-1]
         return draws
 
-    def add_gradient(self, total: Tensor, value: Tensor) -> Tensor:
-        """Add the gradient of `-log_prob` at `value` to `total`, in place. Both are [..., T, N]."""
+    def add_gradient(self, total: Tensor, value: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Add the gradient of `-log_prob` at `value` to `total` [..., T, N] in place, for rows within `lengths`."""
         surprise = self._surprise(value, -self.carry).sub_(self.drift)
-        return self._add_pull(total, value, surprise, -self.carry, self.basis, self.coupling)
+        return self._add_pull(total, value, _within(surprise, lengths), -self.carry, self.basis, self.coupling)
 
-    def add_bound(self, total: Tensor, value: Tensor) -> Tensor:
-        """Add a bound on `|H| value` to `total`, in place, where `H` is the Hessian of `-log_prob`."""
-        surprise = self._surprise(value, self.carry)
+    def add_bound(self, total: Tensor, value: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Likewise add a bound on `|H| value`, where `H` is the Hessian of `-log_prob`."""
+        surprise = _within(self._surprise(value, self.carry), lengths)
         return self._add_pull(total, value, surprise, self.carry, self.basis.abs(), self.coupling.abs())
 
     @staticmethod
@@ -109,3 +110,9 @@ class PooledGaussian(Distribution):
     def _check_proper(self) -> None:
         if not self.precision.is_meta and not (self.precision > 0).all():
             raise InputError("a prior with every piece switched off is flat, and has no density or samples")
+
+
+def _within(surprise: Tensor, lengths: Tensor | None) -> Tensor:
+    return (
+        surprise if lengths is None else surprise.mul_(inside(lengths - 1, surprise.shape[-2])[..., None].to(surprise))
+    )

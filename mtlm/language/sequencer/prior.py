@@ -1,14 +1,15 @@
 """The pooled prior: its parameters, its four pieces, and their maximum-likelihood fit."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mtlm.errors import InputError
+from mtlm.language.base import LanguageModel, frozen, upgrades
 from mtlm.language.sequencer.gaussian import PooledGaussian
-from mtlm.saveable import Saveable
 
 
 class _Layout(NamedTuple):
@@ -28,7 +29,7 @@ class _Layout(NamedTuple):
     largest: Tensor
 
 
-class PooledPrior(Saveable, kind="pooled_prior"):
+class PooledPrior(LanguageModel, kind="pooled_prior"):
     """Four Gaussian pieces of knowledge about activations, multiplied together.
 
     Args:
@@ -45,6 +46,16 @@ class PooledPrior(Saveable, kind="pooled_prior"):
         eta1, eta2, epsilon: the similarity piece has the covariance `eta1 (top I - Psi) + eta2 11' + epsilon I`,
             where `top` is the largest eigenvalue of `Psi`. So it is positive definite for all allowed values.
         rank: how many eigenvectors of `Psi` to keep, or None for all.
+
+    Attributes:
+        moves: the parameters, one for each number above and 0 at first. Each multiplies its number by its exponential,
+            but for `drift`, to which it adds hundredths. `values()` gives the outcome.
+
+    Example:
+        >>> prior, spectra, lengths = PooledPrior(), torch.rand(7, 5), torch.tensor([3, 4])
+        >>> activations = prior.sample(10, spectra, lengths, batch=(2,))
+        >>> activations.shape, prior.log_prob(activations, spectra, lengths).shape
+        (torch.Size([2, 10, 7]), torch.Size([2]))
     """
 
     def __init__(
@@ -67,7 +78,7 @@ class PooledPrior(Saveable, kind="pooled_prior"):
         self.sparsity, self.continuation, self.position, self.similarity = sparsity, continuation, position, similarity
         self.zeta, self.spread, self.gamma, self.attack, self.drift = zeta, spread, gamma, attack, drift
         self.eta1, self.eta2, self.epsilon, self.rank = eta1, eta2, epsilon, rank
-        for name, value in self._values().items():
+        for name, value in self._numbers().items():
             if not math.isfinite(value):
                 raise InputError(f"the prior's {name} must be finite, not {value}")
             if name in ("zeta", "spread", "attack", "epsilon") and value <= 0:
@@ -76,6 +87,26 @@ class PooledPrior(Saveable, kind="pooled_prior"):
                 raise InputError(f"the prior's {name} must not be negative, but is {value}")
         if rank is not None and rank < 1:
             raise InputError(f"the prior's rank must be at least 1, not {rank}")
+        self.moves = nn.ParameterDict({name: frozen(torch.zeros(())) for name in self._numbers()})
+        upgrades(self, _without_moves)
+
+    def values(self) -> dict[str, Tensor]:
+        """The numbers as they are after any training, by the names of the arguments."""
+        return _moved(self._numbers(), {name: move.double() for name, move in self.moves.items()})
+
+    def log_prob(self, activations: Tensor, spectra: Tensor | None = None, lengths: Tensor | None = None) -> Tensor:
+        """The log density [...] of `activations` [..., T, N], for the library that `over` describes.
+
+        With no library, the N frames are those of one sound, and none resembles another.
+        """
+        frames, size = activations.shape[-2:]
+        return self.over(*self._library(spectra, lengths, size), frames).log_prob(activations)
+
+    def sample(
+        self, frames: int, spectra: Tensor | None = None, lengths: Tensor | None = None, batch: Sequence[int] = ()
+    ) -> Tensor:
+        """Activations [*batch, frames, N]. With no library, they are those of one sound of as many frames."""
+        return self.over(*self._library(spectra, lengths, frames), frames).sample(batch)
 
     def over(self, spectra: Tensor, lengths: Tensor, frames: int) -> PooledGaussian:
         """The distribution of activations [frames, N], on the device and in the dtype of `spectra`.
@@ -86,7 +117,7 @@ class PooledPrior(Saveable, kind="pooled_prior"):
             frames: the number of time frames.
         """
         layout = self._layout(spectra, lengths)
-        values = {name: layout.place.new_tensor(value) for name, value in self._values().items()}
+        values = {name: value.to(layout.place) for name, value in self.values().items()}
         return self._pool(values, layout, frames, spectra.dtype)
 
     def fit(self, activations: Tensor, spectra: Tensor, lengths: Tensor, iterations: int = 60) -> "PooledPrior":
@@ -97,15 +128,14 @@ class PooledPrior(Saveable, kind="pooled_prior"):
         if activations.shape[-2] < 2 or not activations.any():
             raise InputError("the prior cannot be fitted to silence or to a single time frame")
         layout, activations = self._layout(spectra, lengths), activations.double()
-        # The drift is free, in units that suit its size. The others are positive and move by factors.
-        start = {name: max(value, 1e-9) for name, value in self._values().items()}
+        start = {name: value.item() for name, value in self.values().items()}
+        # A number at 0 could not move by a factor.
+        start = {name: value if name == "drift" else max(value, 1e-9) for name, value in start.items()}
         free = activations.new_zeros(len(start), requires_grad=True)
         optimiser = torch.optim.LBFGS([free], max_iter=iterations, line_search_fn="strong_wolfe")
 
         def values() -> dict[str, Tensor]:
-            moves = dict(zip(start, free.clamp(-20, 20), strict=True))
-            drift = self.drift + 0.01 * moves["drift"]
-            return {name: start[name] * move.exp() for name, move in moves.items()} | {"drift": drift}
+            return _moved(start, dict(zip(start, free, strict=True)))
 
         def loss() -> Tensor:
             optimiser.zero_grad()
@@ -117,9 +147,14 @@ class PooledPrior(Saveable, kind="pooled_prior"):
         optimiser.step(loss)
         config = self.config()
         config.update({name: value.item() for name, value in values().items()})
-        return PooledPrior(**config)
+        return type(self)(**config).to(self.moves["zeta"].device)
 
-    def _values(self) -> dict[str, float]:
+    def _library(self, spectra: Tensor | None, lengths: Tensor | None, size: int) -> tuple[Tensor, Tensor]:
+        if spectra is None:
+            spectra = torch.eye(size, dtype=self.moves["zeta"].dtype, device=self.moves["zeta"].device)
+        return spectra, torch.tensor([len(spectra)], device=spectra.device) if lengths is None else lengths
+
+    def _numbers(self) -> dict[str, float]:
         names = ("zeta", "spread", "gamma", "attack", "drift", "eta1", "eta2", "epsilon")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
@@ -153,3 +188,17 @@ class PooledPrior(Saveable, kind="pooled_prior"):
         first_precision = values["zeta"] if self.sparsity else place.new_ones(())
         parts = (first_precision, share * ~starts, share * values["drift"], precision, basis, coupling)
         return PooledGaussian(frames, *(part.to(dtype) for part in parts))
+
+
+def _moved(numbers: dict[str, float], moves: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The drift is free, in units that suit its size. The others keep their sign, and move by bounded factors."""
+    bounded = {name: moves[name].clamp(-20, 20) for name in numbers}
+    return {
+        name: numbers[name] + 0.01 * move if name == "drift" else numbers[name] * move.exp()
+        for name, move in bounded.items()
+    }
+
+
+def _without_moves(prior: PooledPrior, state: dict[str, Tensor]) -> None:
+    if not state:
+        state.update({f"moves.{name}": torch.zeros(()) for name in prior.moves})

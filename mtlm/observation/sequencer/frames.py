@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mtlm.errors import InputError
+from mtlm.inference.ragged import inside
 
 
 class FrameMixture(nn.Module):
@@ -19,6 +20,11 @@ class FrameMixture(nn.Module):
         compression: Y and F are magnitudes to this power. Under 1, a partial that is louder in the recording than
             in the library counts for less. The paper has 1.
         shape, rate: the Gamma prior of the precision `omega`.
+
+    Example:
+        >>> noise, mixed, precision = FrameMixture(), torch.rand(2, 5, 8), torch.full((5, 8), 100.0)
+        >>> noise.log_likelihood(noise.sample(mixed, precision), mixed, precision).shape
+        torch.Size([2])
     """
 
     def __init__(self, exponent: float = 1.0, compression: float = 0.7, shape: float = 1.0, rate: float = 1e-3) -> None:
@@ -31,15 +37,22 @@ class FrameMixture(nn.Module):
             raise InputError(f"the noise's shape must be at least 1 and its rate positive, not {shape} and {rate}")
         self.exponent, self.compression, self.shape, self.rate = exponent, compression, shape, rate
 
-    def weights(self, spectrogram: Tensor, floor: Tensor) -> Tensor:
-        """Relative precisions [T, B], given the steady background `floor` [B]."""
-        nearby = nn.functional.max_pool1d(spectrogram.T, 3, 1, 1).T
-        level = (spectrogram + nearby) / 2 + 2 * floor + 0.05 * spectrogram.square().mean().sqrt() + 1e-9
-        return (level / level.mean()) ** -self.exponent
+    def weights(self, spectrogram: Tensor, floor: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Relative precisions [..., T, B], given the steady background `floor` [..., B]; 0 past `lengths` [...]."""
+        frames, bands = spectrogram.shape[-2:]
+        real = spectrogram.new_ones(frames, 1) if lengths is None else inside(lengths, frames)[..., None]
 
-    def precision(self, error: Tensor, weights: Tensor) -> Tensor:
-        """The posterior mode of `omega`, given the errors `Y - A F` [T, B]."""
-        return (self.shape - 1 + error.numel() / 2) / (self.rate + (weights * error.square()).sum() / 2)
+        def mean(values: Tensor) -> Tensor:
+            return (values * real).sum((-2, -1), keepdim=True) / (bands * real.sum(-2, keepdim=True))
+
+        nearby = nn.functional.max_pool1d((spectrogram * real).mT, 3, 1, 1).mT
+        level = (spectrogram + nearby) / 2 + 2 * floor.unsqueeze(-2) + 0.05 * mean(spectrogram.square()).sqrt() + 1e-9
+        return (level / mean(level)) ** -self.exponent * real
+
+    def precision(self, error: Tensor, weights: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """The posterior mode [...] of `omega`, given the errors `Y - A F` [..., T, B] and their `weights`."""
+        count = error.shape[-1] * (error.shape[-2] if lengths is None else lengths.to(error.dtype))
+        return (self.shape - 1 + count / 2) / (self.rate + (weights * error.square()).sum((-2, -1)) / 2)
 
     def log_likelihood(self, spectrogram: Tensor, mixed: Tensor, precision: Tensor) -> Tensor:
         """The log density [...] of `Y` [..., T, B] given `A F`, where `precision` is `omega * weights`."""

@@ -28,6 +28,8 @@ CELL = 256
 _TAPS = 256
 _PROBE = 2048
 _SCAN = 16384
+_SCAN_PAIRS = 256
+"""The pairs of a block and a sound that are matched at a time, which bounds the memory."""
 
 
 class Waveforms:
@@ -63,7 +65,7 @@ class Waveforms:
         self.releases = torch.stack([*fades, torch.exp(-age / 14) * (1 - age / RELEASE)])
 
     def flatten(self, samples: Tensor) -> Tensor:
-        """A recording [n] through the filter that the sounds went through."""
+        """Recordings [..., n] through the filter that the sounds went through."""
         return _filtered(samples, self._kernels[0])
 
     def placed(self, sound: Tensor, position: Tensor, span: int) -> tuple[Tensor, Tensor]:
@@ -112,21 +114,25 @@ class Waveforms:
         return (_power(excerpts, 2 * CELL).mean(1) * self._bands[sound]).sum(1)
 
     def noise_map(self, signal: Tensor, *, broad: bool = False) -> Tensor:
-        """`noise` for every sound and each cell of `signal` [n] but the last 12: [S, n / CELL - 12].
+        """`noise` for every sound and each cell of `signal` [B, n] but the last 12: [B, S, n / CELL - 12].
 
         With `broad`, partials are smoothed away, so that a note that is still in the signal does not hide itself.
         """
-        power = avg_pool1d(_power(pad(signal, (CELL, 0)), 2 * CELL).T, 12, 1)[:, :-1]
+        power = avg_pool1d(_power(pad(signal, (CELL, 0)), 2 * CELL).mT, 12, 1)[..., :-1]
         if broad:
-            power = avg_pool1d((power.T + 1e-20).log(), 13, 1, 6, count_include_pad=False).exp().T
+            power = avg_pool1d((power.mT + 1e-20).log(), 13, 1, 6, count_include_pad=False).exp().mT
         return self._bands @ power
 
     def scan(self, signal: Tensor) -> Tensor:
-        """The best match [S, n / CELL] of each sound's start, at unit norm, within each cell of `signal` [n]."""
+        """The best match [B, S, n / CELL] of each sound's start, at unit norm, within each cell of `signal` [B, n]."""
         step = _SCAN - _PROBE
-        blocks = rfft(pad(signal, (0, _SCAN)).unfold(0, _SCAN, step))
-        matches = [irfft(block * self._probes)[:, :step].unflatten(1, (-1, CELL)).amax(2) for block in blocks]
-        return torch.cat(matches, 1)[:, : len(signal) // CELL]
+        blocks = rfft(pad(signal, (0, _SCAN)).unfold(1, _SCAN, step)).flatten(0, 1)[:, None]
+        matches = [
+            irfft(some * self._probes)[..., :step].unflatten(2, (-1, CELL)).amax(3)
+            for some in blocks.split(max(1, _SCAN_PAIRS // len(self._probes)))
+        ]
+        by_cell = torch.cat(matches).unflatten(0, (len(signal), -1)).transpose(1, 2).flatten(2)
+        return by_cell[..., : signal.shape[1] // CELL]
 
     def _heads(self, table: Tensor, sound: Tensor, span: int) -> Tensor:
         row = torch.arange(span, device=sound.device)
@@ -157,7 +163,7 @@ def _flattening(heads: Tensor) -> Tensor:
 def _filtered(signal: Tensor, kernel: Tensor, size: int = 8192) -> Tensor:
     """Overlap-save convolution with a kernel that is centred on its middle tap."""
     step = size - _TAPS
-    blocks = pad(signal, (_TAPS // 2, size)).unfold(0, size, step)
+    blocks = pad(signal, (_TAPS // 2, size)).unfold(-1, size, step)
     response = rfft(kernel, size)
-    filtered = [irfft(rfft(some) * response)[:, _TAPS:].flatten() for some in blocks.split(64)]
-    return torch.cat(filtered)[: len(signal)]
+    filtered = [irfft(rfft(some) * response)[..., _TAPS:].flatten(-2) for some in blocks.split(64, -2)]
+    return torch.cat(filtered, -1)[..., : signal.shape[-1]]

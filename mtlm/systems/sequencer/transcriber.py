@@ -1,54 +1,64 @@
 """The sequencer's transcriber: the pooled prior joined to a mix of library frames."""
 
 import os
-from pathlib import Path
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mtlm.errors import InputError
-from mtlm.features.audio import resample
-from mtlm.io import as_audio, load_model
-from mtlm.io.library import read_library, sound_files
+from mtlm.inference.ragged import inside, map_tensors
+from mtlm.io import as_audio
+from mtlm.io.models import as_model
 from mtlm.language.sequencer import PooledPrior
-from mtlm.music import Audio, Notes, Transcription
-from mtlm.observation.sequencer import FrameMixture, Library, play
+from mtlm.music import Audio, Transcription
+from mtlm.observation.sequencer import FrameMixture, play
 from mtlm.systems import Method, Transcriber
-from mtlm.systems.sequencer.dictionary import RATE, Dictionary
-from mtlm.systems.sequencer.events import Events, end_at_repeats, read_events
+from mtlm.systems.sequencer.dictionary import Dictionary
+from mtlm.systems.sequencer.events import SoundEvents, end_at_repeats, read_events
+from mtlm.systems.sequencer.evidence import Recording, SequencerEvidence, by_library, gather_evidence, prepare
 from mtlm.systems.sequencer.methods import PosteriorMode, Pursuit
-from mtlm.systems.sequencer.mode import solve_blocks
-from mtlm.systems.sequencer.pursuit import pursue
+from mtlm.systems.sequencer.mode import Blocks, block_rows, solve_blocks
+from mtlm.systems.sequencer.posterior import SequencerPosterior, SequencerReading
+from mtlm.systems.sequencer.pursuit import fit_waveforms
+from mtlm.systems.sequencer.shelf import LibrarySource, Shelf
+from mtlm.systems.sequencer.writing import write_events
 
-LibrarySource = Library | str | os.PathLike[str]
-
-_SEED_THRESHOLD = 0.25
+_ACTIVATION_COPIES, _SAMPLE_COPIES, _SCAN_VALUES = 10, 8, 5e4
+"""What a piece holds at the peak: copies of one block's activations, of its samples, and values for each sound."""
 
 
 class SequencerTranscriber(Transcriber):
     """Explains a recording as sounds from a library, given as `transcribe(recording, library=...)`.
 
-    The library is a folder or a `Library`. The one last used stays prepared until its files change.
+    The library is a folder or a `Library`; a batch takes one for all, or a list. The one last used stays prepared until
+    its files change.
 
     Args:
         language: the prior over activations, or the path of a saved one.
         observation: the noise around the mix of library frames.
+
+    Example:
+        >>> from mtlm.observation.sequencer import fm_library
+        >>> library, model = fm_library([60, 67], 22050), SequencerTranscriber()
+        >>> recordings = [Audio(sound.samples[:9000], 22050) for sound in library.sounds]
+        >>> posterior = model(model.observe(recordings, library=library))
+        >>> [result.notes.pitch.tolist() for result in model.write(posterior)]
+        [[60], [67]]
     """
 
     system = "sequencer"
+    draws = False
     _like: Tensor
 
     def __init__(
         self, language: PooledPrior | str | os.PathLike[str] | None = None, observation: FrameMixture | None = None
     ) -> None:
         super().__init__()
-        if isinstance(language, str | os.PathLike):
-            language = load_model(language, expected=PooledPrior)
-        self.language = PooledPrior() if language is None else language
+        self.language = PooledPrior() if language is None else as_model(language, PooledPrior)
         self.observation = FrameMixture() if observation is None else observation
         self.register_buffer("_like", torch.zeros((), dtype=torch.float32), persistent=False)
-        self._prepared: tuple[object, Dictionary] | None = None
+        self._shelf = Shelf()
 
     def methods(self) -> tuple[Method, ...]:
         return Pursuit(), PosteriorMode()
@@ -72,73 +82,65 @@ class SequencerTranscriber(Transcriber):
 
         The columns are the frames of the library's sounds, in its order; the rows span the recording evenly.
         """
-        samples, _ = self._prepare(as_audio(source, sample_rate))
-        blocks = solve_blocks(samples, self._dictionary(library), self.language, self.observation, iterations, False)
-        activations = torch.cat([block.activations for block in blocks])
+        evidence = gather_evidence([self._read(source, library=library, sample_rate=sample_rate)])
+        blocks = self._blocks(evidence, [0], iterations, progress=False)
+        activations = torch.cat([block.activations[0][block.frames[0] >= 0] for block in blocks])
         return activations / activations.max().clamp(min=1e-12)
 
-    def _transcribe(
-        self,
-        source: Any,
-        inference: PosteriorMode,
-        progress: bool,
-        *,
-        library: LibrarySource | None = None,
-        sample_rate: int | None = None,
-    ) -> Transcription:
-        dictionary, audio = self._dictionary(library), as_audio(source, sample_rate)
-        samples, level = self._prepare(audio)
-        blocks = solve_blocks(samples, dictionary, self.language, self.observation, inference.iterations, progress)
-        candidates, fitted = read_events(blocks, dictionary), None
-        events, threshold = end_at_repeats(candidates.above(inference.threshold)), inference.threshold
-        if isinstance(inference, Pursuit):
-            fitted = pursue(samples, candidates.above(_SEED_THRESHOLD), dictionary, inference, progress)
-            if fitted is not None:
-                events, threshold = fitted.above(inference.evidence), inference.evidence
-        notes, gain = _notes(events, threshold, dictionary, audio.duration_s)
-        facts = {"gain": gain * level, "duration_s": audio.duration_s, "waveform_fit": float(fitted is not None)}
-        return Transcription(notes, diagnostics=facts)
+    def _read(self, source: Any, *, library: LibrarySource | None = None, sample_rate: int | None = None) -> Recording:
+        dictionary = self._dictionary(library)
+        return prepare(as_audio(source, sample_rate), dictionary)
 
-    def _prepare(self, audio: Audio) -> tuple[Tensor, float]:
-        """The samples at the analysis rate with no offset and a peak near 1, and what they were divided by."""
-        level = float(audio.samples.abs().max()) or 1.0
-        samples = (audio.samples / level).to(self._like)
-        return resample(Audio(samples.sub_(samples.mean()), audio.sample_rate), RATE).samples, level
+    def _observe(self, signals: list[Recording], progress: bool) -> SequencerEvidence:
+        return gather_evidence(signals)
+
+    @torch.no_grad()
+    def _infer(self, evidence: SequencerEvidence, inference: PosteriorMode, progress: bool) -> SequencerPosterior:
+        found, fitted = [], torch.zeros_like(evidence.lengths, dtype=torch.bool)
+        for places in by_library(evidence.dictionaries).values():
+            events, fitted[places] = self._search(evidence, places, inference, progress)
+            found.append(events._replace(piece=events.piece.new_tensor(places)[events.piece]))
+        return SequencerPosterior(evidence, map_tensors(lambda *columns: torch.cat(columns), *found), fitted)
+
+    def _write(self, posterior: SequencerPosterior, reading: SequencerReading) -> list[Transcription]:
+        return write_events(posterior, reading)
+
+    def _footprint(self, signal: Recording, inference: Method) -> float:
+        samples, dictionary = signal.samples, signal.dictionary
+        frames, sounds = dictionary.analyse.frames(samples), len(dictionary.lengths)
+        values = _ACTIVATION_COPIES * block_rows(frames) * len(dictionary.spectra) + _SAMPLE_COPIES * len(samples)
+        return samples.element_size() * (values + sounds * (_SCAN_VALUES + _SAMPLE_COPIES * frames))
+
+    def _kin(self, signal: Recording) -> Hashable:
+        return signal.dictionary
+
+    def _search(
+        self, evidence: SequencerEvidence, places: list[int], method: PosteriorMode, progress: bool
+    ) -> tuple[SoundEvents, Tensor]:
+        """The events of pieces that share a library, with confidences as strengths, and which pieces were fitted."""
+        dictionary, frames = evidence.dictionaries[places[0]], evidence.lengths[places] - 1
+        candidates = read_events(self._blocks(evidence, places, method.iterations, progress), frames, dictionary)
+        events = _graded(end_at_repeats(candidates.above(method.threshold)), method.threshold, dictionary)
+        if not isinstance(method, Pursuit):
+            return events, torch.zeros_like(frames, dtype=torch.bool)
+        lengths = evidence.sample_lengths[places]
+        samples = evidence.samples[places].masked_fill_(~inside(lengths, evidence.samples.shape[1]), 0)
+        plays, fitted = fit_waveforms(samples, lengths, candidates, dictionary, method, progress)
+        both = events.where(~fitted[events.piece]), _graded(plays, method.evidence, dictionary)
+        return map_tensors(lambda *columns: torch.cat(columns), *both), fitted
+
+    def _blocks(
+        self, evidence: SequencerEvidence, places: list[int], iterations: int, progress: bool
+    ) -> Iterator[Blocks]:
+        dictionary = evidence.dictionaries[places[0]]
+        heard = evidence.spectrogram[places, :, : dictionary.spectra.shape[1]], evidence.lengths[places]
+        return solve_blocks(*heard, dictionary, self.language, self.observation, iterations, progress)
 
     def _dictionary(self, library: LibrarySource | None) -> Dictionary:
-        if not isinstance(library, Library | str | os.PathLike):
-            raise InputError("the sequencer needs its sounds: pass a folder or a Library as library")
-        sounds = library if isinstance(library, Library) else [_stamp(file) for file in sound_files(library)]
-        key = (sounds, self._like.device, self._like.dtype, self.observation.compression)
-        if self._prepared is None or self._prepared[0] != key:
-            self._prepared = None  # The old one goes before the new one is made.
-            library = library if isinstance(library, Library) else read_library(library)
-            self._prepared = key, Dictionary(library, self._like, self.observation.compression)
-        return self._prepared[1]
+        return self._shelf.get(library, self._like, self.observation.compression)
 
 
-def _stamp(file: Path) -> tuple[Path, int, int] | None:
-    """What changes when a file does. One that cannot be reached is left for the reader to report."""
-    try:
-        status = file.stat()
-    except OSError:
-        return None
-    return file.resolve(), status.st_size, status.st_mtime_ns
-
-
-def _notes(events: Events, threshold: float, dictionary: Dictionary, duration_s: float) -> tuple[Notes, float]:
-    """The events as notes, and the factor on a library file that velocity 127 stands for."""
-    sounds = [dictionary.library.sounds[index] for index in events.sound.tolist()]
+def _graded(events: SoundEvents, threshold: float, dictionary: Dictionary) -> SoundEvents:
+    """The events with volumes as factors on the library's files, and strengths from 0.5 at `threshold` up to 1."""
     volume = events.volume / dictionary.levels[events.sound]
-    gain = float(volume.max()) if sounds else 1.0
-    onset_s = events.onset_s.clamp(0, duration_s)
-    named = any(sound.name for sound in dictionary.library.sounds)
-    notes = Notes(
-        onset_s,
-        (events.onset_s + events.length_s).clamp(max=duration_s).maximum(onset_s + 0.01),
-        events.sound.new_tensor([sound.pitch for sound in sounds]),
-        confidence=events.strength / (events.strength + threshold),
-        velocity=(127 * (volume / gain).sqrt()).round().clamp(1, 127).long(),
-        sound=tuple(sound.name for sound in sounds) if named else None,
-    )
-    return notes.sorted(), gain
+    return events._replace(volume=volume, strength=events.strength / (events.strength + threshold))
