@@ -2,15 +2,16 @@
 
     python experiments/benchmark_frontend.py [device=cuda] [audio=piano.flac] [part=nmf|front|sampler]
 
-Without `audio` the input is 30 s of generated tones. scikit-learn and librosa always run on the CPU.
+Without `audio` the input is `seconds=30` of generated tones. scikit-learn and librosa always run on the CPU.
+torchnmf is left out if it is not installed.
 """
 
 import warnings
 from bisect import bisect_left
+from importlib.util import find_spec
 
 import librosa
 import torch
-import torchnmf
 from sklearn.decomposition import non_negative_factorization
 from timing import best_time, settings
 from torch import Tensor
@@ -27,7 +28,7 @@ from mtlm.systems.multipitch import MaskedNMFTranscriber, MultiplicativeUpdates
 RATE, HOP, BINS, BINS_PER_OCTAVE, RANK = 16000, 160, 926, 120, 85
 
 
-def tones(seconds: int = 30) -> Tensor:
+def tones(seconds: int) -> Tensor:
     time = torch.arange(2 * RATE) / RATE
     harmonic = torch.arange(1, 6)[:, None]
     samples = 1e-3 * torch.randn((seconds + 2) * RATE)
@@ -52,7 +53,9 @@ def compare_nmf(data: Tensor, iterations: int, repeats: int) -> None:
         return tuple(map(torch.from_numpy, found[:2]))
 
     def torch_nmf() -> tuple[Tensor, ...]:
-        model = torchnmf.nmf.NMF(W=bases, H=activations.T).to(data.device)
+        from torchnmf.nmf import NMF
+
+        model = NMF(W=bases, H=activations.T).to(data.device)
         model.fit(data.T, beta=1, tol=-torch.inf, max_iter=iterations)
         return model.W.detach(), model.H.detach().T
 
@@ -67,7 +70,8 @@ def compare_nmf(data: Tensor, iterations: int, repeats: int) -> None:
 
     print(f"KL-NMF of {list(data.shape)} at rank {RANK}, {iterations} iterations")
     seconds, reached = {}, {}
-    for name, solve in {"ours": ours, "scikit-learn": scikit_learn, "torchnmf": torch_nmf}.items():
+    solvers = {"ours": ours, "scikit-learn": scikit_learn} | ({"torchnmf": torch_nmf} if find_spec("torchnmf") else {})
+    for name, solve in solvers.items():
         reached[name] = divergence(solve())
         seconds[name] = best_time(solve, data.device, repeats)
     count = bisect_left(range(iterations), True, key=lambda n: divergence(accelerated(n)) <= reached["scikit-learn"])
@@ -94,21 +98,22 @@ def compare_front_end(samples: Tensor, transform: VariableQ, repeats: int) -> No
     print(f"  ours {ours:.2f} s, librosa {theirs:.2f} s, {theirs / ours:.1f} times ours")
 
 
-def time_sampler(audio: Audio) -> None:
+def time_sampler(audio: Audio, sweeps: int) -> None:
     """The joint model from samples to notes and chords, after a short run that does the imports."""
     model, results = MaskedNMFTranscriber().to(audio.samples.device), []
     model.transcribe(Audio(audio.samples[:RATE], RATE), Gibbs(sweeps=1))
-    for name, method in (("multiplicative updates", MultiplicativeUpdates()), ("Gibbs sampling", None)):
+    for name, method in (("multiplicative updates", MultiplicativeUpdates()), ("Gibbs sampling", Gibbs(sweeps))):
         seconds = best_time(lambda method=method: results.append(model.transcribe(audio, method)), model.device, 1)
         print(f"Joint model, {name}: {seconds:.1f} s, {seconds / audio.duration_s:.2f} of the clip's length")
-    print(f"  the likelihood levelled off after {results[-1].diagnostics['sweeps']} sweeps")
+    print(f"  sampling stopped after {results[-1].diagnostics['sweeps']} sweeps")
 
 
 if __name__ == "__main__":
-    options = settings(audio="", part="all", iterations=100, repeats=2)
+    options = settings(audio="", seconds=30, part="all", iterations=100, sweeps=300, repeats=2)
     warnings.filterwarnings("ignore", module="sklearn")
     torch.manual_seed(0)
-    signal = (resample(read_audio(options.audio), RATE).samples if options.audio else tones()).to(options.device)
+    signal = resample(read_audio(options.audio), RATE).samples if options.audio else tones(options.seconds)
+    signal = signal.to(options.device)
     variable_q = VariableQ(BINS_PER_OCTAVE, BINS, hop_s=HOP / RATE).to(options.device)
     if options.part in ("all", "nmf"):
         spectrogram = variable_q(signal, RATE)
@@ -116,4 +121,4 @@ if __name__ == "__main__":
     if options.part in ("all", "front"):
         compare_front_end(signal, variable_q, options.repeats)
     if options.part in ("all", "sampler"):
-        time_sampler(Audio(signal, RATE))
+        time_sampler(Audio(signal, RATE), options.sweeps)

@@ -1,6 +1,6 @@
 """Time and memory of the sequencer against the recording's length, with 88 sounds of 2.5 s.
 
-    python experiments/benchmark_sequencer.py [seconds=15] [notes_per_second=10] [device=cuda]
+    python experiments/benchmark_sequencer.py [seconds=15] [notes_per_second=10] [sounds=88] [device=cuda]
 
 The recordings are random notes from the FM library at 20 dB SNR. Each time includes reading and preparing the library.
 """
@@ -22,7 +22,10 @@ def measure(seconds, library, folder, given):
     """The time to transcribe a recording of this length."""
     count = round(seconds * given.notes_per_second)
     onset_s = torch.rand(count, dtype=torch.float64) * (seconds - 1)
-    pitch, velocity = torch.randint(21, 109, (count,)), torch.randint(60, 128, (count,))
+    pitch, velocity = (
+        torch.randint(library.sounds[0].pitch, library.sounds[-1].pitch + 1, (count,)),
+        torch.randint(60, 128, (count,)),
+    )
     notes = Notes(onset_s, onset_s + 0.1 + 0.9 * torch.rand(count), pitch, velocity=velocity)
     samples = play(notes, library, duration_s=seconds).samples
     audio = Audio(samples + 0.1 * samples.std() * torch.randn_like(samples), library.sample_rate)
@@ -38,9 +41,9 @@ def measure(seconds, library, folder, given):
 
 
 def main():
-    given = settings(seconds=15.0, notes_per_second=10.0)
+    given = settings(seconds=15.0, notes_per_second=10.0, sounds=88)
     torch.manual_seed(0)
-    library = fm_library(range(21, 109))
+    library = fm_library(range(65 - given.sounds // 2, 65 + (given.sounds + 1) // 2))
     with tempfile.TemporaryDirectory() as folder:
         for sound in library.sounds:
             write_audio(Audio(sound.samples, library.sample_rate), Path(folder) / f"{sound.pitch}.flac")

@@ -1,4 +1,4 @@
-"""Rebuild the shipped chord tables: `python experiments/train_chords.py data=FOLDER`.
+"""Rebuild the shipped chord tables: `python experiments/train_chords.py data=FOLDER [out=FOLDER]`.
 
 FOLDER holds `melodies/` (POP909's melodies and chord labels) and `chords/`, the songs that chords are scored on, which
 are left out here. Each melody gets a random piano accompaniment made from its labels, and `mtlm train chords` learns
@@ -87,7 +87,7 @@ def arrangements(data: Path) -> Iterator[Transcription]:
             yield arrange(melody.notes, spans[song], rng)
 
 
-def rebuild(data: Path) -> None:
+def rebuild(data: Path, out: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         files = []
         for index, piece in enumerate(arrangements(data)):
@@ -99,10 +99,11 @@ def rebuild(data: Path) -> None:
             ("chord_hmm_supervised", "hmm", files[:HMM_SONGS]),
             ("chord_hmm_unsupervised", "unsupervised", files[:HMM_SONGS]),
         ):
-            output = f"{TABLES / name}.safetensors"
+            output = f"{out / name}.safetensors"
             if status := main(["train", "chords", *inputs, "--model", model, "-o", output, "--credit", CREDIT]):
                 raise SystemExit(status)
 
 
 if __name__ == "__main__":
-    rebuild(Path(settings(data=os.environ.get("MTLM_DATA", "../shared/data")).data))
+    given = settings(data=os.environ.get("MTLM_DATA", "../shared/data"), out=str(TABLES))
+    rebuild(Path(given.data), Path(given.out))

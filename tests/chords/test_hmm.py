@@ -75,6 +75,15 @@ def test_fitting_finds_and_names_both_triads(supervised, tmp_path):
     assert majmin(load_model(tmp_path / "hmm.safetensors").label(notes), truth) > 0.85
 
 
+def test_an_untrained_model_learns_each_piece_of_a_batch_apart():
+    pieces = [song(list(range(12)), length_s=1.0)[0], notes_of([]), song([12, 0, 19, 7, 14, 5] * 5)[0]]
+    model = ChordHMM(hop_s=0.2, change=1e-3)
+    majors, silent, both = model.tables_for(pieces).log_on.exp()
+    assert both.topk(3).indices.sort().values.tolist() == [[0, 4, 7], [0, 3, 7]]
+    assert majors[1, 3] < both[1, 3] / 2 and not model.tones.on.any()
+    torch.testing.assert_close(silent, model.tones.probability)
+
+
 @pytest.mark.parametrize("swapped", [0, 1])
 def test_states_are_named_in_any_rotation_and_order(swapped):
     major, minor = (torch.zeros(12).index_fill(0, torch.tensor(triad), 0.2) for triad in ([0, 4, 7], [0, 3, 7]))
@@ -87,6 +96,26 @@ def test_the_shipped_tables_hold_the_triads(table):
     model, (notes, truth) = load_model(table, ChordHMM), song()
     assert model.tones.probability.topk(3).indices.sort().values.tolist() == [[0, 4, 7], [0, 3, 7]]
     assert labels(model.label(notes)) == labels(truth)
+
+
+@pytest.mark.parametrize(("table", "score"), [("chord_hmm_supervised", -40.3464), ("chord_hmm_unsupervised", -40.4663)])
+def test_the_tables_of_format_1_score_as_they_did(table, score):
+    roll = torch.zeros(4, 128).index_fill(1, torch.tensor([48, 64, 67]), 1)
+    assert float(load_model(table).log_prob(roll)) == pytest.approx(score, abs=1e-3)
+
+
+@pytest.mark.parametrize("keys", [False, True])
+def test_any_step_along_the_gradient_leaves_a_distribution(keys):
+    model = ChordHMM(change=0.3, keys=keys, pitches=2).double().requires_grad_()
+    rolls = torch.zeros(64, 3, 128)
+    rolls[..., 21:23] = torch.tensor([*itertools.product((0.0, 1.0), repeat=6)]).view(64, 3, 2)
+    optimiser = torch.optim.Adam(model.parameters(), lr=3)
+    for _ in range(3):
+        optimiser.zero_grad()
+        model.log_prob(model.sample(9, (4,))).sum().backward()
+        optimiser.step()
+    assert all(table.grad.isfinite().all() and table.grad.any() for table in model.parameters())
+    assert model.log_prob(rolls).logsumexp(0).item() == pytest.approx(0, abs=1e-9)
 
 
 def test_bad_input_is_refused():

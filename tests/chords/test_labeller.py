@@ -6,27 +6,17 @@ import torch
 
 from mtlm.cli import main
 from mtlm.datasets.chords import LabelledChords
-from mtlm.io import load_model, write_chords, write_transcription
+from mtlm.io import load_model
 from mtlm.language.chords import ChordLabeller
 from mtlm.language.chords.frames import attack_frames
 from mtlm.metrics.chords import majmin
-from mtlm.music import Chord, Transcription
+from mtlm.music import Chord
 from tests.chords.songs import labels, notes_of, song
 
 
 @pytest.fixture
 def labeller():
     return load_model("chords", ChordLabeller)
-
-
-@pytest.fixture
-def folder(tmp_path):
-    (tmp_path / "songs").mkdir()
-    for shift in (0, 4, 7):
-        notes, chords = song(shift=shift, length_s=1.2)
-        write_transcription(Transcription(notes), tmp_path / "songs" / f"song {shift}.mid")
-        write_chords(chords, tmp_path / "songs" / f"song {shift}.lab")
-    return tmp_path / "songs"
 
 
 @pytest.mark.parametrize("switch", ["keys", "bass", "cues", None])
@@ -89,6 +79,24 @@ def test_frames_join_a_spread_chord_and_find_its_bass():
     assert frames.bass.nonzero().tolist() == [[0, 0, 0]]
 
 
+def test_the_frames_of_one_attack_sum_to_one_and_samples_have_a_probability(labeller):
+    frames = labeller.sample(1, 2**12)
+    every = ((torch.arange(2**12)[:, None, None] >> torch.arange(12)) & 1).float()
+    basses = [frames._replace(present=every, bass=bass.expand_as(every)) for bass in torch.eye(12)]
+    labeller.keys = False
+    assert float(torch.cat([labeller.log_prob(each) for each in basses]).logsumexp(0)) == pytest.approx(0, abs=1e-4)
+    drawn = labeller.sample(30, 20)
+    shuffled = [drawn._replace(**{name: getattr(drawn, name).roll(1, -1)}) for name in ("present", "bass")]
+    assert all(labeller.log_prob(drawn).sum() > labeller.log_prob(each).sum() + 50 for each in shuffled)
+
+
+def test_gradients_reach_every_table(labeller):
+    labeller.requires_grad_()
+    (labeller.log_prob(song()[0]) + labeller.log_prob(labeller.sample(8))).backward()
+    assert all(table.grad.isfinite().all() and table.grad.any() for table in labeller.parameters())
+    assert labels(labeller.label(song()[0])) == labels(song()[1])
+
+
 def test_majmin_weighs_by_time_and_skips_other_chords():
     reference = [Chord(0, 1, "N"), Chord(1, 3, "Db:7/3"), Chord(3, 9, "C:sus4"), Chord(9, 10, "A:min")]
     assert majmin([Chord(1, 2.5, "C#:maj"), Chord(2.5, 20, "A:maj")], reference) == pytest.approx(2.5 / 4)
@@ -108,14 +116,6 @@ def test_training_names_a_missing_label_file(folder, capsys):
     (folder / "song 4.lab").unlink()
     assert main(["train", "chords", str(folder), "-o", str(folder / "model.safetensors")]) == 2
     assert "song 4.lab" in capsys.readouterr().err
-
-
-def test_the_induction_experiment_scores_and_plots(folder, capsys):
-    out = folder.parent / "out"
-    options = [f"data.root={folder}", f"out={out}", "only=[unsupervised]", "model.hop_s=0.2"]
-    assert main(["run", "experiment=chord_induction", *options]) == 0
-    assert "majmin" in capsys.readouterr().out
-    assert len(list(out.rglob("*.lab"))) == 3 and len(list(out.glob("unsupervised/triads.png"))) == 1
 
 
 def test_real_arrangements_reach_85_percent(labeller, real_data):

@@ -1,4 +1,5 @@
 import itertools
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch.testing import assert_close
 from mtlm.errors import InputError
 from mtlm.io import load_model, save_model
 from mtlm.language.sequencer import PooledPrior, add_entries, diagonals, move_entries
+from mtlm.language.sequencer import prior as prior_module
 
 LENGTHS = torch.tensor([3, 1, 4])
 VALUES = {"zeta": 3.0, "spread": 0.3, "gamma": 0.5, "drift": 0.05, "eta1": 0.2, "eta2": 0.1, "epsilon": 0.15}
@@ -100,6 +102,34 @@ def test_the_fit_recovers_the_parameters_of_samples(spectra):
         assert getattr(fitted, name) == pytest.approx(VALUES[name], rel=0.15)
     fit, truth = (prior.over(spectra, LENGTHS, 10).log_prob(draws).sum() for prior in (fitted, true))
     assert fit >= truth
+
+
+def test_gradients_train_the_prior_and_it_saves_as_trained(spectra, tmp_path):
+    prior = PooledPrior(**VALUES, rank=2).requires_grad_()
+    assert prior.log_prob(prior.sample(6)).isfinite()
+    activations = prior.sample(5, spectra, LENGTHS, (3,))
+    before = prior.log_prob(activations, spectra, LENGTHS).sum()
+    before.backward()
+    assert all(move.grad.isfinite() and move.grad != 0 for move in prior.parameters())
+    torch.optim.Adam(prior.parameters(), lr=0.01, maximize=True).step()
+    save_model(prior, tmp_path / "prior.safetensors")
+    assert load_model(tmp_path / "prior.safetensors").log_prob(activations, spectra, LENGTHS).sum() > before
+    torch.optim.Adam(prior.parameters(), lr=5).step()
+    assert prior.log_prob(prior.sample(5, spectra, LENGTHS), spectra, LENGTHS).isfinite()
+
+
+def test_a_prior_saved_in_format_1_scores_as_it_did():
+    prior = load_model(Path(__file__).parents[1] / "released" / "pooled_prior.safetensors")
+    score = prior.log_prob(torch.eye(3, 5), torch.arange(20.0).view(5, 4) % 7, torch.tensor([2, 3]))
+    assert float(score) == pytest.approx(-6.2874, abs=1e-4)
+
+
+def test_the_similarity_piece_needs_float64(spectra, monkeypatch):
+    prior, value = PooledPrior(eta1=1.0, eta2=0.0, epsilon=1e-8), torch.rand(4, 8, dtype=torch.float64)
+    exact = float(prior.log_prob(value, spectra, LENGTHS))
+    assert float(prior.log_prob(value.float(), spectra.float(), LENGTHS)) == pytest.approx(exact, rel=1e-3)
+    monkeypatch.setattr(prior_module, "_WIDE", torch.float32)
+    assert float(prior.log_prob(value.float(), spectra.float(), LENGTHS)) != pytest.approx(exact, rel=0.1)
 
 
 def test_a_note_is_a_diagonal_that_ends_with_its_sound():

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import pytest
@@ -11,7 +12,7 @@ from mtlm.io import write_audio
 from mtlm.metrics.notes import note_scores
 from mtlm.music import Audio, Notes
 from mtlm.observation.sequencer import Library, Sound, play
-from mtlm.systems.sequencer import PosteriorMode, SequencerTranscriber, mode, residual, shelf
+from mtlm.systems.sequencer import PosteriorMode, Pursuit, SequencerTranscriber, mode, residual, shelf
 from tests.sequencer.mixes import RATE, noisy, recording, small_library, tune
 
 
@@ -99,6 +100,43 @@ def test_mixed_files_work_together_and_are_read_once(model, library, tmp_path, m
     assert model.resynthesise(result, str(tmp_path)).sample_rate == 48000 and len(reads) == 1
     (tmp_path / "72.ogg").unlink()
     assert 72 not in model.transcribe(recording(), PosteriorMode(), library=tmp_path).notes.pitch
+
+
+@pytest.mark.parametrize("method", [PosteriorMode(), Pursuit(rounds=2)])
+def test_a_piece_in_a_batch_is_as_it_is_alone(model, library, method, monkeypatch):
+    monkeypatch.setattr(mode, "_BLOCK", 25)
+    monkeypatch.setattr(residual, "_CALL_ROWS", 500)
+    mix, drums = recording(), DrumLoops().load("loop")
+    sources = [
+        mix,
+        Audio(50 * mix.samples[:20000], RATE),
+        Audio(-mix.samples[:30000], RATE),
+        Audio(torch.zeros(900), 8000),
+    ]
+    sources.append(Audio(drums.source.samples[:40000], 44100))
+    libraries = [library] * 4 + [drums.options["library"]]
+    alone = [model.transcribe(source, method, library=own) for source, own in zip(sources, libraries, strict=True)]
+    assert [len(result.notes) > 0 for result in alone] == [True, True, True, False, True]
+    for order in ([0, 4, 1, 2, 3], [3, 1, 0]):
+        with torch.inference_mode():
+            evidence = model.observe([sources[i] for i in order], library=[libraries[i] for i in order])
+            results = model.write(model(evidence, method))
+        assert len(set(evidence.dictionaries)) == 1 + (4 in order)
+        for index, result in zip(order, results, strict=True):
+            found, expected = (each.notes.columns() for each in (result, alone[index]))
+            assert found.pop("sound", None) == expected.pop("sound", None)
+            assert_close(found, expected, atol=1e-4, rtol=0)
+            assert result.diagnostics == pytest.approx(alone[index].diagnostics, rel=1e-4)
+
+
+def test_the_posterior_says_that_it_has_a_mode_only(model, library):
+    posterior = model(model.observe([recording()], library=library), PosteriorMode(iterations=3))
+    for ask in (posterior.sample, lambda: posterior.marginals, lambda: posterior.log_normaliser):
+        with pytest.raises(NotImplementedError, match="mode only"):
+            ask()
+    with pytest.raises(InputError, match="no option alternatives"):
+        model.transcribe(recording(), library=library, alternatives=2)
+    assert len(pickle.loads(pickle.dumps(model)).write(posterior)[0].notes) == posterior.mode.counts[0]
 
 
 def test_the_library_is_required(model):

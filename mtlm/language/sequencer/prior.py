@@ -11,6 +11,9 @@ from mtlm.errors import InputError
 from mtlm.language.base import LanguageModel, frozen, upgrades
 from mtlm.language.sequencer.gaussian import PooledGaussian
 
+_WIDE = torch.float64
+"""The similarity piece subtracts a matrix from its largest eigenvalue, which in float32 can leave only rounding."""
+
 
 class _Layout(NamedTuple):
     """What the prior needs of a library.
@@ -92,7 +95,7 @@ class PooledPrior(LanguageModel, kind="pooled_prior"):
 
     def values(self) -> dict[str, Tensor]:
         """The numbers as they are after any training, by the names of the arguments."""
-        return _moved(self._numbers(), {name: move.double() for name, move in self.moves.items()})
+        return _moved(self._numbers(), {name: move.to(_WIDE) for name, move in self.moves.items()})
 
     def log_prob(self, activations: Tensor, spectra: Tensor | None = None, lengths: Tensor | None = None) -> Tensor:
         """The log density [...] of `activations` [..., T, N], for the library that `over` describes.
@@ -127,7 +130,7 @@ class PooledPrior(LanguageModel, kind="pooled_prior"):
         """
         if activations.shape[-2] < 2 or not activations.any():
             raise InputError("the prior cannot be fitted to silence or to a single time frame")
-        layout, activations = self._layout(spectra, lengths), activations.double()
+        layout, activations = self._layout(spectra, lengths), activations.to(_WIDE)
         start = {name: value.item() for name, value in self.values().items()}
         # A number at 0 could not move by a factor.
         start = {name: value if name == "drift" else max(value, 1e-9) for name, value in start.items()}
@@ -139,7 +142,7 @@ class PooledPrior(LanguageModel, kind="pooled_prior"):
 
         def loss() -> Tensor:
             optimiser.zero_grad()
-            prior = self._pool(values(), layout, activations.shape[-2], torch.float64)
+            prior = self._pool(values(), layout, activations.shape[-2], _WIDE)
             mean = -prior.log_prob(activations).sum() / activations.numel()
             mean.backward()
             return mean
@@ -161,8 +164,8 @@ class PooledPrior(LanguageModel, kind="pooled_prior"):
     def _layout(self, spectra: Tensor, lengths: Tensor) -> _Layout:
         size = len(spectra)
         first, length = (v.repeat_interleave(lengths, output_size=size) for v in (lengths.cumsum(0) - lengths, lengths))
-        place = (torch.arange(size, device=spectra.device) - first).double() / length
-        unit = torch.nn.functional.normalize(spectra.double(), dim=1, eps=1e-30)
+        place = (torch.arange(size, device=spectra.device) - first).to(_WIDE) / length
+        unit = torch.nn.functional.normalize(spectra.to(_WIDE), dim=1, eps=1e-30)
         values, vectors = torch.linalg.eigh(unit.T @ unit)
         factor = unit @ vectors[:, -(self.rank or len(values)) :]
         basis = torch.linalg.qr(torch.cat([factor, torch.ones_like(place)[:, None]], 1)).Q

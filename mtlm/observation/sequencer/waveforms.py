@@ -28,7 +28,7 @@ CELL = 256
 _TAPS = 256
 _PROBE = 2048
 _SCAN = 16384
-_SCAN_PAIRS = 256
+_SCAN_PAIRS = 128
 """The pairs of a block and a sound that are matched at a time, which bounds the memory."""
 
 
