@@ -6,6 +6,7 @@ import io
 import os
 import secrets
 import stat
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -81,6 +82,11 @@ def decode(data: bytes) -> str:
 def library_cause(error: BaseException) -> str:
     """A library's error as a short part of one of our messages."""
     return " ".join(str(error).split())[:120] or type(error).__name__
+
+
+def warn(path: AnyPath, cause: str) -> None:
+    """Tell of a fault in a file that could be read all the same."""
+    warnings.warn(f"{path}: {cause}", stacklevel=3)
 
 
 @contextmanager

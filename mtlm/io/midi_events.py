@@ -1,30 +1,24 @@
 """The key presses, tempos and signatures in a standard MIDI file."""
 
-import io
 import re
-import struct
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-import mido
-
 from mtlm.errors import InputError
-from mtlm.io.files import MAX_SECONDS, MB, decode, library_cause, read_bytes
+from mtlm.io.files import MAX_SECONDS, decode
+from mtlm.io.midi_parse import CONTROL, META, NOTE_OFF, NOTE_ON, Message, read_messages
 from mtlm.music.tempo import TempoMap
 
-MAX_BYTES = 8 * MB
 DRUM_CHANNEL = 9
 
-# An SMPTE offset or a key signature. mido refuses the whole file over a faulty one, and sequencers do write those.
-_FRAGILE = re.compile(rb"\xff\x54(?=\x05)|\xff\x59(?=\x02(?![\x00-\x07\xf9-\xff][\x00\x01]))")
 _ALL_NOTES_OFF = (120, 123)
 _SUSTAIN = 64
-_KEYS = "FCGDAEB"
+_TRACK_NAME, _TEMPO, _METER, _KEY = 0x03, 0x51, 0x58, 0x59
 
 
 class Press(NamedTuple):
@@ -65,20 +59,13 @@ class Song:
 
 def read_song(path: Path) -> Song:
     """The file's tracks that hold pitched notes. If there is one such track, each of its channels becomes a track."""
-    division, chunks = _split(path, read_bytes(path, MAX_BYTES))
+    division, tracks = read_messages(path)
     # A negative division counts film frames and their parts, and no tempo applies: half a second serves as a quarter.
     frames = {29: 29.97}.get(-(division >> 8), -(division >> 8))
     song = Song(division if division > 0 else frames * (division & 0xFF) / 2)
     if song.ticks_per_quarter <= 0:
         raise InputError(f"{path}: the MIDI file is damaged (its header gives no time unit)")
-    for chunk in chunks:
-        data = struct.pack(">4sIHHH4sI", b"MThd", 6, 0, 1, 480, b"MTrk", len(chunk)) + _FRAGILE.sub(b"\xff\x7f", chunk)
-        try:
-            messages = mido.MidiFile(file=io.BytesIO(data), clip=True).tracks[0]
-        except (OSError, EOFError, ValueError, LookupError, mido.KeySignatureError) as error:
-            cause = "a track ends early" if isinstance(error, EOFError) else library_cause(error)
-            raise InputError(f"{path}: the MIDI file is damaged ({cause})") from error
-        song.tracks.append(_play(messages, song))
+    song.tracks = [_play(messages, song) for messages in tracks]
     if song.end >= 2**52:
         raise InputError(f"{path}: lasts longer than the limit of {MAX_SECONDS // 3600} hours")
     if division < 0:
@@ -94,59 +81,42 @@ def read_song(path: Path) -> Song:
     return song
 
 
-def _split(path: Path, data: bytes) -> tuple[int, list[bytes]]:
-    """The header's time division and the track chunks. mido stops at a chunk of another kind, which is legal."""
-    start = data.find(b"MThd", 0, 256)  # RIFF and MacBinary wrappers come first.
-    if start < 0:
-        raise InputError(f"{path}: is not a MIDI file")
-    if len(data) < start + 14:
-        raise InputError(f"{path}: the MIDI file is truncated")
-    length, kind, count, division = struct.unpack_from(">IHHh", data, start + 4)
-    if kind > 1 and count > 1:
-        raise InputError(f"{path}: is a MIDI file of type {kind}, with separate songs; save one as type 0 or 1")
-    chunks: list[bytes] = []
-    while len(chunks) < count:
-        start += 8 + length
-        name, length = data[start : start + 4], int.from_bytes(data[start + 4 : start + 8])
-        if start + 8 + length > len(data):
-            raise InputError(f"{path}: the MIDI file is truncated in track {len(chunks) + 1} of {count}")
-        if name == b"MTrk":
-            chunks.append(data[start + 8 : start + 8 + length])
-    return division, chunks
-
-
-def _play(messages: mido.MidiTrack, song: Song) -> Track:
+def _play(messages: Iterable[Message], song: Song) -> Track:
     """Pair one track's presses with their releases, and add its other events to `song`."""
     track, tick = Track(), 0
     strikes: dict[tuple[int, int], list[Press]] = defaultdict(list)
     releases: dict[tuple[int, int], list[int]] = defaultdict(list)
     silences: dict[int, list[int]] = defaultdict(list)
-    for message in messages:
-        tick += message.time
-        if message.type in ("note_on", "note_off"):
-            key = (message.channel, message.note)
-            if message.type == "note_on" and message.velocity > 0:
-                strikes[key].append(Press(tick, tick, message.note, message.velocity, message.channel))
+    for tick, kind, number, data in messages:
+        if kind in (NOTE_ON, NOTE_OFF):
+            key = (number, data[0])
+            if kind == NOTE_ON and data[1] > 0:
+                strikes[key].append(Press(tick, tick, data[0], min(data[1], 127), number))
             elif len(releases[key]) < len(strikes[key]):
                 releases[key].append(tick)
-        elif message.type == "control_change" and message.control in _ALL_NOTES_OFF:
-            silences[message.channel].append(tick)
-        elif message.type == "control_change" and message.control == _SUSTAIN:
-            song.pedals[message.channel][tick] = message.value >= 64
-        elif message.type == "set_tempo" and message.tempo > 0:
-            song.tempos[tick] = message.tempo
-        elif message.type == "time_signature":
-            song.meters[tick] = (message.numerator, message.denominator)
-        elif message.type == "key_signature":
-            name = message.key
-            song.fifths[tick] = _KEYS.index(name[0]) - 1 + 7 * (name.count("#") - name.count("b")) - 3 * ("m" in name)
-        elif message.type == "track_name" and not track.name:
-            track.raw_name = message.name.encode("latin-1").strip(b"\0 ")
-            track.name = " ".join(re.sub(r"[\x00-\x1f]", " ", decode(track.raw_name)).split())
+        elif kind == CONTROL and data[0] in _ALL_NOTES_OFF:
+            silences[number].append(tick)
+        elif kind == CONTROL and data[0] == _SUSTAIN:
+            song.pedals[number][tick] = data[1] >= 64
+        elif kind == META:
+            _note_meta(tick, number, data, track, song)
     song.end = max(song.end, tick)
     for key, presses in strikes.items():
         track.keys += _release(presses, releases[key], silences[key[0]], tick)
     return track
+
+
+def _note_meta(tick: int, number: int, data: bytes, track: Track, song: Song) -> None:
+    """Keep a tempo, a signature or the track's name. One that is empty or impossible is passed over, as players do."""
+    if number == _TEMPO and len(data) >= 3 and any(data[:3]):
+        song.tempos[tick] = int.from_bytes(data[:3])
+    elif number == _METER and len(data) >= 2 and data[0] and data[1] <= 7:
+        song.meters[tick] = (data[0], 2 ** data[1])
+    elif number == _KEY and data and abs(fifths := int.from_bytes(data[:1], signed=True)) <= 7:
+        song.fifths[tick] = fifths
+    elif number == _TRACK_NAME and not track.name:
+        track.raw_name = data.strip(b"\0 ")
+        track.name = " ".join(re.sub(r"[\x00-\x1f]", " ", decode(track.raw_name)).split())
 
 
 def _release(presses: list[Press], releases: list[int], silences: list[int], end: int) -> Iterator[Press]:

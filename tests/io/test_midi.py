@@ -17,6 +17,11 @@ def name(raw):
     return (0, f"ff03{len(raw):02x}{raw.hex()}")
 
 
+def resized(data, length=None):
+    """The file with another length for its first track: by default, all that follows."""
+    return data[:18] + (len(data) - 22 if length is None else length).to_bytes(4) + data[22:]
+
+
 def events(path, kind):
     """Each message of one kind, with its time in quarter notes."""
     midi, found = mido.MidiFile(path), []
@@ -44,6 +49,25 @@ FORMS = {
     "film frames": smf(TWO_NOTES, division=0xE828),
     "foreign chunk": CLEAN[:14] + b"XFIH\0\0\0\2ab" + CLEAN[14:],
     "trailing bytes": CLEAN + b"\0\0\x1a",
+    "empty meta events": smf([(0, "ff5900"), (0, "ff5100"), (0, "ff5800"), (0, "ff0000"), (0, "ff5400"), *TWO_NOTES]),
+    "odd meta events": smf([(0, "ff5103000000"), (0, "ff580200ff"), (0, "ff2002ff00"), (0, "ff5901fd"), *TWO_NOTES]),
+    "unknown meta event after a delay": smf([TWO_NOTES[0], (400, "ff6a020102"), (80, "803c00"), *TWO_NOTES[2:]]),
+    "running status after system exclusive": smf([(0, "903c40"), (9, "f0027ff7"), (471, "3c00"), *TWO_NOTES[2:]]),
+    "running status after a meta event": smf([(0, "903c40"), (9, "ff010141"), (471, "3c00"), *TWO_NOTES[2:]]),
+    "system exclusive in parts": smf([(0, "f00243ff"), (0, "f70290f7"), *TWO_NOTES]),
+    "clock messages": smf([(0, "903c40"), (9, "f8"), (9, "f20102"), (9, "fe"), (453, "3c00"), *TWO_NOTES[2:]]),
+    "name like a key signature": smf([name(b"\xff\x59\x02\x40\x40"), *TWO_NOTES]),
+    "no end of track": resized(CLEAN[:-4]),
+    "end of track without its length": resized(CLEAN[:-1]),
+    "end of track too early": smf([*TWO_NOTES[:2], (0, "ff2f00"), *TWO_NOTES[2:]]),
+    "padding after the end of track": resized(CLEAN + b"\xff\xf4\xff"),
+    "track length of 0": resized(CLEAN, 0),
+    "track length too small": resized(smf(TWO_NOTES, DRUM), 9),
+    "track length too large": resized(smf(TWO_NOTES, DRUM), 30),
+    "too few tracks in the header": CLEAN[:14] + smf(DRUM, TWO_NOTES)[14:],
+    "padding between tracks": smf([], [])[:26] + b"\0" + CLEAN[14:],
+    "longer header": CLEAN[:7] + b"\x08" + CLEAN[8:14] + b"\0\0" + CLEAN[14:],
+    "RIFF wrapper with lists": b"RIFF\0\0\0\0RMIDLIST" + bytes(400) + b"data\0\0\0\0" + CLEAN + b"\0LIST\4\0\0\0INFO",
     "RIFF wrapper": b"RIFF\0\0\0\0RMIDdata\0\0\0\0" + CLEAN,
 }
 
@@ -51,6 +75,17 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_notes(file, form):
     assert rows_of(read_midi(file(FORMS[form], ".mid"))) == [(0, 0.5, 60), (0.5, 1, 62)]
+
+
+def test_a_velocity_above_127_is_named_and_the_note_is_kept(file):
+    with pytest.warns(UserWarning, match="value 200 at byte 25"):
+        notes = read_midi(file(smf([(0, "903cc8"), *TWO_NOTES[1:]]), ".mid"))
+    assert notes.pitch.tolist() == [60, 62] and notes.velocity.tolist() == [127, 64]
+
+
+def test_a_second_file_joined_to_the_first_is_not_dropped_in_silence(file):
+    with pytest.warns(UserWarning, match="second MIDI file"):
+        assert len(read_midi(file(CLEAN + CLEAN, ".mid"))) == 2
 
 
 def test_an_unclosed_note_does_not_take_the_release_of_the_next(file):
@@ -81,6 +116,10 @@ def test_tracks_are_chosen_by_number_or_by_name_in_any_code_page(file):
         (b"", "empty"),
         (b"onset,offset,pitch", "not a MIDI file"),
         (smf([]), "no notes"),
+        (smf([(0, "90bc40"), *TWO_NOTES]), "at byte 24: a pitch of 188"),
+        (smf([(0, "3c40")]), "at byte 23: .*running status"),
+        (smf([(0, "f4")]), "at byte 23: 0xf4"),
+        (resized(CLEAN[:-5]), "ends within an event"),
         (smf(DRUM), "only drums"),
         (smf(TWO_NOTES, TWO_NOTES, kind=2), "type 2"),
         (smf(TWO_NOTES, division=0), "no time unit"),
