@@ -6,6 +6,7 @@ from typing import ClassVar
 from mtlm import io
 from mtlm.datasets.base import Corpus, Piece
 from mtlm.errors import InputError
+from mtlm.io.audio import without_doubles
 from mtlm.music import Transcription
 from mtlm.systems import SYSTEMS
 
@@ -67,15 +68,17 @@ def find_sources(folder: Path, system: str) -> list[Path]:
         raise InputError(f"{folder}: no such folder")
     endings = tuple(io.MIDI_SUFFIXES if system == "rhythm" else io.AUDIO_SUFFIXES)
     if system == "singing":
-        endings += tuple(f".f0{table}" for table in _TABLES)
+        endings += (".pitchtier", ".pitch", *(f".f0{table}" for table in _TABLES))
     files = (file for file in folder.rglob("*") if file.name.lower().endswith(endings) and file.is_file())
     sources = sorted(file for file in files if not any(part[0] == "." for part in file.relative_to(folder).parts))
     if not sources:
         raise InputError(f"{folder}: holds no file that {system} reads ({' '.join(sorted(endings))})")
-    return sources
+    return without_doubles(sources)
 
 
 def companion(source: Path, role: str) -> Path | None:
     """The table NAME.`role`.csv (or .tsv, .txt) beside NAME.wav or NAME.f0.csv, if there is one."""
-    tables = (source.with_name(f"{source.stem.removesuffix('.f0')}.{role}{ending}") for ending in _TABLES)
+    stem = source.stem[:-3] if source.stem.lower().endswith(".f0") else source.stem
+    endings = [f"{role}{ending}" for ending in _TABLES] + [f"{role}{ending.upper()}" for ending in _TABLES]
+    tables = (source.with_name(f"{stem}.{ending}") for ending in (*endings, *map(str.upper, endings)))
     return next((table for table in tables if table.is_file()), None)

@@ -1,45 +1,52 @@
-"""Decoding audio files: libsndfile for lossless formats and Ogg, FFmpeg (PyAV) for MP3 and what phones record."""
+"""Decoding audio files: libsndfile for plain samples, FLAC and Ogg, and FFmpeg for the rest."""
 
 import io
+import mmap
 import os
-import struct
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 import torch
 
 from mtlm.errors import InputError
-from mtlm.io.files import MAX_SECONDS
+from mtlm.io.audio_chunks import Chunked, mend_lengths
+from mtlm.io.audio_ffmpeg import ffmpeg_blocks, ffmpeg_format
+from mtlm.io.audio_frames import after_tags, mpeg_frames, ogg_links
+from mtlm.io.channels import Channels
+from mtlm.io.files import MAX_SECONDS, warn
 from mtlm.music import Audio
 
 MAX_SAMPLES = 2**29
 MIN_RATE, MAX_RATE = 1000, 768_000
 BLOCK = 2**16
 
-_BAD_PACKETS = 3  # MP3 files often end in a tag or a part of a frame that the decoder rejects.
+_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")  # It recurs where files were joined.
+
+_Blocks = Iterator[tuple[np.ndarray, int]]
+"""Samples [channels, n], each block with its rate."""
+
+
+class _NotOpened(InputError):
+    """libsndfile does not know the format or the codec."""
 
 
 def decode_audio(path: Path) -> Audio:
     """Mono float32 audio. The content, not the suffix, decides the format."""
-    with path.open("rb") as file:
-        head = file.read(10)
-        if head.startswith(b"ID3"):
-            file.seek(10 + sum((byte & 0x7F) << 7 * place for place, byte in enumerate(reversed(head[6:]))))
-            head = file.read(BLOCK).lstrip(b"\0")
-        else:
-            head += file.read(BLOCK)
-        if (container := _ffmpeg_format(head)) is not None:
-            file.seek(0)
-            # Without one of these marks, the length of an MP3 or AAC stream is a guess from its bit rate.
-            knows_length = container not in ("mp3", "aac", "wav") or b"Xing" in head[:64] or b"Info" in head[:64]
-            return _read_ffmpeg(file, container, knows_length)
-        if head.startswith(b"OggS"):
-            _check_last_page(file)
-        else:
-            _check_chunks(file, head, path.stat().st_size)
-    return _read_sndfile(path)
+    remarks: set[str] = set()
+    audio, signs = _mix(_blocks(path, remarks), {})
+    # Decoding again in this rare case saves holding all the channels in every other.
+    if any((some < 0).any() for some in signs.values()):
+        del audio
+        audio, _ = _mix(_blocks(path, remarks), signs)
+    for remark in sorted(remarks):
+        warn(path, remark)
+    return audio
 
 
 def check_length(samples: float, rate: int) -> None:
@@ -50,106 +57,134 @@ def check_length(samples: float, rate: int) -> None:
         raise InputError(f"the audio is longer than the limit of {limit // rate // 60} minutes at {rate} Hz")
 
 
-def _ffmpeg_format(head: bytes) -> str | None:
-    """FFmpeg's name for a file that starts so, or None for a file that libsndfile should read."""
-    if head[4:8] in (b"ftyp", b"moov", b"mdat", b"wide"):
-        return "mov"
-    if head.startswith(b"\x1a\x45\xdf\xa3"):
-        return "matroska"
-    # libsndfile's MP3 decoder writes its complaints to standard error.
-    if head.startswith(b"RIFF") and head[12:16] + head[20:22] == b"fmt \x55\0":
-        return "wav"
-    if head[:2] >= b"\xff\xe0":
-        return "aac" if head[1] & 0x06 == 0 else "mp3"
-    # A FLAC file that was written to a pipe gives its length as 0, which libsndfile cannot handle.
-    return "flac" if head.startswith(b"fLaC") and head[22:26] == bytes(4) else None
-
-
-def _check_last_page(file: io.BufferedReader) -> None:
-    """Refuse an Ogg file that ends within a page."""
-    file.seek(max(0, file.seek(0, os.SEEK_END) - BLOCK))
-    tail = file.read()
-    page = tail[tail.rfind(b"OggS\0") :]
-    if len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]]):
-        raise InputError("the file is truncated")
-
-
-def _check_chunks(file: io.BufferedReader, head: bytes, size: int) -> None:
-    """Refuse a WAV or AIFF file that ends before its samples do, which libsndfile would shorten in silence."""
-    order = {b"RIFF": "<", b"FORM": ">"}.get(head[:4])
-    file.seek(12)
-    for _ in range(100):
-        if order is None or len(chunk := file.read(8)) < 8:
-            return
-        name, length = struct.unpack(f"{order}4sI", chunk)
-        if name in (b"data", b"SSND"):
-            # A program that writes to a pipe cannot know the length, and puts a value near 2 or 4 GB.
-            unknown = length >= 0xFFFF0000 or 0x7F000000 <= length <= 0x80000000
-            if not unknown and file.tell() + length > size + 64:
-                raise InputError(f"the file is truncated: it holds {size - file.tell():,} of {length:,} bytes of audio")
-            return
-        file.seek(length + length % 2, os.SEEK_CUR)
-
-
-def _join(blocks: Iterable[np.ndarray], rate: int) -> Audio:
-    """Mono audio from blocks [channels, n], stopping at the limit whatever length the header gave."""
-    mono, length = [np.zeros(0, np.float32)], 0
-    for block in blocks:
-        length += block.shape[1]
-        check_length(length, rate)
+def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int, np.ndarray]]:
+    """The mean of the channels under `signs`, and the signs that they call for. Both go by the number of channels."""
+    mono, length, first_rate = [], 0, 0
+    channels: dict[int, Channels] = {}
+    for block, rate in blocks:
+        if rate != (first_rate := first_rate or rate):
+            raise InputError(f"the sample rate changes from {first_rate} to {rate} Hz within the file")
+        check_length(length := length + block.shape[1], rate)
+        block, count = np.ascontiguousarray(full_scale(block)), len(block)
+        if count > 1 and count not in channels:
+            channels[count] = Channels(count)
+        if count > 1:
+            channels[count].add(block)
         with np.errstate(all="ignore"):
-            mono.append(block.mean(0, dtype=np.float32))
-    return Audio(torch.from_numpy(np.concatenate(mono)), rate)
+            mono.append((block * signs[count][:, None] if count in signs else block).mean(0, dtype=np.float32))
+    if not mono:
+        raise InputError("the audio is too short: 0 samples")
+    audio = Audio(torch.from_numpy(np.concatenate(mono)), first_rate)
+    return audio, {count: some.signs() for count, some in channels.items()}
 
 
-def _read_sndfile(path: Path) -> Audio:
-    def blocks(file: soundfile.SoundFile) -> Iterator[np.ndarray]:
-        while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
-            yield block.T
+def _blocks(path: Path, remarks: set[str]) -> _Blocks:
+    """The file's samples, from the decoder that its content calls for."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as data:
+        start = after_tags(data)
+        head = data[start : start + 1024]
+        if (container := ffmpeg_format(head)) is not None:
+            if container == "avi" and len(data) + 64 < int.from_bytes(head[4:8], "little") < 2**32 - 1:
+                raise InputError("the file is truncated")
+            yield from ffmpeg_blocks(_Part(data, start) if start else file, container, remarks)
+        elif head.startswith(b"fLaC"):
+            starts = [start, *(mark.start() for mark in _FLAC_START.finditer(data, start + 1)), len(data)]
+            for link in pairwise(starts):
+                yield from _flac_blocks(data, *link, remarks)
+        elif head.startswith(b"OggS"):
+            links = ogg_links(data, start)
+            for link in links or [(start, len(data))]:
+                yield from _either(_Part(data, *link), "ogg", remarks, sndfile=links is not None)
+        elif (chunked := _mended(data, start)) is not None:
+            if chunked.uncounted:
+                remarks.add(f"holds {chunked.uncounted:,} bytes past the length in its header; they are read as audio")
+            # libsndfile's MP3 decoder writes its complaints to standard error.
+            yield from _either(_Part(data, start), chunked.format, remarks, sndfile=not chunked.is_mpeg)
+        else:
+            yield from _unmarked_blocks(data, remarks, like_mpeg=start > 0 or head[:2] >= b"\xff\xe0")
 
+
+def _mended(data: mmap.mmap, start: int) -> Chunked | None:
+    with memoryview(data) as whole, whole[start:] as view:  # The map cannot be closed while a view is open.
+        return mend_lengths(view)
+
+
+def _flac_blocks(data: mmap.mmap, start: int, stop: int, remarks: set[str]) -> _Blocks:
+    """A FLAC file that was never finished gives its length as 0, or too small. Only FFmpeg reads on past that."""
+    field = slice(start + 18, start + 26)
+    if len(stated := data[field]) < 8:
+        raise InputError("the file is truncated")
+    length = int.from_bytes(stated) % 2**36
+    unfinished = length == 0
+    if 0 < length < MAX_SAMPLES:  # Under a larger length, only a file that holds more can seek past the stated one.
+        data[field] = (int.from_bytes(stated) + BLOCK).to_bytes(8)
+        with suppress(soundfile.LibsndfileError), soundfile.SoundFile(_Part(data, start, stop)) as file:
+            unfinished = file.seek(length) == length
+        data[field] = stated
+    part = _Part(data, start, stop)
+    yield from ffmpeg_blocks(part, "flac", remarks) if unfinished else _sndfile_blocks(part)
+
+
+def _unmarked_blocks(data: mmap.mmap, remarks: set[str], like_mpeg: bool) -> _Blocks:
+    """One of libsndfile's rarer formats, or else a stream of frames, which may start anywhere."""
+    if not like_mpeg:
+        with suppress(_NotOpened):
+            yield from _sndfile_blocks(_Part(data, 0))
+            return
+    if (frames := mpeg_frames(data)) is None:
+        raise InputError("is not audio in a known format, or is truncated or damaged")
+    if frames.skipped:
+        remarks.add(f"{frames.skipped:,} bytes amid the audio are damaged and left out, so later times may be early")
+    yield from ffmpeg_blocks(io.BytesIO(frames.data), frames.format, remarks)
+
+
+def _either(part: "_Part", container: str, remarks: set[str], sndfile: bool) -> _Blocks:
+    """From libsndfile if it is allowed and knows the codec, and else from FFmpeg."""
+    if sndfile:
+        with suppress(_NotOpened):
+            yield from _sndfile_blocks(part)
+            return
+    part.seek(0)
+    yield from ffmpeg_blocks(part, container, remarks)
+
+
+def _sndfile_blocks(part: "_Part") -> _Blocks:
+    kind, length = _NotOpened, 0
     try:
-        with soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))) as file:
+        with soundfile.SoundFile(part) as file:
+            kind = InputError
             check_length(file.frames, file.samplerate)
-            return _join(blocks(file), file.samplerate)
+            while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
+                length += len(block)
+                yield block.T, file.samplerate
+            if length < file.frames - file.samplerate // 100:
+                raise InputError(f"the file is truncated or damaged: it holds {length:,} of {file.frames:,} samples")
     except soundfile.LibsndfileError as error:
-        raise InputError(f"is not audio in a known format, or is damaged ({error.error_string.strip('.')})") from error
+        raise kind(f"the file is truncated or damaged ({error.error_string.strip('.')})") from error
 
 
-def _read_ffmpeg(file: io.BufferedReader, container_format: str, knows_length: bool) -> Audio:
-    import av
+class _Part(io.RawIOBase):
+    """A stretch of `data` as a file. No seek fails, since the decoders' callbacks would print the error."""
 
-    def blocks() -> Iterator[np.ndarray]:
-        faults = 0
-        for packet in container.demux(stream):
-            try:
-                frames = stream.decode(packet)
-            except av.InvalidDataError:
-                if (faults := faults + 1) > _BAD_PACKETS:
-                    raise
-                continue
-            for frame in frames:
-                if frame.sample_rate != rate:
-                    raise InputError(f"the sample rate changes from {rate} to {frame.sample_rate} Hz within the file")
-                samples = frame.to_ndarray()
-                yield full_scale(samples if frame.format.is_planar else samples.reshape(frame.samples, -1).T)
+    def __init__(self, data: mmap.mmap, start: int, stop: int | None = None) -> None:
+        self._data, self._start, self._at = data, start, 0
+        self._size = (len(data) if stop is None else stop) - start
 
-    try:
-        # Naming the format keeps FFmpeg from taking the file for a playlist and opening what it lists.
-        with av.open(file, "r", format=container_format, metadata_errors="ignore") as container:
-            if not container.streams.audio or container.streams.audio[0].codec_context is None:
-                raise InputError("holds no audio track that can be decoded, or is truncated")
-            stream = container.streams.audio[0]
-            rate = stream.rate
-            claimed_s = float((stream.duration or 0) * (stream.time_base or 0)) if knows_length else 0
-            check_length(claimed_s * rate, rate)
-            audio = _join(blocks(), rate)
-    except InputError:
-        raise
-    except (av.FFmpegError, OSError, ValueError) as error:
-        raise InputError(f"the file is truncated or damaged ({getattr(error, 'strerror', None) or error})") from error
-    if audio.duration_s < claimed_s - 0.25:
-        raise InputError(f"the file is truncated: it holds {audio.duration_s:.1f} of {claimed_s:.1f} seconds")
-    return audio
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = min(max(0, offset + (0, self._at, self._size)[whence]), 2**62)
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        chunk = self._data[self._start + self._at : self._start + min(self._at + len(buffer), self._size)]
+        buffer[: len(chunk)] = chunk
+        self._at += len(chunk)
+        return len(chunk)
 
 
 def full_scale(samples: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mtlm.errors import InputError
 from mtlm.features.audio import resample
-from mtlm.io.audio import AUDIO_SUFFIXES, read_audio
+from mtlm.io.audio import AUDIO_SUFFIXES, read_audio, without_doubles
 from mtlm.io.files import AnyPath
 from mtlm.music import UNPITCHED
 from mtlm.music.spelling import named_pitch
@@ -36,7 +36,7 @@ def sound_files(folder: AnyPath) -> list[Path]:
         raise InputError(f"{folder}: holds no sounds ({' '.join(AUDIO_SUFFIXES)}); subfolders are not searched")
     if len(files) > MAX_SOUNDS:
         raise InputError(f"{folder}: holds {len(files):,} sounds, past the limit of {MAX_SOUNDS:,}")
-    return sorted(files)
+    return without_doubles(sorted(files))
 
 
 def read_library(folder: AnyPath) -> Library:

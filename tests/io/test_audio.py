@@ -10,6 +10,8 @@ from mtlm.errors import InputError
 from mtlm.io import as_audio, read_audio, write_audio
 from mtlm.music import Audio
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 
 def tone(rate, seconds=0.25):
     return (0.5 * np.sin(2 * np.pi * 440 * np.arange(int(rate * seconds)) / rate)).astype(np.float32)
@@ -118,6 +120,31 @@ def test_tensors_become_mono_at_full_scale():
         assert torch.allclose(as_audio(source, 8000).samples, mono, atol=1e-4)
     with pytest.raises(InputError, match="sample_rate"):
         as_audio(mono)
+
+
+@pytest.mark.parametrize("gains", [(1, -1), (1, -0.9), (-0.8, 1), (1, 1, -1, -1), (0, 1, 0, -1, 0, 0), (1, -0.5, -0.5)])
+def test_channels_that_would_cancel_are_inverted(file, gains):
+    samples = np.outer(tone(8000), gains) + 0.01
+    for audio in (read_audio(save(file("", ".wav"), samples, 8000)), as_audio(torch.tensor(samples.T), 8000)):
+        assert float(audio.samples.std()) == pytest.approx(np.abs(gains).mean() * tone(8000).std(), rel=0.01)
+
+
+def test_two_cancelling_pairs_are_both_heard_and_wide_stereo_is_plainly_averaged(file):
+    one, other = np.random.default_rng(0).normal(0, 0.1, (2, 2000))
+    for channels, mean in (
+        ([one, other, -one, -other], (one + other) / 2),
+        ([one, other - one / 2], one / 4 + other / 2),
+    ):
+        assert np.allclose(read_audio(save(file("", ".wav"), np.transpose(channels), 8000)).samples, mean, atol=1e-4)
+
+
+def test_different_clips_are_never_mixed_in_silence():
+    clips = torch.randn(3, 800, requires_grad=True)
+    with pytest.raises(InputError, match=r"channels.*mtlm\.transcribe_batch"):
+        as_audio(clips, 8000)
+    with pytest.warns(UserWarning, match=r"stereo channels.*mtlm\.transcribe_batch"):
+        mixed = as_audio(clips[:2], 8000).samples
+    assert mixed.equal(clips[:2].mean(0)) and mixed.requires_grad
 
 
 def test_loud_audio_is_scaled_down_and_not_clipped(file):

@@ -1,0 +1,138 @@
+"""The length fields of WAV, RF64, Wave64, AIFF, CAF and AU files, checked against what the file holds.
+
+libsndfile believes a length that is too small and shortens one that is too large, both in silence.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+from mtlm.errors import InputError
+
+_SLACK = 64  # Bytes by which writers miscount.
+_NAME = re.compile(rb"(?!RIFF|FORM|riff|data|SSND)[A-Za-z_][\w ]{3}")
+_TAG = re.compile(rb"ID3[\2-\4]|TAG|APETAGEX|LYRICSBEGIN")
+_PADDING = re.compile(rb"\0*+|\xff*+|\x1a*+| *+")
+_TRAILER = re.compile(rb"LIST|id3 |ID3 |cue |smpl|iXML|bext|MARK")
+
+
+class _Layout(NamedTuple):
+    """A family of files made of chunks, each with a name and a length. Sizes are in bytes."""
+
+    format: str  # FFmpeg's name
+    order: Literal["little", "big"]
+    first: int = 12
+    name: int = 4
+    field: int = 4
+    align: int = 2
+    counted: int = 0  # how much of a chunk's own header its length includes
+    lead: int = 0  # what the chunk of samples holds before them
+
+
+class _Field(NamedTuple):
+    """The place and size of the field that gives the length of the samples, and where those start."""
+
+    at: int
+    size: int
+    start: int
+
+
+_WAV = _Layout("wav", "little")
+_LAYOUTS = {
+    b"RIFF": _WAV,
+    b"RF64": _WAV,
+    b"BW64": _WAV,
+    b"RIFX": _Layout("wav", "big"),
+    b"riff": _Layout("w64", "little", first=40, name=16, field=8, align=8, counted=24),
+    b"FORM": _Layout("aiff", "big", lead=8),
+    b"caff": _Layout("caf", "big", first=8, field=8, align=1, lead=4),
+    b".snd": _Layout("au", "big", align=1),
+}
+
+
+class Chunked(NamedTuple):
+    """FFmpeg's name for the format; whether the samples are MPEG audio; and how many bytes a stale length left out."""
+
+    format: str
+    is_mpeg: bool = False
+    uncounted: int = 0
+
+
+def mend_lengths(data: memoryview) -> Chunked | None:
+    """Correct an unfinished header in `data`, a private copy, or refuse a truncated file. None for other formats."""
+    if (layout := _LAYOUTS.get(bytes(data[:4]))) is None:
+        return None
+    chunks = dict(_chunks(data, layout))
+    is_mpeg = b"fmt " in chunks and data[chunks[b"fmt "] + 8 : chunks[b"fmt "] + 10] in (b"\x50\0", b"\x55\0")
+    if (field := _length_field(data, layout, chunks)) is None:
+        return Chunked(layout.format, is_mpeg)
+    stated = int.from_bytes(data[field.at : field.at + field.size], layout.order)
+    length, room = stated - layout.counted, len(data) - field.start
+    # A program that writes to a pipe cannot know the length, and puts 0 or nearly the largest value that fits.
+    unknown = length <= layout.lead or (length > room and (stated >= 0xFFFF0000 or 0x7F000000 <= stated <= 0x80000000))
+    unknown &= field.size == 4 or not 2**32 + _SLACK < stated < 2**62
+    if not unknown and length > room + _SLACK:
+        raise InputError(f"the file is truncated: it holds {room:,} of {length:,} bytes of audio")
+    if not unknown and _is_metadata(data, layout, field.start + length) and data[:4] != b"BW64":
+        return Chunked(layout.format, is_mpeg)
+
+    stop = field.start + length
+    if unknown or not _is_metadata(data, layout, stop):
+        places = [name.start() for name in _TRAILER.finditer(data, max(field.start, len(data) - 2**20))]
+        stop = next((at for at in places if _chunks_end(data, layout, at) >= len(data)), len(data))
+    if stop - field.start + layout.counted >= 256**field.size - 1:
+        raise InputError("holds more than the 4 GB that its header can state; convert it to RF64 or FLAC")
+    data[field.at : field.at + field.size] = (stop - field.start + layout.counted).to_bytes(field.size, layout.order)
+    if data[:4] in (b"RF64", b"BW64"):  # The second is the first under another name.
+        data[:4] = b"RF64"
+    elif layout.format in ("wav", "aiff"):
+        data[4:8] = min(len(data) - 8, 2**32 - 1).to_bytes(4, layout.order)
+    return Chunked(layout.format, is_mpeg, 0 if unknown else stop - field.start - length)
+
+
+def _chunks(data: memoryview, layout: _Layout) -> Iterator[tuple[bytes, int]]:
+    """The name and place of each chunk up to the samples."""
+    at = layout.first
+    for _ in range(1000):
+        if at + layout.name + layout.field > len(data):
+            return
+        yield (name := bytes(data[at : at + 4])), at
+        if name in (b"data", b"SSND"):
+            return
+        at = _after(data, layout, at)
+
+
+def _after(data: memoryview, layout: _Layout, at: int) -> int:
+    """Where the chunk at `at` ends, with its padding."""
+    body = at + layout.name + layout.field
+    length = max(0, int.from_bytes(data[at + layout.name : body], layout.order) - layout.counted)
+    return body + length + -length % layout.align
+
+
+def _length_field(data: memoryview, layout: _Layout, chunks: dict[bytes, int]) -> _Field | None:
+    if layout.format == "au":
+        return _Field(8, 4, start) if 24 <= (start := int.from_bytes(data[4:8])) <= len(data) else None
+    if (at := chunks.get(b"data", chunks.get(b"SSND"))) is None:
+        return None
+    start = at + layout.name + layout.field
+    if chunks.get(b"ds64", start) + 24 <= at:
+        return _Field(chunks[b"ds64"] + 16, 8, start)
+    return _Field(at + layout.name, layout.field, start)
+
+
+def _chunks_end(data: memoryview, layout: _Layout, at: int) -> int:
+    """Where the run of whole chunks that starts at `at` ends."""
+    while at < len(data) and _NAME.match(data, at) and (after := _after(data, layout, at)) <= len(data) + _SLACK:
+        at = after
+    return at
+
+
+def _is_metadata(data: memoryview, layout: _Layout, stop: int) -> bool:
+    """Whether what follows the stated end of the samples is chunks, tags or padding, and not more samples."""
+    if len(data) - stop <= _SLACK or _PADDING.fullmatch(data, stop):
+        return True
+    # Writers differ on whether to pad an odd length.
+    return any(
+        _TAG.match(data, at) or _TRAILER.match(data, at) or _chunks_end(data, layout, at) > at
+        for at in (stop, stop + -stop % layout.align)
+    )
