@@ -20,6 +20,8 @@ MAX_LINES = 3_000_000
 MAX_CELLS = 20_000_000
 MAX_LINE_LENGTH = 100_000
 
+FILE_NAME = re.compile(r".+\.[A-Za-z3][A-Za-z]\w{0,2}|.+\.[mM]4[a-zA-Z]")
+
 _SPACES = " "
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "?", "--undefined--", "undefined"}
 _UNIT = re.compile(r"(?<=\d) ?(s|Hz)$")
@@ -43,12 +45,14 @@ class Table:
         header: the column names, or nothing if the file has none.
         rows: the trimmed cells. A row may lack empty cells at its end.
         lines: the line of the file on which each row stands, from 1.
+        dropped: how many columns of the file, such as row numbers, stood before these.
     """
 
     path: Path
     header: tuple[str, ...]
     rows: list[list[str]]
     lines: list[int]
+    dropped: int = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -84,7 +88,7 @@ class Table:
             values = None
         values = values or [self._number(cell, row, point) for row, cell in enumerate(cells)]
         numbers = torch.tensor(values, dtype=torch.float64)
-        name = column if isinstance(column, str) else f"column {column + 1}"
+        name = column if isinstance(column, str) else f"column {self.dropped + column + 1}"
         self.require(~numbers.isinf(), f"{name} is infinite")
         if not missing:
             self.require(~numbers.isnan(), f"{name} needs a number")
@@ -122,8 +126,14 @@ class Table:
 
 def read_table(path: AnyPath) -> Table:
     """Read a table of text, gzipped or not, skipping titles, comments and empty rows."""
-    path = Path(path)
-    text = decode(read_bytes(path, MAX_BYTES)).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return parse_table(Path(path), read_bytes(Path(path), MAX_BYTES))
+
+
+def parse_table(path: Path, data: bytes) -> Table:
+    """The table in `data`, which came from `path`."""
+    text = decode(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\uff0e" in text:  # The point among full-width digits
+        text = re.sub(r"(?<=\d)\uff0e(?=\d)", ".", text)
     if "\0" in text:
         raise InputError(f"{path}: is not a text table; save it as CSV")
     if text.count("\n") > MAX_LINES:
@@ -142,8 +152,8 @@ def read_table(path: AnyPath) -> Table:
     if not numbered:
         raise InputError(f"{path}: the table is empty")
     header, start = _header([row for _, row in numbered[:200]])
-    data = [(line, row) for line, row in numbered[start:] if not _is_comment(row)]
-    return Table(path, header, [row for _, row in data], [line for line, _ in data])
+    body = [(line, row) for line, row in numbered[start:] if not _is_comment(row)]
+    return Table(path, header, [row for _, row in body], [line for line, _ in body])
 
 
 def _single_spaces(text: str) -> str:
@@ -169,7 +179,8 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_comment(row: list[str]) -> bool:
-    return row[0].startswith(("#", "```")) and not _NO_VALUE.fullmatch(row[0])
+    names_a_recording = len(row) > 1 and _is_number(row[1]) and FILE_NAME.fullmatch(row[0])
+    return row[0].startswith(("#", "```")) and not (_NO_VALUE.fullmatch(row[0]) or names_a_recording)
 
 
 def _separator(text: str) -> str:
@@ -203,6 +214,19 @@ def _is_one_column(lines: list[str]) -> bool:
     return len(set(wholes)) < len(wholes) or any(re.match(r"0\d", part[2] or "") for part in numbers)
 
 
+def _heads_an_index(row: list[str], below: list[list[str]]) -> bool:
+    """Whether `row` is a header that leaves the first column unnamed, as pandas and R do for their row labels."""
+    if row[0] or not below:
+        return False
+    default_names = row[1:] == [str(place) for place in range(len(row) - 1)]
+    return default_names or not any(_is_number(cell) or cell.casefold() in _MISSING - {""} for cell in row)
+
+
+def _heads_row_names(row: list[str], below: list[list[str]]) -> bool:
+    """Whether `row` is the "x" with which R's `write.table` heads a vector and its row numbers."""
+    return row == ["x"] and all(len(cells) == 2 for cells in below)
+
+
 def _header(rows: list[list[str]]) -> tuple[tuple[str, ...], int]:
     """The column names, and the place of the first data row."""
     body = rows[len(rows) // 2 :]
@@ -217,25 +241,29 @@ def _header(rows: list[list[str]]) -> tuple[tuple[str, ...], int]:
         if len(row) <= numeric[0] or _is_comment(row):
             return False
         first = row[numeric[0]]
+        if numeric[0] == 0 and _heads_an_index(row, rows[place + 1 :]):
+            return False
         # A first row whose number is spoilt is data too, so that it is reported and not dropped as a title.
-        spoilt = (
-            first.casefold() in _MISSING
-            or _NO_VALUE.fullmatch(first)
-            or re.fullmatch(r"\D{0,8}\d*[.,\uff0e]\d+\D?", first)
-        )
-        in_company = len(numeric) == 1 or any(_is_number(row[c]) for c in numeric[1:] if c < len(row))
-        return _is_number(first) or bool(spoilt and in_company and (len(row) > 1 or (width == 1 and place > 0)))
+        no_value = first.casefold() in _MISSING or _NO_VALUE.fullmatch(first)
+        in_company = any(_is_number(row[c]) for c in numeric[1:] if c < len(row))
+        if _is_number(first) or (in_company and (no_value or re.fullmatch(r"\D{0,8}\d*[.,]?\d+\D?", first))):
+            return True
+        # Alone on the first line, "Take 1.2" is a title.
+        spoilt = no_value or (re.fullmatch(r"\D{0,8}\d*[.,]\d+\D?", first) and (len(row) > 1 or place > 0))
+        return bool(spoilt and len(numeric) == 1 and (len(row) > 1 or width == 1))
 
     start = next(filter(is_data, range(len(rows))), len(rows))
+    if start > 1 and len(rows[start - 1]) <= numeric[0] and len(rows[start - 2]) == width > 2:
+        start -= 1  # A row under a full header that lacks its numbers is data too.
     headers = []
     for row in rows[:start]:
         names = [row[0].lstrip("#% "), *row[1:]] if row[0] not in ("#", "%") or len(row) == width else row[1:]
-        if sum(map(bool, names)) >= min(width, 2):
+        if sum(map(bool, names)) >= min(width, 2) or _heads_an_index(row, rows[start:]) or _heads_row_names(row, body):
             headers.append(tuple(names))
     if len(headers) > 1 and len(headers[-2]) >= len(headers[-1]) and all(map(_UNIT_NAME.fullmatch, headers[-1])):
         units = headers.pop()
         headers[-1] = tuple(
-            f"{name} ms" if _plain(unit) == "ms" else name
+            f"{name} ms" if _plain(unit) == "ms" and not name.endswith("_ms") else name
             for name, unit in zip_longest(headers[-1], units, fillvalue="")
         )
     return headers[-1] if headers else (), start

@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.io.files import MAX_SECONDS, AnyPath, write_bytes
-from mtlm.io.table import Table, read_table
+from mtlm.io.aist import aist_in_seconds
+from mtlm.io.files import MAX_SECONDS, AnyPath, read_bytes, write_bytes
+from mtlm.io.praat import praat_table
+from mtlm.io.table import MAX_BYTES, Table, parse_table, read_table
+from mtlm.io.table_labels import without_labels
 from mtlm.music import Beats, Chord, Contour
 
 ONSET = ("onset", "onset time", "start", "start time", "begin", "time", "times", "timestamp", "t", "seconds", "sec")
@@ -39,34 +43,61 @@ def _require_rising(table: Table, times: Tensor, what: str) -> None:
     table.require(rising, f"the {what} are unsorted or repeated: this time is not later than the one before")
 
 
-def _first_other(table: Table, taken: int | None) -> int:
-    """The first column but `taken`, and but the one in which Sonic Annotator names the recording once."""
-    first = int(table.width > 2 and not re.match(r"[-+.,\d]", table.rows[0][0]) and not any(table.texts(0)[1:]))
-    return next(place for place in range(first, first + 2) if place != taken)
+def _require_seconds(table: Table, time_s: Tensor, longest_step_s: float) -> None:
+    """Refuse times that are plainly counted in something else, which the file does not name."""
+    if len(time_s) > 3 and (time_s == time_s.round()).all() and time_s.diff().median() >= longest_step_s:
+        raise InputError(
+            f"{table.path}: the times look like frames or milliseconds; give seconds, or name them time_ms"
+        )
 
 
-def _read(path: AnyPath, what: str) -> Table:
-    table = read_table(path)
+def _first_other(taken: int | None) -> int:
+    """The first column but `taken`."""
+    return int(taken == 0)
+
+
+def _filled(table: Table, needed: int, what: str) -> Table:
+    """The table, which must have rows, without its row labels and in seconds."""
     if not len(table):
-        raise InputError(f"{path}: holds no {what}")
-    return table
+        raise InputError(f"{table.path}: holds no {what}")
+    return aist_in_seconds(without_labels(table, needed))
+
+
+def holds_durations(table: Table, likely: bool = False) -> bool:
+    """Whether the second column, after the onsets, holds durations and not offsets. `likely` settles a close case."""
+    onset_s, second = table.numbers(0), table.numbers(1, missing=True)
+    too_early = second < onset_s
+    # As durations, they would join each event to the next; offsets that early would be a fault.
+    joined = len(table) > 2 and too_early.any() and ((onset_s + second)[:-1] - onset_s[1:]).abs().max() < 0.01
+    in_turn = ((onset_s + second)[:-1] < onset_s[1:] + 0.01).all()
+    return bool(too_early.double().mean() > 0.5 or joined or (likely and (too_early.any() or in_turn)))
 
 
 def read_contour(path: AnyPath) -> Contour:
-    """Read `time, f0 in Hz[, confidence]`. An f0 that is 0, negative, NaN or blank is unvoiced.
+    """Read `time, f0 in Hz[, confidence]`, or a Praat PitchTier or Pitch, as a contour of [T] frames.
 
-    In a file that marks no frame so, a frame is unvoiced if its confidence is under one half.
+    An f0 that is 0, negative, NaN or blank is unvoiced. In a file that marks no frame so, a frame is unvoiced if its
+    confidence is under one half.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_bytes(b"time,f0\\n0.00,0\\n0.01,220\\n", f"{folder}/f0.csv")
+        ...     read_contour(f"{folder}/f0.csv").hz
+        tensor([  0., 220.])
     """
-    table = _read(path, "f0 frames")
+    data = read_bytes(Path(path), MAX_BYTES)
+    praat = praat_table(Path(path), data)
+    table = _filled(parse_table(Path(path), data) if praat is None else praat, 2, "f0 frames")
     if table.find("duration", "duration s") is not None or find_time(table, OFFSET) is not None:
         raise InputError(f"{path}: is a table of notes, not an f0 contour")
     time, hertz = find_time(table, ONSET), table.find(*HERTZ)
     midi = table.find("midi", "midi pitch", "pitch midi", "f0 midi") if hertz is None else None
     value = next((place for place in (hertz, midi, table.find("pitch", "value")) if place is not None), None)
-    time = _first_other(table, value) if time is None else time
+    time = _first_other(value) if time is None else time
     named = value is not None
     value = time + 1 if value is None else value
-    if max(table.width, len(table.header)) <= value:
+    if max(table.width, len(table.header)) <= max(time, value):
         raise InputError(f"{path}: an f0 contour needs two columns, the time in seconds and the f0 in Hz")
     time_s, hz = read_times(table, time), table.numbers(value, missing=True).nan_to_num(0).clamp(min=0)
     _require_rising(table, time_s, "frames")
@@ -75,8 +106,9 @@ def read_contour(path: AnyPath) -> Contour:
     table.require(hz < 20_000, "the f0 is above 20,000 Hz")
     if not named and len(table) > 2 and (hz > time_s).all() and (hz[:-1] < time_s[1:] + 1).all():
         raise InputError(f"{path}: the second column holds end times, as in a table of notes, and not an f0 in Hz")
+    _require_seconds(table, time_s, 1)
     if hz.any() and hz.max() < 20:
-        raise InputError(f"{path}: column {value + 1} is not an f0 in Hz: every value is under 20")
+        raise InputError(f"{path}: column {table.dropped + value + 1} is not an f0 in Hz: every value is under 20")
     place = table.find("confidence", "conf", "periodicity", "voiced prob", "probability", "voicing", "voiced")
     if place is None and not named and table.width == value + 2 and all(map(_is_share, table.texts(value + 1))):
         place = value + 1
@@ -109,17 +141,28 @@ def _shares(table: Table, place: int) -> Tensor:
 
 
 def read_beats(path: AnyPath) -> Beats:
-    """Read `time[, beat in bar]`. The label may be "bar.beat"; labels that merely count the beats are ignored."""
-    table = _read(path, "beats")
+    """Read `time[, beat in bar]`. The label may be "bar.beat"; labels that merely count the beats are ignored.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_bytes(b"0.5 4\\n1.0 1\\n", f"{folder}/beats.txt")
+        ...     read_beats(f"{folder}/beats.txt").beat_in_bar
+        tensor([4, 1])
+    """
+    table = _filled(read_table(path), 1, "beats")
     time = find_time(table, (*ONSET, "beat time", "beat times"))
     label = table.find("beat in bar", "beat position", "beat number", "position", "beat", "label", "downbeat")
     if time is None:
-        time, label = (0, None) if table.width == 1 else (_first_other(table, label), label)
+        time, label = (0, None) if table.width == 1 else (_first_other(label), label)
     time_s = read_times(table, time)
     _require_rising(table, time_s, "beats")
+    _require_seconds(table, time_s, 10)
     if label is None:
-        # Audacity and ASAP write each time twice, as the start and the end of a label.
-        label = time + (2 if table.texts(time) == table.texts(time + 1) else 1)
+        # Audacity and ASAP write each time twice, as the start and the end of a label; others put a duration between.
+        twice = table.texts(time) == table.texts(time + 1)
+        between = not table.header and table.width > time + 2 and _places_in_bar(table.texts(time + 1)) is None
+        label = time + (2 if twice or between else 1)
     places = _places_in_bar(table.texts(label))
     if places is None and table.width == 2 and all(re.fullmatch(r"\d+,\d{2,}", ",".join(row)) for row in table.rows):
         raise table.error(0, f"{','.join(table.rows[0])} may be one number or two; write times with a decimal point")
@@ -152,15 +195,18 @@ def _places_in_bar(labels: list[str]) -> list[int] | None:
 
 def read_chords(path: AnyPath) -> tuple[Chord, ...]:
     """Read `onset, offset, label`, as in a .lab file. Without offsets, each chord lasts until the next row."""
-    table = _read(path, "chords")
+    table = _filled(read_table(path), 3, "chords")
     onset, offset = find_time(table, ONSET), find_time(table, OFFSET)
     label = table.find("label", "chord", "chord label", "value")
+    duration = find_time(table, ("duration",))
     if onset is None or label is None:
         onset, offset, label = (0, 1, 2) if table.width > 2 else (0, None, 1)
+        if offset is not None and holds_durations(table):
+            offset, duration = None, 1
     onset_s, labels = read_times(table, onset), table.texts(label)
     if offset is not None:
         offset_s = read_times(table, offset)
-    elif (duration := find_time(table, ("duration",))) is not None:
+    elif duration is not None:
         offset_s = onset_s + read_times(table, duration)
     else:
         offset_s = torch.cat([onset_s[1:], onset_s[-1:]])
