@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from mtlm.errors import InputError
-from mtlm.io.files import MB, AnyPath, decode, read_bytes
+from mtlm.io.files import MAX_QUARTERS, MAX_SECONDS, MB, AnyPath, decode, read_bytes
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.spelling import named_pitch
 
@@ -29,6 +29,12 @@ def read_match(path: AnyPath) -> Transcription:
         first = meters[0][1]
     except (ValueError, LookupError, ZeroDivisionError):
         raise InputError(f"{path}: is not a match file with a clock, a time signature and aligned notes") from None
+
+    if not ((pitch >= 0) & (pitch <= 127) & (velocity >= 0) & (velocity <= 127)).all():
+        raise InputError(f"{path}: a pitch or a velocity is outside MIDI's 0 to 127")
+    in_time = (torch.stack([onset, offset]) * tick_s).abs() <= MAX_SECONDS
+    if not (in_time & (torch.stack([start, stop]).abs() <= MAX_QUARTERS)).all():
+        raise InputError(f"{path}: a time is past the limit of {MAX_SECONDS // 3600} hours or {MAX_QUARTERS:,} beats")
 
     def quarters(beats: torch.Tensor) -> torch.Tensor:
         """The file counts in beats of each time signature's denominator."""
