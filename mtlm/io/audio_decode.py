@@ -149,10 +149,10 @@ def _either(part: "_Part", container: str, remarks: set[str], sndfile: bool) -> 
 
 
 def _sndfile_blocks(part: "_Part") -> _Blocks:
-    kind, length = _NotOpened, 0
+    opened, length = False, 0
     try:
         with soundfile.SoundFile(part) as file:
-            kind = InputError
+            opened = True
             check_length(file.frames, file.samplerate)
             while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
                 length += len(block)
@@ -160,6 +160,7 @@ def _sndfile_blocks(part: "_Part") -> _Blocks:
             if length < file.frames - file.samplerate // 100:
                 raise InputError(f"the file is truncated or damaged: it holds {length:,} of {file.frames:,} samples")
     except soundfile.LibsndfileError as error:
+        kind = InputError if opened else _NotOpened
         raise kind(f"the file is truncated or damaged ({error.error_string.strip('.')})") from error
 
 

@@ -40,7 +40,8 @@ def read_messages(path: Path) -> tuple[int, list[Iterator[Message]]]:
     if len(data) < start + 14:
         raise InputError(f"{path}: the MIDI file is truncated")
     kind, count = (int.from_bytes(data[at : at + 2]) for at in (start + 8, start + 10))
-    spans, stop = [], start + 14
+    spans: list[tuple[int, int]] = []
+    stop = start + 14
     while len(spans) < count or data.startswith(_TRACK, stop):  # Some headers count too few tracks.
         if (span := _next_track(data, stop)) is None:
             raise InputError(f"{path}: the MIDI file is truncated in track {len(spans) + 1} of {count}")

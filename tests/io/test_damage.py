@@ -6,6 +6,7 @@ Set MTLM_DAMAGE_ROUNDS for a longer search.
 import gzip
 import os
 import random
+import re
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from mtlm.errors import InputError
 from mtlm.io.library import read_library
 from mtlm.io.match import read_match
 from mtlm.music import Transcription
-from tests.io.helpers import melody
+from tests.io.helpers import melody, score
 from tests.io.test_audio import encode, save, tone
 from tests.io.test_containers import film, tag
 from tests.io.test_midi import FORMS
@@ -46,7 +47,7 @@ def damage(data, rng):
     return bytes(data)
 
 
-def survives(read, original, suffix, file, then=lambda result: None):
+def survives(read, original, suffix, file, then=lambda result: None, damage=damage):
     rng, refused = random.Random(0), 0
     for _ in range(ROUNDS):
         path = file(damage(original, rng), suffix)
@@ -107,6 +108,17 @@ def test_scores(file, written):
     survives(io.read_score, written(melody([1, 0.5, 3]), ".mid").read_bytes(), ".mid", file)
     survives(io.read_score, SONG.encode(), ".musicxml", file)
     survives(io.read_score, mxl(SONG), ".mxl", file)
+
+
+@pytest.mark.parametrize("read", [io.read_score, io.read_piano_score], ids=lambda read: read.__name__)
+def test_scores_that_are_sound_xml_with_wrong_values(file, written, read):
+    def damage_a_value(data, rng):
+        value = rng.choice(list(re.finditer(rb'(?<=>)[^<\s]+(?=<)|(?<==")[^"]*(?=")', data)))
+        wrong = rng.choice([b"", b"0", b"-1", b"3", b"0.001", b"1e99", b"99999", b"nan", b"inf", b"x"])
+        return data[: value.start()] + wrong + data[value.end() :]
+
+    hands = score([(0, 1, 72), (1, 4, 73), (0, 2, 40), (0, 2, 47), (2, 1 / 3, 43)])
+    survives(read, written(hands).read_bytes(), ".musicxml", file, damage=damage_a_value)
 
 
 @pytest.mark.parametrize(
