@@ -1,6 +1,6 @@
 """Speed and memory of the singing system on a synthetic song, as shares of the song's length.
 
-python experiments/benchmark_singing.py [device=cuda] [model=singing] [seconds=240] [sweeps=100] [batch=4]
+python experiments/benchmark_singing.py [device=cuda] [model=singing] [seconds=240] [sweeps=100] [few=10] [batch=4]
 """
 
 import torch
@@ -27,7 +27,7 @@ def song(seconds, verses=1):
 
 
 def main():
-    args = settings(model="singing", seconds=240, sweeps=100, batch=4)
+    args = settings(model="singing", seconds=240, sweeps=100, few=10, batch=4)
     model = SingingTranscriber(args.model).to(args.device)
     (contour, beats), (long_contour, long_beats) = song(args.seconds), song(args.seconds, 10)
     model.transcribe(contour, Gibbs(1), beats=beats)
@@ -39,11 +39,11 @@ def main():
 
     viterbi = report("Viterbi", lambda: model.transcribe(contour, Viterbi(), beats=beats), 3)
     report(f"{args.sweeps} sweeps", lambda: model.transcribe(contour, Gibbs(args.sweeps), beats=beats))
-    few = report("10 sweeps", lambda: model.transcribe(contour, Gibbs(10), beats=beats))
+    few = report(f"{args.few} sweeps", lambda: model.transcribe(contour, Gibbs(args.few), beats=beats))
     songs = [contour] * args.batch, [beats] * args.batch
-    batched = best_time(lambda: model.transcribe_batch(*songs, Gibbs(10)), args.device, 1)
-    print(f"10 sweeps, {args.batch} songs in a batch: {batched / few:.1f} times one song")
-    for method, short in ((Viterbi(), viterbi), (Gibbs(10), few)):
+    batched = best_time(lambda: model.transcribe_batch(*songs, Gibbs(args.few)), args.device, 1)
+    print(f"{args.few} sweeps, {args.batch} songs in a batch: {batched / few:.1f} times one song")
+    for method, short in ((Viterbi(), viterbi), (Gibbs(args.few), few)):
         long = best_time(lambda method=method: model.transcribe(long_contour, method, beats=long_beats), args.device, 1)
         print(f"{method.name}, ten times the length: {long / short:.1f} times the time; peak {peak_memory_gb():.2f} GB")
 

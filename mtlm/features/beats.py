@@ -1,16 +1,19 @@
 """Beats from a solo voice, with no accompaniment to go by: only from where its syllables and pitches start."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
-from mtlm.inference import viterbi
+from mtlm.inference import Semiring, Transition, viterbi
+from mtlm.inference.ragged import map_tensors, pad_ragged
+from mtlm.inference.transitions import pick_row
 from mtlm.music import Beats, Contour
 
-__all__ = ["track_beats"]
+__all__ = ["track_beats", "track_beats_batch"]
 
 _TEMPO_RANGE = (55, 185)
 _USUAL_TEMPO, _TEMPO_OCTAVES = 105.0, 0.6
@@ -34,17 +37,43 @@ def track_beats(contour: Contour) -> Beats:
     """Beats that cover `contour`, without places in the bar.
 
     Singers lean on off-beats so much that the beats may lie half a beat out. A melody model can tell.
+
+    Example:
+        >>> frame = torch.arange(1200)
+        >>> syllables = Contour(frame / 100, torch.where(frame % 60 < 50, 220.0, 0.0))
+        >>> round(float(track_beats(syllables).time_s.diff().median()), 2)
+        0.6
     """
-    contour = even_frames(contour)
-    strength = _onset_strength(contour)
-    periods = _periods(strength)
-    tracks, scores = zip(*(_follow(strength, period) for period in periods.tolist()), strict=True)
-    fit = torch.stack(scores) / strength.sum()
+    return map_tensors(lambda time_s: time_s.to(contour.hz.device), track_beats_batch([contour], contour.hz.device)[0])
+
+
+def track_beats_batch(contours: Sequence[Contour], device: torch.device | str = "cpu") -> list[Beats]:
+    """`track_beats` for B contours, as beats on the CPU. The search runs on `device`, for all of them at once.
+
+    Example:
+        >>> frame = torch.arange(1200)
+        >>> voices = [Contour(frame / 100, torch.where(frame % gap < 40, 220.0, 0.0)) for gap in (60, 70)]
+        >>> [round(float(beats.time_s.diff().median()), 2) for beats in track_beats_batch(voices)]
+        [0.6, 0.7]
+    """
+    if not contours:
+        return []
+    evens = [even_frames(map_tensors(Tensor.cpu, contour)) for contour in contours]
+    strengths = [_onset_strength(even).float() for even in evens]
+    # Each spectrum has the resolution of its own song's length, so the songs cannot share one.
+    periods = torch.stack([_periods(strength) for strength in strengths])
+    strength, frames = pad_ragged(strengths)
+    windows = (frames[:, None] / periods).ceil().long()
+    phases, scores = _follow(strength.to(device), periods.to(device), windows.to(device), int(windows.max()))
+    fit = scores.cpu() / torch.stack([each.sum() for each in strengths])[:, None]
     # The onsets tell a right tempo from a wrong one, but hardly from its half or double. There the prior has its say.
-    octaves = torch.log2(periods / periods[fit.argmax()])
+    octaves = torch.log2(periods / periods.gather(-1, fit.argmax(-1, keepdim=True)))
     related = (octaves - octaves.round()).abs() < 0.05
-    best = int((_FIT_WEIGHT * fit + _log_prior(periods)).where(related, -torch.inf).argmax())
-    return Beats(contour.time_s[0] + tracks[best] * HOP_S)
+    best = torch.arange(len(evens)), (_FIT_WEIGHT * fit + _log_prior(periods)).where(related, -torch.inf).argmax(-1)
+    chosen = zip(evens, phases.cpu()[best], windows[best].tolist(), periods[best].tolist(), strict=True)
+    return [
+        Beats(even.time_s[0] + _beat_frames(phase[:count], period) * HOP_S) for even, phase, count, period in chosen
+    ]
 
 
 def _onset_strength(contour: Contour) -> Tensor:
@@ -81,36 +110,61 @@ def _periods(strength: Tensor) -> Tensor:
     return 1 / near.gather(-1, sharp)[:, 0]
 
 
-def _follow(strength: Tensor, period: float) -> tuple[Tensor, Tensor]:
-    """The frames of the beats near one `period`, and their score.
+class _Drift(Transition):
+    """From one window's (drift, phase) to the next's, for Viterbi: the phase moves by the new drift, or starts anew."""
 
-    Time is cut into windows of one period. The state of each is the phase of the beat at its centre and how fast that
-    phase drifts, so there are few steps and a steady tempo has no rounding error.
+    def __init__(self, like: Tensor) -> None:
+        drifts = torch.arange(-_MOST_DRIFT, _MOST_DRIFT + 1, device=like.device)
+        super().__init__(len(drifts) * _PHASES)
+        self.drift, self.phase = torch.cartesian_prod(drifts, torch.arange(_PHASES, device=like.device)).T
+        self.changes = -(_CHANGE_COST * (drifts - drifts[:, None]).abs() + _DRIFT_COST * drifts.abs()).to(like)
+        self.origin = (self.phase - self.drift) % _PHASES
+        self.sources, level = torch.arange(self.num_states, device=like.device), self.drift + _MOST_DRIFT
+        self.ways = self.changes[level, level[:, None]] - _PAUSE_COST * (self.origin[:, None] != self.phase)
+
+    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
+        drifted = semiring.sum(scores.unflatten(-1, (-1, 1, _PHASES)) + self.changes.unsqueeze(-1), -3)
+        followed = drifted.gather(-1, self.origin.view(-1, _PHASES).expand_as(drifted))
+        return semiring.add(followed, semiring.sum(drifted, -1).unsqueeze(-1) - _PAUSE_COST).flatten(-2)
+
+    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        return self.sources, pick_row(self.ways, state)
+
+
+def _follow(strength: Tensor, periods: Tensor, windows: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """The best phases [B, C, `most`] of the beat near each of `periods` [B, C], and their scores [B, C].
+
+    Time is cut into `windows` [B, C] of one period. The state of each is the phase of the beat at its centre and how
+    fast that phase drifts, so there are few steps and a steady tempo has no rounding error.
     """
-    device, windows = strength.device, math.ceil(len(strength) / period)
-    cell = (torch.arange(len(strength), device=device, dtype=torch.float64) * (_PHASES / period)).long()
-    onsets = strength.new_zeros(windows * _PHASES).index_add_(0, cell, strength).view(windows, _PHASES)
-    steps = torch.arange(_PHASES, device=device)
-    drift, phase = torch.cartesian_prod(torch.arange(-_MOST_DRIFT, _MOST_DRIFT + 1, device=device), steps).T
+    frame = torch.arange(strength.shape[1], device=strength.device)
+    cell = (frame * (_PHASES / periods).unsqueeze(-1)).long().clamp_max(most * _PHASES - 1)
+    onsets = strength.new_zeros(*periods.shape, most * _PHASES).scatter_add_(
+        -1, cell, strength[:, None].expand_as(cell)
+    )
+    moves = _Drift(strength)
 
-    within = ((steps[:, None] + 0.5) / _PHASES).to(strength.dtype)
-    in_beat = within - (phase + drift * (within - 0.5)) / _PHASES
-    apart = (in_beat[..., None] - within.new_tensor([0, 0.25, 0.5, 0.75]) + 0.5) % 1 - 0.5
-    width = _TIMING_S / (period * HOP_S)
-    bumps = (-0.5 * (apart / width).square()).exp() / (width * math.sqrt(2 * math.pi))
-    template = (bumps @ bumps.new_tensor(_SIXTEENTHS) + 1 - sum(_SIXTEENTHS)).log()
+    within = (torch.arange(_PHASES, device=strength.device)[:, None] + 0.5).to(strength.dtype) / _PHASES
+    in_beat = within - (moves.phase + moves.drift * (within - 0.5)) / _PHASES
+    width = (_TIMING_S / (periods * HOP_S)).to(strength.dtype)[..., None, None]
+    density = torch.full_like(width, 1 - sum(_SIXTEENTHS))
+    for place, share in enumerate(_SIXTEENTHS):
+        apart = (in_beat - place / 4 + 0.5) % 1 - 0.5
+        density = density + (-0.5 * (apart / width).square()).exp() * (share / (width * math.sqrt(2 * math.pi)))
 
-    follows = (phase[:, None] + drift) % _PHASES == phase
-    costs = _CHANGE_COST * (drift - drift[:, None]).abs() + _DRIFT_COST * drift.abs() + _PAUSE_COST * ~follows
-    path, score = viterbi(-_CHANGE_COST * drift.abs(), -costs.to(template), onsets @ template, check=False)
+    log_emit = onsets.unflatten(-1, (most, _PHASES)) @ density.log()
+    path, score = viterbi(-_CHANGE_COST * moves.drift.abs().to(strength), moves, log_emit, windows, check=False)
+    return path % _PHASES, score
 
-    moves = (phase[path].diff() + _PHASES // 2) % _PHASES - _PHASES // 2
-    unwrapped = pad(moves.cumsum(0), (1, 0)) + phase[path[:1]]
+
+def _beat_frames(phase: Tensor, period: float) -> Tensor:
+    """The frames of the beats, from the `phase` in each window of one `period`."""
+    moves = (phase.diff() + _PHASES // 2) % _PHASES - _PHASES // 2
+    unwrapped = pad(moves.cumsum(0), (1, 0)) + phase[:1]
     smooth = avg_pool1d(pad(unwrapped[None].double(), (4, 4), mode="replicate"), 3, 1)[0] / _PHASES
     # The beats that have gone by at the centre of each window, from three before the start to three after the end.
-    centres = torch.arange(-3, windows + 3, device=device) + 0.5
+    centres = torch.arange(-3, len(phase) + 3) + 0.5
     count = centres - smooth
-    whole = torch.arange(math.ceil(count[0]), math.ceil(count[-1]), device=device)
+    whole = torch.arange(math.ceil(count[0]), math.ceil(count[-1]))
     left = torch.bucketize(whole, count, right=True) - 1
-    frames = period * (centres[left] + (whole - count[left]) / count.diff()[left])
-    return frames, score
+    return period * (centres[left] + (whole - count[left]) / count.diff()[left])

@@ -2,10 +2,12 @@
 
 import itertools
 
+import numpy as np
 import torch
 
+from mtlm.datasets.singing import sing
 from mtlm.language.melody import MelodyTables
-from mtlm.music import Beats, Contour, Notes
+from mtlm.music import Audio, Beats, Contour, Notes
 
 
 def random_tables(patterns, tatums, symbols, successions=False):
@@ -14,12 +16,6 @@ def random_tables(patterns, tatums, symbols, successions=False):
         torch.randn(shape, dtype=torch.float64).log_softmax(-1) for shape in (*shapes, (patterns, tatums, symbols))
     ]
     return MelodyTables(*tables, torch.randn(symbols, symbols, dtype=torch.float64) if successions else None)
-
-
-def random_evidence(bars, tatums, symbols):
-    count = bars * tatums
-    past_the_end = torch.arange(count)[:, None] + torch.arange(tatums) >= count
-    return torch.randn(count, tatums, symbols, dtype=torch.float64).masked_fill(past_the_end[..., None], -torch.inf)
 
 
 def all_melodies(bars, tatums, patterns, symbols):
@@ -45,20 +41,22 @@ def draws(melody, tatums):
     return made
 
 
+def as_arrays(tables):
+    """For `log_prior`: NumPy looks up single numbers far faster."""
+    return MelodyTables._make(None if table is None else table.numpy() for table in tables)
+
+
 def log_prior(melody, tables):
     total, previous = 0.0, None
     for name, row, column in draws(melody, tables.durations.shape[-1]):
         weights = getattr(tables, name)[row]
         if name == "pitches":
             if previous is not None and tables.successions is not None:
-                weights = (weights + tables.successions[previous]).log_softmax(-1)
+                weights = weights + tables.successions[previous]
+                total -= np.log(np.exp(weights).sum())
             previous = column
-        total += float(weights[column])
+        total += weights[column]
     return total
-
-
-def log_evidence(melody, evidence, symbols):
-    return sum(float(evidence[onset, duration - 1, symbols.index(symbol)]) for onset, duration, symbol in melody[1])
 
 
 def written(rows, tempo=100.0):
@@ -93,6 +91,13 @@ def clean_contour(rows, tempo=100.0, start_s=0.0, hop_s=0.01, cents=0.0, vibrato
     return Contour(time_s, hz * 2 ** (vibrato * torch.sin(2 * torch.pi * 5.5 * time_s).float() / 12))
 
 
+def recording(notes, rate=16_000):
+    """A buzzy synthetic voice."""
+    hz = sing(notes).hz.repeat_interleave(rate // 100)
+    phase = 2 * torch.pi * (hz.double() / rate).cumsum(0)
+    return Audio((sum(torch.sin(partial * phase) / partial for partial in range(1, 6)) * (hz > 0) / 4).float(), rate)
+
+
 def beats_of(bars, tempo=100.0, start_s=0.0):
     """Beats for bars of the given numbers of beats."""
     places = torch.cat([torch.arange(1, size + 1) for size in bars])
@@ -104,3 +109,16 @@ TUNE = line(
     "60:1 62:.5 64:.5 64:1 67:1 | 69:1.5 72:.5 67:2 | 65:.5 64:.5 62:.5 64:.5 62:1 59:1 | 60:3"
 )
 WALTZ = line("60:2 64:1 | 67:2 64:1 | 65:2 62:1 | 64:3 | 62:2 64:1 | 65:2 67:1 | 64:2 62:1 | 60:3")
+
+
+def write_song(folder, rows=TUNE, name="song"):
+    """The three files of `GridSongs`. Returns those of the f0 and the beats."""
+    contour, beats = clean_contour(rows), beats_of([4] * (int(rows[-1][0]) // 4 + 1))
+    tables = {
+        "f0": ["time_s,f0_hz", *zip(contour.time_s.tolist(), contour.hz.tolist(), strict=True)],
+        "beats": ["time_s,beat_in_bar", *zip(beats.time_s.tolist(), beats.beat_in_bar.tolist(), strict=True)],
+        "notes": ["onset_tatum,duration_tatum,pitch", *((4 * onset, 4 * length, p) for onset, length, p in rows)],
+    }
+    for kind, (header, *lines) in tables.items():
+        (folder / f"{name}.{kind}.csv").write_text("\n".join([header, *(",".join(map(str, row)) for row in lines)]))
+    return str(folder / f"{name}.f0.csv"), str(folder / f"{name}.beats.csv")

@@ -14,7 +14,7 @@ from mtlm.io import load_model, save_model
 from mtlm.language.melody import MelodyMarkov, SequentialPatterns, local_keys
 from mtlm.language.melody.events import EventBatch, MelodyEvents, to_events
 from mtlm.language.melody.tables import LOWEST, REST
-from tests.singing.songs import TUNE, WALTZ, line, log_prior, random_tables, written
+from tests.singing.songs import TUNE, WALTZ, as_arrays, line, log_prior, random_tables, written
 
 MELODIES = [written(TUNE), written(WALTZ)]
 MODELS = {
@@ -34,7 +34,7 @@ def test_log_prob_sums_the_papers_product_over_patterns(successions):
     tables, events = random_tables(2, 3, 3, successions), ((0, 2, 1), (2, 3, 0), (5, 1, 2), (6, 3, 1))
     scores = [
         # The last note of a written melody has no next onset to pay for.
-        log_prior(melody, tables) - float(tables.durations[melody[0][-1], 0, 2])
+        log_prior(melody, as_arrays(tables)) - float(tables.durations[melody[0][-1], 0, 2])
         for melody in ((patterns, events) for patterns in itertools.product(range(2), repeat=3))
     ]
     onset, _, symbol = torch.tensor(events).T

@@ -11,8 +11,8 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.language.base import LanguageModel
 from mtlm.language.melody.events import EventBatch, MelodyEvents, to_events
-from mtlm.language.melody.tables import HIGHEST, LOWEST, REST, SYMBOLS, TATUMS_PER_QUARTER, MelodyTables
-from mtlm.music import Meter, Notes, Transcription
+from mtlm.language.melody.tables import HIGHEST, LOWEST, REST, SYMBOLS, TATUMS_PER_QUARTER, MelodyTables, meter_of
+from mtlm.music import Notes, Transcription
 
 _TRANSPOSITIONS = range(-12, 13)
 """A model of absolute pitch learns every melody in each of these."""
@@ -127,8 +127,7 @@ class MelodyModel(LanguageModel):
         times = torch.tensor(onsets, dtype=torch.float64).clamp_max((bar + 1) * self.tatums) / TATUMS_PER_QUARTER
         symbol, seconds = torch.tensor(symbols), times * 60 / tempo
         notes = Notes(seconds[:-1], seconds[1:], symbol + LOWEST, times[:-1], times.diff())[symbol != REST]
-        unit = math.gcd(self.tatums, TATUMS_PER_QUARTER)
-        return Transcription(notes.to(self.device), meter=Meter(self.tatums // unit, 16 // unit), tempo=tempo)
+        return Transcription(notes.to(self.device), meter=meter_of(self.tatums), tempo=tempo)
 
     def _endings(self) -> Tensor:
         """[K]: sigma_end, the probability that a bar of each pattern is the last."""

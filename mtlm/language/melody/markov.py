@@ -34,6 +34,10 @@ class MelodyMarkov(MelodyModel, kind="melody_markov"):
     durations = LearnedTable()
     first_pitch = LearnedTable()
     bigram = LearnedTable()
+    first_onset_logits: Tensor
+    durations_logits: Tensor
+    first_pitch_logits: Tensor
+    bigram_logits: Tensor
     ending: Tensor
 
     def __init__(self, tatums: int = 16, rests: bool = False, key_relative: bool = False) -> None:
@@ -45,12 +49,11 @@ class MelodyMarkov(MelodyModel, kind="melody_markov"):
 
     def log_tables(self) -> dict[str, Tensor]:
         """The log probabilities of each parameter, by the name of its attribute."""
-        logits = self.get_parameter
         return {
-            "first_onset": logits("first_onset_logits").log_softmax(-1),
-            "durations": logits("durations_logits").log_softmax(-1),
-            "first_pitch": (logits("first_pitch_logits") + self.symbol_mask).log_softmax(-1),
-            "bigram": (logits("bigram_logits") + self.symbol_mask).log_softmax(-1),
+            "first_onset": self.first_onset_logits.log_softmax(-1),
+            "durations": self.durations_logits.log_softmax(-1),
+            "first_pitch": (self.first_pitch_logits + self.symbol_mask).log_softmax(-1),
+            "bigram": (self.bigram_logits + self.symbol_mask).log_softmax(-1),
         }
 
     def tables(self) -> MelodyTables:

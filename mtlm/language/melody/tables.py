@@ -1,5 +1,6 @@
 """The one form in which every melody model hands its probabilities to scoring, sampling and transcription."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference.semirings import SUM, finite_max, safe_log
+from mtlm.music import Meter
 
 TATUMS_PER_QUARTER = 4
 LOWEST, HIGHEST = 36, 96
@@ -72,6 +74,12 @@ class MelodyTables(NamedTuple):
 def _normalised(log_weights: Tensor) -> Tensor:
     """`log_softmax` that leaves a forbidden row forbidden."""
     return log_weights - SUM.sum(log_weights, -1).nan_to_num(neginf=0).unsqueeze(-1)
+
+
+def meter_of(tatums: int) -> Meter:
+    """The plainest time signature for a bar of so many tatums."""
+    unit = math.gcd(tatums, TATUMS_PER_QUARTER)
+    return Meter(tatums // unit, 16 // unit)
 
 
 def smoothed(counts: Tensor, strength: float, toward: Tensor | None = None) -> Tensor:

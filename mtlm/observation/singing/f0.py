@@ -1,13 +1,15 @@
 """The likelihood of every possible note, given the f0 frames of each tatum."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
 from mtlm.errors import InputError
+from mtlm.inference.segments import span_scores
 from mtlm.music import Contour, Notes
 
 FRAME_S = 0.01
@@ -24,7 +26,7 @@ _TYPICAL_SPREAD = 0.24
 
 
 class TatumFrames(NamedTuple):
-    """A contour cut along a grid of T tatums."""
+    """A contour cut along a grid of T tatums. Batch dimensions may lead."""
 
     pitch: Tensor
     """[T, F]: an even number of evenly spaced frames in each tatum, as fractional MIDI numbers; NaN if unvoiced."""
@@ -57,6 +59,12 @@ class F0Model(nn.Module):
         onset_cue: nats in favour of a note that starts with a syllable. This splits repeated notes.
         glides: a note may reach its pitch up to 1.5 tatums late, and leave it half a tatum early.
         adapt: measure the singer's tuning and scale in each song.
+
+    Example:
+        >>> frames = TatumFrames(torch.full((4, 12), 62.1), torch.full((4,), 0.15), torch.zeros(4))
+        >>> held, edges = F0Model().tatum_scores(frames, torch.tensor([60, 62, 64]))
+        >>> held.argmax(-1).tolist(), list(edges.shape)
+        ([1, 1, 1, 1], [4, 3, 4])
     """
 
     def __init__(
@@ -95,7 +103,7 @@ class F0Model(nn.Module):
         spread = float((pitch - tuning - note).abs().nanmedian()) / _TYPICAL_SPREAD
         return Singer(tuning, min(max(spread, 0.2), 1.5))
 
-    def log_density(self, deviation: Tensor, spread: float = 1.0) -> Tensor:
+    def log_density(self, deviation: Tensor, spread: float | Tensor = 1.0) -> Tensor:
         """The log density of a frame that lies `deviation` semitones above its note."""
         return _two_piece(deviation, *self._scales(spread), self.distribution)
 
@@ -104,31 +112,34 @@ class F0Model(nn.Module):
 
         Its symbol is one of `pitches` [P] or, last, a rest. An event that runs past the end has -inf.
         """
-        per_tatum = frames.pitch.shape[-1]
+        held, edges = self.tatum_scores(frames, pitches, spread)
+        return span_scores(held, longest, edges)
+
+    def tatum_scores(self, frames: TatumFrames, pitches: Tensor, spread: float | Tensor = 1.0) -> tuple[Tensor, Tensor]:
+        """The terms of `log_likelihood`, tatum by tatum.
+
+        Args:
+            frames: [..., T, F].
+            pitches: [..., P], MIDI numbers.
+            spread: [...], each singer's.
+
+        Returns:
+            [..., T, P + 1], the nats of a tatum inside each note or a rest; and [..., T, 3, P + 1], what it adds as
+            the first of an event's several tatums, as the last of them, and as its only one.
+        """
+        pitch, per_tatum = frames.pitch, frames.pitch.shape[-1]
+        spread = torch.as_tensor(spread, dtype=pitch.dtype, device=pitch.device)[..., None, None]
         # The frames of a cleaner singer say more about the notes, in timing and voicing as well as in pitch.
-        trust = spread**-0.5
-        voiced = frames.pitch.isfinite()
-        deviation = frames.pitch.nan_to_num(0)[..., None] - pitches
-        weight = (self.weight * frames.seconds / (FRAME_S * per_tatum))[:, None]
-        held = self.log_density(deviation, spread)
+        trust, voiced = spread**-0.5, pitch.isfinite()
+        weight = trust * (self.weight * frames.seconds / (FRAME_S * per_tatum)).unsqueeze(-1)
         silent = (~voiced).sum(-1, keepdim=True)
-        sung = (held * voiced[..., None]).sum(1) - silent * self.unvoiced_cost
-        tatums = weight * torch.cat([sung, -_REST_COST * (per_tatum - silent)], -1)
-        evidence = _spans(tatums, longest, -torch.inf).cumsum(1)
-        notes = evidence[..., :-1]
+        sung, arriving, leaving, brief = self._sum_frames(pitch, pitches, weight * voiced, spread)
+        held = torch.cat([sung - weight * silent * self.unvoiced_cost, -_REST_COST * weight * (per_tatum - silent)], -1)
         # Where the pitch holds and no syllable starts, a new note is unlikely.
-        mean = frames.pitch.nanmean(-1)
-        steady = (-2 * (mean - mean.roll(1)).square()).exp().nan_to_num(0) * (1 - frames.onset)
-        notes += (self.onset_cue * (frames.onset - _STEADY_SHARE * trust * steady))[:, None, None]
-        if self.glides:
-            # Each end of a note takes the length of glide that suits it best, which may be none.
-            gain = (_two_piece(deviation, *_GLIDE, "cauchy") - held) * (voiced * weight)[..., None]
-            half = per_tatum // 2
-            arriving = torch.cat([gain, pad(gain[1:, :half], (0, 0, 0, 0, 0, 1))], 1).cumsum(1)
-            notes[:, :1] += arriving[:, :half].amax(1, keepdim=True).clamp_min(0)
-            notes[:, 1:] += arriving.amax(1, keepdim=True).clamp_min(0)
-            notes += _spans(gain[:, half:].flip(1).cumsum(1).amax(1).clamp_min(0), longest, 0)
-        return evidence.mul_(trust)
+        moved, onset = pad(pitch.nanmean(-1), (1, 0), value=torch.nan).diff().unsqueeze(-1), frames.onset.unsqueeze(-1)
+        steady = (-2 * moved.square()).exp().nan_to_num(0) * (1 - onset)
+        cue = trust * self.onset_cue * (onset - _STEADY_SHARE * trust * steady)
+        return held, pad(torch.stack([cue + arriving, leaving, cue + brief + leaving], -2), (0, 1))
 
     def sample(self, notes: Notes) -> Contour:
         """Draw independent frames around each of `notes`, which must not overlap, with silence between them."""
@@ -143,18 +154,36 @@ class F0Model(nn.Module):
         pitch = (notes.pitch[index] + deviation).clamp(0, 127)
         return Contour(time_s, (440 * 2 ** ((pitch - 69) / 12)).where(sounding, 0))
 
-    def _scales(self, spread: float) -> tuple[float, float]:
+    def _sum_frames(self, pitch: Tensor, pitches: Tensor, weight: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
+        """[..., T, P] each: the frames' sum, and the gains of a glide in, a glide out, and one in to a single tatum."""
+        # A frame at a time, so that no tensor is F times the size of the result.
+        pitches, half = pitches.unsqueeze(-2).to(pitch.dtype), pitch.shape[-1] // 2
+        sung, gains = torch.zeros_like(pitch[..., :1] + pitches), []
+        for frame, share in zip(pitch.nan_to_num(0).split(1, -1), weight.split(1, -1), strict=True):
+            deviation = frame - pitches
+            held = self.log_density(deviation, spread)
+            sung.addcmul_(held, share)
+            if self.glides:
+                gains.append(_two_piece(deviation, *_GLIDE, "cauchy").sub_(held).mul_(share))
+
+        def best(frames: Sequence[Tensor]) -> Tensor:
+            """Each end of a note takes the length of glide that suits it best, which may be none."""
+            gain = torch.zeros_like(sung)
+            for frame in reversed(frames):
+                gain.add_(frame).clamp_min_(0)
+            return gain
+
+        arriving = best([*gains, *(pad(gain, (0, 0, -1, 1)) for gain in gains[:half])])
+        return sung, arriving, best(gains[: half - 1 : -1]), best(gains[:half])
+
+    def _scales(self, spread: float | Tensor) -> tuple[Any, Any]:
         return spread * self.scale * self.skew**0.5, spread * self.scale / self.skew**0.5
 
 
-def _two_piece(deviation: Tensor, below: float, above: float, distribution: str) -> Tensor:
+def _two_piece(deviation: Tensor, below: float | Tensor, above: float | Tensor, distribution: str) -> Tensor:
     """The log density of a distribution with its mode at 0 and a scale of its own on each side."""
-    squared = torch.maximum(deviation / above, deviation / -below).square_()
+    squared = torch.maximum(deviation * (1 / above), deviation * (-1 / below)).square_()
+    log_width = torch.as_tensor(below + above, dtype=deviation.dtype, device=deviation.device).log()
     if distribution == "cauchy":
-        return math.log(2 / (math.pi * (below + above))) - squared.log1p_()
-    return math.log(math.sqrt(2 / math.pi) / (below + above)) - squared / 2
-
-
-def _spans(values: Tensor, longest: int, fill: float) -> Tensor:
-    """[T, longest, P], where entry [t, d] is `values[t + d]` of `values` [T, P], or `fill` past the end."""
-    return pad(values, (0, 0, 0, longest - 1), value=fill).unfold(0, longest, 1).mT
+        return (math.log(2 / math.pi) - log_width) - squared.add_(1).log_()
+    return (math.log(2 / math.pi) / 2 - log_width) - squared / 2

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.language.melody.tables import TATUMS_PER_QUARTER
+from mtlm.language.melody.tables import TATUMS_PER_QUARTER, meter_of
 from mtlm.music import Beats, Meter
 
 MOST_TATUMS = 40_000
-"""Decoding keeps about 60 kB for each."""
+"""A song takes about 60 kB for each."""
 
 _BEAT_RANGE_S = (0.1, 3.0)
 _SHORTEST_BAR_S = 1.2
@@ -33,12 +33,12 @@ class Grid:
     """[T + 1]: the same in quarter notes from the first downbeat."""
     positions: Tensor
     """The positions in the language model's bar that the tatums of each bar stand for."""
-    beats: Beats
+    beats: Beats | None
     meter: Meter
     meter_changes: tuple[tuple[float, Meter], ...]
 
 
-def checked_beats(beats: Beats, sung_s: Tensor, meter: Meter | None) -> Beats:
+def checked_beats(beats: Beats, meter: Meter | None) -> Beats:
     """`beats` on the CPU, with long gaps filled, and with places in the bar only if those mark out bars."""
     time_s = beats.time_s.double().cpu()
     places = None if beats.beat_in_bar is None else beats.beat_in_bar.cpu()
@@ -50,11 +50,6 @@ def checked_beats(beats: Beats, sung_s: Tensor, meter: Meter | None) -> Beats:
     if len(wrong := (~((steps > 0) & steps.isfinite())).nonzero()):
         raise InputError(f"the beats are unsorted or repeated: beat {int(wrong[0]) + 2} is not after the one before")
     first, last, period = float(time_s[0]), float(time_s[-1]), float(steps.median())
-    if not ((sung_s >= first) & (sung_s <= last)).any():
-        raise InputError(
-            f"the beats ({first:.1f} to {last:.1f} s) do not overlap "
-            f"the voiced f0 ({float(sung_s[0]):.1f} to {float(sung_s[-1]):.1f} s)"
-        )
     parts = torch.where(steps > 2.5 * period, steps / period, 1)
     if places is not None and (places == 1).all():
         if period >= _SHORTEST_BAR_S:  # The file lists downbeats alone.
@@ -70,6 +65,16 @@ def checked_beats(beats: Beats, sung_s: Tensor, meter: Meter | None) -> Beats:
         return Beats(filled)
     # Only downbeats matter from here on.
     return Beats(filled, torch.zeros(len(filled), dtype=torch.long).index_fill_(0, index[places == 1].long(), 1))
+
+
+def check_overlap(beats: Beats, sung_s: Tensor) -> None:
+    """Refuse `beats` that span none of the times of the voiced frames."""
+    first, last = beats.time_s[[0, -1]].tolist()
+    if not ((sung_s >= first) & (sung_s <= last)).any():
+        raise InputError(
+            f"the beats ({first:.1f} to {last:.1f} s) do not overlap "
+            f"the voiced f0 ({float(sung_s[0]):.1f} to {float(sung_s[-1]):.1f} s)"
+        )
 
 
 def beats_in(meter: Meter) -> int:
@@ -132,6 +137,12 @@ def build_grid(beats: Beats, sung_s: tuple[float, float], meter: Meter | None, m
         meter,
         tuple(changes),
     )
+
+
+def plain_grid(tatums: int, period: int) -> Grid:
+    """`tatums` sixteenth notes from time 0, at 120 quarters a minute and `period` to a bar."""
+    score_q = torch.arange(tatums + 1, dtype=torch.float64) / TATUMS_PER_QUARTER
+    return Grid(score_q / 2, score_q, torch.arange(period), None, meter_of(period), ())
 
 
 def _bar_lines(downbeats: list[int], usual: int, first: float, last: float) -> list[int]:

@@ -1,19 +1,25 @@
 """What the beats leave open, settled by the model's evidence: the bar lines, and how far the singer runs ahead."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mtlm.features.beats import track_beats
+from mtlm.features.beats import track_beats_batch
 from mtlm.inference import viterbi
+from mtlm.inference.block_chain import BlockChain
+from mtlm.inference.ragged import pad_ragged
 from mtlm.language.melody import MelodyModel
 from mtlm.music import Beats, Meter
 from mtlm.observation.singing import F0Model
-from mtlm.systems.singing.bar_chain import BarChain
-from mtlm.systems.singing.grid import Grid, beats_in, build_grid, checked_beats, interpolate
-from mtlm.systems.singing.song import Song, Voice, gather_evidence
+from mtlm.systems.singing.evidence import Placing, gather_evidence
+from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats, interpolate
+from mtlm.systems.singing.problem import MelodyProblem
+from mtlm.systems.singing.song import Song, VoiceBatch, blaming
 
 _LAG_SPAN_S = 360.0
 """The lag is measured on no more of a recording than this."""
@@ -23,77 +29,138 @@ _EARLY_S = 0.08
 """How long before its beat a voice may start."""
 _TRIPLE_COST = 2.0
 """Nats against 3/4, the rarer metre."""
+_TATUMS_AT_ONCE = 8000
+"""Placings are scored as many at a time as there are songs, or as fill this."""
+
+
+class _Barring(NamedTuple):
+    """One metre for one song, whose downbeat may fall on any point of a bar: its phase."""
+
+    song: int
+    meter: Meter
+    tracked: bool
+    """Tracked beats may be half a beat out, so the points then go in halves."""
+    points: Tensor
+    """Their times."""
+    cuts: Tensor
+    """The times between sections. The phase may change there."""
+
+    @property
+    def phases(self) -> int:
+        return (1 + self.tracked) * beats_in(self.meter)
 
 
 @dataclass(frozen=True)
 class Placer:
-    """Lays one voice on a grid. The attributes are `SingingTranscriber`'s."""
+    """Lays a batch of voices on their grids. The other attributes are `SingingTranscriber`'s."""
 
-    voice: Voice
+    batch: VoiceBatch
     language: MelodyModel
     observation: F0Model
     lag_s: float
     lag_spread_s: float
 
-    def place(self, beats: Beats | None, meter: Meter | None) -> Song:
-        """The song on `beats`, or on tracked ones."""
-        tracked = beats is None
-        beats = checked_beats(beats or track_beats(self.voice.contour), self.voice.sung_s, meter)
-        if beats.beat_in_bar is None:
-            beats, meter = self._find_bars(beats.time_s, meter, tracked)
-        grid = self._grid(beats, meter)
-        lag_s = self._find_lag(self._grid(beats, meter, _LAG_SPAN_S)) if self.lag_spread_s else self.lag_s
-        return Song.on_grid(self.voice, grid, lag_s, self.language)
+    @torch.no_grad()
+    def place(self, songs: Sequence[Song]) -> list[Placing]:
+        """Each song on its beats, or on tracked ones."""
+        bars, barrings = {}, []
+        for index, (song, beats) in enumerate(zip(songs, self._beats(songs), strict=True)):
+            if beats.beat_in_bar is not None:
+                bars[index] = beats, song.meter
+                continue
+            for meter in [song.meter] if song.meter else [Meter(4, 4), Meter(3, 4)]:
+                barrings.append(self._barring(index, beats.time_s, meter, tracked=song.beats is None))
+        bars.update(self._find_bars(barrings))
+        grids, lags = [self._grid(index, *bars[index]) for index in range(len(songs))], [self.lag_s] * len(songs)
+        if self.lag_spread_s:
+            lags = self._find_lags([self._grid(index, *bars[index], _LAG_SPAN_S) for index in range(len(songs))])
+        return [Placing(index, grid, lags[index]) for index, grid in enumerate(grids)]
 
-    def _grid(self, beats: Beats, meter: Meter | None, longest_s: float = math.inf) -> Grid:
-        first, last = self.voice.sung_s[[0, -1]].tolist()
-        return build_grid(beats, (first, min(last, first + longest_s)), meter, self.language.tatums)
+    def _beats(self, songs: Sequence[Song]) -> list[Beats]:
+        missing = [voice.even for voice, song in zip(self.batch.voices, songs, strict=True) if song.beats is None]
+        tracked, found = iter(track_beats_batch(missing, self.language.device)), []
+        for index, (voice, song) in enumerate(zip(self.batch.voices, songs, strict=True)):
+            with blaming(index):
+                found.append(song.beats or checked_beats(next(tracked), song.meter))
+                check_overlap(found[-1], voice.sung_s)
+        return found
 
-    def _evidence(self, grid: Grid, lag_s: float) -> Tensor:
-        """[bars], on the CPU: what each bar adds to the log-likelihood of the f0."""
-        song = Song.on_grid(self.voice, grid, lag_s, self.language)
-        tables = self.language.tables().on_positions(grid.positions.to(self.language.device))
-        return BarChain(*gather_evidence([song], self.observation)).bar_log_likelihoods(tables)[0].cpu()
+    def _grid(self, song: int, beats: Beats, meter: Meter | None, longest_s: float = math.inf) -> Grid:
+        first, last = self.batch.voices[song].sung_s[[0, -1]].tolist()
+        with blaming(song):
+            return build_grid(beats, (first, min(last, first + longest_s)), meter, self.language.tatums)
 
-    def _find_lag(self, grid: Grid) -> float:
-        """The peak of the parabola through the log posterior at three lags, kept between them."""
+    def _bar_scores(self, placings: Sequence[Placing]) -> Tensor:
+        """[placings, bars], on the CPU: what each bar adds to the log-likelihood of the f0, and 0 past the end."""
+        tatums = [len(placing.grid.time_s) for placing in placings]
+        order = torch.tensor(tatums).argsort(stable=True)
+        rows: list[Tensor] = []
+        for group in order.split(max(len(self.batch.voices), _TATUMS_AT_ONCE // max(tatums))):
+            evidence = gather_evidence(
+                self.batch, [placings[at] for at in group.tolist()], self.language, self.observation
+            )
+            problem = MelodyProblem.of(evidence, self.language).tempered(1)
+            rows += BlockChain(problem.events).block_log_likelihoods(problem.weights()).unbind()
+        return pad_ragged(rows)[0].cpu().double()[order.argsort()]
+
+    def _find_lags(self, grids: Sequence[Grid]) -> list[float]:
+        """For each song, the peak of the parabola through the log posterior at three lags, kept between them."""
         step = 1.5 * self.lag_spread_s
-        early, usual, late = (float(self._evidence(grid, self.lag_s + way * step).sum()) for way in (-1, 0, 1))
-        curvature = max(2 * usual - early - late, 0) + (step / self.lag_spread_s) ** 2
-        return self.lag_s + step * min(max((late - early) / (2 * curvature), -1), 1)
+        placings = [
+            Placing(song, grid, self.lag_s + way * step) for song, grid in enumerate(grids) for way in (-1, 0, 1)
+        ]
+        early, usual, late = self._bar_scores(placings).sum(-1).view(-1, 3).T
+        curvature = (2 * usual - early - late).clamp_min(0) + (step / self.lag_spread_s) ** 2
+        return (self.lag_s + step * ((late - early) / (2 * curvature)).nan_to_num(0).clamp(-1, 1)).tolist()
 
-    def _find_bars(self, time_s: Tensor, meter: Meter | None, tracked: bool) -> tuple[Beats, Meter]:
-        """Choose between 4/4 and 3/4, and choose the downbeats."""
-        meters = [meter] if meter else [Meter(4, 4), Meter(3, 4)]
-        readings = [(*self._follow_bars(time_s, each, tracked), each) for each in meters]
-        beats, _, meter = max(readings, key=lambda reading: reading[1] - _TRIPLE_COST * (reading[2].numerator == 3))
-        return beats, meter
-
-    def _follow_bars(self, time_s: Tensor, meter: Meter, tracked: bool) -> tuple[Beats, float]:
-        """Score every phase of the bar in every section, and follow the best through the song.
-
-        Tracked beats may be half a beat out, so the phases then go in halves; and they start with the first sung bar.
-        """
-        parts, per_bar = 1 + tracked, beats_in(meter)
-        index, cycle = torch.arange(len(time_s), dtype=torch.float64), parts * per_bar
-        points = interpolate(
-            torch.arange(-cycle * tracked, parts * len(index) + 2 * cycle).double() / parts, index, time_s
-        )
-        # No bar holds singing from both sides of a silence that is longer than a bar, so the phase may change there.
-        sung_s = self.voice.sung_s
+    def _barring(self, song: int, time_s: Tensor, meter: Meter, tracked: bool) -> _Barring:
+        parts, per_bar, sung_s = 1 + tracked, beats_in(meter), self.batch.voices[song].sung_s
+        index, phases = torch.arange(len(time_s), dtype=time_s.dtype), parts * per_bar
+        points = torch.arange(-phases * tracked, parts * len(index) + 2 * phases, dtype=time_s.dtype) / parts
+        # No bar holds singing from both sides of a silence that is longer than a bar.
         silent = sung_s.diff() > per_bar * time_s.diff().median()
-        cuts = (sung_s[:-1] + sung_s[1:])[silent] / 2
-        scores = points.new_zeros(cycle, len(cuts) + 1)
-        for phase in range(cycle):
-            beat_s = points[phase::parts]
-            grid = self._grid(Beats(beat_s, torch.arange(len(beat_s)) % per_bar + 1), meter)
-            lines = grid.time_s[:: len(grid.positions)]
-            section = torch.bucketize(lines[:-1] + lines.diff() / 2, cuts)
-            scores[phase].index_add_(0, section, self._evidence(grid, self.lag_s))
-        switches = (torch.eye(cycle, dtype=torch.float64) - 1) * _SWITCH_COST
-        phases, score = viterbi(switches.new_zeros(cycle), switches, scores.T, check=False)
-        place = (torch.arange(len(points)) - phases[torch.bucketize(points, cuts)]) % cycle
+        return _Barring(
+            song, meter, tracked, interpolate(points, index, time_s), (sung_s[:-1] + sung_s[1:])[silent] / 2
+        )
+
+    def _find_bars(self, barrings: Sequence[_Barring]) -> dict[int, tuple[Beats, Meter | None]]:
+        """Follow the best phase through the sections of each barring, and keep each song's best barring."""
+        if not barrings:
+            return {}
+        scores, sections = self._section_scores(barrings)
+        switches = (torch.eye(scores.shape[-1], dtype=scores.dtype) - 1) * _SWITCH_COST
+        paths, totals = viterbi(torch.zeros_like(switches[0]), switches, scores, sections, check=False)
+        merits = [
+            total - _TRIPLE_COST * (each.meter.numerator == 3)
+            for each, total in zip(barrings, totals.tolist(), strict=True)
+        ]
+        best: dict[int, int] = {}
+        for at in sorted(range(len(barrings)), key=lambda at: -merits[at]):
+            best.setdefault(barrings[at].song, at)
+        return {song: (self._downbeats(barrings[at], paths[at]), barrings[at].meter) for song, at in best.items()}
+
+    def _section_scores(self, barrings: Sequence[_Barring]) -> tuple[Tensor, Tensor]:
+        """The log-likelihood [barrings, sections, phases] of each section in each phase, and the sections of each."""
+        placings = []
+        for song, meter, tracked, points, _ in barrings:
+            for phase in range((1 + tracked) * beats_in(meter)):
+                beat_s = points[phase :: 1 + tracked]
+                beats = Beats(beat_s, torch.arange(len(beat_s)) % beats_in(meter) + 1)
+                placings.append(Placing(song, self._grid(song, beats, meter), self.lag_s))
+        scored, rows = zip(placings, self._bar_scores(placings), strict=True), []
+        for barring in barrings:
+            scores = barring.points.new_zeros(barring.phases, len(barring.cuts) + 1)
+            for row, (placing, bars) in zip(scores, scored, strict=False):
+                lines = placing.grid.time_s[:: len(placing.grid.positions)]
+                row.index_add_(0, torch.bucketize(lines[:-1] + lines.diff() / 2, barring.cuts), bars[: len(lines) - 1])
+            rows.append(pad(scores.T, (0, max(each.phases for each in barrings) - barring.phases), value=-torch.inf))
+        return pad_ragged(rows)
+
+    def _downbeats(self, barring: _Barring, phases: Tensor) -> Beats:
+        """The beats under the phase of each section. Tracked ones start with the first sung bar."""
+        points, parts, first_s = barring.points, 1 + barring.tracked, self.batch.voices[barring.song].sung_s[0]
+        place = (torch.arange(len(points)) - phases[torch.bucketize(points, barring.cuts)]) % barring.phases
         kept = place % parts == 0
-        if tracked and len(opening := points[(place == 0) & (points <= sung_s[0] + _EARLY_S)]):
+        if barring.tracked and len(opening := points[(place == 0) & (points <= first_s + _EARLY_S)]):
             kept &= points >= opening[-1]
-        return Beats(points[kept], place[kept] // parts + 1), float(score)
+        return Beats(points[kept], place[kept] // parts + 1)
