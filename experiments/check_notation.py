@@ -1,21 +1,29 @@
-"""Check written scores with two other programs, and measure key signatures and spelling against printed songs.
+"""Check written scores with other programs, and measure key signatures and spelling against printed music.
 
-python experiments/check_notation.py scores FOLDER    # .musicxml files that mtlm wrote; needs musescore3 and music21
-python experiments/check_notation.py spelling FOLDER  # the OpenScore Lieder corpus
+python experiments/check_notation.py write HANDS FOLDER  # the true scores of the two-hand set, as .musicxml files
+python experiments/check_notation.py scores FOLDER [--schema musicxml.xsd]  # needs musescore3, and xmllint for a schema
+python experiments/check_notation.py spelling FOLDER     # the OpenScore Lieder corpus
+python experiments/check_notation.py piano HANDS         # first signatures and spelling on the two-hand set
 """
 
 import argparse
+import csv
 import json
+import math
 import os
+import re
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import mean
 
+import torch
 from music21 import converter, stream
 
-from mtlm.io import read_score
+from mtlm.io import read_score, write_transcription
 from mtlm.io.xml_tree import read_xml
+from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
 from mtlm.music.spelling import Spelling, spell
 
@@ -23,13 +31,17 @@ from mtlm.music.spelling import Spelling, spell
 def has_full_bars(score: stream.Score) -> bool:
     """Whether every bar but a pick-up is as long as its time signature says."""
     bars = score.recurse().getElementsByClass(stream.Measure)
-    return all(bar.number == 0 or bar.duration.quarterLength == bar.barDuration.quarterLength for bar in bars)
+    return all(
+        bar.number == 0 or abs(voice.duration.quarterLength - bar.barDuration.quarterLength) < 1e-6
+        for bar in bars
+        for voice in bar.voices or [bar]
+    )
 
 
 def has_closed_tuplets(score: stream.Score) -> bool:
     """Whether every tuplet opens, holds the length that it stands for, and closes."""
     left = 0
-    for symbol in score.recurse().notesAndRests:
+    for symbol in (symbol for symbol in score.recurse().notesAndRests if not symbol.duration.isGrace):
         tuplet = next(iter(symbol.duration.tuplets), None)
         if (left == 0) != (tuplet is None or tuplet.type == "start"):
             return False
@@ -41,12 +53,29 @@ def has_closed_tuplets(score: stream.Score) -> bool:
     return left == 0
 
 
-def notes_in(path: Path) -> list[tuple[float, float, int]]:
-    notes = [note for staff in read_score(path) for note in staff.notes]
-    return sorted((round(note.score_onset_q, 3), round(note.score_duration_q, 3), note.pitch) for note in notes)
+def have_same_notes(one: Path, other: Path) -> bool:
+    """MuseScore saves 480 ticks a quarter note, so its sevenths and ninths are a little off."""
+    ours, theirs = (
+        sorted((n.pitch, n.score_onset_q, n.score_duration_q) for staff in read_score(path) for n in staff.notes)
+        for path in (one, other)
+    )
+    if len(ours) != len(theirs):
+        return False
+    return all(any(math.dist(a, b) < 0.02 for b in theirs[max(0, n - 3) : n + 4]) for n, a in enumerate(ours))
 
 
-def check_scores(folder: Path) -> None:
+def fit_schema(files: list[Path], schema: Path) -> list[bool]:
+    """Whether each file is valid. The schemas that `schema` imports, xml.xsd and xlink.xsd, must lie beside it."""
+    with tempfile.TemporaryDirectory() as work:
+        local = Path(work, schema.name)
+        local.write_text(schema.read_text().replace("http://www.musicxml.org/xsd", schema.resolve().parent.as_uri()))
+        log = subprocess.run(
+            ["xmllint", "--nonet", "--noout", "--schema", local, *files], capture_output=True, text=True
+        )
+    return [f"{file} validates" in log.stderr for file in files]
+
+
+def check_scores(folder: Path, schema: Path | None) -> None:
     files = sorted(folder.resolve().glob("*.musicxml"))
     with tempfile.TemporaryDirectory() as work:
         copies = {file: Path(work, file.name) for file in files}
@@ -57,12 +86,15 @@ def check_scores(folder: Path) -> None:
         messages = dict(part.split(">...", 1) for part in log.split("convert <")[1:])
         passed = {
             "open in MuseScore without an error": [
-                "success" in (m := messages.get(str(f), "")) and "rror" not in m for f in files
+                "success" in (m := messages.get(str(f), "")) and not re.search("rror|not found|orrupt", m)
+                for f in files
             ],
             "have the same notes when it saves them": [
-                copy.exists() and notes_in(copy) == notes_in(f) for f, copy in copies.items()
+                copy.exists() and have_same_notes(f, copy) for f, copy in copies.items()
             ],
         }
+    if schema is not None:
+        passed["are valid against the schema"] = fit_schema(files, schema)
     scores = [converter.parse(file, forceSource=True, storePickle=False) for file in files]
     passed["have full bars in music21"] = [has_full_bars(score) for score in scores]
     passed["have closed tuplets in music21"] = [has_closed_tuplets(score) for score in scores]
@@ -90,10 +122,48 @@ def check_spelling(folder: Path) -> None:
     print(f"{len(keys)} songs: signature as printed {mean(keys):.1%}; given it, notes as printed {mean(names):.1%}")
 
 
-if __name__ == "__main__":
-    checks = {"scores": check_scores, "spelling": check_spelling}
+def true_scores(folder: Path) -> Iterator[tuple[Transcription, list[str]]]:
+    """Each piece of the two-hand set without the notes that its score lacks, and the printed name of each note."""
+    for piece in csv.DictReader((folder / "index.csv").read_text().splitlines()):
+        table = csv.DictReader((folder / f"{piece['name']}.csv").read_text().splitlines())
+        rows = [row for row in table if row["kind"] != "extra"]
+        rows.sort(key=lambda row: (float(row["score_onset_q"]), row["kind"] != "grace", int(row["pitch"])))
+        names = ("onset_s", "offset_s", "score_onset_q", "score_duration_q")
+        times = {name: torch.tensor([float(row[name]) for row in rows], dtype=torch.float64) for name in names}
+        notes = Notes(**times, **{name: torch.tensor([int(row[name]) for row in rows]) for name in ("pitch", "staff")})
+        score = Transcription(notes, Meter.parse(piece["meter"]), key_fifths=int(piece["fifths"]), title=piece["name"])
+        yield score, [row["name"] for row in rows]
+
+
+def write_scores(hands: Path, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for score, _ in true_scores(hands):
+        write_transcription(score, folder / f"{score.title}.musicxml")
+
+
+def check_piano(folder: Path) -> None:
+    keys, names = [], []
+    for score, printed in true_scores(folder):
+        spelled = spell(score.notes.pitch.tolist(), score.key_fifths)
+        names.append(mean(str(ours) == theirs for ours, theirs in zip(spelled, printed, strict=True)))
+        keys.append(estimate_key(score.notes).fifths == score.key_fifths)
+    print(f"{len(keys)} pieces: signature as printed {mean(keys):.1%}; given it, notes as printed {mean(names):.1%}")
+
+
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("check", choices=checks)
-    parser.add_argument("folder", type=Path)
-    args = parser.parse_args()
-    checks[args.check](args.folder)
+    commands = parser.add_subparsers(required=True)
+    checks = {"write": write_scores, "scores": check_scores, "spelling": check_spelling, "piano": check_piano}
+    for name, check in checks.items():
+        command = commands.add_parser(name)
+        command.set_defaults(check=check)
+        for positional in ("hands", "folder") if name == "write" else ("folder",):
+            command.add_argument(positional, type=Path)
+        if name == "scores":
+            command.add_argument("--schema", type=Path, help="MusicXML 3.1's musicxml.xsd")
+    options = vars(parser.parse_args(arguments))
+    options.pop("check")(**options)
+
+
+if __name__ == "__main__":
+    main()

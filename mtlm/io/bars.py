@@ -1,11 +1,13 @@
-"""Where a transcription's bar lines fall."""
+"""Where a transcription's bar lines fall, and its key signatures with them."""
 
 import math
+from bisect import bisect_right
 from typing import NamedTuple
 
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_QUARTERS
 from mtlm.music import Meter, Transcription
+from mtlm.music.key import estimate_key
 
 COMMON_TIME = Meter(4, 4)
 
@@ -15,6 +17,10 @@ class Bar(NamedTuple):
 
     start_q: float
     meter: Meter
+
+    @property
+    def stop_q(self) -> float:
+        return self.start_q + self.meter.bar_q
 
 
 def meter_spanning(length_q: float) -> Meter:
@@ -44,3 +50,20 @@ def bars_over(transcription: Transcription, start_q: float, stop_q: float) -> li
         bars.append(Bar(now, meter if room >= meter.bar_q else meter_spanning(room)))
         now += bars[-1].meter.bar_q
     return bars
+
+
+def keys_over(transcription: Transcription, bars: list[Bar]) -> list[tuple[float, int]]:
+    """The key signatures (score time, fifths): one at the first bar, and each change at its nearest bar line."""
+    first = transcription.key_fifths
+    keys = {bars[0].start_q: estimate_key(transcription.notes).fifths if first is None else first}
+    for at, fifths in sorted(transcription.key_changes):
+        place = bisect_right(bars, at, key=lambda bar: (bar.start_q + bar.stop_q) / 2)
+        if place < len(bars):
+            keys[bars[place].start_q] = fifths
+    changes = list(keys.items())
+    return [key for n, key in enumerate(changes) if n == 0 or key[1] != changes[n - 1][1]]
+
+
+def key_at(keys: list[tuple[float, int]], time_q: float) -> int:
+    """The signature, of those that `keys_over` gives, that holds at a score time."""
+    return keys[max(0, bisect_right(keys, time_q + 1e-3, key=lambda key: key[0]) - 1)][1]

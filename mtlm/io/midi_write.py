@@ -4,50 +4,52 @@ import io
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import mido
-from torch import Tensor
 
-from mtlm.io.bars import COMMON_TIME, Bar, bars_over
+from mtlm.io.bars import COMMON_TIME, Bar, bars_over, keys_over
 from mtlm.io.drums import assign_drums
 from mtlm.io.grid import find_pulse, with_score_times
 from mtlm.io.midi_events import DRUM_CHANNEL
-from mtlm.music import UNPITCHED, Meter, Transcription
-from mtlm.music.key import estimate_key
+from mtlm.io.ornaments import VELOCITY, play_out
+from mtlm.music import UNPITCHED, Meter, Notes, Transcription
 
 TICKS = 960
-_VELOCITY = 80
 _CHANNELS = [channel for channel in range(16) if channel != DRUM_CHANNEL]
 _MAJOR_KEYS = ("Cb", "Gb", "Db", "Ab", "Eb", "Bb", "F", "C", "G", "D", "A", "E", "B", "F#", "C#")
+_HANDS = ("", "Right hand", "Left hand")
 
 _Event = tuple[float, mido.Message | mido.MetaMessage]
 
 
 class _Timeline(NamedTuple):
-    """Note times [N], tempo changes and bars, all in quarter notes from the start of the file."""
+    """Notes, tempo changes, bars and key signatures. All times, the notes' too, are quarters from the file's start."""
 
-    start: Tensor
-    stop: Tensor
+    notes: Notes
     tempos: dict[float, float]
     bars: list[Bar]
+    keys: list[tuple[float, int]]
 
 
 def midi_bytes(transcription: Transcription) -> bytes:
-    """A conductor track, then one track for each `sound`. Unpitched sounds go to the drum channel."""
-    notes = transcription.notes
-    timeline = _performed(transcription) if notes.score_onset_q is None else _written(transcription)
+    """A conductor track, then one track for each `sound` and staff. Unpitched sounds go to the drum channel."""
+    timeline = _performed(transcription) if transcription.notes.score_onset_q is None else _written(transcription)
+    notes = list(timeline.notes)
     drums = assign_drums(note.sound for note in notes if note.pitch == UNPITCHED)
-    sounds: dict[tuple[str, bool], list[tuple[int, int, int, int]]] = defaultdict(list)
-    for note, start, stop in zip(notes, timeline.start.tolist(), timeline.stop.tolist(), strict=True):
+    has_hands = any((note.staff or 1) > 1 for note in notes)
+    sounds: dict[tuple[str, bool, int], list[tuple[int, int, int, int]]] = defaultdict(list)
+    for note in notes:
         is_drum = note.pitch == UNPITCHED
-        key, velocity = drums[note.sound].key if is_drum else note.pitch, note.velocity or _VELOCITY
-        on, off = (max(0, round(time * TICKS)) for time in (start, stop))
-        sounds[note.sound or "", is_drum].append((on, max(on + 1, off), key, min(127, max(1, round(velocity)))))
-    tracks = [_track(transcription.title, _conductor(transcription, timeline))]
-    for number, ((sound, is_drum), presses) in enumerate(sorted(sounds.items())):
+        key, velocity = drums[note.sound].key if is_drum else note.pitch, note.velocity or VELOCITY
+        on, off = (max(0, round(time * TICKS)) for time in (note.onset_s, note.offset_s))
+        hand = 1 + ((note.staff or 1) > 1) if has_hands and not is_drum else 0
+        sounds[note.sound or "", is_drum, hand].append((on, max(on + 1, off), key, min(127, max(1, round(velocity)))))
+    tracks = [_track(transcription.title, _conductor(timeline))]
+    for number, ((sound, is_drum, hand), presses) in enumerate(sorted(sounds.items())):
         channel = DRUM_CHANNEL if is_drum else _CHANNELS[number % len(_CHANNELS)]
-        tracks.append(_track(sound, _note_events(presses, channel)))
+        tracks.append(_track(", ".join(filter(None, (sound, _HANDS[hand]))), _note_events(presses, channel)))
     data = io.BytesIO()
     mido.MidiFile(ticks_per_beat=TICKS, tracks=tracks).save(file=data)
     return data.getvalue()
@@ -61,7 +63,10 @@ def _written(transcription: Transcription) -> _Timeline:
     start, stop = start.double(), start.double() + length
     bars = bars_over(scored, min(start.tolist(), default=0), max(stop.tolist(), default=0))
     origin = bars[0].start_q
-    return _Timeline(start - origin, stop - origin, {0: scored.tempo}, [Bar(at - origin, m) for at, m in bars])
+    keys = [(at - origin, fifths) for at, fifths in keys_over(scored, bars)]
+    notes = replace(scored.notes, score_onset_q=start - origin)
+    bars = [Bar(at - origin, meter) for at, meter in bars]
+    return _Timeline(play_out(notes, keys, scored.tempo), {0: scored.tempo}, bars, keys)
 
 
 def _performed(transcription: Transcription) -> _Timeline:
@@ -71,12 +76,14 @@ def _performed(transcription: Transcription) -> _Timeline:
     tempo = _storable(pulse.tempo if pulse else transcription.tempo or 120)
     start, stop = notes.onset_s.double() * tempo / 60, notes.offset_s.double() * tempo / 60
     lead = pulse.downbeat_s * tempo / 60 % meter.bar_q if pulse else 0
+    keys = keys_over(replace(transcription, key_changes=()), [Bar(0, meter)])
     if min(lead, meter.bar_q - lead) < 0.03:
-        return _Timeline(start, stop, {0: tempo}, [Bar(0, meter)])
+        return _Timeline(replace(notes, onset_s=start, offset_s=stop), {0: tempo}, [Bar(0, meter)], keys)
     # An opening bar of its own, at a tempo that makes it end on the first downbeat, brings the grid into step.
     count = min(64, max(1, round(lead)))
     start, stop = (time + (count - lead) * (time / lead).clamp(max=1) for time in (start, stop))
-    return _Timeline(start, stop, {0: tempo * count / lead, count: tempo}, [Bar(0, Meter(count, 4)), Bar(count, meter)])
+    tempos, bars = {0.0: tempo * count / lead, count: tempo}, [Bar(0, Meter(count, 4)), Bar(count, meter)]
+    return _Timeline(replace(notes, onset_s=start, offset_s=stop), tempos, bars, keys)
 
 
 def _storable(tempo: float) -> float:
@@ -84,15 +91,9 @@ def _storable(tempo: float) -> float:
     return 6e7 / min(2**24 - 1, max(1, round(6e7 / tempo)))
 
 
-def _conductor(transcription: Transcription, timeline: _Timeline) -> Iterable[_Event]:
-    fifths = transcription.key_fifths
-    yield (
-        0,
-        mido.MetaMessage(
-            "key_signature",
-            key=_MAJOR_KEYS[7 + (estimate_key(transcription.notes).fifths if fifths is None else fifths)],
-        ),
-    )
+def _conductor(timeline: _Timeline) -> Iterable[_Event]:
+    for at, fifths in timeline.keys:
+        yield at * TICKS, mido.MetaMessage("key_signature", key=_MAJOR_KEYS[7 + fifths])
     for at, tempo in timeline.tempos.items():
         yield at * TICKS, mido.MetaMessage("set_tempo", tempo=round(6e7 / _storable(tempo)))
     for before, (at, meter) in zip([None, *timeline.bars], timeline.bars, strict=False):

@@ -18,6 +18,7 @@ from mtlm.music import UNPITCHED, Notes, Transcription
 from mtlm.music.spelling import named_pitch
 
 COLUMNS = ("onset_s", "offset_s", "pitch", "score_onset_q", "score_duration_q", "cents", "confidence")
+_WHERE_KNOWN = ("sound", "staff", "voice", "velocity")
 
 _PITCH = ("midi pitch", "pitch midi", "midi", "midi note", "pitch", "note", "note number", *HERTZ, "value")
 _NAMES = ("note name", "pitch name", "name", "label")
@@ -26,8 +27,8 @@ _NOTE_NAME = re.compile(r"([A-Ga-g]) ?([#♯b♭x𝄪𝄫♮]{0,2}) ?([-\u2212]{
 
 
 def notes_csv(transcription: Transcription) -> bytes:
-    """One row a note. A column that is not known is empty; `sound` is added where it is known."""
-    columns = COLUMNS if transcription.notes.sound is None else (*COLUMNS, "sound")
+    """One row a note. A column that is not known is empty; the last four are there only if known."""
+    columns = (*COLUMNS, *(name for name in _WHERE_KNOWN if getattr(transcription.notes, name) is not None))
     rows = ([_cell(name, getattr(note, name)) for name in columns] for note in transcription.notes)
     return table_bytes(columns, rows)
 
@@ -62,7 +63,7 @@ def read_notes(path: AnyPath) -> Notes:
     pitch = table.find(*_PITCH)
     if pitch is None and (name := table.find(*_NAMES)) is not None and any(_note_names(table, name)):
         pitch = name
-    optional = {name: table.find(name) for name in (*COLUMNS[3:], "velocity", "sound")}
+    optional = {name: table.find(name) for name in (*COLUMNS[3:], *_WHERE_KNOWN)}
     if onset is None or pitch is None or (offset is None and duration is None):
         if any(place is not None for place in (onset, offset, pitch)) or table.width < 3:
             raise InputError(f"{path}: a table of notes needs the columns onset_s, offset_s and pitch")
@@ -150,6 +151,10 @@ def _read_optional(table: Table, places: dict[str, int | None]) -> dict[str, Any
             continue
         if name == "sound":
             columns[name] = tuple(map(unguarded, cells))
+            continue
+        if name in ("staff", "voice"):  # Other tools put words under these names.
+            if all(re.fullmatch(r"[0-9]{1,4}([.,]0*)?", cell) for cell in cells):
+                columns[name] = table.numbers(place).long()
             continue
         values = table.numbers(place, missing=True)
         if values.isnan().all():

@@ -65,9 +65,12 @@ def _checked(transcription: Transcription) -> Transcription:
     pitch = columns["pitch"]
     if not ((pitch >= UNPITCHED) & (pitch <= 127) & (pitch == pitch.long())).all():
         raise InputError("a pitch is not a whole MIDI number from 0 to 127")
-    if abs(transcription.key_fifths or 0) > 7:
-        raise InputError(f"no key signature has {transcription.key_fifths} fifths")
+    for at, fifths in ((0, transcription.key_fifths or 0), *transcription.key_changes):
+        if abs(fifths) > 7:
+            raise InputError(f"no key signature has {fifths} fifths")
+        if math.isnan(at):
+            raise InputError("a change of key has NaN for its time")
     if transcription.tempo is not None and not 0 < transcription.tempo < math.inf:
         raise InputError(f"the tempo of {transcription.tempo} is not a positive number")
-    columns["pitch"] = pitch.long()
+    columns |= {name: columns[name].long() for name in ("pitch", "staff", "voice", "marks") if name in columns}
     return replace(transcription, notes=Notes(**columns))

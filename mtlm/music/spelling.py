@@ -46,6 +46,12 @@ def signature_alter(step: str, fifths: int) -> int:
     return (fifths + 6 - _LETTERS.index(step)) // 7
 
 
+def neighbours(pitch: int, fifths: int) -> tuple[int, int]:
+    """The nearest MIDI numbers below and above `pitch` in a key signature's scale, as far as there are any."""
+    below, above = (pitch + way * (1 if (7 * (pitch + way) - fifths + 1) % 12 < 7 else 2) for way in (-1, 1))
+    return max(0, below), min(127, above)
+
+
 def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
     """Spell MIDI numbers, given in order of time, under a key signature.
 

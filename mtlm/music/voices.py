@@ -136,6 +136,7 @@ def _place(reading: _Reading, chord: _Chord, rows: list[int], voice: int, pitch:
     height = sum(pitch[row] for row in rows) / len(rows)
     stop, before = reading.last[voice]
     cost = _DEPTH * voice + (_LEAP * min(1, abs(height - before) / 12) if stop == chord.start else _ENTRY)
+    cost += 2 * _SPLIT * (voice > 0 and chord.may_split and rows == chord.rows)  # It would leave a rest above it.
     for other, (until, level) in enumerate(reading.last):
         if until > chord.start and (level - height) * (other - voice) > 0:
             cost += _CROSSING

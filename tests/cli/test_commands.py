@@ -57,7 +57,7 @@ def test_several_inputs_with_real_names_and_a_bad_one(take, capsys):
     assert [file.name for file in written] == ["Zoë's take [1], a=b & ${c}.csv", "v1.2 (final).csv"]
     with written[0].open() as file:
         header = next(csv.reader(file))
-    assert header == ["onset_s", "offset_s", "pitch", "score_onset_q", "score_duration_q", "cents", "confidence"]
+    assert header[:7] == ["onset_s", "offset_s", "pitch", "score_onset_q", "score_duration_q", "cents", "confidence"]
 
 
 def test_an_input_is_never_written_over(take, capsys):

@@ -12,26 +12,9 @@ import torch
 from mtlm.errors import InputError
 from mtlm.io import engrave, read_score
 from mtlm.music import UNPITCHED, Chord, Meter, Transcription
-from tests.io.helpers import check_notation, melody, played, score, score_rows
+from tests.io.helpers import check_notation, melody, played, score, score_rows, shorthand
 
 THIRD, SIXTH = Fraction(1, 3), Fraction(1, 6)
-SHORT = {"whole": "1", "half": "2", "quarter": "4", "eighth": "8", "16th": "16", "32nd": "32", None: ""}
-
-
-def shorthand(path):
-    """The first part as text: r is a rest, ~ a tie, () a triplet, [] a beam and | a bar line."""
-
-    def symbol(note):
-        def mark(sign, query):
-            return sign * (note.find(query) is not None)
-
-        beam = note.findtext("beam[@number='1']")
-        before = "[" * (beam == "begin") + mark("(", "notations/tuplet[@type='start']") + mark("r", "rest")
-        after = mark(".", "dot") + mark("~", "tie[@type='start']") + mark(")", "notations/tuplet[@type='stop']")
-        return before + SHORT[note.findtext("type")] + after + "]" * (beam == "end")
-
-    bars = check_notation(path).find("part")
-    return " | ".join(" ".join(symbol(n) for n in bar.findall("note") if n.find("chord") is None) for bar in bars)
 
 
 @pytest.mark.parametrize(

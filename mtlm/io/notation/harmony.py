@@ -5,7 +5,8 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from mtlm.io.notation.values import QUARTER
+from mtlm.io.bars import key_at
+from mtlm.io.notation.spans import QUARTER
 from mtlm.music import Transcription
 from mtlm.music.spelling import Spelling, spell
 
@@ -28,7 +29,7 @@ _KINDS = {
 _LABEL = re.compile(r"([A-G])(#{0,2}|b{0,2})(?::([\w(),*#]+))?(?:/[#b]*\d+)?")
 
 
-def chord_symbols(transcription: Transcription, fifths: int) -> dict[int, Element]:
+def chord_symbols(transcription: Transcription, keys: list[tuple[float, int]]) -> dict[int, Element]:
     """A `<harmony>` for each change of chord, with its root spelled in the key, by the tick of the nearest eighth."""
     notes = transcription.notes.sorted()
     if not len(notes) or notes.score_onset_q is None:
@@ -42,7 +43,8 @@ def chord_symbols(transcription: Transcription, fifths: int) -> dict[int, Elemen
     for tick, label in labels.items():
         if label != previous and (match := _LABEL.fullmatch(label)):
             step, signs, quality = match.groups()
-            (name,) = spell([60 + Spelling(step, signs.count("#") - signs.count("b"), 4).pitch % 12], fifths)
+            pitch = 60 + Spelling(step, signs.count("#") - signs.count("b"), 4).pitch % 12
+            (name,) = spell([pitch], key_at(keys, tick / QUARTER))
             kind, text = _KINDS.get(quality or "maj", ("other", quality))
             symbols[tick] = harmony = Element("harmony")
             root = SubElement(harmony, "root")

@@ -1,108 +1,88 @@
 """Notes on staves and in voices. Times are ticks from score time 0."""
 
+from bisect import bisect_left
 from collections import defaultdict
-from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from mtlm.io.drums import Drum, assign_drums
-from mtlm.io.notation.values import QUARTER
-from mtlm.music import UNPITCHED, Notes
+from mtlm.io.bars import Bar, key_at
+from mtlm.io.drums import assign_drums
+from mtlm.io.notation.events import Event, Head, Voice, close_ranks, into_voices, one_voice
+from mtlm.io.notation.spans import QUARTER
+from mtlm.io.notation.timing import exact_ticks, fit_voice, rounded_ticks
+from mtlm.io.ornaments import grace_chords, is_grace
+from mtlm.music import UNPITCHED, Note, Notes
 from mtlm.music.spelling import Spelling, spell
+from mtlm.music.voices import assign_voices
 
-MAX_VOICES = 4
 _MIDDLE_C = 60
 _LOWEST = 12  # MusicXML's octaves start at C0.
 _RAISED = 3  # By how many octaves the notes under that are written higher, which puts them on a bass staff.
-_LINES = {"G": (64, 77), "F": (43, 57)}  # The pitches of each clef's outer lines.
-
-
-class Head(NamedTuple):
-    """A note head: the MIDI key, and how it is written."""
-
-    key: int
-    sign: Spelling | Drum
-
-
-@dataclass
-class Event:
-    """Heads on one stem, before bar lines and beats cut them into tied values."""
-
-    start: int
-    stop: int
-    heads: set[Head]
-
-
-Voice = list[Event]
 
 
 class Staff(NamedTuple):
-    """Voices, in each of which no events overlap, and the clef at the start: "G", "F" or "percussion".
+    """Voices, and the clef that the staff is expected in: "G", "F", "percussion", or None for a staff alone.
 
-    The notes sound `raised` octaves lower than they are written.
+    The notes sound `raised` octaves lower than they are written. `is_given` says that they named this staff.
     """
 
     voices: list[Voice]
-    clef: str
+    clef: str | None
     raised: int = 0
+    is_given: bool = False
 
 
-def to_ticks(quarters: float) -> int:
-    """The tick of a score time. One that no value or triplet can write goes to the nearest 32nd."""
-    tick = round(quarters * QUARTER)
-    return tick if abs(tick - quarters * QUARTER) < 0.1 else round(quarters * 8) * QUARTER // 8
-
-
-def arrange(notes: Notes, fifths: int, *, simplify: bool) -> list[list[Staff]]:
+def arrange(notes: Notes, keys: list[tuple[float, int]], bars: list[Bar], *, simplify: bool) -> list[list[Staff]]:
     """The parts of a score: a staff or a grand staff for the pitched notes, and a staff for the unpitched.
 
     Notes under C0 get a transposing part of their own.
     With `simplify`, for lengths that were played and not written, each staff has one voice of chords.
     """
-    rows = sorted(notes, key=lambda note: (note.score_onset_q, note.pitch))
+    is_given = notes.staff is not None or notes.voice is not None
+    rows = list(assign_voices(notes) if is_given and notes.voice is None else notes)
+    rows.sort(key=lambda note: (note.score_onset_q, -1 if is_given and is_grace(note) else note.pitch))
     drums = assign_drums(note.sound for note in rows if note.pitch == UNPITCHED)
-    names = iter(spell([note.pitch for note in rows if note.pitch != UNPITCHED], fifths))
-    pitched, deep, unpitched = [], [], []
-    for note in rows:
-        assert note.score_onset_q is not None and note.score_duration_q is not None
-        start, stop = to_ticks(note.score_onset_q), to_ticks(note.score_onset_q + note.score_duration_q)
-        stop = stop if stop > start else start + QUARTER // 8
-        if note.pitch == UNPITCHED:
-            unpitched.append(Event(start, stop, {Head(drums[note.sound].key, drums[note.sound])}))
-        elif note.pitch < _LOWEST:
-            name = next(names)
-            head = Head(note.pitch + 12 * _RAISED, name._replace(octave=name.octave + _RAISED))
-            deep.append(Event(start, stop, {head}))
-        else:
-            pitched.append(Event(start, stop, {Head(note.pitch, next(names))}))
+    unpitched = [_rounded(n, Head(drums[n.sound].key, drums[n.sound])) for n in rows if n.pitch == UNPITCHED]
+    named = _named([note for note in rows if note.pitch != UNPITCHED], keys)
+    pitched = [(note, Head(note.pitch, name)) for note, name in named if note.pitch >= _LOWEST]
+    deep = [
+        _rounded(note, Head(note.pitch + 12 * _RAISED, name._replace(octave=name.octave + _RAISED)))
+        for note, name in named
+        if note.pitch < _LOWEST
+    ]
     parts = []
     if pitched or not (deep or unpitched):
-        hands = _hands(pitched)
-        clefs = "GF" if len(hands) == 2 else min("GF", key=lambda clef: _overhang(clef, pitched))
-        voices = [[_one_voice(hand)] if simplify else _voices(hand) for hand in hands]
-        parts.append([Staff(*staff) for staff in zip(voices, clefs, strict=True)])
+        if is_given:
+            lower = [(note.staff or 1) > 1 for note, _ in pitched]
+            hands = [[row for row, low in zip(pitched, lower, strict=True) if low == n] for n in range(1 + any(lower))]
+            staves = [_given_voices(hand, bars, simplify) for hand in hands]
+        else:
+            split = _hands([_rounded(*row) for row in pitched])
+            staves = [[one_voice(hand)] if simplify else into_voices(hand) for hand in split]
+        clefs = ["G", "F"] if len(staves) == 2 else [None]
+        parts.append([Staff(voices, clef, is_given=is_given) for voices, clef in zip(staves, clefs, strict=True)])
     if deep:
-        parts.append([Staff([_one_voice(deep)] if simplify else _voices(deep), "F", _RAISED)])
+        parts.append([Staff([one_voice(deep)] if simplify else into_voices(deep), "F", _RAISED)])
     if unpitched:
         for hit in unpitched:  # A hit has no length of its own: it is written to the next one, within its beat.
             hit.stop = (hit.start // QUARTER + 1) * QUARTER
-        parts.append([Staff([_one_voice(unpitched)], "percussion")])
+        parts.append([Staff([one_voice(unpitched)], "percussion")])
     return parts
 
 
-def next_clef(clef: str, coming: list[Event]) -> str:
-    """`clef`, unless the events of the coming bar lie far outside it and well inside the other."""
-    if clef not in _LINES or not coming:
-        return clef
-    other = "F" if clef == "G" else "G"
-    return other if _overhang(clef, coming) > max(8, _overhang(other, coming) + 5) else clef
+def _named(rows: list[Note], keys: list[tuple[float, int]]) -> list[tuple[Note, Spelling]]:
+    """Each note with its name under the key signature of its time."""
+    named: list[tuple[Note, Spelling]] = []
+    for fifths, group in groupby(rows, key=lambda note: key_at(keys, note.score_onset_q or 0)):
+        section = list(group)
+        named += zip(section, spell([note.pitch for note in section], fifths), strict=True)
+    return named
 
 
-def _overhang(clef: str, events: list[Event]) -> float:
-    """By how many semitones the heads lie outside the staff, on average."""
-    low, high = _LINES[clef]
-    keys = [head.key for event in events for head in event.heads]
-    return sum(max(0, low - key, key - high) for key in keys) / max(1, len(keys))
+def _rounded(note: Note, head: Head) -> Event:
+    assert note.score_onset_q is not None and note.score_duration_q is not None
+    start, stop = rounded_ticks(note.score_onset_q), rounded_ticks(note.score_onset_q + note.score_duration_q)
+    return Event(start, stop if stop > start else start + QUARTER // 8, {head}, note.marks or 0)
 
 
 def _hands(events: list[Event]) -> list[list[Event]]:
@@ -114,34 +94,29 @@ def _hands(events: list[Event]) -> list[list[Event]]:
     return [[event for event in events if (min(event.heads).key >= _MIDDLE_C) == upper] for upper in (True, False)]
 
 
-def _one_voice(events: list[Event]) -> Voice:
-    """A chord for each onset. It ends at the next, unless a gap of some length makes a rest worth writing."""
-    chords: dict[int, Event] = {}
-    for event in events:
-        chord = chords.setdefault(event.start, event)
-        chord.stop, chord.heads = max(chord.stop, event.stop), chord.heads | event.heads
-    voice = list(chords.values())
-    for chord, after in zip(voice, [*voice[1:], None], strict=False):
-        beat = -(-chord.stop // QUARTER) * QUARTER
-        chord.stop = beat if after is None else min(beat, after.start)
-    return voice
-
-
-def _voices(events: list[Event]) -> list[Voice]:
-    """Notes of one onset and length form a chord, which takes the first voice that is free, the highest first."""
-    chords: dict[tuple[int, int], set[Head]] = defaultdict(set)
-    for event in events:
-        chords[event.start, event.stop] |= event.heads
-    voices: list[Voice] = [[]]
-    for (start, stop), heads in sorted(chords.items(), key=lambda chord: (chord[0][0], -max(chord[1]).key)):
-        voice = next((voice for voice in voices if not voice or voice[-1].stop <= start), None)
-        if voice is None and len(voices) < MAX_VOICES:
-            voices.append(voice := [])
-        elif voice is None:  # A staff holds no more voices, so the oldest note ends early.
-            voice = min(voices, key=lambda voice: voice[-1].start)
-            if voice[-1].start == start:
-                voice[-1].heads |= heads
-                continue
-            voice[-1].stop = start
-        voice.append(Event(start, stop, heads))
-    return voices
+def _given_voices(rows: list[tuple[Note, Head]], bars: list[Bar], simplify: bool) -> list[Voice]:
+    """One staff's notes in the voices that they name, as far as those can be written."""
+    ranks = {voice: rank for rank, voice in enumerate(sorted({note.voice or 0 for note, _ in rows}))}
+    starts = [exact_ticks(note.score_onset_q or 0) for note, _ in rows]
+    mains = sorted({start for start, (note, _) in zip(starts, rows, strict=True) if not is_grace(note)})
+    events, wanted, graces = [], [], defaultdict(list)
+    for start, (note, head) in zip(starts, rows, strict=True):
+        rank, following = ranks[note.voice or 0], bisect_left(mains, start)
+        if is_grace(note) and following < len(mains) and mains[following] <= start + QUARTER:
+            graces[mains[following], rank].append((note, head))
+            continue
+        stop = exact_ticks((note.score_onset_q or 0) + (note.score_duration_q or 0))
+        # A grace note that leads to no note is a short note of its own.
+        events.append(Event(start, start + QUARTER // 8 if is_grace(note) else stop, {head}, note.marks or 0))
+        wanted.append(rank)
+    voices = [one_voice(events)] if simplify else into_voices(events, wanted)
+    starting: dict[int, dict[int, Event]] = defaultdict(dict)
+    for number, voice in enumerate(voices):
+        for event in voice:
+            starting[event.start][number] = event
+    for (start, rank), group in graces.items():
+        heads = {note.pitch: head for note, head in group}
+        main = starting[start].get(rank) or next(iter(starting[start].values()))
+        main.graces += [{heads[note.pitch] for note in chord} for chord in grace_chords(note for note, _ in group)]
+    edges = [round(bar.start_q * QUARTER) for bar in bars] + [round(bars[-1].stop_q * QUARTER)]
+    return close_ranks([fit_voice(voice, bars) if voice else [] for voice in voices], edges)

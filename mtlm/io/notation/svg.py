@@ -34,7 +34,8 @@ def engrave_pages(transcription: Transcription) -> list[str]:
     toolkit = verovio.toolkit(False)
     toolkit.setResourcePath(str(files("verovio") / "data"))
     toolkit.setOptions(_OPTIONS)
-    if not toolkit.loadData(musicxml_text(transcription)):
+    # A chord is rolled upwards anyway, and needs no arrow.
+    if not toolkit.loadData(musicxml_text(transcription).replace('<arpeggiate direction="up"', "<arpeggiate")):
         raise RuntimeError("Verovio could not read the score")
     pages = (toolkit.renderToSVG(number) for number in range(1, toolkit.getPageCount() + 1))
     # Black notes on a clear page would vanish in a dark notebook.

@@ -1,38 +1,19 @@
-"""One voice's bar as note values, triplets and beams that show the beat. Times are ticks from the bar line."""
+"""One voice's bar as note values, tuplets and beams that show the beat. Times are ticks from the bar line."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import groupby, pairwise
-from typing import NamedTuple
 
+from mtlm.io.notation.spans import QUARTER, SHORTEST, Span, bar_span
 from mtlm.music import Meter
 
-QUARTER = 48
-"""Ticks in a quarter note. A 64th is 3, so a time that 3 does not divide needs a triplet."""
-
 _TYPES = ("128th", "64th", "32nd", "16th", "eighth", "quarter", "half", "whole", "breve")
-# By twice the ticks of the value outside a triplet, since a 128th is a tick and a half: the type, and the dots.
-_VALUES = {3 << n: (n, 0) for n in range(len(_TYPES))} | {9 << n: (n + 1, 1) for n in range(len(_TYPES) - 1)}
-
-
-class _Span(NamedTuple):
-    """A node of the metrical tree. It divides into units of the first of `units` that is shorter, or else in half."""
-
-    start: int
-    stop: int
-    units: tuple[int, ...]
-    is_triplet: bool = False
-
-    @property
-    def length(self) -> int:
-        return self.stop - self.start
-
-    def children(self) -> list["_Span"]:
-        unit = next((unit for unit in self.units if unit < self.length), self.length // 2)
-        count = self.length // unit
-        cuts = range(count + 1) if count <= 3 else (0, (count + 1) // 2, count)
-        return [self._replace(start=self.start + a * unit, stop=self.start + b * unit) for a, b in pairwise(cuts)]
+# By the written length in 128ths: the type, and the dots.
+_VALUES: dict[float, tuple[int, int]] = {1 << n: (n, 0) for n in range(len(_TYPES))}
+_VALUES |= {3 << n: (n + 1, 1) for n in range(len(_TYPES) - 1)}
+# The tuplets (actual, normal) that a plain value and a dotted one can hold.
+_RATIOS = ((3, 2), (6, 4), (5, 4), (7, 4), (9, 8)), ((2, 3), (4, 3), (5, 3), (7, 6))
 
 
 @dataclass(frozen=True)
@@ -41,18 +22,19 @@ class Value:
 
     Attributes:
         start, stop: its ticks.
-        triplet: the first and last tick of the triplet that it lies in.
+        tuplet: the tuplet that it lies in.
         beams: MusicXML's word for each of its beams, the outermost first.
     """
 
     start: int
     stop: int
-    triplet: tuple[int, int] | None = None
+    tuplet: Span | None = None
     beams: list[str] = field(default_factory=list, compare=False)
 
     @property
     def _written(self) -> tuple[int, int]:
-        return _VALUES[(self.stop - self.start) * (3 if self.triplet else 2)]
+        ticks = self.stop - self.start
+        return _VALUES[self.tuplet.written(ticks) if self.tuplet else ticks / SHORTEST]
 
     @property
     def type(self) -> str:
@@ -67,10 +49,10 @@ class Value:
         return max(0, _TYPES.index("quarter") - self._written[0])
 
     @property
-    def triplet_type(self) -> str:
-        """The value of which the triplet holds three."""
-        assert self.triplet is not None
-        return _TYPES[_VALUES[self.triplet[1] - self.triplet[0]][0]]
+    def tuplet_type(self) -> str:
+        """The value that the tuplet's number counts."""
+        assert self.tuplet is not None
+        return Value(0, self.tuplet.units[-1], self.tuplet).type
 
 
 Sounds = tuple[tuple[int, int, bool], ...]
@@ -78,59 +60,86 @@ Sounds = tuple[tuple[int, int, bool], ...]
 
 
 @lru_cache(maxsize=4096)
-def write_values(meter: Meter, sounds: Sounds) -> tuple[tuple[Value, ...], ...]:
-    """The values of each stretch; those of a note are to be tied."""
-    unit = 4 * QUARTER // meter.denominator
-    compound = meter.numerator % 3 == 0 and (meter.numerator > 3 or meter.denominator >= 8)
-    bar = _Span(0, meter.numerator * unit, (3 * unit, unit) if compound else (unit,))
-    triplets = _choose_triplets(bar, sounds)
-    values = tuple(tuple(_write(sound, bar, triplets)) for sound in sounds)
+def write_values(meter: Meter, sounds: Sounds, only_triplets: bool) -> tuple[tuple[Value, ...], ...]:
+    """The values of each stretch; those of a note are to be tied. The stretches' edges must pass `can_write`."""
+    bar = bar_span(meter)
+    tuplets = _choose_tuplets(bar, sounds, only_triplets)
+    assert tuplets is not None
+    values = tuple(tuple(_write(sound, bar, tuplets)) for sound in sounds)
     _beam(bar, [(value, sound[2]) for sound, written in zip(sounds, values, strict=True) for value in written])
     return values
 
 
-def _choose_triplets(span: _Span, sounds: Sounds) -> list[_Span]:
-    """The triplets, never nested, that write `span` with the fewest symbols."""
+def can_write(span: Span, ticks: list[int]) -> bool:
+    """Whether values and tuplets, never nested, can have edges at all of `ticks` that lie inside `span`."""
+    inner = [tick for tick in set(ticks) if span.start < tick < span.stop]
+    if _is_plain(inner) or any(_tuplets_over(span, inner)):
+        return True
+    return span.length > 2 * SHORTEST and all(can_write(child, inner) for child in span.children())
+
+
+def _is_plain(ticks: list[int]) -> bool:
+    return all(tick % (2 * SHORTEST) == 0 for tick in ticks)
+
+
+def _tuplets_over(span: Span, inner: list[int]) -> Iterator[Span]:
+    """The tuplets that fill `span` and have all of `inner` on their grid."""
+    if span.length / SHORTEST not in _VALUES or span.length > 4 * QUARTER:
+        return
+    for actual, normal in _RATIOS[_VALUES[span.length / SHORTEST][1]]:
+        unit, size = span.length // actual, span.length // normal
+        # A triplet divides as far as values go, and other tuplets once, but across beats only plain thirds read well.
+        parts = size // SHORTEST if actual == 3 else 1 if size == SHORTEST or actual in (2, 6) else 2
+        step = unit if span.length > QUARTER and actual == 3 else unit / max(1, parts)
+        if size % SHORTEST or any((tick - span.start) % step for tick in inner):
+            continue
+        # One or two stray times fit some short tuplet by chance.
+        is_chance = actual in (5, 7, 9) and len(inner) < 3 and span.length < QUARTER
+        if not is_chance and (actual != 6 or (len(inner) == 5 and span.length <= QUARTER)):
+            yield Span(span.start, span.stop, (3 * unit, unit) if actual == 9 else (unit,), actual, normal)
+
+
+def _choose_tuplets(span: Span, sounds: Sounds, only_triplets: bool) -> list[Span] | None:
+    """The tuplets that write `span` with the fewest symbols, or None if none can."""
     sounds = tuple(
         (max(a, span.start), min(b, span.stop), rest) for a, b, rest in sounds if a < span.stop and b > span.start
     )
     inner = [start for start, _, _ in sounds[1:]]
-    if all(tick % 3 == 0 for tick in inner):
+    may_hold_duplets = not only_triplets and len(span.units) == 2 and span.length >= span.units[0]
+    if not inner or (_is_plain(inner) and not may_hold_duplets):
         return []
-    third = span.length // 3
-    whole = [_Span(span.start, span.stop, (third,), is_triplet=True)]
-    if span.length == 3:
-        return whole
-    parts = [triplet for child in span.children() for triplet in _choose_triplets(child, sounds)]
-    # Across beats, only plain thirds read well.
-    hides_beat = span.length > QUARTER and any((tick - span.start) % third for tick in inner)
-    if third & (third - 1) or hides_beat or span.length > 4 * QUARTER:
-        return parts
+    wholes = [
+        [tuplet]
+        for tuplet in _tuplets_over(span, inner)
+        if tuplet.actual == 3 or not (only_triplets or (_is_plain(inner) and not span.is_dotted_beat))
+    ]
+    parts = [_choose_tuplets(child, sounds, only_triplets) for child in span.children() if span.length > 2 * SHORTEST]
+    if parts and None not in parts:
+        wholes.insert(0, [tuplet for part in parts for tuplet in part or ()])
 
-    def cost(triplets: list[_Span]) -> float:
-        values = [value for sound in sounds for value in _write(sound, span, triplets)]
-        uneven = {v.triplet for v in values if v.triplet and 3 * (v.stop - v.start) != v.triplet[1] - v.triplet[0]}
-        return len(values) + 0.1 * len(uneven)
+    def cost(tuplets: list[Span]) -> float:
+        values = [value for sound in sounds for value in _write(sound, span, tuplets)]
+        uneven = {v.tuplet for v in values if v.tuplet and v.stop - v.start != v.tuplet.units[-1]}
+        # A sextuplet stands for two triplets, and a duplet for the same notes with dots.
+        return len(values) + 0.1 * len(uneven) - 0.01 * any(tuplet.actual in (2, 4, 6) for tuplet in tuplets)
 
-    return min(parts, whole, key=cost)
+    return min(wholes, key=cost) if len(wholes) > 1 else next(iter(wholes), None)
 
 
-def _write(sound: tuple[int, int, bool], bar: _Span, triplets: list[_Span]) -> Iterator[Value]:
+def _write(sound: tuple[int, int, bool], bar: Span, tuplets: list[Span]) -> Iterator[Value]:
     start, stop, is_rest = sound
-    edges = {tick for triplet in triplets for tick in (triplet.start, triplet.stop) if start < tick < stop}
+    edges = {tick for tuplet in tuplets for tick in (tuplet.start, tuplet.stop) if start < tick < stop}
     for left, right in pairwise(sorted({start, stop} | edges)):
-        triplet = next((triplet for triplet in triplets if triplet.start <= left < triplet.stop), None)
-        for piece in _split(left, right, is_rest, triplet or bar):
-            yield Value(*piece, None if triplet is None else (triplet.start, triplet.stop))
+        tuplet = next((tuplet for tuplet in tuplets if tuplet.start <= left < tuplet.stop), None)
+        for piece in _split(left, right, is_rest, tuplet or bar):
+            yield Value(*piece, tuplet)
 
 
-def _split(start: int, stop: int, is_rest: bool, span: _Span) -> Iterator[tuple[int, int]]:
+def _split(start: int, stop: int, is_rest: bool, span: Span) -> Iterator[tuple[int, int]]:
     """Cut a stretch of `span` at its strongest beats until each piece is one symbol."""
-
-    def is_value(ticks: int) -> bool:
-        return ticks * (3 if span.is_triplet else 2) in _VALUES
-
-    if (start, stop) == (span.start, span.stop) and is_value(span.length):
+    # Fives and sevens have no beats of their own to show.
+    is_free = span.actual in (5, 7) and start % span.units[0] == stop % span.units[0] == span.start % span.units[0]
+    if (is_free or (start, stop) == (span.start, span.stop)) and span.written(stop - start) in _VALUES:
         yield start, stop
         return
     children = span.children()
@@ -139,7 +148,7 @@ def _split(start: int, stop: int, is_rest: bool, span: _Span) -> Iterator[tuple[
             continue
         if stop > child.stop:
             end = min(stop, children[place + 1].stop)
-            if is_value(end - start) and _may_cross(start, end, is_rest, children, place):
+            if span.written(end - start) in _VALUES and _may_cross(start, end, is_rest, children, place):
                 yield start, end
                 start = end
                 continue
@@ -147,15 +156,15 @@ def _split(start: int, stop: int, is_rest: bool, span: _Span) -> Iterator[tuple[
         start = child.stop
 
 
-def _may_cross(start: int, stop: int, is_rest: bool, children: list[_Span], place: int) -> bool:
+def _may_cross(start: int, stop: int, is_rest: bool, children: list[Span], place: int) -> bool:
     """Whether one symbol may run from child `place` into the next."""
     left, right = children[place : place + 2]
     if left.length != right.length:
         return False
     if (start, stop) == (left.start, right.stop):
-        return not is_rest or left.is_triplet or (place == 0 and len(left.units) == 2)
+        return not is_rest or left.is_tuplet or (place == 0 and len(left.units) == 2)
     half = left.length / 2
-    if left.length % 9 == 0:  # Dotted beats are never crossed off the beat.
+    if left.written(left.length) % 3 == 0:  # Dotted beats are never crossed off the beat.
         return False
     dotted = (start, stop) == (left.start, right.start + half)
     if is_rest:
@@ -164,14 +173,16 @@ def _may_cross(start: int, stop: int, is_rest: bool, children: list[_Span], plac
     return dotted or syncopated
 
 
-def _beam(bar: _Span, values: list[tuple[Value, bool]]) -> None:
-    """Join flagged notes within each beat, and four plain eighths within half a bar."""
+def _beam(bar: Span, values: list[tuple[Value, bool]]) -> None:
+    """Join flagged notes within each beat or longer tuplet, and four plain eighths within half a bar."""
+    tuplets = {(value.tuplet.start, value.tuplet.stop) for value, _ in values if value.tuplet}
 
-    def groups(span: _Span) -> Iterator[list[tuple[Value, bool]]]:
+    def groups(span: Span) -> Iterator[list[tuple[Value, bool]]]:
         inside = [(value, is_rest) for value, is_rest in values if span.start <= value.start < span.stop]
         eighths = [value.stop - value.start == QUARTER // 2 and not is_rest for value, is_rest in inside]
         one_beat = span.length <= (3 * QUARTER // 2 if len(span.units) == 1 else min(span.units[0], 3 * QUARTER // 2))
-        if one_beat or (span.length == 2 * QUARTER and span.units[-1] >= QUARTER and eighths == [True] * 4):
+        four_eighths = span.length == 2 * QUARTER and span.units[-1] >= QUARTER and eighths == [True] * 4
+        if one_beat or four_eighths or (span.start, span.stop) in tuplets:
             yield inside
         else:
             for child in span.children():
@@ -179,11 +190,14 @@ def _beam(bar: _Span, values: list[tuple[Value, bool]]) -> None:
 
     for group in groups(bar):
         for beamed, members in groupby(group, key=lambda member: member[0].flags > 0 and not member[1]):
-            run = [value for value, _ in members]
-            if not beamed or len(run) < 2:
-                continue
-            flags = [0, *(value.flags for value in run), 0]
-            for place, value in enumerate(run):
-                hook = "backward hook" if place == len(run) - 1 or (place and run[place - 1].dots) else "forward hook"
-                words = {(True, True): "continue", (False, True): "begin", (True, False): "end", (False, False): hook}
-                value.beams.extend(words[flags[place] > n, flags[place + 2] > n] for n in range(value.flags))
+            if beamed:
+                join_beams([value for value, _ in members])
+
+
+def join_beams(run: list[Value]) -> None:
+    """Give flagged values that follow one another their beams. One alone keeps its flags."""
+    flags = [0, *(value.flags for value in run), 0]
+    for place, value in enumerate(run if len(run) > 1 else ()):
+        hook = "backward hook" if place == len(run) - 1 or (place and run[place - 1].dots) else "forward hook"
+        words = {(True, True): "continue", (False, True): "begin", (True, False): "end", (False, False): hook}
+        value.beams.extend(words[flags[place] > n, flags[place + 2] > n] for n in range(value.flags))

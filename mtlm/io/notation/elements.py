@@ -1,0 +1,154 @@
+"""Written symbols and signs as MusicXML elements. The schema fixes the order of each element's children."""
+
+from xml.etree.ElementTree import Element, SubElement
+
+from mtlm.io.drums import Drum
+from mtlm.io.notation.events import Head
+from mtlm.io.notation.measures import Symbol
+from mtlm.io.notation.spans import QUARTER
+from mtlm.io.notation.values import Value
+from mtlm.music import Mark, Meter
+
+_ACCIDENTALS = {-2: "flat-flat", -1: "flat", 0: "natural", 1: "sharp", 2: "double-sharp"}
+_CLEF_LINES = {"G": 2, "F": 4, "percussion": 2}
+_MARKS = {
+    "ornaments": {Mark.TRILL: "trill-mark", Mark.MORDENT: "mordent", Mark.TURN: "turn"},
+    "articulations": {Mark.STACCATO: "staccato", Mark.ACCENT: "accent"},
+}
+
+
+def add(parent: Element, tag: str, content: object = None, **attributes: str) -> Element:
+    """A new last child of `parent`."""
+    child = SubElement(parent, tag, {name.replace("_", "-"): value for name, value in attributes.items()})
+    child.text = None if content is None else str(content)
+    return child
+
+
+def add_clef(attributes: Element, sign: str, staff: int) -> None:
+    clef = add(attributes, "clef", number=str(staff))
+    add(clef, "sign", sign)
+    add(clef, "line", _CLEF_LINES[sign])
+
+
+def add_octave_sign(measure: Element, shift: int, staff: int, *, stop: bool) -> None:
+    """The start or the end of an 8va (`shift` 1) or an 8vb (-1). MusicXML names the way that the heads move."""
+    direction = add(measure, "direction", placement="above" if shift > 0 else "below")
+    kind = "stop" if stop else "down" if shift > 0 else "up"
+    add(add(direction, "direction-type"), "octave-shift", type=kind, size="8", number=str(staff))
+    add(direction, "staff", staff)
+
+
+def add_transposition(measure: Element, octaves: int) -> None:
+    """Say to programs, after the first bar's other attributes, and to readers that the part sounds lower."""
+    transpose = add(measure[-1], "transpose")
+    for tag, content in (("diatonic", 0), ("chromatic", 0), ("octave-change", -octaves)):
+        add(transpose, tag, content)
+    direction = add(measure, "direction", placement="below")
+    add(add(direction, "direction-type"), "words", f"sounds {octaves} octaves lower")
+
+
+def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool) -> None:
+    """A metronome mark in the metre's beat, after the word for swing."""
+    # A dotted beat that is slower than a metronome goes is counted in its thirds.
+    beat_q = meter.beat_q if tempo / meter.beat_q >= 40 else 4 / meter.denominator
+    beat = Value(0, round(beat_q * QUARTER))
+    direction = add(measure, "direction", placement="above")
+    if swing:
+        add(add(direction, "direction-type"), "words", "Swing\u00a0\u00a0", font_weight="bold")
+    metronome = add(add(direction, "direction-type"), "metronome")
+    add(metronome, "beat-unit", beat.type)
+    if beat.dots:
+        add(metronome, "beat-unit-dot")
+    add(metronome, "per-minute", max(1, round(tempo / beat_q)))
+    add(direction, "staff", 1)
+    add(direction, "sound", tempo=f"{tempo:.2f}")
+
+
+def add_bar_rest(measure: Element, ticks: int, voice: int, staff: int) -> None:
+    note = add(measure, "note")
+    add(note, "rest", measure="yes")
+    for tag, content in (("duration", ticks), ("voice", voice), ("staff", staff)):
+        add(note, tag, content)
+
+
+def add_symbol(measure: Element, symbol: Symbol, voice: int, staff: int) -> None:
+    """A `<note>` for each head of a symbol's grace notes and then of itself, or one for a rest."""
+    for grace in symbol.graces:
+        for head in grace.heads:
+            note = add(measure, "note")
+            add(note, "grace", **({"slash": "yes"} if len(symbol.graces) == 1 else {}))
+            _fill_note(note, grace, head, voice, staff)
+    for own in symbol.heads or (None,):
+        _fill_note(
+            add(measure, "note", **({"print_object": "no"} if symbol.is_hidden else {})), symbol, own, voice, staff
+        )
+
+
+def _fill_note(note: Element, symbol: Symbol, head: Head | None, voice: int, staff: int) -> None:
+    value, leads, is_grace = symbol.value, head is None or head == symbol.heads[0], len(note) > 0
+    ties = ["stop"] * symbol.tied_from + ["start"] * symbol.tied_on
+    if not leads:
+        add(note, "chord")
+    _add_pitch(note, head)
+    if not is_grace:
+        add(note, "duration", value.stop - value.start)
+    for tie in ties:
+        add(note, "tie", type=tie)
+    if head is not None and isinstance(head.sign, Drum):
+        add(note, "instrument", id=f"drum{head.key}")
+    add(note, "voice", voice)
+    add(note, "type", value.type)
+    if value.dots:
+        add(note, "dot")
+    if head in symbol.accidentals and not isinstance(head.sign, Drum):
+        add(note, "accidental", _ACCIDENTALS[head.sign.alter])
+    if value.tuplet:
+        ratio = add(note, "time-modification")
+        add(ratio, "actual-notes", value.tuplet.actual)
+        add(ratio, "normal-notes", value.tuplet.normal)
+        add(ratio, "normal-type", value.tuplet_type)
+    if head is not None and symbol.stem:
+        add(note, "stem", symbol.stem)
+    if head is not None and isinstance(head.sign, Drum) and head.sign.crossed:
+        add(note, "notehead", "x")
+    add(note, "staff", staff)
+    for level, word in enumerate(value.beams if leads else (), 1):
+        add(note, "beam", word, number=str(level))
+    notations = Element("notations")
+    for tie in ties:
+        add(notations, "tied", type=tie)
+    if leads:
+        _add_signs(notations, symbol)
+    if symbol.marks & Mark.ROLLED:
+        add(notations, "arpeggiate", direction="up")  # MuseScore reports one with no direction as an error.
+    if len(notations):
+        note.append(notations)
+
+
+def _add_signs(notations: Element, symbol: Symbol) -> None:
+    """What a chord has once: the ends of a tuplet, and its marks."""
+    value = symbol.value
+    if value.tuplet and value.start == value.tuplet.start:
+        add(notations, "tuplet", type="start")
+    if value.tuplet and value.stop == value.tuplet.stop:
+        add(notations, "tuplet", type="stop")
+    for group, tags in _MARKS.items():
+        if present := [tag for mark, tag in tags.items() if symbol.marks & mark]:
+            add(notations, group).extend(map(Element, present))
+    if symbol.marks & Mark.FERMATA:
+        add(notations, "fermata", type="inverted" if symbol.stem == "down" else "upright")
+
+
+def _add_pitch(note: Element, head: Head | None) -> None:
+    if head is None:
+        add(note, "rest")
+    elif isinstance(head.sign, Drum):
+        unpitched = add(note, "unpitched")
+        add(unpitched, "display-step", head.sign.position[0])
+        add(unpitched, "display-octave", head.sign.position[1])
+    else:
+        pitch = add(note, "pitch")
+        add(pitch, "step", head.sign.step)
+        if head.sign.alter:
+            add(pitch, "alter", head.sign.alter)
+        add(pitch, "octave", head.sign.octave)
