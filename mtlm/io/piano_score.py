@@ -83,7 +83,9 @@ def _movements(bars: list[WrittenBar], parts: list[Part]) -> list[tuple[list[Wri
     last = 2
     for bar in bars:
         if not runs or (bar.number in ("0", "1") and last > 1):
-            runs.append([])
+            # A pick-up that is left out of the count is known by the movement's time signature.
+            pick_up = runs and len(runs[-1]) > 1 and runs[-1][-1].meter and not runs[-1][-1].number.isdecimal()
+            runs.append([runs[-1].pop()] if pick_up and not bar.meter else [])
             last = 0
         runs[-1].append(bar)
         last = int(bar.number) if bar.number.isdecimal() else last
