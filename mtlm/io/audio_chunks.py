@@ -79,7 +79,7 @@ def mend_lengths(data: memoryview) -> Chunked | None:
     stop = field.start + length
     if unknown or not _is_metadata(data, layout, stop):
         places = [name.start() for name in _TRAILER.finditer(data, max(field.start, len(data) - 2**20))]
-        stop = next((at for at in places if _chunks_end(data, layout, at) >= len(data)), len(data))
+        stop = next((at for at in places[-100:] if _chunks_end(data, layout, at) >= len(data)), len(data))
     if stop - field.start + layout.counted >= 256**field.size - 1:
         raise InputError("holds more than the 4 GB that its header can state; convert it to RF64 or FLAC")
     data[field.at : field.at + field.size] = (stop - field.start + layout.counted).to_bytes(field.size, layout.order)

@@ -134,7 +134,7 @@ def _unmarked_blocks(data: mmap.mmap, remarks: set[str], like_mpeg: bool) -> _Bl
     if (frames := mpeg_frames(data)) is None:
         raise InputError("is not audio in a known format, or is truncated or damaged")
     if frames.skipped:
-        remarks.add(f"{frames.skipped:,} bytes amid the audio are damaged and left out, so later times may be early")
+        remarks.add(f"{frames.skipped:,} bytes are damaged or not audio, and are left out; times may be early")
     yield from ffmpeg_blocks(io.BytesIO(frames.data), frames.format, remarks)
 
 

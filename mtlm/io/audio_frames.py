@@ -14,6 +14,7 @@ _OTHER_TAG = re.compile(rb"TAG|APETAGEX|LYRICSBEGIN")
 _PADDING = re.compile(rb"\0*")
 _PAGE = re.compile(rb"OggS\0")
 _RUN = 4  # So many frames of one kind in a row are no accident.
+_UNTIDY = 2**16  # More bytes of junk at an end may once have been audio.
 _MAY_LACK = 10  # Frames by which encoders and editors miscount.
 
 _MPEG_RATES = (44100, 48000, 32000)
@@ -27,7 +28,7 @@ _KILOBITS = {  # by whether the version is MPEG-1, and the layer
 
 
 class Frames(NamedTuple):
-    """FFmpeg's name for the format, the frames alone, and how many bytes between them were neither audio nor tags."""
+    """FFmpeg's name for the format, the frames alone, and how many bytes left out were neither audio nor tags."""
 
     format: str
     data: bytes
@@ -51,10 +52,17 @@ def mpeg_frames(data: mmap.mmap) -> Frames | None:
     first, count = runs[0][0], sum(frames for _, _, frames in runs)
     if count < (stated := _stated_frames(data[first : first + 64])) - _MAY_LACK:
         raise InputError(f"the file is truncated or damaged: it holds {count:,} of {stated:,} frames")
-    gaps = ((after_tags(data, stop), start) for (_, stop, _), (start, _, _) in pairwise(runs))
-    skipped = sum(max(0, start - at) for at, start in gaps if not _OTHER_TAG.match(data, at))
+    skipped = sum(_junk(data, stop, start) for (_, stop, _), (start, _, _) in pairwise(runs))
+    ends = _junk(data, 0, first), _junk(data, runs[-1][1], len(data))
+    skipped += sum(size for size in ends if size > _UNTIDY)
     audio = b"".join(data[start:stop] for start, stop, _ in runs)
     return Frames("mp3" if audio[1] & 0x06 else "aac", audio, skipped)
+
+
+def _junk(data: mmap.mmap, start: int, stop: int) -> int:
+    """How many of these bytes are not tags."""
+    start = after_tags(data, start)
+    return 0 if _OTHER_TAG.match(data, start) else max(0, stop - start)
 
 
 def _runs(data: mmap.mmap, at: int) -> Iterator[tuple[int, int, int]]:

@@ -130,8 +130,9 @@ def test_streams_that_were_joined_or_cut_are_read_whole(file, stream):
 
 def test_damage_amid_a_stream_is_not_passed_over_in_silence(file, stream):
     middle = len(stream) // 2
-    with pytest.warns(UserWarning, match="damaged"):
-        read_audio(file(stream[:middle] + bytes(700) + stream[middle + 700 :], ".mp3"))
+    for data in (stream[:middle] + bytes(700) + stream[middle + 700 :], stream + 3 * JUNK):
+        with pytest.warns(UserWarning, match="damaged"):
+            read_audio(file(data, ".mp3"))
 
 
 @pytest.mark.parametrize("suffix", [".ogg", ".flac"])
