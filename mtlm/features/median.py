@@ -20,6 +20,10 @@ def sliding_median(values: Tensor, size: int, dim: int = -1) -> Tensor:
     """The median of `size` neighbours along `dim`, equal to `scipy.ndimage.median_filter`'s. It has no gradient.
 
     The ends are mirrored. An even window has one more neighbour before than after, and gives the upper median.
+
+    Example:
+        >>> sliding_median(torch.tensor([1.0, 9.0, 2.0, 3.0]), 3)
+        tensor([1., 2., 3., 3.])
     """
     if size < 1:
         raise ValueError(f"a median needs a window of at least 1, not {size}")

@@ -31,6 +31,11 @@ def sample_gig(p: Tensor, a: Tensor, b: Tensor, *, current: Tensor | None = None
         p, a, b: the parameters. They are not checked; where they give no distribution the result is not finite or 0.
         current: the variable's value in a Gibbs sampler. Only two rounds are then tried, and an element that fails
             both keeps its value. That chance does not depend on the value, so the distribution stays exactly invariant.
+
+    Example:
+        >>> ones = torch.ones(100_000)
+        >>> round(float(sample_gig(3 * ones, 2 * ones, 0 * ones).mean()), 1)  # Gamma(3, 2)
+        1.5
     """
     centre, up, down = _centre(p, a, b)
     right_edge, right_scale = _tangent(up, down)

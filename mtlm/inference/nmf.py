@@ -68,6 +68,10 @@ def kl_nmf(
         fixed_bases: update the activations alone.
         accelerate: add momentum, and update both factors from one product `W @ H`. That needs about half as many
             iterations, each cheaper, but the divergence is no longer sure to fall in every one.
+
+    Example:
+        >>> kl_nmf(torch.tensor([[2.0], [3.0]]), torch.eye(2), torch.ones(2, 1), fixed_bases=True).activations.T
+        tensor([[2., 3.]])
     """
     return _factorise(
         data, bases, activations, iterations, fixed_bases, accelerate, lambda bases: bases, lambda sums: sums

@@ -15,6 +15,10 @@ def majmin(estimate: Sequence[Chord], reference: Sequence[Chord]) -> float:
     """The share of time with the right root and triad, or rightly N. NaN if the reference has nothing to compare.
 
     Sevenths and inversions count as their triad. Time under any other reference chord, such as sus4, is left out.
+
+    Example:
+        >>> majmin([Chord(0, 4, "C:maj")], [Chord(0, 3, "C:7"), Chord(3, 4, "A:min")])
+        0.75
     """
     from mir_eval import chord, util
 

@@ -6,9 +6,10 @@ import torch
 from mtlm import inference
 from mtlm.errors import InputError
 from mtlm.io import load_model, save_model
-from mtlm.language.chords import ChordHMM
+from mtlm.language.chords import ChordHMM, hmm
 from mtlm.language.chords.vocabulary import name_states, transpose
 from mtlm.metrics.chords import majmin
+from mtlm.music import notes_to_roll
 from tests.chords.songs import labels, notes_of, song
 
 
@@ -73,6 +74,17 @@ def test_fitting_finds_and_names_both_triads(supervised, tmp_path):
     save_model(model, tmp_path / "hmm.safetensors")
     notes, truth = song(shift=1)
     assert majmin(load_model(tmp_path / "hmm.safetensors").label(notes), truth) > 0.85
+
+
+def test_induction_samples_the_posterior_that_importance_sampling_gives(monkeypatch):
+    model, notes = ChordHMM(hop_s=1, change=0.4, prior=(1, 1), pitches=3), notes_of([(0, 3, 21), (1, 2, 23)])
+    runs, run = [], inference.gibbs
+    monkeypatch.setattr(hmm, "_EXCERPT_FRAMES", 4)
+    monkeypatch.setattr(inference, "gibbs", lambda *args, **options: runs.append(run(*args, **options)) or runs[0])
+    prior = model.sample_tables(torch.zeros(20_000, 1, 1, 128), torch.full((20_000, 1, 1), -1))
+    scores = inference.log_likelihood(*model.chain(notes_to_roll(notes, 1), prior))
+    model.fit([notes], sweeps=25, chains=1000)
+    assert float(runs[0].trace[10:].mean()) == pytest.approx(float(scores.softmax(0) @ scores), abs=0.025)
 
 
 def test_an_untrained_model_learns_each_piece_of_a_batch_apart():

@@ -38,6 +38,13 @@ class SequencerEvidence(EvidenceBatch):
         level: [B], what each recording was divided by.
         duration_s: [B].
         dictionaries: each piece's library, prepared on the model's device.
+
+    Example:
+        >>> from mtlm.observation.sequencer import fm_library
+        >>> from mtlm.systems.sequencer import SequencerTranscriber
+        >>> noises = [torch.randn(9000), torch.randn(3000)]
+        >>> SequencerTranscriber().observe(noises, library=fm_library([60], 22050), sample_rate=22050).lengths
+        tensor([10,  4])
     """
 
     spectrogram: Tensor
