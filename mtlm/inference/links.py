@@ -86,36 +86,50 @@ class Links:
 
     def merger(self, log_weights: Tensor, width: int) -> Callable[[Tensor, Semiring], Tensor]:
         """`adder` in log space, for rows of `width` columns and either semiring. Differentiable."""
-        places, unsort = self._tables(max(tile_size(self._device) // width, 1))
+        places, unsort = self._tiles(max(tile_size(self._device) // width, 1))
         ordered = pad(log_weights.take(self.name[:-1]), (0, 1), value=-torch.inf)
         # Fresh memory would cost more than the arithmetic, so one buffer serves every tile of every step.
-        buffer = log_weights.new_empty(max(place.size for place in places), width)
-        tiles = [
-            (
-                on_device(self._edges[1, place.ravel()], self._device),
-                ordered[on_device(place, self._device)].unsqueeze(-1),
-                buffer[: place.size],
-            )
-            for place in places
-        ]
-        order = on_device(unsort, self._device)
+        buffer, order, tiles = (
+            ordered.new_empty(max(p.size for p in places) * width),
+            on_device(unsort, self._device),
+            [],
+        )
+        for place in places:
+            # The longer of the two axes goes last, where torch vectorises.
+            axis = -2 if place.shape[-1] > width else -1
+            weights = ordered[on_device(place, self._device)].unsqueeze(axis)
+            source = on_device(self._edges[1, place[..., 0]], self._device)
+            room = buffer[: place.size * width].view(*weights.shape[:axis], width, *weights.shape[axis:][1:])
+            tiles.append((source, weights, room, axis))
 
         def merge(rows: Tensor, semiring: Semiring) -> Tensor:
             reuse, parts = not torch.is_grad_enabled(), []
-            for source, weights, room in tiles:
-                terms = torch.index_select(rows, 0, source, out=room if reuse else None)
-                parts.append(semiring.sum(terms.view(len(weights), -1, width).add_(weights), 0))
+            for source, weights, room, axis in tiles:
+                terms = torch.add(
+                    torch.embedding(rows, source).unsqueeze(-3 - axis), weights, out=room if reuse else None
+                )
+                parts.append(semiring.sum(terms, 0).movedim(axis, -1).reshape(-1, width))
             return torch.cat(parts).index_select(0, order)
 
         return merge
 
-    def _tables(self, most: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Tables [K, targets] of about `most` places of edges, and the order that puts their targets back."""
-        # Targets of like degree share a table, so that one with many edges does not widen them all.
-        levels = np.ceil(np.log2(self._degree.clip(1)) / 2)
-        groups, tables = [np.flatnonzero(levels == level) for level in np.unique(levels)], []
+    def _tiles(self, most: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """Tables [K, G, D] of about `most` places of edges, and the order that puts their targets back.
+
+        A table holds G runs of D neighbouring targets that have the same K sources.
+        """
+        degree, start, source = self._degree, self._start, self._edges[1, :-1]
+        changes = np.append(0, (source != source[np.arange(len(source)) - degree.repeat(degree)]).cumsum())
+        repeats = (changes[start + degree] == changes[start]) & (degree == np.roll(degree, 1)) & (degree > 1)
+        first = np.flatnonzero(~np.append(False, repeats[1:]))
+        length = np.diff(first, append=len(degree))
+        # Runs of like degree share a table, so that one with many edges does not widen them all.
+        octaves = np.log2(degree[first].clip(1))
+        kinds = 1000 * length + np.ceil(np.where(length > 1, octaves / 4, octaves / 2) + 3 * (octaves - 4).clip(0))
+        groups = [first[kinds == kind, None] + np.arange(kind // 1000, dtype=int) for kind in np.unique(kinds)]
+        tables = []
         for group in groups:
-            rank = np.arange(max(self._degree[group].max(), 1))[:, None]
-            places = np.where(rank < self._degree[group], self._start[group] + rank, self._edges.shape[1] - 1)
+            rank = np.arange(max(degree[group].max(), 1))[:, None, None]
+            places = np.where(rank < degree[group], start[group] + rank, len(source))
             tables += np.array_split(places, min(-(-places.size // most), len(group)), 1)
-        return tables, np.concatenate(groups).argsort()
+        return tables, np.concatenate([group.ravel() for group in groups]).argsort()

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from mtlm.inference.semirings import draw_index, shares
+from mtlm.inference.automaton_batch import AutomatonBatch
+from mtlm.inference.semirings import SUM, draw_index, shares
 from mtlm.inference.trellis import Trellis
 from mtlm.inference.trellis_step import TrellisPath, TrellisStep
 
@@ -23,18 +24,18 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
         Paths [samples, B, ...], and [B] the log of an estimate of the likelihood whose mean is exact.
 
     Example:
-        >>> from mtlm.inference import ArcGraph, AutomatonBatch, WeightedAutomaton
+        >>> from mtlm.inference import ArcGraph, WeightedAutomaton
         >>> ring = WeightedAutomaton(ArcGraph([(0, 1, 12), (1, 0, 24)]), torch.zeros(2), torch.zeros(2))
         >>> trellis = Trellis.spelling(AutomatonBatch.of([ring]), torch.tensor([[24, 12]]), torch.tensor([2]))
         >>> particle_filter(trellis, particles=10)[0].states.tolist()
         [[[1, 0, 1]]]
     """
-    automata, wiring, levels = trellis.automata, trellis.automata.wiring, trellis.log_emit.shape[-1]
-    leaving, entering, step = wiring.arcs_to_sources, wiring.junctions_to_states.reversed, TrellisStep(trellis)
+    wiring, levels, step = trellis.automata.wiring, trellis.log_emit.shape[-1], TrellisStep(trellis)
+    leaving, (following, onward, log_onward) = wiring.arcs_to_sources, _silent_steps(trellis.automata)
     item = torch.arange(wiring.size, device=trellis.lengths.device).unsqueeze(-1)
     itself = torch.arange(particles, device=item.device)
     log_init = step.chain()[0]
-    total, start = log_init.logsumexp(-1), _systematic(log_init, particles)
+    total, start = log_init.logsumexp(-1), _systematic(_cumulative(log_init), particles)
     state, level = item * wiring.num_states + start // levels, start % levels
     log_weight, history = log_init.new_zeros(state.shape), []
     for t, active in enumerate(trellis.active.unsqueeze(-1).unbind(1)):
@@ -44,17 +45,16 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
         heard = step.emit[t].take(wiring.symbol.take(arcs) * levels + level.unsqueeze(-1))
         scores = step.arc_weights(arcs, t) + heard + log_weight.unsqueeze(-1)
         scores = scores.where(exists, -torch.inf).flatten(-2)
-        total = total + (scores.logsumexp(-1) - math.log(particles)).where(active.squeeze(-1), 0)
-        chosen = _systematic(scores, particles)
+        total = total + (SUM.sum(scores, -1) - math.log(particles)).where(active.squeeze(-1), 0)
+        chosen = _systematic(_cumulative(scores), particles)
         parent, arc = (chosen // arcs.shape[-1]).where(active, itself), arcs.flatten(-2).gather(-1, chosen)
         history.append((parent, arc, state, level))
 
-        walk = step.walk[t][item, level.gather(-1, parent)]
-        places, exists = entering.into(wiring.target.take(arc))
-        silent = automata.log_steps.take(entering.name.take(places)).where(exists, -torch.inf)
-        entered = entering.source.take(places.gather(-1, _systematic(silent, 1))).squeeze(-1)
-        state, level = entered.where(active, state), _systematic(walk, 1).squeeze(-1).where(active, level)
-        log_weight = (silent.logsumexp(-1) + walk.logsumexp(-1)).where(active, log_weight)
+        walk, junction = step.walk[t][item, level.gather(-1, parent)], wiring.target.take(arc)
+        way = _systematic(torch.embedding(onward, junction), 1)
+        entered = following.take(way.add_(junction.unsqueeze(-1), alpha=following.shape[-1])).squeeze(-1)
+        state, level = entered.where(active, state), _systematic(_cumulative(walk), 1).squeeze(-1).where(active, level)
+        log_weight = (log_onward.take(junction) + SUM.sum(walk, -1)).where(active, log_weight)
 
     particle = draw_index(log_weight.unsqueeze(1).expand(-1, samples, -1))
     path = [(particle, state.gather(-1, particle), level.gather(-1, particle))]
@@ -65,8 +65,19 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
     return step.path(arcs[..., :-1], states, visited), total + log_weight.logsumexp(-1) - math.log(particles)
 
 
-def _systematic(scores: Tensor, count: int) -> Tensor:
-    """[..., count]: evenly spread draws from the softmax of `scores` [..., K]."""
-    cumulative = shares(scores.clone(), -1).cumsum(-1)
-    points = (torch.arange(1, count + 1, device=scores.device) - torch.rand_like(scores[..., :1])) / count
-    return torch.searchsorted(cumulative.contiguous(), (points * cumulative[..., -1:]).contiguous())
+def _silent_steps(automata: AutomatonBatch) -> tuple[Tensor, Tensor, Tensor]:
+    """For each junction: the states [B * J, K] that follow, their cumulative shares, and their total log weight."""
+    wiring, links = automata.wiring, automata.wiring.junctions_to_states.reversed
+    places, exists = links.into(torch.arange(wiring.size * wiring.num_junctions, device=wiring.target.device))
+    scores = automata.log_steps.take(links.name.take(places)).where(exists, -torch.inf)
+    return links.source.take(places), _cumulative(scores), SUM.sum(scores, -1)
+
+
+def _cumulative(scores: Tensor) -> Tensor:
+    return shares(scores.clone(), -1).cumsum(-1)
+
+
+def _systematic(cumulative: Tensor, count: int) -> Tensor:
+    """[..., count]: evenly spread draws from the `cumulative` shares [..., K]."""
+    points = (torch.arange(1, count + 1, device=cumulative.device) - torch.rand_like(cumulative[..., :1])) / count
+    return torch.searchsorted(cumulative, (points * cumulative[..., -1:]).contiguous())

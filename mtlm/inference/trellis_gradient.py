@@ -49,7 +49,8 @@ class _Backward:
         closing, later = (sums.leaving * share).unsqueeze(-1), torch.zeros_like(run.kept[0])
         ends = (sums.active & (sums.active.cumsum(-1) == sums.lengths.unsqueeze(-1))).to(share.dtype)
         arcs, steps = torch.zeros_like(sums.arcs), (run.last * share).take(self.junction)
-        emit, walk, cues = [], [], []
+        timed = zip((sums.emit, sums.walk, sums.cues), (for_emit, for_walk, for_cues), strict=True)
+        emit, walk, cues = (torch.stack(table, 1) if table and wanted else None for table, wanted in timed)
         frames = zip(ends[..., None, None].unbind(1), run.norms[..., None, None].unbind(1), strict=True)
         for t, (end, norm) in reversed(list(enumerate(frames))):
             walked = later.addcmul_(closing, end).div_(norm)
@@ -58,23 +59,23 @@ class _Backward:
             sources = wiring.at_sources(sums.enter(run.kept[t - 1].view(rows)) if t else sums.first.view(rows))
             # Times each arc's own weight, this is the posterior of the arc and the level.
             joint = heard.mul_(sources)
-            if for_emit:
-                emit.append(self.to_symbols(joint).view(grid))
+            if emit is not None:
+                emit[:, t] = self.to_symbols(joint).view(grid)
             if for_arcs or for_cues:
                 uses = joint.sum(-1).view_as(arcs).mul_(sums.arcs)
                 arcs += uses
-                cues += [uses] * for_cues
-            if for_walk:
+                if cues is not None:
+                    cues[:, t] = uses
+            if walk is not None:
                 arrived = sums.arrive(sums.heard(t).mul_(sources)).view(grid)
-                walk.append(torch.bmm(arrived.mT, walked).mul_(sums.walk[t]))
+                walk[:, t] *= torch.bmm(arrived.mT, walked)
             if for_steps and t:
                 before = run.kept[t - 1].view(rows).index_select(0, self.junction)
                 steps += before.mul_(earlier.index_select(0, self.silent.source[:-1])).sum(-1)
             later = self.to_junctions(earlier).view(grid)
         first = earlier.view(grid) * sums.first
         steps = torch.zeros_like(sums.steps).put_(self.silent.name[:-1], steps).mul_(sums.steps)
-        timed = (torch.stack(parts[::-1], 1) if parts else None for parts in (emit, walk, cues))
-        found = (first.sum(-1), first.sum(-2), arcs, steps, *timed)
+        found = (first.sum(-1), first.sum(-2), arcs, steps, emit, walk, cues)
         return [each if wanted else None for each, wanted in zip(found, needed, strict=True)]
 
 

@@ -1,6 +1,6 @@
 """A trellis as a transition operator in log space, and the way back from its messages to paths."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from mtlm.inference import chain, recursion
-from mtlm.inference.checks import holds, prepare
+from mtlm.inference import chain
+from mtlm.inference.checks import holds
 from mtlm.inference.links import tile_size
-from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index
+from mtlm.inference.ragged import inside
+from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
 from mtlm.inference.transitions import Transition
 
 if TYPE_CHECKING:
@@ -80,18 +81,24 @@ class TrellisStep(Transition):
 
     def decode(self, samples: int | None) -> tuple[TrellisPath, Tensor]:
         """The best path [1, B, ...] and its score; or draws [samples, B, ...] and the log-likelihood."""
-        arguments = self.chain()
-        total, messages, _ = recursion.forward(prepare(*arguments, False), SUM if samples else MAX, keep=True)
+        arguments, semiring = self.chain(), SUM if samples else MAX
+        scores, lengths, steps = arguments[0], self.trellis.lengths, len(self.emit)
+        # Made beforehand: anything that a step keeps would split the heap, and double the memory of a long sequence.
+        messages, peaks = scores.new_empty(steps + 1, *scores.shape), scores.new_empty(steps + 1, len(scores), 1)
+        for t, (message, peak) in enumerate(zip(messages, peaks, strict=True)):
+            torch.sub(scores, peak.copy_(finite_max(scores)), out=message)
+            if t < steps:
+                scores = self.step(message, t, semiring)
+        shift = peaks.squeeze(-1).T.where(inside(lengths + 1, steps + 1), 0).sum(-1)
+        total = semiring.sum(messages[lengths, self._items], -1) + shift
         if not holds(total.isfinite(), unknown=True):
             chain.viterbi(*arguments)  # It raises the error that names the frame.
         return self.trace_back(messages, samples, lambda scores: scores), total
 
-    def trace_back(
-        self, messages: Sequence[Tensor], samples: int | None, log: Callable[[Tensor], Tensor]
-    ) -> TrellisPath:
-        """The best path [1, B, ...], or `samples` draws, from the forward `messages` of the T + 1 frames.
+    def trace_back(self, messages: Tensor, samples: int | None, log: Callable[[Tensor], Tensor]) -> TrellisPath:
+        """The best path [1, B, ...], or `samples` draws, from the forward `messages` [T + 1, B, S * V].
 
-        The last message is that of each sequence's own end. `log` takes a part of a message into log space.
+        `log` takes a part of a message into log space.
         """
         wiring, levels = self.wiring, self.num_levels
 
@@ -99,7 +106,7 @@ class TrellisStep(Transition):
             choice = draw_index(scores) if samples else scores.argmax(-1)
             return choice // levels, choice % levels
 
-        state, level = choose(log(messages[-1]).view(wiring.size, -1).expand(samples or 1, -1, -1))
+        state, level = choose(log(messages[self.trellis.lengths, self._items]).expand(samples or 1, -1, -1))
         state = state + self._items * wiring.num_states
         path = [(state, state, level)]
         for t, active in reversed(list(enumerate(self._active.unbind(-1)))):

@@ -30,8 +30,8 @@ class ScaledRun(NamedTuple):
     """[B, J]: the message at each sequence's end, summed over the levels."""
     final: Tensor
     """[B]: its total, after the last silent step."""
-    kept: list[Tensor]
-    """If asked for, the message at the junctions of each step, or at the states of each frame and of the end."""
+    kept: Tensor
+    """If asked for, the messages at the junctions [T, B, J, V] or at the states [T + 1, B, S * V]."""
 
 
 class ScaledSums:
@@ -68,22 +68,27 @@ class ScaledSums:
         """The pass for the lower or the `upper` bound."""
         wiring, floor, shape = self.wiring, self.floor, (self.wiring.size, -1, self.levels)
         states = self.first.view(-1, self.levels)
-        ended, last, norms, kept = self.first, torch.zeros_like(self.leaving), [], []
+        last, norms = torch.zeros_like(self.leaving), states.new_empty(len(self.emit), wiring.size, 1, 1)
+        kept = states.new_empty(0)
+        if keep == "states":
+            kept = states.new_empty(len(self.emit) + 1, wiring.size, self.first[0].numel())
+            kept[0] = self.first.flatten(1)
+        elif keep == "junctions":
+            kept = states.new_empty(len(self.emit), *last.shape, self.levels)
         with full_precision(states.device):
-            for t, active in enumerate(self.active.unsqueeze(-1).unbind(1)):
+            for t, (active, norm) in enumerate(zip(self.active.unsqueeze(-1).unbind(1), norms, strict=True)):
                 played = self.heard(t).mul_(wiring.at_sources(states))
-                junctions = torch.bmm(self.arrive(played).view(shape), self.walk[t])
+                room = kept[t] if keep == "junctions" else None
+                junctions = torch.bmm(self.arrive(played).view(shape), self.walk[t], out=room)
                 junctions = junctions.add_(floor) if upper else torch.threshold_(junctions, floor, 0)
-                norms.append(junctions.amax((1, 2), keepdim=True).clamp_min_(floor))
-                last = junctions.div_(norms[-1]).sum(-1).where(active, last)
-                if keep:
-                    kept.append(states if keep == "states" else junctions)
+                torch.amax(junctions, (1, 2), keepdim=True, out=norm).clamp_min_(floor)
+                last = junctions.div_(norm).sum(-1).where(active, last)
                 states = self.enter(junctions.view(-1, self.levels))
                 if keep == "states":
-                    ended = states.view(shape).where(active.unsqueeze(-1), ended)
-        factors, final = torch.cat(norms, 1).squeeze(-1).where(self.active, 1), (last * self.leaving).sum(-1)
+                    kept[t + 1] = states.view(wiring.size, -1)
+        factors, final = norms.flatten(1).T.where(self.active, 1), (last * self.leaving).sum(-1)
         total = (factors.log().sum(-1) + final.log() + self.shift).to(self.dtype)
-        return ScaledRun(total, factors, last, final, [*kept, ended])
+        return ScaledRun(total, factors, last, final, kept)
 
     def proves(self, lower: ScaledRun, exact: bool) -> Tensor:
         """[B]: whether the `lower` bound is the truth; or, if not `exact`, at least finite."""

@@ -236,7 +236,7 @@ class ExpressiveTiming(Timing):
         tempi = tempi if lengths is None else repeat_last(tempi, lengths)
         low, high = tempi.aminmax(dim=-1, keepdim=True)
 
-        def player(kind: Tensor) -> Self:
+        def player(kind: Tensor) -> Any:
             margin = 1.05 + 0.1 * kind[..., 1:]
             factors = kind.tolist() if kind.dim() == 1 else kind[..., None, None, None].unbind(-4)
             return self.between(low / margin, high * margin, 20)._scale(*factors)

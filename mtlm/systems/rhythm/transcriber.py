@@ -116,9 +116,7 @@ class RhythmTranscriber(Transcriber):
         weighted, choice = [[tempered[automaton] for automaton in mixture] for mixture in mixtures], None
         if self.adapt:
             with torch.no_grad():
-                # Exact syncopations pass for free playing of plainer values, unless a strict player is tried too.
-                kinds = [Likelihoods.of(evidence, each, weighted) for each in (players, players.steady()) if each]
-                choice, heard = choose(weighted, *kinds)
+                choice, heard = choose(weighted, *_kinds_of_player(evidence, players, weighted))
                 values, quarter_s = heard.played(_decode(heard.trellis(chosen(weighted, choice)), method))
                 quarters = values.to(quarter_s.dtype) / TICKS
                 players = players.adapt(evidence.intervals, evidence.lengths, quarters, quarter_s[:, :-1])
@@ -150,6 +148,11 @@ class RhythmTranscriber(Transcriber):
             widths = [automaton.graph.arcs_playing.shape[1] for automaton in automata if automaton.barred]
             self._sizes[key] = (*map(max, zip(*sizes, strict=True)), len(widths) * max(widths, default=0) ** 2)
         return self._sizes[key]
+
+
+def _kinds_of_player(evidence: RhythmEvidence, players: Players, mixtures: Mixtures) -> list[Likelihoods]:
+    """Exact syncopations pass for free playing of plainer values, unless a strict player is tried too."""
+    return [Likelihoods.of(evidence, each, mixtures) for each in (players, players.steady()) if each is not None]
 
 
 def _decode(trellis: Trellis, method: Method) -> TrellisPath:
