@@ -1,11 +1,12 @@
 """Time against playing time, peak memory, and growth with length, on a take drawn from the shipped model.
 
-python experiments/benchmark_rhythm.py [device=cuda] [notes=100] [sweeps=100]
+python experiments/benchmark_rhythm.py [device=cuda] [notes=100] [sweeps=100] [pieces=8]
 """
 
 import torch
 from timing import best_time, peak_memory_gb, settings
 
+import mtlm
 from mtlm.language.rhythm import TICKS
 from mtlm.music import Notes
 from mtlm.observation.rhythm import GaussianTiming
@@ -16,7 +17,7 @@ from mtlm.systems.rhythm import Particles, RhythmTranscriber
 NOTES_A_SECOND = 3.3
 """The mean pace of the real performances."""
 
-options = settings(notes=100, sweeps=100)
+options = settings(notes=100, sweeps=100, pieces=8)
 default = RhythmTranscriber().to(options.device)
 full = RhythmTranscriber("rhythm_patterns", GaussianTiming(), cues=None, adapt=False, language_weight=1)
 full.to(options.device)
@@ -38,10 +39,13 @@ short, long = take(options.notes), take(10 * options.notes)
 report("default, first call", best_time(lambda: default.transcribe(short), options.device, 1), options.notes)
 once = best_time(lambda: default.transcribe(short), options.device)
 report("default", once, options.notes)
+batch = best_time(lambda: mtlm.transcribe_batch([short] * options.pieces, default), options.device, 1)
+report(f"default, a batch of {options.pieces}", batch, options.pieces * options.notes)
+few = min(3, options.sweeps)
 for name, method in [
     (f"patterns, {options.sweeps} Gibbs sweeps", Gibbs(options.sweeps)),
-    ("patterns, 3 Gibbs sweeps", Gibbs(3)),
-    ("patterns, 3 sweeps of 1000 particles", Particles(3)),
+    (f"patterns, {few} Gibbs sweeps", Gibbs(few)),
+    (f"patterns, {few} sweeps of 1000 particles", Particles(few)),
 ]:
     report(name, best_time(lambda method=method: full.transcribe(short, method), options.device, 1), options.notes)
 tenfold = best_time(lambda: default.transcribe(long), options.device, 1)

@@ -1,15 +1,18 @@
-"""Writes the bundled example: a waltz tune of our own, in a simulated performance with no click, and its true score."""
+"""Writes the bundled example: a waltz tune of our own, in a simulated performance with no click, and its true score.
+
+python experiments/make_example.py [folder=mtlm/example]
+"""
 
 from dataclasses import replace
 from pathlib import Path
 
 import torch
+from timing import settings
 
 import mtlm
 from mtlm.io import write_transcription
 from mtlm.music import Notes, Transcription
 
-FOLDER = Path(mtlm.__file__).parent / "example"
 REST = 0
 # (MIDI pitch, length in quarters), one bar a line after the pick-up.
 TUNE = [
@@ -34,6 +37,7 @@ TUNE = [
 
 
 def main() -> None:
+    folder = settings(folder=Path(mtlm.__file__).parent / "example").folder
     torch.manual_seed(0)
     pitch, length = torch.tensor(TUNE, dtype=torch.float64).T
     start = 2 + length.cumsum(0) - length
@@ -43,8 +47,8 @@ def main() -> None:
     offset = onset + played * (0.9 + 0.15 * torch.rand_like(length))
     velocity = (68 + 12 * ((start + 1e-6) % 3 < 1e-3) + 4 * torch.randn_like(length)).long()
     notes = Notes(onset, offset, pitch.long(), start, length, velocity=velocity)[pitch != REST]
-    write_transcription(Transcription(notes), FOLDER / "take.csv")
-    write_transcription(Transcription(replace(notes, score_onset_q=None, score_duration_q=None)), FOLDER / "take.mid")
+    write_transcription(Transcription(notes), folder / "take.csv")
+    write_transcription(Transcription(replace(notes, score_onset_q=None, score_duration_q=None)), folder / "take.mid")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,11 @@ class PlayedMelodies(Corpus):
     Args:
         root: the folder.
         give_meter: tell the transcriber each piece's metre.
+
+    Example:
+        >>> import mtlm
+        >>> PlayedMelodies(Path(mtlm.__file__).parent / "example").names()
+        ['take']
     """
 
     systems = ("rhythm",)
@@ -56,6 +61,10 @@ class SimulatedMelodies(Corpus):
         count: the number of songs.
         notes: the most notes of an excerpt.
         timing: the player; by default the paper's `GaussianTiming()`.
+
+    Example:
+        >>> SimulatedMelodies("melodies/dev.csv.gz", count=5, timing=GaussianTiming(drift=0.01)).systems
+        ('rhythm',)
     """
 
     systems = ("rhythm",)

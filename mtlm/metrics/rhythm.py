@@ -14,7 +14,12 @@ _TOLERANCE_Q = 1e-3
 
 
 def wrong_values(estimate: ArrayLike, reference: ArrayLike) -> float:
-    """The share of the values [N] that differ, under the best one factor for the whole piece from 1/4 to 4."""
+    """The share of the values [N] that differ, under the best one factor for the whole piece from 1/4 to 4.
+
+    Example:
+        >>> wrong_values([2, 1, 1, 2], [1, 0.5, 0.5, 1.5])
+        0.25
+    """
     return float(_differs(_FACTORS, estimate, reference).mean(0).min())
 
 
@@ -22,6 +27,10 @@ def correction_ratio(estimate: ArrayLike, reference: ArrayLike) -> float:
     """The fewest edits that turn the estimate's values [N] into the reference's, over N (Nakamura et al. 2016).
 
     An edit replaces one value, or scales a run of consecutive values by one factor.
+
+    Example:
+        >>> correction_ratio([1, 1, 2, 2], [1, 1, 1, 1])
+        0.25
     """
     estimate, reference = np.asarray(estimate, dtype=float), np.asarray(reference, dtype=float)
     factors = np.unique(np.append(reference[estimate > 0] / estimate[estimate > 0], 1).round(6))
@@ -37,15 +46,20 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
 
     `downbeat_f` is the F-measure of the notes that start a bar, and `bar_lines_right` whether it is at least 0.9.
     Notes are paired by their performed onsets, and a chord of the reference counts once.
+
+    Example:
+        >>> import torch
+        >>> from mtlm.music import Notes
+        >>> beats = torch.arange(4.0)
+        >>> piece = Transcription(Notes(beats, beats + 1, torch.full((4,), 60), beats, torch.ones(4)))
+        >>> score(piece, piece)
+        {'wrong_values': 0.0, 'correction_ratio': 0.0}
     """
     if reference.notes.score_onset_q is None or estimate.notes.score_onset_q is None:
         return {}
-    true_q, first = np.unique(reference.notes.score_onset_q.cpu().numpy().round(4), return_index=True)
+    _, found_q, true_q = _paired(estimate, reference)
     if len(true_q) < 2:
         return {}
-    played_s = estimate.notes.onset_s.cpu().numpy()
-    nearest = np.searchsorted((played_s[1:] + played_s[:-1]) / 2, reference.notes.onset_s.cpu().numpy()[first])
-    found_q = estimate.notes.score_onset_q.cpu().numpy()[nearest]
     values = np.diff(found_q), np.diff(true_q)
     scores = {"wrong_values": wrong_values(*values), "correction_ratio": correction_ratio(*values)}
     if reference.meter is None or estimate.meter is None:
@@ -57,6 +71,22 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
         "downbeat_f": downbeat_f,
         "bar_lines_right": float(downbeat_f >= 0.9) if true.any() else math.nan,
     }
+
+
+def right_values(estimate: Transcription, reference: Transcription) -> tuple[np.ndarray, np.ndarray]:
+    """For each interval of the reference: the estimate's note that starts it, and whether `wrong_values` passes it."""
+    notes, found_q, true_q = _paired(estimate, reference)
+    differs = _differs(_FACTORS, np.diff(found_q), np.diff(true_q))
+    return notes[:-1], ~differs[:, differs.sum(0).argmin()]
+
+
+def _paired(estimate: Transcription, reference: Transcription) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each onset of the reference: the estimate's note that was played nearest to it, and the two score times."""
+    assert reference.notes.score_onset_q is not None and estimate.notes.score_onset_q is not None
+    true_q, first = np.unique(reference.notes.score_onset_q.cpu().numpy().round(4), return_index=True)
+    played_s = estimate.notes.onset_s.cpu().numpy()
+    nearest = np.searchsorted((played_s[1:] + played_s[:-1]) / 2, reference.notes.onset_s.cpu().numpy()[first])
+    return nearest, estimate.notes.score_onset_q.cpu().numpy()[nearest], true_q
 
 
 def _differs(factors: np.ndarray, estimate: ArrayLike, reference: ArrayLike) -> np.ndarray:

@@ -15,7 +15,18 @@ __all__ = ["plot_tempo"]
 
 
 def plot_tempo(transcription: Transcription, ax: "Axes | None" = None) -> "Figure":
-    """Draw each interval's written value over its played length. A wrong value stands out as a spike."""
+    """Draw each interval's written value over its played length. A wrong value stands out as a spike.
+
+    Args:
+        transcription: notes with performed times and score times.
+        ax: where to draw; by default in a new figure.
+
+    Example:
+        >>> import torch
+        >>> import mtlm
+        >>> plot_tempo(mtlm.transcribe(torch.tensor([0.0, 0.6, 0.9, 1.2]), "rhythm")).axes[0].get_ylabel()
+        'quarter notes a minute'
+    """
     from matplotlib import pyplot
 
     notes = transcription.notes

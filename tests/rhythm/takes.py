@@ -1,5 +1,7 @@
 """Takes for the tests, played from values in quarter notes."""
 
+from dataclasses import replace
+
 import torch
 
 from mtlm.music import Notes
@@ -13,6 +15,12 @@ def play(values, tempo=100.0, jitter=0.0, held=0.95, pitch=None):
     onsets = 1 + lengths.cumsum(0) - lengths + jitter * torch.randn_like(lengths)
     pitch = pitch or [SCALE[n % len(SCALE)] for n in range(len(values))]
     return Notes(onsets, onsets + held * lengths, torch.tensor(pitch))
+
+
+def written(values):
+    """A take with its score times."""
+    take, lengths = play(values, jitter=0.01), torch.tensor(values, dtype=torch.float64)
+    return replace(take, score_onset_q=lengths.cumsum(0) - lengths, score_duration_q=lengths)
 
 
 def values_of(result):

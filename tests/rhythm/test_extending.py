@@ -21,3 +21,13 @@ def test_the_documented_language_model_runs(tmp_path, monkeypatch):
     assert main(shlex.split(re.search(r"mtlm (rhythm .*)", section)[1])) == 0
     (written,) = read_score("take.musicxml")
     assert written.meter == Meter(6, 8) and values_of(written) == values[:-1]
+
+
+def test_the_examples_of_the_rhythm_page_run():
+    page = (Path(__file__).parents[2] / "docs" / "rhythm.md").read_text()
+    examples, names = re.findall(r"```python\n(.*?)```", page.split("## Batches")[1], re.DOTALL), {}
+    for example in examples:
+        exec(example, names)
+    assert names["evidence"].log_values.grad.any() and names["model"].language.bias.grad.any()
+    assert values_of(names["result"]) == [1, 0.5, 0.5, 1] and "r_hat" in names["result"].diagnostics
+    assert [method.name for method in names["own"].methods()] == ["gibbs", "viterbi", "particles"]

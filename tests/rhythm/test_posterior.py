@@ -14,7 +14,7 @@ from mtlm.music import Meter, Notes
 from mtlm.observation.rhythm import GaussianTiming
 from mtlm.systems import Viterbi
 from mtlm.systems.rhythm import RhythmEvidence, RhythmTranscriber
-from tests.rhythm.takes import play, values_of
+from tests.rhythm.takes import play, values_of, written
 
 TICKS, WEIGHT = [12, 24, 36], 0.8
 
@@ -141,11 +141,6 @@ def test_gradients_pass_through_the_evidence_and_the_language_model(build):
     assert torch.autograd.gradcheck(
         run, [each.requires_grad_() for each in (intervals, log_values, bias)], fast_mode=True
     )
-
-
-def written(values):
-    take, lengths = play(values, jitter=0.01), torch.tensor(values, dtype=torch.float64)
-    return replace(take, score_onset_q=lengths.cumsum(0) - lengths, score_duration_q=lengths)
 
 
 def test_reference_notes_are_a_loss_that_trains_evidence_and_tables():

@@ -131,10 +131,10 @@ class RhythmTranscriber(Transcriber):
         states, edges, values, pairs = self._size(signal.meter)
         steps, tempi = len(signal.onsets.onset_s), max(len(self.timing.tempi), 20)
         chains = inference.chains if isinstance(inference, Gibbs) and self.language.learns_piece else 1
-        floats = chains * (steps * tempi * (1.5 * states + 10 * (values + tempi)) + 60 * edges)
+        floats = chains * (steps * tempi * (1.1 * states + 6 * (values + tempi)) + 60 * edges)
         if isinstance(inference, Particles):
             floats += chains * inference.particles * (8 * steps + 4000)
-        return self.timing.tempi.element_size() * (floats + 5 * pairs * min(steps, METER_NOTES))
+        return self.timing.tempi.element_size() * max(floats, 8 * pairs * min(steps, METER_NOTES))
 
     def _kin(self, signal: PlayedTake) -> Hashable:
         return signal.meter is None, signal.tempo is None
