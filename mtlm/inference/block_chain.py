@@ -1,8 +1,8 @@
 """Sums and draws in the model of `segments` without its successions, with the block as the time step.
 
-The label is summed out of each possible segment by one matrix product. Inside a block the regime is fixed, so all ways
-from its first start to the next block's make one W x W matrix, `(I - inside)^-1 @ crossing`. Only the chain over those
-matrices is sequential.
+The label is summed out of each possible segment by one matrix product. Inside a block the regime is fixed, and its
+segments are the arcs of a W x W matrix, so one triangular solve sums over all ways through it. Only the blocks are
+sequential.
 
 The work is done on probabilities in float64. A block of many unlikely segments underflows float32.
 """
@@ -16,7 +16,7 @@ from mtlm.inference.checks import prepare
 from mtlm.inference.ragged import inside
 from mtlm.inference.recursion import forward
 from mtlm.inference.segments import Segmentation, SegmentScores, SegmentWeights, span_scores
-from mtlm.inference.semirings import SUM, Semiring, draw_index, safe_log
+from mtlm.inference.semirings import SUM, Semiring, safe_log
 from mtlm.inference.transitions import Transition
 
 WORKING_DTYPE = torch.float64
@@ -34,8 +34,10 @@ class BlockChain:
         self.dtype, self.blocks, self.active = scores.dtype, evidence.blocks, inside(evidence.lengths, steps)
         self.row = torch.arange(count, device=scores.device)[:, None, None]
         self.order = order = torch.arange(longest, device=scores.device)
-        self.later = order > order[:, None]
-        self.block = block = torch.arange(int(self.blocks.max()), device=scores.device)[:, None]
+        self.crosses = (order <= order[:, None]).to(WORKING_DTYPE)
+        """[W, W]: 1 where the next start (column) lies in the next block."""
+        self.sizes = self.blocks.tolist()
+        self.block = block = torch.arange(max(self.sizes), device=scores.device)[:, None]
         real = (order < periods) & (block < self.blocks[:, None, None])
         self.step = (block * periods + order).where(real, -1)
         """[N, M, W]: the step at each position of each block, or -1."""
@@ -69,18 +71,16 @@ class BlockChain:
 
         The regimes and the start that opens each block are drawn first, and then all that lies between at once.
         """
-        path, total = filter_and_sample(*self._chain(weights), check=False)
-        width, row, order = len(self.order), self.row, self.order
-        states = path.clamp_min(0).unsqueeze(-1)
-        regime, entry, leave = states[:, 1:] // width, states[:, :-1] % width, states[:, 1:, None] % width
-        labels = weights.labels[row[..., 0], regime[..., 0]].to(WORKING_DTYPE).exp()  # [N, M, W, P]
-        summed = (labels.transpose(1, 2).unsqueeze(-2) @ self.odds.mT).squeeze(-2).transpose(1, 2)
-        arcs = summed * self._rhythms(weights)[row[..., 0], regime[..., 0]]  # [N, M, W, W]
+        chain = self._chain(weights)
+        path, total = filter_and_sample(*chain, check=False)
+        width, row, order, states = len(self.order), self.row, self.order, path.clamp_min(0).unsqueeze(-1)
+        regime, entry, leave = states[:, 1:] // width, states[:, :-1] % width, states[:, 1:] % width
+        arcs = torch.stack([chain[1].under(own, t) for t, own in enumerate(regime[..., 0].unbind(1))], 1)
 
         # Every position draws its next start. One that is no later than the position opens the next block.
-        within, crossing = arcs * self.later, arcs * ~self.later
-        onward = _solve(-within, crossing.take_along_dim(leave, -1)).mT
-        following = _draw(within * onward + crossing * (order == leave))
+        onward = _ways_out(arcs, leave[..., 0], self.crosses).unsqueeze(-2)
+        following = _draw(-arcs * onward.where(self.crosses == 0, (order == leave).unsqueeze(-2)))
+        labels = weights.labels.to(WORKING_DTYPE).exp()[row[..., 0], regime[..., 0]]
         label = _draw(self.odds[row, order, self.block, following] * labels)
         jump, visited = pad(following.where(following > order, width), (0, 1), value=width), entry
         while visited.shape[-1] < width:
@@ -90,54 +90,68 @@ class BlockChain:
         drawn = Segmentation.from_starts(step.flatten(1), label.flatten(1), regime.expand_as(step).flatten(1), active)
         return drawn, (total + self.offsets.sum(-1)).to(self.dtype)
 
-    def _rhythms(self, weights: SegmentWeights) -> Tensor:
-        """[N, K, W, W]: the probabilities of `durations`, by position and the next start's."""
-        return weights.durations.take_along_dim(self.extra.unsqueeze(1), -1).to(WORKING_DTYPE).exp()
-
-    def _chain(self, weights: SegmentWeights) -> tuple[Tensor, "_BlockStep", Tensor, Tensor]:
+    def _chain(self, weights: SegmentWeights) -> tuple[Tensor, "_BlockStep", Tensor, Tensor | None]:
         """The arguments of the chain functions. Frame 0 lies before the first block."""
         count, width, blocks, _, _ = self.odds.shape
-        labels, rhythms = weights.labels.to(WORKING_DTYPE).exp().transpose(1, 2).contiguous(), self._rhythms(weights)
-        within, crossing = -rhythms * self.later, rhythms * ~self.later
-        transfers: list[Tensor] = []
+        labels = weights.labels.to(WORKING_DTYPE).exp().transpose(1, 2).contiguous()
+        rhythms = -weights.durations.take_along_dim(self.extra.unsqueeze(1), -1).to(WORKING_DTYPE).exp()
+        arcs: list[Tensor] = []
         for odds in self.odds.split(-(-_BLOCKS_AT_ONCE.get(labels.device.type, count * blocks) // count), 2):
-            summed = (labels @ odds.flatten(2, 3).mT).unflatten(-1, (-1, width))  # [N, W, K, M, W]
-            summed = summed.permute(3, 0, 2, 1, 4).contiguous()
-            transfers += _solve(summed * within, summed * crossing).unbind()
+            # In a batch that is sorted by length, this skips nearly all the padding.
+            done = next(row for row, size in enumerate(self.sizes) if size > len(arcs))
+            summed = (labels[done:] @ odds[done:].flatten(2, 3).mT).unflatten(-1, (-1, width))  # [N, W, K, M, W]
+            arcs += (rhythms[done:] * summed.permute(3, 0, 2, 1, 4)).contiguous().unbind()
         first = pad(weights.first.to(WORKING_DTYPE).unsqueeze(-1), (0, width - 1), value=-torch.inf).flatten(1)
-        step = _BlockStep(transfers, weights.changes.to(WORKING_DTYPE).exp())
-        return first, step, first.new_zeros(()).expand(blocks + 1, step.num_states), self.blocks + 1
+        step = _BlockStep(arcs, weights.changes.to(WORKING_DTYPE).exp(), self.crosses)
+        lengths = self.blocks + 1 if min(self.sizes) < blocks else None
+        return first, step, first.new_zeros(()).expand(blocks + 1, step.num_states), lengths
 
 
 class _BlockStep(Transition):
-    """Through one block. A state is its regime and the next block's first start. Ways inside are always summed."""
+    """Through one block. A state is its regime and the next block's first start. Ways inside are always summed.
 
-    def __init__(self, transfers: list[Tensor], changes: Tensor) -> None:
-        count, regimes, self.width, _ = transfers[0].shape
-        super().__init__(regimes * self.width, (count,), num_steps=len(transfers))
+    Args:
+        arcs: for each block [A, K, W, W], the weights of its segments by position and the next start's, for the last A
+            sequences. They are negated, so that a solve with a unit diagonal inverts `I - arcs`.
+        changes: [N, K, K], as probabilities.
+        crosses: see `BlockChain`.
+    """
+
+    def __init__(self, arcs: list[Tensor], changes: Tensor, crosses: Tensor) -> None:
+        self.count, regimes, self.width = *changes.shape[:2], len(crosses)
+        super().__init__(regimes * self.width, (self.count,), num_steps=len(arcs))
         stays = torch.eye(regimes, dtype=changes.dtype, device=changes.device).expand_as(changes)
-        self.transfers, self.changes = transfers, (stays, changes.mT.contiguous())
-        self.row = torch.arange(count, device=changes.device)
+        self.arcs, self.changes, self.crosses, self.leaves = arcs, (stays, changes.mT.contiguous()), crosses, -crosses
+        self.row = torch.arange(self.count, device=changes.device)
+        self.rows = {size: (self.row - self.count + size).clamp_min(0) for size in set(map(len, arcs))}
         self.sources = torch.arange(self.num_states, device=changes.device)
 
+    def under(self, regime: Tensor, t: int) -> Tensor:
+        """[..., N, W, W]: the arcs of block `t` under `regime` [..., N]. Those of a finished sequence are another's."""
+        return self.arcs[t][self.rows[len(self.arcs[t])], regime]
+
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        entering = self.changes[t > 0] @ scores.exp().unflatten(-1, (-1, self.width))
-        return safe_log(entering.unsqueeze(-2) @ self.transfers[t]).flatten(-3)
+        arcs, done = self.arcs[t], self.count - len(self.arcs[t])
+        entering = (self.changes[t > 0] @ scores.exp().view(self.count, -1, self.width))[done:, :, None]
+        visits = torch.linalg.solve_triangular(arcs, entering, upper=True, left=False, unitriangular=True)
+        leaving = safe_log(visits @ (arcs * self.leaves)).flatten(1)
+        return pad(leaving, (0, 0, done, 0)) if done else leaving
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         regime = state // self.width
-        change, through = (
-            self.changes[t > 0][self.row, regime],
-            self.transfers[t][self.row, regime, :, state % self.width],
-        )
-        return self.sources, (change.log().unsqueeze(-1) + through.log().unsqueeze(-2)).flatten(-2)
+        through = _ways_out(self.under(regime, t), state % self.width, self.crosses)
+        change = self.changes[t > 0][self.row, regime]
+        return self.sources, (change.log_().unsqueeze(-1) + through.log_().unsqueeze(-2)).flatten(-2)
 
 
-def _solve(negated: Tensor, crossing: Tensor) -> Tensor:
-    """All ways from each start to the next block, from the `negated` arcs within a block and those that leave it."""
-    return torch.linalg.solve_triangular(negated, crossing, upper=True, unitriangular=True)
+def _ways_out(arcs: Tensor, leave: Tensor, crosses: Tensor) -> Tensor:
+    """[..., W]: all ways from each position to the start `leave` [...] in the next block, given negated `arcs`."""
+    last = (arcs * crosses).gather(-1, leave[..., None, None].expand(*arcs.shape[:-1], 1))
+    return torch.linalg.solve_triangular(arcs, last.neg_(), upper=True, unitriangular=True).squeeze(-1)
 
 
 def _draw(weights: Tensor) -> Tensor:
-    """An index into the last dimension, in proportion to `weights`."""
-    return draw_index(weights.log_().float())
+    """An index into the last dimension, in proportion to `weights`. It takes no logarithm, unlike `draw_index`."""
+    running = weights.cumsum(-1)
+    point = torch.rand_like(running[..., -1:]) * running[..., -1:]
+    return torch.searchsorted(running, point, right=True).squeeze(-1).clamp_max_(weights.shape[-1] - 1)

@@ -90,6 +90,7 @@ class Placer:
         with blaming(song):
             return build_grid(beats, (first, min(last, first + longest_s)), meter, self.language.tatums)
 
+    @torch.inference_mode()
     def _bar_scores(self, placings: Sequence[Placing]) -> Tensor:
         """[placings, bars], on the CPU: what each bar adds to the log-likelihood of the f0, and 0 past the end."""
         tatums = [len(placing.grid.time_s) for placing in placings]

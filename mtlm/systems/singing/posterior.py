@@ -56,10 +56,11 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
 
     @cached_property
     def mode(self) -> SingingReading:
-        path, total = best_segmentation(self._weights, self.problem.events)
+        with torch.inference_mode():  # for speed
+            path, total = best_segmentation(self._weights, self.problem.events)
         if not all(possible := total.isfinite().tolist()):
             raise PieceError(possible.index(False), "the language model allows no melody that the evidence allows")
-        return SingingReading(*path)
+        return SingingReading._make(map(torch.clone, path))
 
     def log_joint(self, reading: SingingReading) -> Tensor:
         """[..., B]: log P(reading, evidence) under `tables`."""
