@@ -2,8 +2,10 @@
 
 import ast
 import importlib
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -54,6 +56,23 @@ def test_inference_knows_no_music():
 @pytest.mark.parametrize(("library", "layer"), [("hydra", "cli"), ("omegaconf", "cli"), ("torchaudio", "features")])
 def test_a_library_stays_in_its_layer(library, layer):
     assert {layer_of(file) for file in FILES if any(name.split(".")[0] == library for name in imports(file))} == {layer}
+
+
+def test_features_know_no_model():
+    models = {"language", "observation"}
+    assert [file.name for file in FILES if layer_of(file) == "features" and models & layers_imported(file)] == []
+
+
+def test_no_module_imports_a_private_name_of_another():
+    names = ((file, name) for file in FILES for name in imports(file) if name.startswith("mtlm."))
+    assert [(file.name, name) for file, name in names if re.search(r"\._[^_]", name)] == []
+
+
+def test_a_class_name_means_one_thing():
+    trees = (ast.parse(file.read_text(encoding="utf-8")) for file in FILES)
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    # Each of these was released in two packages.
+    assert {name for name, count in names.items() if count > 1 and name[0] != "_"} <= {"MelodyModel", "Singer"}
 
 
 def test_nothing_is_unpickled():
