@@ -1,6 +1,6 @@
 """Time the voice system against the clip's length, and a sweep against the number of notes.
 
-    python experiments/benchmark_voice.py [device=cuda] [notes=40] [paper=false]
+    python experiments/benchmark_voice.py [device=cuda] [notes=40] [paper=false] [copies=1,4,16]
 
 The clips are synthetic humming of tunes drawn from the language model.
 """
@@ -10,14 +10,13 @@ from dataclasses import replace
 import torch
 from timing import best_time, peak_memory_gb, settings
 
-from mtlm.features.onsets import analyse_voice, describe_events
 from mtlm.music import Audio
 from mtlm.observation.voice import Singer
 from mtlm.systems import Viterbi
 from mtlm.systems.voice import ReversibleJump, VoiceTranscriber
 from mtlm.systems.voice.sampler import sample
 
-options = settings(notes=40, paper=True)
+options = settings(notes=40, paper=True, copies="1,4,16")
 torch.manual_seed(0)
 model = VoiceTranscriber()
 tune = model.language.sample(options.notes)
@@ -33,11 +32,9 @@ for name, method in methods.items():
     seconds = best_time(lambda method=method: model.transcribe(audio, method), options.device, repeats=1)
     print(f"{name}: {seconds:.2f} s, {seconds / audio.duration_s:.3f} of the clip's length")
 
-for copies in (1, 4, 16):
-    frames = analyse_voice(Audio(audio.samples.repeat(copies).to(options.device), audio.sample_rate))
-    candidates, prior = model.onsets(frames)
-    problem = model._first_reading(describe_events(frames.contour, candidates), prior, Viterbi())
-    seconds = best_time(lambda problem=problem: sample(*problem, 1, 20, False), options.device, repeats=2)
+for copies in map(int, options.copies.split(",")):
+    first = model(model.observe([Audio(audio.samples.repeat(copies), audio.sample_rate)]), Viterbi())
+    seconds = best_time(lambda first=first: sample(first.density, first.mode, 1, 20), options.device, repeats=2)
     notes = copies * options.notes
     print(f"one sweep of 20 chains over {notes} notes: {1000 * seconds / notes:.2f} ms a note")
 print(f"peak memory: {peak_memory_gb():.2f} GB")

@@ -17,18 +17,15 @@ from mir_eval.util import match_events
 from scipy.optimize import minimize
 from sklearn.linear_model import LogisticRegression
 from timing import settings
-from torch.nn.utils.rnn import pad_sequence
 
-from mtlm.features.onsets import OnsetDetector, analyse_voice, describe_events
+from mtlm.features.f0 import ContourBatch
+from mtlm.features.onsets import OnsetDetector, analyse_voice
 from mtlm.features.onsets.cues import CUE_WEIGHTS, FRAME_S
 from mtlm.inference.kalman import kalman_log_likelihood
+from mtlm.inference.ragged import pad_ragged
 from mtlm.io import read_audio, read_notes
 from mtlm.observation.voice import Singer
-from mtlm.observation.voice.segments import Segments
-from mtlm.systems.voice import VoiceTranscriber
-from mtlm.systems.voice.posterior import Posterior
-from mtlm.systems.voice.sampler import sample
-from mtlm.systems.voice.starts import viterbi_reading
+from mtlm.systems.voice import ReversibleJump, VoiceEvidence, VoiceTranscriber
 
 TIMING = ("tempo_drift_s", "stealing_s", "payback", "timing_s", "timing_share", "silence_share")
 TUNING = ("tuning_drift", "intonation")
@@ -83,47 +80,49 @@ def tune_onsets(real, synthetic):
     print(f"false candidates {1 - true.mean():.3f}, missed onsets {1 - true.sum() / sum(c[2] for c in labelled):.3f}")
 
 
-def tune_variances(clips, rounds):
-    model = VoiceTranscriber(bars=None)
-    language, performance = model.language, model.performance
-    sung = []
+def labelled_evidence(clips):
+    """The clips' first labelled onsets, as certain ones."""
+    onset_frames = []
     for frames, onsets in clips:
         starts = torch.from_numpy(onsets / FRAME_S).round().long().unique()
         voiced = frames.contour.voiced.cumsum(0)[torch.cat([starts, torch.tensor([-1])])].diff() > 3
-        sung.append(describe_events(frames.contour, starts[voiced][:48]))
+        onset_frames.append(starts[voiced][:48])
+    starts, lengths = pad_ragged(onset_frames)
+    (hz, sizes), (sure, _), (loud, _) = (
+        pad_ragged([getattr(frames.contour, name) for frames, _ in clips]) for name in ("hz", "confidence", "amplitude")
+    )
+    return VoiceEvidence(lengths, starts, torch.ones(starts.shape), ContourBatch(hz, sure, loud, sizes))
+
+
+def tune_variances(clips, rounds):
+    model, evidence = VoiceTranscriber(bars=None, fixed_segmentation=True, adapt=False), labelled_evidence(clips)
     for _ in range(rounds):
-        columns = []
-        for events in sung:
-            segments = performance.segments(events, torch.ones(len(events), dtype=torch.float64), 1)
-            degrees = language.log_degrees * model.scale_weight
-            posterior = Posterior(segments, performance, language.durations, language.intervals, degrees)
-            reading = sample(posterior, viterbi_reading(posterior), 2, 1, False)[0].take(-1).take(0)
-            written = posterior.values[reading.values.long()], reading.pitches, reading.starts
-            columns.append((*vars(posterior.notes(reading.starts)).values(), *written))
-        *notes, values, pitches, seen = (pad_sequence(list(c), batch_first=True) for c in zip(*columns, strict=True))
-        performance = maximise(performance, Segments(*notes), values[..., None], pitches[..., None], seen)
-        print({name: round(getattr(performance, name), 4) for name in TIMING + TUNING}, flush=True)
+        posterior = model(evidence, ReversibleJump(sweeps=2, chains=1))
+        model.performance = maximise(posterior.density, posterior.sample())
+        print({name: round(getattr(model.performance, name), 4) for name in TIMING + TUNING}, flush=True)
 
 
-def maximise(performance, notes, values, pitches, seen):
+def maximise(density, reading):
+    performance, (notes, real) = density.performance, density.notes(reading.starts)
+
     def changed(logs):
         return replace(performance, **dict(zip(TIMING + TUNING, np.exp(logs).tolist(), strict=True)))
 
     def cost(logs):
-        model = changed(logs)
-        timing, tuning = model.timing_evidence(notes, values)[..., 0], model.tuning_evidence(notes, pitches)[..., 0]
-        total = kalman_log_likelihood(model.timing_dynamics(values), timing.masked(seen))
-        return -float((total + kalman_log_likelihood(model.tuning_dynamics(values), tuning.masked(seen))).mean())
+        model = density.performance = changed(logs)
+        timing, tuning = density.potentials(notes, real, reading)
+        total = kalman_log_likelihood(model.timing_dynamics(timing.form), timing)
+        return -float((total + kalman_log_likelihood(model.tuning_dynamics(tuning.form), tuning)).mean())
 
     logs = np.log([getattr(performance, name) for name in TIMING + TUNING])
     options = {"eps": 1e-4, "maxiter": 15}
     return changed(minimize(cost, logs, method="L-BFGS-B", bounds=[(-6, -0.1)] * len(logs), options=options).x)
 
 
-def hummed(count):
+def hummed(count, notes):
     language, uniform = VoiceTranscriber(bars=None).language, np.random.default_rng(0).uniform
     for index in range(count):
-        tune = language.sample(50)
+        tune = language.sample(notes)
         singer = Singer(tempo=uniform(60, 90), legato=uniform(0.2, 1), words=index % 3 == 0, vibrato=uniform(0, 0.6))
         singer = replace(singer, glide_s=uniform(0.06, 0.16), noise_db=uniform(-45, -20))
         audio, notes = singer.sing(replace(tune, pitch=(tune.pitch - tune.pitch.median() + 60).clamp(42, 80)))
@@ -131,11 +130,11 @@ def hummed(count):
 
 
 if __name__ == "__main__":
-    options = settings(root="", hums=24, rounds=3)
+    options = settings(root="", hums=24, hum_notes=50, rounds=3)
     torch.manual_seed(0)
     real = [
         (analyse_voice(read_audio(file)), read_notes(file.with_suffix(".notes.csv")).onset_s.numpy())
         for file in sorted(Path(options.root).glob("*.flac"))
     ]
-    tune_onsets(real, list(hummed(options.hums)))
+    tune_onsets(real, list(hummed(options.hums, options.hum_notes)))
     tune_variances(real[::2], options.rounds)

@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 
 import torch
 
@@ -70,13 +71,11 @@ class Palestrina(Corpus):
         return Piece(audio, Transcription(notes, title=name))
 
     def _line(self, name: str) -> Notes:
-        from music21 import converter
-
         # Parsing is slow, and no opening runs past this many lines of the file.
         lines = (_masses() / f"{name}.krn").read_text(encoding="latin-1").splitlines()
         rows = [line for line in lines if not line.startswith(("!", "*-"))][: 40 + 6 * self.notes]
         rows.append("\t".join(["*-"] * len(rows[-1].split("\t"))))
-        parts = converter.parseData("\n".join(rows), format="humdrum").getElementsByClass("Part")
+        parts = _music21().converter.parseData("\n".join(rows), format="humdrum").getElementsByClass("Part")
         sung = list(parts[int(torch.randint(len(parts), ()))].flatten().stripTies().getElementsByClass("Note"))
         table = [(float(note.offset) / 2, float(note.quarterLength) / 2, note.pitch.midi) for note in sung]
         start, length, pitch = torch.tensor(table[: self.notes], dtype=torch.float64).T
@@ -85,10 +84,16 @@ class Palestrina(Corpus):
         return Notes(start, start + length, pitch.long(), start, length)
 
 
-def _masses() -> Path:
-    from music21 import common
+def _music21() -> ModuleType:
+    try:
+        import music21
+    except ImportError as error:
+        raise InputError("data=palestrina needs music21: pip install 'mtlm[palestrina]'") from error
+    return music21
 
-    return Path(common.getCorpusFilePath()) / "palestrina"
+
+def _masses() -> Path:
+    return Path(_music21().common.getCorpusFilePath()) / "palestrina"
 
 
 def _random_singer() -> Singer:

@@ -42,6 +42,15 @@ class ContourBatch:
     amplitude: Tensor
     lengths: Tensor
 
+    @classmethod
+    def of(cls, contour: Contour) -> "ContourBatch":
+        """A batch of one contour, which must have a frame every 10 ms. What it does not know counts as 1."""
+        hz = contour.hz[None]
+        sure, loud = (
+            torch.ones_like(hz) if each is None else each[None] for each in (contour.confidence, contour.amplitude)
+        )
+        return cls(hz, sure, loud, torch.tensor([hz.shape[1]], device=hz.device))
+
     @property
     def voiced(self) -> Tensor:
         """[B, T]: whether each frame has a pitch."""
@@ -50,7 +59,7 @@ class ContourBatch:
     @property
     def pitch(self) -> Tensor:
         """[B, T]: fractional MIDI numbers, NaN where unvoiced."""
-        return (69 + 12 * (self.hz / 440).log2()).where(self.voiced, torch.nan)
+        return (69 + 12 * (self.hz.where(self.voiced, 440) / 440).log2()).where(self.voiced, torch.nan)
 
     def unbind(self) -> list[Contour]:
         """Each recording's own contour."""

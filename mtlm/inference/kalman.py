@@ -67,16 +67,27 @@ class Potential:
         """Integrate the first `count` variables out, one Schur complement each."""
         form, determinant = self.form, None
         for _ in range(count):
-            pivot, column = form[0, 0], form[1:, :1]
-            form = torch.addcmul(form[1:, 1:], column, form[0, 1:] / pivot, value=-1)
+            sizes = [1, len(form) - 1]
+            (pivot, row), (column, rest) = (part.split(sizes, 1) for part in form.split(sizes))
+            form = torch.addcmul(rest, column, row / pivot, value=-1)
             determinant = pivot if determinant is None else determinant * pivot
         if determinant is not None:
-            form[-1, -1].add_(determinant.log().sub_(count * _LOG_2_PI))
+            form[-1:, -1:].add_(determinant.log().sub_(count * _LOG_2_PI))
         return Potential(form)
 
     def log_integral(self) -> Tensor:
         """The logarithm of the integral over x, [...]."""
         return -0.5 * self.marginalise(len(self.form) - 1).form[0, 0]
+
+    def as_observations(self) -> Tensor:
+        """[D, D + 1, ...]: D observations (loading, observed) of variance 1 that amount to this, up to a factor."""
+        form, rows = self.form, []
+        for variable in range(len(form) - 1):
+            # Where nothing is known about a variable, rounding is all that its row holds.
+            row = form[variable] / form[variable, variable].clamp_min(1e-6).sqrt()
+            form = torch.addcmul(form, row[:, None], row, value=-1)
+            rows.append(torch.cat([row[:-1], -row[-1:]]))
+        return torch.stack(rows)
 
     def mean(self) -> Tensor:
         """The mean [..., D] of the Gaussian that this function is proportional to."""
@@ -99,10 +110,18 @@ class LinearDynamics:
         mean, covariance: of the first state, [D] and [D, D].
         transition: F, [D, D].
         noise: Q, [D, D], positive definite.
+
+    Example:
+        A random walk that starts as Normal(0, 1), seen once at 0 through noise of variance 1:
+
+        >>> one = torch.ones(1, 1)
+        >>> walk, seen = LinearDynamics(torch.zeros(1), one, one, one), Potential.observation(one, 0 * one[0], one[0])
+        >>> round(float(kalman_log_likelihood(walk, seen).exp()), 3)
+        0.282
     """
 
     def __init__(self, mean: Tensor, covariance: Tensor, transition: Tensor, noise: Tensor) -> None:
-        self.size = len(mean)
+        self.size, self.given = len(mean), (mean, covariance, transition, noise)
         identity = torch.eye(self.size, dtype=mean.dtype, device=mean.device)
         nothing = torch.zeros_like(mean)[:, None]
         self._initial = _gaussian_form(torch.cat([identity, -mean[:, None]], 1), covariance)

@@ -45,3 +45,8 @@ def map_tensors(function: Callable[..., Tensor], nest: Nest, *others: Nest) -> N
         changes = {name: map_tensors(function, *(getattr(each, name) for each in (first, *rest))) for name in names}
         first = dataclasses.replace(first, **changes)
     return first
+
+
+def to_front(kept: Tensor, values: Tensor) -> Tensor:
+    """`values` [..., T] with the entries where `kept` [..., T] holds moved to the front, in order."""
+    return values.gather(-1, kept.logical_not().byte().argsort(dim=-1, stable=True).expand_as(values))

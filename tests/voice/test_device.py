@@ -16,11 +16,14 @@ def audio():
 
 @pytest.mark.parametrize("method", [ReversibleJump(sweeps=6, chains=2), Rounding()])
 def test_runs_on_another_device(audio, method):
-    expected = VoiceTranscriber(bars=None).transcribe(audio, method)
-    with simulated_cuda(repeats=5) as device:  # the five columns of the result come back one by one
+    def run(device):
         model = VoiceTranscriber(bars=None).to(device)
-        result = model.transcribe(Audio(audio.samples.to(device), audio.sample_rate), method)
-    assert written(result.notes) == written(expected.notes)
+        sources = [Audio(audio.samples[:end].to(device), audio.sample_rate) for end in (None, 24000)]
+        return [written(each.notes) for each in model.write(model(model.observe(sources, alternatives=2), method))]
+
+    with simulated_cuda() as device:
+        found = run(device)
+    assert found == run("cpu")
 
 
 @pytest.mark.gpu

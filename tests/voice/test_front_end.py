@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from mtlm.features.audio import resample
 from mtlm.features.f0 import track_f0, track_f0_batch
 from mtlm.features.onsets import OnsetDetector, analyse_voice, describe_events
+from mtlm.features.onsets.cues import analyse_voice_batch
 from mtlm.music import Audio, Contour
 from mtlm.observation.voice import Singer
 from mtlm.plot.voice import plot_onsets
@@ -51,13 +52,16 @@ def test_silence_and_noise_are_unvoiced(samples):
     assert not track_f0(Audio(samples, 16000)).voiced.any()
 
 
-def test_a_contour_does_not_depend_on_its_batch():
+def test_contours_and_cues_do_not_depend_on_the_batch():
     sung = Singer(words=True).sing(score(TUNE[:8]))[0]
     quiet = Audio(1e-3 * sung.samples[:30001], 22050)
     recordings = [tone(300, 8000, seconds=0.1), sung, Audio(torch.zeros(7), 16000), quiet]
     alone = [vars(track_f0(each)) for each in recordings]
     for step in (1, -1):
         assert_close([vars(each) for each in track_f0_batch(recordings[::step]).unbind()], alone[::step])
+    for cues, audio in zip(analyse_voice_batch(recordings).cues, recordings, strict=True):
+        own = analyse_voice(audio).cues
+        assert_close(cues[: len(own)], own, atol=1e-4, rtol=0)
 
 
 def test_slow_glides_are_found_by_the_coarse_levels_alone():

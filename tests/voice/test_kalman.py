@@ -62,13 +62,27 @@ def test_likelihood_is_differentiable():
     assert torch.autograd.gradcheck(likelihood, [random(1).exp().requires_grad_() for _ in range(2)])
 
 
-def test_a_long_chain_with_slow_drift_matches_the_textbook_filter():
+def test_a_long_chain_with_slow_drift_matches_the_textbook_filter_in_float64_alone():
     observed, one = 0.6 + 0.05 * random(3000), torch.ones(1, 1, dtype=torch.float64)
     mean, variance, expected = 0.5, 0.04, 0.0
     for y in observed.tolist():
         total = variance + 0.0025
         expected -= 0.5 * ((y - mean) ** 2 / total + torch.tensor(2 * torch.pi * total, dtype=torch.float64).log())
         mean, variance = mean + variance / total * (y - mean), variance * 0.0025 / total + 1e-6
-    dynamics = LinearDynamics(0.5 * one[0], 0.04 * one, one, 1e-6 * one)
-    result = kalman_log_likelihood(dynamics, Potential.observation(one[0], observed, 0.0025 * one[0]))
-    assert_close(result, expected, rtol=0, atol=1e-4)
+
+    def error(one):
+        dynamics = LinearDynamics(0.5 * one[0], 0.04 * one, one, 1e-6 * one)
+        evidence = Potential.observation(one[0], observed.to(one), 0.0025 * one[0])
+        return abs(kalman_log_likelihood(dynamics, evidence) - expected)
+
+    assert error(one) < 1e-4
+    assert error(one.float()) > 1
+
+
+@pytest.mark.parametrize("seen", [0, 1, 4])
+def test_a_potential_of_any_rank_is_a_few_observations(seen):
+    evidence = Potential.observation(random(5, seen, 2), random(5, seen), random(5, seen).exp())
+    form = evidence.form.sum(-1)
+    rows = Potential(form).as_observations()
+    again = Potential.observation(rows[:, :-1].movedim(1, -1), rows[:, -1], torch.ones(())).form.sum(-2)
+    assert_close(again[:-1], form[:-1])

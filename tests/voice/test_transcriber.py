@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import pytest
@@ -95,8 +96,8 @@ def test_clips_without_a_note_say_why(model, make, message):
 
 
 def test_bad_settings_are_refused(model):
-    with pytest.raises(InputError, match="alternatives come from"):
-        model.transcribe(torch.zeros(9000), Viterbi(), sample_rate=16000, alternatives=2)
+    with pytest.raises(InputError, match="tempo must be"):
+        model.transcribe(torch.zeros(9000), sample_rate=16000, tempo=5)
     with pytest.raises(InputError, match="tuning_drift"):
         Performance(tuning_drift=0)
     with pytest.raises(InputError, match="start must be"):
@@ -115,10 +116,17 @@ def test_errors_are_counted_after_repairing_the_segmentation():
 
 
 def test_a_palestrina_line_is_repeatable_and_read(model):
+    pytest.importorskip("music21")
     corpus = Palestrina(count=2, notes=12)
     piece, again = (corpus.load(corpus.names()[0]) for _ in range(2))
     assert torch.equal(piece.source.samples, again.source.samples)
     assert measure(model.transcribe(piece.source, Viterbi()), piece.reference)["note_f"] > 0.85
+
+
+def test_palestrina_without_music21_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "music21", None)
+    with pytest.raises(InputError, match=r"^[^\n]*pip install 'mtlm\[palestrina\]'$"):
+        Palestrina().names()
 
 
 def test_real_singing(model, real_data):

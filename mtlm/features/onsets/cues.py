@@ -4,15 +4,17 @@ Listeners place a sung onset where the vowel starts, after the consonant and aft
 look for energy that arrives and then stays, as well as for change.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 import torchaudio.functional
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, pad
 
-from mtlm.features.audio import resample
-from mtlm.features.f0 import HOP, RATE, track_f0
+from mtlm.features.audio import at_rate, loud_level, map_frames
+from mtlm.features.f0 import HOP, RATE, ContourBatch, track_f0_batch
+from mtlm.inference.ragged import repeat_last
 from mtlm.music import Audio, Contour
 
 FRAME_S = HOP / RATE
@@ -46,20 +48,45 @@ class Frames:
     cues: Tensor
 
 
+@dataclass(frozen=True, eq=False)
+class FrameBatch:
+    """The `contours` [B, T] of B recordings and their `cues` [B, T, C], which mean nothing past a recording's end."""
+
+    contours: ContourBatch
+    cues: Tensor
+
+    @classmethod
+    def of(cls, frames: Frames) -> "FrameBatch":
+        """A batch of one."""
+        return cls(ContourBatch.of(frames.contour), frames.cues[None])
+
+
 def analyse_voice(audio: Audio) -> Frames:
-    """Track the f0 and measure the onset cues. No cue depends on the recording's gain."""
-    audio = resample(Audio(audio.samples.float(), audio.sample_rate), RATE)
-    contour = track_f0(audio)
-    assert contour.confidence is not None
-    power = _mel_power(audio.samples)
+    """Track the f0 and measure the onset cues, every 10 ms. No cue depends on the recording's gain.
+
+    Example:
+        >>> analyse_voice(Audio(torch.sin(0.1 * torch.arange(8000)), 16000)).cues.shape
+        torch.Size([51, 16])
+    """
+    frames = analyse_voice_batch([audio])
+    return Frames(frames.contours.unbind()[0], frames.cues[0])
+
+
+def analyse_voice_batch(recordings: Sequence[Audio]) -> FrameBatch:
+    """`analyse_voice` for B recordings of any lengths and sample rates. None affects another's frames."""
+    samples, sizes = at_rate(recordings, RATE)
+    contours = track_f0_batch([Audio(row[:size], RATE) for row, size in zip(samples, sizes.tolist(), strict=True)])
+    power, pitch, periodicity = (
+        repeat_last(signal, contours.lengths)
+        for signal in (_mel_power(samples, sizes), contours.pitch, contours.confidence)
+    )
     level, bands = (power.sum(0) + 1e-4).log10(), (power[:25] + 1e-5).log10()  # in bels
-    pitch, periodicity = contour.pitch, contour.confidence
     overtones, hiss = ((power[part].sum(0) + 1e-5).log10() for part in (slice(6, 25), slice(25, None)))
     flux = change(bands, 16).relu().mean(0)
     dip = torch.minimum(window(level, 0, 3).amax(-1), window(level, -8, 0).amax(-1)) - window(level, -6, 1).amin(-1)
     cues = [
-        (change(pitch, 4).abs() / 1.5).tanh().nan_to_num(0),
-        (change(pitch, 16).abs() / 1.5).tanh().nan_to_num(0),
+        (pitch_step(pitch, 4) / 1.5).tanh(),
+        (pitch_step(pitch, 16) / 1.5).tanh(),
         _unsteadiness(window(pitch, 2, 19)),
         change(periodicity, 8).relu().tanh(),
         window(periodicity, 1, 17).mean(-1),
@@ -68,36 +95,47 @@ def analyse_voice(audio: Audio) -> Frames:
         (change(bands, 8).relu().mean(0) + 0.05).log(),
         flux.tanh(),
         dip.relu().tanh(),
-        (window(level, 3, 8).amax(-1) - window(level, 3, 4)[:, 0]).tanh(),
+        (window(level, 3, 8).amax(-1) - window(level, 3, 4)[..., 0]).tanh(),
         (window(level, 0, 17).amax(-1) - window(level, -16, 1).amin(-1)).tanh(),
         _unsteadiness(2 * window(pitch, -8, 1)),
         (flux + 0.05).log(),
         (window(overtones, 0, 5).amax(-1) - window(overtones, -4, 1).amin(-1)).tanh(),
         change(hiss, 4).relu().tanh(),
     ]
-    return Frames(contour, torch.stack(cues, 1))
+    return FrameBatch(contours, torch.stack(cues, -1))
 
 
 def window(signal: Tensor, first: int, stop: int) -> Tensor:
-    """A view [..., T, stop - first] of the frames from `t + first` up to `t + stop`. The ends repeat."""
+    """A view [..., B, T, stop - first] of the frames from `t + first` up to `t + stop`. The ends repeat."""
     margin, frames = max(abs(first), abs(stop)), signal.shape[-1]
-    padded = pad(signal[None], (margin, margin), mode="replicate")[0]
+    padded = pad(signal, (margin, margin), mode="replicate")
     return padded[..., margin + first : margin + stop + frames - 1].unfold(-1, stop - first, 1)
 
 
 def change(signal: Tensor, distance: int) -> Tensor:
-    """The mean of the next `distance` frames less that of the last `distance`, [..., T]. NaN frames are left out."""
-    return window(signal, 1, distance + 1).nanmean(-1) - window(signal, -distance, 0).nanmean(-1)
+    """The mean of the next `distance` frames less that of the last `distance`, [..., B, T]."""
+    means = avg_pool1d(pad(signal, (distance, distance), mode="replicate"), distance, 1)
+    return means[..., distance + 1 :] - means[..., : -distance - 1]
+
+
+def pitch_step(pitch: Tensor, distance: int) -> Tensor:
+    """The size of `change` in `pitch` [B, T], over its voiced frames. It is 0 where one side has none."""
+    step = window(pitch, 1, distance + 1).nanmean(-1) - window(pitch, -distance, 0).nanmean(-1)
+    return step.abs().nan_to_num(0)
 
 
 def _unsteadiness(pitches: Tensor) -> Tensor:
     return (pitches - pitches.nanmean(-1, keepdim=True)).abs().nanmean(-1).tanh().nan_to_num(1)
 
 
-def _mel_power(samples: Tensor) -> Tensor:
-    """Power in 32 bands from 60 Hz to 7 kHz, [32, T], relative to the loud frames' total."""
+def _mel_power(samples: Tensor, sizes: Tensor) -> Tensor:
+    """Power in 32 bands from 60 Hz to 7 kHz, [32, B, T], relative to the total of each recording's loud frames."""
     taper = torch.hann_window(512, device=samples.device)
-    spectrum = torch.stft(samples, 512, HOP, window=taper, return_complex=True, pad_mode="constant")
     filters = torchaudio.functional.melscale_fbanks(257, 60, 7000, 32, RATE).to(samples.device)
-    power = filters.T @ (spectrum.real.square() + spectrum.imag.square())
-    return power / power.sum(0).topk(min(20, power.shape[1])).values[-1].clamp_min(1e-20)
+
+    def bands(frames: Tensor) -> list[Tensor]:
+        spectrum = torch.fft.rfft(frames * taper)
+        return [(spectrum.real.square() + spectrum.imag.square()) @ filters]
+
+    (power,) = map_frames(bands, samples, sizes, len(taper), HOP)
+    return power.movedim(-1, 0) / loud_level(power.sum(-1), sizes // HOP + 1).clamp_min(1e-20)

@@ -7,7 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.errors import InputError
-from mtlm.features.onsets.cues import CUE_WEIGHTS, Frames, change, window
+from mtlm.features.f0 import ContourBatch
+from mtlm.features.onsets.cues import CUE_WEIGHTS, FrameBatch, Frames, pitch_step, window
+from mtlm.inference.ragged import inside, repeat_last, to_front
 
 _SPACING = 6  # frames on either side of a candidate that hold no other
 _GLIDE_DISTANCES = (16, 32)  # frames; the first spans a cycle of vibrato, which then cancels
@@ -23,6 +25,14 @@ class OnsetDetector:
         glide: the least pitch change, in semitones, of a candidate at the coarser levels.
         slope, midpoint: Platt scaling: a candidate is an onset with probability sigmoid(slope * (d - midpoint)).
         doubt: the share of 0.5 mixed into that probability, so that it is never sure.
+
+    Example:
+        >>> from mtlm.features.onsets import analyse_voice
+        >>> from mtlm.music import Audio
+        >>> steps = torch.tensor([0.0, 0.1, 0.15]).repeat_interleave(8000)  # silence, then two pitches
+        >>> starts, probability = OnsetDetector()(analyse_voice(Audio(steps.cumsum(0).sin(), 16000)))
+        >>> (starts[probability > 0.5] / 10).round().tolist()
+        [5.0, 10.0]
     """
 
     threshold: float = 1.5
@@ -37,40 +47,56 @@ class OnsetDetector:
 
     def __call__(self, frames: Frames) -> tuple[Tensor, Tensor]:
         """The candidates' frame numbers [E], and the probability [E] that each starts a note."""
-        dissimilarity = self.dissimilarity(frames)
-        starts = self.candidates(frames, dissimilarity)
-        probability = torch.sigmoid(self.slope * (dissimilarity[starts].double() - self.midpoint))
-        return starts, probability * (1 - self.doubt) + 0.5 * self.doubt
+        starts, probability, _ = self.detect(FrameBatch.of(frames))
+        return starts[0], probability[0]
+
+    def detect(self, frames: FrameBatch) -> tuple[Tensor, Tensor, Tensor]:
+        """For B recordings: the candidates' frame numbers and probabilities [B, E], and how many each has [B]."""
+        dissimilarity = _dissimilarity(frames)
+        starts, lengths = self._candidates(frames.contours, dissimilarity)
+        probability = torch.sigmoid(self.slope * (dissimilarity.gather(1, starts) - self.midpoint))
+        return starts, probability * (1 - self.doubt) + 0.5 * self.doubt, lengths
 
     def dissimilarity(self, frames: Frames) -> Tensor:
         """The weighted sum of each frame's cues, lightly smoothed, [T]."""
-        total = frames.cues @ frames.cues.new_tensor(list(CUE_WEIGHTS.values()))
-        return window(total, -2, 3) @ total.new_tensor([1, 4, 6, 4, 1]) / 16
+        return _dissimilarity(FrameBatch.of(frames))[0]
 
     def candidates(self, frames: Frames, dissimilarity: Tensor) -> Tensor:
         """Frame numbers [E]: sharp changes first, then slower ones wherever no finer level has explained them."""
-        pitch, voiced = frames.contour.pitch, frames.contour.voiced.float()
-        pitched = window(voiced, 0, _SPACING + 1).sum(-1) >= _LEAST_VOICED - 1
+        return self._candidates(ContourBatch.of(frames.contour), dissimilarity[None])[0][0]
+
+    def _candidates(self, contours: ContourBatch, dissimilarity: Tensor) -> tuple[Tensor, Tensor]:
+        frame = torch.arange(dissimilarity.shape[1], device=dissimilarity.device).expand_as(dissimilarity)
+        real = inside(contours.lengths, frame.shape[1])
+        pitch, voiced = (repeat_last(signal, contours.lengths) for signal in (contours.pitch, contours.voiced.float()))
+        pitched = real & (window(voiced, 0, _SPACING + 1).sum(-1) >= _LEAST_VOICED - 1)
         found = _peaks(dissimilarity.where(pitched, -torch.inf), _SPACING) & (dissimilarity > self.threshold)
 
-        entry = (window(voiced, -3, 0).sum(-1) == 0) & (window(voiced, 0, 8).sum(-1) == 8)
-        entry[0] = voiced[0] > 0
+        entry = real & (window(voiced, -3, 0).sum(-1) == 0) & (window(voiced, 0, 8).sum(-1) == 8)
+        entry[:, 0] = voiced[:, 0] > 0
         found |= entry & ~_near(found, -_SPACING, 16)
         for distance in _GLIDE_DISTANCES:
             sung = window(voiced, -distance, distance + 1).mean(-1) > 0.9
-            step = change(pitch, distance).abs().nan_to_num(0)
+            step = pitch_step(pitch, distance).where(real, -torch.inf)
             glides = _peaks(step, distance // 2) & (step > self.glide) & sung
             found |= glides & ~_near(found, -distance * 3 // 4, distance * 3 // 4)
 
-        starts = found.nonzero()[:, 0]
-        sung_before = pad(voiced.cumsum(0), (1, 0))
-        return starts[sung_before[pad(starts, (0, 1), value=len(voiced))].diff() >= _LEAST_VOICED]
+        event = found.cumsum(1)
+        voiced_in_event = pad(torch.zeros_like(voiced), (0, 1)).scatter_add(1, event, voiced * real)
+        found &= voiced_in_event.gather(1, event) >= _LEAST_VOICED
+        lengths = found.sum(1)
+        return to_front(found, frame)[:, : int(lengths.max())], lengths
+
+
+def _dissimilarity(frames: FrameBatch) -> Tensor:
+    total = (frames.cues * frames.cues.new_tensor(list(CUE_WEIGHTS.values()))).sum(-1)
+    return (window(repeat_last(total, frames.contours.lengths), -2, 3) * total.new_tensor([1, 4, 6, 4, 1])).sum(-1) / 16
 
 
 def _peaks(signal: Tensor, radius: int) -> Tensor:
-    """Where `signal` is the greatest within `radius` frames; the first of equals."""
-    around = pad(signal, (radius, radius), value=-torch.inf).unfold(0, 2 * radius + 1, 1)
-    return (signal > around[:, :radius].amax(1)) & (signal >= around[:, radius:].amax(1))
+    """Where `signal` [B, T] is the greatest within `radius` frames; the first of equals."""
+    around = pad(signal, (radius, radius), value=-torch.inf).unfold(1, 2 * radius + 1, 1)
+    return (signal > around[..., :radius].amax(-1)) & (signal >= around[..., radius:].amax(-1))
 
 
 def _near(marks: Tensor, first: int, last: int) -> Tensor:

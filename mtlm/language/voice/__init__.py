@@ -2,6 +2,6 @@
 
 from mtlm.language.voice.durations import NOTE_VALUES, DurationHMM
 from mtlm.language.voice.intervals import IntervalTrigram
-from mtlm.language.voice.melody import MelodyModel
+from mtlm.language.voice.melody import MelodyModel, VoiceTables
 
-__all__ = ["NOTE_VALUES", "DurationHMM", "IntervalTrigram", "MelodyModel"]
+__all__ = ["NOTE_VALUES", "DurationHMM", "IntervalTrigram", "MelodyModel", "VoiceTables"]

@@ -1,15 +1,15 @@
 """A hidden Markov model of note values."""
 
-import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from mtlm.errors import InputError
-from mtlm.inference import SUM, forward_backward, log_likelihood, recursion, sample_paths
-from mtlm.inference.checks import prepare
+from mtlm.inference import forward_backward, log_likelihood, sample_paths
+from mtlm.language.base import LanguageModel
+from mtlm.language.voice.logits import Normalised, add_tables
 
 NOTE_VALUES = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4, 1, 5 / 4, 3 / 2, 7 / 4, 2, 5 / 2, 3, 7 / 2, 4, 5, 6, 8)
 """In quarter notes. A value runs to the next onset, so it includes any rest; tensors hold indices into this."""
@@ -18,27 +18,11 @@ _CHUNK = 48  # notes in a training sequence
 _MOST_CHUNKS = 3000
 
 
-class DurationHMM(nn.Module):
-    """Hidden states emit note values, and learn such things as "halfway through a beat". Untrained, it is uniform.
+class DurationChain:
+    """What follows from an HMM's tables: `log_init` [K], `log_trans` [K, K], and log P(value | state) [V, K]."""
 
-    Attributes:
-        log_init [K], log_trans [K, K], log_emit [V, K]: the last is log P(value | state).
-    """
-
-    log_init: Tensor
-    log_trans: Tensor
-    log_emit: Tensor
-
-    def __init__(self, states: int = 1) -> None:
-        super().__init__()
-        if not 1 <= states <= 128:
-            raise InputError(f"states must be from 1 to 128, not {states}")
-        for name, shape, outcomes in (
-            ("log_init", [states], states),
-            ("log_trans", [states, states], states),
-            ("log_emit", [len(NOTE_VALUES), states], len(NOTE_VALUES)),
-        ):
-            self.register_buffer(name, torch.full(shape, -math.log(outcomes), dtype=torch.float64))
+    def __init__(self, log_init: Tensor, log_trans: Tensor, log_emit: Tensor) -> None:
+        self.log_init, self.log_trans, self.log_emit = log_init, log_trans, log_emit
 
     def log_prob(self, values: Tensor, lengths: Tensor | None = None) -> Tensor:
         """log P [...] of the value indices [..., N]."""
@@ -49,14 +33,45 @@ class DurationHMM(nn.Module):
 
         `values` [..., N] are given backwards, the last note first.
         """
-        problem = prepare(torch.zeros_like(self.log_init), self.log_trans.T, self.log_emit[values], None, False)
-        messages = torch.stack(recursion.forward(problem, SUM, keep=True).messages, -2)
-        return nn.functional.pad(messages.exp() @ self.log_trans.exp().T, (0, 0, 1, 0), value=1.0)
+        backwards, tiny = self.log_trans.exp().T, self.log_init.new_tensor(torch.finfo(self.log_init.dtype).tiny)
+        emissions = self.log_emit.exp()[values.reshape(-1, values.shape[-1]).T]
+        rows = [torch.ones_like(emissions[0])]
+        for emission in emissions:
+            row = torch.addmm(tiny, rows[-1] * emission, backwards)
+            rows.append(row / row.sum(-1, keepdim=True))
+        return torch.stack(rows, 1).view(*values.shape[:-1], len(rows), -1)
 
     def sample(self, length: int) -> Tensor:
         """Value indices [length]."""
         states = sample_paths(self.log_init, self.log_trans, self.log_init.new_zeros(length, len(self.log_init)))
         return torch.multinomial(self.log_emit.T[states].exp(), 1)[:, 0]
+
+
+class DurationHMM(DurationChain, LanguageModel):
+    """Hidden states emit note values, and learn such things as "halfway through a beat". Untrained, it is uniform.
+
+    Args:
+        states: K.
+
+    Attributes:
+        log_init [K], log_trans [K, K], log_emit [V, K]: the last is log P(value | state). They are the normalised forms
+            of the parameters `init_logits`, `trans_logits` and `emit_logits`.
+
+    Example:
+        >>> model = DurationHMM(4)
+        >>> round(float(model.log_prob(model.sample(1)).exp()) * len(NOTE_VALUES))
+        1
+    """
+
+    log_init: Tensor = Normalised(0)  # type: ignore[assignment]
+    log_trans: Tensor = Normalised(1)  # type: ignore[assignment]
+    log_emit: Tensor = Normalised(0)  # type: ignore[assignment]
+
+    def __init__(self, states: int = 1) -> None:
+        LanguageModel.__init__(self)
+        if not 1 <= states <= 128:
+            raise InputError(f"states must be from 1 to 128, not {states}")
+        add_tables(self, log_init=(states,), log_trans=(states, states), log_emit=(len(NOTE_VALUES), states))
 
     @torch.no_grad()
     def fit(self, sequences: Sequence[Tensor], iterations: int = 60) -> "DurationHMM":
@@ -84,6 +99,5 @@ class DurationHMM(nn.Module):
             log_init = (emitted.sum(0) + 1).log().log_softmax(0)
             log_trans = (moves.sum(0) + 0.5).log().log_softmax(1)
             log_emit = (emitted + 0.5).log().log_softmax(0)
-        self.log_init, self.log_trans = log_init.double().log_softmax(0), log_trans.double().log_softmax(1)
-        self.log_emit = log_emit.double().log_softmax(0)
+        self.log_init, self.log_trans, self.log_emit = log_init, log_trans, log_emit
         return self

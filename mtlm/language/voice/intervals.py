@@ -4,8 +4,11 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
+
+from mtlm.language.base import LanguageModel
+from mtlm.language.voice.logits import Normalised, add_tables
 
 _LEAP = 13  # all intervals beyond an octave share a symbol in each direction
 _NONE = 2 * _LEAP + 1  # the symbol of an interval to or from no note
@@ -16,21 +19,20 @@ def _symbols(intervals: Tensor) -> Tensor:
     return (intervals.clamp(-_LEAP, _LEAP) + _LEAP).nan_to_num(_NONE).long()
 
 
-class IntervalTrigram(nn.Module):
-    """P(interval | the two intervals before it). Untrained, it is uniform within an octave either way.
+class IntervalTable:
+    """What follows from `log_probs` [28, 28, 28]: log P(the last interval | the two before it).
 
+    Index 13 + n is n semitones, 0 and 26 are all the leaps beyond an octave, and 27 is no note, which costs nothing.
     Pitches are floating-point tensors of whole numbers, in which NaN stands for no note. Beyond an octave, each
     further semitone halves the probability.
     """
 
-    log_probs: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("log_probs", pad(torch.full((_NONE + 1, _NONE + 1, _NONE), -math.log(_NONE)), (0, 1)))
+    def __init__(self, log_probs: Tensor) -> None:
+        self.log_probs = log_probs
 
     def log_prob(self, pitches: Tensor) -> Tensor:
         """log P [...] of the pitches [..., N], given the first."""
+        pitches = pitches if pitches.is_floating_point() else pitches.to(self.log_probs.dtype)
         return self.log_prob_after(pad(pitches, (3, 0), value=torch.nan))
 
     def log_prob_after(self, pitches: Tensor) -> Tensor:
@@ -53,15 +55,45 @@ class IntervalTrigram(nn.Module):
 
     def sample(self, length: int, first: int = 60) -> Tensor:
         """Integer pitches [length], from `first` on. A leap beyond the octave is drawn as its smallest."""
-        symbols = [torch.full((1,), _NONE, device=self.log_probs.device)] * 2
+        probs = self.log_probs[..., :-1].exp()
+        symbols = [torch.full((1,), _NONE, device=probs.device)] * 2
         for _ in range(length - 1):
-            symbols.append(torch.multinomial(self.log_probs[symbols[-2], symbols[-1], :-1].exp(), 1)[0])
+            symbols.append(torch.multinomial(probs[symbols[-2], symbols[-1]], 1)[0])
         return first + pad(torch.cat(symbols)[2:] - _LEAP, (1, 0)).cumsum(0)
+
+
+class _WithNoNote(Normalised):
+    """The last column is no probability and so no parameter."""
+
+    def read(self, logits: Tensor) -> Tensor:
+        return pad(super().read(logits), (0, 1))
+
+    def logits(self, table: Tensor) -> Tensor:
+        return super().logits(table[..., :_NONE])
+
+
+class IntervalTrigram(IntervalTable, LanguageModel):
+    """P(interval | the two intervals before it). Untrained, it is uniform within an octave either way.
+
+    Attributes:
+        log_probs: as in `IntervalTable`: the normalised form of the parameter `probs_logits` [28, 28, 27].
+
+    Example:
+        >>> model = IntervalTrigram().fit([torch.arange(60, 80, 2)] * 10)
+        >>> bool(model.log_prob(torch.tensor([50, 52, 54])) > model.log_prob(torch.tensor([50, 52, 53])))
+        True
+    """
+
+    log_probs: Tensor = _WithNoNote(-1)  # type: ignore[assignment]
+
+    def __init__(self) -> None:
+        LanguageModel.__init__(self)
+        add_tables(self, log_probs=(_NONE + 1, _NONE + 1, _NONE))
 
     @torch.no_grad()
     def fit(self, melodies: Sequence[Tensor]) -> "IntervalTrigram":
         """Count the pitch sequences' trigrams, and smooth each order towards the one below."""
-        joined = torch.cat([pad(melody.double(), (3, 0), value=torch.nan) for melody in melodies])
+        joined = torch.cat([pad(melody.float(), (3, 0), value=torch.nan) for melody in melodies])
         trigrams = _symbols(joined.diff()).unfold(0, 3, 1).to(self.log_probs.device)
         counts = torch.zeros_like(self.log_probs)
         counts = counts.index_put(trigrams.unbind(1), counts.new_ones(len(trigrams)), accumulate=True)[..., :-1]
@@ -74,7 +106,7 @@ class IntervalTrigram(nn.Module):
         bigram[_NONE] = unigram
         trigram = smoothed(counts, bigram)
         trigram[_NONE] = bigram
-        self.log_probs = pad(trigram.log(), (0, 1))
+        self.log_probs = trigram.log()
         return self
 
 

@@ -2,22 +2,48 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.errors import InputError
-from mtlm.language.voice.durations import NOTE_VALUES, DurationHMM
-from mtlm.language.voice.intervals import IntervalTrigram
+from mtlm.language.base import LanguageModel, frozen
+from mtlm.language.voice.durations import NOTE_VALUES, DurationChain, DurationHMM
+from mtlm.language.voice.intervals import IntervalTable, IntervalTrigram
 from mtlm.music import Notes, Transcription
 from mtlm.music.key import estimate_key
 from mtlm.music.melody import top_voice
-from mtlm.saveable import Saveable
 
 
-class MelodyModel(Saveable, kind="voice.melody"):
+class VoiceTables(NamedTuple):
+    """All that the voice system asks of a language model. -inf forbids."""
+
+    log_init: Tensor
+    """[K]: log P(the duration HMM's first state)."""
+    log_trans: Tensor
+    """[K, K]: its moves, from row to column."""
+    log_emit: Tensor
+    """[17, K]: log P(an entry of `NOTE_VALUES` | state)."""
+    log_intervals: Tensor
+    """[28, 28, 27]: log P(an interval | the two before it). Index 13 + n is n semitones, and 27 is no note."""
+    log_degrees: Tensor
+    """[12]: the log weight of each pitch class above the tonic."""
+
+    @property
+    def durations(self) -> DurationChain:
+        return DurationChain(self.log_init, self.log_trans, self.log_emit)
+
+    @property
+    def intervals(self) -> IntervalTable:
+        return IntervalTable(pad(self.log_intervals, (0, 1)))
+
+
+class MelodyModel(LanguageModel, kind="voice.melody"):
     """P(values) x P(pitches), the two independent of each other. Untrained, both are uniform.
+
+    A subclass that overrides `tables` works with `log_prob`, `sample` and every method of the voice system.
 
     Args:
         states: of the duration HMM.
@@ -26,17 +52,29 @@ class MelodyModel(Saveable, kind="voice.melody"):
         durations, intervals: the two models.
         log_degrees: [12], the log share of each pitch class above the major tonic of a melody's key signature, less
             that of a uniform choice. The transcriber adds it as a second opinion on pitch; `log_prob` leaves it out.
-    """
 
-    log_degrees: Tensor
+    Example:
+        >>> from mtlm.io import load_model
+        >>> model = load_model("voice", MelodyModel).requires_grad_()
+        >>> model.log_prob(model.sample(8)).backward()
+        >>> bool(model.durations.emit_logits.grad.any())
+        True
+    """
 
     def __init__(self, states: int = 32) -> None:
         super().__init__()
         self.states = states
         self.durations = DurationHMM(states)
         self.intervals = IntervalTrigram()
-        self.register_buffer("log_degrees", torch.zeros(12, dtype=torch.float64))
+        self.log_degrees = frozen(torch.zeros(12))
 
+    def tables(self) -> VoiceTables:
+        """The model's distributions as they now stand, differentiable in its parameters."""
+        values, intervals = self.durations, self.intervals.log_probs[..., :-1]
+        degrees = self.log_degrees.log_softmax(0) + math.log(12)
+        return VoiceTables(values.log_init, values.log_trans, values.log_emit, intervals, degrees)
+
+    @torch.no_grad()
     def fit(self, scores: Iterable[Transcription], iterations: int = 60) -> "MelodyModel":
         """Learn from the parts of `scores` that one voice could sing: almost no chords, and at most two octaves."""
         parts = (score.notes.to("cpu") for score in scores)
@@ -51,19 +89,21 @@ class MelodyModel(Saveable, kind="voice.melody"):
         self.intervals.fit([melody.pitch for melody in melodies])
         degrees = torch.cat([(melody.pitch - 7 * estimate_key(melody).fifths) % 12 for melody in melodies])
         counts = degrees.bincount(minlength=12).to(self.log_degrees) + 5
-        self.log_degrees = counts.log().log_softmax(0) + math.log(12)
+        self.log_degrees.copy_(counts.log().log_softmax(0) + math.log(12))
         return self
 
     def log_prob(self, melody: Notes) -> Tensor:
         """log P of a melody with score times, given its first pitch. Each value counts as the nearest known one."""
-        melody = melody.to(self.log_degrees.device)
-        return self.durations.log_prob(_value_indices(melody)[0]) + self.intervals.log_prob(melody.pitch.double())
+        tables = self.tables()
+        melody = melody.to(tables.log_init.device)
+        return tables.durations.log_prob(_value_indices(melody)[0]) + tables.intervals.log_prob(melody.pitch)
 
     def sample(self, length: int, first: int = 60) -> Notes:
         """A melody of `length` notes from the pitch `first`, timed at one quarter note a second."""
-        values = self.log_degrees.new_tensor(NOTE_VALUES)[self.durations.sample(length)]
+        tables = self.tables()
+        values = tables.log_init.new_tensor(NOTE_VALUES, dtype=torch.float64)[tables.durations.sample(length)]
         edges = pad(values.cumsum(0), (1, 0))
-        return Notes(edges[:-1], edges[1:], self.intervals.sample(length, first), edges[:-1], values)
+        return Notes(edges[:-1], edges[1:], tables.intervals.sample(length, first), edges[:-1], values)
 
 
 def _is_singable(notes: Notes) -> bool:

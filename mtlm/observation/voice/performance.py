@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.kalman import LinearDynamics, Potential
-from mtlm.observation.voice.events import Events
+from mtlm.music.sung import SungEvents
 from mtlm.observation.voice.segments import Segments, tabulate
 
 _BRIEF_S = 0.1  # an event of this length has a pitch error of `event_pitch`, and longer ones less
@@ -31,6 +31,10 @@ class Performance:
         event_pitch, spread_share: the error of one event's pitch: a part that shrinks with its length, and a part
             that grows with its unsteadiness.
         stray: the probability that a brief event's pitch has nothing to do with its note's.
+
+    Example:
+        >>> Performance().scaled(timing=2, pitch=1).stealing_s
+        0.074
     """
 
     tempo_s: float = 0.62
@@ -68,11 +72,29 @@ class Performance:
             spread_share=self.spread_share * pitch,
         )
 
-    def segments(self, events: Events, onset_prior: Tensor, longest: int) -> Segments:
-        """The runs of up to `longest` events that could be notes."""
+    def segments(
+        self,
+        events: SungEvents,
+        onset_prior: Tensor,
+        longest: Tensor | int,
+        lengths: Tensor | None = None,
+        scales: Tensor | None = None,
+    ) -> Segments:
+        """The runs of events that could be notes.
+
+        Args:
+            events, onset_prior: [..., E]: the events, and each one's probability of starting a note.
+            longest: [...], the most events in a note.
+            lengths: [...], the events of each recording; by default E.
+            scales: [..., 2], each singer's arguments to `scaled`, so that one model serves a batch; by default 1.
+        """
+        batch, device = onset_prior.shape[:-1], onset_prior.device
+        lengths = torch.full(batch, len(events), device=device) if lengths is None else lengths
+        scales = onset_prior.new_ones(*batch, 2) if scales is None else scales
         brevity = _BRIEF_S / events.voiced_s
         variance = self.event_pitch**2 * brevity + (self.spread_share * events.spread) ** 2
-        return tabulate(events, onset_prior, variance, self.stray * brevity.clamp_max(1) ** 3, longest)
+        stray = self.stray * brevity.clamp_max(1) ** 3
+        return tabulate(events, onset_prior, variance, stray, lengths, torch.as_tensor(longest, device=device), scales)
 
     @property
     def stealing_variance(self) -> float:
@@ -80,7 +102,7 @@ class Performance:
         return self.stealing_s**2 / (1 - self.payback**2)
 
     def timing_dynamics(self, like: Tensor) -> LinearDynamics:
-        """Of the state (tempo, stealing), on the device and in the dtype of `like`."""
+        """Of the state (tempo, stealing over `timing_scale`), on the device and in the dtype of `like`."""
         return LinearDynamics(
             like.new_tensor([self.tempo_s, 0]),
             like.new_tensor([self.tempo_spread_s**2, self.stealing_variance]).diag(),
@@ -95,16 +117,16 @@ class Performance:
 
     def duration_variance(self, notes: Segments) -> Tensor:
         """The variance of each note's duration, given tempo and stealing."""
-        growing = (self.timing_share * notes.duration_s) ** 2 + (self.silence_share * notes.silence_s) ** 2
-        return self.timing_s**2 + growing
+        singer = notes.timing_scale**2 * (self.timing_s**2 + (self.timing_share * notes.duration_s) ** 2)
+        return singer + (self.silence_share * notes.silence_s) ** 2
 
     def pitch_variance(self, notes: Segments) -> Tensor:
         """The variance of each note's pitch, given the tuning."""
-        return self.intonation**2 + notes.pitch_variance
+        return notes.pitch_scale**2 * (self.intonation**2 + notes.pitch_variance)
 
     def timing_evidence(self, notes: Segments, values: Tensor) -> Potential:
         """p(duration | tempo, stealing) for `notes` [...] with `values` [..., V] in quarters; batch [..., V]."""
-        loading = torch.stack([values, torch.ones_like(values)], -1)
+        loading = torch.stack(torch.broadcast_tensors(values, notes.timing_scale[..., None]), -1)
         return Potential.observation(loading, notes.duration_s[..., None], self.duration_variance(notes)[..., None])
 
     def tuning_evidence(self, notes: Segments, pitches: Tensor) -> Potential:

@@ -1,6 +1,9 @@
 """A hummed or sung tune to a score, with no beat given. See docs/voice.md."""
 
+from mtlm.systems.voice.evidence import VoiceEvidence
 from mtlm.systems.voice.methods import ReversibleJump, Rounding
+from mtlm.systems.voice.posterior import VoicePosterior
+from mtlm.systems.voice.reading import VoiceReading
 from mtlm.systems.voice.transcriber import VoiceTranscriber
 
-__all__ = ["ReversibleJump", "Rounding", "VoiceTranscriber"]
+__all__ = ["ReversibleJump", "Rounding", "VoiceEvidence", "VoicePosterior", "VoiceReading", "VoiceTranscriber"]

@@ -15,10 +15,15 @@ class Rounding(Method):
 
 @dataclass(frozen=True)
 class ReversibleJump(Method):
-    """Sample segmentations, values and pitches, with the chains as one batch, and return the most probable reading.
+    """Sample segmentations, values and pitches, and return the most probable reading.
 
     Attributes:
+        sweeps, chains: of each piece. The chains of all pieces run as one batch.
         start: "viterbi", or the paper's "rounding".
+
+    Example:
+        >>> ReversibleJump(sweeps=250, chains=20, start="rounding").name  # the paper's setting
+        'reversible_jump'
     """
 
     name = "reversible_jump"

@@ -1,4 +1,4 @@
-"""The reversible-jump sampler. Chains and the candidates of a move are batch dimensions.
+"""The reversible-jump sampler. Pieces, chains and the candidates of a move are batch dimensions.
 
 A sweep visits each event boundary from left to right. The stretch from the note start before the boundary to the
 one after it is either one note or two, and the sweep proposes the other state: a *split* or a *merge*. New values
@@ -8,114 +8,118 @@ on one note, or the *pair* move on two. The second note of a pair is redrawn at 
 The *global* moves end the sweep.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference import gibbs
-from mtlm.systems.voice.contexts import Context, DurationContext, KalmanContext, PitchContext, Stretch
-from mtlm.systems.voice.posterior import Posterior, Reading, next_starts
+from mtlm.inference.semirings import draw_index, full_precision, gumbel_
+from mtlm.systems.voice.contexts import Contexts
+from mtlm.systems.voice.density import JointDensity
+from mtlm.systems.voice.lanes import Lanes
+from mtlm.systems.voice.reading import VoiceReading, next_starts
 
 
-@torch.inference_mode()
-def sample(posterior: Posterior, start: Reading, sweeps: int, chains: int, progress: bool) -> tuple[Reading, Tensor]:
-    """Run `chains` from `start` [E]. Returns every sample [sweeps, chains, E] and its `log_prob` [sweeps, chains]."""
+class Chains(NamedTuple):
+    """A run of the sampler."""
+
+    samples: VoiceReading
+    """[sweeps, chains, B, E], in small integers."""
+    trace: Tensor
+    """[sweeps, chains, B]: their `log_prob`."""
+
+    @property
+    def draws(self) -> VoiceReading:
+        """[N, B, E]: the samples but for the first quarter of the sweeps, which remember the start."""
+        return VoiceReading(*(field[len(field) // 4 :].flatten(0, 1) for field in self.samples))
+
+
+def sample(density: JointDensity, start: VoiceReading, sweeps: int, chains: int, progress: bool = False) -> Chains:
+    """Run `chains` for each piece from `start` [B, E]."""
     samples = []
 
-    def record(reading: Reading) -> tuple[Reading, Tensor]:
-        reading, log_prob = sweep(posterior, reading)
+    def sweep(reading: VoiceReading) -> tuple[VoiceReading, Tensor]:
+        reading, log_prob = global_moves(density, local_moves(density, reading))
         samples.append((reading.starts, reading.values.char(), reading.pitches.short()))
         return reading, log_prob
 
-    trace = gibbs(record, Reading(*(field.expand(chains, -1) for field in start)), sweeps, progress=progress).trace
-    return Reading(*map(torch.stack, zip(*samples, strict=True))), trace
+    with torch.inference_mode(), full_precision(start.starts.device):
+        first = VoiceReading(*(field.expand(chains, -1, -1) for field in start))
+        trace = gibbs(sweep, first, sweeps, progress=progress).trace
+    return Chains(VoiceReading(*map(torch.stack, zip(*samples, strict=True))), trace.clone())
 
 
-def sweep(posterior: Posterior, reading: Reading) -> tuple[Reading, Tensor]:
-    """Every move, on readings [B, E]. Returns the new readings and their `log_prob` [B]."""
-    return global_moves(posterior, local_moves(posterior, reading))
+def local_moves(density: JointDensity, reading: VoiceReading) -> VoiceReading:
+    """The Gibbs, pair, merge and split moves at each boundary in turn, on readings [chains, B, E]."""
+    starts, like = reading.starts, density.values
+    lanes = Lanes(density.host_lengths, starts.shape, like.device)
+    contexts = Contexts(density, reading, draw_index(density.tonic_scores(reading)), lanes)
 
-
-def local_moves(posterior: Posterior, reading: Reading) -> Reading:
-    """The Gibbs, pair, merge and split moves at each boundary in turn."""
-    starts, like = reading.starts, posterior.values
-    chains, events = starts.shape
-    timing, tuning, _ = posterior.evidence(reading)
-    tonic = (posterior.tonic_scores(reading) + _gumbel(like, chains, 12)).argmax(-1)
-    rhythm: list[Context] = [
-        KalmanContext(posterior.timing_dynamics, posterior.timing, timing, starts),
-        DurationContext(posterior, reading),
-    ]
-    melody: list[Context] = [
-        KalmanContext(posterior.tuning_dynamics, posterior.tuning, tuning, starts),
-        PitchContext(posterior, reading, tonic),
-    ]
-
+    # Events are numbered through the whole batch, as the rows of the flattened segment tables are.
+    base, columns = (density.events + 1) * density.pieces[:, None], density.longest + 2
+    boundaries = (base + torch.arange(1, starts.shape[-1] + 1, device=like.device)).expand_as(starts)
     # The last boundary is the end of the recording. No note can start there, so it only redraws the last note.
-    was_split = pad(starts[:, 1:], (0, 1))
-    boundaries = torch.arange(1, events + 1, device=like.device).expand(chains, -1)
-    ends = pad(next_starts(starts)[:, 1:], (0, 1), value=events)
+    ends = base + pad(next_starts(starts)[..., 1:], (0, 1), value=density.events).minimum(density.lengths[:, None])
+    seconds = (columns * boundaries + (ends - boundaries).clamp(0, columns - 1))[None]
     # A merge is accepted if log u < merged - split, and a split if log u < split - merged.
-    log_uniform = -like.new_empty(chains, events).exponential_()
-    thresholds = torch.where(was_split, -log_uniform, log_uniform)
+    log_uniform = -like.new_empty(starts.shape).exponential_()
+    thresholds = torch.where(pad(starts[..., 1:], (0, 1)), -log_uniform, log_uniform)
 
-    opened = torch.zeros_like(ends[:, 0])
-    values, choices = torch.zeros_like(ends), torch.zeros_like(ends)
-    splits = []
-    for event in range(events):
-        boundary, end = boundaries[:, event], ends[:, event]
-        first = torch.stack([opened, boundary, opened], 1)
-        lengths = (torch.stack([boundary, end, end], 1) - first).clamp_max(posterior.longest + 1)
-        segments = lengths.add_(first, alpha=posterior.longest + 2)
-        stretch = Stretch(event, segments.flatten())
-        by_value, by_pitch = _marginals(rhythm, stretch), _marginals(melody, stretch)
-        weights = posterior.segments.log_weight.take(segments)
-        totals = _log_sum(by_value) + _log_sum(by_pitch)
-        split = weights[:, 0] + weights[:, 1] - weights[:, 2] + totals[0] - totals[1] > thresholds[:, event]
-        for contexts, marginals, record in ((rhythm, by_value, values), (melody, by_pitch, choices)):
-            scores = torch.where(split[:, None], marginals[0], marginals[1])
-            choice = (scores + _gumbel(like, *scores.shape)).argmax(-1)
-            record.scatter_(1, opened[:, None], choice[:, None])
-            for context in contexts:
-                context.advance(split, choice)
-        opened = torch.where(split, boundary, opened)
+    opened = lanes.each(boundaries[..., 0] - 1)
+    splits, choices = [], []
+    tables = boundaries, torch.stack([boundaries, ends]), seconds, thresholds
+    for event, (boundary, stops, second, threshold) in enumerate(zip(*map(lanes.by_event, tables), strict=True)):
+        if len(boundary) < len(opened):
+            opened = opened[: len(boundary)]
+            contexts.keep(len(boundary))
+        segments = torch.cat([(stops - opened).clamp_max_(columns - 1).add_(opened, alpha=columns), second])
+        marginals = _marginals(contexts.score(event, segments))
+        first_weight, whole_weight, second_weight = density.segments.log_weight.take(segments)
+        as_two, as_one = marginals.logsumexp(2).sum(1)
+        log_split_ratio = (first_weight + second_weight + as_two) - (whole_weight + as_one)
+        split = log_split_ratio > threshold
+        # The open note's value and pitch. Where the lane splits, that note closes.
+        scores = torch.where(split, *marginals)
+        choice = gumbel_(torch.empty_like(scores)).add_(scores).argmax(1, keepdim=True)
+        contexts.advance((choice + 1).mul_(split))
+        opened = boundary.where(split, opened)
         splits.append(split)
+        choices.append(choice)
 
-    starts = torch.stack([starts[:, 0], *splits[:-1]], 1)
-    return Reading(starts, values * starts, posterior.pitches[(*posterior.spans(starts), choices)].long() * starts)
-
-
-def _marginals(contexts: Sequence[Context], stretch: Stretch) -> Tensor:
-    """[2, B, C]: the log weight of each candidate as the first of two notes, and as the only one."""
-    (pairs, single), (prior_pairs, prior_single) = (context.score(stretch) for context in contexts)
-    return torch.stack([_log_sum(pairs + prior_pairs), single + prior_single])
+    # A note keeps what was drawn for it at its last event.
+    starts = pad(lanes.joined(splits)[..., :-1], (1, 0), value=True)
+    value, shift = lanes.joined(choices)[:, 0].take_along_dim(next_starts(starts, density.lengths)[None] - 1, -1)
+    pitch = density.segments.pitch[density.spans(starts)].round() + density.shifts[shift]
+    return VoiceReading(starts, value * starts, pitch.long() * starts)
 
 
-def _log_sum(scores: Tensor) -> Tensor:
-    """`logsumexp` of finite scores. Most candidates are hopeless, and `exp` is slow where it underflows."""
-    peak = scores.amax(-1)
-    return (scores - peak[..., None]).clamp_min_(-60).exp_().sum(-1).log_().add_(peak)
+def _marginals(scores: Tensor) -> Tensor:
+    """[2, 2, C, n]: the log weight of each candidate as the first of two notes, and as the only one, in each part."""
+    single, pairs = scores.split([1, scores.shape[1]], 2)
+    # Most candidates are hopeless, and `exp` is slow where it underflows.
+    peak = pairs.amax(1, keepdim=True)
+    summed = (pairs - peak).clamp_min_(-60).exp_().sum(1, keepdim=True).log_().add_(peak)
+    return torch.stack([summed.squeeze(1), single.squeeze(2)])
 
 
-def global_moves(posterior: Posterior, reading: Reading) -> tuple[Reading, Tensor]:
-    """Propose to halve or double all values, and to move all pitches by a semitone. Tempo and tuning follow."""
+def global_moves(density: JointDensity, reading: VoiceReading) -> tuple[VoiceReading, Tensor]:
+    """Propose to halve or double all values, and to move all pitches by a semitone. Tempo and tuning follow.
+
+    Returns the new readings [chains, B, E] and their `log_prob` [chains, B].
+    """
     starts, values, pitches = reading
-    known = posterior.values
-    steps = 2 * torch.randint(2, (2, len(starts), 1), device=known.device) - 1
+    known = density.values
+    steps = 2 * torch.randint(2, (2, *starts.shape[:-1], 1), device=known.device) - 1
     error, scaled = ((known[values] * 2.0 ** steps[0])[..., None] - known).abs().min(-1)
     scaled, shifted = scaled * starts, (pitches + steps[1]) * starts
-    both = Reading(torch.stack([starts, starts]), torch.stack([values, scaled]), torch.stack([pitches, shifted]))
-    segmentation, rhythm, pitch = posterior.log_terms(both)
+    both = VoiceReading(torch.stack([starts, starts]), torch.stack([values, scaled]), torch.stack([pitches, shifted]))
+    segmentation, rhythm, pitch = density.log_terms(both)
 
     # Given the segmentation, rhythm and pitch are independent, so each move is accepted by itself.
     log_uniform = -torch.empty_like(rhythm).exponential_()
-    scale = (log_uniform[0] < rhythm[1] - rhythm[0]) & (error * starts < 1e-6).all(-1)
+    scale = (log_uniform[0] < rhythm[1] - rhythm[0]) & (error * starts < 1e-4).all(-1)
     shift = log_uniform[1] < pitch[1] - pitch[0]
-    moved = Reading(starts, scaled.where(scale[:, None], values), shifted.where(shift[:, None], pitches))
+    moved = VoiceReading(starts, scaled.where(scale[..., None], values), shifted.where(shift[..., None], pitches))
     return moved, segmentation[0] + rhythm[1].where(scale, rhythm[0]) + pitch[1].where(shift, pitch[0])
-
-
-def _gumbel(like: Tensor, *shape: int) -> Tensor:
-    return like.new_empty(shape).exponential_().log_().neg_()

@@ -4,41 +4,44 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mtlm.inference import Banded, Factored, SemiMarkov, TimeVarying, viterbi
-from mtlm.observation.voice.segments import log_normal
-from mtlm.systems.voice.posterior import Posterior, Reading
+from mtlm.inference.ragged import to_front
+from mtlm.observation.voice.segments import Segments, log_normal
+from mtlm.systems.voice.density import JointDensity
+from mtlm.systems.voice.reading import VoiceReading, next_starts
 
 _TEMPO_STEP = 0.03  # in log tempo
 _TEMPO_RANGE = (0.5, 2.1)  # times the usual seconds a quarter note
 _TUNING_STEP = 0.1  # semitones
 
 
-def round_reading(posterior: Posterior, starts: Tensor) -> Reading:
-    """Round the notes that begin at `starts` [E], under the one tempo and the one tuning that fit them best."""
-    notes, tempi = posterior.notes(starts), _tempi(posterior)
+@torch.no_grad()
+def round_reading(density: JointDensity, starts: Tensor) -> VoiceReading:
+    """Round the notes that begin at `starts` [B, E], under the one tempo and the one tuning that fit them best."""
+    (notes, real), tempi = density.notes(starts), _tempi(density)
     # Binary values alone: with every value allowed, any tempo fits.
-    plain = posterior.values.new_tensor([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8])
-    error, nearest = (notes.duration_s[:, None, None] / tempi[:, None] / plain).log().abs().min(-1)
-    unusual = (tempi / posterior.performance.tempo_s).log().abs()
-    best = (error.mean(0) + 0.02 * unusual).argmin(0, keepdim=True)
-    values = torch.searchsorted(posterior.values, plain[nearest[:, best][:, 0]])
-    turns = 2 * math.pi * notes.pitch
-    tuning = torch.atan2(turns.sin().sum(), turns.cos().sum()) / (2 * math.pi)
-    return Reading.of_notes(starts, values, (notes.pitch - tuning).round())
+    plain = tempi.new_tensor([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8])
+    error, nearest = (notes.duration_s[..., None, None] / tempi[:, None] / plain).log().abs().min(-1)  # [B, E, G]
+    unusual = (tempi / density.performance.tempo_s).log().abs()
+    best = (error.where(real[..., None], torch.nan).nanmean(1, keepdim=True) + 0.02 * unusual).argmin(2, keepdim=True)
+    values = torch.searchsorted(density.values, plain[nearest.take_along_dim(best, 2)[..., 0]])
+    turns = 2 * math.pi * notes.pitch.frac()
+    tuning = torch.atan2((turns.sin() * real).sum(1), (turns.cos() * real).sum(1)) / (2 * math.pi)
+    return VoiceReading.of_notes(starts, values, (notes.pitch - tuning[:, None]).round())
 
 
-def viterbi_reading(posterior: Posterior) -> Reading:
+@torch.no_grad()
+def viterbi_reading(density: JointDensity) -> VoiceReading:
     """A semi-Markov pass that finds the notes and their values, then a pass over those notes for their pitches."""
-    starts, values = _decode_rhythm(posterior)
-    return Reading.of_notes(starts, values, _decode_pitches(posterior, starts))
+    starts, values = _decode_rhythm(density)
+    return VoiceReading.of_notes(starts, values, _decode_pitches(density, starts))
 
 
-def _tempi(posterior: Posterior) -> Tensor:
+def _tempi(density: JointDensity) -> Tensor:
     low, high = map(math.log, _TEMPO_RANGE)
-    steps = torch.arange(low, high, _TEMPO_STEP, dtype=torch.float64, device=posterior.values.device)
-    return posterior.performance.tempo_s * steps.exp()
+    steps = torch.arange(low, high, _TEMPO_STEP, dtype=density.values.dtype, device=density.values.device)
+    return density.performance.tempo_s * steps.exp()
 
 
 def _walk(size: int, spread: float, like: Tensor) -> Banded:
@@ -47,52 +50,69 @@ def _walk(size: int, spread: float, like: Tensor) -> Banded:
         kernel = like.new_tensor([spread**2 / 2, 1 - spread**2, spread**2 / 2]).log()
     else:
         reach = min(math.ceil(3 * spread), size - 1)
-        kernel = (-0.5 * (torch.arange(-reach, reach + 1, device=like.device) / spread) ** 2).log_softmax(0)
-    return Banded(kernel.float().expand(size, -1))
+        kernel = (-0.5 * (like.new_tensor(range(-reach, reach + 1)) / spread) ** 2).log_softmax(0)
+    return Banded(kernel.expand(size, -1))
 
 
-def _decode_rhythm(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    """The starts [E] and values [N] of the best path over (events in the note so far, HMM state, tempo)."""
-    performance, model, tempi = posterior.performance, posterior.durations, _tempi(posterior)
-    age = torch.arange(posterior.longest, device=tempi.device)
-    first = torch.arange(posterior.events, device=tempi.device)[:, None] - age
-    notes = posterior.segments[first.clamp_min(0), age + 1]  # [E, L], by last event and age
-
+def _duration_fit(density: JointDensity, notes: Segments, tempi: Tensor) -> Tensor:
+    """log p(duration | value, tempo) [..., V] for `notes` [...] and `tempi` [...]."""
     # Stealing counts as independent noise here, and so does the tempo grid's own error.
-    variance = performance.duration_variance(notes) + performance.stealing_variance
-    variance = (variance + (notes.duration_s * _TEMPO_STEP) ** 2 / 12).float()[..., None, None]
-    expected = (posterior.values[:, None] * tempi).float()
-    fit = log_normal(notes.duration_s.float()[..., None, None] - expected, variance)  # [E, L, V, G]
+    performance = density.performance
+    variance = performance.duration_variance(notes) + performance.stealing_variance * notes.timing_scale**2
+    variance = variance + (notes.duration_s * _TEMPO_STEP) ** 2 / 12
+    return log_normal(notes.duration_s[..., None] - tempi[..., None] * density.values, variance[..., None])
+
+
+def _note_scores(density: JointDensity, notes: Segments, tempi: Tensor) -> Tensor:
+    """The log weight [..., K, G] of each of `notes` [...] under each HMM state and tempo, with its value summed out."""
+    fit = _duration_fit(density, notes[..., None], tempi).mT
     peak = fit.amax(-2, keepdim=True)
-    scores = (model.log_emit.exp().float().T @ (fit - peak).clamp_min(-50).exp()).log_().add_(peak)  # [E, L, K, G]
+    scores = (density.durations.log_emit.exp().T @ (fit - peak).clamp_min_(-50).exp_()).log_().add_(peak)
     # Each note will also pay for its pitch, at about the intervals' entropy.
-    scores += (notes.log_weight - posterior.intervals.entropy()).clamp_min(-1e3).float()[..., None, None]
-    # An event emits the change in its note's score, so that a note's emissions add up to its score.
-    scores[1:, 1:] = scores[1:, 1:] - scores[:-1, :-1]
+    return scores.clamp_min_(-1e4).add_(
+        (notes.log_weight - density.intervals.entropy()).clamp_min(-1e3)[..., None, None]
+    )
 
-    log_tempo = -0.5 * ((tempi - performance.tempo_s) / performance.tempo_spread_s) ** 2
-    log_init = pad((model.log_init[:, None] + log_tempo).float()[None], (0, 0, 0, 0, 0, len(age) - 1), value=-torch.inf)
+
+def _decode_rhythm(density: JointDensity) -> tuple[Tensor, Tensor]:
+    """The starts [B, E] and values [B, N] of the best path over (events in the note so far, HMM state, tempo)."""
+    performance, model, tempi = density.performance, density.durations, _tempi(density)
+    event, age = (torch.arange(size, device=tempi.device) for size in (density.events, density.longest))
+    first = event[:, None] - age
+    notes = density.segments[:, first.clamp_min(0), age + 1]  # [B, E, L], by last event and age
     walk = _walk(len(tempi), performance.tempo_drift_s / performance.tempo_s / _TEMPO_STEP, tempi)
-    transition = SemiMarkov(Factored(model.log_trans.float(), walk), len(age))
-    path = viterbi(log_init.flatten(), transition, scores.flatten(1)).path
+    moves = SemiMarkov(Factored(model.log_trans, walk), len(age))
 
-    inner = transition.between.num_states
-    ages, states, tempo = path // inner, path % inner // len(tempi), path % len(tempi)
-    last = pad(ages[1:] == 0, (0, 1), value=True).nonzero()[:, 0]
-    return ages == 0, (fit[last, ages[last], :, tempo[last]] + model.log_emit.T[states[last]]).argmax(-1)
+    # Most of a padded batch's notes are impossible, and are not worth scoring.
+    possible = (first >= 0) & notes.log_weight.isfinite()
+    place = possible.nonzero().unbind(1)
+    log_emit = tempi.new_zeros(*possible.shape, moves.between.num_states)
+    log_emit = moves.emissions(log_emit.index_put_(place, _note_scores(density, notes[place], tempi).flatten(1)))
+    log_emit.unflatten(-1, (len(age), -1)).masked_fill_(~possible[..., None], -torch.inf)
+    log_tempo = -0.5 * ((tempi - performance.tempo_s) / performance.tempo_spread_s) ** 2
+    log_init = moves.initial((model.log_init[:, None] + log_tempo).flatten())
+    path = viterbi(log_init, moves, log_emit, density.lengths).path
+
+    real, inner = path >= 0, moves.between.num_states
+    starts = real & (path < inner)
+    last = to_front(starts, path.gather(1, next_starts(starts, density.lengths) - 1))
+    fit = _duration_fit(density, density.notes(starts)[0], tempi[last % len(tempi)])
+    return starts, (fit + model.log_emit.T[last % inner // len(tempi)]).argmax(-1)
 
 
-def _decode_pitches(posterior: Posterior, starts: Tensor) -> Tensor:
-    """The pitches [N] of the best path over (tuning, pitch) under the best tonic. Intervals have no context here."""
-    performance, notes = posterior.performance, posterior.notes(starts)
-    pitches = posterior.pitches[posterior.spans(starts)][starts]  # [N, C]
-    steps = round(posterior.reach / _TUNING_STEP)
-    tunings = _TUNING_STEP * torch.arange(-steps, steps + 1, device=pitches.device)
-    variance = performance.pitch_variance(notes)[:, None, None] + _TUNING_STEP**2 / 12
-    fit = log_normal((notes.pitch[:, None] - pitches)[:, None] - tunings[:, None], variance)  # [N, G, C]
-    log_emit = fit + posterior.log_classes[:, pitches.long() % 12][:, :, None]  # a batch of tonics
-    log_init = (-0.5 * (tunings[:, None] / performance.tuning_spread) ** 2).expand(-1, pitches.shape[1])
-    moves = posterior.intervals.log_prob_alone(pitches[1:, None, :] - pitches[:-1, :, None]).float()
-    transition = Factored(_walk(len(tunings), performance.tuning_drift / _TUNING_STEP, tunings), TimeVarying(moves))
-    paths, log_probs = viterbi(log_init.flatten().float(), transition, log_emit.flatten(-2).float())
-    return pitches.gather(1, paths[log_probs.argmax(0, keepdim=True)].T % pitches.shape[1])[:, 0]
+def _decode_pitches(density: JointDensity, starts: Tensor) -> Tensor:
+    """The pitches [B, N] of the best path over (tuning, pitch) under the best tonic. Intervals have no context here."""
+    performance, counts = density.performance, starts.sum(1)
+    notes = density.notes(starts)[0][:, : int(counts.max())]
+    pitches = notes.pitch.round()[..., None] + density.shifts  # [B, N, C]
+    steps = round(density.reach / _TUNING_STEP)
+    tunings = _TUNING_STEP * pitches.new_tensor(range(-steps, steps + 1))
+    variance = performance.pitch_variance(notes)[..., None, None] + _TUNING_STEP**2 / 12
+    fit = log_normal((notes.pitch[..., None] - pitches)[:, :, None] - tunings[:, None], variance)  # [B, N, G, C]
+    log_emit = fit + density.log_classes[:, pitches.long() % 12][..., None, :]  # a batch of tonics
+    log_init = (-0.5 * (tunings[:, None] / performance.tuning_spread) ** 2).expand(-1, len(density.shifts))
+    intervals = density.intervals.log_prob_alone(pitches[:, 1:, None, :] - pitches[:, :-1, :, None])
+    moves = Factored(_walk(len(tunings), performance.tuning_drift / _TUNING_STEP, tunings), TimeVarying(intervals))
+    paths, log_probs = viterbi(log_init.flatten(), moves, log_emit.flatten(-2), counts)
+    path = paths.take_along_dim(log_probs.argmax(0)[None, :, None], 0)[0]
+    return notes.pitch.round() + density.shifts[path % len(density.shifts)]

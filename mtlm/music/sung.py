@@ -1,4 +1,4 @@
-"""What the performance model observes."""
+"""Stretches of a solo voice: what its front end measures, and what its performance model observes."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,11 @@ from torch import Tensor
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
-    """Stretches of a voice, each running to the next one's onset. Every field is float64 [E].
+class SungEvents:
+    """Stretches of a voice, each running to the next one's onset. Every field is [E], or [B, E] in a batch.
 
     Attributes:
-        onset_s, offset_s: where the stretch starts, and where its sound ends.
+        onset_s, offset_s: where the stretch starts, and where its sound ends, in float64.
         pitch: the pitch aimed at, as a fractional MIDI number.
         spread: how far the f0 strays from it, in semitones, vibrato aside.
         voiced_s: how long it is voiced.
@@ -23,4 +23,4 @@ class Events:
     voiced_s: Tensor
 
     def __len__(self) -> int:
-        return len(self.onset_s)
+        return self.onset_s.shape[-1]

@@ -1,0 +1,119 @@
+"""What a batch of recordings says: candidate onsets on an f0 contour."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtlm.features.f0 import ContourBatch
+from mtlm.features.onsets import OnsetDetector
+from mtlm.features.onsets.cues import analyse_voice_batch
+from mtlm.features.onsets.events import describe_event_batch
+from mtlm.inference.ragged import inside, to_front
+from mtlm.music import Audio, Meter
+from mtlm.music.sung import SungEvents
+from mtlm.systems.stages import EvidenceBatch, PieceError
+
+_MOST_EVENTS_IN_NOTE = 16
+_LEAST_DOUBT = 1e-6
+_SILENCE = 1e-4  # RMS; three steps of 16-bit audio
+_LEAST_SUNG_S = 0.12
+_LEAD_IN = 30  # frames
+
+
+class VoiceTake(NamedTuple):
+    """One recording, and what is known about it."""
+
+    audio: Audio
+    meter: Meter | None
+    tempo: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class VoiceEvidence(EvidenceBatch):
+    """B recordings, each cut into events at its candidate onsets. A note is a run of events.
+
+    Attributes:
+        lengths: [B], the events of each recording, at least one.
+        onset_frames: [B, E], the rising frame numbers at which the events begin. Each holds a voiced frame.
+        onset_probs: [B, E], the probability that an event starts a note. The first event always does.
+        contours: the f0 and the amplitude, [B, T], with a frame every 10 ms.
+        meters, tempi: what was given for each recording, or None; or empty. Only the bar lines depend on them.
+
+    Example:
+        Half a second each of A3 and C4, from a tracker of one's own:
+
+        >>> from mtlm.systems.voice import VoiceTranscriber
+        >>> hz = torch.tensor([[220.0] * 50 + [261.6] * 50])
+        >>> contours = ContourBatch(hz, torch.ones_like(hz), torch.ones_like(hz), torch.tensor([100]))
+        >>> frames, probs = torch.tensor([[0, 20, 50]]), torch.tensor([[0.9, 0.1, 0.9]])
+        >>> model = VoiceTranscriber(bars=None)
+        >>> model.write(model(VoiceEvidence(torch.tensor([3]), frames, probs, contours)))[0].notes.pitch.tolist()
+        [57, 60]
+    """
+
+    onset_frames: Tensor
+    onset_probs: Tensor
+    contours: ContourBatch
+    meters: tuple[Meter | None, ...] = ()
+    tempi: tuple[float | None, ...] = ()
+
+    @property
+    def real(self) -> Tensor:
+        """[B, E]: whether an event lies within its recording."""
+        return inside(self.lengths, self.onset_frames.shape[1])
+
+    def events(self, dtype: torch.dtype | None = None) -> SungEvents:
+        """What is sung in each event, [B, E], by default in the contours' dtype."""
+        hz, amplitude = (column.to(dtype or column.dtype) for column in (self.contours.hz, self.contours.amplitude))
+        return describe_event_batch(replace(self.contours, hz=hz, amplitude=amplitude), self.onset_frames, self.lengths)
+
+    def prior(self, dtype: torch.dtype) -> Tensor:
+        """`onset_probs` short of certainty, which could leave no reading possible."""
+        return self.onset_probs.to(dtype).where(self.real, 0.5).clamp(_LEAST_DOUBT, 1 - _LEAST_DOUBT)
+
+    def likely(self) -> Tensor:
+        """[B, E]: the onsets that are more likely than not, the first, and enough others that no note is too long."""
+        return self.real & (self._ages() == 0)
+
+    def longest_notes(self) -> Tensor:
+        """[B]: the most events in a note: the longest run from one likely onset to the next, and two besides."""
+        return ((self._ages() * self.real).amax(1) + 3).clamp_max(_MOST_EVENTS_IN_NOTE).minimum(self.lengths)
+
+    def _ages(self) -> Tensor:
+        """[B, E]: the events since the last likely onset."""
+        index = torch.arange(self.onset_frames.shape[1], device=self.lengths.device)
+        return (index - (index * (self.onset_probs > 0.5)).cummax(1).values) % _MOST_EVENTS_IN_NOTE
+
+    def only(self, kept: Tensor) -> "VoiceEvidence":
+        """The evidence with no candidates but those that are `kept` [B, E]."""
+        lengths = kept.sum(1)
+        most = int(lengths.max())
+        frames, probs = (to_front(kept, column)[:, :most] for column in (self.onset_frames, self.onset_probs))
+        return replace(self, lengths=lengths, onset_frames=frames, onset_probs=probs)
+
+
+def listen(takes: Sequence[VoiceTake], detector: OnsetDetector, device: torch.device) -> VoiceEvidence:
+    """Run the front end on `device`. A recording that holds no note raises `PieceError`."""
+    audios, meters, tempi = zip(*takes, strict=True)
+    frames = analyse_voice_batch([Audio(audio.samples.to(device), audio.sample_rate) for audio in audios])
+    contours = frames.contours
+    # The ends are left out: a constant offset is a step there.
+    amplitude = contours.amplitude.where(inside(contours.lengths - 3, contours.hz.shape[1]), 0)[:, 3:]
+    _require(amplitude.amax(1) >= _SILENCE, "is silent")
+
+    starts, probs, lengths = detector.detect(frames)
+    evidence = VoiceEvidence(lengths, starts, probs, contours, meters, tempi)
+    sung = (evidence.events().voiced_s > _LEAST_SUNG_S - 1e-4) & evidence.real
+    _require(sung.any(1), "holds only noise: no sound in it has a pitch for long enough to be a note")
+
+    # The first event has to start a note, so drop the doubtful ones that lead up to the first likely onset.
+    opening = evidence.real & (probs > 0.5) & (starts < starts[:, :1] + _LEAD_IN)
+    return evidence.only(evidence.real & ~inside(opening.byte().argmax(1), starts.shape[1]))
+
+
+def _require(holds: Tensor, cause: str) -> None:
+    if False in (flags := holds.tolist()):
+        raise PieceError(flags.index(False), cause)

@@ -1,0 +1,42 @@
+"""The order in which a sweep visits a ragged batch, so that it spends nothing on padding."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mtlm.inference.ragged import inside
+
+
+class Lanes:
+    """A lane is one chain of one piece. The longest come first, so those still running at an event are a prefix.
+
+    Args:
+        lengths: [B], the events of each piece, on the host.
+        shape: (chains, B, E).
+
+    Attributes:
+        counts: the lanes that run at each event.
+    """
+
+    def __init__(self, lengths: Tensor, shape: Sequence[int], device: torch.device) -> None:
+        self.shape, chains = tuple(shape), shape[0]
+        pieces = lengths.argsort(descending=True, stable=True).repeat_interleave(chains)
+        running = inside(lengths[pieces], int(lengths.max())).T
+        event, lane = running.nonzero().unbind(1)
+        self.counts: list[int] = running.sum(1).tolist()
+        self._cells = tuple(index.to(device) for index in (lane % chains, pieces[lane], event))
+
+    def each(self, values: Tensor) -> Tensor:
+        """`values` [..., chains, B] as [..., lanes]."""
+        return values[..., *(index[: self.counts[0]] for index in self._cells[:2])].contiguous()
+
+    def by_event(self, values: Tensor) -> Sequence[Tensor]:
+        """`values` [..., chains, B, E] as one tensor [..., running lanes] for each event."""
+        return values[..., *self._cells].contiguous().split(self.counts, -1)
+
+    def joined(self, steps: list[Tensor]) -> Tensor:
+        """The inverse of `by_event`, with 0 past a piece's end."""
+        values = steps[0].new_zeros(*steps[0].shape[:-1], *self.shape)
+        values[..., *self._cells] = torch.cat(steps, -1)
+        return values
