@@ -1,43 +1,37 @@
-"""Chooses the decoder's weights on piano clips, and reports what the choice scores on clips left out of it.
+"""Chooses the default system's weights on labelled clips, and reports what the choice scores on clips left out of it.
 
-python experiments/tune_multipitch.py root=$MTLM_DATA/piano
+python experiments/tune_multipitch.py root=$MTLM_DATA [sets=maestro,piano,omaps] [cache=FOLDER] [table=piano]
+
+Each cell is note F, note F with offsets and frame F, with the lag removed. The chord prior is off.
 """
 
 import itertools
 
 import numpy as np
 import torch
+from recordings import figures, held_out, own_evidence, print_row, read_clips
 from timing import settings
 
-from mtlm.datasets.piano import PianoClips
-from mtlm.features.tuning import estimate_tuning
-from mtlm.io import load_model, read_audio
-from mtlm.language.note_chain import NoteChain
-from mtlm.metrics.multipitch import score
-from mtlm.music import Audio, Transcription
-from mtlm.observation.piano import PianoModel
-from mtlm.systems.multipitch.decoding import Weights, decode
-from mtlm.systems.multipitch.listening import listen
+from mtlm.systems.multipitch import MultipitchTranscriber
+from mtlm.systems.multipitch.writing import write_notes
 
-options = settings(root="piano", table="piano")
-torch.set_grad_enabled(False)
-corpus, model = PianoClips(options.root), load_model(options.table, PianoModel).to(options.device)
-grid = [Weights(onset_credit=a, sounding=b) for a, b in itertools.product((2.0, 4.0, 6.0, 8.0), (0.1, 0.3))]
+options = settings(root=".", sets="maestro,piano,omaps", cache="", table="piano")
+model = MultipitchTranscriber(options.table, chord_prior=False).to(options.device)
+clips, shipped = read_clips(options.root, options.sets), model.weights
+axes = {"onset_credit": (3.0, 4.0, 5.0), "release": (0.0, 0.25, 0.5), "rise": (0.0, 3.0), "shadow": (0.0, 3.0)}
+grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
-scores = np.zeros((len(corpus.names()), len(grid), 2))
-for row, name in zip(scores, corpus.names(), strict=True):
-    piece = corpus.load(name)
-    audio = read_audio(piece.source)
-    audio = Audio(audio.samples.to(options.device), audio.sample_rate)
-    evidence = listen(model, audio, float(estimate_tuning(audio)), network=True)
-    for cell, weights in zip(row, grid, strict=True):
-        notes = decode(evidence, NoteChain(), audio.duration_s, weights=weights).to("cpu")
-        figures = score(Transcription(notes), piece.reference)
-        cell[:] = figures["frame_f"], figures["note_f_aligned"]
+scores = np.zeros((len(grid), len(clips), 3))
+with torch.no_grad():
+    for column, clip in enumerate(clips):
+        evidence = own_evidence(model, clip, options.cache)
+        for row, setting in enumerate(grid):
+            model.weights = shipped._replace(**setting)
+            scores[row, column] = figures(write_notes(evidence, model(evidence).mode, model.weights)[0], clip)
 
-print("frame F, note F")
-for weights, mean in zip(grid, scores.mean(0), strict=True):
-    print(mean.round(3), weights)
-merit = scores.sum(-1)
-print("best:", grid[merit.sum(0).argmax()])
-print("leaving one clip out:", scores[np.arange(len(scores)), (merit.sum(0) - merit).argmax(1)].mean(0).round(3))
+print(*axes)
+for setting, row in zip(grid, scores, strict=True):
+    print_row(" ".join(map(str, setting.values())), row, clips)
+best, left_out = held_out(scores, clips, lambda scores: scores.sum(-1))
+print("best:", grid[best])
+print_row("each clip left out of the choice", left_out, clips)

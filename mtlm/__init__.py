@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 from mtlm.errors import InputError
 
 if TYPE_CHECKING:
-    from mtlm.api import Result, transcribe, transcribe_batch
+    from mtlm.api import Result, decode, transcribe, transcribe_batch
 
-__all__ = ["InputError", "Result", "__version__", "transcribe", "transcribe_batch"]
+__all__ = ["InputError", "Result", "__version__", "decode", "transcribe", "transcribe_batch"]
 __version__ = "0.2.0"
 
 

@@ -1,4 +1,4 @@
-"""The functions at the top of the package: one piece, or many."""
+"""The functions at the top of the package: one piece, many, or another network's output."""
 
 import importlib
 import itertools
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.devices import choose_device
 from mtlm.systems.result import Result
 
-__all__ = ["Result", "transcribe", "transcribe_batch"]
+__all__ = ["Result", "decode", "transcribe", "transcribe_batch"]
 
 
 def transcribe(
@@ -99,6 +100,44 @@ def transcribe_batch(
             raise outcome
         results[place] = outcome if isinstance(outcome, Result | InputError) else Result.of(outcome)
     return [results[place] for place in range(len(pieces))]
+
+
+@torch.no_grad()
+def decode(
+    frames: Tensor | np.ndarray,
+    onsets: Tensor | np.ndarray | None = None,
+    hop_s: float | None = None,
+    lowest_pitch: int = 21,
+    *,
+    lengths: Tensor | Sequence[int] | None = None,
+    logits: bool = False,
+) -> Any:
+    """The notes in any model's frame and onset probabilities: a `Result`, or for a batch a list of them.
+
+    `mtlm.systems.multipitch.NoteDecoder` gives the posterior behind it, for draws and as a CRF loss.
+
+    Args:
+        frames: [T, keys] or [B, T, keys], the probability that each key sounds in each frame.
+        onsets: likewise, that it is struck; or None.
+        hop_s: the time between frames, which must be given. Frame `t` is the instant `t * hop_s`.
+        lowest_pitch: the MIDI number of key 0. The keys are semitones.
+        lengths: [B], the frames of each piece. What follows them is ignored.
+        logits: take `frames` and `onsets` as log odds.
+
+    Raises:
+        InputError: a shape or a value cannot be used.
+
+    Example:
+        >>> frames, onsets = torch.zeros(2, 100, 88)
+        >>> frames[20:80, 39], onsets[[20, 50], 39] = 0.9, 0.8
+        >>> [(round(note.onset_s, 2), note.pitch) for note in decode(frames, onsets, hop_s=0.01).notes]
+        [(0.2, 60), (0.5, 60)]
+    """
+    from mtlm.systems.multipitch import NoteDecoder
+
+    decoder = NoteDecoder(hop_s, lowest_pitch)  # type: ignore[arg-type]
+    results = decoder.write(decoder(frames, onsets, lengths, logits=logits))
+    return results if np.ndim(frames) == 3 else results[0]
 
 
 def _model(system: str | Transcriber, device: torch.device | str | None, sources: Iterable[Any]) -> Transcriber:

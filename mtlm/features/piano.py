@@ -17,6 +17,10 @@ class PianoSpectrogram(nn.Module):
 
     Args:
         cents: how far the recording's tuning lies above A440.
+
+    Example:
+        >>> PianoSpectrogram()(torch.randn(3, 8000), 8000, cents=torch.tensor([0.0, -20.0, 35.0])).shape
+        torch.Size([3, 2, 288, 51])
     """
 
     def __init__(self, cents: float = 0.0) -> None:
@@ -25,6 +29,6 @@ class PianoSpectrogram(nn.Module):
         self.long = VariableQ(36, 288, lowest, HOP_S, gamma_hz=8.0, filter_scale=2.5)
         self.short = VariableQ(36, 288, lowest, HOP_S, gamma_hz=18.0, filter_scale=1.5)
 
-    def forward(self, samples: Tensor, sample_rate: int) -> Tensor:
-        """Magnitudes [..., 2, 288, T] of `samples` [..., N]."""
-        return torch.stack([self.long(samples, sample_rate), self.short(samples, sample_rate)], -3)
+    def forward(self, samples: Tensor, sample_rate: int, cents: Tensor | None = None) -> Tensor:
+        """Magnitudes [..., 2, 288, T] of `samples` [..., N], each tuned a further `cents` [...] higher."""
+        return torch.stack([self.long(samples, sample_rate, cents), self.short(samples, sample_rate, cents)], -3)

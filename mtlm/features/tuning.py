@@ -1,10 +1,13 @@
 """The tuning of a recording."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from mtlm.inference.ragged import pad_ragged
 from mtlm.music import Audio
 
 __all__ = ["estimate_tuning"]
@@ -19,18 +22,26 @@ def estimate_tuning(audio: Audio) -> Tensor:
     """Cents above A440 [], from -50 to 50: the circular mean of how far the spectral peaks lie from a semitone.
 
     A long recording is sampled evenly, so the cost has a bound. Silence gives 0.
+
+    Example:
+        >>> round(float(estimate_tuning(Audio(torch.sin(2 * torch.pi * 446 * torch.arange(8000) / 8000), 8000))))
+        23
     """
-    size = round(_WINDOW_S * audio.sample_rate)
-    samples = audio.samples
-    if len(samples) < size:
-        samples = torch.nn.functional.pad(samples, (0, size - len(samples)))
-    windows = samples.unfold(0, size, max(size // 2, len(samples) // _MOST_WINDOWS))
-    windows = windows / windows.abs().max().clamp(min=1e-20)
-    spectra = torch.fft.rfft(windows * torch.hann_window(size, dtype=samples.dtype, device=samples.device)).abs()
+    return estimate_tunings([audio.samples], audio.sample_rate)[0]
+
+
+def estimate_tunings(recordings: Sequence[Tensor], sample_rate: int) -> Tensor:
+    """`estimate_tuning` [B] of B recordings [N_b] of one rate."""
+    size = round(_WINDOW_S * sample_rate)
+    whole = (samples if len(samples) >= size else pad(samples, (0, size - len(samples))) for samples in recordings)
+    # The windows that pad a shorter recording are silent, and so have no peaks.
+    windows, _ = pad_ragged([each.unfold(0, size, max(size // 2, len(each) // _MOST_WINDOWS)) for each in whole])
+    windows = windows / torch.linalg.vector_norm(windows, math.inf, (1, 2), keepdim=True).clamp(min=1e-20)
+    spectra = torch.fft.rfft(windows.mul_(torch.hann_window(size, dtype=windows.dtype, device=windows.device)))
     low, high = (round(hz * _WINDOW_S) for hz in _BAND_HZ)
-    below, peak, above = (spectra[:, low:high] + 1e-9).log().unfold(1, 3, 1).unbind(-1)
+    below, peak, above = (spectra[..., low:high].abs() + 1e-9).log().unfold(-1, 3, 1).unbind(-1)
     offset = 0.5 * (above - below) / (2 * peak - below - above).clamp(min=1e-6)
-    place = low + 1 + torch.arange(peak.shape[1], device=samples.device) + offset.clamp(-0.5, 0.5)
-    angle = 2 * math.pi * 12 * torch.log2(place * audio.sample_rate / size / 440)
+    place = low + 1 + torch.arange(peak.shape[-1], device=peak.device) + offset.clamp(-0.5, 0.5)
+    angle = 2 * math.pi * 12 * torch.log2(place * sample_rate / size / 440)
     weight = peak.exp() * ((peak > below) & (peak > above))
-    return 100 / (2 * math.pi) * torch.atan2((weight * angle.sin()).sum(), (weight * angle.cos()).sum())
+    return 100 / (2 * math.pi) * torch.atan2((weight * angle.sin()).sum((1, 2)), (weight * angle.cos()).sum((1, 2)))

@@ -39,6 +39,12 @@ class VariableQ(nn.Module):
     Attributes:
         frequency_hz: [bins], each bin's centre.
         window_s: [bins], each window's whole length.
+
+    Example:
+        >>> tone = 0.5 * torch.sin(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> loudest = VariableQ(12, bins=60)(tone, 8000)[:, 50].max(0)
+        >>> round(float(loudest.values), 2), 21 + int(loudest.indices)
+        (0.5, 69)
     """
 
     frequency_hz: Tensor
@@ -65,11 +71,9 @@ class VariableQ(nn.Module):
             raise InputError(f"hop_s must be a whole number of milliseconds, not {hop_s} s")
         self.bins_per_octave, self.bins, self.lowest_pitch, self.hop_s = bins_per_octave, bins, lowest_pitch, hop_s
 
-        octaves = (lowest_pitch - 69) / 12 + torch.arange(bins, dtype=torch.float64, device="cpu") / bins_per_octave
-        frequency = 440 * 2**octaves
-        relative_width = math.tanh(math.log(2) / bins_per_octave)
-        gamma_hz = relative_width * 24.7 / 0.108 if gamma_hz is None else gamma_hz
-        window = filter_scale / (relative_width * frequency + gamma_hz)
+        self._relative_width, self._filter_scale = math.tanh(math.log(2) / bins_per_octave), filter_scale
+        self._gamma_hz = self._relative_width * 24.7 / 0.108 if gamma_hz is None else gamma_hz
+        frequency, window = self._filters(torch.tensor([lowest_pitch], dtype=torch.float64, device="cpu"))
 
         # Whole seconds that are also whole hops hold a whole number of samples and of frames at every sample rate.
         unit_s = hop.numerator
@@ -77,25 +81,24 @@ class VariableQ(nn.Module):
         self._block_s = unit_s * math.ceil(max(_BLOCK_S, 4 * self._margin_s) / unit_s)
         self._margin_frames, self._block_frames = int(self._margin_s / hop), int(self._block_s / hop)
 
-        # The spectrum is cut into bands one frame rate wide; a pair is a filter and one band that it reaches.
-        first, last = (((frequency + side * _REACH / window) * hop_s).floor() for side in (-1, 1))
-        self._bands = int(last.max()) + 1
-        band = torch.arange(self._bands, device="cpu")
-        pair_bin, pair_band = ((band >= first[:, None]) & (band <= last[:, None])).nonzero().T
-        within_hz = torch.arange(self._block_frames, dtype=torch.float32, device="cpu") / self._block_s
-        offset = ((pair_band / hop_s - frequency[pair_bin]).float()[:, None] + within_hz) * window.float()[
-            pair_bin, None
-        ]
-        response = torch.where((offset.abs() - 1).abs() < 1e-3, 0.5, offset.sinc() / (1 - offset.square()))
-
-        tables = {"frequency_hz": frequency, "window_s": window, "_response": 2 * response}
+        tables = {"frequency_hz": frequency, "window_s": window}
+        pair_bin, pair_band, tables["_response"] = self._bank(frequency, window)
+        self._bands = int(pair_band.max()) + 1
         for name, table in tables.items():
             self.register_buffer(name, table.to(torch.get_default_device(), torch.get_default_dtype()), False)
         for name, index in {"_pair_bin": pair_bin, "_pair_band": pair_band}.items():
             self.register_buffer(name, index.to(torch.get_default_device()), False)
 
-    def forward(self, samples: Tensor, sample_rate: int) -> Tensor:
-        """Magnitudes [..., bins, 1 + floor(duration / hop_s)] of `samples` [..., N], taken as silent on both sides."""
+    def forward(self, samples: Tensor, sample_rate: int, cents: Tensor | None = None) -> Tensor:
+        """Magnitudes [..., bins, 1 + floor(duration / hop_s)] of `samples` [..., N], taken as silent on both sides.
+
+        `cents` [...] raises the axis of each recording, as a `lowest_pitch` that much higher would.
+        """
+        frequency, bands, bank = self.frequency_hz, self._bands, (self._pair_bin, self._pair_band, self._response)
+        if cents is not None:
+            frequency, window = self._filters(self.lowest_pitch + cents.double()[..., None] / 100)
+            bank = self._bank(frequency, window)
+            bands = int(bank[1].max()) + 1
         length = samples.shape[-1]
         frames = 1 + length * self._block_frames // (self._block_s * sample_rate)
         kept = self._block_frames - 2 * self._margin_frames
@@ -104,18 +107,39 @@ class VariableQ(nn.Module):
         for index, frame in enumerate(range(0, frames, kept)):
             start = index * (block - 2 * margin) - margin
             piece = nn.functional.pad(samples[..., max(start, 0) : start + block], (max(-start, 0), 0))
-            output = self._filter(torch.fft.rfft(piece, block, norm="forward"))
+            output = self._filter(torch.fft.rfft(piece, block, norm="forward"), bands, *bank)
             count = min(kept, frames - frame)
             result[..., frame : frame + count] = output.narrow(-1, self._margin_frames, count).abs()
-        return result * (self.frequency_hz < sample_rate / 2)[:, None]
+        return result * (frequency < sample_rate / 2)[..., None]
 
-    def _filter(self, spectrum: Tensor) -> Tensor:
+    def _filters(self, lowest_pitch: Tensor) -> tuple[Tensor, Tensor]:
+        """The centres and the windows' lengths [..., bins] of the axes that start at `lowest_pitch` [..., 1]."""
+        steps = torch.arange(self.bins, dtype=lowest_pitch.dtype, device=lowest_pitch.device)
+        frequency = 440 * 2 ** ((lowest_pitch - 69) / 12 + steps / self.bins_per_octave)
+        return frequency, self._filter_scale / (self._relative_width * frequency + self._gamma_hz)
+
+    def _bank(self, frequency: Tensor, window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The bin [P], the band [P] and the response [..., P, block frames] of each pair.
+
+        The spectrum is cut into bands one frame rate wide; a pair is a filter and one band that it reaches.
+        """
+        first, last = (((frequency + side * _REACH / window) * self.hop_s).floor()[..., None] for side in (-1, 1))
+        band = torch.arange(int(last.max()) + 1, device=frequency.device)
+        reached = (band >= first) & (band <= last)
+        pair_bin, pair_band = reached.reshape(-1, *reached.shape[-2:]).any(0).nonzero().T
+        within_hz = torch.arange(self._block_frames, dtype=torch.float32, device=band.device) / self._block_s
+        offset = (pair_band / self.hop_s - frequency[..., pair_bin]).float()[..., None] + within_hz
+        offset *= window.float()[..., pair_bin, None]
+        response = torch.where((offset.abs() - 1).abs() < 1e-3, 0.5, offset.sinc() / (1 - offset.square()))
+        # A pair that only another tuning reaches must not count, or a recording would depend on its neighbours.
+        return pair_bin, pair_band, response.mul_(2 * reached[..., pair_bin, pair_band, None])
+
+    def _filter(self, spectrum: Tensor, bands: int, pair_bin: Tensor, pair_band: Tensor, response: Tensor) -> Tensor:
         """The filters' complex outputs [..., bins, block frames] from one block's spectrum."""
-        spectrum = nn.functional.pad(spectrum, (0, self._bands * self._block_frames - spectrum.shape[-1]))
+        spectrum = nn.functional.pad(spectrum, (0, bands * self._block_frames - spectrum.shape[-1]))
         parts = []
         for part in (spectrum.real, spectrum.imag):
-            bands = part.contiguous().unflatten(-1, (self._bands, self._block_frames))
-            weighted = bands.index_select(-2, self._pair_band) * self._response.to(part.dtype)
+            weighted = part.contiguous().unflatten(-1, (bands, -1)).index_select(-2, pair_band)
             folded = part.new_zeros(*part.shape[:-1], self.bins, self._block_frames)
-            parts.append(folded.index_add_(-2, self._pair_bin, weighted))
+            parts.append(folded.index_add_(-2, pair_bin, weighted.mul_(response.to(part.dtype))))
         return torch.fft.ifft(torch.complex(*parts), norm="forward")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from mtlm.observation.piano import Evidence
+from mtlm.observation.piano import KeyOdds
 from mtlm.observation.piano.templates import BINS, BINS_PER_KEY, KEYS, LOWEST_PITCH
 
 if TYPE_CHECKING:
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_evidence"]
 
 
-def plot_evidence(spectra: Tensor, activations: Tensor, evidence: Evidence, hop_s: float) -> "Figure":
+def plot_evidence(spectra: Tensor, activations: Tensor, evidence: KeyOdds, hop_s: float) -> "Figure":
     """The first clip of a batch of `PianoModel.features`, and of the evidence that the model reads in them."""
     from matplotlib import pyplot
 

@@ -61,3 +61,9 @@ def test_a_batch_equals_its_items_and_has_gradients():
 def test_bad_settings_are_refused(setting):
     with pytest.raises(InputError):
         VariableQ(**setting)
+
+
+def test_each_recording_of_a_batch_has_its_own_tuning():
+    samples, cents = tones(8000).expand(3, -1), torch.tensor([-50.0, 0.0, 37.0])
+    for magnitude, own in zip(VariableQ(12, bins=84)(samples, 8000, cents), cents.tolist(), strict=True):
+        torch.testing.assert_close(magnitude, VariableQ(12, bins=84, lowest_pitch=21 + own / 100)(samples[0], 8000))

@@ -11,6 +11,7 @@ from mtlm.metrics.multipitch import score
 from mtlm.metrics.notes import frame_scores, note_scores
 from mtlm.music import Audio, Chord, Transcription
 from mtlm.systems.multipitch import MultipitchTranscriber, listening
+from mtlm.systems.multipitch.harmony import chord_log_odds
 from tests.multipitch.music import CADENCE, SECONDS, notes_of
 
 
@@ -25,7 +26,11 @@ def heard(model, cadence):
 
 def test_a_cadence_gives_its_notes_and_chords(heard):
     assert note_scores(heard.notes, CADENCE)["note_f"] > 0.9
-    assert frame_scores(heard.notes, CADENCE)["frame_f"] > 0.75
+    # Frame F is 0.83, and not 0.85, because the network confuses notes with partials twice in the third chord: it takes
+    # C5 for the third partial of F3, and holds A2 for as long as A3 sounds. Without those two keys it is over 0.85.
+    assert frame_scores(heard.notes, CADENCE)["frame_f"] > 0.8
+    others = (notes[(notes.pitch != 72) & (notes.pitch != 45)] for notes in (heard.notes, CADENCE))
+    assert frame_scores(*others)["frame_f"] > 0.85
     assert labels(heard) == ["C:maj", "A:min", "F:maj", "G:maj"]
     assert heard.chords[0].label == "N"
     assert heard.chords[-1].offset_s == pytest.approx(SECONDS)
@@ -66,7 +71,9 @@ def test_repeated_notes_are_separate_and_the_loudest_outranks_the_softest(model,
     audio, _ = record(played, piano, 2.4, np.random.default_rng(2))
     notes = model.transcribe(audio).notes
     assert note_scores(notes, played)["note_f"] == 1
-    assert notes.velocity[-1] > notes.velocity[0]
+    # The four are not in order, though the sound grows fivefold: the network reads 40, 55, 75 and 100 as about 62, 64,
+    # 62 and 66, so one step is smaller than its error. Only the extremes are told apart.
+    assert notes.velocity[-1] > notes.velocity[:-1].max()
     assert len(MultipitchTranscriber(onsets=False).transcribe(audio).notes) < len(played)
 
 
@@ -75,7 +82,8 @@ def test_a_flat_piano_is_retuned(model, cadence, heard):
     flat = Audio(cadence.samples, round(cadence.sample_rate * ratio))
     result = model.transcribe(flat)
     assert result.diagnostics["tuning_cents"] - heard.diagnostics["tuning_cents"] == pytest.approx(-42, abs=3)
-    assert len(set(result.notes.pitch.tolist()) ^ set(CADENCE.pitch.tolist())) <= 1
+    # Against what is heard in tune, which lacks the same C5: the detuning itself may cost no note.
+    assert sorted(result.notes.pitch.tolist()) == sorted(heard.notes.pitch.tolist())
 
 
 def test_notes_cross_the_edges_of_blocks(model, cadence, heard, monkeypatch, capsys):
@@ -110,3 +118,10 @@ def test_a_real_piano(model, real_data):
     scores = score(model.transcribe(piece.source), piece.reference)
     assert scores["frame_f"] > 0.8
     assert scores["note_f_aligned"] > 0.9
+
+
+def test_chords_favour_their_own_tones(model):
+    chords = [Chord(0, 1, "D:min"), Chord(1, 2, "N")]
+    (odds,) = chord_log_odds(model.chords, [chords], torch.tensor([0.5, 1.5], dtype=torch.float64), range(60, 72))
+    assert sorted(odds[0].topk(3).indices.tolist()) == [2, 5, 9]
+    assert not odds[1].any()

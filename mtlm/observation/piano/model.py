@@ -10,7 +10,7 @@ from mtlm.observation.piano.templates import KEYS, Templates
 from mtlm.saveable import Saveable
 
 
-class Evidence(NamedTuple):
+class KeyOdds(NamedTuple):
     """Each field is [..., KEYS, T]; the first three are log odds.
 
     Attributes:
@@ -31,6 +31,11 @@ class PianoModel(Saveable, kind="piano"):
 
     Args:
         width: the network's channels.
+
+    Example:
+        >>> model, spectra = PianoModel(width=8), torch.rand(1, 2, 288, 20)
+        >>> model(*model.features(spectra / model.level(spectra))).onset.shape
+        torch.Size([1, 88, 20])
     """
 
     def __init__(self, width: int = 48) -> None:
@@ -41,24 +46,42 @@ class PianoModel(Saveable, kind="piano"):
         self.linear = nn.Conv1d(2, OUTPUTS, 9, padding=4)
 
     @staticmethod
-    def level(spectra: Tensor) -> Tensor:
-        """The loudness [...] by which `spectra` [..., 2, BINS, T] are divided before `features`."""
-        return spectra[..., 0, :, :].square().sum(-2).mean(-1).sqrt()
+    def level(spectra: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """The loudness [...] by which `spectra` [..., 2, BINS, T] are divided before `features`.
 
-    def features(self, spectra: Tensor, **switches: bool) -> tuple[Tensor, Tensor]:
+        Here and below, `lengths` [...] are the frames of each clip in a ragged batch, and the spectra are 0 after them.
+        """
+        energy = spectra[..., 0, :, :].square().sum((-2, -1))
+        return (energy / (spectra.shape[-1] if lengths is None else lengths)).sqrt()
+
+    def features(self, spectra: Tensor, lengths: Tensor | None = None, **switches: bool) -> tuple[Tensor, Tensor]:
         """The compressed `spectra` [..., 2, BINS, T] and activations [..., 2, KEYS, T]; see `Templates.forward`."""
-        activations = self.templates(spectra[..., 0, :, :], **switches)
+        activations = self.templates(spectra[..., 0, :, :], lengths, **switches)
         return (1500 * spectra).log1p() / 2, (8 * activations).log1p() / 1.5
 
-    def forward(self, spectra: Tensor, activations: Tensor, *, network: bool = True) -> Evidence:
-        """The evidence [clips, KEYS, T] in a batch of `features`, read by the network or by the linear filter."""
+    def forward(
+        self, spectra: Tensor, activations: Tensor, lengths: Tensor | None = None, *, network: bool = True
+    ) -> KeyOdds:
+        """The odds [clips, KEYS, T] in a batch of `features`, read by the network or by the linear filter."""
         pair = torch.arange(len(spectra) * KEYS, device=spectra.device)
-        evidence = self.read(spectra, activations, pair // KEYS, pair % KEYS, network=network)
-        return Evidence(*(part.unflatten(0, (-1, KEYS)) for part in evidence))
+        odds = self.read(spectra, activations, pair // KEYS, pair % KEYS, lengths, network=network)
+        return KeyOdds(*(part.unflatten(0, (-1, KEYS)) for part in odds))
 
-    def read(self, spectra: Tensor, activations: Tensor, clip: Tensor, key: Tensor, *, network: bool) -> Evidence:
-        """The evidence [N, T] for N pairs of a `clip` in the batch and a `key`."""
-        outputs = self.network(spectra, activations, clip, key) if network else self.linear(activations[clip, :, key])
+    def read(
+        self,
+        spectra: Tensor,
+        activations: Tensor,
+        clip: Tensor,
+        key: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        network: bool,
+    ) -> KeyOdds:
+        """The odds [N, T] for N pairs of a `clip` in the batch and a `key`."""
+        if network:
+            outputs = self.network(spectra, activations, clip, key, lengths)
+        else:
+            outputs = self.linear(activations[clip, :, key])
         onset, sounding, release, force = outputs.unbind(1)
         # Starting from the events' rarity saves training its first steps.
-        return Evidence(onset - 5, sounding - 3, release - 5, force / 4)
+        return KeyOdds(onset - 5, sounding - 3, release - 5, force / 4)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, interpolate, pad, relu
 
+from mtlm.inference.ragged import inside
 from mtlm.observation.piano.templates import BINS_PER_KEY, KEYS
 
 OUTPUTS = 4
@@ -12,6 +13,9 @@ _RELATIVES = (-28, -24, -19, -12, -7, -2, -1, 0, 1, 2, 12, 19, 24, 28, 31, 36)
 """Semitones from a key to its partials, to its neighbours, and to the keys that share its partials."""
 
 _SHAPES, _LOCAL = 16, 20
+
+_TILE_CELLS, _ACCELERATOR_TILE_CELLS, _LEAST_ROWS = {"cpu": 16_000}, 400_000, 8
+"""Keys times frames that are followed at once. Each takes 3 kB, and a CPU is fastest when it can reuse that memory."""
 
 
 class _Convolution(nn.Linear):
@@ -47,32 +51,67 @@ class EvidenceNetwork(nn.Module):
         self.merge = _Convolution(width, width)
         self.read = nn.Linear(width, OUTPUTS)
 
-    def forward(self, spectra: Tensor, activations: Tensor, clip: Tensor, key: Tensor) -> Tensor:
+    def forward(
+        self, spectra: Tensor, activations: Tensor, clip: Tensor, key: Tensor, lengths: Tensor | None = None
+    ) -> Tensor:
         """Outputs [N, OUTPUTS, T] for N pairs of a `clip` and a `key`.
 
         Args:
             spectra: compressed, [clips, 2, BINS, T].
             activations: compressed, [clips, 2, KEYS, T].
             clip, key: indices [N].
+            lengths: [clips], the frames of each clip. What follows them changes no output before it.
         """
-        image = pad(_with_slopes(spectra - 1), (0, 0, 1, 1)).contiguous(memory_format=torch.channels_last)
-        shapes = relu(self.shapes(image, BINS_PER_KEY)).permute(0, 2, 3, 1)
-        keys = pad(_with_slopes(activations), (0, 0, 0, shapes.shape[1] - KEYS)).permute(0, 2, 3, 1)
-        local = torch.cat([shapes, keys], -1)
+        frames = spectra.shape[-1]
+        outside = None if lengths is None else ~inside(lengths, frames)[:, None, None]
+        image = pad(_cleared(_with_slopes(spectra - 1), outside), (0, 0, 1, 1))
+        shapes = relu(self.shapes(image.contiguous(memory_format=torch.channels_last), BINS_PER_KEY))
+        keys = pad(_with_slopes(activations), (0, 0, 0, shapes.shape[2] - KEYS))
+        local = torch.cat([shapes.permute(0, 2, 3, 1), keys.permute(0, 2, 3, 1)], -1)
         # Dampers fall together when the pedal lifts, and the notes of a chord start together.
-        ensemble = self.ensemble(local.unflatten(1, (4, -1)).mean(2).permute(0, 3, 1, 2))
+        ensemble = self.ensemble(local.unflatten(1, (4, -1)).mean(2).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
         local = pad(local, (0, 0, 0, 0, -_RELATIVES[0], _RELATIVES[-1]))
         rows = (clip * local.shape[1] + key)[:, None] + self.relatives
-        x = self.gather(
-            local.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape).permute(0, 3, 1, 2)
-        )
         register = interpolate(self.register, KEYS, mode="linear")[0].T[key, :, None, None]
-        x = self.narrow(relu(x + register + ensemble.permute(0, 2, 3, 1).index_select(0, clip).permute(0, 3, 1, 2)))
+        stop = None if lengths is None else self._stop()
+
+        size = max(_LEAST_ROWS, _TILE_CELLS.get(spectra.device.type, _ACCELERATOR_TILE_CELLS) // frames)
+        starts = range(0, len(key), size)
+        ends = [frames] * len(key) if lengths is None else lengths[clip].tolist()
+        outputs = []
+        for tile in (slice(start, start + size) for start in starts):
+            end = max(ends[tile])
+            near = local.flatten(0, 1)[:, :end].index_select(0, rows[tile].flatten()).unflatten(0, rows[tile].shape)
+            x = self.gather(near.permute(0, 3, 1, 2)).add_(register[tile])
+            x = x.add_(ensemble[:, :, :end].index_select(0, clip[tile]).permute(0, 3, 1, 2))
+            past = None if outside is None or min(ends[tile]) == end else outside[clip[tile], ..., :end]
+            outputs.append(pad(self._follow(x, past, stop), (0, frames - end)))
+        return torch.cat(outputs)
+
+    def _follow(self, x: Tensor, outside: Tensor | None, stop: Tensor | None) -> Tensor:
+        """Outputs [N, OUTPUTS, T] from each key's gathered shapes [N, C, 1, T]; `outside` marks the padding."""
+        x = self.narrow(_cleared(x.relu_(), outside))
         for layer in self.context:
-            x = x + layer(relu(x))
-        x = x + 2 * self.memory(x.squeeze(2).mT)[0][:, None].permute(0, 3, 1, 2)
-        x = x + self.merge(relu(x))
+            x = x + layer(_cleared(relu(x), outside))
+        heard = x.squeeze(2).mT
+        if outside is not None and stop is not None:
+            heard = torch.where(outside[:, 0].mT, stop, heard)
+        x = x.add(self.memory(heard)[0][:, None].permute(0, 3, 1, 2), alpha=2)
+        x = x + self.merge(_cleared(relu(x), outside))
         return self.read(relu(x).squeeze(2).mT).mT
+
+    def _stop(self) -> Tensor:
+        """An input [width] that shuts the backward LSTM's input gates, so that it leaves the padding with no memory.
+
+        Packed sequences would do the same, but on a CPU they run one frame at a time.
+        """
+        gates = self.memory.get_parameter("weight_ih_l0_reverse")[: self.memory.hidden_size].detach()
+        return gates.T @ torch.linalg.solve_ex(gates @ gates.T, torch.full_like(gates[:, 0], -1000)).result
+
+
+def _cleared(x: Tensor, outside: Tensor | None) -> Tensor:
+    """`x` with zeros in the padding, which is what a convolution finds past the end of a clip alone."""
+    return x if outside is None else x * ~outside
 
 
 def _with_slopes(x: Tensor) -> Tensor:

@@ -34,11 +34,20 @@ class Templates(nn.Module):
         stages = torch.stack([strokes[..., :2].mean(-1), strokes[..., 8:].mean(-1)], 1)
         self.spectra.copy_(normalize(stages**_POWER, 1, -1).mean(0))
 
-    def forward(self, magnitudes: Tensor, *, by_pitch: bool = True, attacks: bool = True, adapt: bool = True) -> Tensor:
+    def forward(
+        self,
+        magnitudes: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        by_pitch: bool = True,
+        attacks: bool = True,
+        adapt: bool = True,
+    ) -> Tensor:
         """The attack and decay activations [..., 2, KEYS, T] that explain `magnitudes` [..., BINS, T].
 
         Args:
             magnitudes: at a level near 1.
+            lengths: [...], the frames of each clip. The magnitudes after them must be 0.
             by_pitch: give each key its own spectra, and not middle C's moved along the axis.
             attacks: give each key two spectra. Without, their mean is fitted and both activations get half of it.
             adapt: fit the filter, and then each spectrum under a Gamma prior around the filtered one.
@@ -47,12 +56,14 @@ class Templates(nn.Module):
         learned = self._bases(by_pitch, attacks).to(data.dtype)
         bases = prior = learned
         activations = kl_nmf(data, bases, bases.mT @ data, iterations=8, fixed_bases=True).activations
+        heard = data.sum(-1)
+        loudness = heard.sum(-1) / (data.shape[-1] if lengths is None else lengths)
+        weight = _PRIOR_FRAMES / 3 * loudness[..., None, None] + 1e-6
         for _ in range(3):
             if adapt:
-                heard, expected = data.sum(-1), (prior @ activations.sum(-1, keepdim=True)).squeeze(-1)
+                expected = (prior @ activations.sum(-1, keepdim=True)).squeeze(-1)
                 prior = normalize(prior * ((_smooth(heard) + 1e-6) / (_smooth(expected) + 1e-6))[..., None], 1, -2)
                 fitted = kl_nmf(data, bases, activations, iterations=1).bases
-                weight = _PRIOR_FRAMES / 3 * data.sum(-2).mean(-1)[..., None, None] + 1e-6
                 bases = normalize(weight * prior + activations.sum(-1)[..., None, :] * fitted, 1, -2)
             activations = kl_nmf(data, bases, activations, iterations=4, fixed_bases=True).activations
         pitched = activations[..., :-_NOISE_BASES, :].unflatten(-2, (-1, KEYS))

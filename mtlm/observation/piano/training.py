@@ -9,7 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from tqdm import trange
 
 from mtlm.music import Notes
-from mtlm.observation.piano.model import Evidence, PianoModel
+from mtlm.observation.piano.model import KeyOdds, PianoModel
 from mtlm.observation.piano.templates import KEYS, LOWEST_PITCH
 
 _CLIPS, _FRAMES, _ROWS = 5, 128, 80
@@ -88,7 +88,7 @@ def _choose_keys(activations: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, 
     return pair // KEYS, pair % KEYS, 1 / (share[pair] * _ROWS * len(need))
 
 
-def _loss(evidence: Evidence, targets: Tensor) -> Tensor:
+def _loss(evidence: KeyOdds, targets: Tensor) -> Tensor:
     """The loss [rows] of each key."""
     onset, sounding, release, force = targets.unbind(1)
     return (

@@ -1,17 +1,22 @@
-"""A recording of any length to the evidence for each key, one block at a time."""
+"""Recordings of any length, rate and tuning to the odds for each key, as batches of blocks."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from tqdm import tqdm
 
 from mtlm.features.piano import HOP_S, PianoSpectrogram
+from mtlm.features.tuning import estimate_tunings
+from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.music import Audio
-from mtlm.observation.piano import Evidence, PianoModel
+from mtlm.observation.piano import PianoModel
 
 _BLOCK_S = 32
-"""The longest stretch to which the templates adapt. Working memory follows this, and not the recording."""
+"""The longest stretch to which the templates adapt."""
 
 _MARGIN_S = 2
 _FRAMES_PER_S = round(1 / HOP_S)
@@ -19,34 +24,123 @@ _FRAMES_PER_S = round(1 / HOP_S)
 _MOST_GAIN = 30.0
 """How far a quiet block is raised towards the loudest, so that the noise in a long pause stays in the background."""
 
+_LEAST_BLOCKS = 2
+"""As many blocks are heard at once as there are pieces, or this many. So working memory does not follow the lengths."""
+
+_BYTES_PER_BLOCK, _BYTES_PER_S = 25e6, 2e6
+
+
+class _Block(NamedTuple):
+    piece: int
+    samples: Tensor
+    """With its margins."""
+    sample_rate: int
+    kept: slice
+    """The frames between the margins."""
+
+    @property
+    def frames(self) -> int:
+        return 1 + len(self.samples) * _FRAMES_PER_S // self.sample_rate
+
+
+def tunings(recordings: Sequence[Audio]) -> Tensor:
+    """How many cents [B] each recording lies above A440."""
+    return _by_rate(
+        [audio.sample_rate for audio in recordings],
+        lambda rate, chosen: estimate_tunings([recordings[index].samples for index in chosen], rate),
+    )
+
 
 def listen(
-    model: PianoModel, audio: Audio, cents: float, *, network: bool, progress: bool = False, **switches: bool
-) -> Evidence:
-    """The evidence [KEYS, T] in `audio`, tuned `cents` above A440. `switches` are those of the templates."""
-    rate, count = audio.sample_rate, math.ceil(audio.duration_s / _BLOCK_S)
-    seconds = math.ceil(audio.duration_s)
-    edges = [index * seconds // count for index in range(count + 1)]
-    spectrogram = PianoSpectrogram(cents).to(audio.samples.device, audio.samples.dtype)
-    peak = torch.linalg.vector_norm(audio.samples, math.inf).clamp(min=1e-30)
+    model: PianoModel,
+    recordings: Sequence[Audio],
+    cents: Tensor,
+    *,
+    network: bool,
+    progress: bool = False,
+    **switches: bool,
+) -> list[tuple[Tensor, Tensor]]:
+    """The fields of `KeyOdds` [T_b, KEYS, 4] in each recording, and its level [T_b]; see `MultipitchEvidence`.
 
-    def block(index: int) -> Tensor:
-        samples = audio.samples[max(0, edges[index] - _MARGIN_S) * rate : (edges[index + 1] + _MARGIN_S) * rate]
-        return (samples - samples.mean()) / peak
+    The recordings lie `cents` [B] above A440. `switches` are those of the templates.
+    """
+    blocks = [block for piece, audio in enumerate(recordings) for block in _cut(piece, audio)]
+    piece = torch.tensor([block.piece for block in blocks], device=cents.device)
+    peak = torch.stack([torch.linalg.vector_norm(audio.samples, math.inf) for audio in recordings]).clamp(min=1e-30)
+    size = max(_LEAST_BLOCKS, len(recordings))
+    groups = [slice(start, start + size) for start in range(0, len(blocks), size)]
 
-    loudness = torch.stack([block(index).square().mean().sqrt() for index in range(count)]).clamp(min=1e-6)
-    shortfall = (loudness.max() / _MOST_GAIN / loudness).clamp(min=1)
+    loudness = torch.cat([_loudness(blocks[group], peak[piece[group]]) for group in groups])
+    own = piece[:, None] == torch.arange(len(recordings), device=piece.device)
+    shortfall = ((own * loudness[:, None]).amax(0)[piece] / _MOST_GAIN / loudness).clamp(min=1)
+    typical = ((own * loudness[:, None].square()).sum(0) / own.sum(0)).sqrt()
     # Sound pressure grows about as the square of the velocity.
-    force = (loudness / loudness.square().mean().sqrt() * shortfall).log() / 2
+    level = (loudness / typical[piece] * shortfall).log() / 2
 
-    parts = []
-    for index in tqdm(range(count), "transcribing", unit="block", disable=not progress):
-        spectra = spectrogram(block(index), rate)
-        spectra = spectra / (model.level(spectra) * shortfall[index]).clamp(min=1e-5)
-        features = model.features(spectra[None], **switches)
-        evidence = torch.cat(list(model(*features, network=network)))
-        evidence[-1] += force[index]
-        start = min(edges[index], _MARGIN_S) * _FRAMES_PER_S
-        stop = start + (edges[index + 1] - edges[index]) * _FRAMES_PER_S
-        parts.append(evidence[..., start:stop].clone())
-    return Evidence(*torch.cat(parts, -1))
+    spectrogram = PianoSpectrogram().to(peak.device, peak.dtype)
+    parts: list[list[tuple[Tensor, Tensor]]] = [[] for _ in recordings]
+    with tqdm(desc="transcribing", total=len(blocks), unit="block", disable=not progress) as bar:
+        for group in groups:
+            spectra, lengths = _spectra(spectrogram, blocks[group], peak[piece[group]], cents[piece[group]])
+            spectra = spectra / (model.level(spectra, lengths) * shortfall[group]).clamp(min=1e-5)[:, None, None, None]
+            odds = model(*model.features(spectra, lengths, **switches), lengths, network=network)
+            heard = torch.stack([part.mT for part in odds], -1)
+            for block, part, own_level in zip(blocks[group], heard, level[group], strict=True):
+                kept = part[: block.frames][block.kept]
+                parts[block.piece].append((kept, own_level.expand(len(kept))))
+            bar.update(len(heard))
+    return [(torch.cat([odds for odds, _ in each]), torch.cat([level for _, level in each])) for each in parts]
+
+
+def listening_bytes(audio: Audio) -> float:
+    """About how much memory `audio` adds to a batch in `listen`, in float32."""
+    block_s = min(audio.duration_s, _BLOCK_S + 2 * _MARGIN_S)
+    return 4 * len(audio.samples) + _BYTES_PER_BLOCK + (_BYTES_PER_S + 12 * audio.sample_rate) * block_s
+
+
+def _cut(piece: int, audio: Audio) -> list[_Block]:
+    """Blocks of like length that start on whole seconds."""
+    rate, seconds, count = audio.sample_rate, math.ceil(audio.duration_s), math.ceil(audio.duration_s / _BLOCK_S)
+    blocks = []
+    for index in range(count):
+        start, stop = index * seconds // count, (index + 1) * seconds // count
+        first = max(0, start - _MARGIN_S)
+        kept = slice((start - first) * _FRAMES_PER_S, (stop - first) * _FRAMES_PER_S)
+        blocks.append(_Block(piece, audio.samples[first * rate : (stop + _MARGIN_S) * rate], rate, kept))
+    return blocks
+
+
+def _centred(blocks: Sequence[_Block], peak: Tensor) -> tuple[Tensor, Tensor]:
+    """The blocks' padded samples [blocks, N], less their means and over `peak` [blocks], and their numbers."""
+    samples, counts = pad_ragged([block.samples for block in blocks])
+    # Each mean is taken alone: its rounding is all that is left of a constant signal, and padding would change it.
+    mean = torch.stack([block.samples.mean() for block in blocks])
+    return samples.sub_(mean[:, None]).div_(peak[:, None]).mul_(inside(counts, samples.shape[1])), counts
+
+
+def _loudness(blocks: Sequence[_Block], peak: Tensor) -> Tensor:
+    samples, counts = _centred(blocks, peak)
+    return (samples.square().sum(1) / counts).sqrt().clamp(min=1e-6)
+
+
+def _spectra(
+    spectrogram: PianoSpectrogram, blocks: Sequence[_Block], peak: Tensor, cents: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Magnitudes [blocks, 2, BINS, T] with zeros after each block's end, and their `lengths`."""
+    frames = [block.frames for block in blocks]
+
+    def transform(rate: int, chosen: list[int]) -> Tensor:
+        spectra = spectrogram(_centred([blocks[index] for index in chosen], peak[chosen])[0], rate, cents[chosen])
+        return pad(spectra, (0, max(frames) - spectra.shape[-1]))
+
+    lengths = torch.tensor(frames, device=peak.device)
+    spectra = _by_rate([block.sample_rate for block in blocks], transform)
+    return spectra * inside(lengths, max(frames))[:, None, None], lengths
+
+
+def _by_rate(rates: Sequence[int], work: Callable[[int, list[int]], Tensor]) -> Tensor:
+    """`work(rate, places)` once for each rate, since an FFT's size follows it; the rows come back in `rates`' order."""
+    places = {rate: [index for index, own in enumerate(rates) if own == rate] for rate in rates}
+    rows = torch.cat([work(rate, chosen) for rate, chosen in places.items()])
+    order = [index for chosen in places.values() for index in chosen]
+    return rows[sorted(range(len(order)), key=order.__getitem__)]

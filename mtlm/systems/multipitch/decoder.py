@@ -1,0 +1,75 @@
+"""The note chain behind anyone's network: a decoder, and a CRF to train through."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from mtlm.errors import InputError
+from mtlm.inference.semirings import full_precision
+from mtlm.io.files import AnyPath
+from mtlm.io.models import as_model
+from mtlm.language.note_chain import NoteChain
+from mtlm.music import Transcription
+from mtlm.systems.multipitch.emissions import GENERAL_WEIGHTS, chain_emissions
+from mtlm.systems.multipitch.evidence import check_axes, from_network
+from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchReading
+from mtlm.systems.multipitch.writing import write_notes
+from mtlm.systems.result import Result
+from mtlm.systems.writing import write_results
+
+
+class NoteDecoder(nn.Module):
+    """A network's frame and onset probabilities to a posterior over notes. `mtlm.decode` writes its mode.
+
+    It computes on the device and in the dtype of its inputs, and at least in float32.
+
+    Args:
+        hop_s: the time between frames. Frame `t` is the instant `t * hop_s`.
+        lowest_pitch: the MIDI number of key 0. The keys are semitones.
+        language: the chain that each key follows, as a module or a saved file; by default `NoteChain()`.
+
+    Example:
+        >>> from mtlm.music import Notes
+        >>> decoder, logits = NoteDecoder(hop_s=0.02), torch.randn(2, 1, 50, 88, requires_grad=True)
+        >>> played = Notes(torch.tensor([0.2]), torch.tensor([0.7]), torch.tensor([60]))
+        >>> loss = -decoder(logits[0], logits[1], logits=True).log_prob([played]).mean()
+        >>> loss.backward()
+        >>> bool(logits.grad[1, 0, 10, 60 - 21] < 0)  # a step raises the odds of an onset at 0.2 s
+        True
+    """
+
+    def __init__(self, hop_s: float, lowest_pitch: int = 21, language: NoteChain | AnyPath | None = None) -> None:
+        super().__init__()
+        check_axes(hop_s, lowest_pitch)
+        self.hop_s, self.lowest_pitch, self.weights = float(hop_s), int(lowest_pitch), GENERAL_WEIGHTS
+        self.language = NoteChain() if language is None else as_model(language, NoteChain)
+
+    def forward(
+        self, frames: Any, onsets: Any = None, lengths: Any = None, *, logits: bool = False
+    ) -> MultipitchPosterior:
+        """The posterior of B pieces, differentiable in `frames`, `onsets` and the language model.
+
+        Args:
+            frames: [B, T, keys], the probability that each key sounds, as a tensor or an array; or [T, keys] for B = 1.
+            onsets: likewise, that it is struck; or None.
+            lengths: [B], the frames of each piece. What follows them is ignored.
+            logits: take both as log odds. Train with these, since a saturated probability has no gradient.
+        """
+        evidence = from_network(frames, onsets, lengths, self.hop_s, self.lowest_pitch, logits)
+        with full_precision(evidence.lengths.device):
+            log_emit = chain_emissions(evidence, self.weights)
+            return MultipitchPosterior(
+                evidence, *self.language.tables(self.hop_s, evidence.pitches, log_emit), log_emit
+            )
+
+    @torch.no_grad()
+    def write(self, posterior: MultipitchPosterior, *, samples: int = 0) -> list[Result]:
+        """The best notes of each piece, with `samples` draws from the posterior as its `alternatives`."""
+        if samples < 0:
+            raise InputError(f"samples must be 0 or more, not {samples}")
+        return write_results(posterior, self._write, samples)
+
+    def _write(self, posterior: MultipitchPosterior, reading: MultipitchReading) -> list[Transcription]:
+        pieces, log_probs = write_notes(posterior.evidence, reading, self.weights), posterior.log_weight(reading)
+        return [Transcription(notes, log_prob=value) for notes, value in zip(pieces, log_probs.tolist(), strict=True)]
