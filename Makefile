@@ -4,8 +4,8 @@ BIN := .venv/bin
 .PHONY: demo test lint
 
 demo: .venv/.installed
-	$(BIN)/mtlm rhythm mtlm/example/take.mid -o outputs/demo/take.musicxml
-	$(BIN)/mtlm rhythm mtlm/example/take.mid -o outputs/demo/take.svg
+	$(BIN)/mtlm rhythm mtlm/example/waltz.mid -o outputs/demo/take.musicxml
+	$(BIN)/mtlm rhythm mtlm/example/waltz.mid -o outputs/demo/take.svg
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest

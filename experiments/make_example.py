@@ -1,4 +1,6 @@
-"""Writes the bundled example: a waltz tune of our own, in a simulated performance with no click, and its true score.
+"""Writes the bundled examples: a waltz of our own in simulated performances with no click, and their true scores.
+
+`take` is the tune alone, and `waltz` has both hands and ornaments.
 
 python experiments/make_example.py [folder=mtlm/example]
 """
@@ -6,12 +8,16 @@ python experiments/make_example.py [folder=mtlm/example]
 from dataclasses import replace
 from pathlib import Path
 
+import mido
+import numpy as np
 import torch
 from timing import settings
 
 import mtlm
 from mtlm.io import write_transcription
-from mtlm.music import Notes, Transcription
+from mtlm.music import Mark, Notes, Transcription
+from mtlm.music.pulse import TICKS, Pulse
+from mtlm.observation.hands.player import SHAKE, Passage, play
 
 REST = 0
 # (MIDI pitch, length in quarters), one bar a line after the pick-up.
@@ -34,10 +40,17 @@ TUNE = [
     (62, 1), (69, 1), (66, 1),
     (67, 3),
 ]  # fmt: skip
+# The bass and the chord of each bar.
+HARMONY = [
+    (43, 55, 59), (38, 55, 59), (45, 54, 60), (43, 55, 59), (36, 52, 55), (45, 52, 57), (38, 55, 59), (38, 54, 57),
+    (43, 55, 59), (47, 55, 62), (48, 55, 64), (47, 55, 62), (45, 57, 60), (40, 55, 59), (38, 54, 60),
+]  # fmt: skip
+LAST_CHORD = (43, 50, 59)
+GRACE_NOTES = [(6, 76), (30, 76), (36, 76)]  # (quarter note, pitch)
+TRILL_AT = 18
 
 
-def main() -> None:
-    folder = settings(folder=Path(mtlm.__file__).parent / "example").folder
+def write_take(folder: Path) -> None:
     torch.manual_seed(0)
     pitch, length = torch.tensor(TUNE, dtype=torch.float64).T
     start = 2 + length.cumsum(0) - length
@@ -51,5 +64,33 @@ def main() -> None:
     write_transcription(Transcription(replace(notes, score_onset_q=None, score_duration_q=None)), folder / "take.mid")
 
 
+def write_waltz(folder: Path) -> None:
+    starts = 2 + np.cumsum([0] + [length for _, length in TUNE])
+    rows = [(start, length, pitch, 1) for start, (pitch, length) in zip(starts, TUNE, strict=False) if pitch != REST]
+    rows += [(start, 0, pitch, 1) for start, pitch in GRACE_NOTES]
+    for bar, (bass, *chord) in enumerate(HARMONY, 1):
+        rows += [(3 * bar, 1, bass, 2), *((3 * bar + beat, 1, pitch, 2) for beat in (1, 2) for pitch in chord)]
+    rows += [(3 * len(HARMONY) + 3, 3, pitch, 2) for pitch in LAST_CHORD]
+    start, length, pitch, staff = np.array(sorted((round(row[0], 6), *row[1:]) for row in rows)).T
+    marks = Mark.TRILL.value * ((start == TRILL_AT) & (staff == 1))
+    ticks, dynamics = (TICKS * np.stack([start, length])).round(), np.full(len(start), 64.0)
+    passage = Passage(*ticks, pitch.astype(int), staff.astype(int), marks, dynamics, start / 2)
+    played = play(passage, Pulse(3, False), 0.5, np.random.default_rng(0))
+    played = played._replace(**{name: getattr(played, name) + 0.5 for name in ("onset_s", "release_s")})
+    columns = (played.onset_s, played.release_s, played.pitch, start[played.note], length[played.note])
+    notes = Notes(*map(torch.from_numpy, columns), staff=torch.from_numpy(passage.staff[played.note]))
+    write_transcription(Transcription(notes[torch.from_numpy(played.kind < SHAKE)].sorted()), folder / "waltz.csv")
+
+    events = [(time, "note_off", key, 0) for time, key in zip(played.release_s, played.pitch, strict=True)]
+    events += zip(played.onset_s, ["note_on"] * len(notes), played.pitch, played.velocity, strict=True)
+    track, now = mido.MidiTrack(), 0
+    for time, kind, key, velocity in sorted(events):
+        track.append(mido.Message(kind, note=int(key), velocity=int(velocity), time=round(960 * time) - now))
+        now = round(960 * time)
+    mido.MidiFile(tracks=[track]).save(folder / "waltz.mid")
+
+
 if __name__ == "__main__":
-    main()
+    options = settings(folder=Path(mtlm.__file__).parent / "example")
+    write_take(options.folder)
+    write_waltz(options.folder)

@@ -125,8 +125,8 @@ def hummed(count, notes):
         tune = language.sample(notes)
         singer = Singer(tempo=uniform(60, 90), legato=uniform(0.2, 1), words=index % 3 == 0, vibrato=uniform(0, 0.6))
         singer = replace(singer, glide_s=uniform(0.06, 0.16), noise_db=uniform(-45, -20))
-        audio, notes = singer.sing(replace(tune, pitch=(tune.pitch - tune.pitch.median() + 60).clamp(42, 80)))
-        yield analyse_voice(audio), notes.onset_s.numpy()
+        audio, sung = singer.sing(replace(tune, pitch=(tune.pitch - tune.pitch.median() + 60).clamp(42, 80)))
+        yield analyse_voice(audio), sung.onset_s.numpy()
 
 
 if __name__ == "__main__":

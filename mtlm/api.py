@@ -42,7 +42,8 @@ def transcribe(
         device: where a named system computes: by default where the source's tensors are, and for a file on the GPU
             if there is one.
         progress: show a progress bar on standard error.
-        options: what is known about the piece: `meter`, `tempo`, `track`, `beats`, `alternatives`, `library`.
+        options: what is known about the piece: `meter`, `tempo`, `key`, `pickup`, `beats`, `track`,
+            `alternatives`, `library`.
 
     Raises:
         InputError: the source or an option cannot be used.

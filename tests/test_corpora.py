@@ -126,5 +126,9 @@ def test_a_folder_pairs_each_source_with_its_companions(tmp_path):
     labelled, bare = map(corpus.load, corpus.names())
     assert (labelled.options, labelled.reference.notes.pitch.tolist()) == ({"beats": beats}, [60])
     assert (bare.options, bare.reference) == ({}, None)
+    assert Folder(tmp_path, "rhythm").names() == ["b/solo.WAV"]
+    write(tmp_path / "b/solo.mid", "")
+    assert Folder(tmp_path, "rhythm").names() == ["b/solo.mid"]
+    (tmp_path / "empty").mkdir()
     with pytest.raises(InputError, match="holds no file that rhythm reads"):
-        Folder(tmp_path, "rhythm").names()
+        Folder(tmp_path / "empty", "rhythm").names()

@@ -47,12 +47,11 @@ def _parser() -> argparse.ArgumentParser:
         _add_transcription_arguments(command)
         return command
 
-    rhythm = system("rhythm", "a melody played into MIDI with no click, to a score", "MIDI files")
+    rhythm = system("rhythm", "a piano performance or a played melody, to a score", "MIDI or audio files")
+    rhythm.add_argument("--key", metavar="Eb", help="the key, such as Eb or F#m, or its sharps (2) or flats (-3)")
+    rhythm.add_argument("--pickup", metavar="Q", help="the quarter notes before the first bar line: 1, 1/2, or 0")
 
     singing = system("singing", "singing on a beat grid, to a score", "f0 tables or audio files")
-    singing.add_argument(
-        "--beats", type=Path, metavar="FILE", help="the beats, or a folder of NAME.beats.csv (default: tracked)"
-    )
 
     voice = system("voice", "a hummed or sung tune with no beat, to a score", "audio files")
 
@@ -65,7 +64,16 @@ def _parser() -> argparse.ArgumentParser:
 
     for command in (rhythm, singing, voice, multipitch):
         command.add_argument(
-            "--alternatives", type=int, metavar="N", help="write up to N probable scores: OUT.csv, OUT.2.csv, ..."
+            "--alternatives",
+            type=int,
+            nargs="?",
+            const=2,
+            metavar="N",
+            help="write up to N probable scores, by default 2: OUT.csv, OUT.2.csv, ...",
+        )
+    for command in (rhythm, singing):
+        command.add_argument(
+            "--beats", type=Path, metavar="FILE", help="the beats, or a folder of NAME.beats.csv (default: found)"
         )
     for command in (rhythm, singing, voice):
         command.add_argument("--meter", metavar="3/4", help="the time signature (default: chosen by evidence)")

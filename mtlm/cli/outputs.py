@@ -8,6 +8,7 @@ from mtlm.cli.commands import FORMATS
 from mtlm.datasets.folder import companion, find_sources
 from mtlm.errors import InputError
 from mtlm.music import Meter
+from mtlm.music.key import parse_key
 from mtlm.paths import refuse_overwrite
 from mtlm.systems.base import MOST_ALTERNATIVES
 
@@ -40,6 +41,8 @@ def plan_files(args: Namespace) -> list[Files]:
         raise InputError("give an output with -o, such as -o score.musicxml")
     if getattr(args, "meter", None) is not None:
         Meter.parse(args.meter)
+    if getattr(args, "key", None) is not None:
+        parse_key(args.key)
     sources = [file for path in args.inputs for file in (find_sources(path, args.command) if path.is_dir() else [path])]
     if len(sources) > 1 and args.format is None:
         raise InputError(f"with several inputs, give a folder and a format: -o DIR --format {'|'.join(FORMATS)}")

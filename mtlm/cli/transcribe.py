@@ -23,7 +23,7 @@ from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.devices import choose_device
 from mtlm.systems.result import Result
 
-_OPTIONS = ("meter", "tempo", "track", "alternatives", "library")
+_OPTIONS = ("meter", "tempo", "track", "key", "pickup", "alternatives", "library")
 _KEYS = ("model", "inference", "seed", "device", "batch_size", "memory_gb", "deterministic")
 
 
@@ -57,8 +57,9 @@ def run(args: Namespace) -> int:
 
 def _write(model: Transcriber, result: Result, options: dict[str, Any], files: Files) -> None:
     for reading, path in zip((result, *result.alternatives), files.scores, strict=False):
-        io.write_transcription(reading, path)
-        print(path)
+        print(Result.of(reading).save(path))
+    for remark in result.remarks if len(files.scores) == 1 else ():
+        complain(f"{files.source}: {remark}")
     if files.chords is not None:
         io.write_chords(result.chords, files.chords)
         print(files.chords)

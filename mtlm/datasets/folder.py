@@ -17,10 +17,11 @@ _EXAMPLE = Path(__file__).parents[1] / "example"
 
 
 class Folder(Corpus):
-    """Every file under `root` that the system can transcribe: MIDI for rhythm, else audio, and NAME.f0.csv for singing.
+    """Every file under `root` that the system can transcribe: audio, and NAME.f0.csv for singing.
 
-    Beside NAME, the file NAME.notes.csv (or NAME.csv) is its reference, NAME.lab its chords and NAME.beats.csv its
-    beats. A piece with no reference is transcribed and not scored.
+    Rhythm takes the MIDI files, and recordings only where there are none. Beside NAME, the file NAME.notes.csv (or
+    NAME.csv) is its reference, NAME.lab its chords and NAME.beats.csv its beats. A piece with no reference is
+    transcribed and not scored.
 
     Args:
         root: the folder.
@@ -61,16 +62,21 @@ class Example(Folder):
     def __init__(self) -> None:
         super().__init__(_EXAMPLE, "rhythm")
 
+    def names(self) -> list[str]:
+        return ["take.mid"]
+
 
 def find_sources(folder: Path, system: str) -> list[Path]:
     """The files under `folder` that `system` transcribes, sorted. Hidden files and folders are passed over."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
-    endings = tuple(io.MIDI_SUFFIXES if system == "rhythm" else io.AUDIO_SUFFIXES)
+    endings = (*io.MIDI_SUFFIXES, *io.AUDIO_SUFFIXES) if system == "rhythm" else tuple(io.AUDIO_SUFFIXES)
     if system == "singing":
         endings += (".pitchtier", ".pitch", *(f".f0{table}" for table in _TABLES))
     files = (file for file in folder.rglob("*") if file.name.lower().endswith(endings) and file.is_file())
     sources = sorted(file for file in files if not any(part[0] == "." for part in file.relative_to(folder).parts))
+    if system == "rhythm":  # Recordings beside MIDI files are mostly the same takes.
+        sources = [file for file in sources if file.suffix.lower() in io.MIDI_SUFFIXES] or sources
     if not sources:
         raise InputError(f"{folder}: holds no file that {system} reads ({' '.join(sorted(endings))})")
     return without_doubles(sources)

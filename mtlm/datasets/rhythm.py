@@ -29,7 +29,7 @@ class PlayedMelodies(Corpus):
     Example:
         >>> import mtlm
         >>> PlayedMelodies(Path(mtlm.__file__).parent / "example").names()
-        ['take']
+        ['take', 'waltz']
     """
 
     systems = ("rhythm",)

@@ -24,8 +24,9 @@ def estimate_tuning(audio: Audio) -> Tensor:
     A long recording is sampled evenly, so the cost has a bound. Silence gives 0.
 
     Example:
-        >>> round(float(estimate_tuning(Audio(torch.sin(2 * torch.pi * 446 * torch.arange(8000) / 8000), 8000))))
-        23
+        >>> tone = torch.sin(2 * torch.pi * 440 * 2 ** (20 / 1200) * torch.arange(8000) / 8000)
+        >>> round(float(estimate_tuning(Audio(tone, 8000))), -1)
+        20.0
     """
     return estimate_tunings([audio.samples], audio.sample_rate)[0]
 

@@ -27,7 +27,7 @@ _KILOBITS = {  # by whether the version is MPEG-1, and the layer
 }
 
 
-class Frames(NamedTuple):
+class FrameRun(NamedTuple):
     """FFmpeg's name for the format, the frames alone, and how many bytes left out were neither audio nor tags."""
 
     format: str
@@ -44,7 +44,7 @@ def after_tags(data: mmap.mmap, at: int = 0) -> int:
     return at
 
 
-def mpeg_frames(data: mmap.mmap) -> Frames | None:
+def mpeg_frames(data: mmap.mmap) -> FrameRun | None:
     """The whole MP3, MP2 or AAC frames in `data`, or None. A file with fewer than its header counts is refused."""
     runs = list(_runs(data, after_tags(data))) or list(_runs(data, 0))  # A tag may overstate its size.
     if not runs:
@@ -56,7 +56,7 @@ def mpeg_frames(data: mmap.mmap) -> Frames | None:
     ends = _junk(data, 0, first), _junk(data, runs[-1][1], len(data))
     skipped += sum(size for size in ends if size > _UNTIDY)
     audio = b"".join(data[start:stop] for start, stop, _ in runs)
-    return Frames("mp3" if audio[1] & 0x06 else "aac", audio, skipped)
+    return FrameRun("mp3" if audio[1] & 0x06 else "aac", audio, skipped)
 
 
 def _junk(data: mmap.mmap, start: int, stop: int) -> int:

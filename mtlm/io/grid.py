@@ -17,7 +17,7 @@ _RUBATO = 0.2  # The spread of a played interval about its written length, in lo
 _WEAKNESS = (0, 4, 1.5, 4)  # What a note costs on each 16th of a beat.
 
 
-class Pulse(NamedTuple):
+class StrictTime(NamedTuple):
     """A constant tempo, in quarter notes a minute, whose grid has `steps` a quarter and a downbeat at `downbeat_s`."""
 
     tempo: float
@@ -41,7 +41,7 @@ def with_score_times(transcription: Transcription) -> Transcription:
     return replace(transcription, notes=notes, tempo=tempo)
 
 
-def find_pulse(transcription: Transcription) -> Pulse | None:
+def find_pulse(transcription: Transcription) -> StrictTime | None:
     """The grid of music that keeps strict time, or None if no grid fits the onsets."""
     times, group = _onsets(transcription.notes)
     step = _finest_step(times - times[0]) if len(times) >= 6 else None
@@ -63,7 +63,7 @@ def find_pulse(transcription: Transcription) -> Pulse | None:
     # The downbeat is where most weight falls on bar lines and beats; in doubt, the first note.
     accent = [sum(weight[(position + lead) % n == 0].sum() for n in (bar, steps)) for lead in range(bar)]
     lead = int(np.argmax(np.array(accent) * np.where(np.arange(bar) == 0, 1.2, 1)))
-    return Pulse(float(tempo), steps, float(origin - lead / steps * 60 / tempo))
+    return StrictTime(float(tempo), steps, float(origin - lead / steps * 60 / tempo))
 
 
 def _onsets(notes: Notes) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,7 @@ class Track:
 
 
 @dataclass
-class Song:
+class MidiSong:
     """A file's events, each with its tick."""
 
     ticks_per_quarter: float
@@ -57,12 +57,12 @@ class Song:
         return TempoMap({tick / self.ticks_per_quarter: 6e7 / tempo for tick, tempo in self.tempos.items()})
 
 
-def read_song(path: Path) -> Song:
+def read_song(path: Path) -> MidiSong:
     """The file's tracks that hold pitched notes. If there is one such track, each of its channels becomes a track."""
     division, tracks = read_messages(path)
     # A negative division counts film frames and their parts, and no tempo applies: half a second serves as a quarter.
     frames = {29: 29.97}.get(-(division >> 8), -(division >> 8))
-    song = Song(division if division > 0 else frames * (division & 0xFF) / 2)
+    song = MidiSong(division if division > 0 else frames * (division & 0xFF) / 2)
     if song.ticks_per_quarter <= 0:
         raise InputError(f"{path}: the MIDI file is damaged (its header gives no time unit)")
     song.tracks = [_play(messages, song) for messages in tracks]
@@ -81,7 +81,7 @@ def read_song(path: Path) -> Song:
     return song
 
 
-def _play(messages: Iterable[Message], song: Song) -> Track:
+def _play(messages: Iterable[Message], song: MidiSong) -> Track:
     """Pair one track's presses with their releases, and add its other events to `song`."""
     track, tick = Track(), 0
     strikes: dict[tuple[int, int], list[Press]] = defaultdict(list)
@@ -106,7 +106,7 @@ def _play(messages: Iterable[Message], song: Song) -> Track:
     return track
 
 
-def _note_meta(tick: int, number: int, data: bytes, track: Track, song: Song) -> None:
+def _note_meta(tick: int, number: int, data: bytes, track: Track, song: MidiSong) -> None:
     """Keep a tempo, a signature or the track's name. One that is empty or impossible is passed over, as players do."""
     if number == _TEMPO and len(data) >= 3 and any(data[:3]):
         song.tempos[tick] = int.from_bytes(data[:3])

@@ -11,8 +11,9 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.io.bars import COMMON_TIME
 from mtlm.io.files import MAX_SECONDS, AnyPath
-from mtlm.io.midi_events import Press, Song, Track, read_song
-from mtlm.music import Meter, Notes, Transcription
+from mtlm.io.midi_events import MidiSong, Press, Track, read_song
+from mtlm.io.midi_grid import Fit, exact_lengths, fit_of, snapped, stated_meters, usable_meters
+from mtlm.music import Notes, Transcription
 
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi")
 _CODE_PAGES = ("cp932", "gbk", "big5", "cp949", "cp1250", "cp1251", "cp1253", "mac-roman")
@@ -34,19 +35,49 @@ def read_midi(path: AnyPath, *, track: int | str | None = None, pedal: bool = Fa
     return _notes(path, song, tracks, np.array([key for one in tracks for key in one.keys])).sorted()
 
 
+def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcription, Tensor]:
+    """The notes [N] as performed, with all that the file knows of their score; and when each string stops, [N] seconds.
+
+    Two tracks are two staves. If the notes follow the file's beats, they have `score_onset_q` as played, and the
+    file's tempo, metres and keys are given. If they are quantised they have `score_duration_q` too.
+    """
+    song = read_song(path)
+    tracks = song.tracks if track is None else [_choose(path, song.tracks, str(track))]
+    tracks = [Track(one.name, sorted(one.keys, reverse=True)) for one in tracks]
+    keys = np.array([key for one in tracks for key in one.keys])
+    stops = np.array([key.stop for one in tracks for key in _sustain(one.keys, song)])
+    notes, order = _notes(path, song, tracks, keys), np.lexsort((keys[:, 2], keys[:, 0]))
+    if len(tracks) == 2:
+        second = torch.arange(len(keys)) >= len(tracks[0].keys)
+        higher = notes.pitch[second].double().mean() > notes.pitch[~second].double().mean()
+        notes = replace(notes, staff=1 + (second != higher).long())
+    notes = notes[torch.from_numpy(order)]
+    start, stop, sounding = (ticks[order] / song.ticks_per_quarter for ticks in (keys[:, 0], keys[:, 1], stops))
+    sounding_s = song.tempo_map.seconds(torch.from_numpy(sounding))
+    if (fit := fit_of(song, start, notes.onset_s.numpy())) is Fit.FREE:
+        return Transcription(notes), sounding_s
+    (meters, lead), tempo = usable_meters(song), song.tempo_map.mean(start[0], stop.max())
+    if fit is Fit.EXACT and (lengths := exact_lengths(song, start := snapped(song, start)[0], stop)) is not None:
+        notes = replace(notes, score_duration_q=torch.from_numpy(lengths))
+    signatures = [(tick / song.ticks_per_quarter + lead, fifths) for tick, fifths in sorted(song.fifths.items())]
+    score = Transcription(
+        replace(notes, score_onset_q=torch.from_numpy(start + lead)),
+        meter=meters[0][1] if meters else None,
+        meter_changes=tuple(meters[1:]),
+        tempo=tempo,
+        key_fifths=signatures[0][1] if signatures else None,
+        key_changes=tuple(signatures[1:]),
+    )
+    return score, sounding_s
+
+
 def read_midi_score(path: Path) -> list[Transcription]:
     """Each track of a quantised file, with its bars counted from tick 0."""
     song = read_song(path)
     try:
-        meters = [(tick / song.ticks_per_quarter, Meter(*meter)) for tick, meter in sorted(song.meters.items())]
+        meters, lead = stated_meters(song)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    meters = [(q, meter) for n, (q, meter) in enumerate(meters) if n == 0 or meter != meters[n - 1][1]]
-    lead = 0.0
-    if len(meters) > 1 and meters[1][0] == meters[0][1].bar_q < meters[1][1].bar_q:
-        # Notation programs write a pick-up as a bar with a short metre of its own.
-        lead = meters[1][1].bar_q - meters[1][0]
-        meters = [(q + lead, meter) for q, meter in meters[1:]]
     steps = _grid(path, song)
     parts = []
     for track in song.tracks:
@@ -68,7 +99,7 @@ def read_midi_score(path: Path) -> list[Transcription]:
     return parts
 
 
-def _grid(path: Path, song: Song) -> int:
+def _grid(path: Path, song: MidiSong) -> int:
     """The steps a quarter note to round to: 24 for exact times, and 4 for notes played to the file's click."""
     onsets = np.array([key.start for track in song.tracks for key in track.keys]) / song.ticks_per_quarter
     for steps, share, reach in ((24, 0.8, 0.005), (4, 0.5, 0.045)):
@@ -87,7 +118,7 @@ def _written_lengths(onset: Tensor, stop: Tensor, steps: int) -> Tensor:
     return (torch.where(is_exact & (steps == 24), stop, end) - onset).clamp(min=1 / steps)
 
 
-def _notes(path: AnyPath, song: Song, tracks: list[Track], keys: np.ndarray) -> Notes:
+def _notes(path: AnyPath, song: MidiSong, tracks: list[Track], keys: np.ndarray) -> Notes:
     start, stop, pitch, velocity, _ = torch.from_numpy(keys).T.contiguous()
     onset_s, offset_s = song.tempo_map.seconds(torch.stack([start, stop]).double() / song.ticks_per_quarter)
     if offset_s.max() > MAX_SECONDS:
@@ -111,7 +142,7 @@ def _choose(path: AnyPath, tracks: list[Track], wanted: str) -> Track:
     raise InputError(f"{path}: has no track {wanted!r}; choose from {choices}")
 
 
-def _sustain(keys: list[Press], song: Song) -> list[Press]:
+def _sustain(keys: list[Press], song: MidiSong) -> list[Press]:
     pedals = {channel: sorted(changes.items()) for channel, changes in song.pedals.items()}
     lifts = {channel: [tick for tick, down in changes if not down] for channel, changes in pedals.items()}
     struck: dict[tuple[int, int], int] = {}

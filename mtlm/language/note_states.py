@@ -67,9 +67,9 @@ def nearest_states(
 
     held = ((count(first, known) - count(stop, known)).cumsum(-1) > 0).to(log_init.dtype)
     strike = _STRIKE_WORTH * (2 * (count(first, known & (first >= 0)) > 0) - 1)
-    allowed = (table.detach().where(table.isneginf(), 0) for table in (log_init, log_trans))
+    first, moves = (table.detach().where(table.isneginf(), 0) for table in (log_init, log_trans))
     agreement = torch.stack([-held, strike.to(held.dtype), held - 1, -held], -1)
-    return viterbi(*allowed, agreement, lengths[:, None], check=False).path.mT  # type: ignore[call-arg,misc]
+    return viterbi(first, moves, agreement, lengths[:, None], check=False).path.mT
 
 
 def path_log_weight(log_init: Tensor, log_trans: Tensor, states: Tensor, lengths: Tensor) -> Tensor:

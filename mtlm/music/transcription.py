@@ -35,6 +35,7 @@ class Transcription:
         title: the title on an engraved score.
         key_changes: later key signatures, each with the score time (a bar line) at which it starts.
         swing: whether the even 8ths that are written were played long and short.
+        remarks: what the user should know about this result, a sentence each. The commands print them.
     """
 
     notes: Notes
@@ -51,3 +52,4 @@ class Transcription:
     title: str = ""
     key_changes: tuple[tuple[float, int], ...] = field(default=(), kw_only=True)
     swing: bool = field(default=False, kw_only=True)
+    remarks: tuple[str, ...] = field(default=(), kw_only=True)

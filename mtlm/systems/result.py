@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mtlm.errors import InputError
 from mtlm.io import engrave, write_transcription
 from mtlm.io.figure import plot_notes
 from mtlm.music import Transcription
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLAYBACK_RATE = 22050
+_NOTATION = (".musicxml", ".xml", ".svg")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,8 +50,21 @@ class Result(Transcription):
         """Write a `.musicxml`, `.mid`, `.csv` or `.svg` file, and return its path."""
         path = Path(path)
         refuse_overwrite([path], self.inputs)
-        write_transcription(self, path)
+        write_transcription(self.score() if path.suffix.lower() in _NOTATION else self, path)
         return path
+
+    def score(self) -> Transcription:
+        """The result as it is engraved. Notes of one instrument with no score times get those of `mtlm rhythm`."""
+        from mtlm.systems.rhythm import RhythmTranscriber
+
+        notes = self.notes
+        if notes.score_onset_q is not None or notes.sound is not None or (notes.pitch < 0).any():
+            return self
+        try:
+            score = RhythmTranscriber().to(notes.onset_s.device).transcribe(self, meter=self.meter, key=self.key_fifths)
+        except InputError:  # Too few notes for a rhythm, or too many: the writers sketch those.
+            return self
+        return replace(score, title=self.title)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The notes over time, with the f0, beats and chords where there are any."""
@@ -72,4 +87,6 @@ class Result(Transcription):
         return f"<Result: {', '.join(facts)}>"
 
     def _repr_html_(self) -> str:
-        return "".join(f'<div style="background: white; max-width: 60em">{page}</div>' for page in engrave(self))
+        return "".join(
+            f'<div style="background: white; max-width: 60em">{page}</div>' for page in engrave(self.score())
+        )

@@ -1,7 +1,8 @@
 """What passes between a transcriber's stages: evidence into `forward`, and a posterior out of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -34,6 +35,15 @@ class PieceError(InputError):
 
     def __str__(self) -> str:
         return self.cause
+
+
+@contextmanager
+def blaming(index: int) -> Iterator[None]:
+    """Lay an `InputError` on the piece at `index` of the batch."""
+    try:
+        yield
+    except InputError as error:
+        raise PieceError(index, str(error)) from error
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,12 +41,13 @@ def _different(
         candidates = posterior.candidates(_CANDIDATES * (max(counts) - 1))
     except NotImplementedError as error:
         raise InputError(f"this inference gives no alternatives; {error}") from error
-    found = [{_identity(score): score} for score in best]
+    # A writer may offer other ways to write the best reading.
+    found = [{_identity(each): each for each in (score, *score.alternatives)} for score in best]
     for reading in _each(candidates):
         for scores, score, count in zip(found, write(posterior, reading), counts, strict=True):
             if len(scores) < count:
-                scores.setdefault(_identity(score), score)
-        if all(len(scores) == count for scores, count in zip(found, counts, strict=True)):
+                scores.setdefault(_identity(score), replace(score, alternatives=()))
+        if all(len(scores) >= count for scores, count in zip(found, counts, strict=True)):
             break
     return [tuple(sorted(list(scores.values())[1:], key=lambda score: -(score.log_prob or 0))) for scores in found]
 
@@ -55,7 +56,7 @@ def _each(readings: Any) -> Iterator[Any]:
     """The readings [B, ...] in `readings` [N, B, ...]."""
     tensors: list[Any] = []
     map_tensors(lambda part: tensors.append(part) or part, readings)  # type: ignore[func-returns-value]
-    for index in range(len(tensors[0])):
+    for index in range(min(map(len, tensors))):
         yield map_tensors(lambda part, index=index: part[index], readings)
 
 

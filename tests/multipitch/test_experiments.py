@@ -4,6 +4,7 @@ import importlib.util
 import os
 import re
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +78,8 @@ def test_the_training_script_trains_a_model(piano, tmp_path, monkeypatch):
     fonts = [f"{name}.sf2" for name in ("FluidR3_GM", "TimGM6mb", "MuseScore_General_Full")]
     for folder in (*fonts, "library/piano", "library/piano_salamander"):
         write_audio(Audio(piano.notes[60], 16000), tmp_path / folder / "60.wav")
-    write_transcription(Transcription(CADENCE), tmp_path / "lieder" / "cadence.mid")
+    written = replace(CADENCE, score_onset_q=torch.arange(len(CADENCE)) / 2, score_duration_q=torch.ones(len(CADENCE)))
+    write_transcription(Transcription(written), tmp_path / "lieder" / "cadence.mid")
     (tmp_path / "mtlm").write_text('#!/bin/bash\nprintf "%s\\n" "$@"\n')
     (tmp_path / "mtlm").chmod(0o755)
     paths = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "MTLM_DATA": tmp_path, "SOUND_FONTS": tmp_path}

@@ -73,8 +73,9 @@ def test_the_benchmark_reports_each_case(run_script):
 
 def test_the_bundled_example_is_what_its_script_writes(run_script, tmp_path):
     run_script("make_example.py", f"folder={tmp_path}")
-    made, bundled = read_notes(tmp_path / "take.csv"), read_notes(Path(mtlm.__file__).parent / "example" / "take.csv")
-    torch.testing.assert_close(made.columns(), bundled.columns(), atol=1e-4, rtol=0)
+    for name in ("take.csv", "waltz.csv"):
+        made, bundled = read_notes(tmp_path / name), read_notes(Path(mtlm.__file__).parent / "example" / name)
+        torch.testing.assert_close(made.columns(), bundled.columns(), atol=1e-4, rtol=0)
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 from xml.etree.ElementTree import Element, SubElement
 
 from mtlm.io.drums import Drum
-from mtlm.io.notation.events import Head
+from mtlm.io.notation.events import Notehead
 from mtlm.io.notation.measures import Symbol
 from mtlm.io.notation.spans import QUARTER
 from mtlm.io.notation.values import Value
@@ -84,7 +84,7 @@ def add_symbol(measure: Element, symbol: Symbol, voice: int, staff: int) -> None
         )
 
 
-def _fill_note(note: Element, symbol: Symbol, head: Head | None, voice: int, staff: int) -> None:
+def _fill_note(note: Element, symbol: Symbol, head: Notehead | None, voice: int, staff: int) -> None:
     value, leads, is_grace = symbol.value, head is None or head == symbol.heads[0], len(note) > 0
     ties = ["stop"] * symbol.tied_from + ["start"] * symbol.tied_on
     if not leads:
@@ -139,7 +139,7 @@ def _add_signs(notations: Element, symbol: Symbol) -> None:
         add(notations, "fermata", type="inverted" if symbol.stem == "down" else "upright")
 
 
-def _add_pitch(note: Element, head: Head | None) -> None:
+def _add_pitch(note: Element, head: Notehead | None) -> None:
     if head is None:
         add(note, "rest")
     elif isinstance(head.sign, Drum):

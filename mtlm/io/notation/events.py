@@ -13,7 +13,7 @@ from mtlm.music.voices import MAX_VOICES
 _SLIP = QUARTER // 8  # A note that runs no further than this into the next of its voice was meant to end there.
 
 
-class Head(NamedTuple):
+class Notehead(NamedTuple):
     """A note head: the MIDI key, and how it is written."""
 
     key: int
@@ -26,9 +26,9 @@ class Event:
 
     start: int
     stop: int
-    heads: set[Head]
+    heads: set[Notehead]
     marks: int = 0
-    graces: list[set[Head]] = field(default_factory=list)
+    graces: list[set[Notehead]] = field(default_factory=list)
 
     def absorb(self, other: "Event") -> None:
         self.heads, self.marks = self.heads | other.heads, self.marks | other.marks

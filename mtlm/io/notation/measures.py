@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from mtlm.io.bars import Bar
-from mtlm.io.notation.events import Event, Head, events_in
+from mtlm.io.notation.events import Event, Notehead, events_in
 from mtlm.io.notation.spans import QUARTER
 from mtlm.io.notation.staves import Staff
 from mtlm.io.notation.values import Value, join_beams, write_values
@@ -18,11 +18,11 @@ class Symbol:
     """A note, a chord, or with no heads a rest. `accidentals` are the heads that show one."""
 
     value: Value
-    heads: list[Head]
+    heads: list[Notehead]
     tied_from: bool = False
     tied_on: bool = False
     stem: str | None = None
-    accidentals: set[Head] = field(default_factory=set)
+    accidentals: set[Notehead] = field(default_factory=set)
     marks: int = 0
     graces: list["Symbol"] = field(default_factory=list)
     is_hidden: bool = False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mtlm.io.bars import Bar, key_at
 from mtlm.io.drums import assign_drums
-from mtlm.io.notation.events import Event, Head, Voice, close_ranks, into_voices, one_voice
+from mtlm.io.notation.events import Event, Notehead, Voice, close_ranks, into_voices, one_voice
 from mtlm.io.notation.spans import QUARTER
 from mtlm.io.notation.timing import exact_ticks, fit_voice, rounded_ticks
 from mtlm.io.ornaments import grace_chords, is_grace
@@ -42,11 +42,11 @@ def arrange(notes: Notes, keys: list[tuple[float, int]], bars: list[Bar], *, sim
     rows = list(assign_voices(notes) if is_given and notes.voice is None else notes)
     rows.sort(key=lambda note: (note.score_onset_q, -1 if is_given and is_grace(note) else note.pitch))
     drums = assign_drums(note.sound for note in rows if note.pitch == UNPITCHED)
-    unpitched = [_rounded(n, Head(drums[n.sound].key, drums[n.sound])) for n in rows if n.pitch == UNPITCHED]
+    unpitched = [_rounded(n, Notehead(drums[n.sound].key, drums[n.sound])) for n in rows if n.pitch == UNPITCHED]
     named = _named([note for note in rows if note.pitch != UNPITCHED], keys)
-    pitched = [(note, Head(note.pitch, name)) for note, name in named if note.pitch >= _LOWEST]
+    pitched = [(note, Notehead(note.pitch, name)) for note, name in named if note.pitch >= _LOWEST]
     deep = [
-        _rounded(note, Head(note.pitch + 12 * _RAISED, name._replace(octave=name.octave + _RAISED)))
+        _rounded(note, Notehead(note.pitch + 12 * _RAISED, name._replace(octave=name.octave + _RAISED)))
         for note, name in named
         if note.pitch < _LOWEST
     ]
@@ -79,7 +79,7 @@ def _named(rows: list[Note], keys: list[tuple[float, int]]) -> list[tuple[Note, 
     return named
 
 
-def _rounded(note: Note, head: Head) -> Event:
+def _rounded(note: Note, head: Notehead) -> Event:
     assert note.score_onset_q is not None and note.score_duration_q is not None
     start, stop = rounded_ticks(note.score_onset_q), rounded_ticks(note.score_onset_q + note.score_duration_q)
     return Event(start, stop if stop > start else start + QUARTER // 8, {head}, note.marks or 0)
@@ -94,7 +94,7 @@ def _hands(events: list[Event]) -> list[list[Event]]:
     return [[event for event in events if (min(event.heads).key >= _MIDDLE_C) == upper] for upper in (True, False)]
 
 
-def _given_voices(rows: list[tuple[Note, Head]], bars: list[Bar], simplify: bool) -> list[Voice]:
+def _given_voices(rows: list[tuple[Note, Notehead]], bars: list[Bar], simplify: bool) -> list[Voice]:
     """One staff's notes in the voices that they name, as far as those can be written."""
     ranks = {voice: rank for rank, voice in enumerate(sorted({note.voice or 0 for note, _ in rows}))}
     starts = [exact_ticks(note.score_onset_q or 0) for note, _ in rows]

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from dataclasses import replace
 
 from mtlm.io.bars import Bar
-from mtlm.io.notation.events import Head, Voice, events_in
+from mtlm.io.notation.events import Notehead, Voice, events_in
 from mtlm.io.notation.spans import QUARTER, Span, bar_span
 from mtlm.io.notation.values import can_write
 
@@ -37,7 +37,7 @@ def fit_voice(voice: Voice, bars: list[Bar]) -> Voice:
         notes = [(e.start - origin, e.stop - origin) for e in events_in(voice, origin, origin + span.length)]
         moves |= {origin + old: origin + new for old, new in _moves(span, notes).items()}
     fitted: Voice = []
-    squeezed: list[set[Head]] = []
+    squeezed: list[set[Notehead]] = []
     for event in voice:
         start, stop = moves.get(event.start, event.start), moves.get(event.stop, event.stop)
         if start == stop and event is voice[-1]:

@@ -86,7 +86,7 @@ def attack_frames(pieces: Sequence[Notes], like: Tensor) -> AttackFrames:
     present = pad(sounding, (0, 4)).unflatten(-1, (11, 12)).any(-2)
     bass = one_hot(lowest % 12, 12) * new_bass[..., None]
     stacked = torch.stack([cue.to(like.dtype) for cue in cues], -1)
-    return AttackFrames(lengths, start, *(each.to(like.dtype) for each in (duration, present, bass)), stacked)
+    return AttackFrames(lengths, start, duration.to(like.dtype), present.to(like.dtype), bass.to(like.dtype), stacked)
 
 
 def _in_order(pieces: Sequence[Notes], device: torch.device) -> tuple[Tensor, Tensor, Tensor]:

@@ -102,7 +102,10 @@ def to_spans(
     parts = [torch.stack((notes.onset_s, notes.offset_s, notes.pitch)).to(start_s.device) for notes in pieces]
     tables = np.split(torch.cat(parts, 1).detach().cpu().numpy(), np.cumsum([len(notes) for notes in pieces])[:-1], 1)
     rows = zip(chords.cpu().numpy(), start_s.cpu().numpy(), tables, ends_s, strict=True)
-    return [_spans(path, start, *table[:2, table[2] >= 0], end_s) for path, start, table, end_s in rows]
+    return [
+        _spans(path, start, table[0, table[2] >= 0], table[1, table[2] >= 0], end_s)
+        for path, start, table, end_s in rows
+    ]
 
 
 def _spans(

@@ -71,6 +71,7 @@ class DurationHMM(DurationChain, LanguageModel):
         LanguageModel.__init__(self)
         if not 1 <= states <= 128:
             raise InputError(f"states must be from 1 to 128, not {states}")
+        self.states = states
         add_tables(self, log_init=(states,), log_trans=(states, states), log_emit=(len(NOTE_VALUES), states))
 
     @torch.no_grad()

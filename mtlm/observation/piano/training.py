@@ -16,7 +16,7 @@ _CLIPS, _FRAMES, _ROWS = 5, 128, 80
 """A step takes excerpts of this many clips and frames, and this many of their keys in all."""
 
 
-class Example(NamedTuple):
+class PianoLesson(NamedTuple):
     """One clip's features and its `targets` [4, KEYS, T], in half precision so that hours of them fit in memory."""
 
     spectra: Tensor
@@ -24,7 +24,7 @@ class Example(NamedTuple):
     targets: Tensor
 
 
-def make_example(model: PianoModel, spectra: Tensor, notes: Notes, hop_s: float, **switches: bool) -> Example:
+def make_example(model: PianoModel, spectra: Tensor, notes: Notes, hop_s: float, **switches: bool) -> PianoLesson:
     """An example from levelled `spectra` [2, BINS, T] and the notes in them, which need velocities."""
     assert notes.velocity is not None
     notes = notes.to(spectra.device)
@@ -36,10 +36,12 @@ def make_example(model: PianoModel, spectra: Tensor, notes: Notes, hop_s: float,
     force = notes.velocity.float().log()  # type: ignore[union-attr]
     rows = torch.stack([onset, sounding, release, (onset > 0) * (force - force.mean())[:, None]])
     targets = rows.new_zeros(4, KEYS, len(frame)).index_add_(1, notes.pitch - LOWEST_PITCH, rows).clamp(max=1)
-    return Example(*(part.half() for part in (*model.features(spectra, **switches), targets)))
+    return PianoLesson(*(part.half() for part in (*model.features(spectra, None, **switches), targets)))
 
 
-def fit_read_outs(model: PianoModel, examples: Sequence[Example], steps: int, progress: bool = False) -> list[float]:
+def fit_read_outs(
+    model: PianoModel, examples: Sequence[PianoLesson], steps: int, progress: bool = False
+) -> list[float]:
     """Train on random excerpts. Returns the network's loss at every hundredth step, averaged since the last."""
     hidden = {p for name, p in model.network.named_parameters() if p.ndim == 2 and not name.startswith("read")}
     optimisers = [
@@ -69,7 +71,7 @@ def fit_read_outs(model: PianoModel, examples: Sequence[Example], steps: int, pr
     return [float(part.mean()) for part in torch.stack(losses).split(100)]
 
 
-def _batch(examples: Sequence[Example]) -> list[Tensor]:
+def _batch(examples: Sequence[PianoLesson]) -> list[Tensor]:
     excerpts = []
     for choice, place in torch.rand(_CLIPS, 2, device="cpu").tolist():
         example = examples[int(choice * len(examples))]

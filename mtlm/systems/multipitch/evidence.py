@@ -162,7 +162,7 @@ def from_network(
         if not logits:
             _refuse((values < 0) | (values > 1), f"{name} are not probabilities (for logits, pass logits=True)")
         odds.append(values if logits else _log_odds(values))
-    return MultipitchEvidence(lengths, *odds, hop_s=hop_s, lowest_pitch=lowest_pitch).check()  # type: ignore[misc]
+    return MultipitchEvidence(lengths, odds[0], (*odds, None)[1], hop_s=hop_s, lowest_pitch=lowest_pitch).check()
 
 
 def _tensor(values: Any, name: str) -> Tensor:

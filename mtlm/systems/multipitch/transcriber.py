@@ -116,7 +116,7 @@ class MultipitchTranscriber(Transcriber):
         return scale * (listening_bytes(signal) + _DECODING_BYTES_PER_S * signal.duration_s)
 
     def _kin(self, signal: Audio | Notes) -> Hashable:
-        return type(signal)
+        return isinstance(signal, Notes)
 
     def _posterior(self, evidence: MultipitchEvidence) -> MultipitchPosterior:
         if self.chain:

@@ -15,6 +15,14 @@ from mtlm.systems.rhythm.cues import listen, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
 
 
+class Barring(NamedTuple):
+    """A metre, the most probable position of the first note in its bar, and the metre's probability."""
+
+    meter: Meter
+    start: int
+    share: float
+
+
 class _Chains(NamedTuple):
     """For N pairs of a piece and an automaton, the chain over the K arcs that play each value."""
 
@@ -27,8 +35,8 @@ class _Chains(NamedTuple):
 
 def place_bars(
     mixtures: Mixtures, network: CueNetwork, values: Tensor, lengths: Tensor, pitch: Tensor, quarter_s: Tensor
-) -> list[tuple[Meter, int] | None]:
-    """For each piece, the metre with the most evidence and its most probable first position, if any plays the values.
+) -> list[list[Barring]]:
+    """For each piece, the two metres with the most evidence among those that play its values.
 
     Args:
         mixtures: each piece's metres. At least one automaton of the batch must be `barred`.
@@ -46,12 +54,17 @@ def place_bars(
     chains, piece = _Chains(*map(torch.cat, zip(*parts, strict=True))), torch.cat(rows)
 
     scores = log_likelihood(chains.log_init, TimeVarying(chains.moves), chains.log_emit, lengths[piece], check=False)
-    top, best = scores.where(piece == torch.arange(len(lengths), device=device).unsqueeze(-1), -torch.inf).max(-1)
-    path = viterbi(chains.log_init[best], TimeVarying(chains.moves[best]), chains.log_emit[best], lengths, check=False)
-    start = chains.start[best, path.path[:, 0]]
-    meters = [automaton.meter for automaton, pieces in users.items() for _ in pieces]
-    found = zip(*torch.stack([best, start, top.isfinite()]).tolist(), strict=True)
-    return [(meter, ticks) if possible and (meter := meters[pair]) else None for pair, ticks, possible in found]
+    path = viterbi(chains.log_init, TimeVarying(chains.moves), chains.log_emit, lengths[piece], check=False).path
+    own = piece == torch.arange(len(lengths), device=device).unsqueeze(-1)
+    shares = scores.where(own, -torch.inf).softmax(-1).nan_to_num().sum(0).tolist()
+    starts = chains.start.gather(1, path[:, :1].clamp_min(0))[:, 0].tolist()
+    pairs = [(automaton.meter, b) for automaton, pieces in users.items() for b in pieces]
+    found: list[dict[Meter, Barring]] = [{} for _ in mixtures]
+    for pair in sorted(range(len(pairs)), key=lambda pair: -shares[pair]):
+        meter, b = pairs[pair]
+        if meter and shares[pair] > 0:
+            found[b].setdefault(meter, Barring(meter, starts[pair], shares[pair]))
+    return [list(barrings.values())[:2] for barrings in found]
 
 
 def _chains(automaton: Automaton, network: CueNetwork, values: Tensor, log_place: Tensor, width: int) -> _Chains:

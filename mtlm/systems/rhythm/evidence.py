@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.checks import holds
 from mtlm.inference.ragged import inside, pad_ragged
-from mtlm.io import read_midi
 from mtlm.language.rhythm.context import VALUES
-from mtlm.music import Meter, Notes
+from mtlm.music import Meter
 from mtlm.observation.rhythm import CueNetwork
+from mtlm.systems.hands.takes import PianoTake
 from mtlm.systems.rhythm.cues import weigh_values
-from mtlm.systems.rhythm.onsets import Onsets, tapped
-from mtlm.systems.stages import EvidenceBatch, PieceError
+from mtlm.systems.rhythm.lines import Line
+from mtlm.systems.rhythm.onsets import Onsets
+from mtlm.systems.stages import EvidenceBatch, PieceError, blaming
 
 USUAL_TEMPO = 100.0
 """Quarter notes a minute: the centre of the prior where no tempo is given."""
@@ -35,6 +35,7 @@ class RhythmEvidence(EvidenceBatch):
         tempo: [B] quarter notes a minute, roughly; 0 where it is not known.
         meters: for each take, its metre or None.
         onsets: for each take, the notes that were played. Without them, `write` makes notes from the intervals.
+        lines: for each take, its ornaments and what else its file and its user know, for `write`.
 
     Example:
         >>> from mtlm.systems.rhythm import RhythmTranscriber
@@ -53,37 +54,16 @@ class RhythmEvidence(EvidenceBatch):
     tempo: Tensor | None = None
     meters: Sequence[Meter | str | None] = ()
     onsets: tuple[Onsets, ...] = ()
+    lines: tuple[Line, ...] = ()
 
 
-class PlayedTake(NamedTuple):
-    """One take, read and checked."""
-
-    onsets: Onsets
-    meter: Meter | None
-    tempo: float | None
-
-
-def read_take(
-    source: Path | Notes | Tensor, meter: Meter | str | None, tempo: float | None, track: int | str | None
-) -> PlayedTake:
-    """The onsets of a MIDI file, of `Notes` or of a tensor [N] of times in seconds."""
-    meter = None if meter is None else Meter.parse(meter)
-    if tempo is not None and (isinstance(tempo, str) or not 10 <= tempo <= 600):
-        raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
-    if isinstance(source, Path):
-        source = read_midi(source, track=track)
-    elif track is not None:
-        raise InputError("a track can be chosen only from a MIDI file")
-    elif isinstance(source, Tensor) and source.dim() == 1:
-        source = tapped(source)
-    if not isinstance(source, Notes):
-        raise InputError("the rhythm system reads a MIDI file, Notes, or a tensor [N] of onset times in seconds")
-    return PlayedTake(Onsets.of(source), meter, None if tempo is None else float(tempo))
-
-
-def observe(takes: Sequence[PlayedTake], network: CueNetwork | None, like: Tensor) -> RhythmEvidence:
-    """The takes as one batch, on the device and in the dtype of `like`."""
-    onsets, meters, tempi = zip(*takes, strict=True)
+def observe(lines: Sequence[Line], network: CueNetwork | None, like: Tensor) -> RhythmEvidence:
+    """The lines as one batch, on the device and in the dtype of `like`."""
+    onsets = []
+    for index, line in enumerate(lines):
+        with blaming(index):
+            onsets.append(Onsets.of(line.notes))
+    meters, tempi = zip(*(meter_and_tempo(line.take) for line in lines), strict=True)
     intervals, lengths = pad_ragged([each.onset_s.diff() for each in onsets], 1)
     intervals, lengths = intervals.to(like), lengths.to(like.device)
     pitch = pad_ragged([each.pitch.long() for each in onsets])[0].to(like.device)
@@ -92,7 +72,13 @@ def observe(takes: Sequence[PlayedTake], network: CueNetwork | None, like: Tenso
         # Played back at a usual tempo, a take suggests the values that the given tempo implies.
         slower = (tempo / USUAL_TEMPO).where(tempo > 0, 1).unsqueeze(-1)
         log_values = weigh_values(network, intervals * slower, pitch, lengths)
-    return RhythmEvidence(lengths, intervals, log_values, pitch, tempo, meters, onsets)
+    return RhythmEvidence(lengths, intervals, log_values, pitch, tempo, meters, tuple(onsets), tuple(lines))
+
+
+def meter_and_tempo(take: PianoTake) -> tuple[Meter | None, float | None]:
+    """What a rhythm model is told of a take. A quantised file's own metre may be one that the model lacks."""
+    tempo = take.given.tempo or take.hints.tempo
+    return None if take.given.meter else take.hints.meter, tempo and min(max(tempo, 10), 600)
 
 
 def checked(evidence: RhythmEvidence, like: Tensor) -> RhythmEvidence:

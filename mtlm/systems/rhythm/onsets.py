@@ -50,13 +50,6 @@ class Onsets:
         return cls(notes, torch.tensor(event))
 
 
-def tapped(onset_s: Tensor, pitch: Tensor | None = None) -> Notes:
-    """Notes at the times `onset_s` [N] that each last until the next; by default on middle C."""
-    onset_s = onset_s.detach().cpu().double().sort().values
-    offset_s = torch.cat([onset_s[1:], onset_s[-1:] + onset_s[-2:].diff().sum()])
-    return Notes(onset_s, offset_s, torch.full_like(onset_s, 60, dtype=torch.long) if pitch is None else pitch)
-
-
 def _group(onsets: list[float], offsets: list[float]) -> list[int]:
     """The index of each note's onset. A fast run is as close as a spread chord, but its keys come up one by one."""
     event: list[int] = []

@@ -11,11 +11,14 @@ from mtlm.language.rhythm import TICKS
 from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.observation.rhythm import CueNetwork
-from mtlm.systems.rhythm.bars import place_bars
+from mtlm.systems.hands.editing import metre_remarks
+from mtlm.systems.hands.takes import tapped
+from mtlm.systems.rhythm.bars import Barring, place_bars
 from mtlm.systems.rhythm.decoding import Mixtures, chosen
 from mtlm.systems.rhythm.evidence import RhythmEvidence
-from mtlm.systems.rhythm.onsets import Onsets, tapped
+from mtlm.systems.rhythm.onsets import Onsets
 from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, SampledRhythmPosterior
+from mtlm.systems.stages import blaming
 
 _REST_S = 0.22
 """A shorter silence is articulation."""
@@ -28,10 +31,10 @@ def write(
     evidence, confidence = posterior.evidence, posterior.confidence(reading)
     automata = chosen(posterior.automata, reading.automaton.tolist())
     meters = [Meter.parse(one.meter or given or "4/4") for one, given in zip(automata, evidence.meters, strict=True)]
+    placed: list[list[Barring]] = [[]] * len(meters)
     if network is not None and any(automaton.barred for automaton in automata):
         mixtures = [each if one.barred else [] for each, one in zip(posterior.automata, automata, strict=True)]
         reading, placed = _barred(reading, evidence, mixtures, network)
-        meters = [new or old for new, old in zip(placed, meters, strict=True)]
     diagnostics = posterior.diagnostics if isinstance(posterior, SampledRhythmPosterior) else {}
     numbers = {name: each.tolist() for name, each in diagnostics.items()}
     lengths, log_probs = evidence.lengths.tolist(), reading.score.tolist()
@@ -39,15 +42,24 @@ def write(
     quarter_s, confidence = reading.quarter_s.cpu().double(), confidence.cpu().double()
     scores = []
     for b, (onsets, length) in enumerate(zip(evidence.onsets or _bare_onsets(evidence, lengths), lengths, strict=True)):
-        score = _score(onsets, ticks[b, : length + 1], meters[b], quarter_s[b, : length + 1], confidence[b, :length])
-        scores.append(replace(score, log_prob=log_probs[b], diagnostics={name: numbers[name][b] for name in numbers}))
+        barrings = placed[b] or [Barring(meters[b], int(ticks[b, 0]), 1.0)]
+        facts = {name: numbers[name][b] for name in numbers}
+        own: list[Transcription] = []
+        for meter, start, _ in barrings[: 1 + (evidence.origins[b].alternatives > 1 if evidence.origins else 0)]:
+            ticks[b, 0] = start
+            score = _score(onsets, ticks[b, : length + 1], meter, quarter_s[b, : length + 1], confidence[b, :length])
+            remarks = () if own else metre_remarks([each.meter for each in barrings], [each.share for each in barrings])
+            score = replace(score, log_prob=log_probs[b], diagnostics=facts, remarks=remarks)
+            with blaming(b):
+                own.append(evidence.lines[b].finished(score) if evidence.lines else score)
+        scores.append(replace(own[0], alternatives=tuple(own[1:])))
     return scores
 
 
 def _barred(
     reading: RhythmReading, evidence: RhythmEvidence, mixtures: Mixtures, network: CueNetwork
-) -> tuple[RhythmReading, list[Meter | None]]:
-    """The reading with the bar lines that the network hears in it, and their metres."""
+) -> tuple[RhythmReading, list[list[Barring]]]:
+    """The bar lines that the network hears in the reading, and the reading with the values that they are for."""
     assert evidence.tempo is not None
     values, lengths = reading.values, evidence.lengths
     equal = (repeat_last(values, lengths) == values[:, :1]).all(-1)
@@ -59,15 +71,13 @@ def _barred(
     )
     pitch = torch.zeros_like(quarter_s) if evidence.pitch is None else evidence.pitch
     bars = place_bars(mixtures, network, values, lengths, pitch, quarter_s.sum(-1) / (lengths + 1))
-    # Equal notes hold no sign of a pick-up.
-    start = values.new_tensor([0 if each is None else each[1] for each in bars]) * ~equal
-    placed = torch.tensor([each is not None for each in bars], device=values.device)
+    placed = torch.tensor([bool(each) for each in bars], device=values.device).unsqueeze(-1)
     reading = reading._replace(
-        values=values.where(placed.unsqueeze(-1), reading.values),
-        quarter_s=quarter_s.where(placed.unsqueeze(-1), reading.quarter_s),
-        start=start.where(placed, reading.start),
+        values=values.where(placed, reading.values), quarter_s=quarter_s.where(placed, reading.quarter_s)
     )
-    return reading, [None if each is None else each[0] for each in bars]
+    # Equal notes hold no sign of a pick-up.
+    rows = zip(bars, equal.tolist(), strict=True)
+    return reading, [[each._replace(start=0 if plain else each.start) for each in own] for own, plain in rows]
 
 
 def _bare_onsets(evidence: RhythmEvidence, lengths: list[int]) -> list[Onsets]:

@@ -19,7 +19,8 @@ from mtlm.observation.singing import F0Model
 from mtlm.systems.singing.evidence import Placing, gather_evidence
 from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats, interpolate
 from mtlm.systems.singing.problem import MelodyProblem
-from mtlm.systems.singing.song import Song, VoiceBatch, blaming
+from mtlm.systems.singing.song import Song, VoiceBatch
+from mtlm.systems.stages import blaming
 
 _LAG_SPAN_S = 360.0
 """The lag is measured on no more of a recording than this."""

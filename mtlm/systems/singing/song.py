@@ -1,8 +1,7 @@
 """Songs as they are read, and their voices side by side on even frames."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,14 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm import io
-from mtlm.errors import InputError
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
 from mtlm.music import Audio, Beats, Contour, Meter
 from mtlm.observation.singing import F0Model, Singer
 from mtlm.systems.singing.grid import checked_beats
-from mtlm.systems.stages import PieceError
+from mtlm.systems.stages import blaming
 
 
 class Voice(NamedTuple):
@@ -102,12 +100,3 @@ def gather_voices(songs: Sequence[Song], observation: F0Model, like: Tensor) -> 
         pad(pad_ragged(pitches, torch.nan)[0], (1, 1), value=torch.nan).to(like.device),
         pad(pad_ragged(onsets)[0], (1, 1)).to(like.device),
     )
-
-
-@contextmanager
-def blaming(index: int) -> Iterator[None]:
-    """Lay an `InputError` on the song at `index` of the batch."""
-    try:
-        yield
-    except InputError as error:
-        raise PieceError(index, str(error)) from error

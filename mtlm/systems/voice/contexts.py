@@ -50,8 +50,8 @@ class Contexts:
     def advance(self, columns: Tensor) -> None:
         """Move the forward messages over what `columns` [2, 1, n] of the last scores put before the last note."""
         self.performance.advance(columns)
-        for context, column in zip((self.durations, self.pitches), columns.unbind(), strict=True):
-            context.advance(column)
+        self.durations.advance(columns[0])
+        self.pitches.advance(columns[1])
 
     def keep(self, lanes: int) -> None:
         """Drop all but the first `lanes` lanes."""
@@ -103,9 +103,9 @@ class _PerformanceContext:
             backward_filter(dynamics, evidence).as_observations().to(values.dtype).take_along_dim(last[None, None], -1)
             for dynamics, evidence in zip(both, density.potentials(notes, real, reading), strict=True)
         ]
-        loadings = _parts(*(rows[:, :-1] for rows in later), 2)[:, :, :, None] / units[..., None]
+        loadings = _parts(later[0][:, :-1], later[1][:, :-1], 2)[:, :, :, None] / units[..., None]
         loadings = torch.cat([loadings, torch.zeros_like(loadings[:, :1])], 1)
-        readings = _parts(*(rows[:, -1] for rows in later), 1)[:, :, None]
+        readings = _parts(later[0][:, -1], later[1][:, -1], 1)[:, :, None]
         self.after = [tuple(map(lanes.by_event, each)) for each in zip(loadings, readings, strict=True)]
 
         mean, covariance, transition, noise = (

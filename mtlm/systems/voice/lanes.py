@@ -25,18 +25,18 @@ class Lanes:
         running = inside(lengths[pieces], int(lengths.max())).T
         event, lane = running.nonzero().unbind(1)
         self.counts: list[int] = running.sum(1).tolist()
-        self._cells = tuple(index.to(device) for index in (lane % chains, pieces[lane], event))
+        self._chain, self._piece, self._event = (index.to(device) for index in (lane % chains, pieces[lane], event))
 
     def each(self, values: Tensor) -> Tensor:
         """`values` [..., chains, B] as [..., lanes]."""
-        return values[..., *(index[: self.counts[0]] for index in self._cells[:2])].contiguous()
+        return values[..., self._chain[: self.counts[0]], self._piece[: self.counts[0]]].contiguous()
 
     def by_event(self, values: Tensor) -> Sequence[Tensor]:
         """`values` [..., chains, B, E] as one tensor [..., running lanes] for each event."""
-        return values[..., *self._cells].contiguous().split(self.counts, -1)
+        return values[..., self._chain, self._piece, self._event].contiguous().split(self.counts, -1)
 
     def joined(self, steps: list[Tensor]) -> Tensor:
         """The inverse of `by_event`, with 0 past a piece's end."""
         values = steps[0].new_zeros(*steps[0].shape[:-1], *self.shape)
-        values[..., *self._cells] = torch.cat(steps, -1)
+        values[..., self._chain, self._piece, self._event] = torch.cat(steps, -1)
         return values

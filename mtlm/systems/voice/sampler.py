@@ -81,7 +81,7 @@ def local_moves(density: JointDensity, reading: VoiceReading) -> VoiceReading:
         log_split_ratio = (first_weight + second_weight + as_two) - (whole_weight + as_one)
         split = log_split_ratio > threshold
         # The open note's value and pitch. Where the lane splits, that note closes.
-        scores = torch.where(split, *marginals)
+        scores = torch.where(split, marginals[0], marginals[1])
         choice = gumbel_(torch.empty_like(scores)).add_(scores).argmax(1, keepdim=True)
         contexts.advance((choice + 1).mul_(split))
         opened = boundary.where(split, opened)

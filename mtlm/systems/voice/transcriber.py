@@ -72,7 +72,7 @@ class VoiceTranscriber(Transcriber):
         self.onsets, self.performance = onsets or OnsetDetector(), performance or Performance()
         self.rhythm_prior, self.pitch_prior, self.scale_weight = rhythm_prior, pitch_prior, scale_weight
         self.fixed_segmentation, self.adapt, self.bars = fixed_segmentation, adapt, bars
-        self.metrical = None if bars is None else RhythmTranscriber(bars)
+        self.metrical = None if bars is None else RhythmTranscriber(bars, hands=False)
 
     def methods(self) -> tuple[Method, ...]:
         return ReversibleJump(), Viterbi(), Rounding()

@@ -115,7 +115,9 @@ def _barred(
     scores = []
     for line, result in zip(lines, results, strict=True):
         assert result.tempo is not None
-        times = {"score_onset_q": result.notes.score_onset_q, "score_duration_q": result.notes.score_duration_q}
+        notes = replace(
+            line.notes, score_onset_q=result.notes.score_onset_q, score_duration_q=result.notes.score_duration_q
+        )
         tempo = result.tempo * float(line.tempi[0] / line.tempi.mean())
-        scores.append(Transcription(replace(line.notes, **times), meter=result.meter, tempo=tempo))
+        scores.append(Transcription(notes, meter=result.meter, tempo=tempo))
     return scores

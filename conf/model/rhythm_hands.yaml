@@ -1,0 +1,2 @@
+# The two-hand system for every take, single lines too.
+_target_: mtlm.systems.hands.HandsTranscriber

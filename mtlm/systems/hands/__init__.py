@@ -1,0 +1,8 @@
+"""A piano performance to a score on two staves. See docs/piano.md."""
+
+from mtlm.systems.hands.decoding import HandsWeights
+from mtlm.systems.hands.evidence import HandsEvidence
+from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
+from mtlm.systems.hands.transcriber import HandsTranscriber
+
+__all__ = ["HandsEvidence", "HandsPosterior", "HandsReading", "HandsTranscriber", "HandsWeights"]

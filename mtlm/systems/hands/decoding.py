@@ -1,0 +1,94 @@
+"""The evidence and the language model as one trellis: places in the bar as states, beside a drifting tempo."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtlm.inference import AutomatonBatch, Trellis
+from mtlm.inference.ragged import pad_ragged
+from mtlm.language.hands import BarModel
+from mtlm.music.pulse import TICKS, VALUES, Pulse
+from mtlm.observation.hands.bars import OFF_BEAT
+from mtlm.systems.hands.evidence import HandsEvidence
+
+_FREEDOM = 4.0
+"""Of the Student-t noise on an interval."""
+_APART_S, _APART_SPREAD = 0.04, 0.8
+"""The log-normal time between two strikes of one chord."""
+
+
+@dataclass(frozen=True)
+class HandsWeights:
+    """The powers to which the sources of evidence are raised, and how freely a pianist is taken to play.
+
+    Args:
+        language: of the language model.
+        place, value: of the network's beliefs about each onset's place in the bar, and each interval's value.
+        beat: of the bar network's beliefs about each onset's beat.
+        timing: of the likelihood of each interval, given its value and the tempo.
+        unevenness: the scale of an interval's error, as a share of it.
+        jitter_s: the scale of its error in seconds, which adds to that.
+        tempi: how many tempi around the network's are searched.
+        tempo_step: between them, in log tempo.
+        drift: the standard deviation of a step between two onsets, in log tempo.
+    """
+
+    language: float = 0.3
+    place: float = 1.0
+    beat: float = 0.7
+    value: float = 0.6
+    timing: float = 0.6
+    unevenness: float = 0.11
+    jitter_s: float = 0.018
+    tempi: int = 1
+    tempo_step: float = 0.1
+    drift: float = 0.05
+
+
+def trellis_of(evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights: HandsWeights) -> Trellis:
+    """Each take under its metre of rank `ranks` [B]."""
+    rows = torch.arange(len(evidence), device=ranks.device)
+    pulses = [Pulse.of(meters[rank]) for meters, rank in zip(evidence.meters, ranks.tolist(), strict=True)]
+    models = {pulse: language.automaton(pulse).tempered(weights.language) for pulse in dict.fromkeys(pulses)}
+    automata = AutomatonBatch.of([models[pulse] for pulse in pulses], np.array(VALUES))
+    log_place = weights.place * evidence.log_place[rows, ranks, :, : automata.wiring.num_states]
+    if evidence.log_beat is not None:
+        beats = pad_ragged([torch.tensor(_beats(pulse)) for pulse in pulses])[0].to(rows.device)[:, None]
+        log_place = log_place + weights.beat * evidence.log_beat[rows, ranks].take_along_dim(beats, -1)
+    target = automata.wiring.target.view(len(rows), 1, -1) % automata.wiring.num_junctions
+    log_cues = log_place[:, 1:].gather(-1, target.expand(-1, log_place.shape[1] - 1, -1))
+
+    levels = (torch.arange(weights.tempi, device=rows.device) - (weights.tempi - 1) / 2).to(
+        log_place
+    ) * weights.tempo_step
+    log_emit = _log_timing(evidence.intervals, evidence.period_s[rows, ranks, :, None] * levels.exp(), weights)
+    log_emit = weights.timing * log_emit + weights.value * evidence.log_value[rows, ranks, ..., None]
+    log_walk = (-0.5 * ((levels - 0.9 * levels[:, None]) / weights.drift).square()).log_softmax(-1)
+    return Trellis(
+        replace(automata, log_init=automata.log_init + log_place[:, 0]),
+        log_emit,
+        (-0.5 * (levels / 0.1).square()).log_softmax(0).expand(len(rows), -1),
+        log_walk.expand(*evidence.intervals.shape, -1, -1),
+        evidence.lengths,
+        log_cues,
+    )
+
+
+def _beats(pulse: Pulse) -> list[int]:
+    """The beat at each place, or `OFF_BEAT`."""
+    return [
+        OFF_BEAT if place % pulse.beat_ticks else min(place // pulse.beat_ticks, OFF_BEAT) for place in pulse.places
+    ]
+
+
+def _log_timing(intervals: Tensor, period_s: Tensor, weights: HandsWeights) -> Tensor:
+    """[B, T, X, V]: the density of each interval's logarithm under each value and each of `period_s` [B, T, V]."""
+    played = intervals[..., None, None]
+    expected = period_s.unsqueeze(-2) * (intervals.new_tensor(VALUES[1:]) / TICKS)[:, None]
+    variance = weights.unevenness**2 + weights.jitter_s**2 / (expected * played)
+    misfit = ((played / expected).log().square() / variance / _FREEDOM).log1p()
+    joined = -0.5 * ((played / _APART_S).log() / _APART_SPREAD).square() - math.log(_APART_SPREAD)
+    return torch.cat([joined.expand_as(misfit[..., :1, :]), -(_FREEDOM + 1) / 2 * misfit - variance.log() / 2], -2)

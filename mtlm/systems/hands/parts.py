@@ -1,0 +1,66 @@
+"""One take's presses as written notes, once their onsets have places: their staves and lengths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mtlm.music import Notes
+from mtlm.music.pulse import VALUES, Pulse, nearest_places
+from mtlm.observation.hands.network import SHARES, length_classes
+
+_ROLLED_S = 0.05
+_LENGTH_WEIGHTS = (1.0, 0.6, 0.6)
+"""Of the three guesses at a length: the onsets that it passes, its share of the way to the next, and its value."""
+_ODD_SHARE = -2.5
+"""The log share of one length in the class of all unusual shares."""
+
+
+class Beliefs(NamedTuple):
+    """`NoteGuesses` [N, ...] of one take on the host, with those among several classes as log probabilities."""
+
+    lower: np.ndarray
+    kind: np.ndarray
+    marks: np.ndarray
+    passed: np.ndarray
+    share: np.ndarray
+    length: np.ndarray
+
+
+def staves(played: Notes, lower: np.ndarray, is_melody: bool) -> np.ndarray:
+    """[N]: the staves that the source gives; one for a melody or one hand; or those of the logits `lower` [N]."""
+    if played.staff is not None:
+        return played.staff.numpy().clip(1, 2)
+    staff = 1 + (lower > 0)
+    if played.sound is not None:  # Each of several tracks stays on one staff.
+        track = np.unique(played.sound, return_inverse=True)[1]
+        if len(np.unique(whole := 1 + (np.bincount(track, np.tanh(lower / 2)) > 0)[track])) > 1:
+            return whole
+    return np.ones_like(staff) if is_melody or min((staff == 1).mean(), (staff == 2).mean()) < 0.02 else staff
+
+
+def rolled(ticks: np.ndarray, onset_s: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """[N]: whether each note of a staff is in a chord that was spread, and that the network takes for rolled."""
+    chord = np.unique(ticks, return_inverse=True)[1]
+    first, last = np.full(chord.max() + 1, np.inf), np.full(chord.max() + 1, -np.inf)
+    np.minimum.at(first, chord, onset_s)
+    np.maximum.at(last, chord, onset_s)
+    return ((last - first > _ROLLED_S) & (np.bincount(chord, logits) > 0))[chord]
+
+
+def written_lengths(ticks: np.ndarray, pitch: np.ndarray, beliefs: Beliefs, pulse: Pulse) -> np.ndarray:
+    """The length [N] in ticks of the main notes of one staff, at `ticks` [N]."""
+    lengths = np.broadcast_to(np.array(VALUES[1:]), (len(ticks), len(VALUES) - 1))
+    passed, share = length_classes(ticks, lengths)
+    scores = _LENGTH_WEIGHTS[2] * beliefs.length[:, 1:]
+    # A note that outlasts its staff's last onset is as one that ends before the next.
+    later = (len(np.unique(ticks)) - 1 - np.unique(ticks, return_inverse=True)[1])[:, None]
+    passed = np.where(passed < 0, 2 * later.clip(max=beliefs.passed.shape[1] // 2 - 1), passed)
+    by_share = np.take_along_axis(beliefs.share, share, 1) + _ODD_SHARE * (share == len(SHARES))
+    by_passed = np.take_along_axis(beliefs.passed, passed, 1)
+    scores += (later > 0) * (_LENGTH_WEIGHTS[0] * by_passed + _LENGTH_WEIGHTS[1] * by_share)
+    scores[~nearest_places(ticks[:, None] + lengths, pulse)[1]] = -np.inf
+    order, again = np.lexsort((ticks, pitch)), np.full(len(ticks), np.inf)
+    again[order[:-1]] = np.where(
+        (np.diff(pitch[order]) == 0) & (np.diff(ticks[order]) > 0), np.diff(ticks[order]), np.inf
+    )
+    return np.minimum(lengths[0, scores.argmax(1)], again)

@@ -1,0 +1,177 @@
+"""One keyboard performance on the host, with what its file and its user know about it."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.inference.ragged import map_tensors
+from mtlm.io import AUDIO_SUFFIXES, as_audio, read_beats
+from mtlm.io.midi_read import read_midi_take
+from mtlm.music import Audio, Beats, Meter, Notes, Transcription
+from mtlm.music.key import parse_key
+from mtlm.music.pulse import METERS, TICKS, Pulse, ticks_per_quarter
+from mtlm.observation.hands.cues import Presses, in_strikes
+from mtlm.systems.hands.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file
+
+MOST_STRIKES = 20_000
+_PLAIN_VELOCITY = 80
+_ROUGHLY = 1.35
+"""A user's tempo that is further than this factor from the file's overrules the file's grid."""
+_TOGETHER_S, _MOST_TOGETHER, _WIDEST_LINE = 0.03, 0.1, 48
+
+
+class Hints(NamedTuple):
+    """What the user says about a take."""
+
+    meter: Meter | None = None
+    tempo: float | None = None
+    beats: Beats | None = None
+    key: int | None = None
+    pickup: float | None = None
+
+    @classmethod
+    def of(cls, meter: Any, tempo: Any, beats: Any, key: Any, pickup: Any) -> "Hints":
+        """The options of these names, checked."""
+        if tempo is not None and (isinstance(tempo, str) or not 10 <= tempo <= 600):
+            raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
+        if isinstance(beats, Tensor):
+            beats = Beats(beats)
+        return cls(
+            None if meter is None else Meter.parse(meter),
+            None if tempo is None else float(tempo),
+            beats if beats is None or isinstance(beats, Beats) else read_beats(beats),
+            None if key is None else parse_key(key),
+            None if pickup is None else parse_pickup(pickup),
+        )
+
+
+class UnheardTake(NamedTuple):
+    """A take whose notes are not yet heard."""
+
+    audio: Audio
+    hints: Hints
+
+
+class PianoTake:
+    """The N notes of a take in order of strike and pitch. It stays on the CPU when its evidence moves.
+
+    Attributes:
+        given: the notes, with what `read_midi_take` finds in a file, or the chords of a recording.
+        presses: the same notes, as the networks take them.
+    """
+
+    def __init__(self, given: Transcription, presses: Presses, hints: Hints, taps: Taps | None) -> None:
+        self.given, self.presses, self.hints, self.taps = given, presses, hints, taps
+
+    @property
+    def notes(self) -> Notes:
+        return self.given.notes
+
+    @property
+    def quantised(self) -> bool:
+        """Whether the file gives every note its place and its length."""
+        return self.notes.score_duration_q is not None
+
+    @property
+    def meter(self) -> Meter | None:
+        """The user's, or the file's first if a model can have such bars."""
+        own = self.given.meter
+        return self.hints.meter or (own if own and Pulse.of(own).beats <= MOST_BEATS else None)
+
+    @property
+    def meters(self) -> tuple[Meter, ...]:
+        """Those that it may be in."""
+        return (self.meter,) if self.meter else METERS if self.taps is None else self.taps.meters()
+
+    @property
+    def is_melody(self) -> bool:
+        """Whether it is one line: hardly a note is struck with another, or held past two."""
+        onset_s, order = self.notes.onset_s.sort()
+        starts, stops = onset_s.numpy(), self.notes.offset_s[order].numpy()
+        together = (starts[1:] - starts[:-1] < _TOGETHER_S).sum() + (stops[:-2] > starts[2:] + _TOGETHER_S).sum()
+        pitch = self.notes.pitch.numpy()
+        return together <= _MOST_TOGETHER * len(starts) and pitch.max() - pitch.min() <= _WIDEST_LINE
+
+    def period_s(self, meter: Meter | None) -> float:
+        """The rough seconds for `TICKS` ticks in `meter`, or 0 if that is not known."""
+        if self.taps is not None and meter is not None:
+            return self.taps.length_s * TICKS / self.taps.ticks(meter)
+        tempo = self.given.tempo or self.hints.tempo
+        return 0 if tempo is None else 60 / tempo * (1 if meter is None else TICKS / ticks_per_quarter(meter))
+
+
+def parse_pickup(text: str | float) -> float:
+    """The length of a pick-up in quarter notes, from a number or a fraction such as "1/2"."""
+    try:
+        quarters = float(Fraction(str(text).strip()).limit_denominator(48))
+    except (ValueError, ZeroDivisionError):
+        quarters = math.nan
+    if not 0 <= quarters <= 64:
+        raise InputError(f"the pick-up is a number of quarter notes, such as 1, 1/2 or 0 for none, not {text}")
+    return quarters
+
+
+def read_take(
+    source: Any, hints: Hints, track: int | str | None, sample_rate: int | None, *, grid: bool = True
+) -> PianoTake | UnheardTake:
+    """A MIDI or audio file, `Notes`, a result, `Audio`, samples, or onset times. `grid` lets a file's beats count."""
+    is_midi = isinstance(source, Path) and source.suffix.lower() not in AUDIO_SUFFIXES
+    if track is not None and not is_midi:
+        raise InputError("a track can be chosen only from a MIDI file")
+    if is_midi:
+        given, sounding_s = read_midi_take(source, track)
+        overruled = hints.tempo and given.tempo and abs(math.log(hints.tempo / given.tempo)) > math.log(_ROUGHLY)
+        return piano_take(given if grid and not overruled and hints.beats is None else played(given), hints, sounding_s)
+    if isinstance(source, Path | Audio) or sample_rate is not None:
+        return UnheardTake(as_audio(source, sample_rate), hints)
+    if isinstance(source, Tensor) and source.dim() == 1:
+        source = tapped(source)
+    if not isinstance(source, Notes | Transcription):
+        raise InputError(
+            "the rhythm system reads a MIDI or audio file, Notes, or a tensor [N] of onset times in seconds"
+        )
+    return piano_take(played(source), hints)
+
+
+def played(source: Notes | Transcription) -> Transcription:
+    """The notes on the CPU with nothing of a score but their staves, and the chords."""
+    notes, chords = (source, ()) if isinstance(source, Notes) else (source.notes, source.chords)
+    notes = replace(
+        map_tensors(Tensor.detach, notes), score_onset_q=None, score_duration_q=None, voice=None, marks=None
+    )
+    return Transcription(notes.to("cpu"), chords=chords)
+
+
+def tapped(onset_s: Tensor, pitch: Tensor | None = None) -> Notes:
+    """Notes at the times `onset_s` [N] that each last until the next; by default on middle C."""
+    onset_s = onset_s.detach().cpu().double().sort().values
+    offset_s = torch.cat([onset_s[1:], onset_s[-1:] + onset_s[-2:].diff().sum()])
+    return Notes(onset_s, offset_s, torch.full_like(onset_s, 60, dtype=torch.long) if pitch is None else pitch)
+
+
+def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = None) -> PianoTake:
+    """Notes on the CPU, whose offsets are key releases. Their strings stop at `sounding_s` [N], or else then too."""
+    notes = given.notes
+    if not (notes.onset_s.isfinite().all() and notes.offset_s.isfinite().all()):
+        raise InputError("the times of the notes must be finite")
+    if not len(notes):
+        raise InputError("holds no notes; a rhythm needs at least two onsets")
+    velocity = torch.full_like(notes.pitch, _PLAIN_VELOCITY) if notes.velocity is None else notes.velocity
+    times = torch.stack([notes.onset_s, notes.offset_s, notes.offset_s if sounding_s is None else sounding_s]).double()
+    presses, order = in_strikes(times, notes.pitch.long().clamp(0, 127), velocity)
+    if (strikes := int(presses.strike[-1]) + 1) == 1:
+        raise InputError(f"holds a single {'note' if len(notes) == 1 else 'chord'}; a rhythm needs at least two onsets")
+    if strikes > MOST_STRIKES:
+        raise InputError(f"holds {strikes:,} onsets, more than the limit of {MOST_STRIKES:,}; split the take")
+    given = replace(given, notes=notes[order])
+    if hints.meter not in (None, given.meter):
+        given = replace(given, meter=None, meter_changes=())
+    if hints.beats is not None:
+        return PianoTake(given, presses, hints, taps_of_beats(hints.beats, given.notes.onset_s.double().numpy()))
+    return PianoTake(given, presses, hints, None if notes.score_onset_q is None else taps_of_file(given))

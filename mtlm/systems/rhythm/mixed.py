@@ -1,0 +1,83 @@
+"""A batch that holds both melodies and two-hand takes, as one evidence and one posterior."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mtlm.music import Transcription
+from mtlm.systems.hands import HandsEvidence
+from mtlm.systems.rhythm.evidence import RhythmEvidence
+from mtlm.systems.stages import EvidenceBatch, PieceError, Posterior
+
+T = TypeVar("T")
+Pair = tuple[Any, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class MixedEvidence(EvidenceBatch):
+    """The evidence of the melodies and of the other takes. `places` has each part's pieces' places in the batch."""
+
+    parts: tuple[RhythmEvidence, HandsEvidence]
+    places: tuple[tuple[int, ...], ...]
+
+    def in_order(self, parts: Sequence[Sequence[T]]) -> list[T]:
+        """Something of each part's pieces, in the order of the batch."""
+        both = zip(self.places, parts, strict=True)
+        found = {place: item for places, items in both for place, item in zip(places, items, strict=True)}
+        return [found[place] for place in range(len(found))]
+
+
+class MixedPosterior(Posterior[MixedEvidence, Pair]):
+    """A posterior for each part. A reading is a pair of theirs, and `marginals` are over each part's values."""
+
+    def __init__(self, evidence: MixedEvidence, parts: Sequence[Posterior[Any, Any]]) -> None:
+        super().__init__(evidence)
+        self.lines, self.hands = self.parts = tuple(parts)
+
+    @property
+    def mode(self) -> Pair:
+        return self.lines.mode, self.hands.mode
+
+    @property
+    def log_normaliser(self) -> Tensor:
+        return self._joined([part.log_normaliser for part in self.parts])
+
+    @property
+    def marginals(self) -> Tensor:
+        parts = [part.marginals for part in self.parts]
+        steps, values = (max(part.shape[axis] for part in parts) for axis in (1, 2))
+        return self._joined([pad(part, (0, values - part.shape[2], 0, steps - part.shape[1])) for part in parts])
+
+    def candidates(self, count: int) -> Pair:
+        return self.lines.candidates(count), self.hands.candidates(count)
+
+    def _draw(self, count: int) -> Pair:
+        return self.lines.sample((count,)), self.hands.sample((count,))
+
+    def _encode(self, references: list[Transcription]) -> Pair:
+        readings = []
+        for part, places in zip(self.parts, self.evidence.places, strict=True):
+            with among(places):
+                readings.append(part._encode([references[place] for place in places]))
+        return readings[0], readings[1]
+
+    def _log_prob(self, reading: Pair) -> Tensor:
+        return self._joined([part.log_prob(own) for part, own in zip(self.parts, reading, strict=True)], -1)
+
+    def _joined(self, parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+        order = torch.tensor([place for places in self.evidence.places for place in places]).argsort()
+        return torch.cat(list(parts), dim).index_select(dim, order.to(parts[0].device))
+
+
+@contextmanager
+def among(places: Sequence[int]) -> Iterator[None]:
+    """Let an error about a piece of one part name its place in the whole batch."""
+    try:
+        yield
+    except PieceError as error:
+        raise PieceError(places[error.index], error.cause) from error
