@@ -4,6 +4,7 @@
 
 Needs the `bench` extra. Each time is the best in `seconds` of calls, after one that checks that the three agree.
 The peers get their inputs ready in their own form, and hmmlearn is called below its input validation.
+`scale` multiplies the lengths.
 """
 
 import math
@@ -70,12 +71,12 @@ def race(calls: list[Callable[[], Any]], device: str, seconds: float) -> list[fl
 
 
 def main() -> None:
-    options = settings(chain="random", seconds=1.0)
+    options = settings(chain="random", seconds=1.0, scale=1.0)
     torch.manual_seed(0)
     print(f"{options.chain} chains, float32 on {options.device}, {torch.get_num_threads()} threads; times in ms")
     print(f"{'kernel':15}{'(batch, steps, states)':>23}{'mtlm':>9}{'hmmlearn':>10}{'dynamax':>9}{'speed-up':>10}")
     ratios = []
-    for shape in SHAPES:
+    for shape in ((batch, round(options.scale * steps), states) for batch, steps, states in SHAPES):
         chain = random_chain(options.chain, *shape)
         peers = hmmlearn_calls(*chain), dynamax_calls(*chain)
         for kernel in (log_likelihood, viterbi):

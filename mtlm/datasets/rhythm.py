@@ -1,4 +1,4 @@
-"""Played melodies with their scores: real ones, and simulated performances of written ones."""
+"""Keyboard performances with their scores: real ones, and simulated performances of written melodies."""
 
 import zlib
 from dataclasses import replace
@@ -16,7 +16,7 @@ from mtlm.music import Meter, Notes, Transcription
 from mtlm.observation.rhythm import GaussianTiming, Timing
 from mtlm.seeding import seeded
 
-__all__ = ["PlayedMelodies", "SimulatedMelodies"]
+__all__ = ["PlayedMelodies", "PlayedPieces", "SimulatedMelodies"]
 
 
 class PlayedMelodies(Corpus):
@@ -49,6 +49,42 @@ class PlayedMelodies(Corpus):
     def _meters(self) -> dict[str, Meter]:
         index = read_table(Path(self.root) / "index.csv")
         return dict(zip(index.texts("name"), map(Meter.parse, index.texts("meter")), strict=True))
+
+
+class PlayedPieces(PlayedMelodies):
+    """`PlayedMelodies` for two hands: each table also has `staff`, and `index.csv` may give the key's `fifths`.
+
+    Rows with no score time are notes that the score lacks.
+
+    Args:
+        root: the folder.
+        give_meter: tell the transcriber each piece's metre.
+        suffix: that of the performances, such as ".flac" for recordings.
+    """
+
+    def __init__(self, root: str | Path, give_meter: bool = False, suffix: str = ".mid") -> None:
+        super().__init__(root, give_meter)
+        self.suffix = suffix
+
+    def names(self) -> list[str]:
+        return find_names(self.root, self.suffix)
+
+    def load(self, name: str) -> Piece:
+        root, meter = Path(self.root), self._meters.get(name)
+        table = read_table(root / f"{name}.csv")
+        names = ("onset_s", "offset_s", "pitch", "score_onset_q", "score_duration_q", "staff")
+        rows = torch.stack([table.numbers(column, missing=True) for column in names])
+        onset_s, offset_s, pitch, onset_q, length_q, staff = rows[:, rows.isfinite().all(0)]
+        notes = Notes(onset_s, offset_s, pitch.long(), onset_q, length_q, staff=staff.long())
+        reference = Transcription(notes, meter, key_fifths=self._fifths.get(name))
+        return Piece(root / f"{name}{self.suffix}", reference, {"meter": meter} if self.give_meter else {})
+
+    @cached_property
+    def _fifths(self) -> dict[str, int]:
+        index = read_table(Path(self.root) / "index.csv")
+        if index.find("fifths") is None:
+            return {}
+        return {name: round(n) for name, n in zip(index.texts("name"), index.numbers("fifths").tolist(), strict=True)}
 
 
 class SimulatedMelodies(Corpus):

@@ -50,8 +50,8 @@ def snapped(song: MidiSong, quarters: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return nearest, abs(nearest - quarters) * song.ticks_per_quarter < min(1, 0.004 * song.ticks_per_quarter + 0.4)
 
 
-def fit_of(song: MidiSong, onset_q: np.ndarray, onset_s: np.ndarray) -> Fit:
-    """Judge the rising onsets [N], in quarter notes from tick 0 and in seconds.
+def fit_of(song: MidiSong, onset_q: np.ndarray, onset_s: np.ndarray, held_q: np.ndarray) -> Fit:
+    """Judge the rising onsets [N], in quarter notes from tick 0 and in seconds, of notes that are held for `held_q`.
 
     Every recorder writes 120 and 4/4, or nothing. Such a file must also have its long notes where its beats are.
     """
@@ -61,7 +61,7 @@ def fit_of(song: MidiSong, onset_q: np.ndarray, onset_s: np.ndarray) -> Fit:
     # On a coarse clock every time is near some place, but few are 16ths or triplets.
     usual = exact & (abs(places * 12 - np.round(places * 12)) < 1e-6)
     if len(distinct) >= (_LEAST_EXACT if plain else 3) and exact.mean() >= 0.97 and usual.mean() >= 0.45:
-        return Fit.EXACT if not plain or _sounds_right(np.unique(places), 0.01) else Fit.FREE
+        return Fit.EXACT if not plain or _sounds_right(np.unique(places), onset_q, held_q, 0.01) else Fit.FREE
     chord = np.r_[0, np.diff(onset_s) > _CHORD_S].cumsum()
     strikes_q, strikes_s = (np.bincount(chord, times) / np.bincount(chord) for times in (onset_q, onset_s))
     if len(strikes_q) < _LEAST_CLICKED:
@@ -74,20 +74,25 @@ def fit_of(song: MidiSong, onset_q: np.ndarray, onset_s: np.ndarray) -> Fit:
         parts = [(part * np.exp(-1j * lag)).real.mean() for part in np.array_split(turns, max(2, len(turns) // 48))]
         in_step = np.mean(parts) > 0.3 + 1.4 / len(turns) ** 0.5 and np.quantile(parts, 0.1) > 0.25
         lag_q = lag / (2 * np.pi * count)
-        if in_step and abs(lag_q) * quarter_s < _MOST_LAG_S and (not plain or _sounds_right(strikes_q - lag_q, 0.08)):
+        if (
+            in_step
+            and abs(lag_q) * quarter_s < _MOST_LAG_S
+            and (not plain or _sounds_right(strikes_q - lag_q, onset_q - lag_q, held_q, 0.08))
+        ):
             return Fit.CLICK
     return Fit.FREE
 
 
-def _sounds_right(onset_q: np.ndarray, reach_q: float) -> bool:
-    """Whether the rising `onset_q` have plain values, and their long notes on 8ths: not so at another tempo."""
-    values = np.diff(onset_q)
-    usual = np.quantile(values, 0.4, method="lower")
-    on_eighths = abs(onset_q[:-1] - np.round(2 * onset_q[:-1]) / 2) < reach_q
-    long = values > min(1.6 * usual, 0.6)
+def _sounds_right(chords_q: np.ndarray, onset_q: np.ndarray, held_q: np.ndarray, reach_q: float) -> bool:
+    """Whether the chords follow in plain values, and the long notes start on 8ths: not so at another tempo."""
+    values = np.diff(chords_q)
+    long_q = min(1.6 * np.quantile(values, 0.4, method="lower"), 0.6)
+    long = np.r_[chords_q[:-1][values > long_q], onset_q[held_q > long_q]]
     plain = np.array([1 / 8, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1, 2, 4])
     fitting = abs(values[:, None] - plain).min(1) < reach_q
-    return bool(fitting.mean() >= 0.45 and (long.sum() < 3 or on_eighths[long].mean() >= 0.6))
+    return bool(
+        fitting.mean() >= 0.45 and (len(long) < 3 or np.mean(abs(long - np.round(2 * long) / 2) < reach_q) >= 0.6)
+    )
 
 
 def exact_lengths(song: MidiSong, onset: np.ndarray, stop: np.ndarray) -> np.ndarray | None:

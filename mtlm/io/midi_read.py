@@ -54,7 +54,7 @@ def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcri
     notes = notes[torch.from_numpy(order)]
     start, stop, sounding = (ticks[order] / song.ticks_per_quarter for ticks in (keys[:, 0], keys[:, 1], stops))
     sounding_s = song.tempo_map.seconds(torch.from_numpy(sounding))
-    if (fit := fit_of(song, start, notes.onset_s.numpy())) is Fit.FREE:
+    if (fit := fit_of(song, start, notes.onset_s.numpy(), stop - start)) is Fit.FREE:
         return Transcription(notes), sounding_s
     (meters, lead), tempo = usable_meters(song), song.tempo_map.mean(start[0], stop.max())
     if fit is Fit.EXACT and (lengths := exact_lengths(song, start := snapped(song, start)[0], stop)) is not None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mtlm.metrics import hands
 from mtlm.music import Transcription
 
 __all__ = ["correction_ratio", "score", "wrong_values"]
@@ -45,7 +46,8 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
     """`wrong_values` and `correction_ratio`; whether the metre is right; and the bar lines.
 
     `downbeat_f` is the F-measure of the notes that start a bar, and `bar_lines_right` whether it is at least 0.9.
-    Notes are paired by their performed onsets, and a chord of the reference counts once.
+    Notes are paired by their performed onsets, and a chord of the reference counts once. A reference on two
+    staves gets the figures of `mtlm.metrics.hands.score` instead.
 
     Example:
         >>> import torch
@@ -57,6 +59,12 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
     """
     if reference.notes.score_onset_q is None or estimate.notes.score_onset_q is None:
         return {}
+    if (
+        (staff := reference.notes.staff) is not None
+        and reference.notes.score_duration_q is not None
+        and len(staff.unique()) > 1
+    ):
+        return hands.score(estimate, reference)
     _, found_q, true_q = _paired(estimate, reference)
     if len(true_q) < 2:
         return {}

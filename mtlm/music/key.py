@@ -26,7 +26,7 @@ class _Costs(NamedTuple):
     modulation: float = 0.7  # A new key under the same signature.
     second: float = 0.03  # A bar in the key of a second subject: the dominant, or the relative major.
     near: float = 0.2  # A bar in another key that is at most one accidental away.
-    far: float = 0.4  # A bar in any other.
+    far: float = 0.6  # A bar in any other.
     opening: float = 1.5  # To start away from home.
     bass: float = 0.5  # To start on a bass note other than the tonic.
 

@@ -9,9 +9,29 @@ from mtlm.music.transcription import Transcription
 
 _LEAST_PAIRS, _LEAST_SHARE = 6, 0.75
 """Swing needs so many beats that are divided in two, and they must be this share of all divided beats."""
-_LIGHTEST, _HEAVIEST = 0.56, 0.7
-"""The first 8th's share of the beat. Under these the pair is even, and over them it is dotted."""
+_LIGHTEST, _LIGHT, _HEAVIEST = 0.56, 0.635, 0.685
+"""The first 8th's share of the beat: even under these, dotted over them, and up to `_LIGHT` nothing but swing."""
 _LONGEST_BEAT_S = 0.86
+
+
+def straightened(onset_s: np.ndarray, simple: bool) -> np.ndarray:
+    """The rising onsets [N] of a line, with each off-beat halfway through its beat if the line swings.
+
+    Pairs of 2 to 1 may be a compound metre's, and swing only if the metre is known to be `simple`.
+    """
+    first, whole = np.diff(onset_s)[:-1], np.maximum(onset_s[2:] - onset_s[:-2], 1e-3)
+    pairs = (first > (_LIGHTEST - 0.03) * whole) & (first < (_HEAVIEST + 0.03) * whole) & (whole < _LONGEST_BEAT_S)
+    if pairs.sum() < _LEAST_PAIRS:
+        return onset_s
+    # A beat and the long 8th after it are such a pair too, but a longer one.
+    beat_s = np.quantile(whole[pairs], 0.25)
+    pairs &= abs(np.log(whole / beat_s)) < 0.2
+    share, short = np.median((first / whole)[pairs]) if pairs.any() else 0, (np.diff(onset_s) < 0.8 * beat_s).sum()
+    if pairs.sum() < max(_LEAST_PAIRS, _LEAST_SHARE * short / 2) or not _LIGHTEST < share < (
+        _HEAVIEST if simple else _LIGHT
+    ):
+        return onset_s
+    return np.r_[onset_s[0], np.where(pairs, onset_s[:-2] + whole / 2, onset_s[1:-1]), onset_s[-1]]
 
 
 def evened(score: Transcription) -> Transcription:
@@ -46,8 +66,11 @@ def evened(score: Transcription) -> Transcription:
     before_s, after_s = np.interp([places[pairs] // 1, places[pairs] // 1 + 1], places[on_beat], time_s[on_beat])
     shares = (time_s[pairs] - before_s) / np.maximum(after_s - before_s, 1e-3)
     light, usual = np.quantile(shares, [0.2, 0.5])
+    dotted = (places[pairs] % 1 > 0.7).mean() > 0.5
     if not (
-        _LIGHTEST < usual < _HEAVIEST and light > _LIGHTEST - 0.02 and np.median(after_s - before_s) < _LONGEST_BEAT_S
+        _LIGHTEST < usual < (_LIGHT if dotted else _HEAVIEST)
+        and light > _LIGHTEST - 0.02
+        and np.median(after_s - before_s) < _LONGEST_BEAT_S
     ):
         return score
 

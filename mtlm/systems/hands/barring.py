@@ -11,6 +11,7 @@ from mtlm.inference.ragged import inside
 from mtlm.music import Meter
 from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class
 from mtlm.observation.hands import BarNetwork
+from mtlm.observation.hands.bars import BarGuesses
 from mtlm.observation.hands.cues import HandCues
 from mtlm.observation.hands.periods import Periods
 from mtlm.systems.hands.takes import PianoTake
@@ -26,8 +27,6 @@ class Barrings(NamedTuple):
     meters: list[tuple[Meter, ...]]
     log_meter: Tensor
     """[B, H], -inf for a metre that only fills the row."""
-    bar: Tensor
-    """[B, H]: the index of the bar among the periods."""
     period_s: Tensor
     """[B, H]: the seconds for `TICKS` ticks, or 0 in a metre that the network does not know."""
     log_beat: Tensor
@@ -66,9 +65,14 @@ def find_bars(
     period_s = given_s.gather(1, meter)
     period_s = period_s.where(period_s > 0, found_s.flatten(1).gather(1, cell) * known)
 
-    logits = torch.stack([network.beats(guesses, periods, *each) for each in zip(bar.T, meter.T, strict=True)], 1)
-    real = inside(periods.counts, logits.shape[2])[:, None, :, None]
-    usual = (logits.softmax(-1) * real).sum(2, keepdim=True) / periods.counts[:, None, None, None]
-    log_beat = (logits.log_softmax(-1) - (usual + 0.01).log()) * fits[..., None, None]
+    ratios = [beat_ratios(network, guesses, periods, *each) for each in zip(bar.T, meter.T, strict=True)]
+    log_beat = torch.stack(ratios, 1) * fits[..., None, None]
     meters = [tuple(row[index] for index in chosen) for row, chosen in zip(named, meter.tolist(), strict=True)]
-    return Barrings(meters, log_meter, bar, period_s, log_beat)
+    return Barrings(meters, log_meter, period_s, log_beat)
+
+
+def beat_ratios(network: BarNetwork, guesses: BarGuesses, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:
+    """`BarNetwork.beats` as log likelihood ratios: each class's probability over its mean in the take."""
+    logits = network.beats(guesses, periods, bar, meter)
+    usual = (logits.softmax(-1) * inside(periods.counts, logits.shape[1])[..., None]).sum(1) / periods.counts[:, None]
+    return logits.log_softmax(-1) - (usual[:, None] + 0.01).log()

@@ -56,7 +56,7 @@ def corrected(score: Transcription, hints: Hints) -> Transcription:
 
 def metre_remarks(meters: Sequence[Meter], shares: Sequence[float]) -> tuple[str, ...]:
     """A line that names the second of `meters`, if its probability in `shares` is worth it."""
-    if len(shares) < 2 or shares[1] < _IN_DOUBT:
+    if len(shares) < 2 or shares[1] <= _IN_DOUBT:
         return ()
     return (f"written in {meters[0]}, but it may be in {meters[1]}: mtlm rhythm --alternatives writes both",)
 

@@ -138,6 +138,7 @@ def draw_lesson(section: Section, strikes: int, rng: Generator) -> Lesson:
     passage = passage.select(slice(start, min(stop, start + 3 * strikes)))
     origin = passage.onset[0] // pulse.bar_ticks * pulse.bar_ticks
     passage = passage._replace(onset=(passage.onset - origin).round(2), pitch=passage.pitch + rng.integers(-4, 6))
+    playable = _is_playable(passage)
     if melody := rng.random() < 0.12:
         passage = _top_line(passage)
     elif rng.random() < 0.25:
@@ -155,7 +156,10 @@ def draw_lesson(section: Section, strikes: int, rng: Generator) -> Lesson:
         Presses(*(part[:count] for part in presses)),
         Played(*(part[order[:count].numpy()] for part in played)),
     )
-    answers = _strike_answers(passage, pulse, played, presses.strike.numpy()), _note_answers(passage, played)
+    answers = (
+        _strike_answers(passage, pulse, played, presses.strike.numpy()),
+        _note_answers(passage, played, playable or melody),
+    )
     return Lesson(presses, *answers, _misread(passage, pulse, played, rng), section.meter)
 
 
@@ -179,6 +183,15 @@ def _misread(passage: Passage, pulse: Pulse, played: Played, rng: Generator) -> 
     index[main] = onset
     beat = np.where(ticks % pulse.beat_ticks == 0, ticks % pulse.bar_ticks // pulse.beat_ticks, OFF_BEAT)
     return FirstReading(*map(torch.from_numpy, (index, np.sort(read.round()).astype(int), beat.astype(int))))
+
+
+def _is_playable(passage: Passage) -> bool:
+    """Whether the staves are two hands. Those of a quartet mostly cross, or span more than a hand does."""
+    onsets, chord = np.unique(passage.onset, return_inverse=True)
+    low, high = np.full((2, len(onsets)), 128), np.zeros((2, len(onsets)), int)
+    np.minimum.at(low, (passage.staff - 1, chord), passage.pitch)
+    np.maximum.at(high, (passage.staff - 1, chord), passage.pitch)
+    return bool(((high - low > 14).any(0) | (high[1] > low[0])).mean() < 0.04)
 
 
 def _top_line(passage: Passage) -> Passage:
@@ -227,7 +240,7 @@ def _strike_answers(passage: Passage, pulse: Pulse, played: Played, strike: np.n
     return StrikeAnswers(*map(torch.from_numpy, (place, value, period_s)))
 
 
-def _note_answers(passage: Passage, played: Played) -> NoteAnswers:
+def _note_answers(passage: Passage, played: Played, playable: bool) -> NoteAnswers:
     passed, share = np.full((2, len(passage.onset)), UNKNOWN)
     for staff in (1, 2):
         own = np.flatnonzero((passage.staff == staff) & (passage.length > 0))
@@ -235,7 +248,7 @@ def _note_answers(passage: Passage, played: Played) -> NoteAnswers:
     passed[passed < 0] = UNKNOWN
     main, real = played.kind == MAIN, played.kind != SLIP
     answers = [
-        passage.staff[played.note] - 1,
+        np.where(playable, passage.staff[played.note] - 1, UNKNOWN),
         np.where(real, played.kind, UNKNOWN),
         *(np.where(main, part, UNKNOWN) for part in (played.marks & 15, passed[played.note], share[played.note])),
         np.where(main, _value_index(passage.length)[played.note], UNKNOWN),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mtlm.music import Mark, Notes
 from mtlm.observation.hands.player import GRACE, SHAKE
@@ -28,14 +29,12 @@ def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: N
     staff = np.ones(len(main), int) if played.staff is None else played.staff.numpy()
     owner = _absorb_shakes(onset_s, pitch, main, kind)
     marks, pitch = _shake_marks(pitch, owner)
-    offset_s = played.offset_s.numpy().copy()
-    np.maximum.at(offset_s, owner[owner >= 0], offset_s[owner >= 0])
     leading = written[torch.from_numpy(main.cumsum()[_main_notes_of(onset_s, staff, main)] - 1)]
     assert leading.score_duration_q is not None
     marks |= 0 if leading.marks is None else leading.marks.numpy() * main
     notes = replace(
         played,
-        offset_s=torch.from_numpy(offset_s),
+        offset_s=ends_with_shakes(played, main, kind),
         pitch=torch.from_numpy(pitch),
         score_onset_q=leading.score_onset_q,
         score_duration_q=leading.score_duration_q * torch.from_numpy(main),
@@ -43,6 +42,16 @@ def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: N
         marks=torch.from_numpy(marks),
     )
     return notes[torch.from_numpy(owner < 0)]
+
+
+def ends_with_shakes(played: Notes, main: np.ndarray, kind: np.ndarray) -> Tensor:
+    """[N]: each note's offset, which for a trilled one is that of the whole trill."""
+    owner, offset_s = (
+        _absorb_shakes(played.onset_s.numpy(), played.pitch.numpy(), main, kind),
+        played.offset_s.numpy().copy(),
+    )
+    np.maximum.at(offset_s, owner[owner >= 0], offset_s[owner >= 0])
+    return torch.from_numpy(offset_s)
 
 
 def _absorb_shakes(onset_s: np.ndarray, pitch: np.ndarray, main: np.ndarray, kind: np.ndarray) -> np.ndarray:

@@ -64,3 +64,15 @@ def written_lengths(ticks: np.ndarray, pitch: np.ndarray, beliefs: Beliefs, puls
         (np.diff(pitch[order]) == 0) & (np.diff(ticks[order]) > 0), np.diff(ticks[order]), np.inf
     )
     return np.minimum(lengths[0, scores.argmax(1)], again)
+
+
+def with_ending(lengths: np.ndarray, ticks: np.ndarray, reach: np.ndarray, pulse: Pulse) -> np.ndarray:
+    """The `lengths` [N] of one staff's notes at `ticks` [N], whose sound would `reach` [N] these ticks in time.
+
+    No onset ends the last chord. If it is held, it lasts to the beat at which it stops, and at most to the bar line.
+    """
+    last, beat, bar = ticks == ticks.max(), pulse.beat_ticks, pulse.bar_ticks
+    end = min(np.round(np.median(reach[last]) / beat + 0.25) * beat, (ticks.max() // bar + 1) * bar)
+    return (
+        np.where(last, end - ticks, lengths) if end - ticks.max() > max(beat, np.median(lengths[last])) - 1 else lengths
+    )

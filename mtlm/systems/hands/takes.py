@@ -6,6 +6,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ MOST_STRIKES = 20_000
 _PLAIN_VELOCITY = 80
 _ROUGHLY = 1.35
 """A user's tempo that is further than this factor from the file's overrules the file's grid."""
+_ONE_DAMPER_S, _STRIKES_UNDER_PEDAL = 0.008, 4
 _TOGETHER_S, _MOST_TOGETHER, _WIDEST_LINE = 0.03, 0.1, 48
 
 
@@ -169,9 +171,20 @@ def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = N
         raise InputError(f"holds a single {'note' if len(notes) == 1 else 'chord'}; a rhythm needs at least two onsets")
     if strikes > MOST_STRIKES:
         raise InputError(f"holds {strikes:,} onsets, more than the limit of {MOST_STRIKES:,}; split the take")
-    given = replace(given, notes=notes[order])
+    given, presses = replace(given, notes=notes[order]), _as_fingers_would(presses)
     if hints.meter not in (None, given.meter):
         given = replace(given, meter=None, meter_changes=())
     if hints.beats is not None:
         return PianoTake(given, presses, hints, taps_of_beats(hints.beats, given.notes.onset_s.double().numpy()))
     return PianoTake(given, presses, hints, None if notes.score_onset_q is None else taps_of_file(given))
+
+
+def _as_fingers_would(presses: Presses) -> Presses:
+    """Some files hold each note until the pedal lifts. Keys of many strikes that rise together were released before."""
+    release_s, strike = presses.release_s.numpy(), presses.strike.numpy()
+    order = np.argsort(release_s, kind="stable")
+    group = np.r_[0, np.diff(release_s[order]) > _ONE_DAMPER_S].cumsum()[order.argsort()]
+    strikes = np.bincount(np.unique(group * len(strike) + strike) // len(strike))
+    starts_s = np.r_[presses.onset_s.numpy()[np.unique(strike, return_index=True)[1]], np.inf]
+    damped = (strikes[group] >= _STRIKES_UNDER_PEDAL) & (starts_s[strike + 1] < release_s)
+    return presses._replace(release_s=torch.from_numpy(np.where(damped, starts_s[strike + 1], release_s).astype("f")))

@@ -37,7 +37,7 @@ _ROUND = 8
 """Steps whose lessons are drawn together, and sorted by size so that a batch holds little padding."""
 _ROUNDS_TO_A_CHECKPOINT = 10
 _RATES = (0.014, 0.003)
-_WEIGHTS = {"place": 1.0, "value": 1.0, "tempo": 0.4, "meter": 0.4, "lower": 1.5, "kind": 2.0}
+_WEIGHTS = {"place": 1.0, "value": 1.0, "tempo": 0.4, "meter": 0.4, "lower": 2.5, "kind": 2.0}
 _WEIGHTS |= {"marks": 2.0, "passed": 0.4, "share": 0.4, "length": 0.3, "bar": 0.5, "beat": 2.0}
 
 Network = TypeVar("Network", HandsNetwork, BarNetwork)

@@ -35,7 +35,7 @@ class HandsTranscriber(Transcriber):
     Args:
         language: a `BarModel`, the name of a shipped table, or the path of a saved one.
         network: a `HandsNetwork`, likewise.
-        bars: a `BarNetwork`, likewise.
+        bars: a `BarNetwork`, likewise; None keeps the first reading, in the metre that `network` guesses.
         weights: how the evidence is weighed; by default `HandsWeights()`.
         meters: in how many of the likeliest kinds of metre a take is read.
 
@@ -53,7 +53,7 @@ class HandsTranscriber(Transcriber):
         self,
         language: BarModel | str | Path = "hands_language",
         network: HandsNetwork | str | Path = "hands_network",
-        bars: BarNetwork | str | Path = "hands_bars",
+        bars: BarNetwork | str | Path | None = "hands_bars",
         weights: HandsWeights | None = None,
         meters: int = 2,
     ) -> None:
@@ -61,7 +61,11 @@ class HandsTranscriber(Transcriber):
         if not 1 <= meters <= 4:
             raise InputError(f"meters must be from 1 to 4, not {meters}")
         self.language, self.network = as_model(language, BarModel), as_model(network, HandsNetwork)
-        self.bars, self.weights, self.meters = as_model(bars, BarNetwork), weights or HandsWeights(), meters
+        self.bars, self.weights, self.meters = (
+            None if bars is None else as_model(bars, BarNetwork),
+            weights or HandsWeights(),
+            meters,
+        )
 
     def methods(self) -> tuple[Method, ...]:
         return (Viterbi(),)
@@ -87,8 +91,10 @@ class HandsTranscriber(Transcriber):
                 if take.meter is not None and Pulse.of(take.meter).beats > MOST_BEATS:
                     raise InputError(f"a bar may have up to {MOST_BEATS} beats, and {take.meter} has more")
         presses, cues = cues_of(takes, self.network)
+        first = by_onset(listen_first(self.network, cues, takes), cues, presses, takes)
+        if self.bars is None:
+            return first
         with torch.no_grad():
-            first = by_onset(listen_first(self.network, cues, takes), cues, presses, takes)
             ticks = HandsPosterior(first, self.language, self.weights).mode.ticks
         periods = find_periods(presses, cues, first.onset, ticks, first.lengths + 1)
         bars = find_bars(self.bars, cues, periods, takes, self.meters)

@@ -11,7 +11,7 @@ from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
 from mtlm.observation.hands.network import NoteGuesses
 from mtlm.systems.hands.editing import edited, metre_remarks
 from mtlm.systems.hands.ornaments import with_ornaments
-from mtlm.systems.hands.parts import Beliefs, rolled, staves, written_lengths
+from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, written_lengths
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.hands.takes import PianoTake
 from mtlm.systems.stages import blaming
@@ -28,8 +28,10 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
     guesses = guesses._replace(**{name: getattr(guesses, name).log_softmax(-1) for name in _AMONG_CLASSES})
     symbols = torch.searchsorted(rows.new_tensor(VALUES), reading.ticks.diff()).clamp_max(len(VALUES) - 1)
     sureness = evidence.log_value[rows, reading.rank].softmax(-1).gather(-1, symbols[..., None])[..., 0]
-    tensors = (reading.ticks, evidence.onset, evidence.intervals, evidence.period_s[rows, reading.rank], sureness)
-    all_ticks, onset, intervals, period_s, sure, *parts = (part.cpu().numpy() for part in (*tensors, *guesses))
+    tensors = (evidence.intervals, evidence.period_s[rows, reading.rank], sureness)
+    intervals, period_s, sure = torch.stack(tensors).cpu().numpy()
+    all_ticks, onset = reading.ticks.cpu().numpy(), evidence.onset.cpu().numpy()
+    parts = np.split(torch.cat(guesses, -1).cpu().numpy(), np.cumsum([part.shape[-1] for part in guesses])[:-1], -1)
     shares, lengths, ranks = posterior.log_meter.exp().tolist(), evidence.lengths.tolist(), reading.rank.tolist()
     scores = []
     for row, (take, rank, steps) in enumerate(zip(evidence.takes, ranks, lengths, strict=True)):
@@ -37,7 +39,16 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
         played_s, due_s = intervals[row, :steps], period_s[row, :steps] * np.diff(ticks) / TICKS
         held = np.r_[(played_s > _FERMATA * due_s) & (played_s > due_s + _FERMATA_S) & (due_s > 0), False]
         beliefs = Beliefs(*(part[row, :count] for part in parts))
-        notes = _notes(take, onset[row, :count], ticks, held, np.r_[1.0, sure[row, :steps]], beliefs, meter)
+        notes = _notes(
+            take,
+            onset[row, :count],
+            ticks,
+            held,
+            float(period_s[row, max(steps - 1, 0)]),
+            np.r_[1.0, sure[row, :steps]],
+            beliefs,
+            meter,
+        )
         in_time = ~held[:-1] | held[:-1].all()
         tempo = 60 * np.diff(ticks)[in_time].sum() / ticks_per_quarter(meter) / max(played_s[in_time].sum(), 1e-3)
         score = Transcription(
@@ -59,6 +70,7 @@ def _notes(
     onset: np.ndarray,
     ticks: np.ndarray,
     held: np.ndarray,
+    last_period_s: float,
     sureness: np.ndarray,
     beliefs: Beliefs,
     meter: Meter,
@@ -70,10 +82,14 @@ def _notes(
     onset = onset[np.maximum.accumulate(np.where(main, np.arange(len(main)), main.argmax()))]
     place = ticks[onset] if take.taps is None else take.taps.anchor(ticks[onset], meter)
     onset_s, pitch = played.onset_s.double().numpy(), played.pitch.numpy()
+    end_s = take.presses.sounding_s.numpy() + onset_s.min()
+    last = place[main].argmax()
+    reach = place[main][last] + (end_s - onset_s[main][last]) / last_period_s * TICKS
     length, marks = np.zeros(len(main)), Mark.FERMATA.value * held[onset]
     for own in (main & (staff == 1), main & (staff == 2)):
         if own.any():
             length[own] = written_lengths(place[own], pitch[own], Beliefs(*(part[own] for part in beliefs)), pulse)
+            length[own] = with_ending(length[own], place[own], reach[own], pulse)
             marks[own] |= Mark.ROLLED.value * rolled(place[own], onset_s[own], beliefs.marks[own, 3])
     scale = ticks_per_quarter(meter)
     columns = {

@@ -1,18 +1,30 @@
 """Metre and bar lines for note values that are already read."""
 
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference import TimeVarying, log_likelihood, viterbi
-from mtlm.inference.ragged import repeat_last
+from mtlm.inference.ragged import pad_ragged, repeat_last
 from mtlm.language.rhythm import TICKS, Automaton
-from mtlm.music import Meter
+from mtlm.music import Meter, pulse
+from mtlm.observation.hands.bars import OFF_BEAT
+from mtlm.observation.hands.periods import find_periods
 from mtlm.observation.rhythm import CueNetwork
+from mtlm.systems.hands import HandsTranscriber
+from mtlm.systems.hands.barring import beat_ratios
+from mtlm.systems.hands.evidence import cues_of
 from mtlm.systems.rhythm.cues import listen, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
+from mtlm.systems.rhythm.evidence import RhythmEvidence
+
+_BEAT_WEIGHT, _METER_WEIGHT = 0.3, 0.1
+"""Of the bar network's beats and of its metre, at each note."""
+_UNHEARD = -8.0
 
 
 class Barring(NamedTuple):
@@ -34,7 +46,13 @@ class _Chains(NamedTuple):
 
 
 def place_bars(
-    mixtures: Mixtures, network: CueNetwork, values: Tensor, lengths: Tensor, pitch: Tensor, quarter_s: Tensor
+    mixtures: Mixtures,
+    network: CueNetwork,
+    values: Tensor,
+    lengths: Tensor,
+    pitch: Tensor,
+    quarter_s: Tensor,
+    log_beat: Mapping[Meter, Tensor],
 ) -> list[list[Barring]]:
     """For each piece, the two metres with the most evidence among those that play its values.
 
@@ -42,6 +60,7 @@ def place_bars(
         mixtures: each piece's metres. At least one automaton of the batch must be `barred`.
         network: hears the `pitch` [B, T + 1] of the notes, played evenly at `quarter_s` [B] seconds a quarter note.
         values, lengths: [B, T] in ticks, and [B].
+        log_beat: for some metres, log weights [B, T + 1, 5] of each onset's being on each beat, or on none.
     """
     lengths = lengths.clamp_max(METER_NOTES)
     heard, device = repeat_last(values[:, :METER_NOTES], lengths), values.device
@@ -50,7 +69,17 @@ def place_bars(
     users = {automaton: [b for b, mixture in enumerate(mixtures) if automaton in mixture] for automaton in barred}
     width = max(automaton.graph.arcs_playing.shape[1] for automaton in barred)
     rows = [torch.tensor(pieces, device=device) for pieces in users.values()]
-    parts = [_chains(each, network, heard[own], log_place[own], width) for each, own in zip(users, rows, strict=True)]
+    parts = [
+        _chains(
+            each,
+            network,
+            heard[own],
+            log_place[own],
+            log_beat[each.meter][own] if each.meter in log_beat else None,
+            width,
+        )
+        for each, own in zip(users, rows, strict=True)
+    ]
     chains, piece = _Chains(*map(torch.cat, zip(*parts, strict=True))), torch.cat(rows)
 
     scores = log_likelihood(chains.log_init, TimeVarying(chains.moves), chains.log_emit, lengths[piece], check=False)
@@ -67,11 +96,44 @@ def place_bars(
     return [list(barrings.values())[:2] for barrings in found]
 
 
-def _chains(automaton: Automaton, network: CueNetwork, values: Tensor, log_place: Tensor, width: int) -> _Chains:
+def hear_beats(
+    hands: HandsTranscriber, evidence: RhythmEvidence, values: Tensor, meters: Iterable[Meter]
+) -> dict[Meter, Tensor]:
+    """What the two-hand system's bar network, which hears figures come again, adds to `place_bars` for each metre."""
+    assert hands.bars is not None
+    rows, counts = [], evidence.lengths + 1
+    for line, onsets in zip(evidence.lines, evidence.onsets, strict=True):
+        rows.append(np.full(len(line.main), -1))
+        rows[-1][line.order] = onsets.event.numpy()
+    presses, cues = cues_of([line.take for line in evidence.lines], hands.network)
+    onset, ticks = pad_ragged([*map(torch.from_numpy, rows)], -1)[0].to(values.device), pad(values, (1, 0)).cumsum(-1)
+    periods = find_periods(presses, cues, onset, ticks * (pulse.TICKS // TICKS), counts)
+    guesses, tunes = hands.bars(cues, periods), periods.ticks.new_tensor([[[line.is_tune]] for line in evidence.lines])
+    log_meter, heard = guesses.meter.flatten(1).log_softmax(-1).view_as(guesses.meter), {}
+    for meter in (meter for meter in meters if meter in pulse.METERS):
+        fits, bar = ((periods.ticks - pulse.TICKS * meter.bar_q).abs() < 0.5).max(1)
+        ratios = beat_ratios(hands.bars, guesses, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
+        alike = [pulse.Pulse.of(other) == pulse.Pulse.of(meter) for other in pulse.METERS]
+        log_share = (log_meter.take_along_dim(bar[:, None, None], 1) + tunes.new_tensor(alike).log()).logsumexp(
+            -1, True
+        )
+        log_share = log_share.where(fits[:, None, None], -torch.inf).clamp_min(_UNHEARD)
+        heard[meter] = tunes * (_BEAT_WEIGHT * ratios * fits[:, None, None] + _METER_WEIGHT * log_share)
+    return heard
+
+
+def _chains(
+    automaton: Automaton, network: CueNetwork, values: Tensor, log_place: Tensor, log_beat: Tensor | None, width: int
+) -> _Chains:
     assert automaton.meter is not None
     arcs, first, moves, played = automaton.playing(values)
     position, wider = automaton.positions()[automaton.graph.source[arcs]], (0, width - arcs.shape[-1])
     played = played + weigh_places(network, log_place, automaton.meter).gather(-1, position)
+    if log_beat is not None:
+        beat = round(automaton.meter.bar_q * TICKS) // pulse.Pulse.of(automaton.meter).beats
+        played = played + log_beat[:, : values.shape[1]].gather(
+            -1, (position // beat).where(position % beat == 0, OFF_BEAT)
+        )
     return _Chains(
         pad(first, wider), pad(moves, wider * 2), pad(played, wider, value=-torch.inf), pad(position[:, 0], wider)
     )

@@ -62,7 +62,7 @@ def observe(lines: Sequence[Line], network: CueNetwork | None, like: Tensor) -> 
     onsets = []
     for index, line in enumerate(lines):
         with blaming(index):
-            onsets.append(Onsets.of(line.notes))
+            onsets.append(Onsets.of(line.notes()))
     meters, tempi = zip(*(meter_and_tempo(line.take) for line in lines), strict=True)
     intervals, lengths = pad_ragged([each.onset_s.diff() for each in onsets], 1)
     intervals, lengths = intervals.to(like), lengths.to(like.device)

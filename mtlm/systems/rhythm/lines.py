@@ -1,4 +1,4 @@
-"""A single line with its ornaments set aside, so that they move no other note, and put back in its score."""
+"""A single line with its ornaments and its swing set aside, so that they move no note, and put back in its score."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,16 +8,19 @@ import numpy as np
 import torch
 
 from mtlm.music import Notes, Transcription
+from mtlm.music.swing import straightened
 from mtlm.observation.hands import HandsNetwork
 from mtlm.observation.hands.player import MAIN
 from mtlm.systems.hands.editing import corrected, edited
 from mtlm.systems.hands.evidence import cues_of
 from mtlm.systems.hands.listening import listen_first
-from mtlm.systems.hands.ornaments import with_ornaments
+from mtlm.systems.hands.ornaments import ends_with_shakes, with_ornaments
 from mtlm.systems.hands.takes import PianoTake
 
-_ORNAMENT = 0.8
+_ORNAMENT = 0.7
 """How sure the network must be."""
+_LONG_RUN, _QUICKER = 8, 0.42
+_LEAST_NOTES = 16
 _QUICK_S = 0.15
 """A take with no interval this short has no ornament."""
 
@@ -32,15 +35,34 @@ class Line(NamedTuple):
     """Whether its score is left as the rhythm model has it, but for the user's key and pick-up."""
 
     @property
+    def is_tune(self) -> bool:
+        """Whether it has pitches, and notes enough, for figures to come again."""
+        return len(self.main) >= _LEAST_NOTES and bool(np.ptp(self.take.notes.pitch.numpy()))
+
+    @property
+    def order(self) -> np.ndarray:
+        """The indices of the written notes, in order of time."""
+        notes = self.take.notes
+        order = np.lexsort((notes.pitch.numpy(), notes.onset_s.numpy()))
+        return order[self.main[order]]
+
     def notes(self) -> Notes:
-        return self.take.notes if self.kind is None else self.take.notes[torch.from_numpy(self.main)]
+        """The written notes in order of time, as they would be played with no ornament and no swing."""
+        notes, meter = self.take.notes, self.take.meter
+        if self.plain:
+            return notes
+        if self.kind is not None:
+            notes = replace(notes, offset_s=ends_with_shakes(notes, self.main, self.kind))
+        notes = notes[torch.from_numpy(self.order)]
+        onset_s = straightened(notes.onset_s.numpy(), simple=meter is not None and meter.denominator <= 4)
+        return replace(notes, onset_s=torch.from_numpy(onset_s))
 
     def finished(self, score: Transcription) -> Transcription:
-        """`score`, which has `notes` in order of time, with the ornaments and all else that is known."""
+        """The `score` of `notes`, with the times as played, the ornaments, and all else that is known."""
         if self.plain:
             return corrected(score, self.take.hints)
-        notes, own = score.notes, self.notes
-        notes = notes[torch.from_numpy(np.lexsort((own.pitch.numpy(), own.onset_s.numpy())).argsort())]
+        notes = score.notes[torch.from_numpy(self.order.argsort())]
+        notes = replace(notes, onset_s=self.take.notes.onset_s[torch.from_numpy(self.main)])
         if self.kind is not None:
             notes = with_ornaments(self.take.notes, self.main, self.kind, notes)
         return edited(replace(score, notes=notes), self.take)
@@ -55,11 +77,22 @@ def lines_of(takes: Sequence[PianoTake], network: HandsNetwork | None) -> list[L
     heard = [takes[index] for index in quick]
     kinds = listen_first(network, cues_of(heard, network)[1], heard).notes.kind[:, 0].softmax(-1).cpu().numpy()
     for index, take, kind in zip(quick, heard, kinds, strict=True):
-        main = kind[: len(take.notes), MAIN] > 1 - _ORNAMENT
-        main[-1] = True
+        main = ~_ornaments(take.notes.onset_s.numpy(), kind[: len(take.notes), MAIN] < 1 - _ORNAMENT)
         if not main.all() and len(np.unique(take.presses.strike.numpy()[main])) > 2:
             lines[index] = Line(take, main, kind[: len(main)])
     return lines
+
+
+def _ornaments(onset_s: np.ndarray, suspect: np.ndarray) -> np.ndarray:
+    """[N]: the `suspect` presses that come in a long run, or far quicker than the notes around them."""
+    suspect[-1] = False
+    run, gaps = (~suspect).cumsum(), np.diff(onset_s, prepend=-np.inf, append=np.inf)
+    plain_s = np.diff(onset_s[~suspect], append=np.inf)
+    usual_s = np.array([np.quantile(plain_s[max(n - 8, 0) : n + 8], 0.25, method="lower") for n in run[suspect]])
+    quick = np.zeros(len(suspect))
+    quick[suspect] = np.minimum(gaps[:-1], gaps[1:])[suspect] < _QUICKER * usual_s
+    length = np.bincount(run, suspect)
+    return suspect & ((length >= _LONG_RUN) | (np.bincount(run, quick) > length / 2))[run]
 
 
 def _may_be_decorated(take: PianoTake) -> bool:

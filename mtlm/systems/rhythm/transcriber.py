@@ -184,7 +184,7 @@ class RhythmTranscriber(Transcriber):
             return posterior.evidence.in_order(scores)
         if isinstance(posterior, HandsPosterior) and self.hands is not None:
             return self.hands._write(posterior, reading)
-        return writing.write(posterior, reading, self.cues)
+        return writing.write(posterior, reading, self.cues, self.hands)
 
     def _footprint(self, signal: PianoTake | UnheardTake, inference: Method) -> float:
         if isinstance(signal, UnheardTake) or not self._is_line(signal):

@@ -11,9 +11,10 @@ from mtlm.language.rhythm import TICKS
 from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.observation.rhythm import CueNetwork
+from mtlm.systems.hands import HandsTranscriber
 from mtlm.systems.hands.editing import metre_remarks
 from mtlm.systems.hands.takes import tapped
-from mtlm.systems.rhythm.bars import Barring, place_bars
+from mtlm.systems.rhythm.bars import Barring, hear_beats, place_bars
 from mtlm.systems.rhythm.decoding import Mixtures, chosen
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.onsets import Onsets
@@ -25,7 +26,10 @@ _REST_S = 0.22
 
 
 def write(
-    posterior: RhythmPosterior | SampledRhythmPosterior, reading: RhythmReading, network: CueNetwork | None
+    posterior: RhythmPosterior | SampledRhythmPosterior,
+    reading: RhythmReading,
+    network: CueNetwork | None,
+    hands: HandsTranscriber | None,
 ) -> list[Transcription]:
     """Each piece's score. With a `network`, the values stay, and the metre and the bar lines are chosen again."""
     evidence, confidence = posterior.evidence, posterior.confidence(reading)
@@ -34,7 +38,7 @@ def write(
     placed: list[list[Barring]] = [[]] * len(meters)
     if network is not None and any(automaton.barred for automaton in automata):
         mixtures = [each if one.barred else [] for each, one in zip(posterior.automata, automata, strict=True)]
-        reading, placed = _barred(reading, evidence, mixtures, network)
+        reading, placed = _barred(reading, evidence, mixtures, network, hands)
     diagnostics = posterior.diagnostics if isinstance(posterior, SampledRhythmPosterior) else {}
     numbers = {name: each.tolist() for name, each in diagnostics.items()}
     lengths, log_probs = evidence.lengths.tolist(), reading.score.tolist()
@@ -57,7 +61,11 @@ def write(
 
 
 def _barred(
-    reading: RhythmReading, evidence: RhythmEvidence, mixtures: Mixtures, network: CueNetwork
+    reading: RhythmReading,
+    evidence: RhythmEvidence,
+    mixtures: Mixtures,
+    network: CueNetwork,
+    hands: HandsTranscriber | None,
 ) -> tuple[RhythmReading, list[list[Barring]]]:
     """The bar lines that the network hears in the reading, and the reading with the values that they are for."""
     assert evidence.tempo is not None
@@ -70,7 +78,10 @@ def _barred(
         (reading.quarter_s / 1.5).where(triplets, reading.quarter_s),
     )
     pitch = torch.zeros_like(quarter_s) if evidence.pitch is None else evidence.pitch
-    bars = place_bars(mixtures, network, values, lengths, pitch, quarter_s.sum(-1) / (lengths + 1))
+    log_beat = {}
+    if hands is not None and hands.bars is not None and any(line.is_tune for line in evidence.lines):
+        log_beat = hear_beats(hands, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
+    bars = place_bars(mixtures, network, values, lengths, pitch, quarter_s.sum(-1) / (lengths + 1), log_beat)
     placed = torch.tensor([bool(each) for each in bars], device=values.device).unsqueeze(-1)
     reading = reading._replace(
         values=values.where(placed, reading.values), quarter_s=quarter_s.where(placed, reading.quarter_s)

@@ -1,0 +1,148 @@
+"""Recordings, remarks, training and the scripts, from the command line."""
+
+import csv
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import mtlm
+from mtlm.cli import main
+from mtlm.datasets.generated_piano import from_partials, record
+from mtlm.io import load_model, read_notes, read_piano_score, write_audio, write_transcription
+from mtlm.music.pulse import Pulse
+from mtlm.observation.hands import BarNetwork
+from mtlm.observation.hands.player import MAIN, play
+from mtlm.systems.hands import editing, training
+from mtlm.systems.hands.lessons import sections_of
+from tests.hands.pieces import ALBERTI, COMMON, OOM_PAH, TRIPLE, accompaniment, at_120, perform, save, score_of, tune
+
+EXAMPLE = Path(mtlm.__file__).parent / "example"
+WALTZ = tune(TRIPLE), accompaniment(TRIPLE, OOM_PAH, 43)
+SONG = tune(COMMON), accompaniment(COMMON, ALBERTI)
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    for name, value in {"_TAKES": 4, "_ROUND": 2, "_ROUNDS_TO_A_CHECKPOINT": 1, "_STRIKES": 24}.items():
+        monkeypatch.setattr(training, name, value)
+
+
+def test_a_recording_gives_the_same_score_through_rhythm_and_multipitch():
+    rng, played = np.random.default_rng(0), perform(WALTZ[0] + WALTZ[1], 150).sorted()
+    write_audio(record(played, from_partials(rng), 11, rng)[0], "waltz.flac")
+    for command in ("rhythm", "multipitch"):
+        assert main([command, "waltz.flac", "-o", f"{command}.musicxml"]) == 0
+    assert Path("rhythm.musicxml").read_text() == Path("multipitch.musicxml").read_text()
+    (written,) = read_piano_score("rhythm.musicxml")
+    assert written.meter.numerator % 3 == 0 and set(written.notes.staff.tolist()) == {1, 2}
+
+
+@pytest.mark.parametrize("hands", [1, 2])
+def test_a_metre_in_doubt_is_named_and_alternatives_writes_it(hands, monkeypatch, capsys):
+    monkeypatch.setattr(editing, "_IN_DOUBT", 0)
+    save("take.mid", at_120(perform(WALTZ[0] + WALTZ[1] * (hands - 1), 130)))
+    assert main(["rhythm", "take.mid", "-o", "a.musicxml"]) == 0
+    named = re.fullmatch(r"mtlm: take.mid: written in (\S+), but it may be in (\S+): .*\n", capsys.readouterr().err)
+    assert main(["rhythm", "take.mid", "-o", "a.musicxml", "--alternatives"]) == 0
+    assert tuple(str(mtlm.io.read_score(name)[0].meter) for name in ("a.musicxml", "a.2.musicxml")) == named.groups()
+    assert main(["rhythm", "take.mid", "-o", "a.musicxml", "--meter", "3/4"]) == 0
+    assert named[1] != named[2] and not capsys.readouterr().err
+
+
+def test_the_flags_reach_the_score(capsys):
+    save("take.mid", at_120(perform(SONG[0] + SONG[1])))
+    beats = perform([(q, 1, 60) for q in range(32)]).onset_s.tolist()
+    Path("beats.csv").write_text("".join(f"{time},{n % 2 + 1}\n" for n, time in enumerate(beats)))
+    assert main(["rhythm", "take.mid", "-o", "a.musicxml", "--key", "-3", "--pickup", "1", "--beats", "beats.csv"]) == 0
+    (written,) = read_piano_score("a.musicxml")
+    assert (str(written.meter), written.key_fifths, written.notes[0].score_onset_q) == ("2/4", -3, 1)
+    assert main(["rhythm", "take.mid", "-o", "a.csv", "--beats", "beats.csv", "--set", "model=rhythm_markov"]) == 2
+    assert "model.hands=true" in capsys.readouterr().err
+
+
+def test_the_simulated_pianist_plays_the_score_in_order():
+    (section,) = sections_of([score_of(*SONG, "4/4")])
+    for seed in range(20):
+        played = play(section.passage, Pulse(4, False), 0.6, np.random.default_rng(seed))
+        main_notes = played.kind == MAIN
+        assert main_notes.sum() > 0.85 * len(section.passage.onset) and (played.release_s > played.onset_s).all()
+        assert np.corrcoef(played.onset_s[main_notes], section.passage.onset[played.note[main_notes]])[0, 1] > 0.99
+        assert (played.sounding_s >= played.release_s).all()
+
+
+def test_a_stopped_training_resumes_to_the_same_network_and_learns(small_batches, monkeypatch):
+    sections, start = sections_of([score_of(*SONG, "4/4"), score_of(*WALTZ, "3/4")]), BarNetwork(12).state_dict()
+
+    def trained(steps, checkpoint=None):
+        network = BarNetwork(12)
+        network.load_state_dict(start)
+        return training.train_network(network, sections, steps, checkpoint=checkpoint)
+
+    def stop(*arguments):
+        write_bytes(*arguments)
+        raise KeyboardInterrupt
+
+    whole, write_bytes = trained(8), training.write_bytes
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(training, "write_bytes", stop)
+        trained(8, Path("state"))
+    torch.testing.assert_close(trained(8, Path("state")).state_dict(), whole.state_dict())
+    batch = next(training.batches_of(sections, np.ones(2) / 2, np.random.default_rng(9), torch.device("cpu")))
+    assert training.bar_losses(whole, batch)["bar"] < training.bar_losses(trained(0), batch)["bar"]
+    Path("state").write_text("no")
+    with pytest.raises(mtlm.InputError, match="state: is not a checkpoint"):
+        trained(8, Path("state"))
+
+
+def test_the_training_script_makes_every_model(small_batches, tmp_path):
+    """The script's calls of `mtlm` are recorded and then run here."""
+    write_transcription(score_of(*WALTZ, "3/4"), "scores/waltz.musicxml")
+    Path("mtlm").write_text("#!/bin/sh\nprintf '%s\\t' \"$@\" >> calls\necho >> calls\n")
+    Path("mtlm").chmod(0o755)
+    script = Path(__file__).parents[2] / "experiments" / "train_hands.sh"
+    subprocess.run([script, *["scores"] * 3, ".", "2", "2"], env={"PATH": str(tmp_path)}, check=True)
+    assert [main(call.split("\t")[:-1]) for call in Path("calls").read_text().splitlines()] == [0, 0, 0]
+    own = [f"--set=model.hands.{part}=hands_{part}.safetensors" for part in ("language", "network", "bars")]
+    assert main(["rhythm", str(EXAMPLE / "waltz.mid"), "-o", "a.csv", *own]) == 0 and len(read_notes("a.csv")) > 30
+    assert not load_model("hands_bars.safetensors").gather.weight.equal(load_model("hands_bars").gather.weight)
+
+
+@pytest.fixture
+def folder():
+    Path("hands").mkdir()
+    for ending in ("mid", "csv"):
+        shutil.copy(EXAMPLE / f"waltz.{ending}", "hands")
+    Path("hands/index.csv").write_text("name,meter,fifths\nwaltz,3/4,1\n")
+    return Path("hands").resolve()
+
+
+def test_the_table_of_switches(folder):
+    assert main(["run", "experiment=hands_switches", f"data.root={folder}", "out=run"]) == 0
+    rows = list(csv.DictReader(Path("run/metrics.csv").read_text().splitlines()))
+    assert len(rows) == 6 and float(rows[0]["readable"]) == float(rows[0]["key"]) == 1
+
+
+@pytest.mark.skipif(
+    not (shutil.which("fluidsynth") and Path("/usr/share/sounds/sf2/FluidR3_GM.sf2").exists()),
+    reason="FluidSynth or its sound font is not installed",
+)
+def test_rendered_takes_are_a_data_set(folder, run_script):
+    assert "waltz.flac" in run_script("render_takes.py", f"root={folder}", "out=sounds")
+    assert main(["run", "data=hands", "data.root=sounds", "data.suffix=.flac", "out=run"]) == 0
+    assert float(next(csv.DictReader(Path("run/metrics.csv").read_text().splitlines()))["downbeat_f"]) > 0.6
+
+
+def test_the_benchmark(run_script):
+    assert re.search(
+        r"of playing time.*ten times the notes: [\d.]+", run_script("benchmark_hands.py", "copies=1"), re.S
+    )
