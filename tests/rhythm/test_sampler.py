@@ -54,9 +54,9 @@ def urn_moves(model, log_emit):
 
 @pytest.mark.parametrize("method", [Gibbs(sweeps=40, chains=400), Particles(sweeps=40, chains=400, particles=30)])
 def test_gibbs_sampling_reaches_the_collapsed_posterior(method):
-    model, lengths = PatternModel(False, concentration=2.0, subdivisions=[1]), torch.tensor([4, 3])
-    log_emit = 0.5 * torch.randn(2, 4, len(model.graph.values))
-    timeless = torch.ones(2, 1), log_emit.unsqueeze(-1), torch.zeros(2, 1), torch.zeros(2, 4, 1, 1)
+    model, lengths = PatternModel(False, concentration=2.0, subdivisions=[1]), torch.tensor([9, 3])
+    log_emit = 1.5 * torch.randn(2, 9, len(model.graph.values))
+    timeless = torch.ones(2, 1), log_emit.unsqueeze(-1), torch.zeros(2, 1), torch.zeros(2, 9, 1, 1)
     run = learn(model, Likelihoods(model.graph.values.numpy(), *timeless, lengths), method)
     for moves, heard, length in zip(model.uses(run.paths).transitions.mean(0), log_emit, lengths, strict=True):
         assert_close(moves, urn_moves(model, heard[:length]), atol=0.06, rtol=0)

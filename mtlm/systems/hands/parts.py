@@ -8,9 +8,13 @@ from mtlm.music import Notes
 from mtlm.music.pulse import VALUES, Pulse, nearest_places
 from mtlm.observation.hands.network import SHARES, length_classes
 
+_LOWER = 0.0
 _ROLLED_S = 0.05
 _LENGTH_WEIGHTS = (1.0, 0.6, 0.6)
 """Of the three guesses at a length: the onsets that it passes, its share of the way to the next, and its value."""
+_SHORT_S, _ONE_STEM, _ONE_TOUCH = 0.1, 0.4, 0.7
+"""Keys are held alike if briefly, or within these logarithms: in a chord, and in the repeats of a figure."""
+_FIGURE_WEIGHT = 1.0
 _ODD_SHARE = -2.5
 """The log share of one length in the class of all unusual shares."""
 
@@ -30,7 +34,7 @@ def staves(played: Notes, lower: np.ndarray, is_melody: bool) -> np.ndarray:
     """[N]: the staves that the source gives; one for a melody or one hand; or those of the logits `lower` [N]."""
     if played.staff is not None:
         return played.staff.numpy().clip(1, 2)
-    staff = 1 + (lower > 0)
+    staff = 1 + (lower > _LOWER)
     if played.sound is not None:  # Each of several tracks stays on one staff.
         track = np.unique(played.sound, return_inverse=True)[1]
         if len(np.unique(whole := 1 + (np.bincount(track, np.tanh(lower / 2)) > 0)[track])) > 1:
@@ -47,8 +51,10 @@ def rolled(ticks: np.ndarray, onset_s: np.ndarray, logits: np.ndarray) -> np.nda
     return ((last - first > _ROLLED_S) & (np.bincount(chord, logits) > 0))[chord]
 
 
-def written_lengths(ticks: np.ndarray, pitch: np.ndarray, beliefs: Beliefs, pulse: Pulse) -> np.ndarray:
-    """The length [N] in ticks of the main notes of one staff, at `ticks` [N]."""
+def written_lengths(
+    ticks: np.ndarray, pitch: np.ndarray, held_s: np.ndarray, beliefs: Beliefs, pulse: Pulse
+) -> np.ndarray:
+    """The length [N] in ticks of the main notes of one staff, at `ticks` [N] and held for `held_s` [N]."""
     lengths = np.broadcast_to(np.array(VALUES[1:]), (len(ticks), len(VALUES) - 1))
     passed, share = length_classes(ticks, lengths)
     scores = _LENGTH_WEIGHTS[2] * beliefs.length[:, 1:]
@@ -58,12 +64,34 @@ def written_lengths(ticks: np.ndarray, pitch: np.ndarray, beliefs: Beliefs, puls
     by_share = np.take_along_axis(beliefs.share, share, 1) + _ODD_SHARE * (share == len(SHARES))
     by_passed = np.take_along_axis(beliefs.passed, passed, 1)
     scores += (later > 0) * (_LENGTH_WEIGHTS[0] * by_passed + _LENGTH_WEIGHTS[1] * by_share)
+    scores = _consistent(scores, ticks, held_s, pulse)
     scores[~nearest_places(ticks[:, None] + lengths, pulse)[1]] = -np.inf
     order, again = np.lexsort((ticks, pitch)), np.full(len(ticks), np.inf)
     again[order[:-1]] = np.where(
         (np.diff(pitch[order]) == 0) & (np.diff(ticks[order]) > 0), np.diff(ticks[order]), np.inf
     )
     return np.minimum(lengths[0, scores.argmax(1)], again)
+
+
+def _consistent(scores: np.ndarray, ticks: np.ndarray, held_s: np.ndarray, pulse: Pulse) -> np.ndarray:
+    """The `scores` [N, K] of lengths, shared by the notes of a chord that rise together and by those of one figure."""
+
+    def means(group: np.ndarray) -> np.ndarray:
+        sums = np.zeros((group.max() + 1, scores.shape[1]))
+        np.add.at(sums, group, scores)
+        return (sums / np.bincount(group)[:, None])[group]
+
+    onsets, chord = np.unique(ticks, return_inverse=True)
+    touch = np.log(np.maximum(held_s, _SHORT_S))
+    traits = (
+        ticks % pulse.beat_ticks,
+        np.diff(onsets, append=-1)[chord],
+        np.round(touch / _ONE_TOUCH),
+        ticks // (8 * pulse.bar_ticks),
+    )
+    scores = scores + _FIGURE_WEIGHT * means(np.unique(traits, return_inverse=True, axis=1)[1].ravel())
+    order = np.lexsort((touch, chord))
+    return means(np.r_[0, (np.diff(chord[order]) > 0) | (np.diff(touch[order]) > _ONE_STEM)].cumsum()[order.argsort()])
 
 
 def with_ending(lengths: np.ndarray, ticks: np.ndarray, reach: np.ndarray, pulse: Pulse) -> np.ndarray:

@@ -83,12 +83,14 @@ def _notes(
     place = ticks[onset] if take.taps is None else take.taps.anchor(ticks[onset], meter)
     onset_s, pitch = played.onset_s.double().numpy(), played.pitch.numpy()
     end_s = take.presses.sounding_s.numpy() + onset_s.min()
-    last = place[main].argmax()
+    last, held_s = place[main].argmax(), (take.presses.release_s - take.presses.onset_s).numpy()
     reach = place[main][last] + (end_s - onset_s[main][last]) / last_period_s * TICKS
     length, marks = np.zeros(len(main)), Mark.FERMATA.value * held[onset]
     for own in (main & (staff == 1), main & (staff == 2)):
         if own.any():
-            length[own] = written_lengths(place[own], pitch[own], Beliefs(*(part[own] for part in beliefs)), pulse)
+            length[own] = written_lengths(
+                place[own], pitch[own], held_s[own], Beliefs(*(part[own] for part in beliefs)), pulse
+            )
             length[own] = with_ending(length[own], place[own], reach[own], pulse)
             marks[own] |= Mark.ROLLED.value * rolled(place[own], onset_s[own], beliefs.marks[own, 3])
     scale = ticks_per_quarter(meter)

@@ -9,9 +9,9 @@ from mtlm.systems.voice.posterior import VoicePosterior
 from mtlm.systems.voice.reading import VoiceReading
 
 WEIGHTS = {
-    "reversible_jump": (0.44, 0.74, -0.81, 2.43, 1.39),
-    "viterbi": (1.58, 0.75, -0.85, 2.46),
-    "rounding": (1.2, 1.02, -0.8, 2.67),
+    "reversible_jump": (0.32, 0.62, -0.45, 1.64, 0.79),
+    "viterbi": (1.08, 0.63, -0.48, 1.74),
+    "rounding": (0.8, 0.82, -0.45, 1.92),
 }
 """Of `confidence_cues` under each method, from `experiments/calibrate_voice.py`."""
 
