@@ -1,11 +1,11 @@
 #!/bin/sh
-# Rebuilds the shipped two-hand models, in about two hours of one core. A stopped training resumes.
+# Rebuilds the shipped two-hand models, in about three hours of one core. A stopped training resumes.
 #   experiments/train_hands.sh LIEDER QUARTETS KEYBOARD [FOLDER] [STEPS] [BAR_STEPS]
 # The first two hold the .mxl files of the OpenScore corpora, and the third what prepare_mutopia.py wrote.
 set -eu
 tables=${4:-$(dirname "$0")/../mtlm/tables}
 steps=${5:-11000}
-bar_steps=${6:-5000}
+bar_steps=${6:-8000}
 credit="Scores: OpenScore Lieder and String Quartets, CC0; the Mutopia Project, public domain and CC BY"
 
 # Solo keyboard music is the smallest corpus and the nearest to the task, so it counts four times.

@@ -105,3 +105,9 @@ def test_importing_loads_no_plotting_notation_or_config_library():
     loaded = loaded_after(f"import mtlm, mtlm.api, {systems}")
     assert "torch" in loaded
     assert loaded.isdisjoint({"matplotlib", "music21", "verovio", "hydra"})
+
+
+def test_pyro_loads_on_a_torch_without_torchscript():
+    code = "import torch; vars(torch.jit).pop('script', 0); from mtlm.inference import Dirichlet; print(dir(torch.jit))"
+    names = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "'is_scripting'" in names and "'script'" not in names

@@ -7,11 +7,11 @@ the truth is nearly one-hot. Its logarithm, `log Gamma(a + 1) + log(U) / a`, doe
 from collections.abc import Sequence
 from typing import Any
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from mtlm.inference.pyro_loader import distributions as dist
 from mtlm.inference.semirings import SUM, finite_max, safe_log
 
 

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
 from mtlm.inference import chain
 from mtlm.inference.checks import prepare
+from mtlm.inference.pyro_loader import distributions
 from mtlm.inference.semirings import SUM
 from mtlm.inference.transitions import Transition, broadcast_shapes, pick
 
 
-class MarkovChain(TorchDistribution):
+class MarkovChain(distributions.TorchDistribution):
     """The distribution over state paths [..., T] that is proportional to a chain's weights: a linear-chain CRF.
 
     The arguments are those of `log_likelihood`. With a `log_emit` of zeros this is the prior over paths, and with the

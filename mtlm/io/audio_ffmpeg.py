@@ -37,8 +37,10 @@ def ffmpeg_blocks(file: Any, container_format: str, remarks: set[str]) -> Iterat
     """Blocks [channels, n] of the first sound track, each with its rate. What had to be mended goes in `remarks`."""
     import av
 
+    # Before version 19, PyAV refuses tags that are not UTF-8 unless it is told otherwise.
+    lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
     try:
-        with av.open(file, "r", format=container_format, metadata_errors="ignore") as container:
+        with av.open(file, "r", format=container_format, **lenient) as container:
             streams = [stream for stream in container.streams.audio if stream.codec_context is not None]
             if not streams:
                 silent = container.streams.video and not container.streams.audio

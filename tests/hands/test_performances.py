@@ -104,7 +104,7 @@ def test_swing_is_even_8ths_with_a_mark(model, share, hands, tmp_path):
     bars = [[1, 0.5, 0.5, 0.5, 0.5, 1], [0.5] * 6 + [1], [0.5, 0.5, 1, 0.5, 0.5, 1], [4]] * 2
     rows = tune(bars) + accompaniment(bars, [(n, 1, step) for n, step in enumerate((0, 2, 4, 2))]) * (hands - 1)
     played = perform(rows, 126, warp=lambda q: q + (share - 0.5) * (q % 1 > 0))
-    result = model.transcribe(played, meter="4/4", tempo=126)
+    result = model.transcribe(played, meter="4/4", tempo=126, pickup=0)
     assert onsets(rows_of(found(result, played))) == onsets(rows)
     assert result.swing == (share > 0.5) == ("Swing" in result.save(tmp_path / "a.musicxml").read_text())
 

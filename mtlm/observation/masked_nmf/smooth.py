@@ -8,12 +8,12 @@ so `log v` is a random walk with no drift and steps of variance about `2 / eta`.
 update of the values, and held as `1 / g`, which is Gamma-distributed and on the scale of `v`.
 """
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference.gig import gig_log_mode, sample_gig
+from mtlm.inference.pyro_loader import distributions as dist
 
 
 def gamma(shape: Tensor, rate: Tensor, draw: bool = True) -> Tensor:

@@ -1,4 +1,4 @@
-"""The evidence and the language model as one trellis: places in the bar as states, beside a drifting tempo."""
+"""The evidence and the language model as one trellis, whose states are the places in the bar."""
 
 import math
 from dataclasses import dataclass, replace
@@ -31,21 +31,15 @@ class HandsWeights:
         timing: of the likelihood of each interval, given its value and the tempo.
         unevenness: the scale of an interval's error, as a share of it.
         jitter_s: the scale of its error in seconds, which adds to that.
-        tempi: how many tempi around the network's are searched.
-        tempo_step: between them, in log tempo.
-        drift: the standard deviation of a step between two onsets, in log tempo.
     """
 
-    language: float = 0.3
-    place: float = 1.0
-    beat: float = 0.7
-    value: float = 0.6
+    language: float = 0.15
+    place: float = 0.2
+    beat: float = 0.15
+    value: float = 0.8
     timing: float = 0.6
     unevenness: float = 0.11
     jitter_s: float = 0.018
-    tempi: int = 1
-    tempo_step: float = 0.1
-    drift: float = 0.05
 
 
 def trellis_of(evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights: HandsWeights) -> Trellis:
@@ -61,20 +55,12 @@ def trellis_of(evidence: HandsEvidence, ranks: Tensor, language: BarModel, weigh
     target = automata.wiring.target.view(len(rows), 1, -1) % automata.wiring.num_junctions
     log_cues = log_place[:, 1:].gather(-1, target.expand(-1, log_place.shape[1] - 1, -1))
 
-    levels = (torch.arange(weights.tempi, device=rows.device) - (weights.tempi - 1) / 2).to(
-        log_place
-    ) * weights.tempo_step
-    log_emit = _log_timing(evidence.intervals, evidence.period_s[rows, ranks, :, None] * levels.exp(), weights)
-    log_emit = weights.timing * log_emit + weights.value * evidence.log_value[rows, ranks, ..., None]
-    log_walk = (-0.5 * ((levels - 0.9 * levels[:, None]) / weights.drift).square()).log_softmax(-1)
-    return Trellis(
-        replace(automata, log_init=automata.log_init + log_place[:, 0]),
-        log_emit,
-        (-0.5 * (levels / 0.1).square()).log_softmax(0).expand(len(rows), -1),
-        log_walk.expand(*evidence.intervals.shape, -1, -1),
-        evidence.lengths,
-        log_cues,
-    )
+    log_timing = _log_timing(evidence.intervals, evidence.period_s[rows, ranks], weights)
+    log_emit = weights.timing * log_timing + weights.value * evidence.log_value[rows, ranks]
+    # The network has followed the tempo, so the trellis needs only one level.
+    level, walk = log_emit.new_zeros(len(rows), 1), log_emit.new_zeros(*evidence.intervals.shape, 1, 1)
+    automata = replace(automata, log_init=automata.log_init + log_place[:, 0])
+    return Trellis(automata, log_emit[..., None], level, walk, evidence.lengths, log_cues)
 
 
 def _beats(pulse: Pulse) -> list[int]:
@@ -85,10 +71,9 @@ def _beats(pulse: Pulse) -> list[int]:
 
 
 def _log_timing(intervals: Tensor, period_s: Tensor, weights: HandsWeights) -> Tensor:
-    """[B, T, X, V]: the density of each interval's logarithm under each value and each of `period_s` [B, T, V]."""
-    played = intervals[..., None, None]
-    expected = period_s.unsqueeze(-2) * (intervals.new_tensor(VALUES[1:]) / TICKS)[:, None]
+    """[B, T, X]: the density of each interval's logarithm under each value, at the tempo `period_s` [B, T]."""
+    played, expected = intervals[..., None], period_s[..., None] * intervals.new_tensor(VALUES[1:]) / TICKS
     variance = weights.unevenness**2 + weights.jitter_s**2 / (expected * played)
     misfit = ((played / expected).log().square() / variance / _FREEDOM).log1p()
     joined = -0.5 * ((played / _APART_S).log() / _APART_SPREAD).square() - math.log(_APART_SPREAD)
-    return torch.cat([joined.expand_as(misfit[..., :1, :]), -(_FREEDOM + 1) / 2 * misfit - variance.log() / 2], -2)
+    return torch.cat([joined, -(_FREEDOM + 1) / 2 * misfit - variance.log() / 2], -1)

@@ -67,7 +67,7 @@ def _as_in_file(score: Transcription, take: PianoTake) -> Transcription:
     assert own.score_onset_q is not None
     onset_q = own.score_onset_q + (0 if take.given.meter else _shift_from_file(score, take))
     certain = torch.ones_like(onset_q)
-    notes = replace(own, score_onset_q=onset_q, confidence=certain, staff=score.notes.staff, sound=score.notes.sound)
+    notes = replace(own, score_onset_q=onset_q, confidence=certain, staff=score.notes.staff)
     return replace(score, notes=notes)
 
 

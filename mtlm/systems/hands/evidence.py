@@ -19,7 +19,7 @@ from mtlm.systems.hands.listening import Hearing
 from mtlm.systems.hands.takes import PianoTake
 from mtlm.systems.stages import EvidenceBatch
 
-_ORNAMENT, _ONE_CHORD = 0.6, 0.8
+_ORNAMENT, _ONE_CHORD = 0.85, 0.6
 """How sure the network must be that a press is an ornament's, and that two strikes are one chord."""
 _TAP_SPREAD, _TAP_WEIGHT = 0.12, 6.0
 """How far, in beats, an onset may lie from where the user's beats put it, and how much that counts."""

@@ -8,8 +8,7 @@ from mtlm.music import Notes
 from mtlm.music.pulse import VALUES, Pulse, nearest_places
 from mtlm.observation.hands.network import SHARES, length_classes
 
-_LOWER = 0.0
-_ROLLED_S = 0.05
+_ROLLED_S, _HANDED_ON_S = 0.05, 0.02
 _LENGTH_WEIGHTS = (1.0, 0.6, 0.6)
 """Of the three guesses at a length: the onsets that it passes, its share of the way to the next, and its value."""
 _SHORT_S, _ONE_STEM, _ONE_TOUCH = 0.1, 0.4, 0.7
@@ -34,7 +33,7 @@ def staves(played: Notes, lower: np.ndarray, is_melody: bool) -> np.ndarray:
     """[N]: the staves that the source gives; one for a melody or one hand; or those of the logits `lower` [N]."""
     if played.staff is not None:
         return played.staff.numpy().clip(1, 2)
-    staff = 1 + (lower > _LOWER)
+    staff = 1 + (lower > 0)
     if played.sound is not None:  # Each of several tracks stays on one staff.
         track = np.unique(played.sound, return_inverse=True)[1]
         if len(np.unique(whole := 1 + (np.bincount(track, np.tanh(lower / 2)) > 0)[track])) > 1:
@@ -92,6 +91,15 @@ def _consistent(scores: np.ndarray, ticks: np.ndarray, held_s: np.ndarray, pulse
     scores = scores + _FIGURE_WEIGHT * means(np.unique(traits, return_inverse=True, axis=1)[1].ravel())
     order = np.lexsort((touch, chord))
     return means(np.r_[0, (np.diff(chord[order]) > 0) | (np.diff(touch[order]) > _ONE_STEM)].cumsum()[order.argsort()])
+
+
+def within_figures(lengths: np.ndarray, ticks: np.ndarray, onset_s: np.ndarray, held_s: np.ndarray) -> np.ndarray:
+    """The `lengths` [N] of both staves' notes, with a run of single notes even where it passes between the hands."""
+    onsets, first, chord, sizes = np.unique(ticks, return_index=True, return_inverse=True, return_counts=True)
+    step, next_s = np.diff(onsets, append=np.inf), np.r_[onset_s[first][1:], np.inf]
+    even = (sizes == 1) & np.r_[sizes[1:] == 1, False] & ((step == np.roll(step, 1)) | (step == np.roll(step, -1)))
+    handed_on = even[chord] & (abs(onset_s + held_s - next_s[chord]) < _HANDED_ON_S)
+    return np.where(handed_on, np.minimum(lengths, step[chord]), lengths)
 
 
 def with_ending(lengths: np.ndarray, ticks: np.ndarray, reach: np.ndarray, pulse: Pulse) -> np.ndarray:

@@ -24,6 +24,7 @@ MOST_STRIKES = 20_000
 _PLAIN_VELOCITY = 80
 _ROUGHLY = 1.35
 """A user's tempo that is further than this factor from the file's overrules the file's grid."""
+_ONE_CHORD_S = 0.065
 _ONE_DAMPER_S, _STRIKES_UNDER_PEDAL = 0.008, 4
 _TOGETHER_S, _MOST_TOGETHER, _WIDEST_LINE = 0.03, 0.1, 48
 
@@ -93,12 +94,18 @@ class PianoTake:
 
     @property
     def is_melody(self) -> bool:
-        """Whether it is one line: hardly a note is struck with another, or held past two."""
+        """Whether it is one line: hardly a note is struck with another or held past two, or all are small chords."""
         onset_s, order = self.notes.onset_s.sort()
-        starts, stops = onset_s.numpy(), self.notes.offset_s[order].numpy()
-        together = (starts[1:] - starts[:-1] < _TOGETHER_S).sum() + (stops[:-2] > starts[2:] + _TOGETHER_S).sum()
-        pitch = self.notes.pitch.numpy()
-        return together <= _MOST_TOGETHER * len(starts) and pitch.max() - pitch.min() <= _WIDEST_LINE
+        starts, stops, pitch = onset_s.numpy(), self.notes.offset_s[order].numpy(), self.notes.pitch[order].numpy()
+        firsts = np.flatnonzero(np.diff(starts, prepend=-np.inf) > _ONE_CHORD_S)
+        sizes, spans = (
+            np.diff(firsts, append=len(starts)),
+            np.maximum.reduceat(pitch, firsts) - np.minimum.reduceat(pitch, firsts),
+        )
+        if sizes.min() > 1 and spans.max() <= 12 and self.notes.staff is None:
+            starts, stops = starts[firsts], np.maximum.reduceat(stops, firsts)
+        together = (np.diff(starts) < _TOGETHER_S).sum() + (stops[:-2] > starts[2:] + _TOGETHER_S).sum()
+        return together <= _MOST_TOGETHER * len(starts) and np.ptp(pitch) <= _WIDEST_LINE
 
     def period_s(self, meter: Meter | None) -> float:
         """The rough seconds for `TICKS` ticks in `meter`, or 0 if that is not known."""

@@ -38,6 +38,7 @@ class HandsTranscriber(Transcriber):
         bars: a `BarNetwork`, likewise; None keeps the first reading, in the metre that `network` guesses.
         weights: how the evidence is weighed; by default `HandsWeights()`.
         meters: in how many of the likeliest kinds of metre a take is read.
+        rounds: how often the bars are sought in the latest reading, and the take is heard again in them.
 
     Example:
         >>> from mtlm.music import Notes
@@ -56,10 +57,14 @@ class HandsTranscriber(Transcriber):
         bars: BarNetwork | str | Path | None = "hands_bars",
         weights: HandsWeights | None = None,
         meters: int = 2,
+        rounds: int = 2,
     ) -> None:
         super().__init__()
         if not 1 <= meters <= 4:
             raise InputError(f"meters must be from 1 to 4, not {meters}")
+        if rounds < 1:
+            raise InputError(f"rounds must be at least 1, not {rounds}")
+        self.rounds = rounds
         self.language, self.network = as_model(language, BarModel), as_model(network, HandsNetwork)
         self.bars, self.weights, self.meters = (
             None if bars is None else as_model(bars, BarNetwork),
@@ -91,15 +96,17 @@ class HandsTranscriber(Transcriber):
                 if take.meter is not None and Pulse.of(take.meter).beats > MOST_BEATS:
                     raise InputError(f"a bar may have up to {MOST_BEATS} beats, and {take.meter} has more")
         presses, cues = cues_of(takes, self.network)
-        first = by_onset(listen_first(self.network, cues, takes), cues, presses, takes)
+        evidence = by_onset(listen_first(self.network, cues, takes), cues, presses, takes)
         if self.bars is None:
-            return first
-        with torch.no_grad():
-            ticks = HandsPosterior(first, self.language, self.weights).mode.ticks
-        periods = find_periods(presses, cues, first.onset, ticks, first.lengths + 1)
-        bars = find_bars(self.bars, cues, periods, takes, self.meters)
-        second = by_onset(listen(self.network, cues, bars.meters, bars.period_s), cues, presses, takes)
-        return with_bars(second, bars, first.onset)
+            return evidence
+        for count in (*[1] * (self.rounds - 1), self.meters):
+            with torch.no_grad():
+                onset, ticks = evidence.onset, HandsPosterior(evidence, self.language, self.weights).mode.ticks
+            periods = find_periods(presses, cues, onset, ticks, evidence.lengths + 1)
+            bars = find_bars(self.bars, cues, periods, takes, count)
+            heard_again = listen(self.network, cues, bars.meters, bars.period_s)
+            evidence = with_bars(by_onset(heard_again, cues, presses, takes), bars, onset)
+        return evidence
 
     def _infer(self, evidence: HandsEvidence, inference: Method, progress: bool) -> HandsPosterior:
         return HandsPosterior(evidence, self.language, self.weights)

@@ -11,7 +11,7 @@ from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
 from mtlm.observation.hands.network import NoteGuesses
 from mtlm.systems.hands.editing import edited, metre_remarks
 from mtlm.systems.hands.ornaments import with_ornaments
-from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, written_lengths
+from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, within_figures, written_lengths
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.hands.takes import PianoTake
 from mtlm.systems.stages import blaming
@@ -78,7 +78,7 @@ def _notes(
     """The written notes. `onset` [N] indexes `ticks`, `held` and `sureness` [T + 1], and is -1 for an ornament's."""
     main, pulse = onset >= 0, Pulse.of(meter)
     staff = staves(take.notes, beliefs.lower[:, 0], take.is_melody)
-    played = replace(take.notes, sound=None, staff=torch.from_numpy(staff))
+    played = replace(take.notes, staff=torch.from_numpy(staff))
     onset = onset[np.maximum.accumulate(np.where(main, np.arange(len(main)), main.argmax()))]
     place = ticks[onset] if take.taps is None else take.taps.anchor(ticks[onset], meter)
     onset_s, pitch = played.onset_s.double().numpy(), played.pitch.numpy()
@@ -93,6 +93,7 @@ def _notes(
             )
             length[own] = with_ending(length[own], place[own], reach[own], pulse)
             marks[own] |= Mark.ROLLED.value * rolled(place[own], onset_s[own], beliefs.marks[own, 3])
+    length[main] = within_figures(length[main], place[main], onset_s[main], held_s[main])
     scale = ticks_per_quarter(meter)
     columns = {
         "score_onset_q": place / scale,

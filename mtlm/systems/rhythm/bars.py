@@ -24,6 +24,7 @@ from mtlm.systems.rhythm.evidence import RhythmEvidence
 
 _BEAT_WEIGHT, _METER_WEIGHT = 0.3, 0.1
 """Of the bar network's beats and of its metre, at each note."""
+_CUE_WEIGHT = 1.0
 _UNHEARD = -8.0
 
 
@@ -128,7 +129,7 @@ def _chains(
     assert automaton.meter is not None
     arcs, first, moves, played = automaton.playing(values)
     position, wider = automaton.positions()[automaton.graph.source[arcs]], (0, width - arcs.shape[-1])
-    played = played + weigh_places(network, log_place, automaton.meter).gather(-1, position)
+    played = played + _CUE_WEIGHT * weigh_places(network, log_place, automaton.meter).gather(-1, position)
     if log_beat is not None:
         beat = round(automaton.meter.bar_q * TICKS) // pulse.Pulse.of(automaton.meter).beats
         played = played + log_beat[:, : values.shape[1]].gather(

@@ -77,13 +77,15 @@ def lines_of(takes: Sequence[PianoTake], network: HandsNetwork | None) -> list[L
     heard = [takes[index] for index in quick]
     kinds = listen_first(network, cues_of(heard, network)[1], heard).notes.kind[:, 0].softmax(-1).cpu().numpy()
     for index, take, kind in zip(quick, heard, kinds, strict=True):
-        main = ~_ornaments(take.notes.onset_s.numpy(), kind[: len(take.notes), MAIN] < 1 - _ORNAMENT)
+        main = ~_ornaments(
+            take.notes.onset_s.numpy(), take.notes.pitch.numpy(), kind[: len(take.notes), MAIN] < 1 - _ORNAMENT
+        )
         if not main.all() and len(np.unique(take.presses.strike.numpy()[main])) > 2:
             lines[index] = Line(take, main, kind[: len(main)])
     return lines
 
 
-def _ornaments(onset_s: np.ndarray, suspect: np.ndarray) -> np.ndarray:
+def _ornaments(onset_s: np.ndarray, pitch: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     """[N]: the `suspect` presses that come in a long run, or far quicker than the notes around them."""
     suspect[-1] = False
     run, gaps = (~suspect).cumsum(), np.diff(onset_s, prepend=-np.inf, append=np.inf)
@@ -92,6 +94,10 @@ def _ornaments(onset_s: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     quick = np.zeros(len(suspect))
     quick[suspect] = np.minimum(gaps[:-1], gaps[1:])[suspect] < _QUICKER * usual_s
     length = np.bincount(run, suspect)
+    # A trill comes to rest on its own lower note. Any other long note is the next of the line.
+    for last in np.flatnonzero(suspect & (length[run] >= _LONG_RUN) & (gaps[1:] > 2.5 * gaps[:-1])):
+        heard, counts = np.unique(pitch[run == run[last]], return_counts=True)
+        suspect[last] = pitch[last] == heard[np.argsort(-counts, kind="stable")[:2]].min()
     return suspect & ((length >= _LONG_RUN) | (np.bincount(run, quick) > length / 2))[run]
 
 
