@@ -25,15 +25,10 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
         >>> figures["wrong_intervals"], round(figures["downbeat_f"], 2), figures["readable"]
         (0.0, 0.8, 1.0)
     """
-    true, found = _columns(reference.notes), _columns(estimate.notes)
-    true = true[:, true[3] > 0]
-    true = true[:, np.lexsort(true[1:3])]
-    (_, _, true_q, true_length, true_staff), (_, _, onset_q, length, staff) = true, _found(true, found)
-    wrong = ~(abs(np.diff(true_q) - _FACTORS[:, None] * np.diff(onset_q)) < _SAME_Q)
-    best = wrong.mean(1).argmin()
+    (_, _, true_q, true_length, true_staff, _), (_, _, onset_q, length, staff, _), factor = _paired(estimate, reference)
     figures = {
-        "wrong_intervals": wrong[best].mean(),
-        "wrong_durations": 1 - (abs(true_length - _FACTORS[best] * length) < _SAME_Q).mean(),
+        "wrong_intervals": 1 - (abs(np.diff(true_q - factor * onset_q)) < _SAME_Q).mean(),
+        "wrong_durations": 1 - (abs(true_length - factor * length) < _SAME_Q).mean(),
         "wrong_staff": (true_staff != staff).mean(),
     }
     if reference.meter is not None and estimate.meter is not None:
@@ -49,11 +44,29 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
     return {name: float(value) for name, value in figures.items()}
 
 
+def right_steps(estimate: Transcription, reference: Transcription) -> tuple[np.ndarray, np.ndarray]:
+    """For each step to a new onset of the estimate: its `confidence`, and whether `wrong_intervals` passes it."""
+    true, found, factor = _paired(estimate, reference)
+    moves = np.diff(found[2]) > 0
+    return found[5, 1:][moves], abs(np.diff(true[2] - factor * found[2]))[moves] < _SAME_Q
+
+
+def _paired(estimate: Transcription, reference: Transcription) -> tuple[np.ndarray, np.ndarray, float]:
+    """The `_columns` of the true notes in score order, those of their estimates, and the best factor between them."""
+    true = _columns(reference.notes)
+    true = true[:, true[3] > 0]
+    true = true[:, np.lexsort(true[1:3])]
+    found = _found(true, _columns(estimate.notes))
+    right = abs(np.diff(true[2] - _FACTORS[:, None] * found[2])) < _SAME_Q
+    return true, found, _FACTORS[right.sum(1).argmax()]
+
+
 def _columns(notes: Notes) -> np.ndarray:
-    """[5, N]: onset, pitch, score onset, length and staff. Without staves, the hands part at middle C."""
+    """[6, N]: onset, pitch, score onset, length, staff and confidence. Without staves, the hands part at middle C."""
     assert notes.score_onset_q is not None and notes.score_duration_q is not None
     staff = 1 + (notes.pitch < 60) if notes.staff is None else notes.staff
-    columns = (notes.onset_s, notes.pitch, notes.score_onset_q, notes.score_duration_q, staff)
+    confidence = notes.onset_s * np.nan if notes.confidence is None else notes.confidence
+    columns = (notes.onset_s, notes.pitch, notes.score_onset_q, notes.score_duration_q, staff, confidence)
     return np.stack([column.cpu().double().numpy() for column in columns])
 
 

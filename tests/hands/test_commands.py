@@ -142,6 +142,12 @@ def test_rendered_takes_are_a_data_set(folder, run_script):
     assert float(next(csv.DictReader(Path("run/metrics.csv").read_text().splitlines()))["downbeat_f"]) > 0.6
 
 
+def test_the_tuning_script(folder, run_script):
+    assert re.search(
+        r"left out: wrong_intervals 0.0.*calibration error 0.0", run_script("tune_hands.py", f"root={folder}"), re.S
+    )
+
+
 def test_the_benchmark(run_script):
     assert re.search(
         r"of playing time.*ten times the notes: [\d.]+", run_script("benchmark_hands.py", "copies=1"), re.S
