@@ -5,6 +5,7 @@
 python experiments/make_example.py [folder=mtlm/example]
 """
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ import mtlm
 from mtlm.io import write_transcription
 from mtlm.music import Mark, Notes, Transcription
 from mtlm.music.pulse import TICKS, Pulse
-from mtlm.observation.hands.player import SHAKE, Passage, play
+from mtlm.observation.hands.player import SHAKE, Passage, Played, play
 
 REST = 0
 # (MIDI pitch, length in quarters), one bar a line after the pick-up.
@@ -64,6 +65,11 @@ def write_take(folder: Path) -> None:
     write_transcription(Transcription(replace(notes, score_onset_q=None, score_duration_q=None)), folder / "take.mid")
 
 
+def is_faithful(take: Played, passage: Passage) -> bool:
+    once = np.array_equal(np.sort(take.note[take.kind != SHAKE]), np.arange(len(passage.pitch)))
+    return once and passage.marks[take.note[take.kind == SHAKE]].all()
+
+
 def write_waltz(folder: Path) -> None:
     starts = 2 + np.cumsum([0] + [length for _, length in TUNE])
     rows = [(start, length, pitch, 1) for start, (pitch, length) in zip(starts, TUNE, strict=False) if pitch != REST]
@@ -75,7 +81,9 @@ def write_waltz(folder: Path) -> None:
     marks = Mark.TRILL.value * ((start == TRILL_AT) & (staff == 1))
     ticks, dynamics = (TICKS * np.stack([start, length])).round(), np.full(len(start), 64.0)
     passage = Passage(*ticks, pitch.astype(int), staff.astype(int), marks, dynamics, start / 2)
-    played = play(passage, Pulse(3, False), 0.5, np.random.default_rng(0))
+    # The first player who adds no ornament and makes no slip.
+    takes = (play(passage, Pulse(3, False), 0.5, np.random.default_rng(seed)) for seed in itertools.count())
+    played = next(take for take in takes if is_faithful(take, passage))
     played = played._replace(**{name: getattr(played, name) + 0.5 for name in ("onset_s", "release_s")})
     columns = (played.onset_s, played.release_s, played.pitch, start[played.note], length[played.note])
     notes = Notes(*map(torch.from_numpy, columns), staff=torch.from_numpy(passage.staff[played.note]))

@@ -51,6 +51,5 @@ chosen = (loss @ (composers != composers[:, None])).argmin(0)
 held_out = table[chosen, np.arange(len(pieces))].mean(0)
 print("best:", *grid[loss.sum(1).argmin()])
 print("each composer left out:", ", ".join(f"{name} {x:.3f}" for name, x in zip(scores[0], held_out, strict=True)))
-print(
-    f"calibration error {calibration_error(*(torch.from_numpy(np.concatenate(x)) for x in zip(*steps, strict=True))):.3f}"
-)
+confidence, right = (torch.from_numpy(np.concatenate(column)) for column in zip(*steps, strict=True))
+print(f"calibration error {calibration_error(confidence, right):.3f}")

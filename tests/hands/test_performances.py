@@ -60,6 +60,7 @@ def test_a_held_bass_is_long(model):
 def test_notes_that_ring_until_the_pedal_lifts_are_8ths(model, tmp_path):
     rows = accompaniment(COMMON, [(n / 2, 0.5, step) for n, step in enumerate((0, 4, 7, 9, 11, 14, 16, 18))])
     played = perform([(q, 4 - q % 4, pitch) for q, _, pitch in rows], 84, held=0.99)
+    played = replace(played, offset_s=played.offset_s[::8].repeat_interleave(8))
     pedal = [(2 * time, down) for note in played[::8] for time, down in ((note.onset_s + 0.1, 1), (note.offset_s, 0))]
     result = model.transcribe(save(tmp_path / "take.mid", at_120(played), pedal=pedal), meter="4/4", tempo=84)
     assert rows_of(found(result, played))[:-1] == rounded(rows)[:-1]
@@ -88,6 +89,15 @@ def test_grace_notes_and_a_trill_move_no_other_note(model, left):
     assert rows_of(found(result, graces)) == [(rows[n][0], 0, rows[n][2] + 2) for n in (1, 12, 19)]
     assert (notes[trilled].marks, notes[trilled].score_duration_q) == (Mark.TRILL, 2)
     assert left or set(result.notes.staff.tolist()) == {1}
+
+
+def test_a_grace_note_that_is_crushed_into_its_chord_makes_no_cluster(model):
+    rows = tune(COMMON) + accompaniment(COMMON, ALBERTI)
+    played = perform(rows)
+    graces = played[torch.tensor([1, 12, 19])]
+    graces = replace(graces, onset_s=graces.onset_s - 0.025, offset_s=graces.onset_s + 0.02, pitch=graces.pitch - 1)
+    result = model.transcribe(joined(played, graces), **KNOWN)
+    assert rows_of(found(result, graces)) == [(rows[n][0], 0, rows[n][2] - 1) for n in (1, 12, 19)]
 
 
 def test_a_rolled_chord_is_one_chord(model):

@@ -12,6 +12,7 @@ from mtlm.observation.hands.player import GRACE, SHAKE
 _SHAKE_GAP_S, _SHAKE_REACH = 0.22, 4
 """The longest wait, and the widest step in semitones, from a note of a trill to the next."""
 _GRACE_REACH_S = 0.6
+_CRUSH_S, _OVERLAP_S = 0.02, 0.06
 
 
 def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: Notes) -> Notes:
@@ -42,6 +43,16 @@ def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: N
         marks=torch.from_numpy(marks),
     )
     return notes[torch.from_numpy(owner < 0)]
+
+
+def crushed(played: Notes, chord: np.ndarray) -> np.ndarray:
+    """[N]: whether a note only leads by step into another of its `chord` [N] (or -1), and so is a grace note."""
+    onset_s, offset_s, pitch = played.onset_s.numpy(), played.offset_s.numpy(), played.pitch.numpy()
+    found, order = np.zeros(len(chord), bool), np.lexsort((pitch, chord))
+    for first, then in ((order[:-1], order[1:]), (order[1:], order[:-1])):
+        leads = (onset_s[then] - onset_s[first] > _CRUSH_S) & (offset_s[first] < onset_s[then] + _OVERLAP_S)
+        found[first] |= leads & (chord[first] == chord[then]) & (abs(pitch[first] - pitch[then]) <= 2)
+    return found & (chord >= 0)
 
 
 def ends_with_shakes(played: Notes, main: np.ndarray, kind: np.ndarray) -> Tensor:

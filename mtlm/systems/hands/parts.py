@@ -41,13 +41,16 @@ def staves(played: Notes, lower: np.ndarray, is_melody: bool) -> np.ndarray:
     return np.ones_like(staff) if is_melody or min((staff == 1).mean(), (staff == 2).mean()) < 0.02 else staff
 
 
-def rolled(ticks: np.ndarray, onset_s: np.ndarray, logits: np.ndarray) -> np.ndarray:
-    """[N]: whether each note of a staff is in a chord that was spread, and that the network takes for rolled."""
-    chord = np.unique(ticks, return_inverse=True)[1]
+def rolled(ticks: np.ndarray, onset_s: np.ndarray, pitch: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """[N]: whether each note of a staff is in a spread chord that rises note by note, or is heard as rolled."""
+    chord, order = np.unique(ticks, return_inverse=True)[1], np.lexsort((pitch, ticks))
     first, last = np.full(chord.max() + 1, np.inf), np.full(chord.max() + 1, -np.inf)
     np.minimum.at(first, chord, onset_s)
     np.maximum.at(last, chord, onset_s)
-    return ((last - first > _ROLLED_S) & (np.bincount(chord, logits) > 0))[chord]
+    rises = (np.diff(chord[order]) == 0) & (np.diff(onset_s[order]) > _ROLLED_S / 2)
+    steps = np.bincount(chord[order][1:], rises, len(first))
+    plain = (steps >= 2) & (steps == np.bincount(chord) - 1)
+    return ((last - first > _ROLLED_S) & (plain | (np.bincount(chord, logits) > 0)))[chord]
 
 
 def written_lengths(

@@ -24,8 +24,8 @@ MOST_STRIKES = 20_000
 _PLAIN_VELOCITY = 80
 _ROUGHLY = 1.35
 """A user's tempo that is further than this factor from the file's overrules the file's grid."""
-_ONE_CHORD_S = 0.065
-_ONE_DAMPER_S, _STRIKES_UNDER_PEDAL = 0.008, 4
+_ONE_CHORD_S, _ROLL_S = 0.065, 0.09
+_ONE_DAMPER_S, _STRIKES_UNDER_PEDAL = 0.012, 4
 _TOGETHER_S, _MOST_TOGETHER, _WIDEST_LINE = 0.03, 0.1, 48
 
 
@@ -191,7 +191,8 @@ def _as_fingers_would(presses: Presses) -> Presses:
     release_s, strike = presses.release_s.numpy(), presses.strike.numpy()
     order = np.argsort(release_s, kind="stable")
     group = np.r_[0, np.diff(release_s[order]) > _ONE_DAMPER_S].cumsum()[order.argsort()]
-    strikes = np.bincount(np.unique(group * len(strike) + strike) // len(strike))
     starts_s = np.r_[presses.onset_s.numpy()[np.unique(strike, return_index=True)[1]], np.inf]
+    chord = (np.diff(starts_s, prepend=0) > _ROLL_S).cumsum()[strike]
+    strikes = np.bincount(np.unique(group * (len(chord) + 1) + chord) // (len(chord) + 1))
     damped = (strikes[group] >= _STRIKES_UNDER_PEDAL) & (starts_s[strike + 1] < release_s)
     return presses._replace(release_s=torch.from_numpy(np.where(damped, starts_s[strike + 1], release_s).astype("f")))

@@ -9,8 +9,9 @@ from mtlm.inference.ragged import map_tensors
 from mtlm.music import Mark, Meter, Notes, Transcription
 from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
 from mtlm.observation.hands.network import NoteGuesses
+from mtlm.observation.hands.player import GRACE
 from mtlm.systems.hands.editing import edited, metre_remarks
-from mtlm.systems.hands.ornaments import with_ornaments
+from mtlm.systems.hands.ornaments import crushed, with_ornaments
 from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, within_figures, written_lengths
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.hands.takes import PianoTake
@@ -79,6 +80,8 @@ def _notes(
     main, pulse = onset >= 0, Pulse.of(meter)
     staff = staves(take.notes, beliefs.lower[:, 0], take.is_melody)
     played = replace(take.notes, staff=torch.from_numpy(staff))
+    graces = crushed(played, np.where(main, 2 * onset + staff, -1))
+    main, kind = main & ~graces, np.where(graces[:, None], np.arange(3) == GRACE, beliefs.kind)
     onset = onset[np.maximum.accumulate(np.where(main, np.arange(len(main)), main.argmax()))]
     place = ticks[onset] if take.taps is None else take.taps.anchor(ticks[onset], meter)
     onset_s, pitch = played.onset_s.double().numpy(), played.pitch.numpy()
@@ -92,7 +95,7 @@ def _notes(
                 place[own], pitch[own], held_s[own], Beliefs(*(part[own] for part in beliefs)), pulse
             )
             length[own] = with_ending(length[own], place[own], reach[own], pulse)
-            marks[own] |= Mark.ROLLED.value * rolled(place[own], onset_s[own], beliefs.marks[own, 3])
+            marks[own] |= Mark.ROLLED.value * rolled(place[own], onset_s[own], pitch[own], beliefs.marks[own, 3])
     length[main] = within_figures(length[main], place[main], onset_s[main], held_s[main])
     scale = ticks_per_quarter(meter)
     columns = {
@@ -102,4 +105,4 @@ def _notes(
         "marks": marks,
     }
     written = replace(played, **{name: torch.from_numpy(column) for name, column in columns.items()})  # type: ignore[arg-type]
-    return written if take.quantised else with_ornaments(played, main, beliefs.kind, written[torch.from_numpy(main)])
+    return written if take.quantised else with_ornaments(played, main, kind, written[torch.from_numpy(main)])

@@ -24,7 +24,6 @@ from mtlm.systems.rhythm.evidence import RhythmEvidence
 
 _BEAT_WEIGHT, _METER_WEIGHT = 0.3, 0.1
 """Of the bar network's beats and of its metre, at each note."""
-_CUE_WEIGHT = 1.0
 _UNHEARD = -8.0
 
 
@@ -70,17 +69,10 @@ def place_bars(
     users = {automaton: [b for b, mixture in enumerate(mixtures) if automaton in mixture] for automaton in barred}
     width = max(automaton.graph.arcs_playing.shape[1] for automaton in barred)
     rows = [torch.tensor(pieces, device=device) for pieces in users.values()]
-    parts = [
-        _chains(
-            each,
-            network,
-            heard[own],
-            log_place[own],
-            log_beat[each.meter][own] if each.meter in log_beat else None,
-            width,
-        )
-        for each, own in zip(users, rows, strict=True)
-    ]
+    parts = []
+    for each, own in zip(users, rows, strict=True):
+        beats = log_beat.get(each.meter) if each.meter else None
+        parts.append(_chains(each, network, heard[own], log_place[own], None if beats is None else beats[own], width))
     chains, piece = _Chains(*map(torch.cat, zip(*parts, strict=True))), torch.cat(rows)
 
     scores = log_likelihood(chains.log_init, TimeVarying(chains.moves), chains.log_emit, lengths[piece], check=False)
@@ -129,7 +121,7 @@ def _chains(
     assert automaton.meter is not None
     arcs, first, moves, played = automaton.playing(values)
     position, wider = automaton.positions()[automaton.graph.source[arcs]], (0, width - arcs.shape[-1])
-    played = played + _CUE_WEIGHT * weigh_places(network, log_place, automaton.meter).gather(-1, position)
+    played = played + weigh_places(network, log_place, automaton.meter).gather(-1, position)
     if log_beat is not None:
         beat = round(automaton.meter.bar_q * TICKS) // pulse.Pulse.of(automaton.meter).beats
         played = played + log_beat[:, : values.shape[1]].gather(
