@@ -3,7 +3,7 @@
 python experiments/tune_hands.py root=$MTLM_DATA/hands
 
 A name's second word is its composer. The loss is the sum of the three shares of errors and of 1 less the downbeat F.
-The last line is the ten-bin calibration error of the default's `confidence`, which is not fitted.
+The last lines give the ten-bin calibration error of the default's `confidence`, and a logistic correction of it.
 """
 
 import itertools
@@ -13,7 +13,8 @@ import torch
 from timing import settings
 
 from mtlm.datasets.rhythm import PlayedPieces
-from mtlm.metrics.calibration import calibration_error
+from mtlm.inference.logistic import logistic_regression
+from mtlm.metrics.calibration import calibration_error, held_out_confidence
 from mtlm.metrics.hands import right_steps, score
 from mtlm.systems.hands import HandsTranscriber, HandsWeights
 
@@ -51,5 +52,11 @@ chosen = (loss @ (composers != composers[:, None])).argmin(0)
 held_out = table[chosen, np.arange(len(pieces))].mean(0)
 print("best:", *grid[loss.sum(1).argmin()])
 print("each composer left out:", ", ".join(f"{name} {x:.3f}" for name, x in zip(scores[0], held_out, strict=True)))
-confidence, right = (torch.from_numpy(np.concatenate(column)) for column in zip(*steps, strict=True))
-print(f"calibration error {calibration_error(confidence, right):.3f}")
+groups = [np.concatenate([steps[n] for n in np.flatnonzero(composers == name)], 1) for name in np.unique(composers)]
+confidence, right = zip(*map(torch.from_numpy, groups), strict=True)
+features = [torch.stack([each.logit(1e-6), torch.ones_like(each)], -1) for each in confidence]
+print(f"calibration error {calibration_error(torch.cat(confidence), torch.cat(right)):.3f}")
+if len(groups) > 1:
+    refitted = torch.cat(held_out_confidence(features, right))
+    print(f"refitted with each composer left out {calibration_error(refitted, torch.cat(right)):.3f}")
+    print("slope and bias to apply:", logistic_regression(torch.cat(features), torch.cat(right)).tolist())

@@ -19,6 +19,8 @@ from mtlm.systems.stages import blaming
 
 _FERMATA, _FERMATA_S = 1.8, 0.8
 """An onset that is held so many times its value, and so much longer, has a fermata."""
+_CONFIDENCE = (0.49, 0.3)
+"""On the log odds of a value, of which the network is too sure in real playing; from `experiments/tune_hands.py`."""
 _AMONG_CLASSES = ("kind", "passed", "share", "length")
 
 
@@ -29,6 +31,7 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
     guesses = guesses._replace(**{name: getattr(guesses, name).log_softmax(-1) for name in _AMONG_CLASSES})
     symbols = torch.searchsorted(rows.new_tensor(VALUES), reading.ticks.diff()).clamp_max(len(VALUES) - 1)
     sureness = evidence.log_value[rows, reading.rank].softmax(-1).gather(-1, symbols[..., None])[..., 0]
+    sureness = (_CONFIDENCE[0] * sureness.logit(1e-4) + _CONFIDENCE[1]).sigmoid()
     tensors = (evidence.intervals, evidence.period_s[rows, reading.rank], sureness)
     intervals, period_s, sure = torch.stack(tensors).cpu().numpy()
     all_ticks, onset = reading.ticks.cpu().numpy(), evidence.onset.cpu().numpy()
