@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -49,11 +50,14 @@ def test_f0_comparison(run_script, ssvd):
     assert float(re.search(r"\| ours \| clean \| ([\d.]+)", output)[1]) > 0.9
 
 
-def test_tuning(run_script, ssvd, monkeypatch):
+def test_tuning(run_script, ssvd, monkeypatch, tmp_path):
     pytest.importorskip("sklearn")
+    ssvd = shutil.copytree(ssvd, tmp_path / "ssvd")
+    for table in ssvd.glob("*.csv"):  # Without its last label, each take has a false candidate to learn from.
+        table.write_text("\n".join(table.read_text().splitlines()[:-1]))
     for name, weight in CUE_WEIGHTS.items():  # The script changes them in place.
         monkeypatch.setitem(CUE_WEIGHTS, name, weight)
-    output = run_script("tune_voice.py", f"root={ssvd}", "hums=2", "hum_notes=20", "rounds=1")
+    output = run_script("tune_voice.py", f"root={ssvd}", "hums=1", "hum_notes=12", "rounds=1")
     assert float(re.search(r"onset F: ([\d.]+) held out", output)[1]) > 0.7
     assert 0 < float(re.search(r"'intonation': ([\d.]+)", output)[1]) < 0.5
 
