@@ -36,11 +36,13 @@ def stated_meters(song: MidiSong) -> tuple[list[tuple[float, Meter]], float]:
 
 
 def usable_meters(song: MidiSong) -> tuple[list[tuple[float, Meter]], float]:
-    """`stated_meters`, or none if one of them cannot be written."""
+    """`stated_meters`, with MIDI's 4/4 before a late first one; or none if one of them cannot be written."""
     try:
-        return stated_meters(song)
+        meters, lead = stated_meters(song)
     except InputError:
         return [], 0.0
+    is_late = meters and not lead and meters[0][0] % meters[0][1].bar_q
+    return [(0.0, COMMON_TIME), *meters] if is_late else meters, lead
 
 
 def snapped(song: MidiSong, quarters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

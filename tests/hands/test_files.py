@@ -53,6 +53,11 @@ def test_changes_of_metre_and_key_are_kept_and_a_count_in_is_not(model, tmp_path
     assert written(result) == sorted(rounded([(q - 8, d, p) for q, d, p in right + left]))
 
 
+def test_before_a_late_first_metre_the_file_is_in_common_time(model, tmp_path):
+    result = model.transcribe(save(tmp_path / "a.mid", tune(COMMON[:4] + TRIPLE), tempo=90, marks=[(16, "3/4")]))
+    assert (result.meter, result.meter_changes) == (Meter(4, 4), ((16, Meter(3, 4)),))
+
+
 def test_two_tracks_are_the_two_staves_even_where_the_hands_cross(model, tmp_path):
     right, left = tune(COMMON), [*accompaniment(COMMON, ALBERTI), (32, 1, 91)]
     notes = model.transcribe(save(tmp_path / "a.mid", left, right, tempo=90, marks=[(0, "4/4")])).notes

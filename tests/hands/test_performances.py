@@ -51,6 +51,12 @@ def test_a_tune_keeps_its_lengths_and_staff_over_a_figure_that_crosses_middle_c(
     assert notes.staff.tolist() == [1] * len(right) + [2] * len(left)
 
 
+def test_pitches_may_come_as_floats(model):
+    played = perform(tune(COMMON) + accompaniment(COMMON, ALBERTI))
+    floats = replace(played, pitch=played.pitch.double())
+    assert rows_of(model.transcribe(floats).notes) == rows_of(model.transcribe(played).notes)
+
+
 def test_a_held_bass_is_long(model):
     left = accompaniment(COMMON, [(0, 4, 0)])
     played = perform(left + tune(COMMON))

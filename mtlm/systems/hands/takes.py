@@ -154,7 +154,7 @@ def played(source: Notes | Transcription) -> Transcription:
     notes = replace(
         map_tensors(Tensor.detach, notes), score_onset_q=None, score_duration_q=None, voice=None, marks=None
     )
-    return Transcription(notes.to("cpu"), chords=chords)
+    return Transcription(replace(notes, pitch=notes.pitch.round().long()).to("cpu"), chords=chords)
 
 
 def tapped(onset_s: Tensor, pitch: Tensor | None = None) -> Notes:
