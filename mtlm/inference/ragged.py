@@ -29,6 +29,13 @@ def repeat_last(values: Tensor, lengths: Tensor) -> Tensor:
     return values.gather(-1, step)
 
 
+def pooled(values: Tensor, index: Tensor, steps: int, how: str) -> Tensor:
+    """[B, steps, ...] from `values` [B, N, ...] by their `index` [B, N], in which `steps` means nowhere."""
+    index = index.view(*index.shape, *[1] * (values.dim() - 2)).expand_as(values)
+    result = values.new_zeros(len(values), steps + 1, *values.shape[2:])
+    return result.scatter_reduce(1, index, values, how, include_self=False)[:, :-1]
+
+
 def map_tensors(function: Callable[..., Tensor], nest: Nest, *others: Nest) -> Nest:
     """Apply `function` to the matching tensors of tuples, lists, dicts and dataclasses. Other values pass through."""
     first: Any = nest

@@ -4,6 +4,7 @@ import numpy as np
 
 from mtlm.io.bars import bars_over
 from mtlm.music import Meter, Notes, Transcription
+from mtlm.music.pulse import Pulse
 
 _FACTORS = np.array([1, 2, 1 / 2, 4, 1 / 4, 3, 1 / 3, 3 / 2, 2 / 3, 8, 1 / 8])
 _SAME_S, _SAME_Q = 0.05, 0.01
@@ -87,6 +88,5 @@ def _starts_bar(onset_q: np.ndarray, piece: Transcription) -> np.ndarray:
 
 def _kind(meter: Meter) -> tuple[int, bool]:
     """The odd part of the number of beats, and whether they divide in three."""
-    compound = meter.numerator % 3 == 0 and meter.numerator > 3
-    beats = meter.numerator // 3 if compound else meter.numerator
+    beats, compound = Pulse.of(meter)
     return beats // (beats & -beats), compound

@@ -55,11 +55,11 @@ class Result(Transcription):
 
     def score(self) -> Transcription:
         """The result as it is engraved. Notes of one instrument with no score times get those of `mtlm rhythm`."""
-        from mtlm.systems.rhythm import RhythmTranscriber
-
         notes = self.notes
         if notes.score_onset_q is not None or notes.sound is not None or (notes.pitch < 0).any():
             return self
+        from mtlm.systems.rhythm import RhythmTranscriber
+
         try:
             score = RhythmTranscriber().to(notes.onset_s.device).transcribe(self, meter=self.meter, key=self.key_fifths)
         except InputError:  # Too few notes for a rhythm, or too many: the writers sketch those.

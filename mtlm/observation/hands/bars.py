@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, gelu, one_hot, pad
 
-from mtlm.inference.ragged import inside
+from mtlm.inference.ragged import inside, pooled
 from mtlm.music.pulse import METERS
 from mtlm.observation.hands.cues import NOTE_CUES, STRIKE_CUES, HandCues
 from mtlm.observation.hands.network import BothWays
-from mtlm.observation.hands.periods import PERIOD_CUES, THREES, TWOS, VALUE_CUES, Periods, pooled
+from mtlm.observation.hands.periods import PERIOD_CUES, THREES, TWOS, VALUE_CUES, Periods
 from mtlm.saveable import Saveable
 
 OFF_BEAT = 4

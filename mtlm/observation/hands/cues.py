@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize, one_hot, pad
 
-from mtlm.inference.ragged import inside
+from mtlm.inference.ragged import inside, pooled
 
 NOTE_CUES, STRIKE_CUES = 50, 160
 
@@ -96,9 +96,7 @@ class _Takes:
 
     def pool(self, values: Tensor, how: str) -> Tensor:
         """[B, T, ...] from `values` [B, N, ...] of the presses."""
-        index = self.strike.view(*self.strike.shape, *[1] * (values.dim() - 2)).expand_as(values)
-        pooled = values.new_zeros(len(values), self.struck.shape[1] + 1, *values.shape[2:])
-        return pooled.scatter_reduce_(1, index, values, how, include_self=False)[:, :-1]
+        return pooled(values, self.strike, self.struck.shape[1], how)
 
     def spread(self, values: Tensor) -> Tensor:
         """[B, N] from `values` [B, T] of the strikes."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
-from mtlm.inference.ragged import inside
+from mtlm.inference.ragged import inside, pooled
 from mtlm.observation.hands.cues import HandCues, Presses, bumps
 
 THREES, TWOS = 4, 6
@@ -97,13 +97,6 @@ def find_periods(presses: Presses, cues: HandCues, onset: Tensor, ticks: Tensor,
     scale = bumps(seconds.log(), math.log(0.15), math.log(10), 7)[:, :, None].expand(-1, -1, steps, -1)
     parts = [pairs.flatten(-2), *harmony, torch.stack(fills, -1).log().clamp(-4, 1) / 3, scale]
     return Periods(period, seconds, values, 2 * torch.cat(parts, -1), siblings, within.sum(-1), onset, counts)
-
-
-def pooled(values: Tensor, index: Tensor, steps: int, how: str) -> Tensor:
-    """[B, steps, ...] from `values` [B, N, ...] by their `index` [B, N], in which `steps` means nowhere."""
-    index = index.view(*index.shape, *[1] * (values.dim() - 2)).expand_as(values)
-    result = values.new_zeros(len(values), steps + 1, *values.shape[2:])
-    return result.scatter_reduce(1, index, values, how, include_self=False)[:, :-1]
 
 
 def _at(values: Tensor, index: Tensor) -> Tensor:

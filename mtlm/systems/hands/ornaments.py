@@ -21,7 +21,7 @@ def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: N
     Args:
         played: with `staff`, unless there is only one.
         main: [N], whether each is a written note.
-        kind: [N, 3], the network's logits for `MAIN`, `GRACE` and `SHAKE`.
+        kind: [N, 3], the network's probabilities, or their logarithms, for `MAIN`, `GRACE` and `SHAKE`.
         written: in the order of `played`.
     """
     if main.all():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,7 +93,7 @@ class PianoTake:
         """Those that it may be in."""
         return (self.meter,) if self.meter else METERS if self.taps is None else self.taps.meters()
 
-    @property
+    @cached_property
     def is_melody(self) -> bool:
         """Whether it is one line: hardly a note is struck with another or held past two, or all are small chords."""
         onset_s, order = self.notes.onset_s.sort()

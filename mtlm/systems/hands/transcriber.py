@@ -125,24 +125,21 @@ def take_bytes(signal: PianoTake | UnheardTake) -> float:
     """About the peak memory of reading a take."""
     if isinstance(signal, PianoTake):
         return _BYTES_PER_NOTE * len(signal.notes)
-    ear = _ear(torch.device("cpu"))
-    return max(ear._footprint(signal.audio, Viterbi()), _BYTES_PER_NOTE * _NOTES_PER_S * signal.audio.duration_s)
+    from mtlm.systems.multipitch.transcriber import recording_bytes  # which MIDI files need not wait for
+
+    return max(recording_bytes(signal.audio), _BYTES_PER_NOTE * _NOTES_PER_S * signal.audio.duration_s)
 
 
 def heard(signals: Sequence[PianoTake | UnheardTake], device: torch.device, progress: bool) -> list[PianoTake]:
     """The takes, with the notes that the default multipitch system hears in each recording."""
     takes: list[Any] = list(signals)
     if recordings := [index for index, signal in enumerate(signals) if isinstance(signal, UnheardTake)]:
-        ear = _ear(device)
+        from mtlm.systems.multipitch import MultipitchTranscriber
+
+        ear = MultipitchTranscriber().to(device)
         with torch.no_grad():
             results = ear.write(ear(ear.observe([takes[index].audio for index in recordings], progress=progress)))
         for index, result in zip(recordings, results, strict=True):
             with blaming(index):
                 takes[index] = piano_take(played(result), takes[index].hints)
     return takes
-
-
-def _ear(device: torch.device) -> Transcriber:
-    from mtlm.systems.multipitch import MultipitchTranscriber  # which MIDI files need not wait for
-
-    return MultipitchTranscriber().to(device)

@@ -113,7 +113,7 @@ class MultipitchTranscriber(Transcriber):
         if isinstance(signal, Notes):
             return _BYTES_PER_NOTE * (len(signal) + 1)
         scale = self.observation.templates.spectra.element_size() / 4
-        return scale * (listening_bytes(signal) + _DECODING_BYTES_PER_S * signal.duration_s)
+        return scale * recording_bytes(signal)
 
     def _kin(self, signal: Audio | Notes) -> Hashable:
         return isinstance(signal, Notes)
@@ -133,3 +133,8 @@ class MultipitchTranscriber(Transcriber):
         notes = write_notes(evidence, reading, self.weights)
         ends = zip(evidence.end_s.tolist(), evidence.notes_given, strict=True)
         return notes, self.chords.label_batch(notes, [end_s if given is None else None for end_s, given in ends])
+
+
+def recording_bytes(audio: Audio) -> float:
+    """About how much memory `audio` adds to a batch of `MultipitchTranscriber`, in float32."""
+    return listening_bytes(audio) + _DECODING_BYTES_PER_S * audio.duration_s

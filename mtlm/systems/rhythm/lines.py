@@ -26,7 +26,7 @@ _QUICK_S = 0.15
 
 
 class Line(NamedTuple):
-    """A take of N presses, of which `main` [N] are written notes. `kind` [N, 3] has the network's logits, if asked."""
+    """A take of N presses, of which `main` [N] are written notes. With ornaments, `kind` [N, 3] has probabilities."""
 
     take: PianoTake
     main: np.ndarray
