@@ -3,6 +3,7 @@ defaults:
   - model: rhythm
   - data: example
   - inference: auto
+  - train: null
   - experiment: null
 
 task:
@@ -37,7 +38,7 @@ hydra:
   help:
     app_name: mtlm run
     template: |-
-      mtlm run [-m] [experiment=NAME] [model=NAME] [data=NAME] [inference=NAME] [KEY=VALUE ...]
+      mtlm run [-m] [experiment=NAME] [model=NAME] [data=NAME] [inference=NAME] [train=NAME] [KEY=VALUE ...]
 
       Runs a model on a data set and writes the figures of each piece, and their means, into the folder `out`.
       Any constructor argument is a key, such as inference.sweeps=200. -m sweeps over comma-separated values.

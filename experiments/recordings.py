@@ -20,7 +20,7 @@ SETS = "maestro,piano,omaps,ensemble,solo"
 BASIC_PITCH_HOP_S = 36164 / 142 / 22050
 """Each of its windows moves on by 36,164 samples and gives 142 frames. The nominal 256 samples would drift by 0.5%."""
 
-_TENSORS = ("lengths", "sounding", "onset", "release", "force", "level", "duration_s")
+_TENSORS = ("lengths", "sounding", "onset", "release", "force", "level", "held", "pedal", "duration_s")
 
 
 class Clip(NamedTuple):
@@ -57,7 +57,8 @@ def own_evidence(model: MultipitchTranscriber, clip: Clip, cache: str) -> Multip
     evidence = model.observe([clip.source])
     if cache:
         path.parent.mkdir(parents=True, exist_ok=True)
-        save_file({name: getattr(evidence, name).cpu().contiguous() for name in _TENSORS}, path)
+        known = {name: tensor for name in _TENSORS if (tensor := getattr(evidence, name)) is not None}
+        save_file({name: tensor.cpu().contiguous() for name, tensor in known.items()}, path)
     return evidence
 
 
@@ -68,36 +69,43 @@ def basic_pitch_output(folder: str, clip: Clip) -> tuple[np.ndarray, np.ndarray,
         return saved["frames"], saved["onsets"], Notes(onset, offset, pitch.long()).sorted()
 
 
-def matched(notes: Notes, clip: Clip, offset_ratio: float | None = None) -> torch.Tensor:
-    """[N]: whether note F's matching pairs each of `notes` with a label."""
+def pairs(notes: Notes, clip: Clip, offset_ratio: float | None = None) -> np.ndarray:
+    """[2, P]: the labels and the `notes` that note F's matching pairs."""
     sides = [
         (np.c_[side.onset_s.cpu(), side.offset_s.cpu()], mir_eval.util.midi_to_hz(side.pitch.cpu().numpy()))
         for side in (clip.notes, notes)
     ]
-    right = torch.zeros(len(notes), dtype=torch.bool)
-    right[[pair[1] for pair in mir_eval.transcription.match_notes(*sides[0], *sides[1], offset_ratio=offset_ratio)]] = 1
-    return right
+    found = mir_eval.transcription.match_notes(*sides[0], *sides[1], offset_ratio=offset_ratio)
+    return np.array(found, int).reshape(-1, 2).T
 
 
-def figures(notes: Notes, clip: Clip) -> tuple[float, float, float]:
-    """Note F, note F with offsets within 20% of the length, and frame F."""
-    hits = (2 * int(matched(notes, clip, ratio).sum()) / (len(notes) + len(clip.notes)) for ratio in (None, 0.2))
-    return *hits, frame_scores(notes, clip.notes)["frame_f"]  # type: ignore[return-value]
+def matched(notes: Notes, clip: Clip) -> torch.Tensor:
+    """[N]: whether each of `notes` is paired with a label."""
+    return torch.from_numpy(np.isin(np.arange(len(notes)), pairs(notes, clip)[1]))
+
+
+def figures(notes: Notes, clip: Clip) -> tuple[float, float, float, float]:
+    """Note F, note F with offsets within 20% of the length, frame F, and the velocities' correlation or NaN."""
+    found, with_offsets = (pairs(notes, clip, ratio) for ratio in (None, 0.2))
+    hits = (2 * each.shape[1] / (len(notes) + len(clip.notes)) for each in (found, with_offsets))
+    correlation = np.nan
+    if notes.velocity is not None and clip.notes.velocity is not None and found.shape[1] > 2:
+        correlation = np.corrcoef(clip.notes.velocity[found[0]], notes.velocity.cpu()[found[1]])[0, 1]
+    return *hits, frame_scores(notes, clip.notes)["frame_f"], correlation  # type: ignore[return-value]
 
 
 def print_row(label: str, scores: np.ndarray, clips: Sequence[Clip]) -> None:
-    """The means of `scores` [clips, 3] in each set."""
+    """The means of `scores` [clips, figures] in each set."""
     folders = np.array([clip.folder for clip in clips])
-    cells = (
-        f"{name} " + " ".join(f"{x:.3f}" for x in scores[folders == name].mean(0)) for name in dict.fromkeys(folders)
-    )
+    means = {name: scores[folders == name].mean(0) for name in dict.fromkeys(folders)}
+    cells = (f"{name} " + " ".join(f"{x:.3f}" for x in row[np.isfinite(row)]) for name, row in means.items())
     print(f"{label:42}", " | ".join(cells), flush=True)
 
 
 def held_out(
     scores: np.ndarray, clips: Sequence[Clip], merit: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[int, np.ndarray]:
-    """The best setting in `scores` [settings, clips, 3], and each clip's scores [clips, 3] under the best without it.
+    """The best setting in `scores` [settings, clips, ...], and each clip's scores under the best without it.
 
     Every set counts the same, whatever its number of clips.
     """

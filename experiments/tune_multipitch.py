@@ -2,7 +2,7 @@
 
 python experiments/tune_multipitch.py root=$MTLM_DATA [sets=maestro,piano,omaps] [cache=FOLDER] [table=piano]
 
-Each cell is note F, note F with offsets and frame F, with the lag removed. The chord prior is off.
+Each cell is note F, note F with offsets, frame F and the velocities' correlation, with the lag removed.
 """
 
 import itertools
@@ -13,25 +13,27 @@ from recordings import figures, held_out, own_evidence, print_row, read_clips
 from timing import settings
 
 from mtlm.systems.multipitch import MultipitchTranscriber
-from mtlm.systems.multipitch.writing import write_notes
+from mtlm.systems.multipitch.writing import write_performances
 
 options = settings(root=".", sets="maestro,piano,omaps", cache="", table="piano")
-model = MultipitchTranscriber(options.table, chord_prior=False).to(options.device)
+model = MultipitchTranscriber(options.table).to(options.device)
 clips, shipped = read_clips(options.root, options.sets), model.weights
 axes = {"onset_credit": (3.0, 4.0, 5.0), "release": (0.0, 0.25, 0.5), "rise": (0.0, 3.0), "shadow": (0.0, 3.0)}
 grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
-scores = np.zeros((len(grid), len(clips), 3))
+scores = np.zeros((len(grid), len(clips), 4))
 with torch.no_grad():
     for column, clip in enumerate(clips):
         evidence = own_evidence(model, clip, options.cache)
         for row, setting in enumerate(grid):
             model.weights = shipped._replace(**setting)
-            scores[row, column] = figures(write_notes(evidence, model(evidence).mode, model.weights)[0], clip)
+            scores[row, column] = figures(
+                write_performances(evidence, model(evidence).mode, model.weights)[0].notes, clip
+            )
 
 print(*axes)
 for setting, row in zip(grid, scores, strict=True):
     print_row(" ".join(map(str, setting.values())), row, clips)
-best, left_out = held_out(scores, clips, lambda scores: scores.sum(-1))
+best, left_out = held_out(scores, clips, lambda scores: scores[..., :3].sum(-1))
 print("best:", grid[best])
 print_row("each clip left out of the choice", left_out, clips)

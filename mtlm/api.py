@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.io.files import AnyPath
+from mtlm.language.note_context import NoteContext
 from mtlm.systems import SYSTEMS, Method, Transcriber
 from mtlm.systems.base import each_with_options
 from mtlm.systems.batching import transcribe_in_batches
@@ -112,6 +114,7 @@ def decode(
     *,
     lengths: Tensor | Sequence[int] | None = None,
     logits: bool = False,
+    context: NoteContext | AnyPath | None = "note_context",
 ) -> Any:
     """The notes in any model's frame and onset probabilities: a `Result`, or for a batch a list of them.
 
@@ -124,6 +127,7 @@ def decode(
         lowest_pitch: the MIDI number of key 0. The keys are semitones.
         lengths: [B], the frames of each piece. What follows them is ignored.
         logits: take `frames` and `onsets` as log odds.
+        context: the language model that weighs each possible note among the others; None for none.
 
     Raises:
         InputError: a shape or a value cannot be used.
@@ -136,7 +140,7 @@ def decode(
     """
     from mtlm.systems.multipitch import NoteDecoder
 
-    decoder = NoteDecoder(hop_s, lowest_pitch)  # type: ignore[arg-type]
+    decoder = NoteDecoder(hop_s, lowest_pitch, context=context)  # type: ignore[arg-type]
     results = decoder.write(decoder(frames, onsets, lengths, logits=logits))
     return results if np.ndim(frames) == 3 else results[0]
 

@@ -1,9 +1,10 @@
 """The base of every model that `mtlm.io.save_model` can write."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar
 
-from torch import nn
+from torch import Tensor, nn
 
 __all__ = ["Saveable"]
 
@@ -27,3 +28,22 @@ class Saveable(nn.Module):
     def config(self) -> dict[str, Any]:
         """The constructor arguments as JSON values: by default, the attributes of the same names."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+
+def upgrades(module: nn.Module, upgrade: Callable[[Any, dict[str, Tensor]], None]) -> None:
+    """Let `module` load the state that an earlier release saved, from a file or through `load_state_dict`.
+
+    `upgrade(module, state)` sees the module's own part of every state before it loads, and changes an old one in
+    place. It must be a plain function, so that the module can still be copied.
+    """
+    module.register_load_state_dict_pre_hook(_Upgrade(upgrade))
+
+
+class _Upgrade:
+    def __init__(self, upgrade: Callable[[Any, dict[str, Tensor]], None]) -> None:
+        self.upgrade = upgrade
+
+    def __call__(self, module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+        own = {key.removeprefix(prefix): state.pop(key) for key in list(state) if key.startswith(prefix)}
+        self.upgrade(module, own)
+        state.update({prefix + key: value for key, value in own.items()})

@@ -4,8 +4,9 @@ import sys
 import time
 import traceback
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -35,6 +36,8 @@ class Cell:
     corpus: Corpus
     task: Task
     names: list[str]
+    train: Callable[[Path, int, torch.device], None] | None = None
+    """Trains `model` first, given its folder, the seed and the device."""
 
 
 class _Due(NamedTuple):

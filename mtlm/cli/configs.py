@@ -18,9 +18,9 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """Inside the package in a wheel, and beside it in a checkout."""
 
-GROUPS = ("experiment", "model", "data", "inference")
-_OPEN_KEYS = ("model.", "data.", "inference.", "task.")
-_PATH_KEYS = ("out", "data_home", "data.root", "data.library", "data.melody", "model.language")
+GROUPS = ("experiment", "model", "data", "inference", "train")
+_OPEN_KEYS = ("model.", "data.", "inference.", "task.", "train.")
+_PATH_KEYS = ("out", "data_home", "data.root", "data.library", "data.melody", "model.language", "model.observation")
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,8 @@ def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
     failures = 0
     with deterministic(config.deterministic):
         for cell in cells:
+            if cell.train is not None:
+                cell.train(folder.cell(cell.data, cell.condition), config.seed, device)
             names = cell.names[: config.limit][config.shard :: config.shards]
             failures += CellRun(cell, folder, config.seed, device).run(names, config.batch_size, config.memory_gb)
     trials = folder.trials()
@@ -95,11 +98,21 @@ def _build_cell(data: str, condition: str, overrides: Sequence[str]) -> Cell:
         resolved["inference"] = config["inference"]
     system = task.system_of(model)
     maker = target_of(config["data"], "data")
-    if system is not None and system not in maker.systems:
+    training = build(config.get("train"), "train")
+    if isinstance(training, dict):
+        raise InputError(f"the keys of train need a training; add train={' or '.join(choices('train'))}")
+    if system is not None and not {system, *getattr(training, "systems", ())} & {*maker.systems}:
         fitting = (n for n in choices("data") if system in target_of(composed([f"data={n}"])["data"], "data").systems)
         raise InputError(f"this data is for {' or '.join(maker.systems)}; for {system}, choose {', '.join(fitting)}")
     if "system" in inspect.signature(maker).parameters:
         config["data"].setdefault("system", system)
     corpus = build(config["data"], "data")
     resolved |= {"data": with_defaults(config["data"], corpus), "task": with_defaults(config["task"], task)}
-    return Cell(data, condition, resolved, model, inference, corpus, task, corpus.names())
+    if training is None:
+        return Cell(data, condition, resolved, model, inference, corpus, task, corpus.names())
+    resolved["train"] = with_defaults(config["train"], training)
+    taught, names = training.split(model, corpus.names())
+    held_out = build(config["data"] | training.validation, "train.validation") if training.validation else corpus
+    names = names or held_out.names()
+    train = partial(training.run, model, (corpus, taught), (held_out, names))
+    return Cell(data, condition, resolved, model, inference, held_out, task, names, train)

@@ -22,7 +22,11 @@ from mtlm.metrics import Pooled
 
 FORMAT_VERSION = 2
 """Version 1 did not record what each piece's figures were made from."""
+LESSONS = "lessons"
 _RECORD = ".metrics.json"
+
+_TABLE_SIZES = ("model.observation.width", "model.observation.depth")
+"""A release may ship a table of another size. That is no setting, and the digests of its tensors notice it."""
 
 
 class RunFolder:
@@ -35,13 +39,14 @@ class RunFolder:
         """Write the index and each (data set, condition)'s config; refuse to mix with results of other settings."""
         known = self.index()["cells"] if (self.path / INDEX).exists() else []
         for data, condition, config in cells:
-            file = self._cell(data, condition) / "config.yaml"
-            if file.exists() and any("scores" in record for record in self._records([(data, condition)])):
+            file = self.cell(data, condition) / "config.yaml"
+            measured = file.exists() and any("scores" in record for record in self._records([(data, condition)]))
+            if measured or (file.exists() and any((file.parent / LESSONS).glob("*/*.safetensors"))):
                 old = yaml.safe_load(file.read_text(encoding="utf-8"))
                 if changed := _first_change(old, yaml.safe_load(yaml.safe_dump(config))):
                     raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")
         for data, condition, config in cells:
-            write_bytes(yaml.safe_dump(config, sort_keys=False).encode(), self._cell(data, condition) / "config.yaml")
+            write_bytes(yaml.safe_dump(config, sort_keys=False).encode(), self.cell(data, condition) / "config.yaml")
         known += [[data, condition] for data, condition, _ in cells if [data, condition] not in known]
         index = {"mtlm": __version__, "seed": seed, "overrides": list(overrides), "cells": known}
         _write_json(self.path / INDEX, index)
@@ -52,7 +57,7 @@ class RunFolder:
 
     def stem(self, data: str, condition: str, piece: str) -> Path:
         """The start of the names of a piece's files. Its folder is made."""
-        folder = self._cell(data, condition) / "pieces"
+        folder = self.cell(data, condition) / "pieces"
         folder.mkdir(parents=True, exist_ok=True)
         return folder / _file_name(piece)
 
@@ -107,7 +112,8 @@ class RunFolder:
         )
         write_table(["data", "condition", "piece", *keys, "seconds", "error"], rows, self.path / "metrics.csv")
 
-    def _cell(self, data: str, condition: str) -> Path:
+    def cell(self, data: str, condition: str) -> Path:
+        """The folder of one condition on one data set."""
         return self.path.joinpath(*(_file_name(label) for label in (data, condition) if label))
 
     def _file(self, data: str, condition: str, piece: str) -> Path:
@@ -120,7 +126,7 @@ class RunFolder:
 
     def _records(self, cells: Iterable[Sequence[str]] | None = None) -> Iterator[dict[str, Any]]:
         for data, condition in self.index()["cells"] if cells is None else cells:
-            files = (self._cell(data, condition) / "pieces").glob(f"[!.]*{_RECORD}")
+            files = (self.cell(data, condition) / "pieces").glob(f"[!.]*{_RECORD}")
             yield from sorted(map(_read_json, files), key=lambda record: record["piece"])
 
 
@@ -135,7 +141,7 @@ def _first_change(old: Any, new: Any, key: str = "") -> str | None:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         if key.endswith("_target_") and all(str(name).startswith("mtlm.") for name in (old, new)):
             old, new = (name.rpartition(".")[2] for name in (old, new))  # a class may move between releases
-        return None if old == new else key
+        return None if old == new or key in _TABLE_SIZES else key
     changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip(".")) for name, value in old.items())
     return next(filter(None, changes), None)
 

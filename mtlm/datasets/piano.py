@@ -6,7 +6,8 @@ from pathlib import Path
 
 from mtlm.datasets.base import Corpus, Piece, find_names
 from mtlm.errors import InputError
-from mtlm.io import read_audio, read_midi, read_notes, read_table
+from mtlm.io import read_audio, read_notes, read_table
+from mtlm.io.midi_read import read_midi_performance
 from mtlm.music import Audio, Transcription
 
 __all__ = ["Maestro", "Maps", "PianoClips"]
@@ -102,8 +103,15 @@ def _microphones(name: str) -> dict[str, float]:
 
 
 def _recording(sound: Path, midi: Path, seconds: float | None) -> Piece:
-    audio, notes = read_audio(sound), read_midi(midi, pedal=True)
+    audio, played = read_audio(sound), read_midi_performance(midi)
     if seconds is not None:
         audio = Audio(audio.samples[: round(seconds * audio.sample_rate)], audio.sample_rate)
-        notes = replace(notes, offset_s=notes.offset_s.clamp(max=seconds))[notes.onset_s < seconds]
-    return Piece(audio, Transcription(notes, diagnostics=_microphones(sound.stem)))
+        played = _until(played, seconds)
+    return Piece(audio, replace(played, diagnostics=_microphones(sound.stem)))
+
+
+def _until(played: Transcription, seconds: float) -> Transcription:
+    notes = played.notes[played.notes.onset_s < seconds]
+    ends = {name: getattr(notes, name).clamp(max=seconds) for name in ("offset_s", "release_s")}
+    pedal = tuple((down, min(up, seconds)) for down, up in played.pedal if down < seconds)
+    return Transcription(replace(notes, **ends), pedal=pedal)

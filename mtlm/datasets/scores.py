@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from tqdm import tqdm
 
@@ -11,6 +12,8 @@ from mtlm.errors import InputError
 from mtlm.io import MIDI_SUFFIXES, SCORE_SUFFIXES, read_piano_score, read_score
 from mtlm.music import Transcription
 
+Part = TypeVar("Part")
+
 
 def read_scores(paths: Iterable[str | Path], progress: bool = False) -> Iterator[Transcription]:
     """Every staff, track or melody in `paths`, with score times.
@@ -18,21 +21,22 @@ def read_scores(paths: Iterable[str | Path], progress: bool = False) -> Iterator
     A path is a MusicXML or MIDI file, a table of melodies (`.csv` or `.csv.gz`), or a folder, which is searched for
     MusicXML and MIDI at any depth. A bad file in a folder is passed over with a warning; one that is named is an error.
     """
-    return _read_all(paths, _parts_of, (*SCORE_SUFFIXES, *MIDI_SUFFIXES), progress)
+    return read_all(paths, _parts_of, (*SCORE_SUFFIXES, *MIDI_SUFFIXES), progress)
 
 
 def read_keyboard_scores(paths: Iterable[str | Path], progress: bool = False) -> Iterator[Transcription]:
     """`read_scores` for MusicXML, with both staves of a keyboard part together, as `read_piano_score` gives them."""
-    return _read_all(paths, read_piano_score, SCORE_SUFFIXES, progress)
+    return read_all(paths, read_piano_score, SCORE_SUFFIXES, progress)
 
 
 def _parts_of(file: Path) -> list[Transcription]:
     return list(read_melodies(file).values()) if file.name.lower().endswith((".csv", ".csv.gz")) else read_score(file)
 
 
-def _read_all(
-    paths: Iterable[str | Path], reader: Callable[[Path], list[Transcription]], suffixes: Sequence[str], progress: bool
-) -> Iterator[Transcription]:
+def read_all(
+    paths: Iterable[str | Path], reader: Callable[[Path], list[Part]], suffixes: Sequence[str], progress: bool
+) -> Iterator[Part]:
+    """What `reader` finds in each file, as `read_scores` describes."""
     files: list[tuple[Path, bool]] = []
     for path in map(Path, paths):
         files += [(file, False) for file in _scores_in(path, suffixes)] if path.is_dir() else [(path, True)]

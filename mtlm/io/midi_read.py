@@ -35,6 +35,20 @@ def read_midi(path: AnyPath, *, track: int | str | None = None, pedal: bool = Fa
     return _notes(path, song, tracks, np.array([key for one in tracks for key in one.keys])).sorted()
 
 
+def read_midi_performance(path: Path) -> Transcription:
+    """`read_midi` with `pedal=True`, with each key's `release_s` and the first channel's pedal."""
+    song = read_song(path)
+    tracks = [Track(one.name, sorted(one.keys, reverse=True)) for one in song.tracks]
+    pressed = _notes(path, song, tracks, np.array([key for one in tracks for key in one.keys]))
+    sounding = _notes(path, song, tracks, np.array([key for one in tracks for key in _sustain(one.keys, song)]))
+    ticks: list[int] = []
+    for tick, down in [*sorted(next(iter(song.pedals.values()), {}).items()), (song.end, False)]:
+        ticks += [tick] * (down != len(ticks) % 2)
+    pedal_s = song.tempo_map.seconds(torch.tensor(ticks, dtype=torch.float64) / song.ticks_per_quarter)
+    notes = replace(sounding, release_s=pressed.offset_s).sorted()
+    return Transcription(notes, pedal=tuple(map(tuple, pedal_s.view(-1, 2).tolist())))
+
+
 def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcription, Tensor]:
     """The notes [N] as performed, with all that the file knows of their score; and when each string stops, [N] seconds.
 

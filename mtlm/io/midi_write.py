@@ -3,11 +3,12 @@
 import io
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import mido
+import torch
 
 from mtlm.io.bars import COMMON_TIME, Bar, bars_over, keys_over
 from mtlm.io.drums import assign_drums
@@ -17,6 +18,7 @@ from mtlm.io.ornaments import VELOCITY, play_out
 from mtlm.music import UNPITCHED, Meter, Notes, Transcription
 
 TICKS = 960
+_SUSTAIN = 64
 _CHANNELS = [channel for channel in range(16) if channel != DRUM_CHANNEL]
 _MAJOR_KEYS = ("Cb", "Gb", "Db", "Ab", "Eb", "Bb", "F", "C", "G", "D", "A", "E", "B", "F#", "C#")
 _HANDS = ("", "Right hand", "Left hand")
@@ -31,6 +33,8 @@ class _Timeline(NamedTuple):
     tempos: dict[float, float]
     bars: list[Bar]
     keys: list[tuple[float, int]]
+    pedal: Sequence[float] = ()
+    """When the sustain pedal goes down and comes up, in turn."""
 
 
 def midi_bytes(transcription: Transcription) -> bytes:
@@ -49,7 +53,8 @@ def midi_bytes(transcription: Transcription) -> bytes:
     tracks = [_track(transcription.title, _conductor(timeline))]
     for number, ((sound, is_drum, hand), presses) in enumerate(sorted(sounds.items())):
         channel = DRUM_CHANNEL if is_drum else _CHANNELS[number % len(_CHANNELS)]
-        tracks.append(_track(", ".join(filter(None, (sound, _HANDS[hand]))), _note_events(presses, channel)))
+        events = [*_pedal_events(() if is_drum else timeline.pedal, channel), *_note_events(presses, channel)]
+        tracks.append(_track(", ".join(filter(None, (sound, _HANDS[hand]))), events))
     data = io.BytesIO()
     mido.MidiFile(ticks_per_beat=TICKS, tracks=tracks).save(file=data)
     return data.getvalue()
@@ -74,16 +79,19 @@ def _performed(transcription: Transcription) -> _Timeline:
     notes, meter = transcription.notes, transcription.meter or COMMON_TIME
     pulse = find_pulse(transcription)
     tempo = _storable(pulse.tempo if pulse else transcription.tempo or 120)
-    start, stop = notes.onset_s.double() * tempo / 60, notes.offset_s.double() * tempo / 60
+    # With no pedal to hold a note, its key must.
+    stop_s = notes.release_s if transcription.pedal and notes.release_s is not None else notes.offset_s
+    pedal_s = torch.tensor(transcription.pedal, dtype=torch.float64).flatten()
+    start, stop, pedal = (time.double() * tempo / 60 for time in (notes.onset_s, stop_s, pedal_s))
     lead = pulse.downbeat_s * tempo / 60 % meter.bar_q if pulse else 0
-    keys = keys_over(replace(transcription, key_changes=()), [Bar(0, meter)])
-    if min(lead, meter.bar_q - lead) < 0.03:
-        return _Timeline(replace(notes, onset_s=start, offset_s=stop), {0: tempo}, [Bar(0, meter)], keys)
-    # An opening bar of its own, at a tempo that makes it end on the first downbeat, brings the grid into step.
-    count = min(64, max(1, round(lead)))
-    start, stop = (time + (count - lead) * (time / lead).clamp(max=1) for time in (start, stop))
-    tempos, bars = {0.0: tempo * count / lead, count: tempo}, [Bar(0, Meter(count, 4)), Bar(count, meter)]
-    return _Timeline(replace(notes, onset_s=start, offset_s=stop), tempos, bars, keys)
+    tempos, bars = {0.0: tempo}, [Bar(0, meter)]
+    keys = keys_over(replace(transcription, key_changes=()), bars)
+    if min(lead, meter.bar_q - lead) >= 0.03:
+        # An opening bar of its own, at a tempo that makes it end on the first downbeat, brings the grid into step.
+        count = min(64, max(1, round(lead)))
+        start, stop, pedal = (time + (count - lead) * (time / lead).clamp(max=1) for time in (start, stop, pedal))
+        tempos, bars = {0.0: tempo * count / lead, count: tempo}, [Bar(0, Meter(count, 4)), Bar(count, meter)]
+    return _Timeline(replace(notes, onset_s=start, offset_s=stop), tempos, bars, keys, pedal.tolist())
 
 
 def _storable(tempo: float) -> float:
@@ -103,6 +111,12 @@ def _conductor(timeline: _Timeline) -> Iterable[_Event]:
                 at * TICKS,
                 mido.MetaMessage("time_signature", clocks_per_click=math.ceil(24 * meter.beat_q), **signature),
             )
+
+
+def _pedal_events(times: Sequence[float], channel: int) -> Iterable[_Event]:
+    for index, time in enumerate(times):
+        change = mido.Message("control_change", channel=channel, control=_SUSTAIN, value=0 if index % 2 else 127)
+        yield max(0, round(time * TICKS)), change
 
 
 def _note_events(presses: list[tuple[int, int, int, int]], channel: int) -> Iterable[_Event]:

@@ -18,7 +18,7 @@ from mtlm.music import UNPITCHED, Notes, Transcription
 from mtlm.music.spelling import named_pitch
 
 COLUMNS = ("onset_s", "offset_s", "pitch", "score_onset_q", "score_duration_q", "cents", "confidence")
-_WHERE_KNOWN = ("sound", "staff", "voice", "velocity")
+_WHERE_KNOWN = ("sound", "staff", "voice", "velocity", "release_s")
 
 _PITCH = ("midi pitch", "pitch midi", "midi", "midi note", "pitch", "note", "note number", *HERTZ, "value")
 _NAMES = ("note name", "pitch name", "name", "label")
@@ -27,7 +27,7 @@ _NOTE_NAME = re.compile(r"([A-Ga-g]) ?([#♯b♭x𝄪𝄫♮]{0,2}) ?([-\u2212]{
 
 
 def notes_csv(transcription: Transcription) -> bytes:
-    """One row a note. A column that is not known is empty; the last four are there only if known."""
+    """One row a note. A column that is not known is empty; the last five are there only if known."""
     columns = (*COLUMNS, *(name for name in _WHERE_KNOWN if getattr(transcription.notes, name) is not None))
     rows = ([_cell(name, getattr(note, name)) for name in columns] for note in transcription.notes)
     return table_bytes(columns, rows)
@@ -75,6 +75,9 @@ def read_notes(path: AnyPath) -> Notes:
     table.require(offset_s >= onset_s, "the note ends before it starts")
     exact = _read_pitch(table, pitch, hertz_likely=from_annotator or duration == pitch + 1)
     columns = _read_optional(table, optional)
+    if "release_s" in columns:
+        columns["release_s"] = columns["release_s"].where(~columns["release_s"].isnan(), offset_s)
+        table.require(columns["release_s"] >= onset_s, "the key is released before it is struck")
     if (exact != exact.round()).any():
         columns["cents"] = (columns.get("cents", 0) + 100 * (exact - exact.round())).float()
     return Notes(onset_s, offset_s, exact.round().long(), **columns).sorted()
@@ -161,6 +164,8 @@ def _read_optional(table: Table, places: dict[str, int | None]) -> dict[str, Any
             continue
         if name == "velocity":
             columns[name] = table.numbers(place).round().clamp(1, 127).long()
+        elif name == "release_s":
+            columns[name] = values
         elif name.startswith("score"):
             table.require(values.abs() <= MAX_QUARTERS, f"{name} needs a number up to {MAX_QUARTERS:,}")
             columns[name] = values

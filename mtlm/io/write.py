@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,7 @@ def _checked(transcription: Transcription) -> Transcription:
     limits = {
         "onset_s": 2 * MAX_SECONDS,
         "offset_s": 2 * MAX_SECONDS,
+        "release_s": 2 * MAX_SECONDS,
         "score_onset_q": MAX_QUARTERS,
         "score_duration_q": MAX_QUARTERS,
     }
@@ -70,6 +72,9 @@ def _checked(transcription: Transcription) -> Transcription:
             raise InputError(f"no key signature has {fifths} fifths")
         if math.isnan(at):
             raise InputError("a change of key has NaN for its time")
+    changes = [-2 * MAX_SECONDS, *(time_s for span in transcription.pedal for time_s in span), 2 * MAX_SECONDS]
+    if not all(earlier <= later for earlier, later in pairwise(changes)):
+        raise InputError("the pedal's times must be numbers, in order")
     if transcription.tempo is not None and not 0 < transcription.tempo < math.inf:
         raise InputError(f"the tempo of {transcription.tempo} is not a positive number")
     columns |= {name: columns[name].long() for name in ("pitch", "staff", "voice", "marks") if name in columns}

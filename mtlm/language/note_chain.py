@@ -10,9 +10,10 @@ from torch.nn.functional import logsigmoid
 
 from mtlm.errors import InputError
 from mtlm.inference import sample_paths
-from mtlm.language.base import LanguageModel, frozen, upgrades
+from mtlm.language.base import LanguageModel, frozen
 from mtlm.language.note_states import OFF, ON, RELEASE, STRIKE, nearest_states, path_log_weight
 from mtlm.music import Notes
+from mtlm.saveable import upgrades
 
 __all__ = ["OFF", "ON", "RELEASE", "STRIKE", "NoteChain"]
 

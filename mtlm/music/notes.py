@@ -39,6 +39,7 @@ class Note(NamedTuple):
     staff: int | None = None
     voice: int | None = None
     marks: int | None = None
+    release_s: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,7 @@ class Notes:
         staff: integers, 1 for the upper staff and 2 for the lower.
         voice: integers, counted from 1 on each staff. The notes of a voice either form a chord or do not overlap.
         marks: integers, the sum of each note's `Mark`s. A trilled note is one row.
+        release_s: when the key comes up. Under the sustain pedal, that is before `offset_s`.
     """
 
     onset_s: Tensor
@@ -75,6 +77,7 @@ class Notes:
     staff: Tensor | None = None
     voice: Tensor | None = None
     marks: Tensor | None = None
+    release_s: Tensor | None = None
 
     def __post_init__(self) -> None:
         sizes = {name: len(column) for name, column in self.columns().items()}
@@ -107,6 +110,11 @@ class Notes:
         """The same notes by onset, and by pitch within one onset."""
         by_pitch = self.pitch.argsort(stable=True)
         return self[by_pitch[self.onset_s[by_pitch].argsort(stable=True)]]
+
+    def shifted(self, seconds: float) -> "Notes":
+        """The same notes, performed `seconds` later."""
+        release_s = None if self.release_s is None else self.release_s + seconds
+        return replace(self, onset_s=self.onset_s + seconds, offset_s=self.offset_s + seconds, release_s=release_s)
 
     def to(self, device: torch.device | str) -> "Notes":
         """The same notes on another device."""

@@ -36,6 +36,7 @@ class Transcription:
         key_changes: later key signatures, each with the score time (a bar line) at which it starts.
         swing: whether the even 8ths that are written were played long and short.
         remarks: what the user should know about this result, a sentence each. The commands print them.
+        pedal: the seconds at which the sustain pedal goes down and comes up, for each time that it does.
     """
 
     notes: Notes
@@ -53,3 +54,4 @@ class Transcription:
     key_changes: tuple[tuple[float, int], ...] = field(default=(), kw_only=True)
     swing: bool = field(default=False, kw_only=True)
     remarks: tuple[str, ...] = field(default=(), kw_only=True)
+    pedal: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from mtlm.cli import main
-from mtlm.datasets.generated_piano import lessons, record
+from mtlm.datasets.generated_piano import instruments, lessons, record
 from mtlm.io import load_model, write_audio, write_transcription
 from mtlm.music import Audio, Transcription, notes_to_roll
 from mtlm.observation.piano import PianoModel
@@ -76,21 +76,25 @@ def test_basic_pitch_is_run(run_script, root, tmp_path):
 def test_the_training_script_trains_a_model(piano, tmp_path, monkeypatch):
     """The script's command runs in this process, with a folder of one note in place of each sampled piano."""
     fonts = [f"{name}.sf2" for name in ("FluidR3_GM", "TimGM6mb", "MuseScore_General_Full")]
-    for folder in (*fonts, "library/piano", "library/piano_salamander"):
+    pianos = [
+        f"instruments/pianos/{name}" for name in ("splendid", "salamander", "upright", "headroom_close", "headroom_far")
+    ]
+    for folder in (*fonts, *pianos, "library/piano", "instruments/others/harp"):
         write_audio(Audio(piano.notes[60], 16000), tmp_path / folder / "60.wav")
     written = replace(CADENCE, score_onset_q=torch.arange(len(CADENCE)) / 2, score_duration_q=torch.ones(len(CADENCE)))
-    write_transcription(Transcription(written), tmp_path / "lieder" / "cadence.mid")
+    for folder in ("lieder", "keyboard", "pop909_train", "quartets"):
+        write_transcription(Transcription(written), tmp_path / folder / "cadence.mid")
     (tmp_path / "mtlm").write_text('#!/bin/bash\nprintf "%s\\n" "$@"\n')
     (tmp_path / "mtlm").chmod(0o755)
     paths = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "MTLM_DATA": tmp_path, "SOUND_FONTS": tmp_path}
-    script = ["bash", EXPERIMENTS / "train_multipitch.sh", "--clips=1", "--steps=1", "-o", "small.safetensors"]
+    script = ["bash", EXPERIMENTS / "train_multipitch.sh", "piano", "--clips=1", "--steps=1", "-o", "small.safetensors"]
     arguments = subprocess.run(script, env=os.environ | paths, capture_output=True, text=True, check=True).stdout
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(lessons, "from_partials", lambda rng: piano)
+    monkeypatch.setattr(instruments, "from_partials", lambda rng: piano)
     monkeypatch.setattr(lessons, "_stroke_spectra", lambda *_: torch.rand(88, 288, 22))
     monkeypatch.setattr(lessons, "_CLIP_S", 3)
-    assert arguments.count("--piano\n") == 9 and main(arguments.splitlines()) == 0
-    assert load_model("small.safetensors", PianoModel).width == 48
+    assert arguments.count("--piano\n") == 19 and main(arguments.splitlines()) == 0
+    assert load_model("small.safetensors", PianoModel).depth == 3
 
 
 @pytest.mark.parametrize(

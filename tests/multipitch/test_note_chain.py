@@ -8,6 +8,7 @@ from mtlm.io import load_model, save_model
 from mtlm.language import LanguageModel
 from mtlm.language.note_chain import OFF, ON, RELEASE, STRIKE, NoteChain
 from mtlm.language.note_states import nearest_states
+from mtlm.observation.piano import PianoModel
 from mtlm.systems.multipitch import MultipitchTranscriber
 from tests.multipitch.music import CADENCE, notes_of
 
@@ -62,6 +63,14 @@ def test_a_state_from_before_the_chain_had_parameters_loads(model):
     other = MultipitchTranscriber(model.observation, model.chords, NoteChain(note_s=0.3))
     other.load_state_dict({key: value for key, value in model.state_dict().items() if not key.startswith("language")})
     assert other.language.note_s == 0.3
+
+
+def test_a_state_with_the_network_of_no_stages_and_no_context_loads(cadence):
+    old, new = MultipitchTranscriber(PianoModel(48)), MultipitchTranscriber()
+    old.observation.templates = new.observation.templates
+    new.load_state_dict({key: value for key, value in old.state_dict().items() if not key.startswith("context")})
+    assert new.observation.config() == {"width": 48, "depth": 0}
+    assert torch.equal(new.observe([cadence]).onset, old.observe([cadence]).onset)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import itertools
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,13 +8,18 @@ import pytest
 import torch
 
 from mtlm.cli import main
-from mtlm.datasets.generated_piano import from_folder, instruments, lessons, perform
+from mtlm.cli import training as hydra_training
+from mtlm.datasets.generated_piano import from_folder, instruments, lessons, perform, record, studio
 from mtlm.errors import InputError
-from mtlm.features.piano import HOP_S, PianoSpectrogram
+from mtlm.features.piano import HOP_S
 from mtlm.features.tuning import estimate_tuning
-from mtlm.io import load_model, write_audio, write_transcription
+from mtlm.io import load_model, read_table, write_audio, write_transcription
+from mtlm.language.note_context import NoteContext
 from mtlm.music import Audio, Notes, Transcription
-from mtlm.observation.piano import PianoModel, training
+from mtlm.observation.piano import PianoModel
+from mtlm.systems.multipitch import training
+from mtlm.systems.multipitch.lessons import lessons_of, read_excerpt
+from mtlm.systems.training import Course
 from tests.multipitch.music import CADENCE
 
 BEATS = torch.arange(32, dtype=torch.float64)
@@ -35,42 +41,120 @@ def test_templates_find_the_keys_that_made_a_spectrogram(model):
     assert sorted(templates(100 * mixed).sum((0, 2)).topk(2).indices.tolist()) == [30, 46]
 
 
-def test_sampled_keys_estimate_the_mean_over_all_keys():
-    activations, targets, values = torch.rand(2, 2, 88, 3) ** 8, (torch.rand(2, 4, 88, 3) > 0.95), torch.rand(2, 88)
-    draws = [training._choose_keys(activations, targets.float()) for _ in range(300)]
-    estimate = np.mean([float(weight @ values[clip, key]) for clip, key, weight in draws])
-    assert estimate == pytest.approx(float(values.mean()), rel=0.03)
+@pytest.fixture
+def quick_instruments(piano, monkeypatch):
+    bowed = instruments.from_harmonics(np.random.default_rng(0))
+    monkeypatch.setattr(instruments, "from_partials", lambda rng: piano)
+    monkeypatch.setattr(instruments, "from_harmonics", lambda rng: bowed)
 
 
-def test_training_lowers_the_loss(model, cadence, monkeypatch):
-    for name, value in {"_CLIPS": 1, "_FRAMES": 64, "_ROWS": 12}.items():
-        monkeypatch.setattr(training, name, value)
-    fresh = PianoModel(width=8)
-    fresh.templates = model.observation.templates
-    spectra = PianoSpectrogram()(cadence.samples, cadence.sample_rate)
-    example = training.make_example(fresh, spectra / fresh.level(spectra), CADENCE, HOP_S)
-    assert float(example.targets[1].float().sum()) * HOP_S == pytest.approx(12 * 0.9, rel=0.01)
-
-    def loss():
-        with torch.no_grad():
-            evidence = fresh(example.spectra[None].float(), example.activations[None].float())
-        return training._loss(evidence, example.targets[None].float()).mean()
-
-    before = loss()
-    training.fit_read_outs(fresh, [example], 50)
-    assert loss() < 0.85 * before
+@pytest.mark.parametrize("kind", list(studio._KINDS))
+def test_each_kind_of_take_is_labelled(quick_instruments, monkeypatch, kind):
+    monkeypatch.setattr(studio, "_KINDS", {kind: 1.0})
+    rng = np.random.default_rng(3)
+    audio, struck, lines = studio.Studio.of([[SCALE, SCALE]], [], [], 1, rng).record(3, rng)
+    assert audio.duration_s == 3 and audio.samples.isfinite().all()
+    assert bool(len(struck.notes)) == (kind not in ("lines", "silence"))
+    assert bool(lines) == (kind in ("lines", "duo"))
 
 
-def test_the_command_trains_a_model_that_loads(piano, tmp_path, monkeypatch):
-    monkeypatch.setattr(lessons, "from_partials", lambda rng: piano)
-    monkeypatch.setattr(lessons, "_CLIP_S", 3)
-    (tmp_path / "scores").mkdir()
+def lesson_file(model, audio, labels, folder):
+    (lesson,) = lessons_of(model.observation, audio, labels)
+    (folder / "lesson.safetensors").write_bytes(lesson)
+    return folder / "lesson.safetensors"
+
+
+def test_a_lesson_holds_its_labels_and_knows_what_they_lack(model, cadence, tmp_path):
+    bare = read_excerpt(lesson_file(model, cadence, Transcription(CADENCE), tmp_path), 0, 240)
+    assert float(bare.keys[1].sum()) * HOP_S == pytest.approx(12 * 0.9, rel=0.01)
+    assert bare.keys[0, 48 - 21].argmax() * HOP_S == pytest.approx(0.3)
+    assert bare.pedal.isnan().all() and bare.keys[4, 48 - 21, 30].isnan()
+
+    labels = Transcription(replace(CADENCE, release_s=CADENCE.onset_s + 0.3), pedal=((0.4, 1.2),))
+    full = read_excerpt(lesson_file(model, cadence, labels, tmp_path), 0, 240)
+    assert float(full.keys[4].sum()) * HOP_S == pytest.approx(12 * 0.3, rel=0.01)
+    assert float(full.pedal.sum()) * HOP_S == pytest.approx(0.8)
+
+
+def test_a_truncated_lesson_is_named(model, cadence, tmp_path):
+    file = lesson_file(model, cadence, Transcription(CADENCE), tmp_path)
+    file.write_bytes(file.read_bytes()[:1000])
+    with pytest.raises(InputError, match=r"lesson\.safetensors: is not a lesson"):
+        read_excerpt(file, 0, 10)
+
+
+def test_training_lowers_the_loss(model, cadence, tmp_path):
+    fresh, files = PianoModel(8, 1), [lesson_file(model, cadence, Transcription(CADENCE), tmp_path)]
+    before = training.validation_loss(fresh, files, 48)
+    training.train_piano(fresh, files, Course(50), training.Batching(1, 48))
+    assert training.validation_loss(fresh, files, 48) < 0.85 * before
+
+
+@pytest.fixture
+def scores(tmp_path):
     write_transcription(SCALE, tmp_path / "scores" / "scale.mid")
     (tmp_path / "scores" / "broken.mid").write_text("not MIDI")
+    return str(tmp_path / "scores")
+
+
+def test_the_command_trains_a_model_that_loads(quick_instruments, scores, tmp_path, monkeypatch):
+    monkeypatch.setattr(lessons, "_CLIP_S", 3)
     output = tmp_path / "piano.safetensors"
-    assert main(["train", "multipitch", str(tmp_path / "scores"), "--clips=2", "--steps=1", "-o", str(output)]) == 0
+    assert main(["train", "multipitch", scores, "--clips=2", "--steps=1", "-o", str(output)]) == 0
     spectra = load_model(output, PianoModel).templates.spectra
     assert spectra[1, 69 - 21].argmax() == 3 * (69 - 21) + 1
+
+
+def test_the_command_trains_a_context(scores, tmp_path):
+    output = tmp_path / "context.safetensors"
+    assert main(["train", "multipitch", scores, "--kind=context", "--steps=2", "-o", str(output)]) == 0
+    assert all(weight.isfinite().all() for weight in load_model(output, NoteContext).parameters())
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory, piano):
+    root = tmp_path_factory.mktemp("labelled")
+    for seed, name in enumerate("ab"):
+        audio, notes = record(CADENCE[:3], piano, 1.4, np.random.default_rng(seed))
+        write_audio(audio, root / f"{name}.flac")
+        write_transcription(Transcription(notes), root / f"{name}.notes.csv")
+    return root
+
+
+def run_training(corpus, out, *more):
+    small = "train.steps=6", "train.every=2", "train.clips=1", "train.frames=32", "train.folds=2", "train.width=8"
+    return main(
+        ["run", "model=multipitch", "data=piano", f"data.root={corpus}", "train=piano", *small, f"out={out}", *more]
+    )
+
+
+def test_a_killed_training_resumes_to_the_same_model(corpus, tmp_path, monkeypatch):
+    assert run_training(corpus, tmp_path / "whole") == 0
+    reads, read = itertools.count(), training.read_excerpt
+
+    def dying(lesson, place, frames):
+        if "validation" not in lesson.parts and next(reads) == 3:
+            raise KeyboardInterrupt
+        return read(lesson, place, frames)
+
+    monkeypatch.setattr(training, "read_excerpt", dying)
+    assert run_training(corpus, tmp_path / "killed") != 0
+    assert not list((tmp_path / "killed").rglob("piano.safetensors"))
+    monkeypatch.setattr(hydra_training, "lessons_of", None)
+    assert run_training(corpus, tmp_path / "killed") == 0
+    assert next(reads) == 4 + 4  # The second run began at the checkpoint of step 2.
+    whole, killed = (next((tmp_path / name).rglob("piano.safetensors")) for name in ("whole", "killed"))
+    assert whole.read_bytes() == killed.read_bytes()
+    assert [row[0] for row in read_table(killed.with_name("training.csv")).rows] == ["0", "2", "4", "6"]
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [("train.fold=2", "under train.folds"), ("train.rate=0", "above 0"), ("data.match=a", "none to learn from")],
+)
+def test_a_bad_training_is_refused(corpus, tmp_path, capsys, key, message):
+    assert run_training(corpus, tmp_path, key) != 0
+    assert message in capsys.readouterr().err
 
 
 def test_a_folder_of_notes_is_trimmed_to_the_attacks(piano, tmp_path):

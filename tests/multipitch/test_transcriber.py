@@ -11,7 +11,6 @@ from mtlm.metrics.multipitch import score
 from mtlm.metrics.notes import frame_scores, note_scores
 from mtlm.music import Audio, Chord, Transcription
 from mtlm.systems.multipitch import MultipitchTranscriber, listening
-from mtlm.systems.multipitch.harmony import chord_log_odds
 from tests.multipitch.music import CADENCE, SECONDS, notes_of
 
 
@@ -118,10 +117,3 @@ def test_a_real_piano(model, real_data):
     scores = score(model.transcribe(piece.source), piece.reference)
     assert scores["frame_f"] > 0.8
     assert scores["note_f_aligned"] > 0.9
-
-
-def test_chords_favour_their_own_tones(model):
-    chords = [Chord(0, 1, "D:min"), Chord(1, 2, "N")]
-    (odds,) = chord_log_odds(model.chords, [chords], torch.tensor([0.5, 1.5], dtype=torch.float64), range(60, 72))
-    assert sorted(odds[0].topk(3).indices.tolist()) == [2, 5, 9]
-    assert not odds[1].any()

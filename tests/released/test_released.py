@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -18,9 +19,10 @@ from tests.released import interface
 
 HERE = Path(__file__).parent
 EXAMPLE = Path(mtlm.__file__).parent / "example"
+model_config, todays_configs = cache(interface.model_config), cache(interface.configs)
 
 
-@pytest.fixture(scope="module", params=["72c3bbf"])
+@pytest.fixture(scope="module", params=["72c3bbf", "0818dea"])
 def released(request):
     return yaml.safe_load((HERE / f"{request.param}.yaml").read_text())
 
@@ -68,8 +70,8 @@ def test_flags(released):
 
 def test_configs_keep_their_names_and_keys_and_a_run_of_each_model_would_resume(released):
     with config_search():
-        configs = interface.configs()
-        changes = {name: _first_change(old, interface.model_config(name)) for name, old in released["models"].items()}
+        configs = todays_configs()
+        changes = {name: _first_change(old, model_config(name)) for name, old in released["models"].items()}
     assert [(key, name) for key, old in released["configs"].items() for name in old if name not in configs[key]] == []
     assert {name: change for name, change in changes.items() if change} == {}
 

@@ -1,4 +1,4 @@
-"""`mtlm train multipitch`: the piano model, from recordings that it generates."""
+"""`mtlm train multipitch`: the piano model or the note context, from performances that it generates."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -7,33 +7,57 @@ from typing import TYPE_CHECKING
 from mtlm.errors import InputError
 
 if TYPE_CHECKING:
-    from mtlm.observation.piano import PianoModel
+    from mtlm.saveable import Saveable
 
-HELP = "the piano model, from scores (MusicXML or MIDI files, or folders of them) played on sampled pianos"
+HELP = "the piano model or the note context, from scores (MusicXML or MIDI files, or folders of them)"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--kind",
+        dest="family",
+        choices=("piano", "context"),
+        default="piano",
+        help="the model that hears the keys (default), or the language model of which notes go with which",
+    )
     parser.add_argument(
         "--piano",
         type=Path,
         action="append",
         default=[],
         metavar="PATH",
-        help="a General MIDI sound font, or a folder of single notes named like 60.flac; repeat it for more, and name "
-        "one twice to double its share. Pianos built from partials are always among them",
+        help="a General MIDI sound font, or a folder of single notes named like 60.flac, or 60_80.flac with its "
+        "velocity. Repeat it for more; one named twice has a double share. Pianos built from partials are always added",
     )
     parser.add_argument(
-        "--clips", type=int, default=400, help="how many 20 s recordings to make (default: %(default)s)"
+        "--instrument", type=Path, action="append", default=[], metavar="PATH", help="likewise, for all but pianos"
+    )
+    parser.add_argument(
+        "--clips", type=int, default=400, help="how many 27 s recordings to make (default: %(default)s)"
     )
     parser.add_argument("--steps", type=int, default=2800, help="how many training steps (default: %(default)s)")
+    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the training's state here, and resume it")
 
 
-def train(args: Namespace) -> "PianoModel":
+def train(args: Namespace) -> "Saveable":
     from mtlm.datasets.generated_piano.lessons import teach
+    from mtlm.datasets.generated_piano.mishearing import teach_context
+    from mtlm.datasets.generated_piano.scores import read_pieces
+    from mtlm.language.note_context import NoteContext
+    from mtlm.paths import refuse_overwrite
+    from mtlm.systems.training import Course
 
     if min(args.clips, args.steps) < 1:
         raise InputError("--clips and --steps must be at least 1")
-    for path in args.piano:
+    for path in (*args.piano, *args.instrument):
         if not path.exists():
             raise InputError(f"{path}: no such sound font or folder")
-    return teach(args.inputs, args.piano, args.clips, args.steps, args.device, progress=True)
+    if args.checkpoint is not None:
+        sources = (*args.inputs, *args.piano, *args.instrument)
+        refuse_overwrite([args.checkpoint, args.output], [path for path in sources if not path.is_dir()])
+    pieces = read_pieces(args.inputs, progress=True)
+    rates = (0.006, 0.002) if args.family == "context" else (0.01, 0.003)
+    course = Course(args.steps, rates, args.checkpoint, progress=True)
+    if args.family == "context":
+        return teach_context(NoteContext().to(args.device), pieces, course, args.seed)
+    return teach(pieces, args.piano, args.instrument, args.clips, course, args.seed, args.device)

@@ -1,34 +1,67 @@
 """Sets of single notes: rendered from a sound font, read from a folder, or built from partials."""
 
+import re
 import shutil
 import subprocess
 import tempfile
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import mido
 import numpy as np
+import soundfile
 import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.features.audio import resample
 from mtlm.io import AUDIO_SUFFIXES, read_audio
+from mtlm.music import Audio
 
 RATE = 16000
-NOTE_S = 5
+NOTE_S = 7
 KEYS = range(21, 109)
+SECOND = 960
+"""In ticks, at mido's default tempo and resolution."""
+
+_USUAL_VELOCITY = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """Recordings [N] of held notes by MIDI pitch, at `RATE`. Each starts at its attack and is equally loud."""
+    """Recordings [N] of held notes by MIDI pitch, at `RATE`. Each starts at its attack and is equally loud.
+
+    Attributes:
+        notes: those of a medium touch.
+        is_piano: whether it has hammers, dampers and a pedal.
+        layers: such a set of notes for each velocity that was recorded; empty if there is only one.
+    """
 
     notes: dict[int, Tensor]
     is_piano: bool = True
+    layers: dict[int, dict[int, Tensor]] = field(default_factory=dict)
 
     def nearest(self, pitch: int) -> int:
         """The recorded pitch closest to `pitch`."""
-        return min(self.notes, key=lambda recorded: abs(recorded - pitch))
+        return nearest(list(self.notes), pitch)
+
+    @property
+    def touches(self) -> dict[int, dict[int, Tensor]]:
+        """`layers`, or the one set of notes."""
+        return self.layers or {_USUAL_VELOCITY: self.notes}
+
+    @property
+    def sustains(self) -> bool:
+        """Whether its notes keep their loudness, as bowed and blown ones do."""
+        later = (note[RATE * 6 // 10 : RATE].square().sum() / (0.4 * RATE) for note in self.notes.values())
+        return not self.is_piano and float(torch.stack(list(later)).median()) > 0.55
+
+
+def nearest(values: Sequence[int], wanted: float) -> int:
+    """The one of `values` closest to `wanted`."""
+    return min(values, key=lambda value: abs(value - wanted))
 
 
 def hz(pitch: float) -> float:
@@ -36,34 +69,48 @@ def hz(pitch: float) -> float:
     return 440 * 2 ** ((pitch - 69) / 12)
 
 
-def from_folder(folder: Path) -> Instrument:
-    """A piano from audio files named by their MIDI pitch, such as `60.flac`."""
-    files = [file for file in folder.iterdir() if file.suffix.lower() in AUDIO_SUFFIXES and file.stem.isdecimal()]
-    return _trimmed({int(file.stem): resample(read_audio(file), RATE).samples for file in files}, folder)
+def from_folder(folder: Path, is_piano: bool = True) -> Instrument:
+    """An instrument from audio files named by their MIDI pitch, such as `60.flac`, or with a velocity: `60_80.flac`."""
+    layers: dict[int, dict[int, Tensor]] = defaultdict(dict)
+    for file in sorted(folder.iterdir()):
+        if file.suffix.lower() in AUDIO_SUFFIXES and (name := re.fullmatch(r"(\d+)(?:_(\d+))?", file.stem)):
+            layers[int(name[2] or _USUAL_VELOCITY)][int(name[1])] = resample(read_audio(file), RATE).samples
+    return layered({velocity: _trimmed(notes, folder) for velocity, notes in (layers or {0: {}}).items()}, is_piano)
 
 
-def from_sound_font(font: Path, program: int = 0, velocity: int = 64) -> Instrument:
-    """Every key of one General MIDI program at one velocity, rendered dry by FluidSynth."""
-    import mido
+def layered(layers: dict[int, dict[int, Tensor]], is_piano: bool = True) -> Instrument:
+    """The instrument that has these notes at each velocity."""
+    return Instrument(layers[nearest(list(layers), _USUAL_VELOCITY)], is_piano, layers if len(layers) > 1 else {})
 
+
+def from_sound_font(
+    font: Path, program: int = 0, velocity: int = 64, *, keys: Sequence[int] | None = None, length_s: int = NOTE_S
+) -> Instrument:
+    """The `keys`, by default all, of one General MIDI program at one velocity, rendered dry by FluidSynth."""
+    keys = keys or KEYS
+    track = mido.MidiTrack([mido.Message("program_change", program=program)])
+    for key in keys:
+        track.append(mido.Message("note_on", note=key, velocity=velocity, time=SECOND))
+        track.append(mido.Message("control_change", control=120, time=length_s * SECOND))  # all sound off
+        track.append(mido.Message("note_off", note=key))
+    samples = resample(Audio(torch.from_numpy(play_font(font, track, 2 * RATE).mean(0)), 2 * RATE), RATE).samples
+    starts = {key: (1 + index * (length_s + 1)) * RATE - RATE // 20 for index, key in enumerate(keys)}
+    notes = {key: samples[start : start + length_s * RATE] for key, start in starts.items()}
+    return Instrument(_trimmed(notes, font), program < 4)
+
+
+def play_font(font: Path, track: mido.MidiTrack, rate: int) -> np.ndarray:
+    """The two channels [2, N] of a `track`, rendered dry by FluidSynth."""
     if shutil.which("fluidsynth") is None:
         raise InputError(f"{font}: playing a sound font needs the fluidsynth program; install it")
-    second = 960  # ticks, at mido's default tempo and resolution
-    track = mido.MidiTrack([mido.Message("program_change", program=program)])
-    for key in KEYS:
-        track.append(mido.Message("note_on", note=key, velocity=velocity, time=second))
-        track.append(mido.Message("control_change", control=120, time=NOTE_S * second))  # all sound off
-        track.append(mido.Message("note_off", note=key))
     with tempfile.TemporaryDirectory() as folder:
         midi, wave = Path(folder, "keys.mid"), Path(folder, "keys.wav")
         mido.MidiFile(tracks=[track]).save(midi)
-        options = ["-niq", "-R0", "-C0", "-r", str(2 * RATE), "-O", "float", "-o", "synth.dynamic-sample-loading=1"]
+        options = ["-niq", "-R0", "-C0", "-r", str(rate), "-O", "float", "-o", "synth.dynamic-sample-loading=1"]
         run = subprocess.run(["fluidsynth", *options, "-F", wave, font.resolve(), midi], capture_output=True)
         if run.returncode or not wave.exists():
             raise InputError(f"{font}: FluidSynth cannot play it")
-        samples = resample(read_audio(wave), RATE).samples
-    starts = {key: (1 + index * (NOTE_S + 1)) * RATE - RATE // 20 for index, key in enumerate(KEYS)}
-    return _trimmed({key: samples[start : start + NOTE_S * RATE] for key, start in starts.items()}, font, program < 2)
+        return soundfile.read(wave, dtype="float32")[0].T
 
 
 def from_partials(rng: np.random.Generator, length_s: float = 4.0, step: int = 2) -> Instrument:
@@ -91,13 +138,36 @@ def from_partials(rng: np.random.Generator, length_s: float = 4.0, step: int = 2
             gain, rate, angle = torch.from_numpy(np.stack(drawn)).float()
             notes[key] += gain @ ((rate[:, None] * time).clamp(min=-30).exp() * (angle[:, None] * time).sin())
         notes[key] *= 1 - (-time / rng.uniform(0.001, 0.008)).clamp(min=-30).exp()
-    return _trimmed(notes, "partials")
+    return Instrument(_trimmed(notes, "partials"))
 
 
-def _trimmed(notes: dict[int, Tensor], source: Path | str, is_piano: bool = True) -> Instrument:
+def from_harmonics(rng: np.random.Generator) -> Instrument:
+    """A random bowed or blown instrument, from a pure tone to a reed: harmonics that waver under fixed formants."""
+    time, knots = np.arange(2 * RATE, dtype=np.float32) / RATE, np.linspace(0, 2, 14)
+    slope, corner_hz, weak_hz = rng.uniform(0.3, 1.6), np.exp(rng.uniform(6.3, 8.3)), rng.uniform(0, 450)
+    formants_db, even = rng.normal(0, rng.uniform(2, 7), 16), rng.choice([1, 1, 1, 0.3, 0.08])
+    most, lowest = rng.choice([1, 3, 50], p=[0.06, 0.06, 0.88]), int(rng.integers(30, 64))
+    notes = {}
+    for key in range(lowest + 12 * (most < 50), min(lowest + (40 if most == 50 else 70), KEYS.stop), 3):
+        number = np.arange(1, min(most, int(0.47 * RATE / hz(key))) + 1)
+        frequency = number * hz(key)
+        decibels = np.interp(np.log(frequency), np.linspace(4.5, 9, 16), formants_db) + rng.normal(0, 2.5, len(number))
+        level = 10 ** (decibels / 20) / number**slope * np.where((number % 2 == 0) & (number < 7), even, 1)
+        level /= np.sqrt((1 + (frequency / corner_hz) ** 4) * (1 + (weak_hz / frequency) ** 4))
+        tone, rise_s = np.zeros_like(time), rng.uniform(0.001, 0.012)
+        for count, angle, gain in zip(number, 2 * np.pi * frequency, level, strict=True):
+            waver = np.interp(time, knots, rng.lognormal(0, 0.03 * count**0.7, len(knots)))
+            tone += (
+                gain * waver * np.minimum(time / (rise_s * count**0.8), 1) * np.sin(np.float32(angle) * time + count)
+            )
+        notes[key] = torch.from_numpy(tone)
+    return Instrument(_trimmed(notes, "harmonics"), False)
+
+
+def _trimmed(notes: dict[int, Tensor], source: Path | str) -> dict[int, Tensor]:
     """Drop silent notes, cut what comes before each attack, and level the first 0.2 s."""
     loudest = max((float(note.abs().max()) for note in notes.values()), default=0.0)
-    kept = {}
+    kept: dict[int, Tensor] = {}
     for pitch, note in notes.items():
         size = note.abs()
         if size.max() > max(1e-3 * loudest, 1e-6):
@@ -105,4 +175,4 @@ def _trimmed(notes: dict[int, Tensor], source: Path | str, is_piano: bool = True
             kept[pitch] = note / note[: RATE // 5].square().mean().sqrt()
     if not kept:
         raise InputError(f"{source}: holds no sounding notes")
-    return Instrument(kept, is_piano)
+    return kept

@@ -1,97 +1,71 @@
-"""The recipe of the piano model: which instruments play what, and the training on their recordings."""
+"""The piano model's training on generated recordings."""
 
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from tqdm import trange
 
-from mtlm.datasets.generated_piano.instruments import RATE, Instrument, from_folder, from_partials, from_sound_font
-from mtlm.datasets.generated_piano.playing import perform
-from mtlm.datasets.generated_piano.sound import record, strokes
-from mtlm.errors import InputError
+from mtlm.datasets.generated_piano.instruments import RATE, Instrument
+from mtlm.datasets.generated_piano.strings import strokes
+from mtlm.datasets.generated_piano.studio import Studio
 from mtlm.features.piano import HOP_S, PianoSpectrogram
-from mtlm.io import MIDI_SUFFIXES, SCORE_SUFFIXES, read_score
+from mtlm.io.files import write_bytes
 from mtlm.music import Transcription
 from mtlm.observation.piano import PianoModel
-from mtlm.observation.piano.training import fit_read_outs, make_example
+from mtlm.systems.multipitch.lessons import lessons_of
+from mtlm.systems.multipitch.training import Batching, train_piano
+from mtlm.systems.training import Course
 
-_CLIP_S = 20
-_VELOCITIES = (60, 90, 35)
-"""A sound font that is named several times is rendered at each of these in turn."""
-
-_OTHER_PROGRAMS = (4, 24, 71)
-"""An electric piano, a guitar and a clarinet, so that other instruments are not wholly strange."""
+_CLIP_S = 27
+_WIDTH, _DEPTH = 64, 3
+_SWITCHED_OFF = 0.03
+"""The share of clips in which each refinement of the templates is off, so that the network can do without it."""
 
 
 def teach(
-    scores: Sequence[Path],
+    pieces: Sequence[Sequence[Transcription]],
     pianos: Sequence[Path],
+    others: Sequence[Path],
     clips: int,
-    steps: int,
+    course: Course,
+    seed: int = 0,
     device: torch.device | str = "cpu",
-    progress: bool = False,
 ) -> PianoModel:
-    """A model trained for `steps` on `clips` recordings of `scores`. Draws follow torch's default generator."""
-    rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-    pieces = _pieces(_files(scores), rng)
-    sampled = [_sampled(path, pianos[:index].count(path)) for index, path in enumerate(pianos)]
-    built = [from_partials(rng) for _ in range(min(6, 1 + clips // 50))]
-    fonts = [path for path in pianos if not path.is_dir()]
-    others = [from_sound_font(fonts[0], program) for program in _OTHER_PROGRAMS] if fonts else []
-    instruments = [*sampled, *built, *others]
-    groups = ((sampled, 0.8), (built, 0.15), (others, 0.05))
-    shares = np.array([share / len(group) for group, share in groups for _ in group])
-
-    model, spectrogram = PianoModel().to(device), PianoSpectrogram().to(device)
-    model.templates.fit(torch.stack([_stroke_spectra(piano, spectrogram, rng) for piano in sampled or built]))
-    examples = []
-    for index in trange(clips, desc="recording", disable=not progress, mininterval=1):
-        notes = perform(next(pieces), _CLIP_S, rng)
-        # A few clips hold only the room, and a few have each refinement of the templates switched off.
-        notes = notes[:0] if index % 70 == 69 else notes
-        switches = {name: bool(rng.random() > 0.05) for name in ("by_pitch", "attacks", "adapt")}
-        audio, notes = record(notes, instruments[rng.choice(len(shares), p=shares / shares.sum())], _CLIP_S, rng)
-        spectra = spectrogram(audio.samples.to(device), RATE)
-        level = model.level(spectra) * rng.lognormal(0, 0.3)
-        examples.append(make_example(model, spectra / level, notes, HOP_S, **switches))
-    fit_read_outs(model, examples, steps, progress)
+    """A model trained on `clips` recordings of `pieces`. With a checkpoint, they are kept in a folder beside it."""
+    rng = np.random.default_rng(seed)
+    studio = Studio.of(pieces, pianos, others, 1 + min(clips // 30, 59), rng)
+    model = new_model(studio, rng).to(device)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(f"{course.checkpoint}.lessons" if course.checkpoint else temporary)
+        numbers = trange(clips, desc="recording", disable=not course.progress, mininterval=1)
+        train_piano(
+            model, [lesson(studio, model, folder, seed, number) for number in numbers], course, Batching(), seed
+        )
     return model
 
 
-def _sampled(path: Path, repeat: int) -> Instrument:
-    return from_folder(path) if path.is_dir() else from_sound_font(path, 0, _VELOCITIES[repeat % len(_VELOCITIES)])
+def new_model(studio: Studio, rng: np.random.Generator) -> PianoModel:
+    """An untrained network, behind the mean templates of the studio's pianos."""
+    model, pianos = PianoModel(_WIDTH, _DEPTH), dict.fromkeys(studio.sampled or studio.built)
+    model.templates.fit(torch.stack([_stroke_spectra(piano, rng) for piano in pianos]))
+    return model
 
 
-def _stroke_spectra(piano: Instrument, spectrogram: PianoSpectrogram, rng: np.random.Generator) -> torch.Tensor:
+def lesson(studio: Studio, model: PianoModel, folder: Path, seed: int, number: int) -> Path:
+    """The file of one take, which is recorded unless it is there."""
+    file, rng = folder / f"{seed}_{number}.safetensors", np.random.default_rng([seed, number])
+    if not file.exists():
+        switches = {name: bool(rng.random() > _SWITCHED_OFF) for name in ("by_pitch", "attacks", "adapt")}
+        audio, struck, lines = studio.record(_CLIP_S, rng)
+        write_bytes(next(lessons_of(model, audio, struck, lines, 0.0, **switches)), file)
+    return file
+
+
+def _stroke_spectra(piano: Instrument, rng: np.random.Generator) -> torch.Tensor:
     """The long-window magnitudes [KEYS, BINS, T] of the first 0.44 s of each key."""
-    spaced = torch.nn.functional.pad(strokes(piano, 0.5, rng), (0, RATE * 3 // 10)).to(spectrogram.long.window_s)
-    magnitudes = spectrogram.long(spaced.flatten(), RATE)[:, :-1]
+    spaced = torch.nn.functional.pad(strokes(piano, 0.5, rng), (0, RATE * 3 // 10)).float()
+    magnitudes = PianoSpectrogram().long(spaced.flatten(), RATE)[:, :-1]
     return magnitudes.unflatten(1, (len(spaced), -1))[..., : round(0.44 / HOP_S)].transpose(0, 1)
-
-
-def _files(paths: Sequence[Path]) -> list[Path]:
-    files = []
-    for path in paths:
-        inside = sorted(file for file in path.rglob("*") if file.suffix.lower() in (*SCORE_SUFFIXES, *MIDI_SUFFIXES))
-        if not inside and not path.is_file():
-            raise InputError(f"{path}: is neither a score nor a folder that holds one")
-        files += inside or [path]
-    return files
-
-
-def _pieces(files: list[Path], rng: np.random.Generator) -> Iterator[list[Transcription]]:
-    """The staves of each readable file, in random order and without end. A file is read only when its turn comes."""
-    while True:
-        for file in [files[index] for index in rng.permutation(len(files))]:
-            try:
-                staves = [staff for staff in read_score(file) if len(staff.notes)]
-                if not staves:
-                    raise InputError(f"{file}: holds no notes")
-            except InputError:
-                files.remove(file)
-                if not files:
-                    raise
-            else:
-                yield staves

@@ -12,12 +12,13 @@ from mtlm import inference
 from mtlm.errors import InputError
 from mtlm.inference.logistic import logistic_regression
 from mtlm.inference.semirings import draw_index
-from mtlm.language.base import LanguageModel, frozen, upgrades
+from mtlm.language.base import LanguageModel, frozen
 from mtlm.language.chords.frames import CUES, AttackFrames, attack_frames
 from mtlm.language.chords.progression import Progression, chord_chain
 from mtlm.language.chords.tones import Tones, log_emissions
 from mtlm.language.chords.vocabulary import CHORDS, by_chord, chords_at, count_intervals, to_spans
 from mtlm.music import Chord, Notes
+from mtlm.saveable import upgrades
 
 _EVIDENCE_PER_S = 1.4
 """How many independent observations a second of sound counts as."""

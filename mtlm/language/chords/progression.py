@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from mtlm import inference
 from mtlm.inference import Switching, Transition
 from mtlm.inference.semirings import safe_log
-from mtlm.language.base import frozen, upgrades
+from mtlm.language.base import frozen
 from mtlm.language.chords.vocabulary import CHORDS, transpose
+from mtlm.saveable import upgrades
 
 _MODULATION = 0.01
 """The probability that the key is drawn afresh when the chord changes."""

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from mtlm import inference
-from mtlm.language.base import frozen, upgrades
+from mtlm.language.base import frozen
 from mtlm.language.chords.vocabulary import by_chord
+from mtlm.saveable import upgrades
 
 
 class Tones(nn.Module):

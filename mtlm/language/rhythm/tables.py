@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from mtlm.language.base import frozen, upgrades
+from mtlm.language.base import frozen
+from mtlm.saveable import upgrades
 
 
 def smoothed(counts: Tensor, prior: Tensor, strength: float) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from mtlm.errors import InputError
-from mtlm.language.base import LanguageModel, frozen, upgrades
+from mtlm.language.base import LanguageModel, frozen
 from mtlm.language.sequencer.gaussian import PooledGaussian
+from mtlm.saveable import upgrades
 
 _WIDE = torch.float64
 """The similarity piece subtracts a matrix from its largest eigenvalue, which in float32 can leave only rounding."""

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mtlm.language.base import frozen, upgrades
+from mtlm.language.base import frozen
+from mtlm.saveable import upgrades
 
 NEVER = -1e4
 """The log weight that stands for a probability of 0: finite, and 0 again after `exp`."""

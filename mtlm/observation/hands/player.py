@@ -56,6 +56,13 @@ class Played(NamedTuple):
 
 def play(passage: Passage, pulse: Pulse, period_s: float, rng: Generator, swing: float = 0.5) -> Played:
     """One performance at about `period_s` seconds for `TICKS` ticks. `swing` is the first 8th's share of a beat."""
+    return play_with_pedal(passage, pulse, period_s, rng, swing)[0]
+
+
+def play_with_pedal(
+    passage: Passage, pulse: Pulse, period_s: float, rng: Generator, swing: float = 0.5
+) -> tuple[Played, np.ndarray]:
+    """`play`, and the seconds [P, 2] at which the pedal goes down and up."""
     freedom = 0.15 if rng.random() < 0.08 else float(np.exp(rng.normal(-0.15, 0.42)))
     ticks, seconds, periods = _tempo_map(passage, pulse, period_s, freedom, swing, rng)
     onset_s, end_s = np.interp([passage.onset, passage.onset + passage.length], ticks, seconds)
@@ -70,11 +77,12 @@ def play(passage: Passage, pulse: Pulse, period_s: float, rng: Generator, swing:
     presses = _slips(_ornaments(np.stack(columns, 1), passage, marks, end_s, rng), rng)
     onset_s, release_s, pitch, velocity, note, kind = presses.T
     note, pitch = note.astype(int), pitch.clip(21, 108).astype(int)
-    release_s, sounding_s = _dampers(onset_s, release_s, pitch, pedal_s)
+    release_s, sounding_s = dampers(onset_s, release_s, pitch, pedal_s)
     period = np.interp(passage.onset[note], ticks, periods)
-    return Played(
+    played = Played(
         onset_s, release_s, sounding_s, pitch, velocity.clip(1, 127), note, kind.astype(int), marks[note], period
     )
+    return played, pedal_s
 
 
 def as_transcribed(played: Played, rng: Generator) -> Played:
@@ -316,7 +324,7 @@ def _slips(presses: np.ndarray, rng: Generator) -> np.ndarray:
     return np.concatenate([presses[rng.random(len(presses)) >= rate], wrong])
 
 
-def _dampers(
+def dampers(
     onset_s: np.ndarray, release_s: np.ndarray, pitch: np.ndarray, pedal_s: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The releases, and when each string stops: under the pedal as it lifts, and always when it is struck again."""

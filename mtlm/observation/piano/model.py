@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mtlm.observation.piano.keyboard import KeyboardNetwork
 from mtlm.observation.piano.network import OUTPUTS, EvidenceNetwork
 from mtlm.observation.piano.templates import KEYS, Templates
-from mtlm.saveable import Saveable
+from mtlm.saveable import Saveable, upgrades
 
 
 class KeyOdds(NamedTuple):
@@ -26,24 +27,38 @@ class KeyOdds(NamedTuple):
     force: Tensor
 
 
+class DamperOdds(NamedTuple):
+    """Why a note goes on sounding, as log odds.
+
+    Attributes:
+        held: [..., KEYS, T], that the key is down.
+        pedal: [..., T], that the sustain pedal is.
+    """
+
+    held: Tensor
+    pedal: Tensor
+
+
 class PianoModel(Saveable, kind="piano"):
     """NMF templates, and two read-outs trained on their activations: a network, and a linear filter over time.
 
     Args:
         width: the network's channels.
+        depth: its stages, in each of which the keys confer. With 0 they never do, and the pedal is not heard.
 
     Example:
-        >>> model, spectra = PianoModel(width=8), torch.rand(1, 2, 288, 20)
+        >>> model, spectra = PianoModel(width=8, depth=1), torch.rand(1, 2, 288, 20)
         >>> model(*model.features(spectra / model.level(spectra))).onset.shape
         torch.Size([1, 88, 20])
     """
 
-    def __init__(self, width: int = 48) -> None:
+    def __init__(self, width: int = 48, depth: int = 0) -> None:
         super().__init__()
-        self.width = width
+        self.width, self.depth = width, depth
         self.templates = Templates()
-        self.network = EvidenceNetwork(width)
+        self.network = KeyboardNetwork(width, depth) if depth else EvidenceNetwork(width)
         self.linear = nn.Conv1d(2, OUTPUTS, 9, padding=4)
+        upgrades(self, _as_saved)
 
     @staticmethod
     def level(spectra: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -63,9 +78,23 @@ class PianoModel(Saveable, kind="piano"):
         self, spectra: Tensor, activations: Tensor, lengths: Tensor | None = None, *, network: bool = True
     ) -> KeyOdds:
         """The odds [clips, KEYS, T] in a batch of `features`, read by the network or by the linear filter."""
-        pair = torch.arange(len(spectra) * KEYS, device=spectra.device)
-        odds = self.read(spectra, activations, pair // KEYS, pair % KEYS, lengths, network=network)
-        return KeyOdds(*(part.unflatten(0, (-1, KEYS)) for part in odds))
+        return self.hear(spectra, activations, lengths, network=network)[0]
+
+    def hear(
+        self, spectra: Tensor, activations: Tensor, lengths: Tensor | None = None, *, network: bool = True
+    ) -> tuple[KeyOdds, DamperOdds | None]:
+        """`forward`, and the dampers if this read-out hears them."""
+        if not network:
+            outputs = self.linear(activations.transpose(1, 2).flatten(0, 1)).unflatten(0, (-1, KEYS))
+        elif self.depth:
+            outputs = self.network(spectra, activations, lengths)
+        else:
+            pair = torch.arange(len(spectra) * KEYS, device=spectra.device)
+            outputs = self.network(spectra, activations, pair // KEYS, pair % KEYS, lengths).unflatten(0, (-1, KEYS))
+        onset, sounding, release, force, *rest = outputs.to(spectra.dtype).unbind(2)
+        # Starting from the events' rarity saves training its first steps.
+        odds = KeyOdds(onset - 5, sounding - 3, release - 5, force / 4)
+        return odds, DamperOdds(rest[0] - 3, 2 * rest[1].mean(1)) if rest else None
 
     def read(
         self,
@@ -78,10 +107,11 @@ class PianoModel(Saveable, kind="piano"):
         network: bool,
     ) -> KeyOdds:
         """The odds [N, T] for N pairs of a `clip` in the batch and a `key`."""
-        if network:
-            outputs = self.network(spectra, activations, clip, key, lengths)
-        else:
-            outputs = self.linear(activations[clip, :, key])
-        onset, sounding, release, force = outputs.unbind(1)
-        # Starting from the events' rarity saves training its first steps.
-        return KeyOdds(onset - 5, sounding - 3, release - 5, force / 4)
+        return KeyOdds(*(part[clip, key] for part in self(spectra, activations, lengths, network=network)))
+
+
+def _as_saved(model: PianoModel, state: dict[str, Tensor]) -> None:
+    """Before release 0.3 every network had no stages. A state of such a one brings its own kind back."""
+    if model.depth and (narrow := state.get("network.narrow.weight")) is not None:
+        like, model.width, model.depth = model.linear.weight, len(narrow), 0
+        model.network = EvidenceNetwork(model.width).to(like).requires_grad_(like.requires_grad)

@@ -1,10 +1,11 @@
-"""A small network, shared by all keys, that weighs the evidence for each one."""
+"""The read-out of piano models of depth 0, as releases 0.1 and 0.2 saved them: each key is followed alone."""
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, interpolate, pad, relu
+from torch.nn.functional import interpolate, pad, relu
 
 from mtlm.inference.ragged import inside
+from mtlm.observation.piano.layers import Convolution, cleared, stop_input, with_slopes
 from mtlm.observation.piano.templates import BINS_PER_KEY, KEYS
 
 OUTPUTS = 4
@@ -18,37 +19,22 @@ _TILE_CELLS, _ACCELERATOR_TILE_CELLS, _LEAST_ROWS = {"cpu": 16_000}, 400_000, 8
 """Keys times frames that are followed at once. Each takes 3 kB, and a CPU is fastest when it can reuse that memory."""
 
 
-class _Convolution(nn.Linear):
-    """Maps [N, channels, rows, T] to [N, outputs, 1, T]. The weight is a matrix, which the Muon optimiser needs."""
-
-    def __init__(self, inputs: int, outputs: int, *, rows: int = 1, taps: int = 3, dilation: int = 1) -> None:
-        super().__init__(inputs * rows * taps, outputs)
-        self.rows, self.taps, self.dilation = rows, taps, dilation
-
-    def forward(self, x: Tensor, stride: int = 1) -> Tensor:
-        kernel = self.weight.view(self.out_features, self.rows, self.taps, -1).permute(0, 3, 1, 2)
-        return conv2d(x, kernel, self.bias, (stride, 1), (0, self.taps // 2 * self.dilation), (1, self.dilation))
-
-
 class EvidenceNetwork(nn.Module):
-    """Local shapes in the spectrograms, gathered over each key's relatives and then followed through time.
-
-    After the gathering no key depends on another, so training can pass over most of the silent ones.
-    """
+    """Local shapes in the spectrograms, gathered over each key's relatives and then followed through time."""
 
     relatives: Tensor
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.register_buffer("relatives", torch.tensor(_RELATIVES) - _RELATIVES[0], persistent=False)
-        self.shapes = _Convolution(4, _SHAPES, rows=5)
-        self.gather = _Convolution(_LOCAL, 3 * width // 2, rows=len(_RELATIVES), taps=1)
-        self.ensemble = _Convolution(_LOCAL, 3 * width // 2, rows=4, taps=1)
+        self.shapes = Convolution(4, _SHAPES, rows=5)
+        self.gather = Convolution(_LOCAL, 3 * width // 2, rows=len(_RELATIVES), taps=1)
+        self.ensemble = Convolution(_LOCAL, 3 * width // 2, rows=4, taps=1)
         self.register = nn.Parameter(torch.zeros(1, 3 * width // 2, 8))
-        self.narrow = _Convolution(3 * width // 2, width)
-        self.context = nn.ModuleList(_Convolution(width, width, dilation=step) for step in (2, 4))
+        self.narrow = Convolution(3 * width // 2, width)
+        self.context = nn.ModuleList(Convolution(width, width, dilation=step) for step in (2, 4))
         self.memory = nn.LSTM(width, width // 2, batch_first=True, bidirectional=True)
-        self.merge = _Convolution(width, width)
+        self.merge = Convolution(width, width)
         self.read = nn.Linear(width, OUTPUTS)
 
     def forward(
@@ -64,16 +50,16 @@ class EvidenceNetwork(nn.Module):
         """
         frames = spectra.shape[-1]
         outside = None if lengths is None else ~inside(lengths, frames)[:, None, None]
-        image = pad(_cleared(_with_slopes(spectra - 1), outside), (0, 0, 1, 1))
+        image = pad(cleared(with_slopes(spectra - 1), outside), (0, 0, 1, 1))
         shapes = relu(self.shapes(image.contiguous(memory_format=torch.channels_last), BINS_PER_KEY))
-        keys = pad(_with_slopes(activations), (0, 0, 0, shapes.shape[2] - KEYS))
+        keys = pad(with_slopes(activations), (0, 0, 0, shapes.shape[2] - KEYS))
         local = torch.cat([shapes.permute(0, 2, 3, 1), keys.permute(0, 2, 3, 1)], -1)
         # Dampers fall together when the pedal lifts, and the notes of a chord start together.
         ensemble = self.ensemble(local.unflatten(1, (4, -1)).mean(2).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
         local = pad(local, (0, 0, 0, 0, -_RELATIVES[0], _RELATIVES[-1]))
         rows = (clip * local.shape[1] + key)[:, None] + self.relatives
         register = interpolate(self.register, KEYS, mode="linear")[0].T[key, :, None, None]
-        stop = None if lengths is None else self._stop()
+        stop = None if lengths is None else stop_input(self.memory)
 
         size = max(_LEAST_ROWS, _TILE_CELLS.get(spectra.device.type, _ACCELERATOR_TILE_CELLS) // frames)
         starts = range(0, len(key), size)
@@ -90,30 +76,12 @@ class EvidenceNetwork(nn.Module):
 
     def _follow(self, x: Tensor, outside: Tensor | None, stop: Tensor | None) -> Tensor:
         """Outputs [N, OUTPUTS, T] from each key's gathered shapes [N, C, 1, T]; `outside` marks the padding."""
-        x = self.narrow(_cleared(x.relu_(), outside))
+        x = self.narrow(cleared(x.relu_(), outside))
         for layer in self.context:
-            x = x + layer(_cleared(relu(x), outside))
+            x = x + layer(cleared(relu(x), outside))
         heard = x.squeeze(2).mT
         if outside is not None and stop is not None:
             heard = torch.where(outside[:, 0].mT, stop, heard)
         x = x.add(self.memory(heard)[0][:, None].permute(0, 3, 1, 2), alpha=2)
-        x = x + self.merge(_cleared(relu(x), outside))
+        x = x + self.merge(cleared(relu(x), outside))
         return self.read(relu(x).squeeze(2).mT).mT
-
-    def _stop(self) -> Tensor:
-        """An input [width] that shuts the backward LSTM's input gates, so that it leaves the padding with no memory.
-
-        Packed sequences would do the same, but on a CPU they run one frame at a time.
-        """
-        gates = self.memory.get_parameter("weight_ih_l0_reverse")[: self.memory.hidden_size].detach()
-        return gates.T @ torch.linalg.solve_ex(gates @ gates.T, torch.full_like(gates[:, 0], -1000)).result
-
-
-def _cleared(x: Tensor, outside: Tensor | None) -> Tensor:
-    """`x` with zeros in the padding, which is what a convolution finds past the end of a clip alone."""
-    return x if outside is None else x * ~outside
-
-
-def _with_slopes(x: Tensor) -> Tensor:
-    """`x` [B, C, F, T] and its change from the frame before, as [B, 2 C, F, T]."""
-    return torch.cat([x, 3 * x.diff(dim=-1, prepend=x[..., :1])], 1)

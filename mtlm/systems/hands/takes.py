@@ -166,14 +166,15 @@ def tapped(onset_s: Tensor, pitch: Tensor | None = None) -> Notes:
 
 
 def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = None) -> PianoTake:
-    """Notes on the CPU, whose offsets are key releases. Their strings stop at `sounding_s` [N], or else then too."""
+    """Notes on the CPU. Keys rise at their `release_s` and strings stop at `sounding_s` [N], or else at the offsets."""
     notes = given.notes
-    if not (notes.onset_s.isfinite().all() and notes.offset_s.isfinite().all()):
+    ends = (notes.offset_s if end is None else end for end in (notes.release_s, sounding_s))
+    times = torch.stack([notes.onset_s, *ends]).double()
+    if not times.isfinite().all():
         raise InputError("the times of the notes must be finite")
     if not len(notes):
         raise InputError("holds no notes; a rhythm needs at least two onsets")
     velocity = torch.full_like(notes.pitch, _PLAIN_VELOCITY) if notes.velocity is None else notes.velocity
-    times = torch.stack([notes.onset_s, notes.offset_s, notes.offset_s if sounding_s is None else sounding_s]).double()
     presses, order = in_strikes(times, notes.pitch.long().clamp(0, 127), velocity)
     if (strikes := int(presses.strike[-1]) + 1) == 1:
         raise InputError(f"holds a single {'note' if len(notes) == 1 else 'chord'}; a rhythm needs at least two onsets")

@@ -5,17 +5,11 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import safetensors
-import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
-from tqdm import tqdm
 
-from mtlm.errors import InputError
-from mtlm.inference.optimise import Orthogonal, restore_training, training_state
 from mtlm.inference.ragged import inside, map_tensors, pad_ragged
-from mtlm.io.files import write_bytes
 from mtlm.music.pulse import METERS, Pulse
 from mtlm.observation.hands.bars import BarNetwork
 from mtlm.observation.hands.cues import HandCues, Presses, find_cues
@@ -31,12 +25,11 @@ from mtlm.systems.hands.lessons import (
     draw_lesson,
     shares_of,
 )
+from mtlm.systems.training import Course, descend
 
 _TAKES, _STRIKES = 16, 160
 _ROUND = 8
 """Steps whose lessons are drawn together, and sorted by size so that a batch holds little padding."""
-_ROUNDS_TO_A_CHECKPOINT = 10
-_RATES = (0.014, 0.003)
 _WEIGHTS = {"place": 1.0, "value": 1.0, "tempo": 0.4, "meter": 0.4, "lower": 2.5, "kind": 2.0}
 _WEIGHTS |= {"marks": 2.0, "passed": 0.4, "share": 0.4, "length": 0.3, "bar": 0.5, "beat": 2.0}
 
@@ -65,45 +58,15 @@ def train_network(
     progress: bool = False,
 ) -> Network:
     """Train for `steps` batches of new performances. With a `checkpoint`, a stopped training goes on from that file."""
-    matrices = {p for name, p in network.named_parameters() if p.dim() == 2 and not name.startswith(("read", "given"))}
-    optimisers = [
-        Orthogonal([p for p in network.parameters() if p in matrices], _RATES[0]),
-        torch.optim.Adam([p for p in network.parameters() if p not in matrices], _RATES[1], betas=(0.9, 0.98)),
-    ]
-    step = _resume(network.requires_grad_(), optimisers, checkpoint) if checkpoint and checkpoint.exists() else 0
-    device, shares, recent = next(network.parameters()).device, shares_of(sections), []
-    with tqdm(total=steps, initial=step, desc="training", disable=not progress, mininterval=10) as bar:
-        while step < steps:
-            for batch in batches_of(sections, shares, np.random.default_rng([seed, step]), device):
-                if step == steps:
-                    break
-                for optimiser, rate in zip(optimisers, _RATES, strict=True):
-                    optimiser.param_groups[0]["lr"] = rate * min((step + 1) / 40, 1, 0.02 + (1 - step / steps) / 0.6)
-                losses = bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch)
-                network.zero_grad()
-                torch.stack([_WEIGHTS[name] * loss for name, loss in losses.items()]).sum().backward()
-                torch.nn.utils.clip_grad_norm_(network.parameters(), 2.0)
-                for optimiser in optimisers:
-                    optimiser.step()
-                recent.append(torch.stack(list(losses.values())).detach())
-                step += 1
-                bar.update()
-            if step % (_ROUND * _ROUNDS_TO_A_CHECKPOINT) == 0:
-                bar.set_postfix(dict(zip(losses, torch.stack(recent).mean(0).tolist(), strict=True)))
-                recent.clear()
-                if checkpoint is not None:
-                    state = training_state(network, optimisers) | {"step": torch.tensor(step)}
-                    write_bytes(safetensors.torch.save(state), checkpoint)
-    return network.requires_grad_(False)
-
-
-def _resume(network: nn.Module, optimisers: Sequence[torch.optim.Optimizer], checkpoint: Path) -> int:
-    try:
-        state = safetensors.torch.load_file(checkpoint)
-        restore_training(network, optimisers, state)
-        return int(state["step"])
-    except (safetensors.SafetensorError, RuntimeError, LookupError, ValueError) as error:
-        raise InputError(f"{checkpoint}: is not a checkpoint of this network; remove it to start again") from error
+    device, shares = next(network.parameters()).device, shares_of(sections)
+    descend(
+        network,
+        Course(steps, checkpoint=checkpoint, progress=progress),
+        lambda step: batches_of(sections, shares, np.random.default_rng([seed, step]), device),
+        lambda batch: bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch),
+        _WEIGHTS,
+    )
+    return network
 
 
 def batches_of(

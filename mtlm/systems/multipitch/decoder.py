@@ -1,5 +1,6 @@
 """The note chain behind anyone's network: a decoder, and a CRF to train through."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,11 +11,13 @@ from mtlm.inference.semirings import full_precision
 from mtlm.io.files import AnyPath
 from mtlm.io.models import as_model
 from mtlm.language.note_chain import NoteChain
+from mtlm.language.note_context import NoteContext
 from mtlm.music import Transcription
+from mtlm.systems.multipitch.context import in_context
 from mtlm.systems.multipitch.emissions import GENERAL_WEIGHTS, chain_emissions
 from mtlm.systems.multipitch.evidence import check_axes, from_network
 from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchReading
-from mtlm.systems.multipitch.writing import write_notes
+from mtlm.systems.multipitch.writing import write_performances
 from mtlm.systems.result import Result
 from mtlm.systems.writing import write_results
 
@@ -28,6 +31,7 @@ class NoteDecoder(nn.Module):
         hop_s: the time between frames. Frame `t` is the instant `t * hop_s`.
         lowest_pitch: the MIDI number of key 0. The keys are semitones.
         language: the chain that each key follows, as a module or a saved file; by default `NoteChain()`.
+        context: a `NoteContext` that weighs each possible note among the others, as a module, a table's name or a file.
 
     Example:
         >>> from mtlm.music import Notes
@@ -39,11 +43,19 @@ class NoteDecoder(nn.Module):
         True
     """
 
-    def __init__(self, hop_s: float, lowest_pitch: int = 21, language: NoteChain | AnyPath | None = None) -> None:
+    def __init__(
+        self,
+        hop_s: float,
+        lowest_pitch: int = 21,
+        language: NoteChain | AnyPath | None = None,
+        *,
+        context: NoteContext | AnyPath | None = None,
+    ) -> None:
         super().__init__()
         check_axes(hop_s, lowest_pitch)
         self.hop_s, self.lowest_pitch, self.weights = float(hop_s), int(lowest_pitch), GENERAL_WEIGHTS
         self.language = NoteChain() if language is None else as_model(language, NoteChain)
+        self.context = None if context is None else as_model(context, NoteContext)
 
     def forward(
         self, frames: Any, onsets: Any = None, lengths: Any = None, *, logits: bool = False
@@ -58,6 +70,8 @@ class NoteDecoder(nn.Module):
         """
         evidence = from_network(frames, onsets, lengths, self.hop_s, self.lowest_pitch, logits)
         with full_precision(evidence.lengths.device):
+            if self.context is not None:
+                evidence = in_context(evidence, self.context, self.weights)
             log_emit = chain_emissions(evidence, self.weights)
             return MultipitchPosterior(
                 evidence, *self.language.tables(self.hop_s, evidence.pitches, log_emit), log_emit
@@ -71,5 +85,5 @@ class NoteDecoder(nn.Module):
         return write_results(posterior, self._write, samples)
 
     def _write(self, posterior: MultipitchPosterior, reading: MultipitchReading) -> list[Transcription]:
-        pieces, log_probs = write_notes(posterior.evidence, reading, self.weights), posterior.log_weight(reading)
-        return [Transcription(notes, log_prob=value) for notes, value in zip(pieces, log_probs.tolist(), strict=True)]
+        pieces, log_probs = write_performances(posterior.evidence, reading, self.weights), posterior.log_weight(reading)
+        return [replace(piece, log_prob=value) for piece, value in zip(pieces, log_probs.tolist(), strict=True)]

@@ -38,6 +38,7 @@ class Weights(NamedTuple):
         rise: what a strike gains where the probability of sounding rises from 0 to 1.
         shadow: what it loses where a key an octave or a twelfth below is surely struck too.
         confidence: the logistic weights of `confidence_cues`.
+        context: multiplies what `NoteContext` adds to the log odds of a strike.
     """
 
     onset: float
@@ -50,6 +51,7 @@ class Weights(NamedTuple):
     rise: float
     shadow: float
     confidence: tuple[float, ...]
+    context: float = 0.4
 
 
 PIANO_WEIGHTS = Weights(3.0, 4.0, 0.3, 0.0, 0.3, 0.25, 1.5, 3.0, 3.0, (-0.69, 0.67, 2.59, -1.77, -3.16, 3.05))
@@ -124,10 +126,15 @@ def _nearby(values: Tensor, reach: int) -> Tensor:
     return max_pool1d(values, 2 * reach + 1, 1, reach)
 
 
-def _at_peaks(strike: Tensor, onset: Tensor, reach: int, active: Tensor) -> Tensor:
-    """`strike` at the peaks of `onset`, and elsewhere less than 0. On a plateau, the peak is the first frame."""
+def peaks(onset: Tensor, reach: int) -> Tensor:
+    """Where `onset` [B, keys, T] is greatest within `reach` frames. On a plateau, that is the first frame."""
     if not reach:
-        return strike
+        return torch.ones_like(onset, dtype=torch.bool)
     greatest = max_pool1d(pad(onset.detach(), (reach, reach), value=-math.inf), reach, 1)
-    peak = (onset > greatest[..., : onset.shape[-1]]) & (onset >= greatest[..., reach + 1 :])
-    return strike.where(peak, strike - softplus(_nearby(strike.where(active, -math.inf), reach)) - _OFF_PEAK)
+    return (onset > greatest[..., : onset.shape[-1]]) & (onset >= greatest[..., reach + 1 :])
+
+
+def _at_peaks(strike: Tensor, onset: Tensor, reach: int, active: Tensor) -> Tensor:
+    """`strike` at the peaks of `onset`, and elsewhere less than 0."""
+    elsewhere = strike - softplus(_nearby(strike.where(active, -math.inf), reach)) - _OFF_PEAK
+    return strike.where(peaks(onset, reach), elsewhere)

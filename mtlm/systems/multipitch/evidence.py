@@ -16,7 +16,7 @@ from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.music import Audio, Notes
 from mtlm.observation.piano import PianoModel
 from mtlm.observation.piano.templates import KEYS, LOWEST_PITCH
-from mtlm.systems.multipitch.listening import listen, tunings
+from mtlm.systems.multipitch.listening import Heard, listen, tunings
 from mtlm.systems.stages import EvidenceBatch
 
 CERTAIN = 40.0
@@ -40,6 +40,8 @@ class MultipitchEvidence(EvidenceBatch):
         tuning_cents: [B], how far each recording lies above A440; None if unknown.
         given: for each piece whose source was notes, those notes, and None for the others. Such a piece has one
             silent frame, and is written as it was given.
+        held: [B, T, keys], that the key is down; None if unknown.
+        pedal: [B, T], that the sustain pedal is down; None if unknown.
 
     Example:
         >>> odds = torch.randn(2, 50, 12)
@@ -57,6 +59,8 @@ class MultipitchEvidence(EvidenceBatch):
     duration_s: Tensor | None = None
     tuning_cents: Tensor | None = None
     given: tuple[Notes | None, ...] = ()
+    held: Tensor | None = None
+    pedal: Tensor | None = None
 
     @property
     def pitches(self) -> range:
@@ -87,13 +91,17 @@ class MultipitchEvidence(EvidenceBatch):
         lengths = self.lengths
         if lengths.shape != shape[:1] or lengths.is_floating_point() or ((lengths < 1) | (lengths > shape[1])).any():
             raise InputError(f"lengths must be {shape[0]} whole numbers of frames, each from 1 to {shape[1]}")
-        if self.level is not None and self.level.shape != shape[:2]:
-            raise InputError(f"level is {list(self.level.shape)}, but sounding is {list(shape)}")
+        for name in ("level", "pedal"):
+            if (curve := getattr(self, name)) is not None and curve.shape != shape[:2]:
+                raise InputError(f"{name} is {list(curve.shape)}, but sounding is {list(shape)}")
         active = inside(lengths, shape[1])[..., None]
-        for name in ("sounding", "onset", "release", "force"):
-            if (odds := getattr(self, name)) is not None:
-                if odds.shape != shape:
-                    raise InputError(f"{name} is {list(odds.shape)}, but sounding is {list(shape)}")
+        names = ("sounding", "onset", "release", "force", "held")
+        known = {name: odds for name in names if (odds := getattr(self, name)) is not None}
+        for name, odds in known.items():
+            if odds.shape != shape:
+                raise InputError(f"{name} is {list(odds.shape)}, but sounding is {list(shape)}")
+        if torch.stack([(odds.isnan() & active).any() for odds in known.values()]).any():
+            for name, odds in known.items():
                 _refuse(odds.isnan() & active, f"{name} is NaN")
         return self
 
@@ -113,17 +121,17 @@ def from_sources(
     like = model.templates.spectra
     places = [index for index, source in enumerate(sources) if isinstance(source, Audio)]
     recordings = [Audio(each.samples.to(like), each.sample_rate) for each in sources if isinstance(each, Audio)]
-    cents, odds = like.new_zeros(len(sources)), [like.new_full((1, KEYS, 4), -CERTAIN)] * len(sources)
-    levels = [like.new_zeros(1)] * len(sources)
+    dampers, cents = bool(model.depth and switches["network"]), like.new_zeros(len(sources))
+    pieces = [Heard(like.new_full((1, KEYS, 4 + dampers), -CERTAIN), like.new_zeros(1), like.new_full((1,), -CERTAIN))]
+    pieces *= len(sources)
     if recordings:
         if tuning:
             cents[places] = tunings(recordings).detach()
         heard = listen(model, recordings, cents[places], progress=progress, **switches)
-        for place, audio, (part, level) in zip(places, recordings, heard, strict=True):
-            frames = math.ceil(audio.duration_s / HOP_S - 1e-2)
-            odds[place], levels[place] = part[:frames], level[:frames]
-    padded, lengths = pad_ragged(odds, -CERTAIN)
-    onset, sounding, release, force = padded.unbind(-1)
+        for place, audio, own in zip(places, recordings, heard, strict=True):
+            pieces[place] = Heard(*(part[: math.ceil(audio.duration_s / HOP_S - 1e-2)] for part in own))
+    padded, lengths = pad_ragged([piece.odds for piece in pieces], -CERTAIN)
+    onset, sounding, release, force, *held = padded.unbind(-1)
     seconds = [source.duration_s if isinstance(source, Audio) else HOP_S for source in sources]
     return MultipitchEvidence(
         lengths,
@@ -131,10 +139,12 @@ def from_sources(
         onset,
         release,
         force,
-        pad_ragged(levels)[0],
+        pad_ragged([piece.level for piece in pieces])[0],
         duration_s=torch.tensor(seconds, dtype=torch.float64, device=like.device),
         tuning_cents=cents,
         given=tuple(source if isinstance(source, Notes) else None for source in sources),
+        held=held[0] if dampers else None,
+        pedal=pad_ragged([piece.pedal for piece in pieces], -CERTAIN)[0] if dampers else None,
     )
 
 

@@ -1,7 +1,7 @@
 """Recordings of any length, rate and tuning to the odds for each key, as batches of blocks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -32,6 +32,7 @@ _BYTES_PER_BLOCK, _BYTES_PER_S = 25e6, 2e6
 
 class _Block(NamedTuple):
     piece: int
+    start_s: int
     samples: Tensor
     """With its margins."""
     sample_rate: int
@@ -41,6 +42,26 @@ class _Block(NamedTuple):
     @property
     def frames(self) -> int:
         return 1 + len(self.samples) * _FRAMES_PER_S // self.sample_rate
+
+
+class BlockBatch(NamedTuple):
+    """A batch of blocks, with the piano model's `features` of each."""
+
+    blocks: list[_Block]
+    spectra: Tensor
+    activations: Tensor
+    lengths: Tensor
+    level: Tensor
+
+
+class Heard(NamedTuple):
+    """What one recording says, as in `MultipitchEvidence`."""
+
+    odds: Tensor
+    """[T, KEYS, 4 or 5]: the fields of `KeyOdds`, and `held` if the model hears the dampers."""
+    level: Tensor
+    pedal: Tensor
+    """[T]; 0 if the model does not hear it."""
 
 
 def tunings(recordings: Sequence[Audio]) -> Tensor:
@@ -59,11 +80,22 @@ def listen(
     network: bool,
     progress: bool = False,
     **switches: bool,
-) -> list[tuple[Tensor, Tensor]]:
-    """The fields of `KeyOdds` [T_b, KEYS, 4] in each recording, and its level [T_b]; see `MultipitchEvidence`.
+) -> list[Heard]:
+    """What `model` hears in recordings that lie `cents` [B] above A440. `switches` are those of the templates."""
+    parts: list[list[Heard]] = [[] for _ in recordings]
+    for group in in_blocks(model, recordings, cents, progress, **switches):
+        odds, dampers = model.hear(group.spectra, group.activations, group.lengths, network=network)
+        keys = torch.stack([part.mT for part in (*odds, *(dampers or ())[:1])], -1)
+        pedal = dampers.pedal if dampers else keys.new_zeros(keys.shape[:2])
+        for block, *heard in zip(group.blocks, keys, group.level[:, None].expand_as(pedal), pedal, strict=True):
+            parts[block.piece].append(Heard(*(part[: block.frames][block.kept] for part in heard)))
+    return [Heard(*map(torch.cat, zip(*each, strict=True))) for each in parts]
 
-    The recordings lie `cents` [B] above A440. `switches` are those of the templates.
-    """
+
+def in_blocks(
+    model: PianoModel, recordings: Sequence[Audio], cents: Tensor, progress: bool = False, **switches: bool
+) -> Iterator[BlockBatch]:
+    """The recordings as the network takes them, in listening and in training alike."""
     blocks = [block for piece, audio in enumerate(recordings) for block in _cut(piece, audio)]
     piece = torch.tensor([block.piece for block in blocks], device=cents.device)
     peak = torch.stack([torch.linalg.vector_norm(audio.samples, math.inf) for audio in recordings]).clamp(min=1e-30)
@@ -78,18 +110,12 @@ def listen(
     level = (loudness / typical[piece] * shortfall).log() / 2
 
     spectrogram = PianoSpectrogram().to(peak.device, peak.dtype)
-    parts: list[list[tuple[Tensor, Tensor]]] = [[] for _ in recordings]
     with tqdm(desc="transcribing", total=len(blocks), unit="block", disable=not progress) as bar:
         for group in groups:
             spectra, lengths = _spectra(spectrogram, blocks[group], peak[piece[group]], cents[piece[group]])
             spectra = spectra / (model.level(spectra, lengths) * shortfall[group]).clamp(min=1e-5)[:, None, None, None]
-            odds = model(*model.features(spectra, lengths, **switches), lengths, network=network)
-            heard = torch.stack([part.mT for part in odds], -1)
-            for block, part, own_level in zip(blocks[group], heard, level[group], strict=True):
-                kept = part[: block.frames][block.kept]
-                parts[block.piece].append((kept, own_level.expand(len(kept))))
-            bar.update(len(heard))
-    return [(torch.cat([odds for odds, _ in each]), torch.cat([level for _, level in each])) for each in parts]
+            yield BlockBatch(blocks[group], *model.features(spectra, lengths, **switches), lengths, level[group])
+            bar.update(len(lengths))
 
 
 def listening_bytes(audio: Audio) -> float:
@@ -106,7 +132,7 @@ def _cut(piece: int, audio: Audio) -> list[_Block]:
         start, stop = index * seconds // count, (index + 1) * seconds // count
         first = max(0, start - _MARGIN_S)
         kept = slice((start - first) * _FRAMES_PER_S, (stop - first) * _FRAMES_PER_S)
-        blocks.append(_Block(piece, audio.samples[first * rate : (stop + _MARGIN_S) * rate], rate, kept))
+        blocks.append(_Block(piece, first, audio.samples[first * rate : (stop + _MARGIN_S) * rate], rate, kept))
     return blocks
 
 

@@ -5,28 +5,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from mtlm.io.models import as_model
 from mtlm.language.chords import ChordLabeller
 from mtlm.language.note_chain import NoteChain
-from mtlm.music import Audio, Chord, Notes, Transcription
+from mtlm.language.note_context import NoteContext
+from mtlm.music import Audio, Notes, Transcription
 from mtlm.observation.piano import PianoModel
+from mtlm.saveable import upgrades
 from mtlm.systems import Method, Transcriber, Viterbi
+from mtlm.systems.multipitch.context import in_context
 from mtlm.systems.multipitch.emissions import PIANO_WEIGHTS, chain_emissions, lone_emissions
 from mtlm.systems.multipitch.evidence import MultipitchEvidence, from_sources
-from mtlm.systems.multipitch.harmony import chord_log_odds
 from mtlm.systems.multipitch.listening import listening_bytes
 from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchReading
 from mtlm.systems.multipitch.sources import read_source
-from mtlm.systems.multipitch.writing import write_notes
+from mtlm.systems.multipitch.writing import write_performances
 
 _DECODING_BYTES_PER_S = 450_000
 _BYTES_PER_NOTE = 10_000
 
 
 class MultipitchTranscriber(Transcriber):
-    """Polyphonic audio to notes with velocities, and chords; or MIDI to chords.
+    """Polyphonic audio to notes with velocities, the pedal, and chords; or MIDI to chords.
 
     A source is an audio or MIDI file, an `Audio`, `Notes`, or samples with the option `sample_rate`. The option `track`
     picks one track of a MIDI file.
@@ -35,6 +37,7 @@ class MultipitchTranscriber(Transcriber):
         observation: the piano model, as a module, a shipped table's name or a path.
         chords: the chord model, likewise.
         language: the chain that each key follows, likewise; by default `NoteChain()`.
+        context: the model of which notes go with which, likewise.
         tuning: estimate the recording's tuning, and not assume A440.
         by_pitch: use templates that vary with pitch.
         attacks: use an attack and a decay template for each key.
@@ -42,9 +45,10 @@ class MultipitchTranscriber(Transcriber):
         network: read the evidence with the network, and not with a linear filter of the activations.
         chain: decode each key under `language`, and not frame by frame.
         onsets: use the evidence of attacks and releases, which parts repeated notes.
-        chord_prior: decode again, with each note more or less likely under the chords of the first pass.
+        chord_prior: let `context` weigh each possible note by the harmony, the lines and the repeats around it.
 
     Example:
+        >>> import torch
         >>> time_s = torch.arange(16000) / 16000
         >>> tone = sum(torch.sin(2 * torch.pi * 440 * n * time_s) / n**2 for n in range(1, 6)) * torch.exp(-3 * time_s)
         >>> model = MultipitchTranscriber()
@@ -61,6 +65,7 @@ class MultipitchTranscriber(Transcriber):
         chords: ChordLabeller | str | Path = "chords",
         language: NoteChain | str | Path | None = None,
         *,
+        context: NoteContext | str | Path = "note_context",
         tuning: bool = True,
         by_pitch: bool = True,
         attacks: bool = True,
@@ -73,9 +78,10 @@ class MultipitchTranscriber(Transcriber):
         super().__init__()
         self.observation, self.chords = as_model(observation, PianoModel), as_model(chords, ChordLabeller)
         self.language = NoteChain() if language is None else as_model(language, NoteChain)
-        self.weights = PIANO_WEIGHTS
+        self.context, self.weights = as_model(context, NoteContext), PIANO_WEIGHTS
         self.tuning, self.by_pitch, self.attacks, self.adapt = tuning, by_pitch, attacks, adapt
         self.network, self.chain, self.onsets, self.chord_prior = network, chain, onsets, chord_prior
+        upgrades(self, _keep_context)
 
     def methods(self) -> tuple[Method, ...]:
         return (Viterbi(),)
@@ -89,25 +95,27 @@ class MultipitchTranscriber(Transcriber):
 
     def _infer(self, evidence: MultipitchEvidence, inference: Method, progress: bool) -> MultipitchPosterior:
         evidence = evidence.check() if self.onsets else replace(evidence.check(), onset=None, release=None)
-        if self.chord_prior and evidence.onset is not None:
-            with torch.no_grad():
-                _, chords = self._label(evidence, self._posterior(evidence).mode)
-            time_s = evidence.hop_s * torch.arange(evidence.onset.shape[1], device=evidence.lengths.device).double()
-            odds = chord_log_odds(self.chords, chords, time_s, evidence.pitches)
-            evidence = replace(evidence, onset=evidence.onset + odds)
-        return self._posterior(evidence)
+        if self.chord_prior:
+            evidence = in_context(evidence, self.context, self.weights)
+        if self.chain:
+            log_emit = chain_emissions(evidence, self.weights)
+            tables = self.language.tables(evidence.hop_s, evidence.pitches, log_emit)
+            return MultipitchPosterior(evidence, *tables, log_emit)
+        log_emit = lone_emissions(evidence)
+        return MultipitchPosterior(evidence, log_emit.new_zeros(4), log_emit.new_zeros(4, 4), log_emit)
 
     def _write(self, posterior: MultipitchPosterior, reading: MultipitchReading) -> list[Transcription]:
         evidence, log_probs = posterior.evidence, posterior.log_weight(reading).tolist()
         tunings = [] if evidence.tuning_cents is None else evidence.tuning_cents.tolist()
-        scores = []
-        for index, (notes, chords) in enumerate(zip(*self._label(evidence, reading), strict=True)):
-            score = Transcription(notes, chords=chords)
-            if evidence.notes_given[index] is None:
+        pieces, given = write_performances(evidence, reading, self.weights), evidence.notes_given
+        # The chords of a recording last until it ends.
+        ends = [end_s if own is None else None for end_s, own in zip(evidence.end_s.tolist(), given, strict=True)]
+        for index, chords in enumerate(self.chords.label_batch([piece.notes for piece in pieces], ends)):
+            pieces[index] = replace(pieces[index], chords=chords)
+            if given[index] is None:
                 facts = {"tuning_cents": tunings[index]} if tunings else {}
-                score = replace(score, log_prob=log_probs[index], diagnostics=facts)
-            scores.append(score)
-        return scores
+                pieces[index] = replace(pieces[index], log_prob=log_probs[index], diagnostics=facts)
+        return pieces
 
     def _footprint(self, signal: Audio | Notes, inference: Method) -> float:
         if isinstance(signal, Notes):
@@ -118,21 +126,11 @@ class MultipitchTranscriber(Transcriber):
     def _kin(self, signal: Audio | Notes) -> Hashable:
         return isinstance(signal, Notes)
 
-    def _posterior(self, evidence: MultipitchEvidence) -> MultipitchPosterior:
-        if self.chain:
-            log_emit = chain_emissions(evidence, self.weights)
-            tables = self.language.tables(evidence.hop_s, evidence.pitches, log_emit)
-            return MultipitchPosterior(evidence, *tables, log_emit)
-        log_emit = lone_emissions(evidence)
-        return MultipitchPosterior(evidence, log_emit.new_zeros(4), log_emit.new_zeros(4, 4), log_emit)
 
-    def _label(
-        self, evidence: MultipitchEvidence, reading: MultipitchReading
-    ) -> tuple[list[Notes], list[tuple[Chord, ...]]]:
-        """Each piece's notes and their chords. The chords of a recording last until it ends."""
-        notes = write_notes(evidence, reading, self.weights)
-        ends = zip(evidence.end_s.tolist(), evidence.notes_given, strict=True)
-        return notes, self.chords.label_batch(notes, [end_s if given is None else None for end_s, given in ends])
+def _keep_context(model: MultipitchTranscriber, state: dict[str, Tensor]) -> None:
+    """A state from before release 0.3 has none."""
+    if not any(name.startswith("context.") for name in state):
+        state.update(model.context.state_dict(prefix="context."))
 
 
 def recording_bytes(audio: Audio) -> float:

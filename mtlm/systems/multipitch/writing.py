@@ -1,11 +1,14 @@
 """A reading to notes, timed between the frames, with their velocity and confidence."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from mtlm.language.note_states import Spans, to_spans
-from mtlm.music import Notes
+from mtlm.music import Notes, Transcription
 from mtlm.systems.multipitch.confidence import note_confidence
+from mtlm.systems.multipitch.dampers import key_releases, pedal_down, pedal_times
 from mtlm.systems.multipitch.emissions import Weights, attack_frames
 from mtlm.systems.multipitch.evidence import MultipitchEvidence
 from mtlm.systems.multipitch.posterior import MultipitchReading
@@ -16,9 +19,11 @@ _MOST_SHIFT = 0.49
 
 
 @torch.no_grad()
-def write_notes(evidence: MultipitchEvidence, reading: MultipitchReading, weights: Weights) -> list[Notes]:
-    """The notes of each piece. A piece that was given as notes keeps them."""
-    spans = to_spans(reading.states)
+def write_performances(
+    evidence: MultipitchEvidence, reading: MultipitchReading, weights: Weights
+) -> list[Transcription]:
+    """The notes and the pedal of each piece. A piece that was given as notes keeps them."""
+    spans, down = to_spans(reading.states), pedal_down(evidence)
     onset_s, offset_s = note_times(evidence, spans)
     velocity = None
     if evidence.force is not None:
@@ -28,14 +33,17 @@ def write_notes(evidence: MultipitchEvidence, reading: MultipitchReading, weight
         velocity = (_TYPICAL_VELOCITY * force.exp()).round().clamp(1, 127).long()
     confidence = note_confidence(evidence, spans, weights)
     notes = Notes(onset_s, offset_s, spans.key + evidence.lowest_pitch, confidence=confidence, velocity=velocity)
+    if down is not None:
+        notes = replace(notes, release_s=key_releases(evidence, spans, down).minimum(offset_s))
     # The spans are in order of key already.
     by_time = onset_s.argsort(stable=True)
     columns = notes[by_time[spans.piece[by_time].argsort(stable=True)]].columns()
     counts = spans.piece.bincount(minlength=len(evidence)).tolist()
     parts = zip(*(column.split(counts) for column in columns.values()), strict=True)
+    pedals = [()] * len(evidence) if down is None else pedal_times(evidence, down)
     return [
-        Notes(**dict(zip(columns, part, strict=True))) if own is None else own
-        for part, own in zip(parts, evidence.notes_given, strict=True)
+        Transcription(Notes(**dict(zip(columns, part, strict=True))) if own is None else own, pedal=pedal)
+        for part, own, pedal in zip(parts, evidence.notes_given, pedals, strict=True)
     ]
 
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.inference import Trellis, TrellisPath, particle_filter
 from mtlm.io.models import as_model
-from mtlm.language.base import upgrades
 from mtlm.language.rhythm import TICKS, BayesianRhythmModel, RhythmModel
 from mtlm.music import Beats, Meter, Transcription
 from mtlm.observation.rhythm import CueNetwork, ExpressiveTiming, Timing
 from mtlm.observation.rhythm.players import Players
+from mtlm.saveable import upgrades
 from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
 from mtlm.systems.hands import HandsEvidence, HandsPosterior, HandsTranscriber
 from mtlm.systems.hands.takes import Hints, PianoTake, UnheardTake, read_take

@@ -1,0 +1,48 @@
+"""Where the language model of polyphony meets the evidence: each peak of the onsets is a possible note for it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from mtlm.inference.ragged import pad_ragged
+from mtlm.language.note_context import NoteContext
+from mtlm.systems.multipitch.emissions import Weights, attack_frames, by_key, peaks, strike_cues
+from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
+
+_LEAST_ODDS = -3.5
+"""No context saves a note that is less likely than this by its sound."""
+
+
+def in_context(evidence: MultipitchEvidence, model: NoteContext, weights: Weights) -> MultipitchEvidence:
+    """The evidence, with the log odds around each peak of the onsets moved by what `model` makes of that note."""
+    if evidence.onset is None:
+        return evidence
+    onset, reach = by_key(evidence.onset, evidence.lengths), max(1, attack_frames(evidence.hop_s))
+    rise, shadow = strike_cues(by_key(evidence.sounding, evidence.lengths), onset, evidence.hop_s)
+    bias, *slopes = weights.confidence[:4]
+    odds = bias + slopes[0] * onset + slopes[1] * rise + slopes[2] * shadow
+    piece, frame, key = (peaks(onset, reach) & (odds > _LEAST_ODDS)).mT.nonzero().T
+    if not len(piece):
+        return evidence
+    time_s = (frame + _lateness(onset, piece, key, frame)) * evidence.hop_s
+    order = (piece * (onset.shape[-1] + 1) * evidence.hop_s + time_s).argsort(stable=True)
+    piece, frame, key, time_s = (each[order] for each in (piece, frame, key, time_s))
+    counts = piece.bincount(minlength=len(evidence))
+    columns = time_s, key + evidence.lowest_pitch, odds[piece, key, frame]
+    added = model(*(pad_ragged(column.split(counts.tolist()))[0] for column in columns), counts)
+    added = added[piece, torch.arange(len(piece), device=piece.device) - (counts.cumsum(0) - counts)[piece]]
+    moved = torch.zeros_like(onset).index_put((piece, key, frame), weights.context / slopes[0] * added)
+    # The whole attack moves, so that its peak stays where it is.
+    moved = avg_pool1d(moved, 2 * reach + 1, 1, reach) * (2 * reach + 1)
+    return replace(evidence, onset=evidence.onset + moved.mT)
+
+
+def _lateness(onset: Tensor, piece: Tensor, key: Tensor, frame: Tensor) -> Tensor:
+    """How many frames [N] each attack's centre lies after its peak."""
+    steps = torch.arange(-1, 2, device=frame.device)
+    near = (
+        pad(onset, (1, 1), value=-CERTAIN)[piece[:, None], key[:, None], frame[:, None] + steps + 1].double().sigmoid()
+    )
+    return (near * steps).sum(1) / near.sum(1)
