@@ -12,8 +12,8 @@ from mtlm.datasets.singing import notes_on_beats
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_SECONDS
 from mtlm.music import Beats, Contour, Notes, Transcription, notes_to_roll
+from mtlm.music.beat_grid import interpolate
 from mtlm.music.melody import top_voice
-from mtlm.systems.singing.grid import interpolate
 
 __all__ = ["RwcPopular"]
 

@@ -15,8 +15,8 @@ from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
 from mtlm.language.melody import MelodyModel
 from mtlm.music import Beats, Contour, Notes, Transcription
+from mtlm.music.beat_grid import interpolate
 from mtlm.seeding import seeded
-from mtlm.systems.singing.grid import interpolate
 
 __all__ = ["GridSongs", "Melodies", "SimulatedSinging", "sing"]
 

@@ -1,4 +1,4 @@
-"""Beats from a solo voice, with no accompaniment to go by: only from where its syllables and pitches start."""
+"""Beats from where a solo voice's syllables and pitches start, or from the probability of a beat in each frame."""
 
 import math
 from collections.abc import Sequence
@@ -28,6 +28,8 @@ _MOST_DRIFT = 6
 """The phase moves by up to this many of its steps in a beat: the tempo stays within an eighth of the mean."""
 _SIXTEENTHS = (0.44, 0.04, 0.34, 0.08)
 """The shares of onsets on each sixteenth of a beat. The others fall anywhere."""
+_ON_THE_BEAT = (0.9, 0.0, 0.03, 0.0)
+"""The same for the peaks of a beat's probability."""
 _TIMING_S = 0.035
 _DRIFT_COST, _CHANGE_COST, _PAUSE_COST = 0.03, 2.0, 12.0
 """Nats for each step of drift and of its change, and for a new phase, as after a breath that is not in time."""
@@ -59,21 +61,31 @@ def track_beats_batch(contours: Sequence[Contour], device: torch.device | str = 
     if not contours:
         return []
     evens = [even_frames(map_tensors(Tensor.cpu, contour)) for contour in contours]
-    strengths = [_onset_strength(even).float() for even in evens]
+    found = _track([_onset_strength(even).float() for even in evens], _SIXTEENTHS, device)
+    return [Beats(even.time_s[0] + time_s) for even, time_s in zip(evens, found, strict=True)]
+
+
+def follow_pulses(probabilities: Sequence[Tensor], device: torch.device | str = "cpu") -> list[Beats]:
+    """Beats that cover each of B curves [T] on the CPU, the probability of a beat every 10 ms from time 0."""
+    peaks = [each * (each == max_pool1d(each[None], 21, 1, 10)[0]) for each in probabilities]
+    found = _track([each.float().square() + 1e-9 for each in peaks], _ON_THE_BEAT, device) if peaks else []
+    return [Beats(time_s) for time_s in found]
+
+
+def _track(strengths: Sequence[Tensor], shares: Sequence[float], device: torch.device | str) -> list[Tensor]:
+    """The beats' seconds from each first frame, for onsets that fall on the sixteenths of a beat in these `shares`."""
     # Each spectrum has the resolution of its own song's length, so the songs cannot share one.
     periods = torch.stack([_periods(strength) for strength in strengths])
     strength, frames = pad_ragged(strengths)
     windows = (frames[:, None] / periods).ceil().long()
-    phases, scores = _follow(strength.to(device), periods.to(device), windows.to(device), int(windows.max()))
+    phases, scores = _follow(strength.to(device), periods.to(device), windows.to(device), int(windows.max()), shares)
     fit = scores.cpu() / torch.stack([each.sum() for each in strengths])[:, None]
     # The onsets tell a right tempo from a wrong one, but hardly from its half or double. There the prior has its say.
     octaves = torch.log2(periods / periods.gather(-1, fit.argmax(-1, keepdim=True)))
     related = (octaves - octaves.round()).abs() < 0.05
-    best = torch.arange(len(evens)), (_FIT_WEIGHT * fit + _log_prior(periods)).where(related, -torch.inf).argmax(-1)
-    chosen = zip(evens, phases.cpu()[best], windows[best].tolist(), periods[best].tolist(), strict=True)
-    return [
-        Beats(even.time_s[0] + _beat_frames(phase[:count], period) * HOP_S) for even, phase, count, period in chosen
-    ]
+    best = torch.arange(len(strengths)), (_FIT_WEIGHT * fit + _log_prior(periods)).where(related, -torch.inf).argmax(-1)
+    chosen = zip(phases.cpu()[best], windows[best].tolist(), periods[best].tolist(), strict=True)
+    return [_beat_frames(phase[:count], period) * HOP_S for phase, count, period in chosen]
 
 
 def _onset_strength(contour: Contour) -> Tensor:
@@ -131,7 +143,9 @@ class _Drift(Transition):
         return self.sources, pick_row(self.ways, state)
 
 
-def _follow(strength: Tensor, periods: Tensor, windows: Tensor, most: int) -> tuple[Tensor, Tensor]:
+def _follow(
+    strength: Tensor, periods: Tensor, windows: Tensor, most: int, shares: Sequence[float]
+) -> tuple[Tensor, Tensor]:
     """The best phases [B, C, `most`] of the beat near each of `periods` [B, C], and their scores [B, C].
 
     Time is cut into `windows` [B, C] of one period. The state of each is the phase of the beat at its centre and how
@@ -147,8 +161,8 @@ def _follow(strength: Tensor, periods: Tensor, windows: Tensor, most: int) -> tu
     within = (torch.arange(_PHASES, device=strength.device)[:, None] + 0.5).to(strength.dtype) / _PHASES
     in_beat = within - (moves.phase + moves.drift * (within - 0.5)) / _PHASES
     width = (_TIMING_S / (periods * HOP_S)).to(strength.dtype)[..., None, None]
-    density = torch.full_like(width, 1 - sum(_SIXTEENTHS))
-    for place, share in enumerate(_SIXTEENTHS):
+    density = torch.full_like(width, 1 - sum(shares))
+    for place, share in enumerate(shares):
         apart = (in_beat - place / 4 + 0.5) % 1 - 0.5
         density = density + (-0.5 * (apart / width).square()).exp() * (share / (width * math.sqrt(2 * math.pi)))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
 
 from mtlm.features.audio import at_rate, loud_level, map_frames
 from mtlm.inference import TimeVarying, viterbi
@@ -18,12 +19,17 @@ HOP = 160
 """Frame `t` is centred on sample `t * HOP` at `RATE`: every 10 ms."""
 
 _WINDOW, _FFT = 720, 1024
-_SHORTEST_LAG, _LONGEST_LAG = 7, 292  # 2.3 kHz, a whistle, down to 55 Hz
+_SHORTEST_LAG, _LONGEST_LAG = 7, 292  # 2.3 kHz down to 55 Hz
+_RIPPLES = ((slice(0, 20), 1), (slice(20, 70), 3), (slice(70, None), 7))  # lags, and how far a trough is the deepest
 _CANDIDATES = 5
 _CHOICE_SHAPE, _VOICING_SHAPE = 18.0, 6.0  # Beta(2, shape) thresholds: strict between troughs, lenient for voicing
 _RUNNER_UP = 0.1
 _COST_PER_SEMITONE, _LEAP_COST, _VOICING_COST = 0.7, 9.0, 4.0  # nats
 _QUIET_DB = -42.0  # below the clip's loud frames; voicing fades out around here
+_MAINS_LAGS = (267, 320)  # the periods of 60 and of 50 Hz
+_HUM_DB, _FLOOR_DB = -15.0, 4.0  # hum lies this far below the loud frames, and this near to the quietest
+_PURE = 0.95
+_WHISTLE_HZ, _WHISTLE_SHARE = 2000, 0.7  # a higher tone's period is too few samples; one peak holds this much of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +75,10 @@ class ContourBatch:
 
 
 def track_f0(audio: Audio) -> Contour:
-    """The f0 from 55 Hz to 2.3 kHz, its confidence and the RMS amplitude, every 10 ms from time 0.
+    """The f0, its confidence and the RMS amplitude, every 10 ms from time 0.
 
-    The f0 does not depend on the recording's gain. Silence and noise give unvoiced frames.
+    It finds 55 Hz to 2.3 kHz, and a whistle up to 7 kHz.
+    The f0 does not depend on the recording's gain. Silence, noise and mains hum give unvoiced frames.
 
     Example:
         >>> tone = Audio(torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 8000), 8000)
@@ -91,41 +98,68 @@ def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
         ([101, 51], [220.0, 440.0])
     """
     samples, lengths = at_rate(recordings, RATE)
-    hz, mass, periodicity, amplitude = map_frames(_analyse, samples, lengths, _WINDOW, HOP)
+    hz, mass, periodicity, amplitude, mains = map_frames(_analyse, samples, lengths, _WINDOW, HOP)
     lengths = lengths // HOP + 1
     real = inside(lengths, hz.shape[1])
     hz = hz.where(real[..., None], 1)
 
     level = 20 * amplitude.clamp_min(1e-9).log10()
-    mass = mass * torch.sigmoid((level - loud_level(level, lengths).clamp_min(-120) - _QUIET_DB) / 2)[..., None]
+    level = level - loud_level(level, lengths).clamp_min(-120)
+    floor = level.where(mains, torch.nan).nanquantile(0.2, 1, keepdim=True)
+    hums = mains & (level < _HUM_DB) & (level < floor + _FLOOR_DB)
+    mass = mass * (torch.sigmoid((level - _QUIET_DB) / 2) * ~hums)[..., None]
     state = _decode(hz, mass, lengths)
     voiced, chosen = real & (state < _CANDIDATES), state.clamp(0, _CANDIDATES - 1)[..., None]
-    hz, periodicity = (each.gather(-1, chosen)[..., 0].where(voiced, 0) for each in (hz, periodicity))
-    return ContourBatch(hz, periodicity, amplitude, lengths)
+    hz, periodicity = (each.gather(-1, chosen)[..., 0] for each in (hz, periodicity))
+    voiced &= ~_remnants(voiced, level, periodicity)
+    return ContourBatch(hz.where(voiced, 0), periodicity.where(voiced, 0), amplitude, lengths)
 
 
-def _analyse(frames: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The candidates' frequencies, probabilities and periodicities [T, C], and the amplitudes [T]."""
+def _remnants(voiced: Tensor, level: Tensor, periodicity: Tensor) -> Tensor:
+    """[B, T]: the scraps in which a tone sinks into the noise: quiet, impure, and no louder than what went before."""
+    before = -max_pool1d(-pad(level, (10, 0), value=-torch.inf), 10, 1)[:, :-1]
+    alive = voiced & ((level > _HUM_DB) | (periodicity > _PURE) | (level > before + _FLOOR_DB))
+    run = (voiced & ~pad(voiced, (1, -1))).cumsum(1)
+    return pad(torch.zeros_like(run), (0, 1)).scatter_add(1, run, alive.long()).gather(1, run) == 0
+
+
+def _analyse(frames: Tensor) -> tuple[Tensor, ...]:
+    """The candidates' frequencies, probabilities and periodicities [T, C]; the amplitudes, and if it may be hum."""
     window = torch.hann_window(_WINDOW, dtype=frames.dtype, device=frames.device)
     frames = frames - (frames * (window / window.sum())).sum(1, keepdim=True)
     amplitude = torch.linalg.vector_norm(frames * window, dim=1) / torch.linalg.vector_norm(window)
-    difference = _difference(frames / amplitude.clamp_min(1e-9)[:, None], window)
+    difference, power = _difference(frames / amplitude.clamp_min(1e-9)[:, None], window)
 
     before, here, after = (difference[:, _SHORTEST_LAG + k : _LONGEST_LAG + k] for k in (-1, 0, 1))
-    trough = (here < before) & (here <= after)
+    # Hiss ripples the wide trough of a low tone. The first ripple would win, and make the pitch sharp.
+    bottom = torch.cat([-max_pool1d(-here, 2 * reach + 1, 1, reach)[:, part] for part, reach in _RIPPLES], 1)
+    trough = (here < before) & (here <= bottom) & (here <= after)
     shift = torch.where(trough, 0.5 * (before - after) / (before - 2 * here + after).clamp_min(1e-9), 0)
     depth = torch.where(trough, here - 0.25 * (before - after) * shift, 1).clamp(0, 1)
 
     # YIN takes the first trough under its threshold, so a trough wins for the thresholds between its own depth and
     # that of the deepest one before it. The rest keep a little, so that continuity can overrule an octave error.
     passes = _threshold_exceeds(depth, _CHOICE_SHAPE)
-    best_before = torch.nn.functional.pad(passes.cummax(1).values[:, :-1], (1, 0))
+    best_before = pad(passes.cummax(1).values[:, :-1], (1, 0))
     lags = torch.arange(_SHORTEST_LAG, _LONGEST_LAG, dtype=frames.dtype, device=frames.device)
     mass = (passes - best_before).clamp_min(0) + _RUNNER_UP * passes * (1 - lags / (2 * _LONGEST_LAG))
     voicing = _threshold_exceeds(depth.amin(1, keepdim=True), _VOICING_SHAPE)
     mass = mass * voicing / mass.amax(1, keepdim=True).clamp_min(1e-30)
     mass, index = mass.topk(_CANDIDATES)
-    return RATE / (lags + shift).gather(1, index), mass, 1 - depth.gather(1, index), amplitude
+    hz, mains = (
+        RATE / (lags + shift).gather(1, index),
+        difference[:, _MAINS_LAGS].amin(1) < depth.amin(1).clamp_max(0.4) + 0.1,
+    )
+    return _whistled(hz, power), mass, 1 - depth.gather(1, index), amplitude, mains
+
+
+def _whistled(hz: Tensor, power: Tensor) -> Tensor:
+    """The candidates `hz` [T, C], or in a frame whose `power` [T, bins] is one high peak, the centre of that."""
+    bins = (power.argmax(1, keepdim=True) + torch.arange(-5, 6, device=hz.device)).clamp(0, power.shape[1] - 1)
+    near = power.gather(1, bins)
+    mass = near.sum(1, keepdim=True)
+    peak_hz = (near * bins).sum(1, keepdim=True) / mass.clamp_min(1e-30) * (RATE / _FFT)
+    return peak_hz.where((peak_hz > _WHISTLE_HZ) & (mass > _WHISTLE_SHARE * power.sum(1, keepdim=True)), hz)
 
 
 def _threshold_exceeds(depth: Tensor, shape: float) -> Tensor:
@@ -133,18 +167,19 @@ def _threshold_exceeds(depth: Tensor, shape: float) -> Tensor:
     return (1 - depth).pow(shape) * (1 + shape * depth)
 
 
-def _difference(frames: Tensor, window: Tensor) -> Tensor:
-    """YIN's cumulative-mean-normalised difference [T, lags].
+def _difference(frames: Tensor, window: Tensor) -> tuple[Tensor, Tensor]:
+    """YIN's cumulative-mean-normalised difference [T, lags], and the power spectrum.
 
     Each pair of samples is weighted by the window at both, so that every lag describes the frame's centre.
     """
     spectrum = torch.fft.rfft(frames * window, _FFT)
-    correlation = torch.fft.irfft(spectrum.real.square() + spectrum.imag.square())[:, : _LONGEST_LAG + 1]
+    power, count = spectrum.real.square() + spectrum.imag.square(), max(_MAINS_LAGS) + 1
+    correlation = torch.fft.irfft(power)[:, :count]
     cross = torch.fft.rfft(frames.square() * window, _FFT) * torch.fft.rfft(window, _FFT).conj()
-    energy = torch.fft.irfft(cross.real)[:, : _LONGEST_LAG + 1]
+    energy = torch.fft.irfft(cross.real)[:, :count]
     difference = (1 - correlation / energy.clamp_min(1e-9)).clamp_min(0)
-    lags = torch.arange(_LONGEST_LAG + 1, dtype=frames.dtype, device=frames.device)
-    return difference * lags / difference.cumsum(1).clamp_min(1e-9)
+    lags = torch.arange(count, dtype=frames.dtype, device=frames.device)
+    return difference * lags / difference.cumsum(1).clamp_min(1e-9), power
 
 
 def _decode(hz: Tensor, mass: Tensor, lengths: Tensor) -> Tensor:
@@ -153,7 +188,7 @@ def _decode(hz: Tensor, mass: Tensor, lengths: Tensor) -> Tensor:
     pitch = 12 * hz.log2()
     log_emit = torch.cat([mass * _register_weights(pitch, mass), unvoiced], -1).clamp_min(1e-12).log()
     cost = (_COST_PER_SEMITONE * (pitch[:, 1:, None, :] - pitch[:, :-1, :, None]).abs()).clamp_max(_LEAP_COST)
-    cost = torch.nn.functional.pad(cost, (0, 1, 0, 1), value=_VOICING_COST)
+    cost = pad(cost, (0, 1, 0, 1), value=_VOICING_COST)
     cost[..., -1, -1] = 0
     ragged = lengths if len(lengths) > 1 else None
     return viterbi(torch.zeros_like(log_emit[:, 0]), TimeVarying(-cost), log_emit, ragged).path
@@ -165,7 +200,7 @@ def _register_weights(pitch: Tensor, mass: Tensor) -> Tensor:
     They settle a whole note that is torn between two octaves, and are too weak to undo a clearly sung leap.
     """
     sure = torch.where(mass[..., 0] > 0.5, pitch[..., 0], torch.nan)[:, ::10]
-    around = torch.nn.functional.pad(sure, (25, 25), value=torch.nan).unfold(1, 51, 1)
+    around = pad(sure, (25, 25), value=torch.nan).unfold(1, 51, 1)
     register = around.nanmedian(-1).values.repeat_interleave(10, 1)[:, : pitch.shape[1], None]
     weights = (-0.35 * ((pitch - register).abs().nan_to_num(0) - 6).clamp(0, 5)).exp()
     return weights * mass[..., :1] / (weights * mass).amax(-1, keepdim=True).clamp_min(1e-30)

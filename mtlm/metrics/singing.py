@@ -1,4 +1,4 @@
-"""Scores of a sung melody. Estimates are compared by time, so one on other beats than the reference's is scored too.
+"""Scores of a sung melody. Estimates are compared by the times of their grid, so one on other beats is scored too.
 
 `pitch_error` is the PSP paper's measure: among the tatums where the reference has a note, the share with another pitch
 or a rest. It rewards an estimate for never resting and for chopping notes up, so `extra_tatums` (tatums that should be
@@ -14,6 +14,7 @@ from torch import Tensor
 from mtlm.metrics.notes import note_scores
 from mtlm.metrics.summary import Pooled
 from mtlm.music import Notes, Transcription
+from mtlm.music.beat_grid import on_the_grid
 
 __all__ = ["score"]
 
@@ -23,7 +24,7 @@ _STAND_IN_TATUM_S = 0.125
 
 def score(estimate: Transcription, reference: Transcription) -> dict[str, float | Pooled]:
     """`pitch_error`, `extra_tatums`, `note_f` (onset within 50 ms, and pitch) and `onset_f` (onset alone)."""
-    found, true = replace(estimate.notes.to("cpu"), cents=None), reference.notes.to("cpu")
+    found, true = replace(on_the_grid(estimate), cents=None), reference.notes.to("cpu")
     lengths = true.offset_s - true.onset_s
     tatums = lengths / _STAND_IN_TATUM_S if true.score_duration_q is None else 4 * true.score_duration_q
     tatums = tatums.round().long().clamp_min(1)

@@ -9,10 +9,12 @@ from torch.nn.functional import pad
 from mtlm.errors import InputError
 from mtlm.features.f0 import ContourBatch
 from mtlm.features.onsets.cues import CUE_WEIGHTS, FrameBatch, Frames, pitch_step, window
+from mtlm.features.onsets.vibrato import in_vibrato
 from mtlm.inference.ragged import inside, repeat_last, to_front
 
 _SPACING = 6  # frames on either side of a candidate that hold no other
 _GLIDE_DISTANCES = (16, 32)  # frames; the first spans a cycle of vibrato, which then cancels
+_DIP = 0.5  # of the amplitude around it: a deeper dip may part two notes of one pitch
 _LEAST_VOICED = 4  # frames that an event needs to have a pitch
 
 
@@ -71,6 +73,11 @@ class OnsetDetector:
         pitch, voiced = (repeat_last(signal, contours.lengths) for signal in (contours.pitch, contours.voiced.float()))
         pitched = real & (window(voiced, 0, _SPACING + 1).sum(-1) >= _LEAST_VOICED - 1)
         found = _peaks(dissimilarity.where(pitched, -torch.inf), _SPACING) & (dissimilarity > self.threshold)
+        # Each cycle of a wide vibrato moves the pitch and the spectrum as a new note would, but keeps the level.
+        level = repeat_last(contours.amplitude, contours.lengths)
+        held = window(level, -8, 1).amin(-1) > _DIP * window(level, -16, 17).amax(-1)
+        swings = in_vibrato(pitch.where(real, torch.nan)) & held
+        found &= ~swings
 
         entry = real & (window(voiced, -3, 0).sum(-1) == 0) & (window(voiced, 0, 8).sum(-1) == 8)
         entry[:, 0] = voiced[:, 0] > 0
@@ -78,7 +85,7 @@ class OnsetDetector:
         for distance in _GLIDE_DISTANCES:
             sung = window(voiced, -distance, distance + 1).mean(-1) > 0.9
             step = pitch_step(pitch, distance).where(real, -torch.inf)
-            glides = _peaks(step, distance // 2) & (step > self.glide) & sung
+            glides = _peaks(step, distance // 2) & (step > self.glide) & sung & ~swings
             found |= glides & ~_near(found, -distance * 3 // 4, distance * 3 // 4)
 
         event = found.cumsum(1)

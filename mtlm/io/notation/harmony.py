@@ -8,6 +8,7 @@ import numpy as np
 from mtlm.io.bars import key_at
 from mtlm.io.notation.spans import QUARTER
 from mtlm.music import Transcription
+from mtlm.music.beat_grid import beat_grid
 from mtlm.music.spelling import Spelling, spell
 
 # Harte's shorthand: MusicXML's kind, and the text after the root.
@@ -35,7 +36,10 @@ def chord_symbols(transcription: Transcription, keys: list[tuple[float, int]]) -
     if not len(notes) or notes.score_onset_q is None:
         return {}
     times = np.array([chord.onset_s for chord in transcription.chords])
-    eighths = np.round(2 * np.interp(times, notes.onset_s.numpy(), notes.score_onset_q.numpy())).astype(int)
+    time_s, score_q = beat_grid(transcription) or (notes.onset_s, notes.score_onset_q)
+    # Of the chords before the first note, the one that sounds then is written.
+    places = np.interp(times, time_s.numpy(), score_q.numpy()).clip(min=float(notes.score_onset_q.min()))
+    eighths = np.round(2 * places).astype(int)
     labels = {
         int(eighth) * QUARTER // 2: chord.label for eighth, chord in zip(eighths, transcription.chords, strict=True)
     }

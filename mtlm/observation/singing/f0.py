@@ -34,6 +34,16 @@ class TatumFrames(NamedTuple):
     """[T]: each tatum's length. A tatum of length 0 gives no evidence."""
     onset: Tensor
     """[T]: from 0 to 1, how clearly a syllable starts at each tatum."""
+    doubts: Tensor | None = None
+    """[T, F, 4]: the two likeliest pitches, also in unvoiced frames, and the probability that each is sung. What is
+    left is that of silence. None if `pitch` is certain."""
+
+    def transposed(self, semitones: Tensor) -> "TatumFrames":
+        """Every pitch raised by `semitones` [T, 1]."""
+        doubts = self.doubts
+        if doubts is not None:
+            doubts = torch.cat([doubts[..., :2] + semitones[..., None], doubts[..., 2:]], -1)
+        return self._replace(pitch=self.pitch + semitones, doubts=doubts)
 
 
 class Singer(NamedTuple):
@@ -132,9 +142,15 @@ class F0Model(nn.Module):
         # The frames of a cleaner singer say more about the notes, in timing and voicing as well as in pitch.
         trust, voiced = spread**-0.5, pitch.isfinite()
         weight = trust * (self.weight * frames.seconds / (FRAME_S * per_tatum)).unsqueeze(-1)
-        silent = (~voiced).sum(-1, keepdim=True)
-        sung, arriving, leaving, brief = self._sum_frames(pitch, pitches, weight * voiced, spread)
-        held = torch.cat([sung - weight * silent * self.unvoiced_cost, -_REST_COST * weight * (per_tatum - silent)], -1)
+        if frames.doubts is None:
+            silent = (~voiced).sum(-1, keepdim=True)
+            sung, arriving, leaving, brief = self._sum_frames(pitch, pitches, weight * voiced, spread)
+            sung, rest = sung - weight * silent * self.unvoiced_cost, -_REST_COST * (per_tatum - silent)
+        else:
+            first, shares = frames.doubts[..., 0], weight.expand_as(pitch)
+            sung, arriving, leaving, brief = self._sum_frames(first, pitches, shares, spread, frames.doubts)
+            rest = (frames.doubts[..., 2:].sum(-1) * math.expm1(-_REST_COST)).log1p().sum(-1, keepdim=True)
+        held = torch.cat([sung, weight * rest], -1)
         # Where the pitch holds and no syllable starts, a new note is unlikely.
         moved, onset = pad(pitch.nanmean(-1), (1, 0), value=torch.nan).diff().unsqueeze(-1), frames.onset.unsqueeze(-1)
         steady = (-2 * moved.square()).exp().nan_to_num(0) * (1 - onset)
@@ -154,17 +170,25 @@ class F0Model(nn.Module):
         pitch = (notes.pitch[index] + deviation).clamp(0, 127)
         return Contour(time_s, (440 * 2 ** ((pitch - 69) / 12)).where(sounding, 0))
 
-    def _sum_frames(self, pitch: Tensor, pitches: Tensor, weight: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
+    def _sum_frames(
+        self, pitch: Tensor, pitches: Tensor, weight: Tensor, spread: Tensor, doubts: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
         """[..., T, P] each: the frames' sum, and the gains of a glide in, a glide out, and one in to a single tatum."""
         # A frame at a time, so that no tensor is F times the size of the result.
         pitches, half = pitches.unsqueeze(-2).to(pitch.dtype), pitch.shape[-1] // 2
         sung, gains = torch.zeros_like(pitch[..., :1] + pitches), []
-        for frame, share in zip(pitch.nan_to_num(0).split(1, -1), weight.split(1, -1), strict=True):
+        for at, (frame, share) in enumerate(zip(pitch.nan_to_num(0).split(1, -1), weight.split(1, -1), strict=True)):
             deviation = frame - pitches
             held = self.log_density(deviation, spread)
+            gliding = _two_piece(deviation, *_GLIDE, "cauchy") if self.glides else held
+            if doubts is not None:
+                _, rival, first, second = doubts[..., at, :].split(1, -1)
+                silent = (1 - first - second).clamp_min(0) * math.exp(-self.unvoiced_cost)
+                otherwise = (second * self.log_density(rival - pitches, spread).exp() + silent).log()
+                held, gliding = ((each + first.log()).logaddexp(otherwise) for each in (held, gliding))
             sung.addcmul_(held, share)
             if self.glides:
-                gains.append(_two_piece(deviation, *_GLIDE, "cauchy").sub_(held).mul_(share))
+                gains.append((gliding - held).mul_(share))
 
         def best(frames: Sequence[Tensor]) -> Tensor:
             """Each end of a note takes the length of glide that suits it best, which may be none."""

@@ -13,10 +13,9 @@ from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.language.melody import MelodyModel
 from mtlm.language.melody.keys import key_shifts
 from mtlm.language.melody.tables import HIGHEST, LOWEST, REST
-from mtlm.music import Contour
 from mtlm.observation.singing import F0Model, TatumFrames
 from mtlm.systems.singing.grid import Grid
-from mtlm.systems.singing.song import VoiceBatch
+from mtlm.systems.singing.song import Voice, VoiceBatch
 from mtlm.systems.stages import EvidenceBatch
 
 _FRAMES_PER_TATUM = 12
@@ -30,7 +29,7 @@ class Setting(NamedTuple):
     """What one song's score takes over unchanged."""
 
     grid: Grid
-    contour: Contour | None
+    voice: Voice | None
     diagnostics: dict[str, float]
 
 
@@ -45,7 +44,7 @@ class SingingEvidence(EvidenceBatch):
             By default all 62 in order.
         edges: [B, T, 3, P], the nats that a tatum adds as an event's first of several, last of several, and only one.
         positions: [B, the language model's tatums], which of its positions a song's bars have. By default all.
-        shift: [B, T], the semitones from the symbol's pitch up to the sung one: the key, for a key-relative model.
+        shift: [B, T], the semitones from the symbol's pitch up to the sung one: the key, and any octaves.
         frames: [B, T, ...], the f0 as sung. It gives `cents`, and a note with no voiced frame is not written.
         settings: each song's grid. By default a tatum is a sixteenth note at 120 quarters a minute.
 
@@ -97,18 +96,19 @@ def gather_evidence(
     if language.key_relative:
         bars = max((len(each.grid.time_s) - 1) // len(each.grid.positions) for each in placings)
         shift = _keys(pitch, lengths, positions.sum(-1), bars)
-    pitch = pitch - shift.unsqueeze(-1)
+    shift = shift + 12 * _octaves((pitch - shift.unsqueeze(-1)).nanmedian(-1).values)
+    relative = frames.transposed(-tuning[:, None, None] - shift.unsqueeze(-1))
 
-    centres = pitch.nanmedian(-1).values
+    centres = relative.pitch.nanmedian(-1).values
     ends = torch.stack([centres.nan_to_num(HIGHEST).amin(-1) - 1, centres.nan_to_num(LOWEST).amax(-1) + 1])
     low, high = ends.round().long().clamp(LOWEST, HIGHEST).sort(0).values.unsqueeze(-1)
     pitches = low + torch.arange(int((high - low).max()) + 1, device=device)
     symbols = pad((pitches - LOWEST).where(pitches <= high, -1), (0, 1), value=REST)
-    log_likelihood, edges = observation.tatum_scores(frames._replace(pitch=pitch), pitches, spread)
+    log_likelihood, edges = observation.tatum_scores(relative, pitches, spread)
     settings = tuple(
         Setting(
             grid,
-            batch.voices[song].contour,
+            batch.voices[song],
             {"tuning_cents": 100 * singer.tuning, "scale": observation.scale * singer.spread, "lag_s": lag_s},
         )
         for (song, grid, lag_s), singer in zip(placings, singers, strict=True)
@@ -125,13 +125,21 @@ def _cut(batch: VoiceBatch, placings: Sequence[Placing]) -> tuple[TatumFrames, T
     starts = lines[:, :-1]
     sizes = lines.diff(dim=1).where(inside(lengths - 1, starts.shape[1]).unsqueeze(-1), 0)
     within = starts + sizes * (torch.arange(_FRAMES_PER_TATUM, device=device) + 0.5) / _FRAMES_PER_TATUM
-    pitch = batch.pitch[song, within.round().long().clamp(0, last)].where(sizes > 0, torch.nan)
+    frame = within.round().long().clamp(0, last) * (sizes > 0)
 
     nearest, reach = starts.round(), torch.arange(-_ONSET_REACH, _ONSET_REACH + 1, device=device)
     distance = ((nearest - starts).to(dtype) + reach) / (_ONSET_WIDTH * sizes).to(dtype)
     closeness = (-0.5 * distance.square().clamp_max(100)).exp().where(sizes > 0, 0)
     onset = (batch.onsets[song, (nearest.long() + reach).clamp(0, last)] * closeness).amax(-1)
-    return TatumFrames(pitch, (sizes[..., 0] * HOP_S).to(dtype), onset), lengths - 1
+    doubts = None if batch.doubts is None else batch.doubts[song, frame]
+    return TatumFrames(batch.pitch[song, frame], (sizes[..., 0] * HOP_S).to(dtype), onset, doubts), lengths - 1
+
+
+def _octaves(centres: Tensor) -> Tensor:
+    """[B, 1]: by how many octaves a line with these pitches [B, T], such as a whistle, passes the tables' range."""
+    low, high = centres.nanquantile(centres.new_tensor([0.05, 0.95]), -1, keepdim=True).nan_to_num(60)
+    over, under = (((beyond + 0.5) / 12).ceil().clamp_min(0) for beyond in (high - HIGHEST, LOWEST - low))
+    return (over - under).long()
 
 
 def _keys(pitch: Tensor, lengths: Tensor, periods: Tensor, bars: int) -> Tensor:

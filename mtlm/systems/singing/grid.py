@@ -11,6 +11,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER, meter_of
 from mtlm.music import Beats, Meter
+from mtlm.music.beat_grid import interpolate
 
 MOST_TATUMS = 40_000
 """A song takes about 60 kB for each."""
@@ -79,17 +80,6 @@ def check_overlap(beats: Beats, sung_s: Tensor) -> None:
 
 def beats_in(meter: Meter) -> int:
     return round(meter.bar_q / meter.beat_q)
-
-
-def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
-    """Linear interpolation, which goes on past each end at the slope of the last few points."""
-    x, edge = x.to(known_x), min(4, len(known_x) - 1)
-    known_x, known_y = (
-        torch.cat([2 * known[:1] - known[edge], known, 2 * known[-1:] - known[-1 - edge]])
-        for known in (known_x, known_y)
-    )
-    left = (torch.bucketize(x, known_x, right=True) - 1).clamp(0, len(known_x) - 2)
-    return known_y[left] + (x - known_x[left]) * (known_y.diff() / known_x.diff())[left]
 
 
 def build_grid(beats: Beats, sung_s: tuple[float, float], meter: Meter | None, model_tatums: int) -> Grid:

@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
-from mtlm.features.beats import track_beats_batch
+from mtlm.features.articulation import HOP_S
+from mtlm.features.beats import follow_pulses, track_beats_batch
 from mtlm.inference import viterbi
 from mtlm.inference.block_chain import BlockChain
 from mtlm.inference.ragged import pad_ragged
 from mtlm.language.melody import MelodyModel
 from mtlm.music import Beats, Meter
+from mtlm.music.beat_grid import interpolate
 from mtlm.observation.singing import F0Model
 from mtlm.systems.singing.evidence import Placing, gather_evidence
-from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats, interpolate
+from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats
 from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.song import Song, VoiceBatch
 from mtlm.systems.stages import blaming
@@ -40,7 +42,7 @@ class _Barring(NamedTuple):
     song: int
     meter: Meter
     tracked: bool
-    """Tracked beats may be half a beat out, so the points then go in halves."""
+    """Beats that were tracked from a voice may be half a beat out, so the points then go in halves."""
     points: Tensor
     """Their times."""
     cuts: Tensor
@@ -70,7 +72,8 @@ class Placer:
                 bars[index] = beats, song.meter
                 continue
             for meter in [song.meter] if song.meter else [Meter(4, 4), Meter(3, 4)]:
-                barrings.append(self._barring(index, beats.time_s, meter, tracked=song.beats is None))
+                tracked = song.beats is None and self.batch.voices[index].band is None
+                barrings.append(self._barring(index, beats.time_s, meter, tracked))
         bars.update(self._find_bars(barrings))
         grids, lags = [self._grid(index, *bars[index]) for index in range(len(songs))], [self.lag_s] * len(songs)
         if self.lag_spread_s:
@@ -78,11 +81,13 @@ class Placer:
         return [Placing(index, grid, lags[index]) for index, grid in enumerate(grids)]
 
     def _beats(self, songs: Sequence[Song]) -> list[Beats]:
-        missing = [voice.even for voice, song in zip(self.batch.voices, songs, strict=True) if song.beats is None]
-        tracked, found = iter(track_beats_batch(missing, self.language.device)), []
+        missing = [voice for voice, song in zip(self.batch.voices, songs, strict=True) if song.beats is None]
+        device, found = self.language.device, []
+        sung = iter(track_beats_batch([voice.even for voice in missing if voice.band is None], device))
+        played = iter(follow_pulses([voice.band.pulse[0].sigmoid() for voice in missing if voice.band], device))
         for index, (voice, song) in enumerate(zip(self.batch.voices, songs, strict=True)):
             with blaming(index):
-                found.append(song.beats or checked_beats(next(tracked), song.meter))
+                found.append(song.beats or checked_beats(next(sung if voice.band is None else played), song.meter))
                 check_overlap(found[-1], voice.sung_s)
         return found
 
@@ -155,14 +160,34 @@ class Placer:
             for row, (placing, bars) in zip(scores, scored, strict=False):
                 lines = placing.grid.time_s[:: len(placing.grid.positions)]
                 row.index_add_(0, torch.bucketize(lines[:-1] + lines.diff() / 2, barring.cuts), bars[: len(lines) - 1])
+            scores += self._accents(barring)
             rows.append(pad(scores.T, (0, max(each.phases for each in barrings) - barring.phases), value=-torch.inf))
         return pad_ragged(rows)
 
+    def _accents(self, barring: _Barring) -> Tensor:
+        """[phases, sections]: what a band's playing says for downbeats in each phase."""
+        scores, band = (
+            barring.points.new_zeros(barring.phases, len(barring.cuts) + 1),
+            self.batch.voices[barring.song].band,
+        )
+        if band is None:
+            return scores
+        beat, downbeat = max_pool1d(band.pulse, 9, 1, 4).double().sigmoid()
+        # The odds that a beat is a downbeat, over the usual ones.
+        odds = (downbeat / beat).logit(0.03) + math.log(3)
+        frame = (barring.points / HOP_S).round().long()
+        known = frame.clamp(0, len(odds) - 1)
+        place = torch.arange(len(frame)) % barring.phases, torch.bucketize(barring.points, barring.cuts)
+        return scores.index_put_(place, (beat * odds)[known] * (frame == known), accumulate=True)
+
     def _downbeats(self, barring: _Barring, phases: Tensor) -> Beats:
-        """The beats under the phase of each section. Tracked ones start with the first sung bar."""
+        """The beats under each section's phase. A voice's start with the first sung bar; a band's span its playing."""
         points, parts, first_s = barring.points, 1 + barring.tracked, self.batch.voices[barring.song].sung_s[0]
         place = (torch.arange(len(points)) - phases[torch.bucketize(points, barring.cuts)]) % barring.phases
         kept = place % parts == 0
         if barring.tracked and len(opening := points[(place == 0) & (points <= first_s + _EARLY_S)]):
             kept &= points >= opening[-1]
+        if (band := self.batch.voices[barring.song].band) is not None:
+            heard = kept & (points > -_EARLY_S) & (points < len(band.doubts) * HOP_S)
+            kept = heard if heard.sum() > barring.phases else kept
         return Beats(points[kept], place[kept] // parts + 1)

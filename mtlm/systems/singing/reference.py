@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mtlm.language.melody.tables import LOWEST, REST
 from mtlm.music import Notes, Transcription
+from mtlm.music.beat_grid import on_the_grid
 from mtlm.systems.singing.evidence import SingingEvidence
 from mtlm.systems.singing.grid import plain_grid
 from mtlm.systems.singing.problem import MelodyProblem
@@ -29,7 +30,7 @@ def nearest_events(
     songs = zip(evidence.lengths.tolist(), problem.events.periods.tolist(), problem.symbols.tolist(), strict=True)
     starts, columns = [[False] * steps for _ in range(count)], [[-1] * steps for _ in range(count)]
     for index, (length, period, symbols) in enumerate(songs):
-        notes = references[index].notes.to("cpu")
+        notes = on_the_grid(references[index])
         notes = notes[notes.pitch >= 0]
         lines, times = plain_grid(length, period).time_s, torch.stack([notes.onset_s, notes.offset_s])
         if evidence.settings:

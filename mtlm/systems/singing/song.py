@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,18 @@ from torch.nn.functional import pad
 
 from mtlm import io
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
+from mtlm.features.f0 import track_f0_batch
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
-from mtlm.music import Audio, Beats, Contour, Meter
+from mtlm.music import Audio, Beats, Chord, Contour, Meter
 from mtlm.observation.singing import F0Model, Singer
+from mtlm.systems.band import BandHeard, BandListener
 from mtlm.systems.singing.grid import checked_beats
-from mtlm.systems.stages import blaming
+from mtlm.systems.stages import PieceError, blaming
+
+_LEAST_SUNG = 0.04
+"""The share of a mix that is surely sung, under which its singer is in doubt."""
+_OTHERWISE = "for instruments, try `mtlm multipitch`"
 
 
 class Voice(NamedTuple):
@@ -29,11 +36,31 @@ class Voice(NamedTuple):
     """On even frames, on the CPU."""
     sung_s: Tensor
     """The times of the voiced frames."""
+    band: BandHeard | None = None
+    """On the CPU, if the voice was found in a mix."""
+    chords: tuple[Chord, ...] = ()
 
     @classmethod
-    def of(cls, contour: Contour) -> "Voice":
+    def of(cls, contour: Contour, band: BandHeard | None = None) -> "Voice":
         even = even_frames(map_tensors(Tensor.cpu, contour))
-        return cls(contour, even, even.time_s[even.voiced])
+        return cls(contour, even, even.time_s[even.voiced], band)
+
+    @property
+    def doubts(self) -> Tensor:
+        """[F, 4] on the even frames, as in `TatumFrames`."""
+        if self.band is not None:
+            frame = (self.even.time_s / HOP_S).round().long()
+            known = frame.clamp(0, len(self.band.doubts) - 1)
+            return self.band.doubts[known] * (frame == known)[:, None]
+        pitch, sung = self.even.pitch.nan_to_num(0), self.even.voiced
+        return torch.stack([pitch, pitch, sung, torch.zeros_like(pitch)], 1)
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """A warning, if what was taken for singing in a mix is likelier to be an instrument."""
+        if self.band is None or self.band.doubts[:, 2].square().mean() >= _LEAST_SUNG:
+            return ()
+        return (f"seems to have no singer, so these notes may be an instrument's; {_OTHERWISE}",)
 
 
 class Song(NamedTuple):
@@ -63,6 +90,8 @@ class VoiceBatch(NamedTuple):
     """[B, F]: fractional MIDI numbers, NaN where unvoiced."""
     onsets: Tensor
     """[B, F]: see `syllable_onsets`."""
+    doubts: Tensor | None
+    """[B, F, 4]: see `TatumFrames`. None if no voice is from a mix."""
 
 
 def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: int | None) -> Song:
@@ -78,19 +107,27 @@ def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: i
     return Song(source, None if beats is None else checked_beats(beats, meter), meter)
 
 
-def gather_voices(songs: Sequence[Song], observation: F0Model, like: Tensor) -> VoiceBatch:
-    """The songs' voices on the device and in the dtype of `like`. The f0 of the recordings is tracked together."""
+def find_voices(songs: Sequence[Song], finder: BandListener, device: torch.device) -> list[Voice]:
+    """Each song's voice. In a recording, `finder` follows it if there is a band, and else the f0 tracker does."""
     voices = {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Voice)}
     if recordings := {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Audio)}:
-        from mtlm.features.f0 import track_f0_batch
-
-        tracked = track_f0_batch(
-            [replace(audio, samples=audio.samples.to(like.device)) for audio in recordings.values()]
-        )
-        for index, contour in zip(recordings, map_tensors(Tensor.cpu, tracked).unbind(), strict=True):
+        tracked = track_f0_batch([replace(audio, samples=audio.samples.to(device)) for audio in recordings.values()])
+        mixes = [*compress(recordings, finder.accompanied([*recordings.values()], tracked))]
+        bands = dict(zip(mixes, finder.hear([recordings[index] for index in mixes], device), strict=True))
+        for index, alone in zip(recordings, map_tensors(Tensor.cpu, tracked).unbind(), strict=True):
+            contour = bands[index].contour if index in bands else alone
+            if not contour.voiced.any():
+                raise PieceError(index, f"holds no singing: no voiced frame; {_OTHERWISE}")
             with blaming(index):
-                voices[index] = Voice.of(contour)
-    ordered = [voices[index] for index in range(len(songs))]
+                voices[index] = Voice.of(contour, bands.get(index))
+    return [voices[index] for index in range(len(songs))]
+
+
+def gather_voices(ordered: list[Voice], observation: F0Model, like: Tensor) -> VoiceBatch:
+    """The voices on the device and in the dtype of `like`."""
+    doubts = None
+    if any(voice.band is not None for voice in ordered):
+        doubts = pad(pad_ragged([voice.doubts.to(like.dtype) for voice in ordered])[0], (0, 0, 1, 1)).to(like.device)
     pitches = [voice.even.pitch.to(like.dtype) for voice in ordered]
     onsets = [syllable_onsets(voice.even).to(like.dtype) for voice in ordered]
     return VoiceBatch(
@@ -99,4 +136,5 @@ def gather_voices(songs: Sequence[Song], observation: F0Model, like: Tensor) -> 
         torch.stack([voice.even.time_s[0] for voice in ordered]).to(like.device) - HOP_S,
         pad(pad_ragged(pitches, torch.nan)[0], (1, 1), value=torch.nan).to(like.device),
         pad(pad_ragged(onsets)[0], (1, 1)).to(like.device),
+        doubts,
     )

@@ -13,8 +13,9 @@ from mtlm.errors import InputError
 from mtlm.io.models import as_model
 from mtlm.language.melody import MelodyModel
 from mtlm.music import Audio, Beats, Meter, Transcription
-from mtlm.observation.singing import F0Model
+from mtlm.observation.singing import F0Model, VoiceFinder
 from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
+from mtlm.systems.band import SHIPPED, BandListener
 from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.singing.bayes import SongSampler
 from mtlm.systems.singing.evidence import SingingEvidence, gather_evidence
@@ -26,7 +27,7 @@ from mtlm.systems.singing.posterior import (
     SingingReading,
 )
 from mtlm.systems.singing.problem import MelodyProblem
-from mtlm.systems.singing.song import Song, gather_voices, read_song
+from mtlm.systems.singing.song import Song, find_voices, gather_voices, read_song
 from mtlm.systems.singing.writing import write_scores
 
 
@@ -44,6 +45,9 @@ class SingingTranscriber(Transcriber):
         concentration: the paper's alpha: for how many notes each pretrained row counts against the song's own.
         sampling_weight: the paper's w, the power on the f0 likelihood while Gibbs sampling and in the confidences.
         average: decode with the posterior mean of the song's tables. Otherwise with the likeliest draw, as the paper.
+        finder: the network that tells whether a recording has a band, and then finds its singer and its beats: a
+            `VoiceFinder`, a table's name or a file. With None every recording counts as a voice alone.
+        chords: give a recording with a band its chords, by the default multipitch system.
 
     Example:
         >>> from mtlm.datasets.singing import SimulatedSinging
@@ -64,6 +68,9 @@ class SingingTranscriber(Transcriber):
         concentration: float = 8.0,
         sampling_weight: float = 1.0,
         average: bool = True,
+        *,
+        finder: VoiceFinder | str | os.PathLike[str] | None = SHIPPED,
+        chords: bool = True,
     ) -> None:
         super().__init__()
         if not (0 < concentration < math.inf and 0 < sampling_weight <= 1):
@@ -76,6 +83,8 @@ class SingingTranscriber(Transcriber):
         self.observation = F0Model() if observation is None else observation
         self.lag_s, self.lag_spread_s = lag_s, lag_spread_s
         self.concentration, self.sampling_weight, self.average = concentration, sampling_weight, average
+        self.finder = finder if finder in (None, SHIPPED) else as_model(finder, VoiceFinder)
+        self._band, self.chords = BandListener(self.finder), chords
 
     def methods(self) -> tuple[Method, ...]:
         """Gibbs sampling learns the song's own patterns first. Viterbi uses the pretrained ones."""
@@ -113,7 +122,12 @@ class SingingTranscriber(Transcriber):
         return read_song(source, beats, meter, sample_rate)
 
     def _observe(self, signals: list[Song], progress: bool) -> SingingEvidence:
-        voices = gather_voices(signals, self.observation, self.language.symbol_mask)
+        found = find_voices(signals, self._band, self.language.device)
+        if self.chords and (mixes := [index for index, voice in enumerate(found) if voice.band]):
+            played = self._band.chords([signals[index].source for index in mixes], self.language.device)
+            for index, chords in zip(mixes, played, strict=True):
+                found[index] = found[index]._replace(chords=chords)
+        voices = gather_voices(found, self.observation, self.language.symbol_mask)
         placings = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s).place(signals)
         return gather_evidence(voices, placings, self.language, self.observation)
 

@@ -1,4 +1,4 @@
-"""A reading to scores: its notes on their grids, each with a calibrated confidence."""
+"""A reading to scores: its notes on their grids, each with its times as sung and a calibrated confidence."""
 
 import itertools
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from mtlm.language.melody.tables import LOWEST, REST
 from mtlm.music import Notes, Transcription
 from mtlm.systems.singing.evidence import Setting
 from mtlm.systems.singing.grid import Grid, plain_grid
+from mtlm.systems.singing.performed import sung_times
 from mtlm.systems.singing.posterior import SingingPosterior, SingingReading
 
 CALIBRATION = (-0.68, 0.10, 0.20, 1.43)
@@ -52,12 +53,14 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
             meter=grid.meter,
             meter_changes=grid.meter_changes,
             tempo=60 * (grid.score_q[-1] - grid.score_q[0]).item() / (grid.time_s[-1] - grid.time_s[0]).item(),
-            contour=contour,
+            contour=None if voice is None else voice.contour,
+            chords=() if voice is None else voice.chords,
+            remarks=() if voice is None else voice.remarks,
             beats=grid.beats,
             log_prob=log_prob,
             diagnostics=dict(diagnostics),
         )
-        for ((grid, contour, diagnostics), notes, _), log_prob in songs
+        for ((grid, voice, diagnostics), notes, _), log_prob in songs
     ]
 
 
@@ -75,10 +78,15 @@ def write_notes(posterior: SingingPosterior, reading: SingingReading) -> list[Wr
         )
         cues = torch.cat([torch.ones_like(beliefs[:, :1]), beliefs.logit(_SUREST), beliefs[:, 1:]], -1)
         cents = [100 * (_median(own.sung[a:b]) - own.pitch[a]) for a, b in spans] if evidence.frames else None
+        onset_s, offset_s, pitch = grid.time_s[first], grid.time_s[stop], torch.from_numpy(own.pitch)[first]
+        if setting.voice is not None:
+            lag_s, tuning = setting.diagnostics["lag_s"], setting.diagnostics["tuning_cents"] / 100
+            even = map_tensors(Tensor.cpu, setting.voice.even)
+            onset_s, offset_s = sung_times(even, onset_s + lag_s, offset_s + lag_s, pitch + tuning)
         notes = Notes(
-            grid.time_s[first],
-            grid.time_s[stop],
-            torch.from_numpy(own.pitch)[first],
+            onset_s,
+            offset_s,
+            pitch,
             grid.score_q[first],
             grid.score_q[stop] - grid.score_q[first],
             cents=None if cents is None else torch.tensor(cents, dtype=torch.float32),

@@ -14,6 +14,7 @@ from mtlm.features.onsets.events import describe_event_batch
 from mtlm.inference.ragged import inside, to_front
 from mtlm.music import Audio, Meter
 from mtlm.music.sung import SungEvents
+from mtlm.systems.band import BandListener
 from mtlm.systems.stages import EvidenceBatch, PieceError
 
 _MOST_EVENTS_IN_NOTE = 16
@@ -21,6 +22,9 @@ _LEAST_DOUBT = 1e-6
 _SILENCE = 1e-4  # RMS; three steps of 16-bit audio
 _LEAST_SUNG_S = 0.12
 _LEAD_IN = 30  # frames
+
+_OTHERWISE = "for a song with its band try `mtlm singing`, and for instruments `mtlm multipitch`"
+NOT_ONE_LINE = f"seems to hold more than one line; {_OTHERWISE}"
 
 
 class VoiceTake(NamedTuple):
@@ -41,6 +45,7 @@ class VoiceEvidence(EvidenceBatch):
         onset_probs: [B, E], the probability that an event starts a note. The first event always does.
         contours: the f0 and the amplitude, [B, T], with a frame every 10 ms.
         meters, tempi: what was given for each recording, or None; or empty. Only the bar lines depend on them.
+        accompanied: whether each recording seems to hold more than one line, which its result remarks; or empty.
 
     Example:
         Half a second each of A3 and C4, from a tracker of one's own:
@@ -59,6 +64,7 @@ class VoiceEvidence(EvidenceBatch):
     contours: ContourBatch
     meters: tuple[Meter | None, ...] = ()
     tempi: tuple[float | None, ...] = ()
+    accompanied: tuple[bool, ...] = ()
 
     @property
     def real(self) -> Tensor:
@@ -95,7 +101,9 @@ class VoiceEvidence(EvidenceBatch):
         return replace(self, lengths=lengths, onset_frames=frames, onset_probs=probs)
 
 
-def listen(takes: Sequence[VoiceTake], detector: OnsetDetector, device: torch.device) -> VoiceEvidence:
+def listen(
+    takes: Sequence[VoiceTake], detector: OnsetDetector, band: BandListener, device: torch.device
+) -> VoiceEvidence:
     """Run the front end on `device`. A recording that holds no note raises `PieceError`."""
     audios, meters, tempi = zip(*takes, strict=True)
     frames = analyse_voice_batch([Audio(audio.samples.to(device), audio.sample_rate) for audio in audios])
@@ -105,9 +113,9 @@ def listen(takes: Sequence[VoiceTake], detector: OnsetDetector, device: torch.de
     _require(amplitude.amax(1) >= _SILENCE, "is silent")
 
     starts, probs, lengths = detector.detect(frames)
-    evidence = VoiceEvidence(lengths, starts, probs, contours, meters, tempi)
+    evidence = VoiceEvidence(lengths, starts, probs, contours, meters, tempi, tuple(band.accompanied(audios, contours)))
     sung = (evidence.events().voiced_s > _LEAST_SUNG_S - 1e-4) & evidence.real
-    _require(sung.any(1), "holds only noise: no sound in it has a pitch for long enough to be a note")
+    _require(sung.any(1), f"holds only noise: no sound in it has a pitch for long enough to be a note; {_OTHERWISE}")
 
     # The first event has to start a note, so drop the doubtful ones that lead up to the first likely onset.
     opening = evidence.real & (probs > 0.5) & (starts < starts[:, :1] + _LEAD_IN)

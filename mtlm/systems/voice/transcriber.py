@@ -15,6 +15,7 @@ from mtlm.language.voice.logits import NEVER
 from mtlm.music import Audio, Meter, Transcription
 from mtlm.observation.voice import Performance
 from mtlm.systems import Method, Transcriber, Viterbi
+from mtlm.systems.band import BandListener
 from mtlm.systems.rhythm import RhythmTranscriber
 from mtlm.systems.voice.adaptation import fit_scales
 from mtlm.systems.voice.density import JointDensity
@@ -73,6 +74,7 @@ class VoiceTranscriber(Transcriber):
         self.rhythm_prior, self.pitch_prior, self.scale_weight = rhythm_prior, pitch_prior, scale_weight
         self.fixed_segmentation, self.adapt, self.bars = fixed_segmentation, adapt, bars
         self.metrical = None if bars is None else RhythmTranscriber(bars, hands=False)
+        self._band = BandListener()
 
     def methods(self) -> tuple[Method, ...]:
         return ReversibleJump(), Viterbi(), Rounding()
@@ -96,7 +98,7 @@ class VoiceTranscriber(Transcriber):
         return VoiceTake(audio, meter, tempo)
 
     def _observe(self, signals: list[VoiceTake], progress: bool) -> VoiceEvidence:
-        return listen(signals, self.onsets, self.device)
+        return listen(signals, self.onsets, self._band, self.device)
 
     def _infer(self, evidence: VoiceEvidence, inference: Method, progress: bool) -> VoicePosterior:
         fixed = self.fixed_segmentation or isinstance(inference, Rounding)

@@ -16,6 +16,7 @@ from mtlm.music.key import estimate_key
 from mtlm.systems.rhythm import RhythmTranscriber
 from mtlm.systems.voice.confidence import confidence
 from mtlm.systems.voice.density import JointDensity
+from mtlm.systems.voice.evidence import NOT_ONE_LINE
 from mtlm.systems.voice.posterior import VoicePosterior
 from mtlm.systems.voice.reading import VoiceReading
 
@@ -58,6 +59,7 @@ def write_scores(
             key_fifths=estimate_key(score.notes).fifths,
             log_prob=log_probs[index],
             contour=contours[index],
+            remarks=(NOT_ONE_LINE,) if evidence.accompanied and evidence.accompanied[index] else (),
             diagnostics={name: value for name, value in about.items() if math.isfinite(value)},
         )
     if is_best:
