@@ -1,14 +1,16 @@
 """Speed and memory of the singing system on a synthetic song, as shares of the song's length.
 
 python experiments/benchmark_singing.py [device=cuda] [model=singing] [seconds=240] [sweeps=100] [few=10] [batch=4]
+
+`recording=FILE` times a song with its band instead, from the audio with nothing given. It is repeated to the length.
 """
 
 import torch
 from timing import best_time, peak_memory_gb, settings
 
 from mtlm.datasets.singing import sing
-from mtlm.io import load_model
-from mtlm.music import Beats, Contour
+from mtlm.io import load_model, read_audio
+from mtlm.music import Audio, Beats, Contour
 from mtlm.seeding import seeded
 from mtlm.systems import Gibbs, Viterbi
 from mtlm.systems.singing import SingingTranscriber
@@ -26,9 +28,21 @@ def song(seconds, verses=1):
     return Contour(torch.arange(len(hz)).double() / 100, hz), Beats(beat.double() * 60 / TEMPO, beat % 4 + 1)
 
 
+def time_recording(model, args):
+    clip, times = read_audio(args.recording), []
+    for seconds in (args.seconds, 10 * args.seconds):
+        count = seconds * clip.sample_rate
+        audio = Audio(clip.samples.repeat(count // len(clip.samples) + 1)[:count], clip.sample_rate)
+        times.append(best_time(lambda audio=audio: model.transcribe(audio), args.device, 1))
+        print(f"{seconds} s: {times[-1] / seconds:.3f} of the length; peak {peak_memory_gb():.2f} GB", flush=True)
+    print(f"ten times the length: {times[1] / times[0]:.1f} times the time")
+
+
 def main():
-    args = settings(model="singing", seconds=240, sweeps=100, few=10, batch=4)
+    args = settings(model="singing", seconds=240, sweeps=100, few=10, batch=4, recording="")
     model = SingingTranscriber(args.model).to(args.device)
+    if args.recording:
+        return time_recording(model, args)
     (contour, beats), (long_contour, long_beats) = song(args.seconds), song(args.seconds, 10)
     model.transcribe(contour, Gibbs(1), beats=beats)
 

@@ -3,7 +3,8 @@
 python experiments/calibrate_multipitch.py root=$MTLM_DATA [sets=maestro,piano] [cache=FOLDER] [outputs=OUT]
 
 A note is right if note F's matching pairs it with a label, with the lag removed. With `outputs`, the folder that
-`run_basic_pitch.py` wrote, this calibrates `mtlm.decode` in place of the default system.
+`run_basic_pitch.py` wrote, this calibrates `mtlm.decode` in place of the default system. The last line has the
+weights that turn a peak of the onsets into log odds for the note context.
 """
 
 import torch
@@ -16,21 +17,29 @@ from mtlm.metrics.calibration import calibration_error, held_out_confidence
 from mtlm.music import Notes
 from mtlm.systems.multipitch import MultipitchTranscriber, NoteDecoder
 from mtlm.systems.multipitch.confidence import confidence_cues
+from mtlm.systems.multipitch.context import peak_cues
 from mtlm.systems.multipitch.writing import note_times
 
 PIANOS = ("maestro", "piano", "omaps")
 
 options = settings(root=".", sets=SETS, cache="", outputs="")
 clips = read_clips(options.root, options.sets)
-model, decoder = MultipitchTranscriber().to(options.device), NoteDecoder(BASIC_PITCH_HOP_S)
+model = MultipitchTranscriber().to(options.device)
+plain, decoder = NoteDecoder(BASIC_PITCH_HOP_S), NoteDecoder(BASIC_PITCH_HOP_S, context="note_context")
 
-cues, right = [], []
+cues, right, peaks, struck = [], [], [], []
 with torch.no_grad():
     for clip in clips:
         if options.outputs:
+            heard = plain(*basic_pitch_output(options.outputs, clip)[:2]).evidence
             posterior = decoder(*basic_pitch_output(options.outputs, clip)[:2])
         else:
-            posterior = model(own_evidence(model, clip, options.cache))
+            heard = own_evidence(model, clip, options.cache)
+            posterior = model(heard)
+        (_, key, _), time_s, own = (part.cpu() for part in peak_cues(heard))
+        likely = own[:, 1] > -4
+        peaks.append(own[likely].double())
+        struck.append(matched(Notes(time_s.clamp(min=0), time_s + 1, key + heard.lowest_pitch)[likely], clip))
         evidence, spans = posterior.evidence, to_spans(posterior.mode.states)
         cues.append(confidence_cues(evidence, spans).double().cpu())
         right.append(matched(Notes(*note_times(evidence, spans), spans.key + evidence.lowest_pitch), clip))
@@ -52,3 +61,4 @@ for label, confidence in confidences.items():
     errors = (f"{name} {calibration_error(confidence[rows], correct[rows]):.3f}" for name, rows in chosen.items())
     print(f"{label:28}", " | ".join(errors))
 print("weights:", tuple(round(weight, 2) for weight in logistic_regression(features, correct.double()).tolist()))
+print("peak:", logistic_regression(torch.cat(peaks), torch.cat(struck).double()).round(decimals=2).tolist())

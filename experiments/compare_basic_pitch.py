@@ -41,13 +41,14 @@ def score(pieces: list[Notes], label: str = "") -> np.ndarray:
 
 
 def decoded(**weights: Any) -> list[Notes]:
-    decoder = NoteDecoder(BASIC_PITCH_HOP_S)
+    decoder = NoteDecoder(BASIC_PITCH_HOP_S, context="note_context")
     decoder.weights = decoder.weights._replace(**weights)
     return [decoder.write(decoder(frames, onsets))[0].notes for frames, onsets, _ in outputs]
 
 
 score([notes for _, _, notes in outputs], "basic-pitch's own decoding")
 score([mtlm.decode(frames, onsets, hop_s=BASIC_PITCH_HOP_S).notes for frames, onsets, _ in outputs], "mtlm.decode")
+score(decoded(context=0.0), "without the note context")
 score(decoded(rise=0.0, shadow=0.0), "without rise and shadow")
 score([mtlm.decode(frames, None, hop_s=BASIC_PITCH_HOP_S).notes for frames, _, _ in outputs], "without onsets")
 

@@ -17,7 +17,7 @@ credit="Scores: OpenScore Lieder and String Quartets (CC0); the Mutopia Project 
 docs/mutopia.csv); POP909 by Z. Wang et al. (MIT)."
 
 if [[ $kind == context ]]; then
-    exec mtlm train multipitch "${scores[@]}" --kind context --steps 4000 -o mtlm/tables/note_context.safetensors \
+    exec mtlm train multipitch "${scores[@]}" --kind context --steps 3600 -o mtlm/tables/note_context.safetensors \
         --credit "Trained on generated performances. $credit" "$@"
 fi
 
@@ -30,7 +30,7 @@ for instrument in "$data"/instruments/others/*{,,,} "$fonts"/{FluidR3_GM,MuseSco
     sounds+=(--instrument "$instrument")
 done
 
-mtlm train multipitch "${scores[@]}" "${sounds[@]}" --kind "$kind" --clips 2000 --steps 12000 \
+mtlm train multipitch "${scores[@]}" "${sounds[@]}" --kind "$kind" --clips 1500 --steps 12000 \
     -o mtlm/tables/piano.safetensors --credit "Trained on generated audio. $credit Samples: the FluidR3, MuseScore \
 General and TimGM6mb sound fonts; Splendid Grand Piano by Akai (public domain); Headroom Piano by Bengt Nilsson \
 (CC BY 4.0); Upright Piano KW and Karoryfer Samples (CC0); Salamander Grand Piano by Alexander Holm, and N. \

@@ -58,7 +58,8 @@ def run(args: Namespace) -> int:
 def _write(model: Transcriber, result: Result, options: dict[str, Any], files: Files) -> None:
     for reading, path in zip((result, *result.alternatives), files.scores, strict=False):
         print(Result.of(reading).save(path))
-    for remark in result.remarks if len(files.scores) == 1 else ():
+    # Rhythm remarks on its other readings, which the alternatives already are.
+    for remark in result.remarks if len(files.scores) == 1 or model.system != "rhythm" else ():
         complain(f"{files.source}: {remark}")
     if files.chords is not None:
         io.write_chords(result.chords, files.chords)

@@ -61,6 +61,12 @@ def test_calibration(run_script, root, clips, outputs):
     assert float(re.search(r"shipped weights +all (\S+)", output)[1]) < 0.3 and "weights: (" in output
 
 
+def test_the_analysis_and_the_comparison(run_script, root, clips):
+    assert "an octave" in run_script("analyse_multipitch.py", *clips)
+    output = run_script("compare_peers.py", *clips[:2], "systems=mtlm")
+    assert float(re.search(r"mtlm +piano (\S+)", output)[1]) > 0.7 and "s of CPU" in output
+
+
 def test_the_benchmark(run_script, root):
     output = run_script("benchmark_multipitch.py", f"root={root / 'piano'}", "minutes=0.02", "clips=1")
     assert re.search(r"1 s: [1-9]\d* notes", output) and "40 cents flat, no tuning" in output

@@ -4,6 +4,7 @@ import csv
 import gzip
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from mtlm.cli import main
-from mtlm.io import load_model
-from tests.singing.songs import TUNE, write_song, written
+from mtlm.io import load_model, write_audio
+from tests.singing.songs import TUNE, recording, write_song, written
 
 ROOT = Path(__file__).parents[2]
 
@@ -76,6 +77,13 @@ def test_calibration(songs, run_script):
 def test_benchmark(run_script):
     output = run_script("benchmark_singing.py", "seconds=2", "sweeps=1", "few=1", "batch=2")
     assert output.count("ten times the length") == 2
+
+
+def test_a_recording_is_measured_and_timed(songs, run_script):
+    write_audio(recording(written(TUNE[:5])), songs / "a.flac")
+    output = run_script("measure_songs.py", f"root={songs.parent}", "sets=songs")
+    assert float(re.search(r"default +\S+ +(\S+)", output)[1]) > 0.85 and "no melody model" in output
+    assert "ten times the length" in run_script("benchmark_singing.py", f"recording={songs / 'a.flac'}", "seconds=1")
 
 
 @pytest.mark.skipif(shutil.which("sh") is None, reason="there is no shell")

@@ -37,6 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--steps", type=int, default=2800, help="how many training steps (default: %(default)s)")
     parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the training's state here, and resume it")
+    parser.add_argument("--bfloat16", action="store_true", help="compute the network in it: faster where it is native")
 
 
 def train(args: Namespace) -> "Saveable":
@@ -60,4 +61,4 @@ def train(args: Namespace) -> "Saveable":
     course = Course(args.steps, rates, args.checkpoint, progress=True)
     if args.family == "context":
         return teach_context(NoteContext().to(args.device), pieces, course, args.seed)
-    return teach(pieces, args.piano, args.instrument, args.clips, course, args.seed, args.device)
+    return teach(pieces, args.piano, args.instrument, args.clips, course, args.seed, args.device, args.bfloat16)

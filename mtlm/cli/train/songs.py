@@ -17,10 +17,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     for flag, text in sounds.items():
         parser.add_argument(flag, type=Path, action="append", required=True, metavar="PATH", help=f"{text}; repeatable")
     parser.add_argument(
-        "--takes", type=int, default=600, help="of the band, each in three mixes (default: %(default)s)"
+        "--takes", type=int, default=500, help="of the band, each in three mixes (default: %(default)s)"
     )
-    parser.add_argument("--steps", type=int, default=6000, help="how many training steps (default: %(default)s)")
+    parser.add_argument("--steps", type=int, default=3000, help="how many training steps (default: %(default)s)")
     parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the training's state here, and resume it")
+    parser.add_argument("--bfloat16", action="store_true", help="compute the network in it: faster where it is native")
 
 
 def train(args: Namespace) -> "Saveable":
@@ -41,6 +42,5 @@ def train(args: Namespace) -> "Saveable":
     refuse_overwrite([args.output, *filter(None, [args.checkpoint])], sources)
     melodies = [top_voice(score.notes) for score in read_scores(args.inputs, progress=True)]
     session = Session(melodies, [read_speech(path) for path in args.speech], args.font)
-    return teach_finder(
-        session, args.takes, Course(args.steps, (0.01, 0.003), args.checkpoint, progress=True), args.seed, args.device
-    )
+    course = Course(args.steps, (0.01, 0.003), args.checkpoint, progress=True)
+    return teach_finder(session, args.takes, course, args.seed, args.device, args.bfloat16)

@@ -20,7 +20,7 @@ from mtlm.systems.multipitch.training import Batching, train_piano
 from mtlm.systems.training import Course
 
 _CLIP_S = 27
-_WIDTH, _DEPTH = 64, 3
+_WIDTH, _DEPTH = 96, 3
 _SWITCHED_OFF = 0.03
 """The share of clips in which each refinement of the templates is off, so that the network can do without it."""
 
@@ -33,6 +33,7 @@ def teach(
     course: Course,
     seed: int = 0,
     device: torch.device | str = "cpu",
+    bfloat16: bool = False,
 ) -> PianoModel:
     """A model trained on `clips` recordings of `pieces`. With a checkpoint, they are kept in a folder beside it."""
     rng = np.random.default_rng(seed)
@@ -42,7 +43,11 @@ def teach(
         folder = Path(f"{course.checkpoint}.lessons" if course.checkpoint else temporary)
         numbers = trange(clips, desc="recording", disable=not course.progress, mininterval=1)
         train_piano(
-            model, [lesson(studio, model, folder, seed, number) for number in numbers], course, Batching(), seed
+            model,
+            [lesson(studio, model, folder, seed, number) for number in numbers],
+            course,
+            Batching(bfloat16=bfloat16),
+            seed,
         )
     return model
 

@@ -1,7 +1,7 @@
 """The training of `VoiceFinder` on generated songs."""
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,7 +37,12 @@ class _Lesson(NamedTuple):
 
 
 def teach_finder(
-    session: Session, takes: int, course: Course, seed: int = 0, device: torch.device | str = "cpu"
+    session: Session,
+    takes: int,
+    course: Course,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+    bfloat16: bool = False,
 ) -> VoiceFinder:
     """A model trained on mixes of so many `takes` of a band. With a checkpoint, they are kept in a folder beside it."""
     model = VoiceFinder().to(device)
@@ -45,7 +50,11 @@ def teach_finder(
         folder = Path(f"{course.checkpoint}.lessons" if course.checkpoint else temporary)
         numbers = trange(takes, desc="recording", disable=not course.progress, mininterval=1)
         train_finder(
-            model, [file for number in numbers for file in song_lessons(session, folder, seed, number)], course, seed
+            model,
+            [file for number in numbers for file in song_lessons(session, folder, seed, number)],
+            course,
+            seed,
+            bfloat16,
         )
     return model
 
@@ -78,7 +87,6 @@ def train_finder(
     course: Course,
     seed: int = 0,
     bfloat16: bool = False,
-    report: Callable[[int, dict[str, float]], None] | None = None,
 ) -> None:
     """Train in place: the voice on short excerpts, and the beats on whole clips."""
     device = model.register.device
@@ -106,7 +114,7 @@ def train_finder(
             "beats": (surprise * long.band).mean(),
         }
 
-    descend(model, course, batch_at, losses, WEIGHTS, report)
+    descend(model, course, batch_at, losses, WEIGHTS)
 
 
 def _excerpt(lesson: _Lesson, rng: np.random.Generator) -> _Lesson:

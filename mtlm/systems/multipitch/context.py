@@ -13,27 +13,36 @@ from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
 
 _LEAST_ODDS = -3.5
 """No context saves a note that is less likely than this by its sound."""
+_LEAST_ONSET = -8.0
+
+
+def peak_cues(evidence: MultipitchEvidence) -> tuple[Tensor, Tensor, Tensor]:
+    """At the N peaks of the onsets: the piece, key and frame [3, N]; the seconds; and 1, the odds, rise and shadow."""
+    assert evidence.onset is not None
+    onset, reach = by_key(evidence.onset, evidence.lengths), max(1, attack_frames(evidence.hop_s))
+    place = (peaks(onset, reach) & (onset > _LEAST_ONSET)).nonzero().T
+    cues = onset, *strike_cues(by_key(evidence.sounding, evidence.lengths), onset, evidence.hop_s)
+    time_s = (place[2] + _lateness(onset, *place)) * evidence.hop_s
+    return place, time_s, pad(torch.stack([cue[*place] for cue in cues], 1), (1, 0), value=1)
 
 
 def in_context(evidence: MultipitchEvidence, model: NoteContext, weights: Weights) -> MultipitchEvidence:
     """The evidence, with the log odds around each peak of the onsets moved by what `model` makes of that note."""
     if evidence.onset is None:
         return evidence
-    onset, reach = by_key(evidence.onset, evidence.lengths), max(1, attack_frames(evidence.hop_s))
-    rise, shadow = strike_cues(by_key(evidence.sounding, evidence.lengths), onset, evidence.hop_s)
-    bias, *slopes = weights.confidence[:4]
-    odds = bias + slopes[0] * onset + slopes[1] * rise + slopes[2] * shadow
-    piece, frame, key = (peaks(onset, reach) & (odds > _LEAST_ODDS)).mT.nonzero().T
-    if not len(piece):
+    (piece, key, frame), time_s, cues = peak_cues(evidence)
+    odds, (_, frames, keys) = (cues * cues.new_tensor(weights.peak)).sum(1), evidence.onset.shape
+    kept = (odds > _LEAST_ODDS).nonzero()[:, 0]
+    if not len(kept):
         return evidence
-    time_s = (frame + _lateness(onset, piece, key, frame)) * evidence.hop_s
-    order = (piece * (onset.shape[-1] + 1) * evidence.hop_s + time_s).argsort(stable=True)
-    piece, frame, key, time_s = (each[order] for each in (piece, frame, key, time_s))
+    order = kept[(piece.double() * (frames + 1) * evidence.hop_s + time_s)[kept].argsort(stable=True)]
+    piece, frame, key, time_s, odds = (each[order] for each in (piece, frame, key, time_s, odds))
     counts = piece.bincount(minlength=len(evidence))
-    columns = time_s, key + evidence.lowest_pitch, odds[piece, key, frame]
+    columns = time_s, key + evidence.lowest_pitch, odds
     added = model(*(pad_ragged(column.split(counts.tolist()))[0] for column in columns), counts)
     added = added[piece, torch.arange(len(piece), device=piece.device) - (counts.cumsum(0) - counts)[piece]]
-    moved = torch.zeros_like(onset).index_put((piece, key, frame), weights.context / slopes[0] * added)
+    reach, moved = max(1, attack_frames(evidence.hop_s)), odds.new_zeros(len(evidence), keys, frames)
+    moved = moved.index_put((piece, key, frame), weights.context / weights.peak[1] * added)
     # The whole attack moves, so that its peak stays where it is.
     moved = avg_pool1d(moved, 2 * reach + 1, 1, reach) * (2 * reach + 1)
     return replace(evidence, onset=evidence.onset + moved.mT)

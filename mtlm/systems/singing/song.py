@@ -22,8 +22,8 @@ from mtlm.systems.band import BandHeard, BandListener
 from mtlm.systems.singing.grid import checked_beats
 from mtlm.systems.stages import PieceError, blaming
 
-_LEAST_SUNG = 0.04
-"""The share of a mix that is surely sung, under which its singer is in doubt."""
+_SURE = 0.75
+"""In a mix, the median probability of the pitch that is heard is over this for a singer, and under it for a violin."""
 _OTHERWISE = "for instruments, try `mtlm multipitch`"
 
 
@@ -58,7 +58,7 @@ class Voice(NamedTuple):
     @property
     def remarks(self) -> tuple[str, ...]:
         """A warning, if what was taken for singing in a mix is likelier to be an instrument."""
-        if self.band is None or self.band.doubts[:, 2].square().mean() >= _LEAST_SUNG:
+        if self.band is None or self.band.doubts[self.band.contour.voiced, 2].median() >= _SURE:
             return ()
         return (f"seems to have no singer, so these notes may be an instrument's; {_OTHERWISE}",)
 

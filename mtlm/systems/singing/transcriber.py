@@ -150,5 +150,8 @@ class SingingTranscriber(Transcriber):
             inference.chains if isinstance(inference, Gibbs) else 1,
         )
         each = max(1900 + 56 * patterns, 400 + chains * (800 + 12 * patterns))
-        samples = len(signal.source.samples) if isinstance(signal.source, Audio) else 0
-        return signal.tatums * self.language.tatums * each + 16 * samples
+        decoding = signal.tatums * self.language.tatums * each
+        if not isinstance(signal.source, Audio):
+            return decoding
+        # With a band, the chords' listening may be the peak.
+        return max(decoding, 1e8 + 7e5 * signal.source.duration_s) + 16 * len(signal.source.samples)
