@@ -18,7 +18,7 @@ from mtlm.systems.multipitch.writing import write_performances
 options = settings(root=".", sets="maestro,piano,omaps", cache="", table="piano")
 model = MultipitchTranscriber(options.table).to(options.device)
 clips, shipped = read_clips(options.root, options.sets), model.weights
-axes = {"onset_credit": (3.0, 4.0, 5.0), "release": (0.0, 0.25, 0.5), "rise": (0.0, 3.0), "shadow": (0.0, 3.0)}
+axes = {"context": (0.0, 0.5, 0.7), "onset_credit": (4.5, 5.5, 7.0), "release": (0.25, 0.6)}
 grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 scores = np.zeros((len(grid), len(clips), 4))
@@ -37,3 +37,8 @@ for setting, row in zip(grid, scores, strict=True):
 best, left_out = held_out(scores, clips, lambda scores: scores[..., :3].sum(-1))
 print("best:", grid[best])
 print_row("each clip left out of the choice", left_out, clips)
+
+plain = held_out(scores[[not setting["context"] for setting in grid]], clips, lambda scores: scores[..., 0])[1]
+print_row("the same with no note context", plain, clips)
+gain = left_out[:, 0] - plain[:, 0]
+print(f"the context's gain in note F, paired: {gain.mean():.4f} ± {gain.std(ddof=1) / len(gain) ** 0.5:.4f}")

@@ -40,7 +40,6 @@ class Weights(NamedTuple):
         confidence: the logistic weights of `confidence_cues`.
         peak: those of `peak_cues`, which give the log odds of a note by its sound alone.
         context: multiplies what `NoteContext` adds to the log odds of a strike.
-        dampers: multiplies the log odds that the key or the pedal is down, which are added to those of sounding.
     """
 
     onset: float
@@ -54,17 +53,16 @@ class Weights(NamedTuple):
     shadow: float
     confidence: tuple[float, ...]
     peak: tuple[float, ...]
-    context: float = 0.4
-    dampers: float = 0.4
+    context: float
 
 
 PIANO_WEIGHTS = Weights(
-    3.0, 5.5, 0.3, 0.0, 0.3, 0.6, 2.0, 3.0, 1.5, (-0.69, 0.67, 2.59, -1.77, -3.16), (0.36, 0.76, 1.11, -1.3), 0.7
+    3.0, 5.5, 0.3, 0.0, 0.3, 0.6, 2.0, 3.0, 1.5, (0.3, 0.41, 0.84, -0.34, -3.35), (-0.01, 0.79, 0.71, -0.55), 0.5
 )
 """For our piano model, from `experiments/tune_multipitch.py` and `calibrate_multipitch.py`."""
 
 GENERAL_WEIGHTS = Weights(
-    5.0, 3.0, 0.6, 0.8, 4.0, 0.5, 1.5, 6.0, 4.0, (-0.75, 1.54, 5.36, -2.01, -4.68), (-0.75, 1.54, 5.36, -2.01)
+    5.0, 3.0, 0.6, 0.8, 4.0, 0.5, 1.5, 6.0, 4.0, (-0.75, 1.54, 5.36, -2.01, -4.68), (-0.75, 1.54, 5.36, -2.01), 0.4
 )
 """For any network, from `experiments/compare_basic_pitch.py` and `calibrate_multipitch.py`."""
 
@@ -84,12 +82,7 @@ def chain_emissions(evidence: MultipitchEvidence, weights: Weights) -> Tensor:
     """The log weight [B, keys, T, 4] of each state of `NoteChain`, against 0 for `OFF`."""
     scale, odds = evidence.hop_s / _HOP_S, by_key(evidence.sounding, evidence.lengths)
     weight = weights.sounding_alone if evidence.onset is None else weights.sounding
-    credit: Tensor | float = weights.sounding_credit
-    if evidence.held is not None and evidence.pedal is not None:
-        # A raised damper lets a note sound, but does not make it.
-        raised = by_key(evidence.held.maximum(evidence.pedal[..., None]), evidence.lengths).clamp(max=1)
-        credit = weights.dampers * raised + credit
-    sounding = weight * min(scale, _MOST_SCALE) * (odds + credit)
+    sounding = weight * min(scale, _MOST_SCALE) * (odds + weights.sounding_credit)
     nothing = sounding.new_zeros(()).expand_as(sounding)
     if evidence.onset is None:
         return torch.stack([nothing, sounding, sounding, nothing], -1)
