@@ -4,6 +4,7 @@ import csv
 import re
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -33,8 +34,9 @@ def _elsewhere(tmp_path, monkeypatch):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    for name, value in {"_TAKES": 4, "_ROUND": 2, "_ROUNDS_TO_A_CHECKPOINT": 1, "_STRIKES": 24}.items():
+    for name, value in {"_TAKES": 4, "_ROUND": 2, "_STRIKES": 24}.items():
         monkeypatch.setattr(training, name, value)
+    monkeypatch.setattr(training, "Course", partial(training.Course, every=2))
 
 
 def test_a_recording_gives_the_same_score_through_rhythm_and_multipitch():

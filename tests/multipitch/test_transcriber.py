@@ -25,11 +25,7 @@ def heard(model, cadence):
 
 def test_a_cadence_gives_its_notes_and_chords(heard):
     assert note_scores(heard.notes, CADENCE)["note_f"] > 0.9
-    # Frame F is 0.83, and not 0.85, because the network confuses notes with partials twice in the third chord: it takes
-    # C5 for the third partial of F3, and holds A2 for as long as A3 sounds. Without those two keys it is over 0.85.
-    assert frame_scores(heard.notes, CADENCE)["frame_f"] > 0.8
-    others = (notes[(notes.pitch != 72) & (notes.pitch != 45)] for notes in (heard.notes, CADENCE))
-    assert frame_scores(*others)["frame_f"] > 0.85
+    assert frame_scores(heard.notes, CADENCE)["frame_f"] > 0.85
     assert labels(heard) == ["C:maj", "A:min", "F:maj", "G:maj"]
     assert heard.chords[0].label == "N"
     assert heard.chords[-1].offset_s == pytest.approx(SECONDS)
@@ -65,15 +61,18 @@ def test_silence_gives_no_notes(model, make, seconds):
     assert result.chords == (Chord(0.0, seconds, "N"),)
 
 
-def test_repeated_notes_are_separate_and_the_loudest_outranks_the_softest(model, piano):
+def test_repeated_notes_are_separate_and_in_order_of_loudness(model, piano):
     played = notes_of(*((0.3 + 0.4 * n, 0.7 + 0.4 * n, 62, velocity) for n, velocity in enumerate((40, 55, 75, 100))))
     audio, _ = record(played, piano, 2.4, np.random.default_rng(2))
     notes = model.transcribe(audio).notes
     assert note_scores(notes, played)["note_f"] == 1
-    # The four are not in order, though the sound grows fivefold: the network reads 40, 55, 75 and 100 as about 62, 64,
-    # 62 and 66, so one step is smaller than its error. Only the extremes are told apart.
-    assert notes.velocity[-1] > notes.velocity[:-1].max()
+    assert (notes.velocity.diff() > 0).all()
     assert len(MultipitchTranscriber(onsets=False).transcribe(audio).notes) < len(played)
+
+
+def test_a_recording_that_is_cut_off_gains_no_note(model, piano):
+    audio, _ = record(CADENCE[:3], piano, 1.0, np.random.default_rng(2))
+    assert model.transcribe(audio).notes.pitch.sort().values.tolist() == [48, 64, 67]
 
 
 def test_a_flat_piano_is_retuned(model, cadence, heard):
@@ -81,7 +80,7 @@ def test_a_flat_piano_is_retuned(model, cadence, heard):
     flat = Audio(cadence.samples, round(cadence.sample_rate * ratio))
     result = model.transcribe(flat)
     assert result.diagnostics["tuning_cents"] - heard.diagnostics["tuning_cents"] == pytest.approx(-42, abs=3)
-    # Against what is heard in tune, which lacks the same C5: the detuning itself may cost no note.
+    # Against what is heard in tune: the detuning itself may cost no note.
     assert sorted(result.notes.pitch.tolist()) == sorted(heard.notes.pitch.tolist())
 
 

@@ -62,7 +62,7 @@ PIANO_WEIGHTS = Weights(
 """For our piano model, from `experiments/tune_multipitch.py` and `calibrate_multipitch.py`."""
 
 GENERAL_WEIGHTS = Weights(
-    5.0, 3.0, 0.6, 0.8, 4.0, 0.5, 1.5, 6.0, 4.0, (-0.75, 1.54, 5.36, -2.01, -4.68), (-0.75, 1.54, 5.36, -2.01), 0.4
+    5.0, 3.0, 0.6, 0.8, 4.0, 0.5, 1.5, 6.0, 4.0, (-1.14, 1.41, 4.8, -1.29, -4.5), (-2.27, 2.73, 7.61, -2.56), 0.4
 )
 """For any network, from `experiments/compare_basic_pitch.py` and `calibrate_multipitch.py`."""
 

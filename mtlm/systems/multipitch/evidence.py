@@ -22,6 +22,8 @@ from mtlm.systems.stages import EvidenceBatch
 CERTAIN = 40.0
 """The log odds of a probability of exactly 1. None count for more, so that every reading keeps a finite weight."""
 
+_CUT_FRAMES = 2
+
 
 @dataclass(frozen=True, eq=False)
 class MultipitchEvidence(EvidenceBatch):
@@ -132,6 +134,8 @@ def from_sources(
             pieces[place] = Heard(*(part[: math.ceil(audio.duration_s / HOP_S - 1e-2)] for part in own))
     padded, lengths = pad_ragged([piece.odds for piece in pieces], -CERTAIN)
     onset, sounding, release, force, *held = padded.unbind(-1)
+    # Where a recording is cut off, the edge sounds like an attack of every key that rings.
+    onset = onset.where(inside(lengths - _CUT_FRAMES, onset.shape[1])[..., None], -CERTAIN)
     seconds = [source.duration_s if isinstance(source, Audio) else HOP_S for source in sources]
     return MultipitchEvidence(
         lengths,
