@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,13 @@ def has_values(tensor: Tensor) -> bool:
 def holds(condition: Tensor, *, unknown: bool) -> bool:
     """Whether `condition` is true everywhere, or `unknown` if it has no values. One read by the host."""
     return bool(condition.all()) if has_values(condition) else unknown
+
+
+def read(*rows: Tensor) -> list[list[Any]]:
+    """A few `rows` [N] of numbers that plan a call's work. The host waits for the device once."""
+    joined = torch.cat([row.contiguous().view(torch.uint8) for row in rows]).cpu()
+    parts = joined.split([row.nbytes for row in rows])
+    return [part.clone().view(row.dtype).tolist() for part, row in zip(parts, rows, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -12,37 +12,47 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.checks import Problem, holds
+from mtlm.inference.survey import Survey
 
-BLOCK = 16
-"""The steps that run together: enough to share the cost of preparing them, few enough to stay in the cache."""
+Put = Callable[[Tensor, Tensor], object]
+"""Writes its second argument, or a function of it, into its first."""
+
+BLOCK = 8
+"""Steps run in blocks of a multiple of this, which share the cost of preparing them."""
 VECTOR = 32
 """A CPU reduces this many neighbouring numbers at once, and a remainder many times more slowly."""
-_MOST_REPEATS = 3
-# The cost of dispatching one step's operations, in units of one state of one lane.
-_STEP_OVERHEAD = {"cpu": 9_000}
-_ACCELERATOR_STEP_OVERHEAD = 1_000_000
+_SHORTEST = 32
+_MOST_REPEATS = 5
+_BLOCK_VALUES, _LONGEST_BLOCK = {"cpu": 2**18}, 128
+"""A block's emissions should stay in the processor's cache."""
 
 
-def chunk_counts(log_emit: Tensor, groups: int, lane_cost: float, sticky: bool, across_lanes: bool) -> list[int]:
+def chunk_counts(frames: int, lanes: int, memory: int, cost: Callable[[int], float], across_lanes: bool) -> list[int]:
     """The numbers of chunks to try. The first balances each step's overhead against the frames that run twice.
 
     Args:
-        groups: as in `Chunks`.
-        lane_cost: the work on one state at one frame, relative to a step in probabilities.
-        sticky: whether to expect a long memory.
+        frames: of each sequence.
+        lanes: the sequences of a group.
+        memory: the steps in which the chain is expected to forget its start.
+        cost: the time of a step over so many lanes.
         across_lanes: whether operations will run across the lanes, which should then fill whole vectors.
     """
-    frames, memory = log_emit.shape[-2], 80 if sticky else 24
-    overhead = _STEP_OVERHEAD.get(log_emit.device.type, _ACCELERATOR_STEP_OVERHEAD)
-    count = max(1, frames // max(2 * memory, int(math.sqrt(memory * log_emit.numel() * lane_cost / overhead))))
-    multiple = VECTOR // math.gcd(VECTOR, log_emit.shape[:-2].numel() // groups) if across_lanes else 1
-    near = [each for each in range(multiple, 4 * count // 3 + 1, multiple) if 3 * each >= 2 * count]
-    # Chunks that divide the sequence evenly need no padding.
-    counts = [min(near, key=lambda each: (frames % each > 0, abs(each - count)), default=count)]
-    # With few chunks left, a failed attempt would cost about as much as a single chunk.
-    while counts[-1] >= 4 * VECTOR:
-        counts.append(max(1, counts[-1] // (8 * VECTOR)) * VECTOR)
-    return [*counts, 1]
+    multiple = VECTOR // math.gcd(VECTOR, lanes) if across_lanes else 1
+
+    def best(memory: int) -> int:
+        most = frames // max(memory // 2, _SHORTEST)
+        counts = {int(most / 1.4**power) for power in range(2 * most.bit_length())} - {0}
+        counts = {count - count % multiple if count > multiple else count for count in counts} | {1}
+        count = min(counts, key=lambda count: (-(-frames // count) + memory * (count > 1)) * cost(lanes * count))
+        # Chunks that divide the sequence evenly need no padding.
+        lengths = range(max(3 * frames // (4 * count), frames // max(most, 1)), 4 * frames // (3 * count) + 1)
+        even = [frames // length for length in lengths if frames % (length * multiple) == 0] if count > 1 else []
+        return min(even, key=lambda each: abs(each - count), default=count)
+
+    counts = [best(memory)]
+    while counts[-1] > 1:
+        counts.append(best(2 * (1 + _MOST_REPEATS) * frames // counts[-1]))
+    return counts
 
 
 class Chunks:
@@ -54,13 +64,19 @@ class Chunks:
         problem: the sequences.
         groups: 1 if all sequences share a matrix, else their number.
         count: the chunks of each sequence.
+        survey: of the problem.
     """
 
-    def __init__(self, problem: Problem, groups: int, count: int) -> None:
-        batch, frames, active = problem.log_emit.shape[:-2], problem.log_emit.shape[-2], problem.active
-        self.batch, self.groups, self.frames = batch, groups, frames
+    def __init__(self, problem: Problem, groups: int, count: int, survey: Survey) -> None:
+        batch, (frames, states), active = problem.log_emit.shape[:-2], problem.log_emit.shape[-2:], problem.active
+        self.batch, self.groups, self.frames, self.survey = batch, groups, frames, survey
         self.count, self.length = count, math.ceil(frames / count)
         self.lanes = batch.numel() // groups * count
+        room = _BLOCK_VALUES.get(problem.log_emit.device.type, 2**26) // (groups * self.lanes * states)
+        self.block = min(max(room - room % BLOCK, BLOCK), _LONGEST_BLOCK, self.length)
+        """The most steps in a block."""
+        self.last_steps = {(length - 1) % self.length for length in survey.lengths}
+        """The steps at which some sequence has its last frame."""
         self.ragged = active is not None
         self.outside: Tensor | None = None
         """[L, G, N, 1], true past the end of a sequence; None if there is no such frame."""
@@ -69,48 +85,43 @@ class Chunks:
         if active is not None:
             self.outside = ~self.split(active.unsqueeze(-1))
 
-    def empty(self, like: Tensor, steps: int, width: int, narrow: int = 2 * VECTOR) -> Tensor:
-        """A tensor [steps, G, N, width]. The lanes are innermost in memory if a frame is under `narrow` wide."""
+    def empty(self, like: Tensor, steps: int, width: int, narrow: float = 2 * VECTOR) -> Tensor:
+        """A tensor [steps, G, N, width]. In memory it is as the input is, or if under `narrow` wide, by lanes."""
         if width < narrow and self.lanes >= VECTOR:
             return like.new_empty(steps, self.groups, width, self.lanes).mT
-        return like.new_empty(steps, self.groups, self.lanes, width)
+        return like.new_empty(self.groups, self.lanes, steps, width).movedim(2, 0)
 
     def split(self, values: Tensor) -> Tensor:
         """A copy of `values` [..., T, X] as [L, G, N, X], padded with zeros."""
         return self.reader(values)(0, self.empty(values, self.length, values.shape[-1]))
 
-    def reader(self, values: Tensor, less: Tensor | None = None) -> Callable[[int, Tensor], Tensor]:
-        """`read(start, out)`: fill `out` with the steps of `split(values - less)` from `start` on, and return it."""
+    def reader(self, values: Tensor, put: Put = Tensor.copy_) -> Callable[[int, Tensor], Tensor]:
+        """A function of `start` and `out`: it fills `out` with the steps of `split(values)` from there on."""
         whole = values.shape[-2] // self.length
         source = values.reshape(self.groups, -1, *values.shape[-2:])
         body = source[:, :, : whole * self.length].unflatten(2, (whole, self.length)).movedim(3, 0)
         rest = source[:, :, whole * self.length :].movedim(2, 0)
 
-        def put(part: Tensor, target: Tensor) -> Tensor:
-            return target.copy_(part) if less is None else torch.sub(part, less, out=target)
-
-        def read(start: int, out: Tensor) -> Tensor:
-            steps = out.shape[0]
-            target = out.view(steps, self.groups, -1, self.count, out.shape[-1])
-            put(body[start : start + steps], target.narrow(3, 0, whole))
+        def fill(start: int, out: Tensor) -> Tensor:
+            steps, target = len(out), out.unflatten(2, (-1, self.count))
+            put(target.narrow(3, 0, whole), body[start : start + steps])
             if whole < self.count:
                 padding = target.narrow(3, whole, self.count - whole).zero_()
-                if start < rest.shape[0]:
-                    put(part := rest[start : start + steps], padding[: part.shape[0], :, :, 0])
+                if start < len(rest):
+                    put(padding[: len(rest) - start, :, :, 0], rest[start : start + steps])
             return out
 
-        return read
+        return fill
 
     def merge(self, values: Tensor) -> Tensor:
         """The inverse of `split`: [L, G, N, X] to [..., T, X]."""
         return values.movedim(0, 2).reshape(*self.batch, -1, values.shape[-1])[..., : self.frames, :]
 
-    def restart(self, state: Tensor, index: int, steps: range, first: float) -> Tensor:
-        """After the step at `index` of `steps`: set `state` to `first` in place, where that frame lies outside."""
-        # Plain padding matters only next to the last frame, and where runs are compared.
-        if self.outside is not None and (self.ragged or index in (self.frames % self.length, steps[-1])):
-            state.masked_fill_(self.outside[index], first)
-        return state
+    def restarts(self, steps: range) -> set[int]:
+        """After which of `steps` a state must be reset where `outside`: next to an end, and where runs are compared."""
+        if self.outside is None:
+            return set()
+        return {(last + 1) % self.length for last in self.last_steps} | {steps[-1]}
 
     def scan(
         self,
@@ -122,29 +133,49 @@ class Chunks:
         """Run a recursion over every step, and return whether the chunks settled on the sequential result.
 
         Args:
-            advance: takes up to `BLOCK` steps, in the order to run them, and the state before them. It records what it
-                needs and returns the state after them. A step may run again, and its last record is the right one.
+            advance: takes up to `block` steps, in the order to run them, and the state before them. It records what it
+                needs and returns a new state. A step may run again, and its last record is the right one.
             first: [G, N, X], the state at a sequence's start, and so the guess for the other chunks. It is overwritten.
             agree: whether two states are the same.
             reverse: run from the last frame to the first.
         """
-        order = range(self.length)[:: -1 if reverse else 1]
-        blocks = [order[start : start + BLOCK] for start in range(0, self.length, BLOCK)]
-        # Runs are compared after 1, 2, 4, ... blocks, which keeps the host's reads to a few.
-        last = len(blocks) - 1
-        checkpoints = {last} | {2**power - 1 for power in range(last.bit_length())}
+        order, stretches, start = range(self.length)[:: -1 if reverse else 1], [], 0
+        # Runs are compared at growing intervals, which keeps the host's reads to a few.
+        while start < self.length:
+            size = BLOCK * math.ceil(max(self.survey.memory / 8, start / 3) / BLOCK) if self.count > 1 else self.length
+            stretches.append(order[start : (start := start + size)])
         earlier, later = (slice(1, None), slice(-1)) if reverse else (slice(-1), slice(1, None))
-        reached: dict[int, Tensor] = {}
+        reached = [first] * len(stretches)
         for repeat in range(min(self.count, 1 + _MOST_REPEATS)):
             if repeat:
-                starts, ends = (each.unflatten(1, (-1, self.count)) for each in (first, reached[last]))
+                starts, ends = (each.unflatten(1, (-1, self.count)) for each in (first, reached[-1]))
                 starts[:, :, later] = ends[:, :, earlier]
             state = first
-            for index, block in enumerate(blocks):
-                state = advance(block, state)
-                if index in checkpoints and self.count > 1:
-                    if repeat and holds(agree(state, reached[index]), unknown=False):
-                        return True
-                    reached[index] = state.clone()
+            for index, stretch in enumerate(stretches):
+                for start in range(0, len(stretch), self.block):
+                    state = advance(stretch[start : start + self.block], state)
+                if repeat and holds(agree(state, reached[index]), unknown=False):
+                    return True
+                reached[index] = state
         # Each repeat makes one more chunk right, whatever the chain.
         return self.count <= 1 + _MOST_REPEATS
+
+
+class Halves(Chunks):
+    """The first half of each sequence, and then as further groups its last half backwards.
+
+    `problem` has the shape of those halves, and `whole` [..., T, S] the emissions.
+    """
+
+    def __init__(self, problem: Problem, groups: int, survey: Survey, whole: Tensor) -> None:
+        super().__init__(problem, 2 * groups, 1, survey._replace(lengths=[problem.log_emit.shape[-2]]))
+        self._whole = whole.reshape(groups, -1, *whole.shape[-2:])
+
+    def reader(self, values: Tensor, put: Put = Tensor.copy_) -> Callable[[int, Tensor], Tensor]:
+        def fill(start: int, out: Tensor) -> Tensor:
+            (first, last), stop = out.movedim(0, 2).chunk(2), self._whole.shape[2] - start
+            put(first, self._whole[:, :, start : start + len(out)])
+            put(last, self._whole[:, :, stop - len(out) : stop].flip(2))
+            return out
+
+        return fill

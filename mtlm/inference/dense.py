@@ -1,7 +1,9 @@
 """The tuned path for one dense matrix: it tries the fastest pass first, and keeps the first that proves exact."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -9,16 +11,31 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference import recursion
-from mtlm.inference.checks import Problem, has_values, holds
-from mtlm.inference.chunks import BLOCK, VECTOR, Chunks, chunk_counts
-from mtlm.inference.passes import LogPass, Pass, ScaledPass, UnderflowError, UnsettledError, VaryingPass, split_matrices
+from mtlm.inference.checks import Problem, has_values
+from mtlm.inference.chunks import VECTOR, Chunks, Halves, chunk_counts
+from mtlm.inference.matmul import suits_onednn
+from mtlm.inference.passes import (
+    LogPass,
+    Pass,
+    ScaledPass,
+    UnderflowError,
+    UnsettledError,
+    VaryingPass,
+    split_matrices,
+)
 from mtlm.inference.products import first_maximum, fixed_columns, varying_columns
 from mtlm.inference.semirings import MAX, SUM, Semiring, full_precision, gumbel_
+from mtlm.inference.stepping import stepping
+from mtlm.inference.survey import Survey, survey
 from mtlm.inference.transitions import Dense, TimeVarying
 
 Result = TypeVar("Result")
 
 _NOISE_ELEMENTS = 2**24
+_SHORT = 64
+"""Fewer frames than this are not worth planning for."""
+_TERMS_TO_SCALE = 5_000_000
+"""From here on, Viterbi on a CPU repays the change to probabilities."""
 
 
 def applies(problem: Problem, best_path: bool = False) -> bool:
@@ -26,7 +43,9 @@ def applies(problem: Problem, best_path: bool = False) -> bool:
     transition, log_emit = problem.transition, problem.log_emit
     if type(transition) is TimeVarying:
         frames, states = log_emit.shape[-2:]
-        suits = best_path and frames >= 8 * BLOCK and states <= VECTOR and transition.batch_shape == log_emit.shape[:-2]
+        suits = (
+            best_path and frames >= 2 * _SHORT and states <= VECTOR and transition.batch_shape == log_emit.shape[:-2]
+        )
     else:
         suits = type(transition) is Dense
     return suits and log_emit.numel() > 0 and all(map(has_values, (problem.log_init, _weights(problem), log_emit)))
@@ -47,33 +66,66 @@ def _matrices(problem: Problem, dtype: torch.dtype) -> Tensor:
     return weights.reshape(-1, *weights.shape[-2:]).contiguous()
 
 
-def _is_sticky(log_trans: Tensor) -> bool:
-    """Whether the chain tends to stay in its state, and so is likely to remember it for long."""
-    staying = log_trans.diagonal(0, -2, -1) - SUM.sum(log_trans.detach(), -1)
-    return holds(staying.exp().nanmean() > 0.8, unknown=False)
+def _attempts(problem: Problem, semiring: Semiring, seen: Survey) -> list[tuple[type[Pass], torch.dtype]]:
+    """The kinds of pass to try, the fastest first. The last cannot fail."""
+    log_emit, dtype = problem.log_emit, problem.log_emit.dtype
+    if isinstance(problem.transition, TimeVarying):
+        return [(VaryingPass, dtype)]
+    if semiring is SUM:
+        scaled = [dtype] if log_emit.device.type == "mps" else [dtype, torch.float64]
+    else:
+        large = log_emit.is_cpu and log_emit.shape[-1] >= 8 and log_emit.numel() * log_emit.shape[-1] >= _TERMS_TO_SCALE
+        # A forbidden move would too often leave a state with no weight, and so the pass without its proof.
+        scaled = [dtype] if large and seen.widest < math.inf else []
+    return [*((ScaledPass, each) for each in dict.fromkeys(scaled)), (LogPass, dtype)]
+
+
+def _cost(kind: type[Pass], matrices: Tensor, semiring: Semiring, lanes: int) -> float:
+    """Of one step. An accelerator is taken to launch as slowly as a CPU, and to work a hundred times as fast."""
+    return kind.cost(matrices, semiring, lanes if matrices.is_cpu else lanes // 100)
 
 
 def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[Pass], Result]) -> Result:
     """`finish` of the first forward pass that is exact. `finish` may reject a pass too."""
-    log_emit = problem.log_emit
-    states = log_emit.shape[-1]
-    exact = VaryingPass if isinstance(problem.transition, TimeVarying) else LogPass
-    attempts: list[tuple[type[Pass], torch.dtype, float]] = [(exact, log_emit.dtype, 1 + states / 36)]
-    if semiring is SUM:
-        dtypes = dict.fromkeys([log_emit.dtype] if log_emit.device.type == "mps" else [log_emit.dtype, torch.float64])
-        attempts[:0] = [(ScaledPass, dtype, 1.0) for dtype in dtypes]
-    sticky = exact is LogPass and log_emit.shape[-2] >= 4 * BLOCK and _is_sticky(_weights(problem))
-    for kind, dtype, lane_cost in attempts:
+    (*batch, frames, states), seen = problem.log_emit.shape, survey(problem)
+    if semiring is MAX:  # A maximum forgets by leaps, so the slowest lane takes longer.
+        seen = seen._replace(memory=max(seen.memory, 32))
+    for kind, dtype in _attempts(problem, semiring, seen):
         matrices = _matrices(problem, dtype)
-        for count in chunk_counts(log_emit, len(matrices), lane_cost, sticky, states < kind.narrow):
+        lanes, cost = math.prod(batch) // len(matrices), partial(_cost, kind, matrices, semiring)
+        for count in chunk_counts(frames, lanes, seen.memory, cost, states < kind.narrow(semiring)):
+            if kind is ScaledPass and semiring is MAX and lanes * count < 2 * VECTOR:
+                break
             try:
-                with full_precision(log_emit.device):
-                    return finish(kind(problem, matrices, Chunks(problem, len(matrices), count), semiring, keep))
+                with full_precision(matrices.device):
+                    if count == 1 and not keep and _worth_folding(problem, matrices):
+                        return finish(_folded(problem, kind, matrices, seen))
+                    chunks = Chunks(problem, len(matrices), count, seen)
+                    return finish(kind(problem, matrices, chunks, semiring, keep))
             except UnsettledError:
                 continue
             except UnderflowError:
                 break
     raise AssertionError("a log-space pass in one chunk cannot fail")
+
+
+def _worth_folding(problem: Problem, matrices: Tensor) -> bool:
+    terms = problem.log_init.numel() * matrices.shape[-1]
+    return problem.active is None and problem.log_emit.shape[-2] >= _SHORT and not suits_onednn(matrices, terms)
+
+
+def _folded(problem: Problem, kind: type[Pass], matrices: Tensor, seen: Survey) -> Pass:
+    """A pass that has only its `total`: both ends run towards the middle at once, which halves the steps."""
+    log_emit, log_init, half = problem.log_emit, problem.log_init, (problem.log_emit.shape[-2] - 1) // 2
+    ends = log_emit[..., :half, :].expand(2, *log_init.shape[:-1], -1, -1)
+    both = replace(problem, log_init=torch.stack([log_init, torch.zeros_like(log_init)]), log_emit=ends)
+    run = kind(both, torch.cat([matrices, matrices.mT]), Halves(both, len(matrices), seen, log_emit), SUM, False)
+    before, after = (run.decode(run.onward.clone()) + run.trans_shift).reshape(2, *log_init.shape)
+    middle = log_emit[..., half:-half, :].to(before.dtype, copy=True)
+    middle[..., -1, :] += after
+    meeting = replace(problem, log_init=before, log_emit=middle)
+    run.total = run.total.sum(0) + recursion.forward(meeting, SUM, keep=False).total
+    return run
 
 
 def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -85,9 +137,11 @@ def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None
 def decode(problem: Problem, samples: int | None) -> tuple[Tensor, Tensor]:
     """The best path [..., T] and its score; or `samples` draws [samples, ..., T] and the log-likelihood."""
     forward = _solve(problem, MAX if samples is None else SUM, True, lambda forward: forward)
-    scores, matrices = forward.decode(forward.filtered), _matrices(problem, forward.matrix.dtype)
+    matrices = _matrices(problem, forward.matrix.dtype)
     if samples is None:
-        return _trace_back(problem, scores, matrices, forward.chunks), forward.total
+        weights = forward.matrix if isinstance(forward, ScaledPass) else matrices
+        return _trace_back(problem, forward.filtered, weights, forward.chunks, type(forward)), forward.total
+    scores = forward.decode(forward.filtered)
     paths, block = [], max(1, _NOISE_ELEMENTS // scores.numel())
     for start in range(0, samples, block):
         # The draws of one sequence become neighbours in a larger batch.
@@ -98,37 +152,48 @@ def decode(problem: Problem, samples: int | None) -> tuple[Tensor, Tensor]:
             log_emit=problem.log_emit.unsqueeze(-3).expand(*batch, -1, -1),
             active=None if active is None else active.unsqueeze(-2).expand(*batch, -1),
         )
-        chunks = Chunks(wider, len(matrices), forward.chunks.count)
+        chunks = Chunks(wider, len(matrices), forward.chunks.count, forward.chunks.survey)
         noisy = gumbel_(chunks.empty(scores, chunks.length, scores.shape[-1]))
         noisy.unflatten(2, (-1, size, chunks.count)).add_(scores.unflatten(2, (-1, 1, chunks.count)))
-        paths.append(_trace_back(wider, noisy, matrices, chunks).movedim(-2, 0))
+        paths.append(_trace_back(wider, noisy, matrices, chunks, LogPass).movedim(-2, 0))
     return torch.cat(paths), forward.total
 
 
-def _trace_back(problem: Problem, scores: Tensor, matrices: Tensor, chunks: Chunks) -> Tensor:
-    """Paths [..., T] that take, from the end, the best of `scores` [L, G, N, S] plus the weight of moving on."""
-    groups, states = len(matrices), scores.shape[-1]
+def _trace_back(problem: Problem, scores: Tensor, matrices: Tensor, chunks: Chunks, kind: type[Pass]) -> Tensor:
+    """Paths [..., T] that take, from the end, the best of `scores` [L, G, N, S] with the weight of moving on.
+
+    `scores` and `matrices` are weights as in a pass of this `kind`.
+    """
+    groups, ways = len(matrices), torch.empty_like(scores[0])
     path = scores.new_empty(*scores.shape[:-1], 1, dtype=torch.long)
-    frames, outs = scores.unbind(), path.unbind()
     if isinstance(problem.transition, TimeVarying):
         # Every move past the end of a sequence has log weight 0, so any state can stand for the end.
-        columns, end = varying_columns(split_matrices(matrices, chunks)), 0
+        columns, end = varying_columns(ways, split_matrices(matrices, chunks)), 0
     else:
         # An extra state, which all states enter at no cost, stands for the end of a sequence.
-        columns, end = fixed_columns(frames[0], pad(matrices, (0, 1))), states
-    choose = first_maximum(frames[0])
+        columns, end = fixed_columns(ways, pad(matrices, (0, 1), value=kind.one)), scores.shape[-1]
+    choose, weigh = first_maximum(ways), kind.weigh
 
     def advance(steps: range, state: Tensor) -> Tensor:
-        for index in steps:
-            choose(columns(index, state).add_(frames[index]), outs[index])
-            state = chunks.restart(outs[index], index, steps, end)
-        return state
+        block, restarts, chosen = slice(steps[-1], steps[0] + 1), chunks.restarts(steps), []
+        state = state.reshape(-1)
+        for index, frame in zip(steps, reversed(scores[block].unbind()), strict=True):
+            columns(index, state)
+            weigh(ways, frame)
+            state = choose()
+            if index in restarts:
+                state.masked_fill_(chunks.outside[index].flatten(), end)  # type: ignore[index]
+            chosen.append(state)
+        torch.stack(chosen[::-1], out=path[block].flatten(1))
+        return state.view_as(path[0])
 
-    if chunks.scan(advance, torch.full_like(path[0], end), torch.eq, reverse=True):
+    with stepping(4 * ways.numel()):
+        settled = chunks.scan(advance, torch.full_like(path[0], end), torch.eq, reverse=True)
+    if settled:
         return chunks.merge(path).squeeze(-1)
     # The same noise must serve again: a fresh draw would favour the paths whose chunks settle.
-    whole = Chunks(problem, groups, 1)
-    return _trace_back(problem, whole.split(chunks.merge(scores)), matrices, whole)
+    whole = Chunks(problem, groups, 1, chunks.survey)
+    return _trace_back(problem, whole.split(chunks.merge(scores)), matrices, whole, kind)
 
 
 def log_likelihood(problem: Problem) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mtlm.inference.matmul import matmul
 from mtlm.inference.transitions import broadcast_shapes
 
 __all__ = ["Factors", "kl_divergence", "kl_nmf", "pool_shifts", "shift_invariant_nmf", "shift_templates"]
@@ -123,11 +124,10 @@ def _factorise(
         raise ValueError(f"factors {tuple(bases.shape)} and {tuple(activations.shape)} do not fit {tuple(data.shape)}")
     batch = broadcast_shapes(data.shape[:-2], bases.shape[:-2], activations.shape[:-2])
     data, activations = data.contiguous(), activations.expand(*batch, -1, -1)
-    # On a CPU, allocating a matrix of this size for every quotient takes nearly as long as the products do.
-    work = data.new_empty(*batch, *data.shape[-2:])
 
     def quotient(bases: Tensor, activations: Tensor) -> Tensor:
-        return torch.div(data, torch.matmul(bases, activations, out=work).clamp_(min=_FLOOR), out=work)
+        model = matmul(bases, activations).clamp_(min=_FLOOR)
+        return torch.div(data, model, out=model)
 
     free_before, activations_before = free, activations
     for iteration in range(iterations):
@@ -141,13 +141,15 @@ def _factorise(
         ratio, weights = quotient(bases, activations), bases
         if not fixed_bases:
             cost = pool(activations.sum(-1)[..., None, :].expand(*batch, *bases.shape[-2:]))
-            free = (free * pool(ratio @ activations.mT) / cost.clamp(min=_FLOOR)).clamp_(min=_FLOOR)
+            free = (free * pool(matmul(ratio, activations.mT)) / cost.clamp(min=_FLOOR)).clamp_(min=_FLOOR)
             bases = expand(free)
             # Keeping the old quotient with the old bases is EM, which shares one E step between the factors.
             if not accelerate:
+                del ratio  # The next takes its memory, which costs less than fresh memory.
                 ratio, weights = quotient(bases, activations), bases
-        gain = (weights / bases.sum(-2, keepdim=True).clamp(min=_FLOOR)).mT @ ratio
+        gain = matmul((weights / bases.sum(-2, keepdim=True).clamp(min=_FLOOR)).mT, ratio)
         activations = gain.mul_(activations).clamp_(min=_FLOOR)
+        del ratio
     return Factors(free, activations)
 
 

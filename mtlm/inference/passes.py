@@ -9,15 +9,16 @@ from torch import Tensor
 
 from mtlm.inference.checks import Problem, holds
 from mtlm.inference.chunks import BLOCK, VECTOR, Chunks
-from mtlm.inference.products import frame_max, log_product
-from mtlm.inference.semirings import Semiring, exp_, finite_max, shares
-
-Step = Callable[[int, Tensor, Tensor, Tensor], object]
-
-_NORMALISE_EVERY = 4
+from mtlm.inference.matmul import suits_onednn
+from mtlm.inference.products import Product, frame_max, log_product, max_product, sum_product
+from mtlm.inference.semirings import MAX, Semiring, exp_, finite_max, shares
+from mtlm.inference.stepping import stepping
 
 # Above the smallest normal number, so that products seldom become denormal: those are slow on some processors.
 _FLOORS = {torch.float32: 1e-32, torch.float64: 1e-280}
+_LOG2_E = math.log2(math.e)
+_WIDEST = 18.0
+"""With the transitions within so many nats, the messages' totals alone show that nothing was lost to underflow."""
 
 
 class UnsettledError(Exception):
@@ -38,31 +39,65 @@ class Pass(ABC):
     Attributes:
         total: [...], the merged score of all paths.
         filtered: [L, G, N, S], the weight of each state after its frame's emission, up to a factor for each frame.
+        matrix: the transitions as this pass's weights, and `trans_shift` [G, 1, 1] the log of the factor taken out.
+        onward: [G, N, S], the message that leaves each chunk's last step, over that step's total.
     """
 
     one: float
     """The weight that changes nothing."""
-    narrow: int
-    """With fewer states than this, it pays to transpose the emissions so that operations run across the lanes."""
+    times: Callable[..., Tensor]
+    weigh: Callable[[Tensor, Tensor], Tensor]
+    """The product of two weights; and the same in place of the first."""
+    _index: int
+    """The step that is being taken."""
 
     def __init__(self, problem: Problem, log_trans: Tensor, chunks: Chunks, semiring: Semiring, keep: bool) -> None:
         self.chunks, self.semiring = chunks, semiring
         log_init = problem.log_init.reshape(chunks.groups, -1, log_trans.shape[-1])
         init_shift = finite_max(log_init)
-        self._log_init, self._shift = log_init - init_shift, self._common_shift(problem.log_emit, log_trans.dtype)
-        self._read = chunks.reader(problem.log_emit, self._shift)
-        self.matrix, trans_shift = self._transitions(log_trans)
-        self.filtered, scores = self._run(self.matrix, reverse=False, keep=keep)
+        self._log_init = log_init - init_shift
+        self._shift, self._every = self._scaling(log_trans.dtype)
+        self._read = chunks.reader(problem.log_emit, self._put)
+        self.matrix, self.trans_shift = self._transitions(log_trans)
+        self.filtered = self._empty(chunks.length if keep else 0)
+        self.onward, scores = self._run(self.matrix, self.filtered if keep else None)
         # Every frame but the first is entered by a transition.
         starts = scores[0, :, :: chunks.count] + init_shift
-        scores.add_(trans_shift)[0, :, :: chunks.count] = starts
+        scores.add_(self.trans_shift)[0, :, :: chunks.count] = starts
         if chunks.outside is not None:
             scores.masked_fill_(chunks.outside, 0)
-        self.total = chunks.merge(scores).sum((-2, -1))
+        self.total = scores.sum(0).view(*chunks.batch, -1).sum(-1)
 
-    def _common_shift(self, log_emit: Tensor, dtype: torch.dtype) -> Tensor | None:
-        """One number [1] to take from all emissions, or None to take from each frame its own maximum."""
-        return None
+    @staticmethod
+    @abstractmethod
+    def narrow(semiring: Semiring) -> float:
+        """With fewer states than this, it pays to transpose the emissions so that operations run across the lanes."""
+
+    @staticmethod
+    @abstractmethod
+    def cost(log_trans: Tensor, semiring: Semiring, lanes: int) -> float:
+        """Roughly the microseconds of a CPU's step over so many lanes of each group."""
+
+    def _scaling(self, dtype: torch.dtype) -> tuple[float | None, int]:
+        """One number to take from all emissions, or None for each frame's maximum; and how often to normalise."""
+        return None, BLOCK // 2
+
+    def _put(self, out: Tensor, log_emit: Tensor) -> None:
+        """Copy emissions. With a common shift they arrive less that, as logarithms to base 2."""
+        if self._shift is None:
+            out.copy_(log_emit)
+        else:
+            source = log_emit if out.dtype == log_emit.dtype and out.stride(-1) == 1 else out.copy_(log_emit)
+            torch.add(out.new_full((), -self._shift * _LOG2_E), source, alpha=_LOG2_E, out=out)
+
+    def _exponentiate(self, emit: Tensor) -> None:
+        """`_encode` for what `_put` made with a common shift."""
+        if not self.chunks.survey.least_below < -math.log(_FLOORS[emit.dtype]) / 2:
+            torch.threshold_(emit, math.log2(_FLOORS[emit.dtype]), -torch.inf)
+        emit.exp2_()
+
+    def _empty(self, steps: int) -> Tensor:
+        return self.chunks.empty(self.matrix, steps, self.matrix.shape[-1], self.narrow(self.semiring))
 
     def _transitions(self, log_trans: Tensor) -> tuple[Tensor, Tensor]:
         """The weights that the steps use, and the log [G, 1, 1] of the factor taken out of them."""
@@ -70,60 +105,80 @@ class Pass(ABC):
         shift = finite_max(self.semiring.sum(log_trans, -1)).nan_to_num_(0, 0).unsqueeze(-1)
         return self._encode(log_trans - shift), shift
 
-    def _run(self, matrix: Tensor, reverse: bool, keep: bool) -> tuple[Tensor, Tensor]:
-        """Run over all frames, forwards or, with the transposed matrix, backwards.
+    def _run(
+        self, matrix: Tensor, kept: Tensor | None = None, meet: Callable[[slice, Tensor], object] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Run over all frames: forwards, or with `meet` and the transposed matrix backwards.
+
+        Args:
+            kept: [L, G, N, S], to hold the messages after each emission.
+            meet: is given a block's steps, and their messages before each emission, which it may overwrite.
 
         Returns:
-            If `keep`, the messages [L, G, N, S]: forwards those after each emission, backwards those before it.
-            And the log of the factor [L, G, N, 1] that was taken out of them at each frame.
+            The last message, and the log of the factor [L, G, N, 1] that was taken out at each frame.
         """
-        chunks, states = self.chunks, matrix.shape[-1]
-        kept = chunks.empty(matrix, chunks.length if keep else 0, states, self.narrow)
-        shifts, norms = (chunks.empty(matrix, chunks.length, 1).fill_(self.one) for _ in range(2))
-        first = chunks.empty(matrix, 1, states, self.narrow)[0].fill_(self.one)
-        step, step_norms, lows = self._step(matrix, first), norms.unbind(), []
-        # To stay in the cache, each step writes its message over the emissions of the step before it.
-        buffer = chunks.empty(matrix, min(BLOCK, chunks.length) + 1, states, self.narrow)
-        emitted, predicted = (buffer[:-1], buffer[1:]) if reverse else (buffer[1:], buffer[:-1])
-        reused, outs = emitted.unbind(), predicted.unbind()
-        # The total needs a norm wherever a sequence may end, and comparisons need one at the end of each block.
-        every, final = 1 if chunks.ragged else _NORMALISE_EVERY, (chunks.frames - 1) % chunks.length
+        chunks, times, weigh, watched = self.chunks, type(self).times, type(self).weigh, self._watches()
+        norms = chunks.empty(matrix, chunks.length, 1).fill_(self.one)
+        shifts = torch.empty_like(norms) if self._shift is None else self._shift
+        first, buffer = self._empty(1)[0].fill_(self.one), self._empty(chunks.block)
+        multiply, shaped, plain = self._product(matrix, first)
+        reused, lows, last = shaped(buffer).unbind(), [], first
 
         def advance(steps: range, message: Tensor) -> Tensor:
+            nonlocal last
             start, size = min(steps[0], steps[-1]), len(steps)
-            emit = kept[start : start + size] if keep and not reverse else emitted[:size]
-            self._read(start, emit)
-            if start == 0:
-                emit[0, :, :: chunks.count] += self._log_init
+            block = slice(start, start + size)
+            emit = self._read(start, buffer[:size] if kept is None else kept[block])
+            if start == 0 and meet is None:
+                emit[0, :, :: chunks.count].add_(self._log_init, alpha=1 if self._shift is None else _LOG2_E)
             if self._shift is None:
-                shifts[start : start + size] = shift = frame_max(emit)
-                emit.sub_(shift)
-            self._encode(emit)
-            weights = emit.unbind() if keep and not reverse else reused
-            for position, index in enumerate(steps):
-                if keep and reverse:
-                    kept[index] = message
-                step(index, message, weights[index - start], outs[index - start])
-                message = outs[index - start]
-                if (size - 1 - position) % every == 0 or index == final:
-                    message = self._normalise(message, weights[index - start], step_norms[index])
-                chunks.restart(message, index, steps, self.one)
-            lows.append(self._lowest(predicted[:size]))
-            return message
+                shifts[block] = shift = frame_max(emit)
+                self._encode(emit.sub_(shift))
+            else:
+                self._exponentiate(emit)
+            frames = reused[:size] if kept is None else shaped(emit).unbind()
+            # The total needs a norm wherever a sequence ends, and comparisons need one at the end of each block.
+            scaled, restarts = {*steps[:: -self._every], *(() if meet else chunks.last_steps)}, chunks.restarts(steps)
+            message, entering, stops = shaped(message), [], scaled | restarts
+            for self._index, frame in zip(steps, frames[:: steps.step], strict=True):
+                if meet or watched:
+                    entering.append(message)
+                filtered = times(message, frame) if kept is None else weigh(frame, message)
+                message = multiply(filtered)
+                if (index := self._index) in stops:
+                    if watched:
+                        lows.append(message.amin())
+                    if index in scaled:
+                        self._normalise(plain(message), plain(filtered), norms[index])
+                    if index in restarts:
+                        plain(message).masked_fill_(chunks.outside[index], self.one)  # type: ignore[index]
+            if entering and watched:
+                lows.append(torch.stack(entering).amin())
+            if meet:
+                meet(block, _stacked([plain(each) for each in entering[::-1]]))
+            return (last := plain(message))
 
-        settled = chunks.scan(advance, first, self._agree, reverse)
-        self._certify(lows)
+        with stepping(first.numel() * first.shape[-1]):
+            settled = chunks.scan(advance, first, self._agree, reverse=meet is not None)
+        self._certify(lows, matrix, norms)
         if not settled:
             raise UnsettledError
         # `finite_max` stands in for -inf with the lowest finite number.
-        scores = self.decode(norms).add_(shifts if self._shift is None else self._shift)
-        return kept, scores.masked_fill_(scores <= torch.finfo(scores.dtype).min, -torch.inf)
+        scores = self.decode(norms).add_(shifts)
+        return last, torch.threshold_(scores, torch.finfo(scores.dtype).min, -torch.inf)
 
     def smooth(self, count: bool) -> tuple[Tensor, Tensor | None]:
         """The posteriors [..., T, S] and, if `count`, the expected transitions [..., S, S]."""
         chunks = self.chunks
-        marginals = self._posteriors(self._run(self.matrix.mT.contiguous(), reverse=True, keep=True)[0])
-        if chunks.outside is not None:
+        # Fresh memory costs as much as the pass. In one chunk no step runs twice, so `filtered` can be overwritten.
+        spare = chunks.count == 1 and not count and self.filtered.stride(-1) == 1
+        marginals = self.filtered if spare else chunks.empty(self.matrix, chunks.length, self.matrix.shape[-1], 0)
+
+        def meet(block: slice, future: Tensor) -> None:
+            self._posteriors(future, self.filtered[block], marginals[block])
+
+        self._run(self.matrix.mT.contiguous(), meet=meet)
+        if chunks.ragged and chunks.outside is not None:
             marginals.masked_fill_(chunks.outside, 0)
         marginals = chunks.merge(marginals)
         if not count:
@@ -140,27 +195,27 @@ class Pass(ABC):
         """Log weights of at most 0 as this pass's weights, in place."""
 
     @abstractmethod
-    def _step(self, matrix: Tensor, like: Tensor) -> Step:
-        """`step(index, message, emit, out)`: weigh `emit` by `message` in place, then move it on into `out`."""
+    def _product(self, matrix: Tensor, like: Tensor) -> Product:
+        """From the weights after an emission, which are laid out as `like`, to the next message."""
 
     @abstractmethod
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
-        """Write the total of `filtered` to `norm`, and return `message` over it as a new tensor."""
+        """Write the total of `filtered` to `norm`, and divide `message` by it in place."""
 
     @abstractmethod
     def _agree(self, first: Tensor, second: Tensor) -> Tensor:
         """Whether two messages differ by no more than rounding. NaN agrees, so that a lost cause ends early."""
 
-    def _lowest(self, messages: Tensor) -> Tensor:
-        """What `_certify` needs to know of a block's messages."""
-        return messages
+    def _watches(self) -> bool:
+        """Whether `_certify` needs the lowest of the messages."""
+        return False
 
-    def _certify(self, lows: list[Tensor]) -> None:  # noqa: B027
+    def _certify(self, lows: list[Tensor], matrix: Tensor, norms: Tensor) -> None:  # noqa: B027
         """Raise `UnderflowError` unless the pass was exact."""
 
     @abstractmethod
-    def _posteriors(self, future: Tensor) -> Tensor:
-        """The normalised product of `filtered` and `future`, as probabilities. It may overwrite `future`."""
+    def _posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
+        """Write the normalised product of `future`, which it may overwrite, and `filtered` to `out`."""
 
     @abstractmethod
     def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
@@ -168,21 +223,39 @@ class Pass(ABC):
 
 
 class ScaledPass(Pass):
-    """Shifted exponentials, so that a step is a matrix product in BLAS.
+    """Shifted exponentials, so that a step is a matrix product.
 
     Weights under a floor are dropped. That changes no message by more than rounding as long as every message stays far
     above the floor, which `_certify` checks afterwards.
     """
 
-    one, narrow = 1.0, VECTOR // 2
+    one, times, weigh = 1.0, Tensor.mul, Tensor.mul_
 
-    def _common_shift(self, log_emit: Tensor, dtype: torch.dtype) -> Tensor | None:
-        # It saves two passes over the emissions. A sample of frames suggests whether it will do; `_certify` decides.
-        if dtype != log_emit.dtype:
-            return None
-        top, sample = log_emit.amax().view(1), log_emit[..., :: max(1, log_emit.shape[:-1].numel() // 256), :]
-        room = -math.log(_FLOORS[dtype]) / (3 * _NORMALISE_EVERY)
-        return top if holds(top - sample.amax(-1) < room, unknown=False) else None
+    @staticmethod
+    def narrow(semiring: Semiring) -> float:
+        return math.inf if semiring is MAX else VECTOR // 2
+
+    @staticmethod
+    def cost(log_trans: Tensor, semiring: Semiring, lanes: int) -> float:
+        terms, values = lanes * log_trans.numel(), lanes * log_trans.shape[:-1].numel()
+        if semiring is MAX:
+            return 12 + log_trans.numel() / 600 + terms / 27_000 + values / 1000
+        if len(log_trans) == 1 and log_trans.shape[-1] >= VECTOR // 2 and suits_onednn(log_trans, terms):
+            return 17 + terms / 170_000 + values / 2500
+        return 4.5 + terms / 50_000 + values / 2500
+
+    def _scaling(self, dtype: torch.dtype) -> tuple[float | None, int]:
+        # One shift saves two passes over the emissions. The survey suggests what will do; `_certify` decides.
+        seen, span = self.chunks.survey, -math.log(_FLOORS[dtype])
+        # It is subtracted in the same operation as a factor is applied, which is precise only if it is small.
+        shift = seen.top if seen.best_below < span / 12 and abs(seen.top) < 16 else None
+        room = -math.log(self._needed(dtype) * self._log_init.shape[-1]) - min(seen.widest, _WIDEST)
+        return shift, BLOCK if BLOCK * seen.mean_below < room else BLOCK // 2
+
+    def _needed(self, dtype: torch.dtype) -> float:
+        """The least message that no dropped weight can have changed."""
+        terms = 2 if self.semiring is MAX else self._log_init.shape[-1] / torch.finfo(dtype).eps
+        return terms * _FLOORS[dtype]
 
     def decode(self, weights: Tensor) -> Tensor:
         return weights.log_()
@@ -190,35 +263,46 @@ class ScaledPass(Pass):
     def _encode(self, log_weights: Tensor) -> Tensor:
         return exp_(torch.threshold_(log_weights, math.log(_FLOORS[log_weights.dtype]), -torch.inf))
 
-    def _step(self, matrix: Tensor, like: Tensor) -> Step:
-        return lambda _, message, emit, out: torch.bmm(emit.mul_(message), matrix, out=out)
+    def _product(self, matrix: Tensor, like: Tensor) -> Product:
+        return (max_product if self.semiring is MAX else sum_product)(like, matrix)
 
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
-        return message / torch.sum(filtered, -1, True, out=norm)
+        return message.div_((torch.amax if self.semiring is MAX else torch.sum)(filtered, -1, True, out=norm))
 
     def _agree(self, first: Tensor, second: Tensor) -> Tensor:
         return ~((first - second).abs_().sub_(first, alpha=64 * torch.finfo(first.dtype).eps).amax() > 0)
 
-    def _lowest(self, messages: Tensor) -> Tensor:
-        return messages.amin()
+    def _watches(self) -> bool:
+        return not self.chunks.survey.widest < _WIDEST
 
-    def _certify(self, lows: list[Tensor]) -> None:
-        needed = self.matrix.shape[-1] * _FLOORS[self.matrix.dtype] / torch.finfo(self.matrix.dtype).eps
-        if not holds(torch.stack(lows) >= needed, unknown=False):
+    def _certify(self, lows: list[Tensor], matrix: Tensor, norms: Tensor) -> None:
+        # From one norm to the next, a message's total or its largest entry only falls.
+        lowest = torch.stack(lows) if lows else matrix.amin() * norms.amin() / matrix.shape[-1]
+        if not holds(lowest >= self._needed(matrix.dtype), unknown=False):
             raise UnderflowError
 
-    def _posteriors(self, future: Tensor) -> Tensor:
-        joint = future.mul_(self.filtered.div_(self.filtered.sum(-1, keepdim=True)))
-        return joint.div_(joint.sum(-1, keepdim=True))
+    def _posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
+        # Neither is over 1, and together they could underflow.
+        joint = future.mul_(1 / _FLOORS[future.dtype]).mul_(filtered)
+        torch.div(joint, joint.sum(-1, keepdim=True), out=out)
 
     def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
         return matrix * (filtered.mT @ (arrived / (filtered @ matrix).where(arrived > 0, 1)))
 
 
 class LogPass(Pass):
-    """Log space throughout: exact for any weights, and the only form that Viterbi needs."""
+    """Log space throughout: exact for any weights, and the form for all but large problems under Viterbi."""
 
-    one, narrow = 0.0, 2 * VECTOR
+    one, times, weigh = 0.0, Tensor.add, Tensor.add_
+
+    @staticmethod
+    def narrow(semiring: Semiring) -> float:
+        return 2 * VECTOR
+
+    @staticmethod
+    def cost(log_trans: Tensor, semiring: Semiring, lanes: int) -> float:
+        groups, states = len(log_trans), log_trans.shape[-1]
+        return 15 + groups * lanes * states * (states + 12) / 8000
 
     def decode(self, weights: Tensor) -> Tensor:
         return weights
@@ -226,21 +310,20 @@ class LogPass(Pass):
     def _encode(self, log_weights: Tensor) -> Tensor:
         return log_weights
 
-    def _step(self, matrix: Tensor, like: Tensor) -> Step:
-        product = log_product(like, matrix, self.semiring, self.chunks.length)
-        return lambda _, message, emit, out: product(emit.add_(message), out)
+    def _product(self, matrix: Tensor, like: Tensor) -> Product:
+        return log_product(like, matrix, self.semiring, self.chunks.length)
 
     def _normalise(self, message: Tensor, filtered: Tensor, norm: Tensor) -> Tensor:
         total = self.semiring.sum(filtered, -1).unsqueeze(-1)
-        return message - torch.clamp_min(total, torch.finfo(norm.dtype).min, out=norm)
+        return message.sub_(torch.clamp_min(total, torch.finfo(norm.dtype).min, out=norm))
 
     def _agree(self, first: Tensor, second: Tensor) -> Tensor:
         eps = torch.finfo(first.dtype).eps
         excess = (first - second).abs_().add_(torch.maximum(first, second), alpha=8 * eps)
         return excess.nan_to_num_(0).amax() <= 64 * eps
 
-    def _posteriors(self, future: Tensor) -> Tensor:
-        return shares(future.add_(self.filtered), -1)
+    def _posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
+        out.copy_(shares(future.add_(filtered), -1))
 
     def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:
         counts = arrived.new_zeros(*arrived.shape[:-2], *matrix.shape[-2:])
@@ -256,11 +339,16 @@ class VaryingPass(LogPass):
     def _transitions(self, log_trans: Tensor) -> tuple[Tensor, Tensor]:
         return split_matrices(log_trans, self.chunks), log_trans.new_zeros(1, 1, 1)
 
-    def _step(self, matrix: Tensor, like: Tensor) -> Step:
-        def step(index: int, message: Tensor, emit: Tensor, out: Tensor) -> None:
-            out.copy_(self.semiring.sum(matrix[index] + emit.add_(message).unsqueeze(-1), -2))
+    def _product(self, matrix: Tensor, like: Tensor) -> Product:
+        steps = matrix.unbind()
+        return Product(lambda filtered: self.semiring.sum(steps[self._index] + filtered.unsqueeze(-1), -2))
 
-        return step
+
+def _stacked(messages: list[Tensor]) -> Tensor:
+    """`torch.stack` in the layout of `Chunks.empty`."""
+    if messages[0].stride(-1) == 1:
+        return torch.stack(messages, 2).movedim(2, 0)
+    return torch.stack([message.mT for message in messages]).mT
 
 
 def split_matrices(log_trans: Tensor, chunks: Chunks) -> Tensor:

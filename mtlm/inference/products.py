@@ -1,12 +1,16 @@
 """The inner operations of the dense passes, arranged for the memory layout that `Chunks` chose."""
 
 import itertools
+import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mtlm.inference.chunks import VECTOR
+from mtlm.inference.matmul import onednn_product, suits_onednn
 from mtlm.inference.semirings import MAX, Semiring, finite_max
 
 _TILE_BYTES = {"cpu": 2**23}
@@ -15,18 +19,63 @@ _LARGE_TILE_BYTES = 2**28
 _TERMS_TO_COMPILE = 2 * 10**11
 
 
+def _same(tensor: Tensor) -> Tensor:
+    return tensor
+
+
+class Product(NamedTuple):
+    """The product of vectors [G, N, S] with matrices [G, S, S]. Its kernel may take them in a shape of its own."""
+
+    multiply: Callable[[Tensor], Tensor]
+    """From vectors in that shape to a new tensor in it."""
+    shaped: Callable[[Tensor], Tensor] = _same
+    """A view of [..., G, N, S] in that shape."""
+    plain: Callable[[Tensor], Tensor] = _same
+    """A view of a result as [G, N, S]."""
+
+
 def frame_max(values: Tensor) -> Tensor:
     """`finite_max` of `values` [L, G, N, S]."""
     states = values.shape[-1]
-    if not (values.is_cpu and values.is_contiguous() and 1 < states < VECTOR):
+    if not (values.is_cpu and values.stride(-1) == 1 and 1 < states < VECTOR):
         return finite_max(values)
     # On rows too short to vectorise, pooling is several times as fast as `amax`.
-    pooled = torch.max_pool1d(values.view(len(values), 1, -1), states)
-    return pooled.view(*values.shape[:-1], 1).clamp_min_(torch.finfo(values.dtype).min)
+    pooled = torch.max_pool1d(values.movedim(0, 2).flatten(2), states)
+    return pooled.movedim(2, 0).unsqueeze(-1).clamp_min_(torch.finfo(values.dtype).min)
 
 
-def log_product(like: Tensor, matrix: Tensor, semiring: Semiring, steps: int) -> Callable[[Tensor, Tensor], object]:
-    """`product(vectors, out)`, for vectors laid out as `like` [G, N, S] and `matrix` [G, S, S].
+def sum_product(like: Tensor, matrix: Tensor) -> Product:
+    """The plain product of probabilities, for vectors laid out as `like`."""
+    if like.stride(-1) != 1:
+        rows = matrix.mT.contiguous()
+        return Product(partial(torch.bmm, rows), lambda vectors: vectors.mT, lambda result: result.mT)
+    if len(matrix) > 1 or not suits_onednn(like, like.numel() * like.shape[-1]):
+        return Product(lambda vectors: torch.bmm(vectors, matrix))
+    multiply = onednn_product(matrix[0], like.shape[1])
+    return Product(multiply, lambda vectors: vectors.squeeze(-3), lambda result: result.unsqueeze(0))
+
+
+def max_product(like: Tensor, matrix: Tensor) -> Product:
+    """The largest term of each product of probabilities, on a CPU, for vectors `like` whose lanes are innermost.
+
+    A sparse product is the one kernel in torch that takes this maximum without storing its terms.
+    """
+    groups, _, states = like.shape
+    sources = torch.arange(groups * states, device=like.device).view(groups, 1, states).expand(-1, states, -1).flatten()
+    starts = torch.arange(0, len(sources) + 1, states, device=like.device)
+    with warnings.catch_warnings(action="ignore"):  # that the layout is in beta
+        rows = torch.sparse_csr_tensor(
+            starts, sources, matrix.mT.flatten(), (groups * states,) * 2, device=like.device, check_invariants=False
+        )
+    return Product(
+        lambda vectors: torch.sparse.mm(rows, vectors, "amax"),
+        lambda vectors: vectors.mT.flatten(-3, -2),
+        lambda result: result.view(groups, states, -1).mT,
+    )
+
+
+def log_product(like: Tensor, matrix: Tensor, semiring: Semiring, steps: int) -> Product:
+    """The product in log space, for vectors laid out as `like`.
 
     It works in tiles that stay in the processor's cache, or is compiled if its `steps` calls repay that.
     """
@@ -34,8 +83,8 @@ def log_product(like: Tensor, matrix: Tensor, semiring: Semiring, steps: int) ->
     worth_compiling = (
         semiring is MAX and like.is_cpu and like.stride(-1) == 1 and steps * like.numel() * states >= _TERMS_TO_COMPILE
     )
-    if worth_compiling and (fused := _compiled_max_product(like, matrix)) is not None:
-        return fused
+    if worth_compiling and (fused := _compiled_max_plus(like, matrix)) is not None:
+        return Product(fused)
     room = _TILE_BYTES.get(like.device.type, _LARGE_TILE_BYTES) // (states * states * like.element_size())
     lane_tile = max(1, min(lanes, room))
     if VECTOR < lane_tile < lanes:
@@ -54,12 +103,15 @@ def log_product(like: Tensor, matrix: Tensor, semiring: Semiring, steps: int) ->
         part = rows[place].unsqueeze(-1)
         tiles.append((place, part, weights[place[0]], buffer[: part.shape[0], : part.shape[1]]))
 
-    def product(vectors: Tensor, out: Tensor) -> None:
+    def product(vectors: Tensor) -> Tensor:
+        out = torch.empty_like(like)
         if len(tiles) == 1:
-            return tile(vectors.unsqueeze(-1), weights, buffer, out)
+            tile(vectors.unsqueeze(-1), weights, buffer, out)
+            return out
         rows.copy_(vectors)
         for place, part, own, terms in tiles:
             tile(part, own, terms, out[place])
+        return out
 
     def tile(part: Tensor, own: Tensor, terms: Tensor, out: Tensor) -> None:
         torch.add(part, own, out=terms)
@@ -68,59 +120,47 @@ def log_product(like: Tensor, matrix: Tensor, semiring: Semiring, steps: int) ->
         else:
             out.copy_(semiring.sum(terms, -2))
 
-    return product
+    return Product(product)
 
 
-def _max_product(vectors: Tensor, columns: Tensor) -> Tensor:
+def _max_plus(vectors: Tensor, columns: Tensor) -> Tensor:
     return (vectors.unsqueeze(-2) + columns).amax(-1)
 
 
-def _compiled_max_product(like: Tensor, matrix: Tensor) -> Callable[[Tensor, Tensor], object] | None:
+def _compiled_max_plus(like: Tensor, matrix: Tensor) -> Callable[[Tensor], Tensor] | None:
     """The max-plus product as one kernel that never stores its terms, or None where it cannot be compiled."""
     columns = matrix.mT.contiguous().unsqueeze(1)
     try:
-        fused = torch.compile(_max_product, dynamic=False, options={"compile_threads": 1})
+        fused = torch.compile(_max_plus, dynamic=False, options={"compile_threads": 1})
         fused(like, columns)
     except (RuntimeError, OSError):
         return None
-    return lambda vectors, out: out.copy_(fused(vectors, columns))
+    return lambda vectors: fused(vectors, columns)
 
 
-def fixed_columns(like: Tensor, matrix: Tensor) -> Callable[[int, Tensor], Tensor]:
-    """`columns(index, target)`: the weights in `matrix` [G, S, J] into each `target` [G, N, 1], laid out as `like`."""
-    groups, _, states = like.shape
-    if like.stride(-1) != 1 and groups == 1:
-        ways = torch.empty_like(like)
-        table, out = matrix[0], ways[0].T
-
-        def columns(_: int, target: Tensor) -> Tensor:
-            torch.index_select(table, 1, target.view(-1), out=out)
-            return ways
-
-        return columns
-    if like.stride(-1) != 1:
-        return lambda _, target: matrix.gather(2, target.mT.expand(-1, states, -1)).mT
-    rows = matrix.mT.reshape(-1, states)
-    offsets = torch.arange(groups, device=like.device).view(-1, 1, 1) * matrix.shape[-1]
-    return lambda _, target: rows.index_select(0, (target if groups == 1 else target + offsets).view(-1)).view_as(like)
+def fixed_columns(out: Tensor, matrix: Tensor) -> Callable[[int, Tensor], object]:
+    """`columns(index, target)`: fill `out` [G, N, S] with the columns `target` [G * N] of `matrix` [G, S, J]."""
+    groups, lanes, states = out.shape
+    if out.stride(-1) != 1 and groups == 1:
+        table, ways = matrix[0], out[0].T
+        return lambda _, target: torch.index_select(table, 1, target, out=ways)
+    if out.stride(-1) != 1:
+        return lambda _, target: torch.gather(matrix, 2, target.view(-1, 1, lanes).expand(-1, states, -1), out=out.mT)
+    rows, ways = matrix.mT.reshape(-1, states), out.view(-1, states)
+    offsets = torch.arange(groups * lanes, device=out.device) // lanes * matrix.shape[-1]
+    return lambda _, target: torch.index_select(rows, 0, target if groups == 1 else target + offsets, out=ways)
 
 
-def varying_columns(matrices: Tensor) -> Callable[[int, Tensor], Tensor]:
-    """`fixed_columns` for `matrices` [L, G, N, S, S], whose lanes are innermost in memory."""
-    steps, states = matrices.movedim(2, -1).unbind(), matrices.shape[-1]
-    return lambda index, target: steps[index].gather(2, target.mT.unsqueeze(1).expand(-1, states, -1, -1))[:, :, 0].mT
+def varying_columns(out: Tensor, matrices: Tensor) -> Callable[[int, Tensor], object]:
+    """`fixed_columns` for `matrices` [L, 1, N, S, S], whose lanes are innermost in memory."""
+    steps, states, ways = matrices[:, 0].movedim(1, -1).unbind(), matrices.shape[-1], out[0].T.unsqueeze(1)
+    return lambda index, target: torch.gather(steps[index], 1, target.expand(states, 1, -1), out=ways)
 
 
-def first_maximum(like: Tensor) -> Callable[[Tensor, Tensor], object]:
-    """`choose(scores, out)`: write the argmax of `scores`, laid out as `like` [G, N, S], to `out` [G, N, 1]."""
-    best, states = like.new_empty(*like.shape[:-1], 1), like.shape[-1]
-    if like.stride(-1) == 1:
-        return lambda scores, out: torch.max(scores, -1, True, out=(best, out))
-    indices = torch.arange(states, dtype=like.dtype, device=like.device)
-
-    def choose(scores: Tensor, out: Tensor) -> None:
-        # `argmax` is not vectorised on a CPU. These operations are, and overwrite `scores`.
-        beaten = scores.lt_(torch.amax(scores, -1, True, out=best))
-        out.copy_(torch.amin(torch.add(indices, beaten, alpha=states, out=scores), -1, True, out=best))
-
-    return choose
+def first_maximum(scores: Tensor) -> Callable[[], Tensor]:
+    """A function for the argmax [G * N] of what the buffer `scores` [G, N, S] then holds."""
+    if scores.stride(-1) == 1 or not scores.is_cpu:
+        return lambda: scores.max(-1).indices.reshape(-1)
+    # On a CPU, pooling is the one search for a maximum's place that is vectorised.
+    image, window = scores.mT.unsqueeze(2).permute(0, 3, 1, 2), (scores.shape[-1], 1)
+    return lambda: torch._C._nn.max_pool2d_with_indices(image, window)[1].view(-1)

@@ -19,6 +19,7 @@ from mtlm.inference import (
     sample_paths,
     viterbi,
 )
+from mtlm.inference.survey import survey
 from tests.inference.oracle import weights
 
 FRAMES = 245
@@ -31,7 +32,7 @@ class Plain(Dense):
 @pytest.fixture(autouse=True)
 def _short_chunks(monkeypatch):
     """Chunk a sticky chain as finely as any other, so that these short sequences reach the fall-backs."""
-    monkeypatch.setattr(dense, "_is_sticky", lambda _: False)
+    monkeypatch.setattr(dense, "survey", lambda problem: survey(problem)._replace(memory=24))
 
 
 def chain(kind, batch=(), states=5):

@@ -1,0 +1,47 @@
+"""Large float32 matrix products without gradients, by the quicker of the two libraries that torch has for a CPU.
+
+torch multiplies with MKL, which keeps to 256-bit instructions on processors that are not Intel's. oneDNN uses all 512
+bits, and is then over twice as fast, but takes 15 microseconds to start.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from mtlm.inference.checks import has_values
+
+_LEAST_TERMS = 1_000_000
+
+
+def suits_onednn(like: Tensor, terms: float) -> bool:
+    """Whether oneDNN is the quicker for a product of so many `terms` on the device and in the dtype of `like`."""
+    if terms < _LEAST_TERMS or like.dtype != torch.float32 or not (like.is_cpu and has_values(like)):
+        return False
+    return _mkl_lags() and bool(torch.backends.mkldnn.enabled)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, as a new tensor."""
+    tracked = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
+    if tracked or right.shape[:-2].numel() > 1 or not suits_onednn(left, left.numel() * right.shape[-1]):
+        return left @ right
+    weight = right.reshape(right.shape[-2:]).T
+    weight = weight if weight.T.is_contiguous() else weight.contiguous()
+    product = torch.ops.mkldnn._linear_pointwise(left.contiguous(), weight, None, "none", [], "")
+    return product[(None,) * (right.dim() - left.dim())]
+
+
+def onednn_product(matrix: Tensor, rows: int) -> Callable[[Tensor], Tensor]:
+    """From vectors [rows, S] to their product with `matrix` [S, S], which is laid out once."""
+    weight = torch.ops.mkldnn._reorder_linear_weight(matrix.T.contiguous(), rows)
+    linear = torch.ops.mkldnn._linear_pointwise.default
+    return lambda vectors: linear(vectors, weight, None, "none", [], "")
+
+
+@cache
+def _mkl_lags() -> bool:
+    name = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", "")
+    present = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_reorder_linear_weight")
+    return present and "AMD" in name and torch.backends.cpu.get_cpu_capability() == "AVX512"
