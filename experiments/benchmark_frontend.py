@@ -13,7 +13,7 @@ from importlib.util import find_spec
 import librosa
 import torch
 from sklearn.decomposition import non_negative_factorization
-from timing import best_time, settings
+from timing import best_time, figure, race, settings
 from torch import Tensor
 
 from mtlm.features.audio import resample
@@ -39,7 +39,7 @@ def tones(seconds: int) -> Tensor:
     return samples[: seconds * RATE]
 
 
-def compare_nmf(data: Tensor, iterations: int, repeats: int) -> None:
+def compare_nmf(data: Tensor, iterations: int, budget_s: float) -> None:
     """The same updates from the same start in float32, so all three reach the same divergence.
 
     The accelerated updates run for the fewest iterations that reach that divergence too.
@@ -68,21 +68,15 @@ def compare_nmf(data: Tensor, iterations: int, repeats: int) -> None:
     def ours() -> tuple[Tensor, ...]:
         return kl_nmf(data, *start, iterations=iterations)
 
-    print(f"KL-NMF of {list(data.shape)} at rank {RANK}, {iterations} iterations")
-    seconds, reached = {}, {}
     solvers = {"ours": ours, "scikit-learn": scikit_learn} | ({"torchnmf": torch_nmf} if find_spec("torchnmf") else {})
-    for name, solve in solvers.items():
-        reached[name] = divergence(solve())
-        seconds[name] = best_time(solve, data.device, repeats)
+    reached = {name: divergence(solve()) for name, solve in solvers.items()}
     count = bisect_left(range(iterations), True, key=lambda n: divergence(accelerated(n)) <= reached["scikit-learn"])
-    name = f"accelerated, {count}"
-    reached[name], seconds[name] = (
-        divergence(accelerated(count)),
-        best_time(lambda: accelerated(count), data.device, repeats),
-    )
+    name = f"ours, {count} accelerated"
+    reached[name], solvers[name] = divergence(accelerated(count)), lambda: accelerated(count)
+    seconds = dict(zip(solvers, race(list(solvers.values()), data.device, budget_s), strict=True))
     for name, time in seconds.items():
-        speed = seconds["scikit-learn"] / time
-        print(f"  {name:16} {time:5.2f} s, {speed:3.1f} times scikit-learn's speed, divergence {reached[name]:.5g}")
+        speed = f"{seconds['scikit-learn'] / time:.2f} times scikit-learn's speed, divergence {reached[name]:.5g}"
+        figure(f"{iterations} KL-NMF updates of {list(data.shape)} at rank {RANK}, {name}", speed)
 
 
 def compare_front_end(samples: Tensor, transform: VariableQ, repeats: int) -> None:
@@ -94,8 +88,8 @@ def compare_front_end(samples: Tensor, transform: VariableQ, repeats: int) -> No
 
     ours = best_time(lambda: separate(transform(samples, RATE)), samples.device, repeats)
     theirs = best_time(peer, repeats=2)
-    print(f"Transform and separation of {len(samples) / RATE:.0f} s into {BINS} bins")
-    print(f"  ours {ours:.2f} s, librosa {theirs:.2f} s, {theirs / ours:.1f} times ours")
+    name = f"transform and separation of {len(samples) / RATE:.0f} s into {BINS} bins, speed over librosa's"
+    figure(name, theirs / ours)
 
 
 def time_sampler(audio: Audio, sweeps: int) -> None:
@@ -104,7 +98,10 @@ def time_sampler(audio: Audio, sweeps: int) -> None:
     model.transcribe(Audio(audio.samples[:RATE], RATE), Gibbs(sweeps=1))
     for name, method in (("multiplicative updates", MultiplicativeUpdates()), ("Gibbs sampling", Gibbs(sweeps))):
         seconds = best_time(lambda method=method: results.append(model.transcribe(audio, method)), model.device, 1)
-        print(f"Joint model, {name}: {seconds:.1f} s, {seconds / audio.duration_s:.2f} of the clip's length")
+        figure(
+            f"the paper's joint model, {name}",
+            f"{seconds:.1f} s, {seconds / audio.duration_s:.2f} of the clip's length",
+        )
     print(f"  sampling stopped after {results[-1].diagnostics['sweeps']} sweeps")
 
 
@@ -117,7 +114,7 @@ if __name__ == "__main__":
     variable_q = VariableQ(BINS_PER_OCTAVE, BINS, hop_s=HOP / RATE).to(options.device)
     if options.part in ("all", "nmf"):
         spectrogram = variable_q(signal, RATE)
-        compare_nmf(spectrogram / spectrogram.mean(), options.iterations, options.repeats)
+        compare_nmf(spectrogram / spectrogram.mean(), options.iterations, options.repeats * options.iterations / 30)
     if options.part in ("all", "front"):
         compare_front_end(signal, variable_q, options.repeats)
     if options.part in ("all", "sampler"):

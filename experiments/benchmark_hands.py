@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import torch
-from timing import best_time, peak_memory_gb, settings
+from timing import best_time, figure, peak_memory_gb, settings
 
 import mtlm
 from mtlm.io import read_midi
@@ -26,5 +26,7 @@ for copies in (options.copies, 10 * options.copies):
         path = Path(folder, "score.musicxml")
         times.append(best_time(lambda take=take, path=path: model.transcribe(take).save(path), options.device, 2))
     share = times[-1] / float(offset_s.max())
-    print(f"{len(take)} notes to MusicXML: {times[-1]:.2f} s, {share:.4f} of playing time, {peak_memory_gb():.2f} GB")
-print(f"ten times the notes: {times[1] / times[0]:.1f} times the time")
+    figure(
+        f"{len(take)} notes to MusicXML", f"{times[-1]:.2f} s, {share:.4f} of playing time, {peak_memory_gb():.2f} GB"
+    )
+figure("ten times the notes", f"{times[1] / times[0]:.1f} times the time")

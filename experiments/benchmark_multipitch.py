@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
-from timing import peak_memory_gb, settings
+from timing import figure, peak_memory_gb, settings
 
 from mtlm.datasets.piano import PianoClips
 from mtlm.features.audio import resample
@@ -42,9 +42,10 @@ def time_recording(seconds: float, path: Path) -> None:
     start, cpu_start = time.perf_counter(), time.process_time()
     notes = model.transcribe(path).notes
     wall, cpu = time.perf_counter() - start, time.process_time() - cpu_start
-    print(
-        f"{seconds:5.0f} s: {len(notes)} notes in {wall:.1f} s, {wall / seconds:.3f} of the length "
-        f"(CPU time {cpu / seconds:.3f}); peak memory {peak_memory_gb():.2f} GB"
+    figure(
+        f"{seconds:.0f} s",
+        f"{len(notes)} notes in {wall:.1f} s, {wall / seconds:.3f} of the length "
+        f"(CPU time {cpu / seconds:.3f}); peak memory {peak_memory_gb():.2f} GB",
     )
 
 

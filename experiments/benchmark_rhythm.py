@@ -4,7 +4,7 @@ python experiments/benchmark_rhythm.py [device=cuda] [notes=100] [sweeps=100] [p
 """
 
 import torch
-from timing import best_time, peak_memory_gb, settings
+from timing import best_time, figure, peak_memory_gb, settings
 
 import mtlm
 from mtlm.language.rhythm import TICKS
@@ -32,7 +32,7 @@ def take(notes: int) -> Notes:
 
 def report(name: str, seconds: float, notes: int) -> None:
     share = seconds / (notes / NOTES_A_SECOND)
-    print(f"{name:<42}{seconds:7.2f} s  {share:6.3f} of playing time  peak {peak_memory_gb():.2f} GB", flush=True)
+    figure(name, f"{seconds:.2f} s, {share:.3f} of playing time; peak {peak_memory_gb():.2f} GB")
 
 
 short, long = take(options.notes), take(10 * options.notes)
@@ -49,4 +49,4 @@ for name, method in [
 ]:
     report(name, best_time(lambda method=method: full.transcribe(short, method), options.device, 1), options.notes)
 tenfold = best_time(lambda: default.transcribe(long), options.device, 1)
-report(f"default, ten times the notes: {tenfold / once:.1f} x", tenfold, 10 * options.notes)
+report(f"default, ten times the notes in {tenfold / once:.1f} times the time", tenfold, 10 * options.notes)

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import torch
-from timing import best_time, peak_memory_gb, settings
+from timing import best_time, figure, peak_memory_gb, settings
 
 from mtlm.io import write_audio
 from mtlm.metrics.notes import note_scores
@@ -18,7 +18,7 @@ from mtlm.observation.sequencer import fm_library, play
 from mtlm.systems.sequencer import SequencerTranscriber
 
 
-def measure(seconds, library, folder, given):
+def measure(seconds, library, folder, given, repeats):
     """The time to transcribe a recording of this length."""
     count = round(seconds * given.notes_per_second)
     onset_s = torch.rand(count, dtype=torch.float64) * (seconds - 1)
@@ -34,9 +34,9 @@ def measure(seconds, library, folder, given):
     def work():
         results.append(SequencerTranscriber().to(given.device).transcribe(audio, library=folder))
 
-    spent = best_time(work, given.device, repeats=1)
+    spent = best_time(work, given.device, repeats)
     note_f = note_scores(results[0].notes, notes)["note_f"]
-    print(f"{seconds:g} s: {spent:.1f} s, {spent / seconds:.2f} of its length; note F {note_f:.3f}")
+    figure(f"{seconds:g} s", f"{spent:.1f} s, {spent / seconds:.2f} of its length; note F {note_f:.3f}")
     return spent
 
 
@@ -47,8 +47,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for sound in library.sounds:
             write_audio(Audio(sound.samples, library.sample_rate), Path(folder) / f"{sound.pitch}.flac")
-        short, long = (measure(factor * given.seconds, library, folder, given) for factor in (1, 10))
-    print(f"ten times the recording: {long / short:.1f} times the time; peak memory {peak_memory_gb():.2f} GB")
+        short = measure(given.seconds, library, folder, given, repeats=3)
+        long = measure(10 * given.seconds, library, folder, given, repeats=1)
+    figure("ten times the recording", f"{long / short:.1f} times the time; peak memory {peak_memory_gb():.2f} GB")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ python experiments/benchmark_singing.py [device=cuda] [model=singing] [seconds=2
 """
 
 import torch
-from timing import best_time, peak_memory_gb, settings
+from timing import best_time, figure, peak_memory_gb, settings
 
 from mtlm.datasets.singing import sing
 from mtlm.io import load_model, read_audio
@@ -34,8 +34,8 @@ def time_recording(model, args):
         count = seconds * clip.sample_rate
         audio = Audio(clip.samples.repeat(count // len(clip.samples) + 1)[:count], clip.sample_rate)
         times.append(best_time(lambda audio=audio: model.transcribe(audio), args.device, 1))
-        print(f"{seconds} s: {times[-1] / seconds:.3f} of the length; peak {peak_memory_gb():.2f} GB", flush=True)
-    print(f"ten times the length: {times[1] / times[0]:.1f} times the time")
+        figure(f"{seconds} s", f"{times[-1] / seconds:.3f} of the length; peak {peak_memory_gb():.2f} GB")
+    figure("ten times the length", f"{times[1] / times[0]:.1f} times the time")
 
 
 def main():
@@ -48,7 +48,7 @@ def main():
 
     def report(name, work, repeats=1):
         seconds = best_time(work, args.device, repeats)
-        print(f"{name}: {seconds:.2f} s, 1/{args.seconds / seconds:.0f} of the song; peak {peak_memory_gb():.2f} GB")
+        figure(name, f"{seconds:.2f} s, 1/{args.seconds / seconds:.0f} of the song; peak {peak_memory_gb():.2f} GB")
         return seconds
 
     viterbi = report("Viterbi", lambda: model.transcribe(contour, Viterbi(), beats=beats), 3)
@@ -56,10 +56,12 @@ def main():
     few = report(f"{args.few} sweeps", lambda: model.transcribe(contour, Gibbs(args.few), beats=beats))
     songs = [contour] * args.batch, [beats] * args.batch
     batched = best_time(lambda: model.transcribe_batch(*songs, Gibbs(args.few)), args.device, 1)
-    print(f"{args.few} sweeps, {args.batch} songs in a batch: {batched / few:.1f} times one song")
+    figure(f"{args.few} sweeps, {args.batch} songs in a batch", f"{batched / few:.1f} times one song")
     for method, short in ((Viterbi(), viterbi), (Gibbs(args.few), few)):
         long = best_time(lambda method=method: model.transcribe(long_contour, method, beats=long_beats), args.device, 1)
-        print(f"{method.name}, ten times the length: {long / short:.1f} times the time; peak {peak_memory_gb():.2f} GB")
+        figure(
+            f"{method.name}, ten times the length", f"{long / short:.1f} times the time; peak {peak_memory_gb():.2f} GB"
+        )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ The clips are synthetic humming of tunes drawn from the language model.
 from dataclasses import replace
 
 import torch
-from timing import best_time, peak_memory_gb, settings
+from timing import best_time, figure, peak_memory_gb, settings
 
 from mtlm.music import Audio
 from mtlm.observation.voice import Singer
@@ -30,11 +30,11 @@ if options.paper:
     methods["20 chains of 250 sweeps"] = ReversibleJump(sweeps=250, chains=20)
 for name, method in methods.items():
     seconds = best_time(lambda method=method: model.transcribe(audio, method), options.device, repeats=1)
-    print(f"{name}: {seconds:.2f} s, {seconds / audio.duration_s:.3f} of the clip's length")
+    figure(name, f"{seconds:.2f} s, {seconds / audio.duration_s:.3f} of the clip's length")
 
 for copies in map(int, options.copies.split(",")):
     first = model(model.observe([Audio(audio.samples.repeat(copies), audio.sample_rate)]), Viterbi())
     seconds = best_time(lambda first=first: sample(first.density, first.mode, 1, 20), options.device, repeats=2)
     notes = copies * options.notes
-    print(f"one sweep of 20 chains over {notes} notes: {1000 * seconds / notes:.2f} ms a note")
-print(f"peak memory: {peak_memory_gb():.2f} GB")
+    figure(f"one sweep of 20 chains over {notes} notes", f"{1000 * seconds / notes:.2f} ms a note")
+figure("peak memory", f"{peak_memory_gb():.2f} GB")

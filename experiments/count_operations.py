@@ -1,55 +1,45 @@
-"""Tensor operations for a batch of real pieces, which is what a GPU would have to launch.
+"""What a batch of pieces would ask of a GPU: the tensor operations to launch, and the reads for which the host waits.
 
     python experiments/count_operations.py model=rhythm data=rhythm [pieces=12] [batched=false] [with=inference=viterbi]
 
-The pieces are spread evenly over the data set. With `batched=false` they go one at a time, which also runs against an
-earlier release: put its checkout first on PYTHONPATH. `with` takes further Hydra overrides.
+It runs on the tests' simulated CUDA device, so it takes a GPU's paths through the code and needs none. The figures are
+for each second of input, up to each piece's last note. `with` takes further Hydra overrides.
 """
 
-import time
-from collections import Counter
+import math
+import runpy
+from pathlib import Path
 from typing import Any
 
-from timing import peak_memory_gb, settings
+from timing import figure, settings
 from torch.utils._python_dispatch import TorchDispatchMode
-
-import mtlm
-from mtlm.cli.build import build, build_inference
-from mtlm.cli.configs import composed, config_search
+from workloads import Workload
 
 
 class Operations(TorchDispatchMode):
-    """Counts the operations that reach torch's dispatcher, views included, by name."""
+    """Counts the operations that reach torch's dispatcher. A view launches nothing, and does not count."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts: Counter[Any] = Counter()
+    count = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.counts[func] += 1
+        self.count += not func.is_view
         return func(*args, **(kwargs or {}))
 
 
 def main() -> None:
     given = settings(model="rhythm", data="rhythm", pieces=12, batched=True, **{"with": ""})
-    with config_search(None) as search:
-        config = composed([*search, f"model={given.model}", f"data={given.data}", *getattr(given, "with").split()])
-    model, corpus = build(config["model"], "model").to(given.device), build(config["data"], "data")
-    inference, names = build_inference(model, config["inference"]), corpus.names()
-    count = min(given.pieces, len(names))
-    pieces = [corpus.load(names[index * len(names) // count]) for index in range(count)]
-    start = time.process_time()
-    with Operations() as operations:
-        if given.batched:
-            options = {name: [piece.options[name] for piece in pieces] for name in pieces[0].options}
-            mtlm.transcribe_batch([piece.source for piece in pieces], model, inference=inference, **options)
-        else:
-            for piece in pieces:
-                model.transcribe(piece.source, inference, **piece.options)
-    print(
-        f"{given.model} on {count} pieces of {given.data}: {operations.counts.total():,} operations, "
-        f"{time.process_time() - start:.0f} CPU seconds while counting, {peak_memory_gb():.2f} GB at the peak"
-    )
+    work = Workload(given.model, given.data, given.pieces, getattr(given, "with").split())
+    devices = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "devices.py"))
+    with devices["SimulatedCuda"](math.inf) as simulation:
+        work.model.to(devices["CUDA"])
+        with Operations() as operations:
+            results = work.run(batched=given.batched)
+        reads = simulation.reads.total()
+    seconds = sum(float(result.notes.offset_s.max()) for result in results)
+    name = f"{given.model}, {len(results)} pieces of {given.data}"
+    print(f"{name}: {operations.count:,} operations and {reads:,} reads for {seconds:.0f} s")
+    figure(f"{name}, operations a second", operations.count / seconds)
+    figure(f"{name}, host reads a second", reads / seconds)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,8 @@ _RECORD = ".metrics.json"
 
 _TABLE_SIZES = ("model.observation.width", "model.observation.depth")
 """A release may ship a table of another size. That is no setting, and the digests of its tensors notice it."""
+_NEW_DEFAULTS = {"inference.sweeps": ((30, 12), (4, 2)), "inference.chains": ((24, 12),)}
+"""Singing's and the voice's, before release 0.3 and since. The same command still resumes a run from before."""
 
 
 class RunFolder:
@@ -37,13 +39,14 @@ class RunFolder:
 
     def start(self, overrides: Sequence[str], seed: int, cells: Sequence[tuple[str, str, dict[str, Any]]]) -> None:
         """Write the index and each (data set, condition)'s config; refuse to mix with results of other settings."""
-        known = self.index()["cells"] if (self.path / INDEX).exists() else []
+        before = self.index() if (self.path / INDEX).exists() else {}
+        known, older = before.get("cells", []), str(before.get("mtlm")).startswith(("0.1.", "0.2."))
         for data, condition, config in cells:
             file = self.cell(data, condition) / "config.yaml"
             measured = file.exists() and any("scores" in record for record in self._records([(data, condition)]))
             if measured or (file.exists() and any((file.parent / LESSONS).glob("*/*.safetensors"))):
                 old = yaml.safe_load(file.read_text(encoding="utf-8"))
-                if changed := _first_change(old, yaml.safe_load(yaml.safe_dump(config))):
+                if changed := _first_change(old, yaml.safe_load(yaml.safe_dump(config)), older=older):
                     raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")
         for data, condition, config in cells:
             write_bytes(yaml.safe_dump(config, sort_keys=False).encode(), self.cell(data, condition) / "config.yaml")
@@ -136,13 +139,14 @@ def _file_name(label: str) -> str:
     return name if name == label else f"{name}-{hashlib.sha256(label.encode(errors='replace')).hexdigest()[:8]}"
 
 
-def _first_change(old: Any, new: Any, key: str = "") -> str | None:
-    """The first key whose value differs. Keys that a later release added to a config do not count."""
+def _first_change(old: Any, new: Any, key: str = "", older: bool = False) -> str | None:
+    """The first key whose value differs. Keys added since do not count, nor defaults changed since an `older` run."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         if key.endswith("_target_") and all(str(name).startswith("mtlm.") for name in (old, new)):
             old, new = (name.rpartition(".")[2] for name in (old, new))  # a class may move between releases
-        return None if old == new or key in _TABLE_SIZES else key
-    changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip(".")) for name, value in old.items())
+        moved = older and (old, new) in _NEW_DEFAULTS.get(key, ())
+        return None if old == new or moved or key in _TABLE_SIZES else key
+    changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip("."), older) for name, value in old.items())
     return next(filter(None, changes), None)
 
 

@@ -6,16 +6,15 @@ from collections.abc import Callable, Sequence
 import torch
 import torchaudio.functional
 from torch import Tensor
-from torch.nn.functional import pad
 
-from mtlm.inference.ragged import pad_ragged
+from mtlm.inference.ragged import inside
 from mtlm.music import Audio
 
 __all__ = ["resample"]
 
 # A polyphase filter bank has (new rate / gcd) x (old rate / gcd) taps: gigabytes for a pair such as 44101 and 16000.
 _MOST_TAPS = 1 << 22
-_BLOCK = 2048  # frames analysed at once, which bounds the memory
+_BLOCK = {"cpu": 512}  # frames analysed at once: few enough to stay in the cache, and to bound the memory
 _LOUD_FRAMES = 20
 
 
@@ -34,25 +33,29 @@ def resample(audio: Audio, rate: int) -> Audio:
     return Audio(changed, rate)
 
 
-def at_rate(recordings: Sequence[Audio], rate: int) -> tuple[Tensor, Tensor]:
-    """B recordings as float32 samples [B, N] at `rate` Hz, with zeros after each end, and their lengths [B]."""
-    return pad_ragged([resample(Audio(each.samples.float(), each.sample_rate), rate).samples for each in recordings])
+def at_rate(recordings: Sequence[Audio], rate: int) -> list[Audio]:
+    """The recordings in float32 at `rate` Hz."""
+    return [resample(Audio(each.samples.float(), each.sample_rate), rate) for each in recordings]
 
 
 def map_frames(
-    analyse: Callable[[Tensor], Sequence[Tensor]], samples: Tensor, lengths: Tensor, width: int, hop: int
-) -> list[Tensor]:
-    """What `analyse` makes of frames [F, width], for every frame of `samples` [B, N]: results [B, T, ...].
+    analyse: Callable[[Tensor], Sequence[Tensor]], recordings: Sequence[Audio], width: int, hop: int
+) -> tuple[list[Tensor], Tensor]:
+    """What `analyse` makes of frames [F, width], for every frame of B recordings: results [B, T, ...] and lengths [B].
 
     Frame t is centred on sample `t * hop`. The frames of all recordings are analysed together, and those past a
-    recording's length [B] not at all: their results are 0.
+    recording's end not at all: their results are 0.
     """
-    count = samples.shape[1] // hop + 1
-    frames = pad(samples, (width // 2, width // 2)).unfold(1, width, hop)
-    piece, frame = (torch.arange(count, device=samples.device) <= lengths[:, None] // hop).nonzero().unbind(1)
-    blocks = [analyse(frames[place]) for place in zip(piece.split(_BLOCK), frame.split(_BLOCK), strict=True)]
-    joined = (torch.cat(parts) for parts in zip(*blocks, strict=True))
-    return [each.new_zeros(len(samples), count, *each.shape[1:]).index_put_((piece, frame), each) for each in joined]
+    device, gap = recordings[0].samples.device, recordings[0].samples.new_zeros(width // 2)
+    joined = torch.cat([gap, *(part for each in recordings for part in (each.samples, gap))])
+    sizes = torch.tensor([len(each.samples) for each in recordings])
+    lengths, count = sizes // hop + 1, int(sizes.max()) // hop + 1
+    piece, frame = inside(lengths, count).nonzero().unbind(1)
+    starts = (((sizes + len(gap)).cumsum(0) - sizes - len(gap))[piece] + frame * hop).to(device)
+    blocks = [analyse(joined.unfold(0, width, 1)[some]) for some in starts.split(_BLOCK.get(device.type, 8192))]
+    place, results = (piece.to(device), frame.to(device)), map(torch.cat, zip(*blocks, strict=True))
+    padded = [each.new_zeros(len(sizes), count, *each.shape[1:]).index_put_(place, each) for each in results]
+    return padded, lengths.to(device)
 
 
 def loud_level(level: Tensor, lengths: Tensor) -> Tensor:

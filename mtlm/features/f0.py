@@ -97,9 +97,7 @@ def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
         >>> contours.lengths.tolist(), contours.hz[:, 25].round().tolist()
         ([101, 51], [220.0, 440.0])
     """
-    samples, lengths = at_rate(recordings, RATE)
-    hz, mass, periodicity, amplitude, mains = map_frames(_analyse, samples, lengths, _WINDOW, HOP)
-    lengths = lengths // HOP + 1
+    (hz, mass, periodicity, amplitude, mains), lengths = map_frames(_analyse, at_rate(recordings, RATE), _WINDOW, HOP)
     real = inside(lengths, hz.shape[1])
     hz = hz.where(real[..., None], 1)
 

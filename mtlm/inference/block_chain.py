@@ -7,6 +7,8 @@ sequential.
 The work is done on probabilities in float64. A block of many unlikely segments underflows float32.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,8 +17,8 @@ from mtlm.inference.chain import filter_and_sample, log_likelihood
 from mtlm.inference.checks import prepare
 from mtlm.inference.ragged import inside
 from mtlm.inference.recursion import forward
-from mtlm.inference.segments import Segmentation, SegmentScores, SegmentWeights, span_scores
-from mtlm.inference.semirings import SUM, Semiring, safe_log
+from mtlm.inference.segments import Segmentation, SegmentScores, SegmentWeights, StepMarginals, span_scores
+from mtlm.inference.semirings import SUM, Semiring, exp_, safe_log
 from mtlm.inference.transitions import Transition
 
 WORKING_DTYPE = torch.float64
@@ -32,7 +34,7 @@ class BlockChain:
         scores, periods = evidence.scores, evidence.periods[:, None, None]
         count, steps, longest, _ = scores.shape
         self.dtype, self.blocks, self.active = scores.dtype, evidence.blocks, inside(evidence.lengths, steps)
-        self.row = torch.arange(count, device=scores.device)[:, None, None]
+        self.row, self.periods = torch.arange(count, device=scores.device)[:, None, None], periods
         self.order = order = torch.arange(longest, device=scores.device)
         self.crosses = (order <= order[:, None]).to(WORKING_DTYPE)
         """[W, W]: 1 where the next start (column) lies in the next block."""
@@ -51,7 +53,7 @@ class BlockChain:
         exists = (real.mT.unsqueeze(-1) & (order < periods).unsqueeze(1)).unsqueeze(-1)
         covered = torch.embedding(span_scores(best, longest).reshape(-1, 1), cell).nan_to_num(neginf=0)
         own = scores.flatten(0, 2).index_select(0, cell.flatten()).unflatten(0, cell.shape)
-        self.odds = (own - covered.where(exists, torch.inf)).to(WORKING_DTYPE).exp_()
+        self.odds = exp_(own.sub_(covered.where(exists, torch.inf)).to(WORKING_DTYPE))
         """[N, W, M, W, P]: by position, block, the next start's position and label."""
 
     def log_likelihood(self, weights: SegmentWeights) -> Tensor:
@@ -64,6 +66,34 @@ class BlockChain:
         _, messages, peaks = forward(prepare(*self._chain(weights), check=False), SUM, keep=True)
         so_far = (torch.stack(messages, 1).logsumexp(-1) + peaks.cumsum(-1))[:, 1:]
         return (pad(so_far, (1, 0)).diff() + self.offsets).to(self.dtype)
+
+    @torch.no_grad()
+    def marginals(self, weights: SegmentWeights) -> StepMarginals:
+        """What `step_marginals` gives, in a small part of the memory: the labels are shared out block by block."""
+        first, step, silence, lengths = self._chain(weights)
+        with torch.inference_mode(False), torch.enable_grad():
+            arcs = [each.clone().requires_grad_() for each in step.arcs]
+            tracked = _BlockStep(arcs, weights.changes.detach().to(WORKING_DTYPE).exp(), self.crosses.clone())
+            total = log_likelihood(first.clone(), tracked, silence.clone(), lengths, check=False)
+            gains = torch.autograd.grad(total.sum(), arcs)
+        labels, rhythms = self._tables(weights)
+        count, width, blocks, _, size = self.odds.shape
+        # A segment covers positions of its own block, and of the next.
+        reach, periods = torch.arange(2 * width, device=labels.device)[:, None, None], self.periods[..., None]
+        age = (reach % width + reach // width * periods).where(reach % width < periods, -1) - self.order[:, None]
+        covering = ((age >= 0) & (age <= self.extra.unsqueeze(1))).to(WORKING_DTYPE).flatten(2)  # [N, 2 W, W W]
+        opens, covers = labels.new_zeros(count, blocks, width, size), labels.new_zeros(count, 2 * width, blocks, size)
+        for done, part, odds in self._parts():
+            uses = torch.stack([pad(each, (0, 0, 0, 0, 0, 0, len(odds) - len(each), 0)) for each in gains[part]])
+            uses = (uses * rhythms[done:]).permute(1, 3, 4, 0, 2)  # [N, W, W, M, K]
+            shares = (uses.flatten(2, 3) @ labels[done:]).unflatten(2, (width, -1)).mul_(odds.transpose(2, 3))
+            opens[done:, part] = shares.sum(2).transpose(1, 2)
+            covers[done:, :, part] = (covering[done:] @ shares.flatten(3).flatten(1, 2)).unflatten(2, (-1, size))
+        own, spilt = covers.transpose(1, 2).split(width, 2)
+        step_of, periods = torch.arange(self.active.shape[1], device=labels.device), self.periods[:, 0]
+        place = self.row[:, 0], (step_of // periods).clamp_max(blocks - 1), step_of % periods
+        found = own + pad(spilt, (0, 0, 0, 0, 1, -1)), opens
+        return StepMarginals(*(each[place].where(self.active[..., None], 0).to(self.dtype) for each in found))
 
     @torch.no_grad()
     def sample(self, weights: SegmentWeights) -> tuple[Segmentation, Tensor]:
@@ -92,19 +122,31 @@ class BlockChain:
 
     def _chain(self, weights: SegmentWeights) -> tuple[Tensor, "_BlockStep", Tensor, Tensor | None]:
         """The arguments of the chain functions. Frame 0 lies before the first block."""
-        count, width, blocks, _, _ = self.odds.shape
-        labels = weights.labels.to(WORKING_DTYPE).exp().transpose(1, 2).contiguous()
-        rhythms = -weights.durations.take_along_dim(self.extra.unsqueeze(1), -1).to(WORKING_DTYPE).exp()
+        (labels, rhythms), (_, width, blocks, _, _) = self._tables(weights), self.odds.shape
         arcs: list[Tensor] = []
-        for odds in self.odds.split(-(-_BLOCKS_AT_ONCE.get(labels.device.type, count * blocks) // count), 2):
-            # In a batch that is sorted by length, this skips nearly all the padding.
-            done = next(row for row, size in enumerate(self.sizes) if size > len(arcs))
-            summed = (labels[done:] @ odds[done:].flatten(2, 3).mT).unflatten(-1, (-1, width))  # [N, W, K, M, W]
-            arcs += (rhythms[done:] * summed.permute(3, 0, 2, 1, 4)).contiguous().unbind()
+        for done, _, odds in self._parts():
+            summed = (labels[done:] @ odds.flatten(2, 3).mT).unflatten(-1, (-1, width))  # [N, W, K, M, W]
+            summed = summed.permute(3, 0, 2, 1, 4)
+            room = None if summed.requires_grad or rhythms.requires_grad else summed.new_empty(summed.shape)
+            arcs += torch.mul(rhythms[done:], summed, out=room).contiguous().unbind()
         first = pad(weights.first.to(WORKING_DTYPE).unsqueeze(-1), (0, width - 1), value=-torch.inf).flatten(1)
         step = _BlockStep(arcs, weights.changes.to(WORKING_DTYPE).exp(), self.crosses)
         lengths = self.blocks + 1 if min(self.sizes) < blocks else None
         return first, step, first.new_zeros(()).expand(blocks + 1, step.num_states), lengths
+
+    def _tables(self, weights: SegmentWeights) -> tuple[Tensor, Tensor]:
+        """As probabilities: the labels [N, W, K, P], and negated, the moves [N, K, W, W] to the next start."""
+        rhythms = -weights.durations.take_along_dim(self.extra.unsqueeze(1), -1).to(WORKING_DTYPE).exp()
+        return weights.labels.to(WORKING_DTYPE).exp().transpose(1, 2).contiguous(), rhythms
+
+    def _parts(self) -> Iterator[tuple[int, slice, Tensor]]:
+        """A few blocks at a time: how many leading sequences have ended, the blocks, and the others' `odds`."""
+        count, _, blocks, _, _ = self.odds.shape
+        size = -(-_BLOCKS_AT_ONCE.get(self.odds.device.type, count * blocks) // count)
+        for start, odds in zip(range(0, blocks, size), self.odds.split(size, 2), strict=True):
+            # In a batch that is sorted by length, this skips nearly all the padding.
+            done = next(row for row, own in enumerate(self.sizes) if own > start)
+            yield done, slice(start, start + size), odds[done:]
 
 
 class _BlockStep(Transition):

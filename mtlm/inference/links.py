@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 
-from mtlm.inference.semirings import Semiring
+from mtlm.inference.matmul import largest_terms
+from mtlm.inference.semirings import MAX, SUM, Semiring
 
 _CPU_TILE = 2**20
 """So many elements stay in a processor's cache."""
@@ -78,11 +79,24 @@ class Links:
         exists = self._ranks < degree
         return (self._ranks * exists).add_(start), exists
 
-    def adder(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        """From rows [B * sources, V] to their sums [B * targets, V] under `weights` [B, ...]. Takes no gradient."""
+    def adder(
+        self, weights: Tensor, items: range | None = None, semiring: Semiring = SUM
+    ) -> Callable[[Tensor], Tensor]:
+        """From rows [B * sources, V] to their sums [B * targets, V] under `weights` [B, ...]. Takes no gradient.
+
+        With `items`, the rows and the sums are those of these items alone. `MAX` is for a CPU.
+        """
+        _, which, (_, sources, targets) = self._arguments
+        items = items or range(len(which))
+        rows = slice(items.start * targets, items.stop * targets)
+        first = int(self._start[rows.start])
+        edges = slice(first, first + int(self._degree[rows].sum()))
+        source, start = self.source[edges] - items.start * sources, self._spans[0][rows] - first
+        ordered = weights.take(self.name[edges])
+        if semiring is MAX:
+            return largest_terms(pad(start, (0, 1), value=len(source)), source, ordered, len(items) * sources)
         # `embedding_bag` is torch's fastest way to the weighted sums of ragged groups of rows.
-        source, start, ordered = self.source[:-1], self._spans[0], weights.take(self.name[:-1])
-        return lambda rows: embedding_bag(source, rows, start, mode="sum", per_sample_weights=ordered)
+        return lambda rows: torch.embedding_bag(rows, source, start, per_sample_weights=ordered)[0]
 
     def merger(self, log_weights: Tensor, width: int) -> Callable[[Tensor, Semiring], Tensor]:
         """`adder` in log space, for rows of `width` columns and either semiring. Differentiable."""

@@ -1,9 +1,10 @@
-"""Large float32 matrix products without gradients, by the quicker of the two libraries that torch has for a CPU.
+"""Matrix products without gradients, by the quickest kernel that torch has for them on a CPU.
 
 torch multiplies with MKL, which keeps to 256-bit instructions on processors that are not Intel's. oneDNN uses all 512
 bits, and is then over twice as fast, but takes 15 microseconds to start.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 
@@ -38,6 +39,26 @@ def onednn_product(matrix: Tensor, rows: int) -> Callable[[Tensor], Tensor]:
     weight = torch.ops.mkldnn._reorder_linear_weight(matrix.T.contiguous(), rows)
     linear = torch.ops.mkldnn._linear_pointwise.default
     return lambda vectors: linear(vectors, weight, None, "none", [], "")
+
+
+def largest_terms(starts: Tensor, sources: Tensor, weights: Tensor, width: int) -> Callable[[Tensor], Tensor]:
+    """On a CPU, from rows [width, V] to the largest of their weighted copies in each group: a product under `max`.
+
+    Group g has the `sources` and `weights` from `starts[g]` to `starts[g + 1]`, and is 0 if there are none. A sparse
+    product is the one kernel in torch that takes this maximum without storing its terms.
+    """
+    with warnings.catch_warnings(action="ignore"):  # that the layout is in beta
+        shape = len(starts) - 1, width
+        matrix = torch.sparse_csr_tensor(starts, sources, weights, shape, device=weights.device, check_invariants=False)
+    return lambda rows: torch.sparse.mm(matrix, rows, "amax")
+
+
+def largest_dense_terms(matrices: Tensor) -> Callable[[Tensor], Tensor]:
+    """`largest_terms` from [G * S, N] to [G * S, N], for `matrices` [G, S, S] from row to column."""
+    groups, states, _ = matrices.shape
+    sources = torch.arange(groups * states, device=matrices.device).view(groups, 1, states).expand(-1, states, -1)
+    starts = torch.arange(0, matrices.numel() + 1, states, device=matrices.device)
+    return largest_terms(starts, sources.flatten(), matrices.mT.flatten(), groups * states)
 
 
 @cache

@@ -1,7 +1,6 @@
 """The inner operations of the dense passes, arranged for the memory layout that `Chunks` chose."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.chunks import VECTOR
-from mtlm.inference.matmul import onednn_product, suits_onednn
+from mtlm.inference.matmul import largest_dense_terms, onednn_product, suits_onednn
 from mtlm.inference.semirings import MAX, Semiring, finite_max
 
 _TILE_BYTES = {"cpu": 2**23}
@@ -56,19 +55,10 @@ def sum_product(like: Tensor, matrix: Tensor) -> Product:
 
 
 def max_product(like: Tensor, matrix: Tensor) -> Product:
-    """The largest term of each product of probabilities, on a CPU, for vectors `like` whose lanes are innermost.
-
-    A sparse product is the one kernel in torch that takes this maximum without storing its terms.
-    """
+    """The largest term of each product of probabilities, on a CPU, for vectors `like` whose lanes are innermost."""
     groups, _, states = like.shape
-    sources = torch.arange(groups * states, device=like.device).view(groups, 1, states).expand(-1, states, -1).flatten()
-    starts = torch.arange(0, len(sources) + 1, states, device=like.device)
-    with warnings.catch_warnings(action="ignore"):  # that the layout is in beta
-        rows = torch.sparse_csr_tensor(
-            starts, sources, matrix.mT.flatten(), (groups * states,) * 2, device=like.device, check_invariants=False
-        )
     return Product(
-        lambda vectors: torch.sparse.mm(rows, vectors, "amax"),
+        largest_dense_terms(matrix),
         lambda vectors: vectors.mT.flatten(-3, -2),
         lambda result: result.view(groups, states, -1).mT,
     )

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from mtlm.inference.checks import holds
-from mtlm.inference.ragged import inside
+from mtlm.inference.checks import holds, read
+from mtlm.inference.ragged import inside, map_tensors
 from mtlm.inference.segments import Segmentation, SegmentScores, SegmentWeights
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
 
@@ -74,27 +74,33 @@ class _Recursion:
         inputs = (scores, *self.weights[:-1], *(self.weights.successions or ()))
         differentiable = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
         totals, peaks = [], []
+        lengths, gone = read(self.evidence.lengths)[0], 0
         for index, own in enumerate(scores.permute(1, 2, 0, 3).unsqueeze(-2).split(_ROUND)):
             steps = slice(index * _ROUND, index * _ROUND + len(own))
+            # In a batch that is sorted by length, this skips nearly all the padding.
+            done = next((row for row, length in enumerate(lengths) if length > steps.start), count - 1)
+            arguments, gone = (pending[:, done - gone :], own[:, :, done:], steps, done), done
             if differentiable:
-                pending, met = checkpoint(
-                    self._round, pending, own, steps, use_reentrant=False, preserve_rng_state=False
-                )
+                pending, met = checkpoint(self._round, *arguments, use_reentrant=False, preserve_rng_state=False)
             else:
-                pending, met = self._round(pending, own, steps)
+                pending, met = self._round(*arguments)
             if keep:
-                kept[:, steps] = met
+                kept[:, steps, :done], kept[:, steps, done:] = 0, met
             peak = finite_max(finite_max(pending, (2, 3)), 0)
             pending = pending - peak
-            totals.append(self.semiring.sum(met[1].flatten(-2), -1))
-            peaks.append(pad(peak.view(1, -1), (0, 0, len(own) - 1, 0)))
+            totals.append(pad(self.semiring.sum(met[1].flatten(-2), -1), (done, 0)))
+            peaks.append(pad(peak.view(1, -1), (done, 0, len(own) - 1, 0)))
         level = pad(torch.cat(peaks), (0, 0, 1, -1)).cumsum(0)
         total = (torch.cat(totals) + level)[self.evidence.lengths - 1, self.row]
         return _Messages(total, kept[0], kept[1], torch.cat(peaks))
 
-    def _round(self, pending: Tensor, scores: Tensor, steps: slice) -> tuple[Tensor, Tensor]:
-        """`pending` after `steps`, and their `started` and `ended` [2, R, N, K, P]. `scores` is [R, W, N, 1, P]."""
-        weights, merge, here = self.weights, self.semiring.sum, (self.row, slice(None), self.position[steps])
+    def _round(self, pending: Tensor, scores: Tensor, steps: slice, done: int) -> tuple[Tensor, Tensor]:
+        """`pending` after `steps`, and their `started` and `ended` [2, R, N, K, P]. `scores` is [R, W, N, 1, P].
+
+        All leave out the first `done` sequences.
+        """
+        weights, merge = map_tensors(lambda table: table[done:], self.weights), self.semiring.sum
+        here = self.row[: len(self.row) - done], slice(None), self.position[steps, done:]
         labels, durations = weights.labels[here].unbind(), weights.durations[here].movedim(-1, 1)[..., None].unbind()
         pairs, contexts = weights.successions or (None, None)
         after = () if contexts is None else contexts[here].unbind()
@@ -110,7 +116,7 @@ class _Recursion:
             running = pad(pending[1:], (0, 0, 0, 0, 0, 0, 0, 1), value=-torch.inf)
             pending = self.semiring.add(running, (started[-1] + score).add_(durations[at]))
             if self.any_closes[t]:
-                changes = weights.changes.where(self.closes[t, :, None, None], self.stays).unsqueeze(-1)
+                changes = weights.changes.where(self.closes[t, done:, None, None], self.stays).unsqueeze(-1)
                 pending = torch.stack([merge(ways + changes, 1) for ways in pending.unsqueeze(-2)])
             ended.append(pending[0].clone())  # A view would keep the whole state alive.
         return pending, torch.stack(started + ended).unflatten(0, (2, -1))

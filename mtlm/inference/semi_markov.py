@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference.semirings import Semiring
-from mtlm.inference.transitions import Transition, as_transition
+from mtlm.inference.checks import holds
+from mtlm.inference.semirings import MAX, Semiring
+from mtlm.inference.transitions import Transition, as_transition, pick
 
 __all__ = ["SemiMarkov"]
+
+_SEGMENTS_A_READ = 32
 
 
 class SemiMarkov(Transition):
@@ -65,3 +68,45 @@ class SemiMarkov(Transition):
         sources, weights, fresh = sources.flatten(-2), weights.flatten(-2), (state < size)[..., None]
         only_first = pad(torch.full_like(weights[..., 1:], -torch.inf), (1, 0))
         return sources.where(fresh, state[..., None] - size), weights.where(fresh, only_first)
+
+
+@torch.no_grad()
+def best_segments(log_init: Tensor, between: Transition, scores: Tensor, rows: Tensor, lengths: Tensor) -> Tensor:
+    """Viterbi under `SemiMarkov` in an L-th of the memory, for when few of the segments are possible.
+
+    Args:
+        log_init: [S], of the first segment's inner state.
+        between: the same at every step.
+        scores: [P, S], the log weights of the segments in each inner state.
+        rows: [B, T, L], the row in `scores` of the segment that ends at a step, at that age. Every sequence must have
+            a path, and a segment that would begin before the first step a row of -inf.
+        lengths: [B].
+
+    Returns:
+        [B, T]: the inner state of the segment that starts at each step, and -1 where none does.
+    """
+    (count, steps, ages), states = rows.shape, scores.shape[-1]
+    # `entered[ages - 1 + t]` is for a segment that starts at step t. Each step's `levels` keep the numbers small.
+    entered, ended = scores.new_zeros(ages + steps, count, states), scores.new_empty(steps, count, states)
+    levels, by_step = scores.new_zeros(ages + steps, count, 1), rows.flip(-1).permute(1, 2, 0).contiguous()
+    entered[ages - 1] = log_init
+    for t, (own, out) in enumerate(zip(by_step, ended, strict=True)):
+        behind = levels[t : t + ages].flip(0).cumsum(0).flip(0)
+        torch.amax(torch.embedding(scores, own).add_(entered[t : t + ages]).sub_(behind), 0, out=out)
+        levels[t + ages - 1] = peak = out.amax(-1, keepdim=True).nan_to_num_(neginf=0)
+        entered[t + ages] = between.step(out.sub_(peak), t, MAX)
+
+    piece, age = torch.arange(count, device=rows.device), torch.arange(ages, device=rows.device)
+    found, last = torch.full_like(rows[:, :1, 0], -1).repeat(1, steps + 1), lengths - 1
+    state = ended[last, piece].argmax(-1)
+    for segment in range(1, steps + 1):
+        place, own = (ages - 1 + last.clamp_min(0)[:, None] - age, piece[:, None]), state[:, None]
+        ways = scores[rows[piece, last], own] + entered[*place, own] - levels[*place, 0].cumsum(-1)
+        first = (last - ways.argmax(-1)).where(last >= 0, -1)
+        found[piece, first], last = state, (first - 1).clamp_min(-1)
+        sources, weights = between.predecessors(state, 0)
+        sources = sources.expand(count, -1)
+        state = sources.gather(1, (pick(ended[last, piece], sources) + weights).argmax(-1, keepdim=True))[:, 0]
+        if segment % _SEGMENTS_A_READ == 0 and holds(last < 0, unknown=False):
+            break
+    return found[:, :-1]

@@ -10,6 +10,8 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.inference.semirings import SUM, Semiring, full_precision
 
+_NARROW = 32
+
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """`torch.broadcast_shapes` without its import of sympy, which takes a second. Raises `ValueError`."""
@@ -79,6 +81,16 @@ class Transition(ABC):
             return self.step(rows, t, semiring).movedim(0, -2)
 
 
+def _dense_step(scores: Tensor, matrix: Tensor, semiring: Semiring) -> Tensor:
+    """Merge `scores[..., i] + matrix[..., i, j]` over i."""
+    shared = scores.shape[: max(scores.dim() + 1 - matrix.dim(), 0)]
+    if matrix.shape[-1] >= _NARROW or shared.numel() < _NARROW:
+        return semiring.sum(scores.unsqueeze(-1) + matrix, -2)
+    # The scores that share a matrix go last, where torch vectorises.
+    rows = scores.flatten(0, len(shared) - 1).movedim(0, -1).contiguous()
+    return semiring.sum(rows.unsqueeze(-2) + matrix.unsqueeze(-1), -3).movedim(-1, 0).unflatten(0, shared)
+
+
 class Dense(Transition):
     """One matrix for all steps: `log_weights` [..., S, S], from row to column. A plain tensor stands for this."""
 
@@ -90,7 +102,7 @@ class Dense(Transition):
         self._sources = torch.arange(self.num_sources, device=log_weights.device)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        return semiring.sum(scores.unsqueeze(-1) + self.log_weights, -2)
+        return _dense_step(scores, self.log_weights, semiring)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return self._sources, pick_row(self.log_weights.mT, state)
@@ -110,7 +122,7 @@ class TimeVarying(Transition):
         self._sources = torch.arange(sources, device=log_weights.device)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        return semiring.sum(scores.unsqueeze(-1) + self._matrices[t], -2)
+        return _dense_step(scores, self._matrices[t], semiring)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return self._sources, pick_row(self._matrices[t].mT, state)

@@ -12,14 +12,16 @@ has an automaton of its own, and its results depend on no other sequence.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mtlm.inference import chain
 from mtlm.inference.automaton_batch import AutomatonBatch
-from mtlm.inference.checks import holds
+from mtlm.inference.checks import has_values, holds
 from mtlm.inference.ragged import inside, map_tensors
+from mtlm.inference.semirings import MAX, SUM, Semiring
 from mtlm.inference.trellis_gradient import differentiable_pass
 from mtlm.inference.trellis_step import TrellisPath, TrellisStep
 from mtlm.inference.trellis_sums import ScaledSums
@@ -93,27 +95,42 @@ class Trellis:
     @torch.no_grad()
     def viterbi(self) -> TrellisPath:
         """The most probable path [B, ...]."""
-        return map_tensors(lambda part: part[0], TrellisStep(self).decode(None)[0])
+        found = self._traced(None, True, MAX) if self.log_emit.is_cpu and has_values(self.log_emit) else None
+        return map_tensors(lambda part: part[0], (found or TrellisStep(self).decode(None))[0])
 
     @torch.no_grad()
     def filter_and_sample(self, samples: int, *, exact: bool = True) -> tuple[TrellisPath, Tensor]:
         """Paths [samples, B, ...] drawn from the posterior, and `log_likelihood(exact=exact)` from the same pass."""
-        step = TrellisStep(self)
-        for sums in self._scaled():
-            run = sums.forward(keep="states")
-            if holds(sums.proves(run, exact), unknown=False):
-                return step.trace_back(run.kept, samples, torch.log), run.total
-        return step.decode(samples)
+        return self._traced(samples, exact) or TrellisStep(self).decode(samples)
+
+    @torch.no_grad()
+    def likely_path(self) -> TrellisPath:
+        """A probable path [B, ...], several times as fast as `viterbi`, and dropping what `exact=False` drops.
+
+        From the end, it takes each step that is most probable given the later ones, with the earlier ones summed out.
+        Under weights to a power above 1 it comes nearer to the best path.
+        """
+        return map_tensors(lambda part: part[0], (self._traced(None, False) or TrellisStep(self).decode(None))[0])
 
     @property
     def active(self) -> Tensor:
         """[B, T]: whether each step lies inside its sequence."""
         return inside(self.lengths, self.log_emit.shape[1])
 
-    def _scaled(self) -> Iterator[ScaledSums]:
+    def _traced(self, samples: int | None, exact: bool, semiring: Semiring = SUM) -> tuple[TrellisPath, Tensor] | None:
+        """Paths back through the first fast pass that holds, and its total."""
+        wiring = self.automata.wiring
+        for sums in self._scaled(semiring):
+            # Far fewer junctions are worth the work of finding the states again, since fresh memory is slow.
+            run = sums.forward(keep="junctions" if 2 * wiring.num_junctions < wiring.num_states else "states")
+            if holds(sums.proves(run, exact), unknown=False):
+                return TrellisStep(self).trace_back(partial(sums.message, run), samples, torch.log), run.total
+        return None
+
+    def _scaled(self, semiring: Semiring = SUM) -> Iterator[ScaledSums]:
         """The fast passes to try before log space, the fastest first."""
         dtypes = [torch.promote_types(self.log_emit.dtype, torch.float32)]
         if self.log_emit.device.type != "mps":
             dtypes.append(torch.float64)
         if self.log_emit.shape[1]:
-            yield from (ScaledSums(self, dtype) for dtype in dict.fromkeys(dtypes))
+            yield from (ScaledSums(self, dtype, semiring) for dtype in dict.fromkeys(dtypes))

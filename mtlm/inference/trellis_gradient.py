@@ -56,7 +56,7 @@ class _Backward:
             walked = later.addcmul_(closing, end).div_(norm)
             heard = sums.heard(t).mul_(torch.bmm(walked, sums.walk[t].mT).view(rows).index_select(0, wiring.target))
             earlier = self.to_sources(heard)
-            sources = wiring.at_sources(sums.enter(run.kept[t - 1].view(rows)) if t else sums.first.view(rows))
+            sources = wiring.at_sources(sums.message(run, t).view(rows))
             # Times each arc's own weight, this is the posterior of the arc and the level.
             joint = heard.mul_(sources)
             if emit is not None:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from mtlm.inference import chain
-from mtlm.inference.checks import holds
+from mtlm.inference.checks import has_values, holds, read
 from mtlm.inference.links import tile_size
 from mtlm.inference.ragged import inside
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
@@ -93,25 +93,30 @@ class TrellisStep(Transition):
         total = semiring.sum(messages[lengths, self._items], -1) + shift
         if not holds(total.isfinite(), unknown=True):
             chain.viterbi(*arguments)  # It raises the error that names the frame.
-        return self.trace_back(messages, samples, lambda scores: scores), total
+        return self.trace_back(messages.__getitem__, samples, lambda scores: scores), total
 
-    def trace_back(self, messages: Tensor, samples: int | None, log: Callable[[Tensor], Tensor]) -> TrellisPath:
-        """The best path [1, B, ...], or `samples` draws, from the forward `messages` [T + 1, B, S * V].
+    def trace_back(
+        self, message: Callable[[int], Tensor], samples: int | None, log: Callable[[Tensor], Tensor]
+    ) -> TrellisPath:
+        """The best path [1, B, ...], or `samples` draws, from the forward `message` [B, S * V] after each step.
 
         `log` takes a part of a message into log space.
         """
-        wiring, levels = self.wiring, self.num_levels
+        wiring, levels, lengths = self.wiring, self.num_levels, self.trellis.lengths
 
         def choose(scores: Tensor) -> tuple[Tensor, Tensor]:
-            choice = draw_index(scores) if samples else scores.argmax(-1)
+            choice = draw_index(scores) if samples else scores.max(-1).indices
             return choice // levels, choice % levels
 
-        state, level = choose(log(messages[self.trellis.lengths, self._items]).expand(samples or 1, -1, -1))
+        last = message(0)
+        for length in set(read(lengths)[0]) if has_values(lengths) else range(len(self.emit) + 1):
+            last = message(length).where((lengths == length).unsqueeze(-1), last)
+        state, level = choose(log(last).expand(samples or 1, -1, -1))
         state = state + self._items * wiring.num_states
         path = [(state, state, level)]
         for t, active in reversed(list(enumerate(self._active.unbind(-1)))):
             arcs, weights = self._ways_into(state, level, t)
-            before = torch.embedding(messages[t].view(-1, levels), wiring.source.take(arcs))
+            before = torch.embedding(message(t).view(-1, levels), wiring.source.take(arcs))
             way, earlier = choose(log(before).add_(weights).flatten(-2))
             arc = arcs.gather(-1, way.unsqueeze(-1)).squeeze(-1)
             state, level = wiring.source.take(arc).where(active, state), earlier.where(active, level)

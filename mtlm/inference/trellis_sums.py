@@ -4,12 +4,16 @@ Underflow takes less than a floor from any message. One pass drops what lies und
 another adds the floor, and gives an upper one. Where the two agree, nothing that matters was dropped.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mtlm.inference.semirings import exp_, finite_max, full_precision
+from mtlm.inference.checks import has_values, read
+from mtlm.inference.matmul import largest_dense_terms
+from mtlm.inference.semirings import MAX, SUM, Semiring, exp_, finite_max, full_precision
 
 if TYPE_CHECKING:
     from mtlm.inference.trellis import Trellis
@@ -35,11 +39,16 @@ class ScaledRun(NamedTuple):
 
 
 class ScaledSums:
-    """The weights of a trellis as probabilities of at most 1 in `dtype`, and the passes over them."""
+    """The weights of a trellis as probabilities of at most 1 in `dtype`, and the passes over them.
 
-    def __init__(self, trellis: "Trellis", dtype: torch.dtype) -> None:
+    Under `MAX`, which needs a CPU, every sum is its largest term.
+    """
+
+    def __init__(self, trellis: "Trellis", dtype: torch.dtype, semiring: Semiring = SUM) -> None:
+        self.semiring, self._merge = semiring, torch.amax if semiring is MAX else torch.sum
         automata, self.wiring = trellis.automata, trellis.automata.wiring
         self.lengths, self.active, self.levels = trellis.lengths, trellis.active, trellis.log_emit.shape[-1]
+        self._lengths = read(self.lengths)[0] if has_values(self.lengths) else None
         self.floor, self.tolerance, self.dtype = _FLOORS[dtype], _TOLERANCES[dtype], trellis.log_emit.dtype
         self.shift = trellis.log_emit.new_zeros(self.wiring.size, dtype=dtype)
 
@@ -60,33 +69,47 @@ class ScaledSums:
         self.emit, self.walk = timed(trellis.log_emit), timed(trellis.log_walk)
         self.cues = None if trellis.log_cues is None else timed(trellis.log_cues)
         silent = self.wiring.junctions_to_states
-        self.arrive, self.enter = self.wiring.arcs_to_junctions.adder(self.arcs), silent.adder(self.steps)
+        self.arrive, self.enter = self._stages(range(self.wiring.size))
         self.leaving = self.steps.new_zeros(self.wiring.size, self.wiring.num_junctions)
-        self.leaving.view(-1).index_add_(0, silent.source[:-1], self.steps.take(silent.name[:-1]))
+        merging = "amax" if semiring is MAX else "sum"
+        self.leaving.view(-1).scatter_reduce_(0, silent.source[:-1], self.steps.take(silent.name[:-1]), merging)
 
     def forward(self, upper: bool = False, keep: Literal["", "states", "junctions"] = "") -> ScaledRun:
         """The pass for the lower or the `upper` bound."""
-        wiring, floor, shape = self.wiring, self.floor, (self.wiring.size, -1, self.levels)
-        states = self.first.view(-1, self.levels)
-        last, norms = torch.zeros_like(self.leaving), states.new_empty(len(self.emit), wiring.size, 1, 1)
+        wiring, floor = self.wiring, self.floor
+        states, steps, before = self.first.view(-1, self.levels), len(self.emit), range(wiring.size)
+        last, norms = torch.zeros_like(self.leaving), states.new_ones(steps, wiring.size, 1, 1)
         kept = states.new_empty(0)
         if keep == "states":
-            kept = states.new_empty(len(self.emit) + 1, wiring.size, self.first[0].numel())
+            kept = states.new_empty(steps + 1, wiring.size, self.first[0].numel())
             kept[0] = self.first.flatten(1)
         elif keep == "junctions":
-            kept = states.new_empty(len(self.emit), *last.shape, self.levels)
+            kept = states.new_empty(steps, *last.shape, self.levels)
         with full_precision(states.device):
-            for t, (active, norm) in enumerate(zip(self.active.unsqueeze(-1).unbind(1), norms, strict=True)):
-                played = self.heard(t).mul_(wiring.at_sources(states))
-                room = kept[t] if keep == "junctions" else None
-                junctions = torch.bmm(self.arrive(played).view(shape), self.walk[t], out=room)
-                junctions = junctions.add_(floor) if upper else torch.threshold_(junctions, floor, 0)
-                torch.amax(junctions, (1, 2), keepdim=True, out=norm).clamp_min_(floor)
-                last = junctions.div_(norm).sum(-1).where(active, last)
-                states = self.enter(junctions.view(-1, self.levels))
-                if keep == "states":
-                    kept[t + 1] = states.view(wiring.size, -1)
-        factors, final = norms.flatten(1).T.where(self.active, 1), (last * self.leaving).sum(-1)
+            for stretch, items in self._stretches:
+                # The work is on the sequences that have not ended, and on any that lie between them.
+                own, shape = slice(items.start, items.stop), (len(items), -1, self.levels)
+                states = states.view(len(before), -1)[items.start - before.start :][: len(items)].view(-1, self.levels)
+                arrive, enter, before = self.arrive, self.enter, items
+                if len(items) < wiring.size:
+                    arrive, enter = self._stages(items)
+                    unused = kept[stretch.start + (keep == "states") : stretch.stop + (keep == "states")]
+                    for idle in (unused[:, : items.start], unused[:, items.stop :]) if keep else ():
+                        idle.zero_()
+                arcs = slice(items.start * wiring.num_arcs, items.stop * wiring.num_arcs)
+                source = wiring.source[arcs] - items.start * wiring.num_states
+                for t in stretch:
+                    played = self.heard(t, arcs).mul_(states if wiring.one_arc_each else states.index_select(0, source))
+                    room, norm = kept[t, own] if keep == "junctions" else None, norms[t, own]
+                    junctions = self._walked(arrive(played).view(shape), self.walk[t][own], room)
+                    junctions = junctions.add_(floor) if upper else torch.threshold_(junctions, floor, 0)
+                    junctions.div_(torch.amax(junctions, (1, 2), keepdim=True, out=norm).clamp_min_(floor))
+                    if self._lengths is None or t + 1 in self._lengths:
+                        last[own] = self._merge(junctions, -1).where(self.active[own, t, None], last[own])
+                    states = enter(junctions.view(-1, self.levels))
+                    if keep == "states":
+                        kept[t + 1, own] = states.view(len(items), -1)
+        factors, final = norms.flatten(1).T.where(self.active, 1), self._merge(last * self.leaving, -1)
         total = (factors.log().sum(-1) + final.log() + self.shift).to(self.dtype)
         return ScaledRun(total, factors, last, final, kept)
 
@@ -100,7 +123,40 @@ class ScaledSums:
         gap = (upper.norms / lower.norms).log().sum(-1) + ((upper.final + self.floor) / lower.final).log()
         return usable & (gap <= self.tolerance)
 
-    def heard(self, t: int) -> Tensor:
+    def heard(self, t: int, arcs: slice = slice(None)) -> Tensor:
         """[B * A, V]: the evidence for each arc and level at step t."""
-        heard = self.emit[t].view(-1, self.levels).index_select(0, self.wiring.symbol)
-        return heard if self.cues is None else heard.mul_(self.cues[t].view(-1, 1))
+        heard = self.emit[t].view(-1, self.levels).index_select(0, self.wiring.symbol[arcs])
+        return heard if self.cues is None else heard.mul_(self.cues[t].view(-1, 1)[arcs])
+
+    def message(self, run: ScaledRun, t: int) -> Tensor:
+        """[B, S * V]: the states after t steps of a `run` that kept either kind of message."""
+        if run.kept.dim() == 3:
+            return run.kept[t]
+        return (self.enter(run.kept[t - 1].view(-1, self.levels)) if t else self.first).view(self.wiring.size, -1)
+
+    def _stages(self, items: range) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        """For these sequences: from arcs to junctions, and from junctions to states."""
+        arrive = self.wiring.arcs_to_junctions.adder(self.arcs, items, self.semiring)
+        return arrive, self.wiring.junctions_to_states.adder(self.steps, items, self.semiring)
+
+    def _walked(self, junctions: Tensor, walk: Tensor, out: Tensor | None) -> Tensor:
+        """`junctions` [B, J, V] after the level has moved."""
+        if self.semiring is not MAX:
+            return torch.bmm(junctions, walk, out=out)
+        walked = largest_dense_terms(walk)(junctions.mT.flatten(0, 1)).view(len(walk), self.levels, -1).mT
+        return walked.contiguous() if out is None else out.copy_(walked)
+
+    @cached_property
+    def _stretches(self) -> list[tuple[range, range]]:
+        """Runs of steps, each with the shortest run of sequences that holds all that last into it."""
+        steps, start = len(self.emit), 0
+        stretches: list[tuple[range, range]] = []
+        lengths = self._lengths or [steps] * self.wiring.size
+        for stop in sorted({*lengths, steps} - {0}):
+            running = [item for item, length in enumerate(lengths) if length >= stop] or [0]
+            items = range(running[0], running[-1] + 1)
+            if stretches and len(items) > 0.8 * len(stretches[-1][1]):
+                stretch, items = stretches.pop()
+                start = stretch.start
+            stretches.append((range(start, start := stop), items))
+        return stretches

@@ -147,6 +147,6 @@ def _checked(audio: Audio) -> Audio:
     check_length(len(audio.samples), audio.sample_rate)
     if audio.duration_s < MIN_SECONDS:
         raise InputError(f"the audio is too short: {len(audio.samples)} samples")
-    if not audio.samples.is_meta and not audio.samples.isfinite().all():
+    if not audio.samples.is_meta and not torch.stack(audio.samples.detach().aminmax()).isfinite().all():
         raise InputError("the audio holds NaN or infinite samples")
     return audio

@@ -4,9 +4,9 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from pathlib import Path
 
 import torch
@@ -50,7 +50,7 @@ class Table:
 
     path: Path
     header: tuple[str, ...]
-    rows: list[list[str]]
+    rows: Sequence[Sequence[str]]
     lines: list[int]
     dropped: int = 0
 
@@ -105,9 +105,9 @@ class Table:
 
     def _has_decimal_point(self, cells: list[str]) -> bool:
         """Whether a column's points are decimal marks: "1.200" is 1200 only in a table that has decimal commas."""
-        pointed = [cell for cell in cells if cell.rfind(".") > cell.rfind(",")]
-        if not pointed or not all(map(_GROUPED["."].fullmatch, pointed)):
-            return bool(pointed)
+        pointed = (cell for cell in cells if cell.rfind(".") > cell.rfind(","))
+        if (first := next(pointed, None)) is None or not all(map(_GROUPED["."].fullmatch, chain([first], pointed))):
+            return first is not None
         return not any("," in cell and _is_number(cell) for row in self.rows[:200] for cell in row)
 
     def _number(self, cell: str, row: int, point: bool) -> float:
@@ -146,14 +146,34 @@ def parse_table(path: Path, data: bytes) -> Table:
             text = _single_spaces(text)
         if text.count(separator) > MAX_CELLS:
             raise InputError(f"{path}: has more than the limit of {MAX_CELLS:,} cells")
-        numbered = list(_rows(text, separator))
+        lines, rows = _plain_rows(text, separator) or _numbered(_rows(text, separator))
     except csv.Error as error:
         raise InputError(f"{path}: is not a text table ({library_cause(error)})") from error
-    if not numbered:
+    if not rows:
         raise InputError(f"{path}: the table is empty")
-    header, start = _header([row for _, row in numbered[:200]])
-    body = [(line, row) for line, row in numbered[start:] if not _is_comment(row)]
-    return Table(path, header, [row for _, row in body], [line for line, _ in body])
+    header, start = _header([list(row) for row in rows[:200]])
+    lines, rows = lines[start:], rows[start:]
+    if "#" in text or "```" in text:
+        lines, rows = _numbered((line, row) for line, row in zip(lines, rows, strict=True) if not _is_comment(row))
+    return Table(path, header, rows, lines)
+
+
+def _numbered(rows: Iterable[tuple[int, Sequence[str]]]) -> tuple[list[int], Sequence[Sequence[str]]]:
+    pairs = list(rows)
+    return [line for line, _ in pairs], [row for _, row in pairs]
+
+
+def _plain_rows(text: str, separator: str) -> tuple[list[int], Sequence[Sequence[str]]] | None:
+    """`_rows` many times as fast, for a text with nothing to unquote, trim or skip, as programs write long tables."""
+    text = text.removesuffix("\n") + "\n"
+    marks = set(text) - {"\n", separator}
+    if not all("!" <= mark <= "~" and mark != '"' for mark in marks) or separator == _SPACES:
+        return None
+    if text.startswith("\n") or "\n\n" in text or f"{separator}\n" in text:
+        return None
+    # The garbage collector soon stops following a tuple of strings, but would visit so many lists again and again.
+    rows = [tuple(line.split(separator)) for line in text[:-1].split("\n")]
+    return list(range(1, len(rows) + 1)), rows
 
 
 def _single_spaces(text: str) -> str:
@@ -178,9 +198,11 @@ def _is_number(cell: str) -> bool:
     return len(cell) < 64 and _NUMBER.fullmatch(_UNIT.sub("", cell)) is not None
 
 
-def _is_comment(row: list[str]) -> bool:
+def _is_comment(row: Sequence[str]) -> bool:
+    if not row[0].startswith(("#", "```")):
+        return False
     names_a_recording = len(row) > 1 and _is_number(row[1]) and FILE_NAME.fullmatch(row[0])
-    return row[0].startswith(("#", "```")) and not (_NO_VALUE.fullmatch(row[0]) or names_a_recording)
+    return not (_NO_VALUE.fullmatch(row[0]) or names_a_recording)
 
 
 def _separator(text: str) -> str:

@@ -84,10 +84,10 @@ def _is_index(table: Table, needed: int, named: bool) -> bool:
 
 def _has_numbers_for_names(table: Table) -> bool:
     """Whether the first row is the 0, 1, ... by which pandas names columns, and not an event at time 0."""
-    if len(table) < 3 or table.rows[0] != [str(place) for place in range(table.width)]:
+    if len(table) < 3 or list(table.rows[0]) != [str(place) for place in range(table.width)]:
         return False
     cells = table.texts(0)[1:]
     if any(map(_WHOLE.fullmatch, cells)) or not (times := _values(cells[:2])):  # pandas writes 1.0, and never 1.
         return False
-    is_beat = abs(times[1] - 2 * times[0]) < 0.15 * times[0] and table.rows[1][1:] in ([], ["2"])
+    is_beat = abs(times[1] - 2 * times[0]) < 0.15 * times[0] and list(table.rows[1][1:]) in ([], ["2"])
     return not is_beat

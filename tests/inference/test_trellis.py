@@ -44,7 +44,7 @@ def trellis(automata):
 @pytest.fixture(params=["scaled", "log space"])
 def arithmetic(request, monkeypatch):
     if request.param == "log space":
-        monkeypatch.setattr(Trellis, "_scaled", lambda self: iter(()))
+        monkeypatch.setattr(Trellis, "_scaled", lambda *_: iter(()))
 
 
 def all_paths(trellis, automaton, item):

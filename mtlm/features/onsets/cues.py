@@ -74,11 +74,11 @@ def analyse_voice(audio: Audio) -> Frames:
 
 def analyse_voice_batch(recordings: Sequence[Audio]) -> FrameBatch:
     """`analyse_voice` for B recordings of any lengths and sample rates. None affects another's frames."""
-    samples, sizes = at_rate(recordings, RATE)
-    contours = track_f0_batch([Audio(row[:size], RATE) for row, size in zip(samples, sizes.tolist(), strict=True)])
+    recordings = at_rate(recordings, RATE)
+    contours = track_f0_batch(recordings)
     power, pitch, periodicity = (
         repeat_last(signal, contours.lengths)
-        for signal in (_mel_power(samples, sizes), contours.pitch, contours.confidence)
+        for signal in (_mel_power(recordings), contours.pitch, contours.confidence)
     )
     level, bands = (power.sum(0) + 1e-4).log10(), (power[:25] + 1e-5).log10()  # in bels
     overtones, hiss = ((power[part].sum(0) + 1e-5).log10() for part in (slice(6, 25), slice(25, None)))
@@ -128,14 +128,14 @@ def _unsteadiness(pitches: Tensor) -> Tensor:
     return (pitches - pitches.nanmean(-1, keepdim=True)).abs().nanmean(-1).tanh().nan_to_num(1)
 
 
-def _mel_power(samples: Tensor, sizes: Tensor) -> Tensor:
+def _mel_power(recordings: Sequence[Audio]) -> Tensor:
     """Power in 32 bands from 60 Hz to 7 kHz, [32, B, T], relative to the total of each recording's loud frames."""
-    taper = torch.hann_window(512, device=samples.device)
-    filters = torchaudio.functional.melscale_fbanks(257, 60, 7000, 32, RATE).to(samples.device)
+    taper = torch.hann_window(512, device=recordings[0].samples.device)
+    filters = torchaudio.functional.melscale_fbanks(257, 60, 7000, 32, RATE).to(taper.device)
 
     def bands(frames: Tensor) -> list[Tensor]:
         spectrum = torch.fft.rfft(frames * taper)
         return [(spectrum.real.square() + spectrum.imag.square()) @ filters]
 
-    (power,) = map_frames(bands, samples, sizes, len(taper), HOP)
-    return power.movedim(-1, 0) / loud_level(power.sum(-1), sizes // HOP + 1).clamp_min(1e-20)
+    (power,), lengths = map_frames(bands, recordings, len(taper), HOP)
+    return power.movedim(-1, 0) / loud_level(power.sum(-1), lengths).clamp_min(1e-20)

@@ -3,11 +3,11 @@
 Each call draws a new player, from a metronome to a very free one. The work is scalar and ragged, so it is numpy's.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.signal import lfilter
 
 from mtlm.music import Mark
 from mtlm.music.pulse import TICKS, Pulse
@@ -110,8 +110,7 @@ def _wander(time_s: np.ndarray, memory_s: float, rng: Generator) -> np.ndarray:
     """A smooth random curve of variance 1 that forgets its value in about `memory_s`."""
     knots = np.arange(time_s.min(), time_s.max() + memory_s, memory_s / 2)
     noise = rng.normal(size=len(knots))
-    noise[0] /= 0.8
-    return np.interp(time_s, knots, lfilter([0.8], [1, -0.6], noise))
+    return np.interp(time_s, knots, list(accumulate(noise.tolist(), lambda before, new: 0.6 * before + 0.8 * new)))
 
 
 def _tempo_map(

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
-from torch.nn.functional import avg_pool1d, conv1d, pad
+from torch.nn.functional import avg_pool1d, pad
 
 ROW = 128
 """Signals are cut into rows of this many samples, and an envelope is constant within a row."""
@@ -103,7 +103,7 @@ class Waveforms:
         """From a sound's product with the signal and its energy in each row [E, span], their totals [E, R, span] under
         each release, for each number of rows held."""
         product, energy = (
-            (rows.cumsum(1) - rows)[:, None] + conv1d(pad(rows, (0, RELEASE - 1))[:, None], shapes[:, None])
+            (rows.cumsum(1) - rows)[:, None] + shapes @ pad(rows, (0, RELEASE - 1)).unfold(1, rows.shape[1], 1)
             for rows, shapes in ((products, self.releases), (energies, self.releases.square()))
         )
         return product, energy.clamp(min=1e-12)

@@ -111,8 +111,16 @@ def chosen(mixtures: Mixtures, choice: Sequence[int]) -> list[Automaton]:
     return [mixture[rank] for mixture, rank in zip(mixtures, choice, strict=True)]
 
 
+def quick_reading(trellis: Trellis) -> TrellisPath:
+    """Nearly the best path, for a first reading."""
+    return _sharp(trellis).likely_path()
+
+
+def _sharp(trellis: Trellis) -> Trellis:
+    return replace(map_tensors(lambda table: _SHARPNESS * table, trellis), lengths=trellis.lengths)
+
+
 def _sharpened(trellis: Trellis) -> Tensor:
     """[B]: the score by which automata are ranked."""
     opening = replace(trellis, log_emit=trellis.log_emit[:, :METER_NOTES], log_walk=trellis.log_walk[:, :METER_NOTES])
-    sharp = map_tensors(lambda table: _SHARPNESS * table, opening)
-    return replace(sharp, lengths=trellis.lengths.clamp_max(METER_NOTES)).log_likelihood(exact=False)
+    return _sharp(replace(opening, lengths=trellis.lengths.clamp_max(METER_NOTES))).log_likelihood(exact=False)

@@ -23,7 +23,7 @@ from mtlm.systems.hands.takes import Hints, PianoTake, UnheardTake, read_take
 from mtlm.systems.hands.transcriber import heard, take_bytes
 from mtlm.systems.rhythm import evidence as hearing
 from mtlm.systems.rhythm import writing
-from mtlm.systems.rhythm.decoding import METER_NOTES, Likelihoods, Mixtures, choose, chosen
+from mtlm.systems.rhythm.decoding import METER_NOTES, Likelihoods, Mixtures, choose, chosen, quick_reading
 from mtlm.systems.rhythm.evidence import RhythmEvidence, meter_and_tempo
 from mtlm.systems.rhythm.lines import lines_of
 from mtlm.systems.rhythm.methods import Particles
@@ -184,7 +184,7 @@ class RhythmTranscriber(Transcriber):
             return posterior.evidence.in_order(scores)
         if isinstance(posterior, HandsPosterior) and self.hands is not None:
             return self.hands._write(posterior, reading)
-        return writing.write(posterior, reading, self.cues, self.hands)
+        return writing.write(posterior, reading, self.cues, self.hands, posterior.confidence(reading))
 
     def _footprint(self, signal: PianoTake | UnheardTake, inference: Method) -> float:
         if isinstance(signal, UnheardTake) or not self._is_line(signal):
@@ -227,4 +227,4 @@ def _kinds_of_player(evidence: RhythmEvidence, players: Players, mixtures: Mixtu
 def _decode(trellis: Trellis, method: Method) -> TrellisPath:
     if isinstance(method, Particles):
         return TrellisPath(*(part[0] for part in particle_filter(trellis, method.particles)[0]))
-    return trellis.viterbi()
+    return quick_reading(trellis)

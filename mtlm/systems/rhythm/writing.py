@@ -30,9 +30,13 @@ def write(
     reading: RhythmReading,
     network: CueNetwork | None,
     hands: HandsTranscriber | None,
+    confidence: Tensor,
 ) -> list[Transcription]:
-    """Each piece's score. With a `network`, the values stay, and the metre and the bar lines are chosen again."""
-    evidence, confidence = posterior.evidence, posterior.confidence(reading)
+    """Each piece's score. With a `network`, the values stay, and the metre and the bar lines are chosen again.
+
+    `confidence` [B, T] is that of each value.
+    """
+    evidence = posterior.evidence
     automata = chosen(posterior.automata, reading.automaton.tolist())
     meters = [Meter.parse(one.meter or given or "4/4") for one, given in zip(automata, evidence.meters, strict=True)]
     placed: list[list[Barring]] = [[]] * len(meters)

@@ -8,6 +8,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mtlm.inference.box import Quadratic, minimise_in_box
+from mtlm.inference.matmul import matmul
 from mtlm.language.sequencer import PooledGaussian, PooledPrior
 from mtlm.observation.sequencer import FrameMixture
 from mtlm.systems.sequencer.dictionary import Dictionary
@@ -53,11 +54,15 @@ def posterior_mode(
         nonlocal renewals
         renewals += 1
         # The first points explain nothing yet. Judged by them, the noise would be so loud that the prior won.
-        error = spectrogram - activations @ spectra if renewals > 2 else spectrogram / 4
+        error = spectrogram - matmul(activations, spectra) if renewals > 2 else spectrogram / 4
         precision = noise.precision(error, weights, lengths)[..., None, None] * weights
+
+        def pull(mixed: Tensor) -> Tensor:
+            return matmul(mixed.mul_(precision), spectra.T)
+
         return Quadratic(
-            lambda point: prior.add_gradient(precision * (point @ spectra - spectrogram) @ spectra.T, point, lengths),
-            lambda point: prior.add_bound(precision * (point @ spectra) @ spectra.T, point, lengths),
+            lambda point: prior.add_gradient(pull(matmul(point, spectra).sub_(spectrogram)), point, lengths),
+            lambda point: prior.add_bound(pull(matmul(point, spectra)), point, lengths),
         )
 
     start = (1e-3 * spectrogram.norm(dim=-1, keepdim=True)).expand(*spectrogram.shape[:-1], len(spectra)).contiguous()

@@ -27,29 +27,35 @@ def sung_times(even: Contour, onset_s: Tensor, offset_s: Tensor, pitch: Tensor) 
     if not len(pitch):
         return onset_s, offset_s
     origin_s, count = float(even.time_s[0]) - HOP_S / 2, len(even.time_s)
-    sung, syllables, aims = even.pitch.numpy(), syllable_onsets(even).numpy(), pitch.tolist()
+    sung, syllables, aims = even.pitch.numpy(), syllable_onsets(even).numpy(), pitch.cpu().numpy()
     firsts, stops = (((each.numpy() - origin_s) / HOP_S).round().astype(int) for each in (onset_s, offset_s))
-    middles = (firsts + stops) // 2
-
-    def gains(note: int, first: int, stop: int) -> np.ndarray:
-        """The running sum [stop - first + 1] of the frames' gains. Those outside the contour are silent."""
-        frame = np.arange(first, stop)
-        apart = np.abs((sung[frame.clip(0, count - 1)] - aims[note] + 6) % 12 - 6)
-        gain = (1 - (apart / _NEAR) ** 4).clip(-_SLIDE_COST)
-        return np.r_[0, np.nan_to_num(gain, nan=-_SILENCE_COST).cumsum()]
-
+    order = np.arange(len(aims))
+    middles = np.maximum.accumulate((firsts + stops) // 2 - order) + order
     lows, highs = firsts - _REACH, stops + _REACH
-    for note in range(len(aims) - 1):
-        if highs[note] > lows[note + 1]:
-            first = max(lows[note + 1], middles[note], lows[note] + 1)
-            frame = np.arange(first, max(min(highs[note], middles[note + 1]), first) + 1)
-            merit = gains(note, first, frame[-1]) - gains(note + 1, first, frame[-1])
-            merit += _SYLLABLE_GAIN * syllables[frame.clip(0, count - 1)] - _PULL * np.abs(frame - firsts[note + 1])
-            highs[note] = lows[note + 1] = frame[merit.argmax()]
-    for note, (low, high) in enumerate(zip(lows, np.maximum(highs, lows + 1), strict=True)):
-        total, least = gains(note, low, high), min(_SHORTEST, high - low)
+
+    # The frames that each note may reach, end to end. Those outside the contour are silent.
+    sizes = np.maximum(highs, middles) + 3 - lows
+    bases = sizes.cumsum() - sizes - lows
+    note = order.repeat(sizes)
+    frame = np.arange(len(note)) - bases[note]
+    known = frame.clip(0, count - 1)
+    apart = np.abs((sung[known] - aims[note] + 6) % 12 - 6)
+    gain = np.nan_to_num((1 - np.square(np.square(apart / _NEAR))).clip(-_SLIDE_COST), nan=-_SILENCE_COST)
+    totals = np.r_[0, gain.cumsum(dtype=np.float64)]
+    starting = _SYLLABLE_GAIN * syllables[known] - _PULL * np.abs(frame - firsts[note]) - totals[:-1]
+
+    for at in range(len(aims) - 1):
+        if highs[at] > lows[at + 1]:
+            first = max(lows[at + 1], middles[at], lows[at] + 1)
+            stop = max(min(highs[at], middles[at + 1]), first) + 1
+            merit = (
+                totals[bases[at] + first : bases[at] + stop] + starting[bases[at + 1] + first : bases[at + 1] + stop]
+            )
+            highs[at] = lows[at + 1] = first + merit.argmax()
+    for at, (low, high) in enumerate(zip(lows, np.maximum(highs, lows + 1), strict=True)):
+        total, least = totals[bases[at] + low : bases[at] + high + 1], min(_SHORTEST, high - low)
         stop = least + (total[least:] - np.minimum.accumulate(total)[:-least]).argmax()
-        firsts[note], stops[note] = low + total[: stop - least + 1].argmin(), low + stop
+        firsts[at], stops[at] = low + total[: stop - least + 1].argmin(), low + stop
     joined = (firsts[1:] - stops[:-1] <= _LEGATO) & np.isfinite(
         sung[((firsts[1:] + stops[:-1]) // 2).clip(0, count - 1)]
     )

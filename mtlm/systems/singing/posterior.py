@@ -74,9 +74,8 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
         A song's own tables have learned from these very notes, and would be too sure of them.
         """
         problem = self.problem.tempered(self._power)
-        return step_marginals(
-            lambda weights, events: BlockChain(events).log_likelihood(weights), problem.weights(), problem.events
-        )
+        with torch.no_grad():
+            return BlockChain(problem.events).marginals(problem.weights())
 
 
 class ExactSingingPosterior(SingingPosterior):

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
+from mtlm.inference.checks import has_values, read
 from mtlm.inference.kalman import Potential, kalman_log_likelihood
 from mtlm.inference.ragged import inside, map_tensors, to_front
 from mtlm.language.voice import NOTE_VALUES, VoiceTables
@@ -61,13 +62,16 @@ class JointDensity:
         return self.pieces[:, None], first, (next_starts(starts, self.lengths) - first).clamp(0, self.longest + 1)
 
     def notes(self, starts: Tensor) -> tuple[Segments, Tensor]:
-        """The notes of a segmentation [..., B, E], moved to the front, and whether each place holds one."""
-        piece, *span = self.spans(starts)
-        return self.segments[piece, *to_front(starts, torch.stack(span))], inside(starts.sum(-1), starts.shape[-1])
+        """The notes of a segmentation [..., B, E], as [..., B, N], and whether each place holds one."""
+        (piece, *span), counts = self.spans(starts), starts.sum(-1)
+        most = max(read(counts.amax().view(1))[0][0], 1) if has_values(counts) and counts.numel() else starts.shape[-1]
+        return self.segments[piece, *to_front(starts, torch.stack(span))[..., :most]], inside(counts, most)
 
     def potentials(self, notes: Segments, real: Tensor, reading: VoiceReading) -> tuple[Potential, Potential]:
-        """What the `notes` of `reading` say about tempo and stealing, and about tuning: batches [..., B, E]."""
-        values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[..., None]
+        """What the `notes` of `reading` say about tempo and stealing, and about tuning: batches [..., B, N]."""
+        values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[
+            ..., : real.shape[-1], None
+        ]
         notes = map_tensors(Tensor.double, notes)
         timing = self.performance.timing_evidence(notes, self.values.double()[values])
         return timing[..., 0].masked(real), self.performance.tuning_evidence(notes, pitches)[..., 0].masked(real)
@@ -82,7 +86,9 @@ class JointDensity:
         """`log_prob` in three parts [..., B]: of the segmentation, and given that, of the rhythm and of the pitches."""
         notes, real = self.notes(reading.starts)
         timing, tuning = self.potentials(notes, real, reading)
-        values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))
+        values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[
+            ..., : real.shape[-1]
+        ]
         pitches = pitches.to(self.values.dtype).where(real, torch.nan)
         rhythm = kalman_log_likelihood(self.timing_dynamics, timing) + self.durations.log_prob(values, real.sum(-1))
         pitch = kalman_log_likelihood(self.tuning_dynamics, tuning) + self.intervals.log_prob(pitches)

@@ -27,8 +27,8 @@ class ReversibleJump(Method):
     """
 
     name = "reversible_jump"
-    sweeps: int = 4
-    chains: int = 24
+    sweeps: int = 2
+    chains: int = 12
     start: str = "viterbi"
 
     def __post_init__(self) -> None:

@@ -17,12 +17,15 @@ from mtlm.systems.voice.methods import ReversibleJump
 from mtlm.systems.voice.reading import VoiceReading
 from mtlm.systems.voice.sampler import Chains, sample
 
+_SWEEPS, _CHAINS = 4, 24
+"""A run that is wanted for its draws or its alternatives. The mode needs fewer."""
+
 
 class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
     """P(segmentation, values, pitches | evidence), known through a sampler's draws. It has no normaliser.
 
     `Viterbi` and `Rounding` find their `mode` without sampling. The first use of draws, marginals or alternatives then
-    runs the default `ReversibleJump` from it.
+    runs the sampler from it.
 
     Attributes:
         evidence: that which readings refer to. A fixed segmentation keeps only the likely onsets in it.
@@ -58,7 +61,7 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
     @cached_property
     def chains(self) -> Chains:
         """The sampler's run."""
-        return sample(self.density, self._start, ReversibleJump.sweeps, ReversibleJump.chains)
+        return sample(self.density, self._start, _SWEEPS, _CHAINS)
 
     @cached_property
     def mode(self) -> VoiceReading:
@@ -91,7 +94,9 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
 
     def candidates(self, count: int) -> VoiceReading:
         """The `count` most probable scores other than the mode's, the likeliest first, as far as the draws suggest."""
-        return ranking.runners_up(self.density, self.mode, self.chains, count)
+        enough = self.chains.trace.shape[:2].numel() >= _SWEEPS * _CHAINS
+        chains = self.chains if enough else sample(self.density, self.mode, _SWEEPS, _CHAINS)
+        return ranking.runners_up(self.density, self.mode, chains, count)
 
     def _draw(self, count: int) -> VoiceReading:
         draws = self.chains.draws

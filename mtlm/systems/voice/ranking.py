@@ -22,7 +22,7 @@ _MOST_EDITS = 256
 _MOST_PAIRED, _PAIRED_IN_SEARCH = 24, 6
 _ROUNDS = 4
 _LEAST_GAIN = 1e-3  # nats; less is rounding
-_BLOCK = 100_000  # events scored at once, which bounds the memory
+_BLOCK = {"cpu": 30_000}  # events scored at once, which bounds the memory
 _PITCH = 32  # a code is 1 + value + _PITCH * pitch
 
 
@@ -123,7 +123,7 @@ def _scores(density: JointDensity, codes: Tensor, wanted: Tensor) -> Tensor:
     scores, done = torch.full(wanted.shape, -torch.inf, dtype=torch.float64, device=codes.device), 0
     while done < len(row):
         events = int(lengths[rank[done]])
-        block = slice(done, done := done + max(1, _BLOCK // events))
+        block = slice(done, done := done + max(1, _BLOCK.get(codes.device.type, 300_000) // events))
         place = row[block].to(codes.device), order[rank[block]].to(codes.device)
         scores[place] = density.of(order[rank[block]]).log_prob(_decode(codes[..., :events][place]))
     return scores

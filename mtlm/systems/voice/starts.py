@@ -5,15 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from mtlm.inference import Banded, Factored, SemiMarkov, TimeVarying, viterbi
+from mtlm.inference import Banded, Factored, TimeVarying, viterbi
 from mtlm.inference.ragged import to_front
+from mtlm.inference.semi_markov import best_segments
 from mtlm.observation.voice.segments import Segments, log_normal
 from mtlm.systems.voice.density import JointDensity
-from mtlm.systems.voice.reading import VoiceReading, next_starts
+from mtlm.systems.voice.reading import VoiceReading
 
 _TEMPO_STEP = 0.03  # in log tempo
 _TEMPO_RANGE = (0.5, 2.1)  # times the usual seconds a quarter note
 _TUNING_STEP = 0.1  # semitones
+_NOTES_AT_ONCE = {"cpu": 256}  # few enough to stay in the cache
 
 
 @torch.no_grad()
@@ -75,35 +77,36 @@ def _note_scores(density: JointDensity, notes: Segments, tempi: Tensor) -> Tenso
 
 
 def _decode_rhythm(density: JointDensity) -> tuple[Tensor, Tensor]:
-    """The starts [B, E] and values [B, N] of the best path over (events in the note so far, HMM state, tempo)."""
+    """The starts [B, E] and values [B, N] of the best path of notes over (HMM state, tempo)."""
     performance, model, tempi = density.performance, density.durations, _tempi(density)
     event, age = (torch.arange(size, device=tempi.device) for size in (density.events, density.longest))
     first = event[:, None] - age
     notes = density.segments[:, first.clamp_min(0), age + 1]  # [B, E, L], by last event and age
     walk = _walk(len(tempi), performance.tempo_drift_s / performance.tempo_s / _TEMPO_STEP, tempi)
-    moves = SemiMarkov(Factored(model.log_trans, walk), len(age))
+    moves = Factored(model.log_trans, walk)
 
-    # Most of a padded batch's notes are impossible, and are not worth scoring.
+    # Most of a padded batch's notes are impossible, and are not worth scoring. They share the last row.
     possible = (first >= 0) & notes.log_weight.isfinite()
     place = possible.nonzero().unbind(1)
-    log_emit = tempi.new_zeros(*possible.shape, moves.between.num_states)
-    log_emit = moves.emissions(log_emit.index_put_(place, _note_scores(density, notes[place], tempi).flatten(1)))
-    log_emit.unflatten(-1, (len(age), -1)).masked_fill_(~possible[..., None], -torch.inf)
+    rows = torch.where(possible, possible.flatten().cumsum(0).view_as(possible) - 1, len(place[0]))
+    scores = tempi.new_empty(len(place[0]) + 1, moves.num_states)
+    scores[-1], size = -torch.inf, _NOTES_AT_ONCE.get(tempi.device.type, len(scores))
+    for out, *own in zip(scores[:-1].split(size), *(index.split(size) for index in place), strict=True):
+        out.copy_(_note_scores(density, notes[tuple(own)], tempi).flatten(1))
     log_tempo = -0.5 * ((tempi - performance.tempo_s) / performance.tempo_spread_s) ** 2
-    log_init = moves.initial((model.log_init[:, None] + log_tempo).flatten())
-    path = viterbi(log_init, moves, log_emit, density.lengths).path
+    path = best_segments((model.log_init[:, None] + log_tempo).flatten(), moves, scores, rows, density.lengths)
 
-    real, inner = path >= 0, moves.between.num_states
-    starts = real & (path < inner)
-    last = to_front(starts, path.gather(1, next_starts(starts, density.lengths) - 1))
-    fit = _duration_fit(density, density.notes(starts)[0], tempi[last % len(tempi)])
-    return starts, (fit + model.log_emit.T[last % inner // len(tempi)]).argmax(-1)
+    starts = path >= 0
+    notes, real = density.notes(starts)
+    last = to_front(starts, path.clamp_min(0))[:, : real.shape[1]]
+    fit = _duration_fit(density, notes, tempi[last % len(tempi)])
+    return starts, (fit + model.log_emit.T[last // len(tempi)]).argmax(-1)
 
 
 def _decode_pitches(density: JointDensity, starts: Tensor) -> Tensor:
     """The pitches [B, N] of the best path over (tuning, pitch) under the best tonic. Intervals have no context here."""
     performance, counts = density.performance, starts.sum(1)
-    notes = density.notes(starts)[0][:, : int(counts.max())]
+    notes = density.notes(starts)[0]
     pitches = notes.pitch.round()[..., None] + density.shifts  # [B, N, C]
     steps = round(density.reach / _TUNING_STEP)
     tunings = _TUNING_STEP * pitches.new_tensor(range(-steps, steps + 1))

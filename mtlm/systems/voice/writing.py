@@ -14,6 +14,7 @@ from mtlm.language.voice import NOTE_VALUES
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
 from mtlm.systems.rhythm import RhythmTranscriber
+from mtlm.systems.rhythm.writing import write
 from mtlm.systems.voice.confidence import confidence
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.evidence import NOT_ONE_LINE
@@ -113,7 +114,9 @@ def _barred(
     metrical: RhythmTranscriber, lines: list[_Line], meters: list[Meter | None], tempi: list[float | None]
 ) -> list[Transcription]:
     """The lines as the metrical model writes them, in one batch."""
-    results = metrical.write(metrical(metrical.observe([*map(_steadied, lines)], meter=meters, tempo=tempi)))
+    posterior = metrical(metrical.observe([*map(_steadied, lines)], meter=meters, tempo=tempi))
+    # The notes have confidences of their own, so the metrical model's are not worked out.
+    results = write(posterior, posterior.mode, metrical.cues, None, torch.ones_like(posterior.evidence.intervals))
     scores = []
     for line, result in zip(lines, results, strict=True):
         assert result.tempo is not None
