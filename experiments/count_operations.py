@@ -11,6 +11,7 @@ import runpy
 from pathlib import Path
 from typing import Any
 
+import torch
 from timing import figure, settings
 from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import Workload
@@ -30,7 +31,7 @@ def main() -> None:
     given = settings(model="rhythm", data="rhythm", pieces=12, batched=True, **{"with": ""})
     work = Workload(given.model, given.data, given.pieces, getattr(given, "with").split())
     devices = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "devices.py"))
-    with devices["SimulatedCuda"](math.inf) as simulation:
+    with devices["SimulatedCuda"](math.inf) as simulation, torch.backends.cudnn.flags(enabled=False):
         work.model.to(devices["CUDA"])
         with Operations() as operations:
             results = work.run(batched=given.batched)

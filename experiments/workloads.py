@@ -20,12 +20,10 @@ class Workload:
         self.pieces = [corpus.load(names[index * len(names) // count]) for index in range(count)]
 
     def run(self, count: int | None = None, batched: bool = True) -> list[Any]:
-        """The results of the first `count` pieces. In mtlm 0.1.0, only singing has batches."""
+        """The results of the first `count` pieces. mtlm 0.1.0 takes one at a time, as its commands do."""
         pieces = self.pieces[:count]
         sources, options = [piece.source for piece in pieces], pieces[0].options
         options = {name: [piece.options[name] for piece in pieces] for name in options}
         if batched and hasattr(mtlm, "transcribe_batch"):
             return mtlm.transcribe_batch(sources, self.model, inference=self.inference, **options)
-        if batched and hasattr(self.model, "transcribe_batch"):
-            return self.model.transcribe_batch(sources, options["beats"], self.inference)
         return [self.model.transcribe(piece.source, self.inference, **piece.options) for piece in pieces]

@@ -6,6 +6,6 @@ defaults:
   - override /train: piano
 conditions:
   shipped 0: [train.folds=2, train.fold=0, train.steps=0]
-  tuned 0: [train.folds=2, train.fold=0, train.steps=100]
+  tuned 0: [train.folds=2, train.fold=0, train.steps=100, train.rate=0.0005]
   shipped 1: [train.folds=2, train.fold=1, train.steps=0]
-  tuned 1: [train.folds=2, train.fold=1, train.steps=100]
+  tuned 1: [train.folds=2, train.fold=1, train.steps=100, train.rate=0.0005]

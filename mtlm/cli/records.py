@@ -27,7 +27,7 @@ _RECORD = ".metrics.json"
 
 _TABLE_SIZES = ("model.observation.width", "model.observation.depth")
 """A release may ship a table of another size. That is no setting, and the digests of its tensors notice it."""
-_NEW_DEFAULTS = {"inference.sweeps": ((30, 12), (4, 2)), "inference.chains": ((24, 12),)}
+_NEW_DEFAULTS = {("sweeps", 30, 15), ("sweeps", 4, 2), ("chains", 24, 12)}
 """Singing's and the voice's, before release 0.3 and since. The same command still resumes a run from before."""
 
 
@@ -139,12 +139,12 @@ def _file_name(label: str) -> str:
     return name if name == label else f"{name}-{hashlib.sha256(label.encode(errors='replace')).hexdigest()[:8]}"
 
 
-def _first_change(old: Any, new: Any, key: str = "", older: bool = False) -> str | None:
+def _first_change(old: Any, new: Any, key: str = "", older: bool = True) -> str | None:
     """The first key whose value differs. Keys added since do not count, nor defaults changed since an `older` run."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         if key.endswith("_target_") and all(str(name).startswith("mtlm.") for name in (old, new)):
             old, new = (name.rpartition(".")[2] for name in (old, new))  # a class may move between releases
-        moved = older and (old, new) in _NEW_DEFAULTS.get(key, ())
+        moved = older and type(old) is type(new) is int and (key.rpartition(".")[2], old, new) in _NEW_DEFAULTS
         return None if old == new or moved or key in _TABLE_SIZES else key
     changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip("."), older) for name, value in old.items())
     return next(filter(None, changes), None)

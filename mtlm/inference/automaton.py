@@ -125,12 +125,22 @@ class WeightedAutomaton:
         Returns:
             The arcs [..., T, K], then the log weights: first [..., K], moves [..., T - 1, K, K] and arcs [..., T, K].
         """
+        arcs, first, played = self.arcs_playing(values)
+        return arcs, first, self.moves(arcs[..., :-1, :], arcs[..., 1:, :]), played
+
+    def arcs_playing(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`playing` without its moves, which are the most of it."""
         graph = self.graph
         symbol = torch.searchsorted(graph.values, values.contiguous()).clamp_max(len(graph.values) - 1)
         padded = graph.arcs_playing[symbol]
         arcs, absent = padded.clamp_min(0), (padded < 0) | (graph.values[symbol] != values).unsqueeze(-1)
-        junction, state = graph.target[arcs[..., :-1, :, None]], graph.source[arcs[..., 1:, None, :]]
+        first, played = self.log_init[graph.source[arcs[..., 0, :]]], self.log_arcs[arcs]
+        return arcs, first, played.masked_fill(absent, -torch.inf)
+
+    def moves(self, before: Tensor, after: Tensor) -> Tensor:
+        """The log weights [..., K, K] of the silent steps from the arcs `before` [..., K] to the arcs `after`."""
+        graph = self.graph
+        junction, state = graph.target[before.unsqueeze(-1)], graph.source[after.unsqueeze(-2)]
         joined = graph.block[graph.mix_state[junction]] == graph.block[state]
         moves = self.flat_mixes().take((graph.mix_row[junction] + graph.mix_column[state]).mul_(joined))
-        first, played = self.log_init[graph.source[arcs[..., 0, :]]], self.log_arcs[arcs]
-        return arcs, first, moves.masked_fill(~joined, -torch.inf), played.masked_fill(absent, -torch.inf)
+        return moves.masked_fill(~joined, -torch.inf)

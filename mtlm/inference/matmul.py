@@ -63,6 +63,6 @@ def largest_dense_terms(matrices: Tensor) -> Callable[[Tensor], Tensor]:
 
 @cache
 def _mkl_lags() -> bool:
-    name = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", "")
+    name = str(torch.cpu.get_capabilities().get("cpu_name")) if hasattr(torch.cpu, "get_capabilities") else ""
     present = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_reorder_linear_weight")
     return present and "AMD" in name and torch.backends.cpu.get_cpu_capability() == "AVX512"

@@ -46,7 +46,7 @@ class Pass(ABC):
     one: float
     """The weight that changes nothing."""
     times: Callable[..., Tensor]
-    weigh: Callable[[Tensor, Tensor], Tensor]
+    weigh: Callable[..., Tensor]
     """The product of two weights; and the same in place of the first."""
     _index: int
     """The step that is being taken."""
@@ -119,7 +119,7 @@ class Pass(ABC):
         """
         chunks, times, weigh, watched = self.chunks, type(self).times, type(self).weigh, self._watches()
         norms = chunks.empty(matrix, chunks.length, 1).fill_(self.one)
-        shifts = torch.empty_like(norms) if self._shift is None else self._shift
+        shifts = torch.full_like(norms, self._shift or 0)
         first, buffer = self._empty(1)[0].fill_(self.one), self._empty(chunks.block)
         multiply, shaped, plain = self._product(matrix, first)
         reused, lows, last = shaped(buffer).unbind(), [], first

@@ -128,5 +128,21 @@ class TimeVarying(Transition):
         return self._sources, pick_row(self._matrices[t].mT, state)
 
 
+class Tabled(Transition):
+    """`TimeVarying` whose matrices are few: `table[index[..., t]]`, for `table` [U, S, S] and `index` [..., T - 1]."""
+
+    def __init__(self, table: Tensor, index: Tensor) -> None:
+        super().__init__(table.shape[-1], index.shape[:-1], num_steps=index.shape[-1])
+        self._table, self._index = table, index.movedim(-1, 0).contiguous().unbind()
+        self._sources = torch.arange(self.num_sources, device=table.device)
+
+    def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
+        matrices = torch.embedding(self._table.flatten(1), self._index[t]).unflatten(-1, self._table.shape[1:])
+        return semiring.sum(scores.unsqueeze(-1) + matrices, -2)
+
+    def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        return self._sources, self._table.mT[self._index[t], state]
+
+
 def as_transition(log_trans: Tensor | Transition) -> Transition:
     return log_trans if isinstance(log_trans, Transition) else Dense(log_trans)

@@ -10,8 +10,8 @@ Weights need not be normalised, and -inf forbids. Errors are those of `mtlm.infe
 has an automaton of its own, and its results depend on no other sequence.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -82,6 +82,17 @@ class Trellis:
             if holds(settled, unknown=False):
                 return total
         return total.where(settled, chain.log_likelihood(*TrellisStep(self).chain()))
+
+    @torch.no_grad()
+    def rough_totals(self, automata: Sequence[AutomatonBatch]) -> Tensor:
+        """[K, B]: `log_likelihood(exact=False)` under each of K other `automata`. The evidence is prepared once."""
+        totals, sums = [], next(self._scaled(), None)
+        for each in automata:
+            if sums is not None and holds(sums.proves(run := sums.under(each).forward(), False), unknown=False):
+                totals.append(run.total)
+            else:
+                totals.append(replace(self, automata=each).log_likelihood(exact=False))
+        return torch.stack(totals)
 
     def marginals(self) -> Tensor:
         """[B, T, X]: the probability of each symbol at each step, and 0 past the end."""

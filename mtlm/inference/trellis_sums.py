@@ -4,6 +4,7 @@ Underflow takes less than a floor from any message. One pass drops what lies und
 another adds the floor, and gives an upper one. Where the two agree, nothing that matters was dropped.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from mtlm.inference.automaton_batch import AutomatonBatch
 from mtlm.inference.checks import has_values, read
 from mtlm.inference.matmul import largest_dense_terms
 from mtlm.inference.semirings import MAX, SUM, Semiring, exp_, finite_max, full_precision
@@ -46,32 +48,42 @@ class ScaledSums:
 
     def __init__(self, trellis: "Trellis", dtype: torch.dtype, semiring: Semiring = SUM) -> None:
         self.semiring, self._merge = semiring, torch.amax if semiring is MAX else torch.sum
-        automata, self.wiring = trellis.automata, trellis.automata.wiring
         self.lengths, self.active, self.levels = trellis.lengths, trellis.active, trellis.log_emit.shape[-1]
         self._lengths = read(self.lengths)[0] if has_values(self.lengths) else None
         self.floor, self.tolerance, self.dtype = _FLOORS[dtype], _TOLERANCES[dtype], trellis.log_emit.dtype
-        self.shift = trellis.log_emit.new_zeros(self.wiring.size, dtype=dtype)
-
-        def fixed(log_weights: Tensor, uses: Tensor | int) -> Tensor:
-            shift = finite_max(log_weights)
-            self.shift += uses * shift.squeeze(-1)
-            return exp_((log_weights.detach().to(dtype) - shift).contiguous())
+        self._evidence_shift = finite_max(trellis.log_start).squeeze(-1).to(dtype)
+        self._start = exp_(trellis.log_start.detach().to(dtype) - self._evidence_shift.unsqueeze(-1))
 
         def timed(log_weights: Tensor) -> tuple[Tensor, ...]:
             table = log_weights.detach().flatten(2).transpose(0, 1)
             table = table.new_empty(table.shape, dtype=dtype).copy_(table)
             shift = finite_max(table.masked_fill_(~self.active.T.unsqueeze(-1), 0))
-            self.shift += shift.sum((0, 2))
+            self._evidence_shift += shift.sum((0, 2))
             return exp_(table.sub_(shift)).unflatten(2, log_weights.shape[2:]).unbind()
 
-        self.first = fixed(automata.log_init, 1).unsqueeze(-1) * fixed(trellis.log_start, 1).unsqueeze(-2)
-        self.arcs, self.steps = fixed(automata.log_arcs, self.lengths), fixed(automata.log_steps, self.lengths)
         self.emit, self.walk = timed(trellis.log_emit), timed(trellis.log_walk)
         self.cues = None if trellis.log_cues is None else timed(trellis.log_cues)
-        silent = self.wiring.junctions_to_states
+        self._wire(trellis.automata)
+
+    def under(self, automata: AutomatonBatch) -> "ScaledSums":
+        """The same evidence, which must have no cues, under other automata."""
+        other = copy.copy(self)
+        other._wire(automata)
+        return other
+
+    def _wire(self, automata: AutomatonBatch) -> None:
+        self.wiring, self.shift = automata.wiring, self._evidence_shift.clone()
+
+        def fixed(log_weights: Tensor, uses: Tensor | int) -> Tensor:
+            shift = finite_max(log_weights)
+            self.shift += uses * shift.squeeze(-1)
+            return exp_((log_weights.detach().to(self.shift.dtype) - shift).contiguous())
+
+        self.first = fixed(automata.log_init, 1).unsqueeze(-1) * self._start.unsqueeze(-2)
+        self.arcs, self.steps = fixed(automata.log_arcs, self.lengths), fixed(automata.log_steps, self.lengths)
         self.arrive, self.enter = self._stages(range(self.wiring.size))
+        silent, merging = self.wiring.junctions_to_states, "amax" if self.semiring is MAX else "sum"
         self.leaving = self.steps.new_zeros(self.wiring.size, self.wiring.num_junctions)
-        merging = "amax" if semiring is MAX else "sum"
         self.leaving.view(-1).scatter_reduce_(0, silent.source[:-1], self.steps.take(silent.name[:-1]), merging)
 
     def forward(self, upper: bool = False, keep: Literal["", "states", "junctions"] = "") -> ScaledRun:

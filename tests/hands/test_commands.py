@@ -15,6 +15,7 @@ import mtlm
 from mtlm.cli import main
 from mtlm.datasets.generated_piano import from_partials, record
 from mtlm.io import load_model, read_notes, read_piano_score, write_audio, write_transcription
+from mtlm.io.files import write_bytes
 from mtlm.music.pulse import Pulse
 from mtlm.observation.hands import BarNetwork
 from mtlm.observation.hands.player import MAIN, play
@@ -94,9 +95,9 @@ def test_a_stopped_training_resumes_to_the_same_network_and_learns(small_batches
         write_bytes(*arguments)
         raise KeyboardInterrupt
 
-    whole, write_bytes = trained(8), training.write_bytes
+    whole = trained(8)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(training, "write_bytes", stop)
+        patch.setattr("mtlm.systems.training.write_bytes", stop)
         trained(8, Path("state"))
     torch.testing.assert_close(trained(8, Path("state")).state_dict(), whole.state_dict())
     batch = next(training.batches_of(sections, np.ones(2) / 2, np.random.default_rng(9), torch.device("cpu")))

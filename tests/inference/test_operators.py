@@ -5,7 +5,8 @@ import torch
 from torch.testing import assert_close
 
 from mtlm.errors import InputError
-from mtlm.inference import Banded, Composed, Factored, Sparse, log_likelihood, viterbi
+from mtlm.inference import Banded, Composed, Dense, Factored, Sparse, TimeVarying, log_likelihood, viterbi
+from mtlm.inference.transitions import Tabled
 from tests.inference.oracle import band_matrix, weights
 
 
@@ -78,3 +79,16 @@ def test_an_emission_shared_by_all_states_is_counted():
 def test_parts_that_do_not_fit_are_refused(build):
     with pytest.raises(InputError):
         build()
+
+
+def test_tabled_matrices():
+    table, index = weights(3, 4, 4), torch.randint(3, (2, 5))
+    for function in (log_likelihood, viterbi):
+        log_init, log_emit = weights(4), weights(2, 6, 4)
+        expected = function(log_init, TimeVarying(table[index]), log_emit)
+        assert_close(function(log_init, Tabled(table, index), log_emit), expected)
+
+
+def test_a_narrow_factor_beside_a_long_one():
+    narrow, band = weights(2, 3, 3).requires_grad_(), weights(40, 3)
+    assert_same_chain(Factored(Banded(band), Dense(narrow)), kronecker(band_matrix(band, -1), narrow), [narrow])

@@ -12,7 +12,14 @@ from mtlm.inference import block_chain
 from mtlm.inference.block_chain import BlockChain
 from mtlm.inference.ragged import map_tensors
 from mtlm.inference.segment_chain import best_segmentation, sample_segmentations, segment_log_likelihood
-from mtlm.inference.segments import Segmentation, SegmentScores, SegmentWeights, path_log_weight, span_scores
+from mtlm.inference.segments import (
+    Segmentation,
+    SegmentScores,
+    SegmentWeights,
+    path_log_weight,
+    span_scores,
+    step_marginals,
+)
 from tests.devices import simulated_cuda
 
 SHAPES = [(1, 3), (2, 3), (3, 2)]
@@ -187,3 +194,15 @@ def test_on_another_device():
         )
         assert {path.label.device for path in (best, *drawn)} == {device}
     assert listed(best) == listed(best_segmentation(weights, evidence)[0])
+
+
+@pytest.mark.parametrize("shapes", [SHAPES, [(3, 2), (20, 3), (30, 4)]])
+def test_the_block_chains_marginals_and_a_batch_whose_sequences_end_early(shapes):
+    weights, evidence = problem(shapes)
+    expected = step_marginals(segment_log_likelihood, weights, evidence)
+    assert_close(BlockChain(evidence).marginals(weights), expected)
+    with torch.inference_mode():
+        assert_close(BlockChain(evidence).marginals(weights), expected)
+    assert_close(segment_log_likelihood(weights, evidence), BlockChain(evidence).log_likelihood(weights))
+    best, log_weight = best_segmentation(weights, evidence)
+    assert_close(path_log_weight(weights, evidence, best), log_weight)

@@ -6,7 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from mtlm.inference import SemiMarkov, TimeVarying, log_likelihood, posteriors, sample_paths, viterbi
+from mtlm.inference import Dense, SemiMarkov, TimeVarying, log_likelihood, posteriors, sample_paths, viterbi
+from mtlm.inference.semi_markov import best_segments
 from tests.inference.oracle import weights
 
 STEPS, AGES, STATES = 5, 3, 2
@@ -53,3 +54,18 @@ def test_a_ragged_batch_agrees_with_enumeration(kind):
         assert_close(drawn, probability, atol=0.04, rtol=0)
     assert_close(total, torch.stack(exact))
     assert_close(*(torch.autograd.grad(sum(each), [scores, moves]) for each in (total, exact)))
+
+
+def test_the_best_segments_are_the_operators_best_path():
+    steps, lengths, between, log_init = 90, torch.tensor([90, 1, 41]), Dense(weights(4, 4)), weights(4)
+    scores = 3 * weights(3, steps, AGES, 4) + 50 * torch.arange(1, AGES + 1)[:, None]
+    possible = ((torch.rand(3, steps, AGES) < 0.7) | (torch.arange(AGES) == 0)) & (
+        torch.arange(steps)[:, None] >= torch.arange(AGES)
+    )
+    moves = SemiMarkov(between, AGES)
+    path = viterbi(
+        moves.initial(log_init), moves, moves.emissions(scores.where(possible[..., None], -1e4)), lengths
+    ).path
+    table = torch.cat([scores.flatten(0, 2), torch.full((1, 4), -torch.inf)])
+    rows = torch.arange(possible.numel()).view_as(possible).where(possible, len(table) - 1)
+    assert torch.equal(best_segments(log_init, between, table, rows, lengths), path.where(path < 4, -1))

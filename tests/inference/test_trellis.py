@@ -183,3 +183,25 @@ def test_no_step_reads_from_the_device(automata):
         found = trellis.viterbi().arcs, trellis.marginals()
         assert trellis.filter_and_sample(2)[0].arcs.device == particle_filter(trellis, 5)[0].arcs.device == device
     assert_close(found, expected)
+
+
+def test_a_likely_path_is_the_best_one_under_a_high_power(trellis, arithmetic):
+    sharp = replace(map_tensors(lambda table: 40 * table, trellis), lengths=trellis.lengths)
+    assert_close(sharp.likely_path(), sharp.viterbi())
+
+
+def test_totals_under_other_automata(trellis, automata, arithmetic):
+    trellis = replace(trellis, log_cues=None)
+    others = [trellis.automata, AutomatonBatch.of(automata[::-1])]
+    assert_close(
+        trellis.rough_totals(others), torch.stack([replace(trellis, automata=each).log_likelihood() for each in others])
+    )
+
+
+@pytest.mark.parametrize("lengths", [[1, 2, 3, 3], [3, 2, 1, 1], [1, 3, 1, 2]])
+def test_sequences_that_have_ended_are_left_out_and_change_nothing(trellis, lengths):
+    trellis = replace(map_tensors(lambda table: table.where(table == table, 0), trellis), lengths=torch.tensor(lengths))
+    arguments = TrellisStep(trellis).chain()
+    assert_close(trellis.log_likelihood(), inference.log_likelihood(*arguments))
+    assert_close(trellis.viterbi().log_prob, inference.viterbi(*arguments).log_prob)
+    assert_close(trellis.marginals().sum((1, 2)), trellis.lengths.double())

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from mtlm.inference import (
     Dense,
     TimeVarying,
+    chunks,
     dense,
     expected_transitions,
     forward_backward,
@@ -19,6 +20,8 @@ from mtlm.inference import (
     sample_paths,
     viterbi,
 )
+from mtlm.inference.matmul import matmul
+from mtlm.inference.stepping import stepping
 from mtlm.inference.survey import survey
 from tests.inference.oracle import weights
 
@@ -129,8 +132,8 @@ def test_a_chain_that_mixes_needs_no_fall_back(kind, monkeypatch):
     monkeypatch.setattr(dense, "ScaledPass", Watched)
     monkeypatch.setattr(dense, "LogPass", None)
     posteriors(*(each.float() for each in chain(kind)))
-    ((_, matrices, chunks, *_),) = made
-    assert matrices.dtype == torch.float32 and chunks.count > 1
+    ((_, matrices, layout, *_),) = made
+    assert matrices.dtype == torch.float32 and layout.count > 1
 
 
 @pytest.mark.parametrize("kind", ["mixing", "sticky", "cycle"])
@@ -181,3 +184,63 @@ def test_agrees_with_hmmlearn():
     assert path.tolist() == peer_path.tolist() and score.item() == pytest.approx(peer_score, rel=1e-12)
     counts = expected_transitions(*arguments)
     assert_close((counts / counts.sum(-1, keepdim=True)).numpy(), peer.fit(signal).transmat_)
+
+
+@pytest.mark.parametrize("frames", [100, 101])
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("kind", ["sticky", "cycle", "left to right", "wide"])
+def test_a_sequence_in_one_chunk_runs_from_both_ends(kind, batch, frames, monkeypatch):
+    folded = []
+    monkeypatch.setattr(dense, "chunk_counts", lambda *_: [1])
+    monkeypatch.setattr(dense, "Halves", lambda *arguments: folded.append(1) or chunks.Halves(*arguments))
+    log_init, matrix, log_emit = chain(kind, batch)
+    log_emit[1, 40] = -torch.inf
+    expected = log_likelihood(log_init, Plain(matrix), log_emit[:, :frames])
+    assert_close(log_likelihood(log_init, matrix, log_emit[:, :frames]), expected)
+    assert folded and expected[1] == -torch.inf
+
+
+@pytest.mark.parametrize("kind", ["mixing", "sticky", "peaked", "wide"])
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_viterbi_in_probabilities(kind, batch, monkeypatch):
+    used = []
+    monkeypatch.setattr(dense, "_TERMS_TO_SCALE", 0)
+    monkeypatch.setattr(passes, "max_product", lambda *arguments: used.append(1) or products.max_product(*arguments))
+    monkeypatch.setattr(dense, "chunk_counts", lambda *_: [64, 1])
+    log_init, matrix, log_emit = chain(kind, batch, states=9)
+    log_emit = log_emit.repeat(1, 5, 1) + weights(3, 5 * FRAMES, 9) / 10
+    lengths = torch.tensor([5 * FRAMES, 1, 700])
+    assert_close(viterbi(log_init, matrix, log_emit, lengths), viterbi(log_init, Plain(matrix), log_emit, lengths))
+    assert used
+
+
+def test_a_sticky_chain_is_chunked_once_and_settles(monkeypatch):
+    made = []
+    monkeypatch.setattr(dense, "survey", survey)
+    monkeypatch.setattr(dense, "Chunks", lambda *arguments: made.append(arguments[2]) or chunks.Chunks(*arguments))
+    matrix, log_emit = (torch.randn(24, 24) + 10 * torch.eye(24)).log_softmax(-1), torch.randn(6000, 24)
+    found = posteriors(torch.zeros(24), matrix, log_emit)
+    assert len(made) == 1 and made[0] > 1
+    assert_close(found, posteriors(torch.zeros(24), Plain(matrix), log_emit), atol=1e-4, rtol=0)
+
+
+def test_wide_products_agree_with_the_reference():
+    arguments = [each.float() for each in (weights(200), weights(200, 200), weights(30, 6, 200))]
+    assert_close(posteriors(*arguments), posteriors(arguments[0], Plain(arguments[1]), arguments[2]))
+
+
+@pytest.mark.parametrize("shapes", [((300, 70), (70, 90)), ((3, 100, 70), (70, 90)), ((300, 70), (1, 70, 90))])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_quick_matrix_product(shapes, transposed):
+    left, right = (torch.randn(shape) for shape in shapes)
+    left, right = (each.mT.contiguous().mT if transposed else each for each in (left, right))
+    assert_close(matmul(left, right), left @ right, atol=1e-4, rtol=1e-5)
+    assert matmul(left.requires_grad_(), right).grad_fn is not None
+
+
+def test_the_callers_threads_are_left_as_they_were():
+    before = torch.get_num_threads()
+    with pytest.raises(KeyError), stepping(1):
+        raise KeyError
+    assert not posteriors(*chain("sticky")).is_inference()
+    assert torch.get_num_threads() == before

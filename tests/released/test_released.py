@@ -109,3 +109,14 @@ def test_a_released_run_opens_resumes_and_notices_a_later_change(tmp_path, monke
     io.save_model(io.load_model("rhythm_markov"), "mine.safetensors")
     assert main(command) == 0
     assert "2 pieces measured again" in capsys.readouterr().err
+
+
+def test_a_run_from_before_the_samplers_had_fewer_sweeps_resumes(tmp_path, capsys):
+    command = ["run", "model=singing", "data=singing_simulated", "data.bars=1", "limit=1", f"out={tmp_path}"]
+    assert main([*command, "inference.sweeps=30"]) == 0
+    assert main(command) == 2 and "another inference.sweeps" in capsys.readouterr().err
+    for file in (tmp_path / "run.json", *tmp_path.glob("pieces/*.metrics.json")):
+        file.write_text(file.read_text().replace(mtlm.__version__, "0.2.0"))
+    assert main(command) == 0
+    (record,) = (json.loads(file.read_text()) for file in tmp_path.glob("pieces/*.metrics.json"))
+    assert record["scores"] and record["earlier"][0]["scores"]

@@ -45,6 +45,12 @@ def test_a_wide_vibrato_is_one_note(pitches_in):
     assert pitches_in(tone(ROWS, vibrato=0.75)) == [pitch for *_, pitch in ROWS]
 
 
+def test_slurred_semitones_under_a_wide_vibrato_are_still_notes():
+    rows = line("r:1 60:2 61:2 60:2 59:2 57:3")
+    found = mtlm.transcribe(Audio(tone(rows, vibrato=0.75), RATE), system="voice").notes.pitch.tolist()
+    assert found == [pitch for *_, pitch in rows]
+
+
 def test_a_whistle_keeps_its_octave(pitches_in):
     rows = [(onset, length, pitch + 39) for onset, length, pitch in ROWS]
     assert pitches_in(tone(rows, harmonics=1)) == [pitch for *_, pitch in rows]

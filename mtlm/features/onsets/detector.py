@@ -14,6 +14,7 @@ from mtlm.inference.ragged import inside, repeat_last, to_front
 
 _SPACING = 6  # frames on either side of a candidate that hold no other
 _GLIDE_DISTANCES = (16, 32)  # frames; the first spans a cycle of vibrato, which then cancels
+_CYCLE = 18  # frames of a typical cycle of vibrato
 _DIP = 0.5  # of the amplitude around it: a deeper dip may part two notes of one pitch
 _LEAST_VOICED = 4  # frames that an event needs to have a pitch
 
@@ -73,10 +74,12 @@ class OnsetDetector:
         pitch, voiced = (repeat_last(signal, contours.lengths) for signal in (contours.pitch, contours.voiced.float()))
         pitched = real & (window(voiced, 0, _SPACING + 1).sum(-1) >= _LEAST_VOICED - 1)
         found = _peaks(dissimilarity.where(pitched, -torch.inf), _SPACING) & (dissimilarity > self.threshold)
-        # Each cycle of a wide vibrato moves the pitch and the spectrum as a new note would, but keeps the level.
+        # Each cycle of a wide vibrato moves the pitch and the spectrum as a new note would, but keeps the level
+        # and the centre.
         level = repeat_last(contours.amplitude, contours.lengths)
         held = window(level, -8, 1).amin(-1) > _DIP * window(level, -16, 17).amax(-1)
-        swings = in_vibrato(pitch.where(real, torch.nan)) & held
+        steps = pitch_step(pitch, _CYCLE) > self.glide
+        swings = in_vibrato(pitch.where(real, torch.nan)) & held & ~steps
         found &= ~swings
 
         entry = real & (window(voiced, -3, 0).sum(-1) == 0) & (window(voiced, 0, 8).sum(-1) == 8)

@@ -207,11 +207,13 @@ class ExpressiveTiming(Timing):
         variance = self._variance(length.exp()) + self.contrast**2 * (before_longer**2 + after_longer**2)
         excess = length - drawn_out - (values.unsqueeze(-1) * self.tempi[..., None, None, :]).log()
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(nu * math.pi)
-        played = constant - 0.5 * variance.log() - (nu + 1) / 2 * (excess**2 / (nu * variance)).log1p()
+        # These tensors are large, so few are made.
+        played = torch.addcmul(excess.new_ones(()), excess, excess / (nu * variance)).log_()
+        played = torch.add(constant - 0.5 * variance.log(), played, alpha=-(nu + 1) / 2)
         # The log of the factor by which a pause stretches a note is exponential, with a soft edge and a flat tail.
-        log_pauses = (4 * self.pauses * torch.ones_like(length)).log()
-        held_back = (log_pauses - 4 * excess.clamp_min(0)).clamp_min(math.log(self._WAITS))
-        return torch.logaddexp(played, held_back + 20 * excess.clamp(-2, 0) + length.clamp_max(0)) - length
+        log_pauses, flat = (4 * self.pauses * torch.ones_like(length)).log(), math.log(self._WAITS)
+        held_back = excess.clamp_min(0).mul_(-4).add_(log_pauses).clamp_min_(flat).add_(excess.clamp(-2, 0), alpha=20)
+        return torch.logaddexp(played, held_back.add_(length.clamp_max(0))).sub_(length)
 
     def _variance(self, seconds: Tensor) -> Tensor:
         """The squared scale of the log of an interval."""

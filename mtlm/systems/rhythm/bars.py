@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference import TimeVarying, log_likelihood, viterbi
+from mtlm.inference import log_likelihood, viterbi
 from mtlm.inference.ragged import pad_ragged, repeat_last
+from mtlm.inference.transitions import Tabled
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.music import Meter, pulse
 from mtlm.observation.hands.bars import OFF_BEAT
@@ -25,6 +26,8 @@ from mtlm.systems.rhythm.evidence import RhythmEvidence
 _BEAT_WEIGHT, _METER_WEIGHT = 0.3, 0.1
 """Of the bar network's beats and of its metre, at each note."""
 _UNHEARD = -8.0
+_PAIR = 2**20
+"""More than any value, so that one number holds two."""
 
 
 class Barring(NamedTuple):
@@ -40,6 +43,7 @@ class _Chains(NamedTuple):
 
     log_init: Tensor
     moves: Tensor
+    """[automata * U, K, K], for each of the U pairs of values that follow each other in the batch."""
     log_emit: Tensor
     start: Tensor
     """[N, K]: the position in the bar of each first arc."""
@@ -69,21 +73,25 @@ def place_bars(
     users = {automaton: [b for b, mixture in enumerate(mixtures) if automaton in mixture] for automaton in barred}
     width = max(automaton.graph.arcs_playing.shape[1] for automaton in barred)
     rows = [torch.tensor(pieces, device=device) for pieces in users.values()]
-    parts = []
+    codes, index = (heard[:, :-1] * _PAIR + heard[:, 1:]).unique(return_inverse=True)
+    pairs, parts = torch.stack([codes // _PAIR, codes % _PAIR], -1), []
     for each, own in zip(users, rows, strict=True):
         beats = log_beat.get(each.meter) if each.meter else None
-        parts.append(_chains(each, network, heard[own], log_place[own], None if beats is None else beats[own], width))
+        parts.append(
+            _chains(each, network, heard[own], pairs, log_place[own], None if beats is None else beats[own], width)
+        )
     chains, piece = _Chains(*map(torch.cat, zip(*parts, strict=True))), torch.cat(rows)
 
-    scores = log_likelihood(chains.log_init, TimeVarying(chains.moves), chains.log_emit, lengths[piece], check=False)
-    path = viterbi(chains.log_init, TimeVarying(chains.moves), chains.log_emit, lengths[piece], check=False).path
+    steps = torch.cat([index[own] + place * len(pairs) for place, own in enumerate(rows)])
+    arguments = chains.log_init, Tabled(chains.moves, steps), chains.log_emit, lengths[piece]
+    scores, path = log_likelihood(*arguments, check=False), viterbi(*arguments, check=False).path
     own = piece == torch.arange(len(lengths), device=device).unsqueeze(-1)
     shares = scores.where(own, -torch.inf).softmax(-1).nan_to_num().sum(0).tolist()
     starts = chains.start.gather(1, path[:, :1].clamp_min(0))[:, 0].tolist()
-    pairs = [(automaton.meter, b) for automaton, pieces in users.items() for b in pieces]
+    tried = [(automaton.meter, b) for automaton, pieces in users.items() for b in pieces]
     found: list[dict[Meter, Barring]] = [{} for _ in mixtures]
-    for pair in sorted(range(len(pairs)), key=lambda pair: -shares[pair]):
-        meter, b = pairs[pair]
+    for pair in sorted(range(len(tried)), key=lambda pair: -shares[pair]):
+        meter, b = tried[pair]
         if meter and shares[pair] > 0:
             found[b].setdefault(meter, Barring(meter, starts[pair], shares[pair]))
     return [list(barrings.values())[:2] for barrings in found]
@@ -116,10 +124,17 @@ def hear_beats(
 
 
 def _chains(
-    automaton: Automaton, network: CueNetwork, values: Tensor, log_place: Tensor, log_beat: Tensor | None, width: int
+    automaton: Automaton,
+    network: CueNetwork,
+    values: Tensor,
+    pairs: Tensor,
+    log_place: Tensor,
+    log_beat: Tensor | None,
+    width: int,
 ) -> _Chains:
     assert automaton.meter is not None
-    arcs, first, moves, played = automaton.playing(values)
+    arcs, first, played = automaton.arcs_playing(values)
+    moves = automaton.moves(*automaton.arcs_playing(pairs)[0].unbind(-2))
     position, wider = automaton.positions()[automaton.graph.source[arcs]], (0, width - arcs.shape[-1])
     played = played + weigh_places(network, log_place, automaton.meter).gather(-1, position)
     if log_beat is not None:

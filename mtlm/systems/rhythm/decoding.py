@@ -98,9 +98,9 @@ def choose(mixtures: Mixtures, heard: Likelihoods, steady: Likelihoods | None = 
     ranks, present = by_rank(mixtures)
     if len(ranks) == 1 and steady is None:
         return [0] * len(mixtures), heard
-    scores = torch.stack([_sharpened(heard.trellis(automata)) for automata in ranks]) + present
+    scores = _sharp_totals(heard, ranks) + present
     if steady is not None:
-        scores = torch.cat([scores, _sharpened(steady.trellis(ranks[-1])).unsqueeze(0)])
+        scores = torch.cat([scores, _sharp_totals(steady, ranks[-1:])])
     best = scores.argmax(0)
     choice = [min(rank, len(mixture) - 1) for rank, mixture in zip(best.tolist(), mixtures, strict=True)]
     return choice, heard if steady is None else steady.where(best == len(ranks), heard)
@@ -120,7 +120,9 @@ def _sharp(trellis: Trellis) -> Trellis:
     return replace(map_tensors(lambda table: _SHARPNESS * table, trellis), lengths=trellis.lengths)
 
 
-def _sharpened(trellis: Trellis) -> Tensor:
-    """[B]: the score by which automata are ranked."""
-    opening = replace(trellis, log_emit=trellis.log_emit[:, :METER_NOTES], log_walk=trellis.log_walk[:, :METER_NOTES])
-    return _sharp(replace(opening, lengths=trellis.lengths.clamp_max(METER_NOTES))).log_likelihood(exact=False)
+def _sharp_totals(heard: Likelihoods, ranks: Sequence[Sequence[Automaton]]) -> Tensor:
+    """[ranks, B]: the score by which automata are ranked."""
+    tables = {name: getattr(heard, name)[:, :METER_NOTES] for name in ("log_emit", "log_walk")}
+    opening = _sharp(replace(heard, **tables, lengths=heard.lengths.clamp_max(METER_NOTES)).trellis(ranks[0]))
+    others = (map_tensors(lambda table: _SHARPNESS * table, AutomatonBatch.of(own, heard.values)) for own in ranks[1:])
+    return opening.rough_totals([opening.automata, *others])

@@ -88,7 +88,7 @@ class SingingTranscriber(Transcriber):
 
     def methods(self) -> tuple[Method, ...]:
         """Gibbs sampling learns the song's own patterns first. Viterbi uses the pretrained ones."""
-        return (Gibbs(sweeps=12), Viterbi()) if self.language.conjugate else (Viterbi(),)
+        return (Gibbs(sweeps=15), Viterbi()) if self.language.conjugate else (Viterbi(),)
 
     def transcribe_batch(
         self,

@@ -9,7 +9,7 @@ from mtlm.systems.voice.posterior import VoicePosterior
 from mtlm.systems.voice.reading import VoiceReading
 
 WEIGHTS = {
-    "reversible_jump": (0.32, 0.62, -0.45, 1.64, 0.79),
+    "reversible_jump": (0.35, 0.61, -0.5, 1.57, 0.61),
     "viterbi": (1.08, 0.63, -0.48, 1.74),
     "rounding": (0.8, 0.82, -0.45, 1.92),
 }
