@@ -17,7 +17,7 @@ credit="Scores: OpenScore Lieder and String Quartets (CC0); the Mutopia Project 
 docs/mutopia.csv); POP909 by Z. Wang et al. (MIT)."
 
 if [[ $kind == context ]]; then
-    exec mtlm train multipitch "${scores[@]}" --kind context --steps 3600 -o mtlm/tables/note_context.safetensors \
+    exec mtlm train multipitch "${scores[@]}" --kind context --steps 10800 -o mtlm/tables/note_context.safetensors \
         --credit "Trained on generated performances. $credit" "$@"
 fi
 

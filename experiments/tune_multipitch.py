@@ -18,7 +18,7 @@ from mtlm.systems.multipitch.writing import write_performances
 options = settings(root=".", sets="maestro,piano,omaps", cache="", table="piano")
 model = MultipitchTranscriber(options.table).to(options.device)
 clips, shipped = read_clips(options.root, options.sets), model.weights
-axes = {"context": (0.0, 0.5, 0.7), "onset_credit": (4.5, 5.5, 7.0), "release": (0.25, 0.6)}
+axes = {"context": (0.0, 0.4, 0.6), "onset_credit": (4.0, 5.5, 7.0)}
 grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 scores = np.zeros((len(grid), len(clips), 4))

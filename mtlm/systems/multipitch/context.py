@@ -14,6 +14,8 @@ from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
 _LEAST_ODDS = -3.5
 """No context saves a note that is less likely than this by its sound."""
 _LEAST_ONSET = -8.0
+_READINGS = 2
+"""In each after the first, the notes around count by what their own context made of them."""
 
 
 def peak_cues(evidence: MultipitchEvidence) -> tuple[Tensor, Tensor, Tensor]:
@@ -38,9 +40,11 @@ def in_context(evidence: MultipitchEvidence, model: NoteContext, weights: Weight
     order = kept[(piece.double() * (frames + 1) * evidence.hop_s + time_s)[kept].argsort(stable=True)]
     piece, frame, key, time_s, odds = (each[order] for each in (piece, frame, key, time_s, odds))
     counts = piece.bincount(minlength=len(evidence))
-    columns = time_s, key + evidence.lowest_pitch, odds
-    added = model(*(pad_ragged(column.split(counts.tolist()))[0] for column in columns), counts)
-    added = added[piece, torch.arange(len(piece), device=piece.device) - (counts.cumsum(0) - counts)[piece]]
+    sizes, added = counts.tolist(), torch.zeros_like(odds)
+    place = piece, torch.arange(len(piece), device=piece.device) - (counts.cumsum(0) - counts)[piece]
+    notes = [pad_ragged(column.split(sizes))[0] for column in (time_s, key + evidence.lowest_pitch)]
+    for _ in range(_READINGS):
+        added = model(*notes, pad_ragged((odds + weights.context * added).split(sizes))[0], counts)[place]
     reach, moved = max(1, attack_frames(evidence.hop_s)), odds.new_zeros(len(evidence), keys, frames)
     moved = moved.index_put((piece, key, frame), weights.context / weights.peak[1] * added)
     # The whole attack moves, so that its peak stays where it is.
