@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from mtlm.inference.chain import filter_and_sample, log_likelihood
 from mtlm.inference.checks import prepare
+from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import inside
 from mtlm.inference.recursion import forward
 from mtlm.inference.segments import Segmentation, SegmentScores, SegmentWeights, StepMarginals, span_scores
@@ -53,7 +54,7 @@ class BlockChain:
         exists = (real.mT.unsqueeze(-1) & (order < periods).unsqueeze(1)).unsqueeze(-1)
         covered = torch.embedding(span_scores(best, longest).reshape(-1, 1), cell).nan_to_num(neginf=0)
         own = scores.flatten(0, 2).index_select(0, cell.flatten()).unflatten(0, cell.shape)
-        self.odds = exp_(own.sub_(covered.where(exists, torch.inf)).to(WORKING_DTYPE))
+        self.odds = exp_(fresh(self.crosses, *own.shape).copy_(own.sub_(covered.where(exists, torch.inf))))
         """[N, W, M, W, P]: by position, block, the next start's position and label."""
 
     def log_likelihood(self, weights: SegmentWeights) -> Tensor:

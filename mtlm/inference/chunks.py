@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.checks import Problem, holds
+from mtlm.inference.memory import fresh
 from mtlm.inference.survey import Survey
 
 Put = Callable[[Tensor, Tensor], object]
@@ -88,8 +89,8 @@ class Chunks:
     def empty(self, like: Tensor, steps: int, width: int, narrow: float = 2 * VECTOR) -> Tensor:
         """A tensor [steps, G, N, width]. In memory it is as the input is, or if under `narrow` wide, by lanes."""
         if width < narrow and self.lanes >= VECTOR:
-            return like.new_empty(steps, self.groups, width, self.lanes).mT
-        return like.new_empty(self.groups, self.lanes, steps, width).movedim(2, 0)
+            return fresh(like, steps, self.groups, width, self.lanes).mT
+        return fresh(like, self.groups, self.lanes, steps, width).movedim(2, 0)
 
     def split(self, values: Tensor) -> Tensor:
         """A copy of `values` [..., T, X] as [L, G, N, X], padded with zeros."""

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from mtlm.inference.checks import holds, read
+from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import inside, map_tensors
 from mtlm.inference.segments import Segmentation, SegmentScores, SegmentWeights
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
@@ -70,7 +71,7 @@ class _Recursion:
     def run(self, keep: bool) -> _Messages:
         scores, (count, regimes, longest, labels) = self.evidence.scores, self.weights.labels.shape
         pending = scores.new_full((longest, count, regimes, labels), -torch.inf)
-        kept = scores.new_empty(2, scores.shape[1] if keep else 0, count, regimes, labels)
+        kept = fresh(scores, 2, scores.shape[1] if keep else 0, count, regimes, labels)
         inputs = (scores, *self.weights[:-1], *(self.weights.successions or ()))
         differentiable = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
         totals, peaks = [], []

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference.checks import holds
+from mtlm.inference.memory import fresh
 from mtlm.inference.semirings import MAX, Semiring
 from mtlm.inference.transitions import Transition, as_transition, pick
 
@@ -65,9 +66,9 @@ class SemiMarkov(Transition):
         sources, weights = self.between.predecessors(state % size, t)
         ages = torch.arange(self.ages, device=state.device)[:, None]
         sources, weights = torch.broadcast_tensors(ages * size + sources[..., None, :], weights[..., None, :])
-        sources, weights, fresh = sources.flatten(-2), weights.flatten(-2), (state < size)[..., None]
+        sources, weights, opens = sources.flatten(-2), weights.flatten(-2), (state < size)[..., None]
         only_first = pad(torch.full_like(weights[..., 1:], -torch.inf), (1, 0))
-        return sources.where(fresh, state[..., None] - size), weights.where(fresh, only_first)
+        return sources.where(opens, state[..., None] - size), weights.where(opens, only_first)
 
 
 @torch.no_grad()
@@ -87,7 +88,7 @@ def best_segments(log_init: Tensor, between: Transition, scores: Tensor, rows: T
     """
     (count, steps, ages), states = rows.shape, scores.shape[-1]
     # `entered[ages - 1 + t]` is for a segment that starts at step t. Each step's `levels` keep the numbers small.
-    entered, ended = scores.new_zeros(ages + steps, count, states), scores.new_empty(steps, count, states)
+    entered, ended = fresh(scores, ages + steps, count, states).zero_(), fresh(scores, steps, count, states)
     levels, by_step = scores.new_zeros(ages + steps, count, 1), rows.flip(-1).permute(1, 2, 0).contiguous()
     entered[ages - 1] = log_init
     for t, (own, out) in enumerate(zip(by_step, ended, strict=True)):

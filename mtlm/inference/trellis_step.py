@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from mtlm.inference import chain
 from mtlm.inference.checks import has_values, holds, read
 from mtlm.inference.links import tile_size
+from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import inside
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
 from mtlm.inference.transitions import Transition
@@ -84,7 +85,7 @@ class TrellisStep(Transition):
         arguments, semiring = self.chain(), SUM if samples else MAX
         scores, lengths, steps = arguments[0], self.trellis.lengths, len(self.emit)
         # Made beforehand: anything that a step keeps would split the heap, and double the memory of a long sequence.
-        messages, peaks = scores.new_empty(steps + 1, *scores.shape), scores.new_empty(steps + 1, len(scores), 1)
+        messages, peaks = fresh(scores, steps + 1, *scores.shape), scores.new_empty(steps + 1, len(scores), 1)
         for t, (message, peak) in enumerate(zip(messages, peaks, strict=True)):
             torch.sub(scores, peak.copy_(finite_max(scores)), out=message)
             if t < steps:

@@ -15,6 +15,7 @@ from torch import Tensor
 from mtlm.inference.automaton_batch import AutomatonBatch
 from mtlm.inference.checks import has_values, read
 from mtlm.inference.matmul import largest_dense_terms
+from mtlm.inference.memory import fresh
 from mtlm.inference.semirings import MAX, SUM, Semiring, exp_, finite_max, full_precision
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class ScaledSums:
 
         def timed(log_weights: Tensor) -> tuple[Tensor, ...]:
             table = log_weights.detach().flatten(2).transpose(0, 1)
-            table = table.new_empty(table.shape, dtype=dtype).copy_(table)
+            table = fresh(self._start, *table.shape).copy_(table)
             shift = finite_max(table.masked_fill_(~self.active.T.unsqueeze(-1), 0))
             self._evidence_shift += shift.sum((0, 2))
             return exp_(table.sub_(shift)).unflatten(2, log_weights.shape[2:]).unbind()
@@ -93,10 +94,10 @@ class ScaledSums:
         last, norms = torch.zeros_like(self.leaving), states.new_ones(steps, wiring.size, 1, 1)
         kept = states.new_empty(0)
         if keep == "states":
-            kept = states.new_empty(steps + 1, wiring.size, self.first[0].numel())
+            kept = fresh(states, steps + 1, wiring.size, self.first[0].numel())
             kept[0] = self.first.flatten(1)
         elif keep == "junctions":
-            kept = states.new_empty(steps, *last.shape, self.levels)
+            kept = fresh(states, steps, *last.shape, self.levels)
         with full_precision(states.device):
             for stretch, items in self._stretches:
                 # The work is on the sequences that have not ended, and on any that lie between them.

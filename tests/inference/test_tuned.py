@@ -21,6 +21,7 @@ from mtlm.inference import (
     viterbi,
 )
 from mtlm.inference.matmul import matmul
+from mtlm.inference.memory import fresh
 from mtlm.inference.stepping import stepping
 from mtlm.inference.survey import survey
 from tests.inference.oracle import weights
@@ -244,3 +245,8 @@ def test_the_callers_threads_are_left_as_they_were():
         raise KeyError
     assert not posteriors(*chain("sticky")).is_inference()
     assert torch.get_num_threads() == before
+
+
+def test_a_large_buffer_is_an_ordinary_tensor():
+    buffer = fresh(torch.zeros((), dtype=torch.float64), 3, 2**18).fill_(2)
+    assert buffer.dtype == torch.float64 and buffer.sum() == 6 * 2**18 and buffer.resize_(2**20).is_contiguous()

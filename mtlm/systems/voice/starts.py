@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference import Banded, Factored, TimeVarying, viterbi
+from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import to_front
 from mtlm.inference.semi_markov import best_segments
 from mtlm.observation.voice.segments import Segments, log_normal
@@ -89,7 +90,7 @@ def _decode_rhythm(density: JointDensity) -> tuple[Tensor, Tensor]:
     possible = (first >= 0) & notes.log_weight.isfinite()
     place = possible.nonzero().unbind(1)
     rows = torch.where(possible, possible.flatten().cumsum(0).view_as(possible) - 1, len(place[0]))
-    scores = tempi.new_empty(len(place[0]) + 1, moves.num_states)
+    scores = fresh(tempi, len(place[0]) + 1, moves.num_states)
     scores[-1], size = -torch.inf, _NOTES_AT_ONCE.get(tempi.device.type, len(scores))
     for out, *own in zip(scores[:-1].split(size), *(index.split(size) for index in place), strict=True):
         out.copy_(_note_scores(density, notes[tuple(own)], tempi).flatten(1))
