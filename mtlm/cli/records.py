@@ -27,7 +27,7 @@ _RECORD = ".metrics.json"
 
 _TABLE_SIZES = ("model.observation.width", "model.observation.depth")
 """A release may ship a table of another size. That is no setting, and the digests of its tensors notice it."""
-_NEW_DEFAULTS = {("sweeps", 30, 15), ("sweeps", 4, 2), ("chains", 24, 12)}
+_NEW_DEFAULTS = {("sweeps", 30, 15), ("sweeps", 4, 2), ("chains", 24, 8)}
 """Singing's and the voice's, before release 0.3 and since. The same command still resumes a run from before."""
 
 

@@ -71,7 +71,8 @@ def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int
         if count > 1:
             channels[count].add(block)
         with np.errstate(all="ignore"):
-            mono.append((block * signs[count][:, None] if count in signs else block).mean(0, dtype=np.float32))
+            block = block * signs[count][:, None] if count in signs else block
+            mono.append(block.mean(0, dtype=np.float32) if count > 1 else block[0].astype(np.float32))
     if not mono:
         raise InputError("the audio is too short: 0 samples")
     audio = Audio(torch.from_numpy(np.concatenate(mono)), first_rate)

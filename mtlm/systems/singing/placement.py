@@ -33,7 +33,7 @@ _EARLY_S = 0.08
 _TRIPLE_COST = 2.0
 """Nats against 3/4, the rarer metre."""
 _TATUMS_AT_ONCE = 8000
-"""Placings are scored as many at a time as there are songs, or as fill this."""
+"""Placings are scored as many at a time as fill this; on a GPU, at least as many as there are songs."""
 
 
 class _Barring(NamedTuple):
@@ -102,7 +102,8 @@ class Placer:
         tatums = [len(placing.grid.time_s) for placing in placings]
         order = torch.tensor(tatums).argsort(stable=True)
         rows: list[Tensor] = []
-        for group in order.split(max(len(self.batch.voices), _TATUMS_AT_ONCE // max(tatums))):
+        least = 1 if self.batch.pitch.is_cpu else len(self.batch.voices)
+        for group in order.split(max(least, _TATUMS_AT_ONCE // max(tatums))):
             evidence = gather_evidence(
                 self.batch, [placings[at] for at in group.tolist()], self.language, self.observation
             )

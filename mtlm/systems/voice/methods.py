@@ -28,7 +28,7 @@ class ReversibleJump(Method):
 
     name = "reversible_jump"
     sweeps: int = 2
-    chains: int = 12
+    chains: int = 8
     start: str = "viterbi"
 
     def __post_init__(self) -> None:
