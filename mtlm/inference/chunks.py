@@ -162,10 +162,10 @@ class Chunks:
         return self.count <= 1 + _MOST_REPEATS
 
 
-class Halves(Chunks):
-    """The first half of each sequence, and then as further groups its last half backwards.
+class BothWays(Chunks):
+    """The first frames of each sequence, and then as further groups its last frames backwards.
 
-    `problem` has the shape of those halves, and `whole` [..., T, S] the emissions.
+    `problem` has the shape of those parts, and `whole` [..., T, S] the emissions.
     """
 
     def __init__(self, problem: Problem, groups: int, survey: Survey, whole: Tensor) -> None:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference import recursion
+from mtlm.inference import folding, recursion
 from mtlm.inference.checks import Problem, has_values
-from mtlm.inference.chunks import VECTOR, Chunks, Halves, chunk_counts
-from mtlm.inference.matmul import suits_onednn
+from mtlm.inference.chunks import VECTOR, Chunks, chunk_counts
 from mtlm.inference.passes import (
     LogPass,
     Pass,
@@ -32,8 +31,6 @@ from mtlm.inference.transitions import Dense, TimeVarying
 Result = TypeVar("Result")
 
 _NOISE_ELEMENTS = 2**24
-_SHORT = 64
-"""Fewer frames than this are not worth planning for."""
 _TERMS_TO_SCALE = 5_000_000
 """From here on, Viterbi on a CPU repays the change to probabilities."""
 
@@ -43,9 +40,7 @@ def applies(problem: Problem, best_path: bool = False) -> bool:
     transition, log_emit = problem.transition, problem.log_emit
     if type(transition) is TimeVarying:
         frames, states = log_emit.shape[-2:]
-        suits = (
-            best_path and frames >= 2 * _SHORT and states <= VECTOR and transition.batch_shape == log_emit.shape[:-2]
-        )
+        suits = best_path and frames >= 128 and states <= VECTOR and transition.batch_shape == log_emit.shape[:-2]
     else:
         suits = type(transition) is Dense
     return suits and log_emit.numel() > 0 and all(map(has_values, (problem.log_init, _weights(problem), log_emit)))
@@ -85,8 +80,17 @@ def _cost(kind: type[Pass], matrices: Tensor, semiring: Semiring, lanes: int) ->
     return kind.cost(matrices, semiring, lanes if matrices.is_cpu else lanes // 100)
 
 
-def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[Pass], Result]) -> Result:
-    """`finish` of the first forward pass that is exact. `finish` may reject a pass too."""
+def _solve(
+    problem: Problem,
+    semiring: Semiring,
+    keep: bool,
+    finish: Callable[[Pass], Result],
+    fold: Callable[[Problem, Tensor, Survey], Result] | None = None,
+) -> Result:
+    """`finish` of the first forward pass that is exact. `finish` may reject a pass too.
+
+    `fold` gives the same result in place of a pass in probabilities in one chunk.
+    """
     (*batch, frames, states), seen = problem.log_emit.shape, survey(problem)
     if semiring is MAX:  # A maximum forgets by leaps, so the slowest lane takes longer.
         seen = seen._replace(memory=max(seen.memory, 32))
@@ -98,8 +102,8 @@ def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[P
                 break
             try:
                 with full_precision(matrices.device):
-                    if count == 1 and not keep and _worth_folding(problem, matrices):
-                        return finish(_folded(problem, kind, matrices, seen))
+                    if fold and kind is ScaledPass and count == 1 and folding.worth_folding(problem, matrices):
+                        return fold(problem, matrices, seen)
                     chunks = Chunks(problem, len(matrices), count, seen)
                     return finish(kind(problem, matrices, chunks, semiring, keep))
             except UnsettledError:
@@ -109,29 +113,10 @@ def _solve(problem: Problem, semiring: Semiring, keep: bool, finish: Callable[[P
     raise AssertionError("a log-space pass in one chunk cannot fail")
 
 
-def _worth_folding(problem: Problem, matrices: Tensor) -> bool:
-    terms = problem.log_init.numel() * matrices.shape[-1]
-    return problem.active is None and problem.log_emit.shape[-2] >= _SHORT and not suits_onednn(matrices, terms)
-
-
-def _folded(problem: Problem, kind: type[Pass], matrices: Tensor, seen: Survey) -> Pass:
-    """A pass that has only its `total`: both ends run towards the middle at once, which halves the steps."""
-    log_emit, log_init, half = problem.log_emit, problem.log_init, (problem.log_emit.shape[-2] - 1) // 2
-    ends = log_emit[..., :half, :].expand(2, *log_init.shape[:-1], -1, -1)
-    both = replace(problem, log_init=torch.stack([log_init, torch.zeros_like(log_init)]), log_emit=ends)
-    run = kind(both, torch.cat([matrices, matrices.mT]), Halves(both, len(matrices), seen, log_emit), SUM, False)
-    before, after = (run.decode(run.onward.clone()) + run.trans_shift).reshape(2, *log_init.shape)
-    middle = log_emit[..., half:-half, :].to(before.dtype, copy=True)
-    middle[..., -1, :] += after
-    meeting = replace(problem, log_init=before, log_emit=middle)
-    run.total = run.total.sum(0) + recursion.forward(meeting, SUM, keep=False).total
-    return run
-
-
 def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None]:
     """The log-likelihood, the posteriors and, if `count`, the expected transitions."""
-    total, marginals, counts = _solve(problem, SUM, True, lambda forward: (forward.total, *forward.smooth(count)))
-    return total, marginals, counts
+    fold = None if count else folding.smooth
+    return _solve(problem, SUM, True, lambda forward: (forward.total, *forward.smooth(count)), fold)
 
 
 def decode(problem: Problem, samples: int | None) -> tuple[Tensor, Tensor]:
@@ -208,7 +193,7 @@ class _LogLikelihood(torch.autograd.Function):
     def forward(ctx: Any, log_init: Tensor, log_trans: Tensor, log_emit: Tensor, problem: Problem) -> Tensor:
         ctx.save_for_backward(log_init, log_trans, log_emit)
         ctx.active, ctx.dtype = problem.active, problem.dtype
-        return _solve(problem, SUM, False, lambda forward: forward.total)
+        return _solve(problem, SUM, False, lambda forward: forward.total, folding.log_likelihood)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:

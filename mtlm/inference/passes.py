@@ -175,7 +175,7 @@ class Pass(ABC):
         marginals = self.filtered if spare else chunks.empty(self.matrix, chunks.length, self.matrix.shape[-1], 0)
 
         def meet(block: slice, future: Tensor) -> None:
-            self._posteriors(future, self.filtered[block], marginals[block])
+            self.posteriors(future, self.filtered[block], marginals[block])
 
         self._run(self.matrix.mT.contiguous(), meet=meet)
         if chunks.ragged and chunks.outside is not None:
@@ -214,7 +214,7 @@ class Pass(ABC):
         """Raise `UnderflowError` unless the pass was exact."""
 
     @abstractmethod
-    def _posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
+    def posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
         """Write the normalised product of `future`, which it may overwrite, and `filtered` to `out`."""
 
     @abstractmethod
@@ -281,7 +281,7 @@ class ScaledPass(Pass):
         if not holds(lowest >= self._needed(matrix.dtype), unknown=False):
             raise UnderflowError
 
-    def _posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
+    def posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
         # Neither is over 1, and together they could underflow.
         joint = future.mul_(1 / _FLOORS[future.dtype]).mul_(filtered)
         torch.div(joint, joint.sum(-1, keepdim=True), out=out)
@@ -322,7 +322,7 @@ class LogPass(Pass):
         excess = (first - second).abs_().add_(torch.maximum(first, second), alpha=8 * eps)
         return excess.nan_to_num_(0).amax() <= 64 * eps
 
-    def _posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
+    def posteriors(self, future: Tensor, filtered: Tensor, out: Tensor) -> None:
         out.copy_(shares(future.add_(filtered), -1))
 
     def _counts(self, filtered: Tensor, matrix: Tensor, arrived: Tensor) -> Tensor:

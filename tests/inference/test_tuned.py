@@ -12,6 +12,7 @@ from mtlm.inference import (
     chunks,
     dense,
     expected_transitions,
+    folding,
     forward_backward,
     log_likelihood,
     passes,
@@ -189,15 +190,18 @@ def test_agrees_with_hmmlearn():
 
 @pytest.mark.parametrize("frames", [100, 101])
 @pytest.mark.parametrize("batch", [(), (3,)])
-@pytest.mark.parametrize("kind", ["sticky", "cycle", "left to right", "wide"])
+@pytest.mark.parametrize("kind", ["sticky", "cycle", "left to right", "wide", "forbidden"])
 def test_a_sequence_in_one_chunk_runs_from_both_ends(kind, batch, frames, monkeypatch):
     folded = []
     monkeypatch.setattr(dense, "chunk_counts", lambda *_: [1])
-    monkeypatch.setattr(dense, "Halves", lambda *arguments: folded.append(1) or chunks.Halves(*arguments))
+    monkeypatch.setattr(folding, "BothWays", lambda *arguments: folded.append(1) or chunks.BothWays(*arguments))
     log_init, matrix, log_emit = chain(kind, batch)
+    log_emit = log_emit[:, :frames]
+    for function in (log_likelihood, posteriors):
+        assert_close(function(log_init, matrix, log_emit), function(log_init, Plain(matrix), log_emit))
     log_emit[1, 40] = -torch.inf
-    expected = log_likelihood(log_init, Plain(matrix), log_emit[:, :frames])
-    assert_close(log_likelihood(log_init, matrix, log_emit[:, :frames]), expected)
+    expected = log_likelihood(log_init, Plain(matrix), log_emit)
+    assert_close(log_likelihood(log_init, matrix, log_emit), expected)
     assert folded and expected[1] == -torch.inf
 
 
