@@ -4,6 +4,7 @@ torch multiplies with MKL, which keeps to 256-bit instructions on processors tha
 bits, and is then over twice as fast, but takes 15 microseconds to start.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -23,14 +24,15 @@ def suits_onednn(like: Tensor, terms: float) -> bool:
     return _mkl_lags() and bool(torch.backends.mkldnn.enabled)
 
 
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, as a new tensor."""
+def matmul(left: Tensor, right: Tensor, least: float | None = None) -> Tensor:
+    """`left @ right`, as a new tensor. It is raised to `least`, which oneDNN does without another pass over it."""
     tracked = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
     if tracked or right.shape[:-2].numel() > 1 or not suits_onednn(left, left.numel() * right.shape[-1]):
-        return left @ right
+        return left @ right if least is None else (left @ right).clamp_(min=least)
     weight = right.reshape(right.shape[-2:]).T
     weight = weight if weight.T.is_contiguous() else weight.contiguous()
-    product = torch.ops.mkldnn._linear_pointwise(left.contiguous(), weight, None, "none", [], "")
+    then = ("none", []) if least is None else ("hardtanh", [least, math.inf])
+    product = torch.ops.mkldnn._linear_pointwise(left.contiguous(), weight, None, *then, "")
     return product[(None,) * (right.dim() - left.dim())]
 
 

@@ -126,7 +126,7 @@ def _factorise(
     data, activations = data.contiguous(), activations.expand(*batch, -1, -1)
 
     def quotient(bases: Tensor, activations: Tensor) -> Tensor:
-        model = matmul(bases, activations).clamp_(min=_FLOOR)
+        model = matmul(bases, activations, least=_FLOOR)
         return torch.div(data, model, out=model)
 
     free_before, activations_before = free, activations

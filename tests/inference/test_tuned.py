@@ -240,6 +240,7 @@ def test_the_quick_matrix_product(shapes, transposed):
     left, right = (torch.randn(shape) for shape in shapes)
     left, right = (each.mT.contiguous().mT if transposed else each for each in (left, right))
     assert_close(matmul(left, right), left @ right, atol=1e-4, rtol=1e-5)
+    assert_close(matmul(left, right, least=0.5), (left @ right).clamp(min=0.5), atol=1e-4, rtol=1e-5)
     assert matmul(left.requires_grad_(), right).grad_fn is not None
 
 
