@@ -9,7 +9,7 @@ from mtlm.systems.voice.posterior import VoicePosterior
 from mtlm.systems.voice.reading import VoiceReading
 
 WEIGHTS = {
-    "reversible_jump": (0.35, 0.61, -0.5, 1.57, 0.61),
+    "reversible_jump": (0.51, 0.59, -0.5, 1.59, 0.5),
     "viterbi": (1.08, 0.63, -0.48, 1.74),
     "rounding": (0.8, 0.82, -0.45, 1.92),
 }
