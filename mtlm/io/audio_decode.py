@@ -59,7 +59,7 @@ def check_length(samples: float, rate: int) -> None:
 
 def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int, np.ndarray]]:
     """The mean of the channels under `signs`, and the signs that they call for. Both go by the number of channels."""
-    mono, length, first_rate = [], 0, 0
+    mono, length, first_rate = bytearray(), 0, 0  # It grows in place, so that the samples are held once.
     channels: dict[int, Channels] = {}
     for block, rate in blocks:
         if rate != (first_rate := first_rate or rate):
@@ -72,10 +72,10 @@ def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int
             channels[count].add(block)
         with np.errstate(all="ignore"):
             block = block * signs[count][:, None] if count in signs else block
-            mono.append(block.mean(0, dtype=np.float32) if count > 1 else block[0].astype(np.float32))
+            mono += (block.mean(0, dtype=np.float32) if count > 1 else block[0].astype(np.float32)).data
     if not mono:
         raise InputError("the audio is too short: 0 samples")
-    audio = Audio(torch.from_numpy(np.concatenate(mono)), first_rate)
+    audio = Audio(torch.from_numpy(np.frombuffer(mono, np.float32)), first_rate)
     return audio, {count: some.signs() for count, some in channels.items()}
 
 

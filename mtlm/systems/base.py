@@ -189,7 +189,9 @@ class Transcriber(nn.Module, ABC):
 
     def _solve(self, takes: Sequence[Take], inference: Method, seed: int, progress: bool) -> list[Result]:
         with seeded(seed, self.device), torch.no_grad():
-            return self.write(self(self._evidence(takes, progress), inference, progress=progress))
+            evidence = self._evidence(takes, progress)
+            del takes  # A long recording's samples are larger than its evidence.
+            return self.write(self(evidence, inference, progress=progress))
 
 
 def each_with_options(sources: Sequence[Any] | Tensor, options: Mapping[str, Any]) -> list[tuple[Any, dict[str, Any]]]:

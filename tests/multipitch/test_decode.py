@@ -109,3 +109,18 @@ def test_the_loss_teaches_logits_their_notes():
         (-posterior.log_prob(PLAYED).sum()).backward()
         optimiser.step()
     assert note_scores(decoder.write(posterior)[0].notes, PLAYED)["note_f"] == 1
+
+
+@pytest.mark.parametrize("hop_s", [0.004, 0.0116, 0.02, 0.3])
+def test_long_evidence_is_weighed_in_stretches_with_the_same_result_and_gradient(hop_s, monkeypatch):
+    odds, lengths = (3 * torch.randn(2, 3, 900, 24) - 2).requires_grad_(), [900, 2, 410]
+
+    def outcome():
+        decoder = NoteDecoder(hop_s)
+        posterior = decoder(*odds, lengths, logits=True)
+        (gradient,) = torch.autograd.grad(posterior.log_emit.sin().sum(), odds)
+        return posterior.log_emit, gradient, [result.notes.columns() for result in decoder.write(posterior)]
+
+    whole = outcome()
+    monkeypatch.setattr("mtlm.systems.multipitch.emissions._MOST_CELLS", 1)
+    torch.testing.assert_close(outcome(), whole, rtol=1e-4, atol=1e-4)

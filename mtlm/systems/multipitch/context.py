@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from mtlm.inference.ragged import pad_ragged
 from mtlm.language.note_context import NoteContext
-from mtlm.systems.multipitch.emissions import Weights, attack_frames, by_key, peaks, strike_cues
+from mtlm.systems.multipitch.emissions import Weights, attack_frames, peaks, strike_cues
 from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
 
 _LEAST_ODDS = -3.5
@@ -20,12 +20,11 @@ _READINGS = 2
 
 def peak_cues(evidence: MultipitchEvidence) -> tuple[Tensor, Tensor, Tensor]:
     """At the N peaks of the onsets: the piece, key and frame [3, N]; the seconds; and 1, the odds, rise and shadow."""
-    assert evidence.onset is not None
-    onset, reach = by_key(evidence.onset, evidence.lengths), max(1, attack_frames(evidence.hop_s))
+    cues, reach = strike_cues(evidence), max(1, attack_frames(evidence.hop_s))
+    onset = cues[..., 0]
     place = (peaks(onset, reach) & (onset > _LEAST_ONSET)).nonzero().T
-    cues = onset, *strike_cues(by_key(evidence.sounding, evidence.lengths), onset, evidence.hop_s)
     time_s = (place[2] + _lateness(onset, *place)) * evidence.hop_s
-    return place, time_s, pad(torch.stack([cue[*place] for cue in cues], 1), (1, 0), value=1)
+    return place, time_s, pad(cues[*place], (1, 0), value=1)
 
 
 def in_context(evidence: MultipitchEvidence, model: NoteContext, weights: Weights) -> MultipitchEvidence:

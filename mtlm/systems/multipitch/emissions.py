@@ -1,6 +1,8 @@
 """From a network's log odds to the weight of each state of each key in each frame."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -25,6 +27,9 @@ _OFF_PEAK = 4.0
 
 _PARTIALS = (12, 19)
 """Semitones from a note up to the partials that are most often taken for notes."""
+
+_MOST_CELLS = 2**21
+"""Pieces times keys times frames that are weighed at once, which bounds the working memory."""
 
 
 class Weights(NamedTuple):
@@ -80,6 +85,10 @@ def by_key(odds: Tensor, lengths: Tensor) -> Tensor:
 
 def chain_emissions(evidence: MultipitchEvidence, weights: Weights) -> Tensor:
     """The log weight [B, keys, T, 4] of each state of `NoteChain`, against 0 for `OFF`."""
+    return _in_stretches(lambda part: _chain_emissions(part, weights), evidence)
+
+
+def _chain_emissions(evidence: MultipitchEvidence, weights: Weights) -> Tensor:
     scale, odds = evidence.hop_s / _HOP_S, by_key(evidence.sounding, evidence.lengths)
     weight = weights.sounding_alone if evidence.onset is None else weights.sounding
     sounding = weight * min(scale, _MOST_SCALE) * (odds + weights.sounding_credit)
@@ -89,7 +98,7 @@ def chain_emissions(evidence: MultipitchEvidence, weights: Weights) -> Tensor:
     onset, reach = by_key(evidence.onset, evidence.lengths), attack_frames(evidence.hop_s)
     # The chain's charge for an event follows the hop, and so do the credits.
     strike = weights.onset * onset + (weights.onset_credit - math.log(scale))
-    rise, shadow = strike_cues(odds, onset, evidence.hop_s)
+    rise, shadow = _rise_and_shadow(odds, onset, evidence.hop_s)
     strike = strike + weights.rise * rise - weights.shadow * shadow
     strike = _at_peaks(strike, onset, reach, inside(evidence.lengths, odds.shape[-1])[:, None])
     # A note that sounds in the first frame may have been struck before it.
@@ -112,7 +121,36 @@ def lone_emissions(evidence: MultipitchEvidence) -> Tensor:
     return torch.stack([nothing, strike + sounding.relu(), sounding, nothing - CERTAIN], -1)
 
 
-def strike_cues(sounding: Tensor, onset: Tensor, hop_s: float) -> tuple[Tensor, Tensor]:
+def strike_cues(evidence: MultipitchEvidence) -> Tensor:
+    """[B, keys, T, 3]: the onset's log odds as `by_key` gives them, its rise and its shadow."""
+
+    def cues(part: MultipitchEvidence) -> Tensor:
+        assert part.onset is not None
+        onset = by_key(part.onset, part.lengths)
+        return torch.stack([onset, *_rise_and_shadow(by_key(part.sounding, part.lengths), onset, part.hop_s)], -1)
+
+    return _in_stretches(cues, evidence)
+
+
+def _in_stretches(weigh: Callable[[MultipitchEvidence], Tensor], evidence: MultipitchEvidence) -> Tensor:
+    """`weigh(evidence)` [B, keys, T, n], a stretch of frames at a time. It may look as far as a strike's cues do."""
+    pieces, frames, keys = evidence.sounding.shape
+    margin = 2 * attack_frames(evidence.hop_s) + math.ceil(_RISE_S / evidence.hop_s)
+    size = max(8 * margin, _MOST_CELLS // (pieces * keys))
+    if frames <= size:
+        return weigh(evidence)
+    known = {name: odds for name in ("sounding", "onset", "release") if (odds := getattr(evidence, name)) is not None}
+    for start in range(0, frames, size):
+        first = max(0, start - margin)
+        cut = {name: odds[:, first : start + size + margin] for name, odds in known.items()}
+        part = weigh(replace(evidence, lengths=evidence.lengths - first, **cut))[:, :, start - first :][:, :, :size]
+        if not start:
+            whole = part.new_empty(pieces, keys, frames, part.shape[-1])
+        whole[:, :, start : start + size] = part
+    return whole
+
+
+def _rise_and_shadow(sounding: Tensor, onset: Tensor, hop_s: float) -> tuple[Tensor, Tensor]:
     """The rise and the shadow [B, keys, T] in log odds from `by_key`.
 
     The rise is the mean probability of sounding just after a frame, less its lowest around it. The shadow is the

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.features.piano import HOP_S
-from mtlm.inference.ragged import inside, pad_ragged
+from mtlm.inference.ragged import inside
 from mtlm.music import Audio, Notes
 from mtlm.observation.piano import PianoModel
 from mtlm.observation.piano.templates import KEYS, LOWEST_PITCH
-from mtlm.systems.multipitch.listening import Heard, listen, tunings
+from mtlm.systems.multipitch.listening import listen, tunings
 from mtlm.systems.stages import EvidenceBatch
 
 CERTAIN = 40.0
@@ -124,31 +124,33 @@ def from_sources(
     places = [index for index, source in enumerate(sources) if isinstance(source, Audio)]
     recordings = [Audio(each.samples.to(like), each.sample_rate) for each in sources if isinstance(each, Audio)]
     dampers, cents = bool(model.depth and switches["network"]), like.new_zeros(len(sources))
-    pieces = [Heard(like.new_full((1, KEYS, 4 + dampers), -CERTAIN), like.new_zeros(1), like.new_full((1,), -CERTAIN))]
-    pieces *= len(sources)
+    seconds = [source.duration_s if isinstance(source, Audio) else HOP_S for source in sources]
+    frames = [math.ceil(own / HOP_S - 1e-2) for own in seconds]
+    lengths, shape = torch.tensor(frames, device=like.device), (len(sources), max(frames))
+    padded = like.new_full((*shape, KEYS, 4 + dampers), -CERTAIN)
+    level, pedal = like.new_zeros(shape), like.new_full(shape, -CERTAIN)
     if recordings:
         if tuning:
             cents[places] = tunings(recordings).detach()
-        heard = listen(model, recordings, cents[places], progress=progress, **switches)
-        for place, audio, own in zip(places, recordings, heard, strict=True):
-            pieces[place] = Heard(*(part[: math.ceil(audio.duration_s / HOP_S - 1e-2)] for part in own))
-    padded, lengths = pad_ragged([piece.odds for piece in pieces], -CERTAIN)
+        for piece, first, *parts in listen(model, recordings, cents[places], progress=progress, **switches):
+            stop = min(first + len(parts[0]), frames[places[piece]])
+            for whole, part in zip((padded, level, pedal), parts, strict=True):
+                whole[places[piece], first:stop] = part[: stop - first]
     onset, sounding, release, force, *held = padded.unbind(-1)
     # Where a recording is cut off, the edge sounds like an attack of every key that rings.
     onset = onset.where(inside(lengths - _CUT_FRAMES, onset.shape[1])[..., None], -CERTAIN)
-    seconds = [source.duration_s if isinstance(source, Audio) else HOP_S for source in sources]
     return MultipitchEvidence(
         lengths,
         sounding,
         onset,
         release,
         force,
-        pad_ragged([piece.level for piece in pieces])[0],
+        level,
         duration_s=torch.tensor(seconds, dtype=torch.float64, device=like.device),
         tuning_cents=cents,
         given=tuple(source if isinstance(source, Notes) else None for source in sources),
         held=held[0] if dampers else None,
-        pedal=pad_ragged([piece.pedal for piece in pieces], -CERTAIN)[0] if dampers else None,
+        pedal=pedal if dampers else None,
     )
 
 

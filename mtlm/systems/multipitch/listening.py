@@ -55,8 +55,10 @@ class BlockBatch(NamedTuple):
 
 
 class Heard(NamedTuple):
-    """What one recording says, as in `MultipitchEvidence`."""
+    """What one block of a recording says, as in `MultipitchEvidence`."""
 
+    piece: int
+    first_frame: int
     odds: Tensor
     """[T, KEYS, 4 or 5]: the fields of `KeyOdds`, and `held` if the model hears the dampers."""
     level: Tensor
@@ -80,16 +82,15 @@ def listen(
     network: bool,
     progress: bool = False,
     **switches: bool,
-) -> list[Heard]:
+) -> Iterator[Heard]:
     """What `model` hears in recordings that lie `cents` [B] above A440. `switches` are those of the templates."""
-    parts: list[list[Heard]] = [[] for _ in recordings]
     for group in in_blocks(model, recordings, cents, progress, **switches):
         odds, dampers = model.hear(group.spectra, group.activations, group.lengths, network=network)
         keys = torch.stack([part.mT for part in (*odds, *(dampers or ())[:1])], -1)
         pedal = dampers.pedal if dampers else keys.new_zeros(keys.shape[:2])
         for block, *heard in zip(group.blocks, keys, group.level[:, None].expand_as(pedal), pedal, strict=True):
-            parts[block.piece].append(Heard(*(part[: block.frames][block.kept] for part in heard)))
-    return [Heard(*map(torch.cat, zip(*each, strict=True))) for each in parts]
+            first = block.start_s * _FRAMES_PER_S + block.kept.start
+            yield Heard(block.piece, first, *(part[: block.frames][block.kept] for part in heard))
 
 
 def in_blocks(
