@@ -162,7 +162,7 @@ class Chunks:
         return self.count <= 1 + _MOST_REPEATS
 
 
-class BothWays(Chunks):
+class BothEnds(Chunks):
     """The first frames of each sequence, and then as further groups its last frames backwards.
 
     `problem` has the shape of those parts, and `whole` [..., T, S] the emissions.

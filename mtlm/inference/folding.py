@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mtlm.inference import recursion
 from mtlm.inference.checks import Problem
-from mtlm.inference.chunks import BothWays
+from mtlm.inference.chunks import BothEnds
 from mtlm.inference.matmul import matmul, suits_onednn
 from mtlm.inference.memory import fresh
 from mtlm.inference.passes import ScaledPass
@@ -53,5 +53,5 @@ def _run(problem: Problem, matrices: Tensor, seen: Survey, steps: int, keep: boo
     shaped = log_emit[..., :steps, :].expand(2, *log_init.shape[:-1], -1, -1)
     both = replace(problem, log_init=torch.stack([log_init, torch.zeros_like(log_init)]), log_emit=shaped)
     return ScaledPass(
-        both, torch.cat([matrices, matrices.mT]), BothWays(both, len(matrices), seen, log_emit), SUM, keep
+        both, torch.cat([matrices, matrices.mT]), BothEnds(both, len(matrices), seen, log_emit), SUM, keep
     )

@@ -194,7 +194,7 @@ def test_agrees_with_hmmlearn():
 def test_a_sequence_in_one_chunk_runs_from_both_ends(kind, batch, frames, monkeypatch):
     folded = []
     monkeypatch.setattr(dense, "chunk_counts", lambda *_: [1])
-    monkeypatch.setattr(folding, "BothWays", lambda *arguments: folded.append(1) or chunks.BothWays(*arguments))
+    monkeypatch.setattr(folding, "BothEnds", lambda *arguments: folded.append(1) or chunks.BothEnds(*arguments))
     log_init, matrix, log_emit = chain(kind, batch)
     log_emit = log_emit[:, :frames]
     for function in (log_likelihood, posteriors):

@@ -82,7 +82,7 @@ def test_a_bad_piece_fails_alone(model, takes):
 def test_draws_are_written_as_scores_and_agree_with_the_marginals(model, evidence, method):
     with torch.inference_mode():
         posterior = model(evidence, method)
-        results, draws = model.write(posterior, samples=6), posterior.sample((2, 36))
+        results, draws = model.write(posterior, samples=6), posterior.sample((2, 72))  # each run's draws equally often
         assert posterior.log_joint(draws).isfinite().all()
     assert [len(result.alternatives) for result in results] == [6] * 4
     assert len({tuple(written(other.notes)) for other in results[0].alternatives}) > 1
