@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
-import torchaudio.functional
+import torchaudio.transforms
 from torch import Tensor
+from torch.nn.functional import conv1d, pad
 
 from mtlm.inference.ragged import inside
 from mtlm.music import Audio
@@ -14,6 +15,7 @@ __all__ = ["resample"]
 
 # A polyphase filter bank has (new rate / gcd) x (old rate / gcd) taps: gigabytes for a pair such as 44101 and 16000.
 _MOST_TAPS = 1 << 22
+_LEAST_PHASES = 16
 _BLOCK = {"cpu": 512}  # frames analysed at once: few enough to stay in the cache, and to bound the memory
 _LOUD_FRAMES = 20
 
@@ -29,8 +31,21 @@ def resample(audio: Audio, rate: int) -> Audio:
     common = math.gcd(rate, audio.sample_rate)
     if (rate // common) * (audio.sample_rate // common) > _MOST_TAPS:
         return Audio(torch.fft.irfft(torch.fft.rfft(samples, norm="forward"), length, norm="forward"), rate)
-    changed = torchaudio.functional.resample(samples, audio.sample_rate, rate, lowpass_filter_width=24, rolloff=0.97)
-    return Audio(changed, rate)
+    bank, stride, margin = _filter_bank(audio.sample_rate // common, rate // common)
+    padded = pad(samples.reshape(-1, 1, samples.shape[-1]), (margin, margin + stride))
+    changed = conv1d(padded, bank.to(samples), stride=stride).mT.reshape(*samples.shape[:-1], -1)
+    return Audio(changed[..., :length], rate)
+
+
+def _filter_bank(old: int, new: int) -> tuple[Tensor, int, int]:
+    """torchaudio's filters [phases, 1, taps] from `old` samples to `new`, with their stride and the padding they need.
+
+    A convolution with few outputs is slow, so the filters of a simple ratio are repeated for several strides.
+    """
+    made = torchaudio.transforms.Resample(old, new, lowpass_filter_width=24, rolloff=0.97, dtype=torch.float64)
+    copies = math.ceil(_LEAST_PHASES / new)
+    shifted = [pad(made.kernel, (old * copy, old * (copies - 1 - copy))) for copy in range(copies)]
+    return torch.cat(shifted), old * copies, made.width
 
 
 def at_rate(recordings: Sequence[Audio], rate: int) -> list[Audio]:

@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+import torchaudio
 from torch.testing import assert_close
 
 from mtlm.features.audio import resample
@@ -26,6 +27,14 @@ def test_resampling_keeps_a_tone_and_removes_what_would_alias(rate):
     )
     if rate > 30000:
         assert resample(tone(12000, rate), 16000).samples[500:7500].abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("rates", [(44100, 22050), (48000, 16000), (8000, 16000), (24000, 16000), (44100, 16000)])
+@pytest.mark.parametrize("length", [1, 1000, 1001])
+def test_resampling_agrees_with_torchaudio(rates, length):
+    samples = torch.randn(length, dtype=torch.float64)
+    expected = torchaudio.functional.resample(samples, *rates, lowpass_filter_width=24, rolloff=0.97)
+    assert_close(resample(Audio(samples, rates[0]), rates[1]).samples, expected)
 
 
 @pytest.mark.parametrize("hz", [65, 110, 261.6, 880, 1800])

@@ -53,7 +53,7 @@ class Waveforms:
         joined = pad(joined, (0, self.longest * ROW))
         every = torch.arange(len(sounds), device=like.device)
         self._kernels = _flattening(self._heads(joined, every, HEAD))
-        self._table = torch.cat([_filtered(joined, kernel) for kernel in self._kernels])
+        self._table = _filtered(joined[None], self._kernels[:, None]).flatten()
         self._phase_stride = len(joined)
 
         heads = self._heads(self._table, every, HEAD).flatten(1)
@@ -76,7 +76,7 @@ class Waveforms:
         sample = position // PHASES
         start = position % PHASES * self._phase_stride + self._starts[sound] - sample % ROW
         rows = (sample // ROW)[:, None] + torch.arange(span, device=sound.device)
-        return rows, self._table.unfold(0, span * ROW, 1)[start].view(-1, span, ROW)
+        return rows, _slices(self._table, start, span * ROW).view(-1, span, ROW)
 
     def envelope(self, sound: Tensor, held: Tensor, release: Tensor, span: int) -> Tensor:
         """Envelopes [E, span] that are 1 for `held` [E] rows, and then follow `releases[release]`."""
@@ -90,7 +90,7 @@ class Waveforms:
         size = HEAD * ROW + 2 * REACH
         start = position // PHASES - REACH
         edge = torch.arange(size, device=signal.device)
-        heard = rfft(signal.unfold(0, size, 1)[start] * (edge.minimum(size - edge) / CELL).clamp(max=1))
+        heard = rfft(_slices(signal, start, size).mul_((edge.minimum(size - edge) / CELL).clamp(max=1)))
         # A periodic sound matches nearly as well a cycle away. Giving weak partials more say tells cycles apart.
         heard = heard[:, :-1].unflatten(1, (-1, 16))
         power = avg_pool1d(torch.view_as_real(heard).square().sum((2, 3)), 3, 1, 1)
@@ -103,14 +103,16 @@ class Waveforms:
         """From a sound's product with the signal and its energy in each row [E, span], their totals [E, R, span] under
         each release, for each number of rows held."""
         product, energy = (
-            (rows.cumsum(1) - rows)[:, None] + shapes @ pad(rows, (0, RELEASE - 1)).unfold(1, rows.shape[1], 1)
+            (rows.cumsum(1) - rows)[:, None].baddbmm(
+                shapes.expand(len(rows), -1, -1), pad(rows, (0, RELEASE - 1)).unfold(1, rows.shape[1], 1).contiguous()
+            )
             for rows, shapes in ((products, self.releases), (energies, self.releases.square()))
         )
         return product, energy.clamp(min=1e-12)
 
     def noise(self, signal: Tensor, sound: Tensor, position: Tensor) -> Tensor:
         """The power [E] of `signal` in each sound's own bands, just after its position."""
-        excerpts = signal.unfold(0, 13 * CELL, 1)[position // PHASES - CELL]
+        excerpts = _slices(signal, position // PHASES - CELL, 13 * CELL)
         return (_power(excerpts, 2 * CELL).mean(1) * self._bands[sound]).sum(1)
 
     def noise_map(self, signal: Tensor, *, broad: bool = False) -> Tensor:
@@ -137,7 +139,12 @@ class Waveforms:
     def _heads(self, table: Tensor, sound: Tensor, span: int) -> Tensor:
         row = torch.arange(span, device=sound.device)
         own = row < self.rows[sound, None] - 1
-        return table.view(-1, ROW)[self._starts[sound, None] // ROW + row] * own[..., None]
+        return _slices(table, self._starts[sound], span * ROW).view(-1, span, ROW).mul_(own[..., None])
+
+
+def _slices(signal: Tensor, starts: Tensor, size: int) -> Tensor:
+    """Copies [E, size] of `signal` from each of `starts` [E] on. Plain indexing would copy sample by sample."""
+    return signal.unfold(0, size, 1).index_select(0, starts)
 
 
 def _power(signal: Tensor, window: int) -> Tensor:
@@ -161,7 +168,7 @@ def _flattening(heads: Tensor) -> Tensor:
 
 
 def _filtered(signal: Tensor, kernel: Tensor, size: int = 8192) -> Tensor:
-    """Overlap-save convolution with a kernel that is centred on its middle tap."""
+    """Overlap-save convolution with a kernel that is centred on its middle tap, or with several [K, 1, taps]."""
     step = size - _TAPS
     blocks = pad(signal, (_TAPS // 2, size)).unfold(-1, size, step)
     response = rfft(kernel, size)
