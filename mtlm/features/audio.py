@@ -67,7 +67,8 @@ def map_frames(
     lengths, count = sizes // hop + 1, int(sizes.max()) // hop + 1
     piece, frame = inside(lengths, count).nonzero().unbind(1)
     starts = (((sizes + len(gap)).cumsum(0) - sizes - len(gap))[piece] + frame * hop).to(device)
-    blocks = [analyse(joined.unfold(0, width, 1)[some]) for some in starts.split(_BLOCK.get(device.type, 8192))]
+    frames = joined.unfold(0, width, 1)
+    blocks = [analyse(frames.index_select(0, some)) for some in starts.split(_BLOCK.get(device.type, 8192))]
     place, results = (piece.to(device), frame.to(device)), map(torch.cat, zip(*blocks, strict=True))
     padded = [each.new_zeros(len(sizes), count, *each.shape[1:]).index_put_(place, each) for each in results]
     return padded, lengths.to(device)

@@ -185,11 +185,15 @@ def _decode(hz: Tensor, mass: Tensor, lengths: Tensor) -> Tensor:
     unvoiced = 0.3 * (1 - mass[..., :1]).clamp_min(0.01)
     pitch = 12 * hz.log2()
     log_emit = torch.cat([mass * _register_weights(pitch, mass), unvoiced], -1).clamp_min(1e-12).log()
-    cost = (_COST_PER_SEMITONE * (pitch[:, 1:, None, :] - pitch[:, :-1, :, None]).abs()).clamp_max(_LEAP_COST)
-    cost = pad(cost, (0, 1, 0, 1), value=_VOICING_COST)
-    cost[..., -1, -1] = 0
-    ragged = lengths if len(lengths) > 1 else None
-    return viterbi(torch.zeros_like(log_emit[:, 0]), TimeVarying(-cost), log_emit, ragged).path
+    # The recordings are decoded end to end, with no padding and a free move between them.
+    piece, frame = inside(lengths, hz.shape[1]).nonzero().unbind(1)
+    pitch, log_emit = pitch[piece, frame], log_emit[piece, frame]
+    moves = (pitch[1:, None, :] - pitch[:-1, :, None]).abs_().mul_(-_COST_PER_SEMITONE).clamp_min_(-_LEAP_COST)
+    moves = pad(moves, (0, 1, 0, 1), value=-_VOICING_COST)
+    moves[:, -1, -1] = 0
+    moves.index_fill_(0, lengths.cumsum(0)[:-1] - 1, 0)
+    path = viterbi(torch.zeros_like(log_emit[0]), TimeVarying(moves), log_emit).path
+    return path.new_zeros(hz.shape[:2]).index_put_((piece, frame), path)
 
 
 def _register_weights(pitch: Tensor, mass: Tensor) -> Tensor:
