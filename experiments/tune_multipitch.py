@@ -13,12 +13,11 @@ from recordings import figures, held_out, own_evidence, print_row, read_clips
 from timing import settings
 
 from mtlm.systems.multipitch import MultipitchTranscriber
-from mtlm.systems.multipitch.writing import write_performances
 
 options = settings(root=".", sets="maestro,piano,omaps", cache="", table="piano")
 model = MultipitchTranscriber(options.table).to(options.device)
 clips, shipped = read_clips(options.root, options.sets), model.weights
-axes = {"context": (0.0, 0.4, 0.6), "onset_credit": (4.0, 5.5, 7.0)}
+axes = {"context": (0.0, 0.4, 0.6, 0.8), "onset_credit": (4.0, 5.5, 7.0), "shadow": (1.5, 3.0, 4.5)}
 grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 scores = np.zeros((len(grid), len(clips), 4))
@@ -27,9 +26,7 @@ with torch.no_grad():
         evidence = own_evidence(model, clip, options.cache)
         for row, setting in enumerate(grid):
             model.weights = shipped._replace(**setting)
-            scores[row, column] = figures(
-                write_performances(evidence, model(evidence).mode, model.weights)[0].notes, clip
-            )
+            scores[row, column] = figures(model.write(model(evidence))[0].notes, clip)
 
 print(*axes)
 for setting, row in zip(grid, scores, strict=True):

@@ -62,7 +62,7 @@ class Weights(NamedTuple):
 
 
 PIANO_WEIGHTS = Weights(
-    3.0, 5.5, 0.3, 0.0, 0.3, 0.6, 2.0, 3.0, 1.5, (0.33, 0.34, 0.98, -0.46, -3.51), (0.03, 0.79, 0.68, -0.58), 0.6
+    3.0, 5.5, 0.3, 0.0, 0.3, 0.6, 2.0, 3.0, 3.0, (0.33, 0.34, 0.98, -0.46, -3.51), (0.03, 0.79, 0.68, -0.58), 0.6
 )
 """For our piano model, from `experiments/tune_multipitch.py` and `calibrate_multipitch.py`."""
 

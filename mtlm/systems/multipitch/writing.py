@@ -10,7 +10,7 @@ from mtlm.music import Notes, Transcription
 from mtlm.systems.multipitch.confidence import note_confidence
 from mtlm.systems.multipitch.dampers import key_releases, pedal_down, pedal_times
 from mtlm.systems.multipitch.emissions import Weights, attack_frames
-from mtlm.systems.multipitch.evidence import MultipitchEvidence
+from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
 from mtlm.systems.multipitch.posterior import MultipitchReading
 
 _TYPICAL_VELOCITY = 64
@@ -54,8 +54,9 @@ def note_times(evidence: MultipitchEvidence, spans: Spans) -> tuple[Tensor, Tens
         step = torch.arange(-attack_frames(hop_s), attack_frames(hop_s) + 1, device=key.device)
         frame = first[:, None] + step
         within = (frame >= 0) & (frame < evidence.lengths[piece, None])
-        near = evidence.onset[piece[:, None], frame * within, key[:, None]].double().sigmoid() * within
-        start = start + ((near * step).sum(1) / near.sum(1).clamp(min=1e-9)).clamp(-_MOST_SHIFT, _MOST_SHIFT)
+        # Odds as weights, since the note context multiplies those of a whole attack alike.
+        odds = evidence.onset[piece[:, None], frame * within, key[:, None]].double().clamp(-CERTAIN, CERTAIN)
+        start = start + (odds.where(within, -torch.inf).softmax(1) * step).sum(1).clamp(-_MOST_SHIFT, _MOST_SHIFT)
     end_s = evidence.end_s[piece]
     onset_s = (start * hop_s).minimum(end_s - hop_s / 4).clamp(min=0)
     offset_s = ((start.maximum(last) + 0.5) * hop_s).minimum(end_s)
