@@ -10,11 +10,14 @@ import math
 import runpy
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from timing import figure, settings
 from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import Workload
+
+from mtlm.systems import batching
 
 
 class Operations(TorchDispatchMode):
@@ -31,7 +34,9 @@ def main() -> None:
     given = settings(model="rhythm", data="rhythm", pieces=12, batched=True, **{"with": ""})
     work = Workload(given.model, given.data, given.pieces, getattr(given, "with").split())
     devices = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "devices.py"))
-    with devices["SimulatedCuda"](math.inf) as simulation, torch.backends.cudnn.flags(enabled=False):
+    # A batch that fails would be halved, and its pieces counted one by one.
+    unhalved = mock.patch.object(batching, "_released", side_effect=RuntimeError("a batch failed"))
+    with devices["SimulatedCuda"](math.inf) as simulation, torch.backends.cudnn.flags(enabled=False), unhalved:
         work.model.to(devices["CUDA"])
         with Operations() as operations:
             results = work.run(batched=given.batched)

@@ -34,6 +34,8 @@ _READS = {
 }
 _INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
 _MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as", "view_as", "reshape_as"}
+_PACKED = {"_pack_padded_sequence", "_pad_packed_sequence", "gru", "lstm"}
+"""Their integer tensors are lengths, which stay on the host."""
 
 
 class HostReadError(AssertionError):
@@ -65,10 +67,11 @@ class SimulatedCuda(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
-        if name == "_parse_to":
-            return func(*args, **kwargs)
         inputs = _tensors((args, kwargs))
         placed = any(_on_device(tensor) for tensor in inputs)
+        if name == "_parse_to":
+            device, *rest = func(*args, **kwargs)
+            return CUDA if placed else device, *rest
         if name == "__get__" and placed:
             answers = {"device": CUDA, "is_cuda": True, "is_cpu": False}
             if func.__self__.__name__ in answers:
@@ -86,7 +89,8 @@ class SimulatedCuda(TorchFunctionMode):
             given = {tensor.untyped_storage()._cdata for tensor in inputs if not tensor.is_sparse}
             for tensor in _tensors(result):
                 # A view of an input stays where that input is.
-                if tensor.is_sparse or tensor.untyped_storage()._cdata not in given:
+                new = tensor.is_sparse or tensor.untyped_storage()._cdata not in given
+                if new and (name not in _PACKED or tensor.is_floating_point()):
                     _place(tensor)
         return result
 
@@ -116,6 +120,10 @@ class SimulatedCuda(TorchFunctionMode):
             if not fills and any(_on_device(i) and (i.dtype == torch.bool or i.dim() == 0) for i in indices):
                 self._read("indexing with a mask or a scalar tensor")
             inputs = _tensors((args[0], args[2:]))
+        elif name in _PACKED:
+            if any(_on_device(tensor) for tensor in inputs if not tensor.is_floating_point()):
+                raise RuntimeError(f"{name} needs its lengths as a cpu tensor")
+            inputs = [tensor for tensor in inputs if tensor.is_floating_point()]
         elif (
             name in _READS
             or (name == "where" and len(args) + len(kwargs) == 1)

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.nn.utils.rnn import pack_padded_sequence
 
 from mtlm.seeding import seeded
 from tests.devices import HostReadError, simulated_cuda
@@ -26,6 +27,15 @@ def test_a_module_trains_on_it():
 def test_a_stray_cpu_tensor_fails(mistake):
     with simulated_cuda() as device, pytest.raises(RuntimeError, match="cpu tensor"):
         mistake(torch.ones(3, device=device) * torch.tensor(2.0))
+
+
+def test_a_packed_sequence_keeps_its_lengths_on_the_host():
+    values, lengths = torch.randn(3, 2, 1), torch.tensor([3, 2])
+    with simulated_cuda() as device:
+        packed = pack_padded_sequence(values.to(device), lengths)
+        assert packed.data.device == device and packed.batch_sizes.device.type == "cpu"
+        with pytest.raises(RuntimeError, match="cpu tensor"):
+            pack_padded_sequence(values.to(device), lengths.to(device))
 
 
 @pytest.mark.parametrize(

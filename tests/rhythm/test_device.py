@@ -27,6 +27,17 @@ def test_transcribing_stays_on_the_device(build, inference):
     assert values_of(result) == values_of(expected)
 
 
+def test_takes_of_different_lengths_share_a_batch_on_the_device():
+    def run(device):
+        model = RhythmTranscriber().to(device)
+        return [values_of(each) for each in model.write(model(model.observe(takes, meter="2/4")))]
+
+    takes = [play(VALUES, jitter=0.01), play(VALUES[:5], jitter=0.01)]
+    with simulated_cuda() as device, torch.backends.cudnn.flags(enabled=False):
+        found = run(device)
+    assert found == run("cpu")
+
+
 def test_language_models_stay_on_the_device():
     with simulated_cuda() as device:
         model = MetricalModel(["2/4"]).to(device)

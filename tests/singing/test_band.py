@@ -1,6 +1,7 @@
 """A singer with a band: generated songs, the doubts in their f0, and inputs that do not fit."""
 
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -24,6 +25,7 @@ from mtlm.music import Audio, Notes, Transcription
 from mtlm.observation.singing import F0Model, TatumFrames, VoiceFinder
 from mtlm.systems import Viterbi
 from mtlm.systems.singing import SingingTranscriber
+from tests.devices import CUDA, simulated_cuda
 from tests.singing.songs import TUNE, beats_of, recording, written
 
 FONT = Path("/usr/share/sounds/sf2/TimGM6mb.sf2")
@@ -81,6 +83,15 @@ def test_a_song_and_a_solo_are_the_same_in_a_batch(song, heard):
         assert result.notes.pitch.tolist() == alone.notes.pitch.tolist()
         assert result.log_prob == pytest.approx(alone.log_prob, rel=1e-3)
     assert together[0].chords == ()
+
+
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.gpu)])
+def test_a_song_on_another_device(song, heard, real):
+    with nullcontext(CUDA) if real else simulated_cuda(8) as device, torch.backends.cudnn.flags(enabled=real):
+        result = SingingTranscriber().to(device).transcribe(song, Viterbi())
+        assert result.notes.pitch.device == device
+    assert result.notes.pitch.tolist() == heard.notes.pitch.tolist()
+    assert [chord.label for chord in result.chords] == [chord.label for chord in heard.chords]
 
 
 @pytest.mark.parametrize(("command", "advice"), [("singing", "mtlm multipitch"), ("voice", "mtlm singing")])
