@@ -3,8 +3,9 @@
     python experiments/benchmark.py device=cuda [out=benchmark.md] [only=kernels,checks]
 
 It needs a clone with `pip install -e '.[dev,bench]'`, and takes about a quarter of an hour on two cores. Real pieces
-come from $MTLM_DATA where it has them, and generated ones take their place; each row names its data. The table is
-written again after each benchmark, and one that fails gets a row with the cause. It holds no path and no host name.
+come from $MTLM_DATA where it has them, and generated ones take their place; each row names its data. A song with its
+band is timed only if there is a real one. The table is written again after each benchmark, and one that fails gets a
+row with the cause. It holds no path and no host name.
 """
 
 import os
@@ -62,6 +63,8 @@ def jobs(home: Path, scratch: Path) -> Iterator[tuple[str, list[str], Path]]:
         yield "batches", ["benchmark_batches.py", *data[name]], homes[name]
     for name in ("hands", "rhythm", "singing", "voice", "sequencer", "start"):
         yield name, [f"benchmark_{name}.py"], home
+    for song in sorted((home / "songs").glob("*.flac"))[:1]:
+        yield "songs", ["benchmark_singing.py", f"recording={song}"], home
     yield piano, ["benchmark_multipitch.py", f"root={homes['multipitch'] / 'piano'}", "minutes=3", "clips=0"], home
     for name in DATA:
         label = "operations, generated" if name == "multipitch" and not sets[name] else "operations"
