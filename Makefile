@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/mtlm rhythm mtlm/example/waltz.mid -o outputs/demo/take.svg
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

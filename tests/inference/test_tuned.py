@@ -1,5 +1,7 @@
 """The tuned dense path, on sequences long enough to be chunked, against the plain recursion and hmmlearn."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -244,8 +246,9 @@ def test_the_quick_matrix_product(shapes, transposed):
     assert matmul(left.requires_grad_(), right).grad_fn is not None
 
 
-def test_the_callers_threads_are_left_as_they_were():
-    before = torch.get_num_threads()
+def test_the_callers_threads_are_left_as_they_were(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(before := 2)
     with pytest.raises(KeyError), stepping(1):
         raise KeyError
     assert not posteriors(*chain("sticky")).is_inference()
