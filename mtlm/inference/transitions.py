@@ -138,7 +138,7 @@ class Tabled(Transition):
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         matrices = torch.embedding(self._table.flatten(1), self._index[t]).unflatten(-1, self._table.shape[1:])
-        return semiring.sum(scores.unsqueeze(-1) + matrices, -2)
+        return _dense_step(scores, matrices, semiring)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return self._sources, self._table.mT[self._index[t], state]
