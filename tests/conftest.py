@@ -6,12 +6,23 @@ from pathlib import Path
 import pytest
 import torch
 
+from mtlm.seeding import seeded
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_fixture_setup(fixturedef):
+    """A fixture that tests share is built before `_seed`, and must not depend on which tests ran earlier."""
+    if fixturedef.scope == "function":
+        return (yield)
+    with seeded(0):
+        return (yield)
 
 
 @pytest.fixture(scope="session")
