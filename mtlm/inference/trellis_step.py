@@ -77,7 +77,8 @@ class TrellisStep(Transition):
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         first = self._items * self.wiring.num_states
         arcs, weights = self._ways_into(first + state // self.num_levels, state % self.num_levels, t)
-        sources = (self.wiring.source.take(arcs) - first.unsqueeze(-1)).unsqueeze(-1) * self.num_levels
+        # A state that nothing leads to is padded with another sequence's arcs, at a weight of -inf.
+        sources = (self.wiring.source.take(arcs) % self.wiring.num_states).unsqueeze(-1) * self.num_levels
         return (sources + torch.arange(self.num_levels, device=state.device)).flatten(-2), weights.flatten(-2)
 
     def decode(self, samples: int | None) -> tuple[TrellisPath, Tensor]:

@@ -173,6 +173,13 @@ def test_impossible_and_empty_sequences(automata):
         trellis.viterbi()
 
 
+def test_every_predecessor_is_a_state_of_its_own_sequence(trellis):
+    """Also those that fill in for a state that nothing leads to, where the way back of an impossible path may pass."""
+    step = TrellisStep(trellis)
+    sources, _ = step.predecessors(torch.arange(step.num_states)[:, None].expand(-1, len(LENGTHS)), 0)
+    assert sources.min() >= 0 and sources.max() < step.num_states
+
+
 def test_no_step_reads_from_the_device(automata):
     log_emit, lengths = weights(4, 12, 4), torch.tensor([12, 7, 9, 1])
     expected = Trellis.plain(AutomatonBatch.of(automata), log_emit, lengths)
