@@ -21,10 +21,12 @@ from mtlm.errors import InputError
 from mtlm.features.beats import follow_pulses
 from mtlm.features.f0 import track_f0
 from mtlm.metrics.singing import score
-from mtlm.music import Audio, Notes, Transcription
+from mtlm.music import Audio, Contour, Notes, Transcription
 from mtlm.observation.singing import F0Model, TatumFrames, VoiceFinder
 from mtlm.systems import Viterbi
+from mtlm.systems.band import BandHeard
 from mtlm.systems.singing import SingingTranscriber
+from mtlm.systems.singing.song import Voice
 from tests.devices import CUDA, simulated_cuda
 from tests.singing.songs import TUNE, beats_of, recording, written
 
@@ -100,6 +102,14 @@ def test_a_band_given_to_the_wrong_command_is_named(band, song, tmp_path, capsys
     main([command, str(tmp_path / "take.wav"), "-o", str(tmp_path / "take.csv")])
     (line,) = capsys.readouterr().err.splitlines()
     assert "take.wav" in line and advice in line
+
+
+@pytest.mark.parametrize(("frames", "probability", "doubted"), [(400, 0.95, False), (400, 0.6, True), (30, 0.95, True)])
+def test_unsure_or_scant_singing_is_doubted(frames, probability, doubted):
+    sung = torch.arange(1000) < frames
+    contour = Contour(torch.arange(1000).double() / 100, 440.0 * sung)
+    doubts = torch.tensor([69, 57, probability, 0]) * sung[:, None]
+    assert bool(Voice.of(contour, BandHeard(contour, doubts, torch.zeros(2, 1000))).remarks) == doubted
 
 
 def test_a_real_song(real_data):

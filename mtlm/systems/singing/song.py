@@ -24,6 +24,8 @@ from mtlm.systems.stages import PieceError, blaming
 
 _SURE = 0.75
 """In a mix, the median probability of the pitch that is heard is over this for a singer, and under it for a violin."""
+_LEAST_SUNG = 0.05
+"""A smaller share of a mix's frames may be no more than a few stray notes of a piano."""
 _OTHERWISE = "for instruments, try `mtlm multipitch`"
 
 
@@ -58,7 +60,10 @@ class Voice(NamedTuple):
     @property
     def remarks(self) -> tuple[str, ...]:
         """A warning, if what was taken for singing in a mix is likelier to be an instrument."""
-        if self.band is None or self.band.doubts[self.band.contour.voiced, 2].median() >= _SURE:
+        if self.band is None:
+            return ()
+        sure = self.band.doubts[self.band.contour.voiced, 2]
+        if sure.median() >= _SURE and len(sure) >= _LEAST_SUNG * len(self.band.doubts):
             return ()
         return (f"seems to have no singer, so these notes may be an instrument's; {_OTHERWISE}",)
 
