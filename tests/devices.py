@@ -15,10 +15,12 @@ give the test more steps than that. The few reads that `mtlm.inference` makes in
 sweep to the next; its own tests hold that their number does not grow with the sequence.
 """
 
+import os
 import sys
 from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -64,6 +66,16 @@ class SimulatedCuda(TorchFunctionMode):
         super().__init__()
         self.repeats = repeats
         self.reads = Counter()
+
+    def __enter__(self):
+        # Triton cannot run on tensors that only claim to be on a GPU.
+        self._no_kernels = mock.patch.dict(os.environ, MTLM_KERNELS="torch")
+        self._no_kernels.start()
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self._no_kernels.stop()
+        return super().__exit__(*error)
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")

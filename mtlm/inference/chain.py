@@ -20,6 +20,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.inference import dense, recursion
 from mtlm.inference.checks import Problem, diagnose, holds, prepare
+from mtlm.inference.kernels import fused
 from mtlm.inference.semirings import MAX
 from mtlm.inference.transitions import Transition
 
@@ -165,7 +166,9 @@ def filter_and_sample(
 
 
 def _kernels(problem: Problem, best_path: bool = False) -> ModuleType:
-    """The tuned path where it applies, and the general recursion otherwise. They offer the same functions."""
+    """The GPU kernels or the tuned path where they apply, else the general recursion. All offer the same functions."""
+    if fused.applies(problem):
+        return fused
     return dense if dense.applies(problem, best_path) else recursion
 
 

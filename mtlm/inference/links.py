@@ -47,6 +47,7 @@ class Links:
 
     Attributes:
         name, source: [E + 1] the edges in order of target, and one more that stands for none.
+        most_edges: K, the most that lead into one target.
     """
 
     def __init__(
@@ -60,7 +61,8 @@ class Links:
         self._start = self._degree.cumsum() - self._degree
         self.name, self.source = on_device(self._edges, device)
         self._spans = on_device(np.stack([self._start, self._degree]), device).unbind()
-        self._ranks = on_device(np.arange(max(self._degree.max(), 1)), device)
+        self.most_edges = max(int(self._degree.max()), 1)
+        self._ranks = on_device(np.arange(self.most_edges), device)
 
     @cached_property
     def reversed(self) -> "Links":

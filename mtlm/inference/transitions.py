@@ -133,8 +133,14 @@ class Tabled(Transition):
 
     def __init__(self, table: Tensor, index: Tensor) -> None:
         super().__init__(table.shape[-1], index.shape[:-1], num_steps=index.shape[-1])
-        self._table, self._index = table, index.movedim(-1, 0).contiguous().unbind()
+        self._table = table
+        self._index = index.movedim(-1, 0).contiguous()  # [T - 1, ...]
         self._sources = torch.arange(self.num_sources, device=table.device)
+
+    @property
+    def log_weights(self) -> Tensor:
+        """[..., T - 1, S, S]: the matrices written out."""
+        return self._table[self._index.movedim(0, -1)]
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         matrices = torch.embedding(self._table.flatten(1), self._index[t]).unflatten(-1, self._table.shape[1:])

@@ -20,8 +20,10 @@ from torch import Tensor
 from mtlm.inference import chain
 from mtlm.inference.automaton_batch import AutomatonBatch
 from mtlm.inference.checks import has_values, holds
+from mtlm.inference.kernels import fused
 from mtlm.inference.ragged import inside, map_tensors
 from mtlm.inference.semirings import MAX, SUM, Semiring
+from mtlm.inference.trellis_fused import ArcChain, arc_chain
 from mtlm.inference.trellis_gradient import differentiable_pass
 from mtlm.inference.trellis_step import TrellisPath, TrellisStep
 from mtlm.inference.trellis_sums import ScaledSums
@@ -73,6 +75,8 @@ class Trellis:
         Args:
             exact: False saves half the time, and drops any path that is at some step 70 nats behind the best.
         """
+        if (arcs := self._arc_chain()) is not None:
+            return arcs.log_likelihood().to(self.log_emit.dtype)
         total = self.log_emit.new_zeros(len(self.lengths))
         settled = torch.zeros_like(total, dtype=torch.bool)
         for sums in self._scaled():
@@ -106,7 +110,7 @@ class Trellis:
     @torch.no_grad()
     def viterbi(self) -> TrellisPath:
         """The most probable path [B, ...]."""
-        found = self._traced(None, True, MAX) if self.log_emit.is_cpu and has_values(self.log_emit) else None
+        found = self._traced(None, True, MAX) if has_values(self.log_emit) else None
         return map_tensors(lambda part: part[0], (found or TrellisStep(self).decode(None))[0])
 
     @torch.no_grad()
@@ -130,6 +134,13 @@ class Trellis:
 
     def _traced(self, samples: int | None, exact: bool, semiring: Semiring = SUM) -> tuple[TrellisPath, Tensor] | None:
         """Paths back through the first fast pass that holds, and its total."""
+        if (as_chain := self._arc_chain()) is not None:
+            arcs, states, total = as_chain.trace(samples, best=semiring is MAX)
+            if not holds(total.isfinite(), unknown=False):
+                return None  # The pass in log space names the cause.
+            return TrellisStep(self).path(arcs, states, torch.zeros_like(states)), total.to(self.log_emit.dtype)
+        if semiring is MAX and not self.log_emit.is_cpu:
+            return None
         wiring = self.automata.wiring
         for sums in self._scaled(semiring):
             # Far fewer junctions are worth the work of finding the states again, since fresh memory is slow.
@@ -137,6 +148,13 @@ class Trellis:
             if holds(sums.proves(run, exact), unknown=False):
                 return TrellisStep(self).trace_back(partial(sums.message, run), samples, torch.log), run.total
         return None
+
+    def _arc_chain(self) -> ArcChain | None:
+        """This trellis in the form that the GPU kernels take, if it has a single level and they apply."""
+        if self.log_emit.shape[-1] > 1 or not fused.enabled(self.log_emit):
+            return None
+        log_emit = self.log_emit[..., 0] + self.log_walk[..., 0]  # [B, T, X]
+        return arc_chain(self.automata, self.log_start, log_emit, self.log_cues, self.lengths)
 
     def _scaled(self, semiring: Semiring = SUM) -> Iterator[ScaledSums]:
         """The fast passes to try before log space, the fastest first."""
