@@ -21,16 +21,17 @@ from mtlm.inference import chain
 from mtlm.inference.automaton_batch import AutomatonBatch
 from mtlm.inference.checks import has_values, holds
 from mtlm.inference.kernels import fused
-from mtlm.inference.ragged import inside, map_tensors
+from mtlm.inference.ragged import map_tensors
 from mtlm.inference.semirings import MAX, SUM, Semiring
 from mtlm.inference.trellis_fused import ArcChain, arc_chain
 from mtlm.inference.trellis_gradient import differentiable_pass
 from mtlm.inference.trellis_step import TrellisPath, TrellisStep
 from mtlm.inference.trellis_sums import ScaledSums
+from mtlm.inference.trellis_weights import TrellisWeights
 
 
 @dataclass(frozen=True, eq=False)
-class Trellis:
+class Trellis(TrellisWeights):
     """B automata, each with the evidence of its sequence on a grid of V levels.
 
     Attributes:
@@ -49,13 +50,6 @@ class Trellis:
         >>> trellis.viterbi().symbols.tolist(), round(trellis.log_likelihood().exp().item(), 3)
         ([[0, 1, 0]], 0.21)
     """
-
-    automata: AutomatonBatch
-    log_emit: Tensor
-    log_start: Tensor
-    log_walk: Tensor
-    lengths: Tensor
-    log_cues: Tensor | None = None
 
     @classmethod
     def plain(cls, automata: AutomatonBatch, log_emit: Tensor, lengths: Tensor) -> "Trellis":
@@ -126,11 +120,6 @@ class Trellis:
         Under weights to a power above 1 it comes nearer to the best path.
         """
         return map_tensors(lambda part: part[0], (self._traced(None, False) or TrellisStep(self).decode(None))[0])
-
-    @property
-    def active(self) -> Tensor:
-        """[B, T]: whether each step lies inside its sequence."""
-        return inside(self.lengths, self.log_emit.shape[1])
 
     def _traced(self, samples: int | None, exact: bool, semiring: Semiring = SUM) -> tuple[TrellisPath, Tensor] | None:
         """Paths back through the first fast pass that holds, and its total."""

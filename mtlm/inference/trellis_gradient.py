@@ -3,7 +3,7 @@
 Autograd would keep ten times the memory, and add the rows of the arcs up one at a time.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +11,10 @@ from torch.autograd.function import once_differentiable
 
 from mtlm.inference.semirings import full_precision
 from mtlm.inference.trellis_sums import ScaledRun, ScaledSums
-
-if TYPE_CHECKING:
-    from mtlm.inference.trellis import Trellis
+from mtlm.inference.trellis_weights import TrellisWeights
 
 
-def differentiable_pass(trellis: "Trellis", sums: ScaledSums) -> tuple[Tensor, ScaledRun]:
+def differentiable_pass(trellis: TrellisWeights, sums: ScaledSums) -> tuple[Tensor, ScaledRun]:
     """The lower bound [B] of `sums`, with a gradient in the weights of its `trellis`, and the pass that gave it."""
     automata = trellis.automata
     fixed = automata.log_init, trellis.log_start, automata.log_arcs, automata.log_steps
@@ -54,11 +52,13 @@ class _Backward:
         frames = zip(ends[..., None, None].unbind(1), run.norms[..., None, None].unbind(1), strict=True)
         for t, (end, norm) in reversed(list(enumerate(frames))):
             walked = later.addcmul_(closing, end).div_(norm)
-            heard = sums.heard(t).mul_(torch.bmm(walked, sums.walk[t].mT).view(rows).index_select(0, wiring.target))
-            earlier = self.to_sources(heard)
+            onward = sums.arc_evidence(t).mul_(
+                torch.bmm(walked, sums.walk[t].mT).view(rows).index_select(0, wiring.target)
+            )
+            earlier = self.to_sources(onward)
             sources = wiring.at_sources(sums.message(run, t).view(rows))
             # Times each arc's own weight, this is the posterior of the arc and the level.
-            joint = heard.mul_(sources)
+            joint = onward.mul_(sources)
             if emit is not None:
                 emit[:, t] = self.to_symbols(joint).view(grid)
             if for_arcs or for_cues:
@@ -67,7 +67,7 @@ class _Backward:
                 if cues is not None:
                     cues[:, t] = uses
             if walk is not None:
-                arrived = sums.arrive(sums.heard(t).mul_(sources)).view(grid)
+                arrived = sums.arrive(sums.arc_evidence(t).mul_(sources)).view(grid)
                 walk[:, t] *= torch.bmm(arrived.mT, walked)
             if for_steps and t:
                 before = run.kept[t - 1].view(rows).index_select(0, self.junction)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,9 +16,7 @@ from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import inside
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
 from mtlm.inference.transitions import Transition
-
-if TYPE_CHECKING:
-    from mtlm.inference.trellis import Trellis
+from mtlm.inference.trellis_weights import TrellisWeights
 
 
 class TrellisPath(NamedTuple):
@@ -52,7 +50,7 @@ class TrellisStep(Transition):
     with no further dimensions.
     """
 
-    def __init__(self, trellis: "Trellis") -> None:
+    def __init__(self, trellis: TrellisWeights) -> None:
         self.trellis, self.automata, self.wiring = trellis, trellis.automata, trellis.automata.wiring
         size, steps, _, self.num_levels = trellis.log_emit.shape
         super().__init__(self.wiring.num_states * self.num_levels, [size], num_steps=steps)

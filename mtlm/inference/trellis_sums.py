@@ -7,7 +7,7 @@ another adds the floor, and gives an upper one. Where the two agree, nothing tha
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,13 +17,13 @@ from mtlm.inference.checks import has_values, read
 from mtlm.inference.matmul import largest_dense_terms
 from mtlm.inference.memory import fresh
 from mtlm.inference.semirings import MAX, SUM, Semiring, exp_, finite_max, full_precision
-
-if TYPE_CHECKING:
-    from mtlm.inference.trellis import Trellis
+from mtlm.inference.trellis_weights import TrellisWeights
 
 _FLOORS = {torch.float32: 1e-32, torch.float64: 1e-280}
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-9}
 """How far apart the bounds on the log-likelihood may be."""
+
+Keep = Literal["", "states", "junctions"]
 
 
 class ScaledRun(NamedTuple):
@@ -47,7 +47,7 @@ class ScaledSums:
     Under `MAX`, which needs a CPU, every sum is its largest term.
     """
 
-    def __init__(self, trellis: "Trellis", dtype: torch.dtype, semiring: Semiring = SUM) -> None:
+    def __init__(self, trellis: TrellisWeights, dtype: torch.dtype, semiring: Semiring = SUM) -> None:
         self.semiring, self._merge = semiring, torch.amax if semiring is MAX else torch.sum
         self.lengths, self.active, self.levels = trellis.lengths, trellis.active, trellis.log_emit.shape[-1]
         self._lengths = read(self.lengths)[0] if has_values(self.lengths) else None
@@ -87,44 +87,68 @@ class ScaledSums:
         self.leaving = self.steps.new_zeros(self.wiring.size, self.wiring.num_junctions)
         self.leaving.view(-1).scatter_reduce_(0, silent.source[:-1], self.steps.take(silent.name[:-1]), merging)
 
-    def forward(self, upper: bool = False, keep: Literal["", "states", "junctions"] = "") -> ScaledRun:
-        """The pass for the lower or the `upper` bound."""
-        wiring, floor = self.wiring, self.floor
-        states, steps, before = self.first.view(-1, self.levels), len(self.emit), range(wiring.size)
-        last, norms = torch.zeros_like(self.leaving), states.new_ones(steps, wiring.size, 1, 1)
-        kept = states.new_empty(0)
-        if keep == "states":
-            kept = fresh(states, steps + 1, wiring.size, self.first[0].numel())
-            kept[0] = self.first.flatten(1)
-        elif keep == "junctions":
-            kept = fresh(states, steps, *last.shape, self.levels)
+    def forward(self, upper: bool = False, keep: Keep = "") -> ScaledRun:
+        """The pass for the lower or the `upper` bound. With `keep`, it stores that kind of message at every step."""
+        wiring = self.wiring
+        last = torch.zeros_like(self.leaving)  # [B, J]
+        norms = self.first.new_ones(len(self.emit), wiring.size, 1, 1)  # [T, B, 1, 1]
+        kept = self._storage(keep)
+        # Step t fills row t. The states have a row before that, for the start.
+        kept_by_step = kept[1:] if keep == "states" else kept
+
+        states = self.first.view(-1, self.levels)  # [B * S, V]
+        running = range(wiring.size)
         with full_precision(states.device):
             for stretch, items in self._stretches:
                 # The work is on the sequences that have not ended, and on any that lie between them.
-                own, shape = slice(items.start, items.stop), (len(items), -1, self.levels)
-                states = states.view(len(before), -1)[items.start - before.start :][: len(items)].view(-1, self.levels)
-                arrive, enter, before = self.arrive, self.enter, items
-                if len(items) < wiring.size:
-                    arrive, enter = self._stages(items)
-                    unused = kept[stretch.start + (keep == "states") : stretch.stop + (keep == "states")]
-                    for idle in (unused[:, : items.start], unused[:, items.stop :]) if keep else ():
-                        idle.zero_()
+                own = slice(items.start, items.stop)
+                skipped = items.start - running.start
+                states = states.view(len(running), -1)[skipped : skipped + len(items)].view(-1, self.levels)
+                running = items
+                arrive, enter = (self.arrive, self.enter) if len(items) == wiring.size else self._stages(items)
+                if keep and len(items) < wiring.size:
+                    kept_by_step[stretch.start : stretch.stop, : items.start].zero_()
+                    kept_by_step[stretch.start : stretch.stop, items.stop :].zero_()
                 arcs = slice(items.start * wiring.num_arcs, items.stop * wiring.num_arcs)
                 source = wiring.source[arcs] - items.start * wiring.num_states
+
                 for t in stretch:
-                    played = self.heard(t, arcs).mul_(states if wiring.one_arc_each else states.index_select(0, source))
-                    room, norm = kept[t, own] if keep == "junctions" else None, norms[t, own]
-                    junctions = self._walked(arrive(played).view(shape), self.walk[t][own], room)
-                    junctions = junctions.add_(floor) if upper else torch.threshold_(junctions, floor, 0)
-                    junctions.div_(torch.amax(junctions, (1, 2), keepdim=True, out=norm).clamp_min_(floor))
+                    # Take an arc: junction(j, v) = sum over the arcs a into j of state(source(a), v) * evidence(a, v).
+                    at_sources = states if wiring.one_arc_each else states.index_select(0, source)
+                    on_arcs = self.arc_evidence(t, arcs).mul_(at_sources)  # [B * A, V]
+                    junctions = arrive(on_arcs).view(len(items), -1, self.levels)  # [B, J, V]
+
+                    # Move the level.
+                    out = kept_by_step[t, own] if keep == "junctions" else None
+                    junctions = self._walked(junctions, self.walk[t][own], out)
+
+                    # Bound what underflow took, and scale the largest entry to 1.
+                    junctions = junctions.add_(self.floor) if upper else torch.threshold_(junctions, self.floor, 0)
+                    norm = torch.amax(junctions, (1, 2), keepdim=True, out=norms[t, own])
+                    junctions.div_(norm.clamp_min_(self.floor))
                     if self._lengths is None or t + 1 in self._lengths:
                         last[own] = self._merge(junctions, -1).where(self.active[own, t, None], last[own])
+
+                    # Take the silent step.
                     states = enter(junctions.view(-1, self.levels))
                     if keep == "states":
-                        kept[t + 1, own] = states.view(len(items), -1)
-        factors, final = norms.flatten(1).T.where(self.active, 1), self._merge(last * self.leaving, -1)
-        total = (factors.log().sum(-1) + final.log() + self.shift).to(self.dtype)
-        return ScaledRun(total, factors, last, final, kept)
+                        kept_by_step[t, own] = states.view(len(items), -1)
+
+        factors = norms.flatten(1).T.where(self.active, 1)  # [B, T]
+        final = self._merge(last * self.leaving, -1)  # [B]
+        total = factors.log().sum(-1) + final.log() + self.shift
+        return ScaledRun(total.to(self.dtype), factors, last, final, kept)
+
+    def _storage(self, keep: Keep) -> Tensor:
+        """Room for `ScaledRun.kept`. The states at the start are filled in."""
+        steps = len(self.emit)
+        if keep == "junctions":
+            return fresh(self.first, steps, *self.leaving.shape, self.levels)
+        if keep == "states":
+            kept = fresh(self.first, steps + 1, self.wiring.size, self.first[0].numel())
+            kept[0] = self.first.flatten(1)
+            return kept
+        return self.first.new_empty(0)
 
     def proves(self, lower: ScaledRun, exact: bool) -> Tensor:
         """[B]: whether the `lower` bound is the truth; or, if not `exact`, at least finite."""
@@ -136,10 +160,10 @@ class ScaledSums:
         gap = (upper.norms / lower.norms).log().sum(-1) + ((upper.final + self.floor) / lower.final).log()
         return usable & (gap <= self.tolerance)
 
-    def heard(self, t: int, arcs: slice = slice(None)) -> Tensor:
+    def arc_evidence(self, t: int, arcs: slice = slice(None)) -> Tensor:
         """[B * A, V]: the evidence for each arc and level at step t."""
-        heard = self.emit[t].view(-1, self.levels).index_select(0, self.wiring.symbol[arcs])
-        return heard if self.cues is None else heard.mul_(self.cues[t].view(-1, 1)[arcs])
+        evidence = self.emit[t].view(-1, self.levels).index_select(0, self.wiring.symbol[arcs])
+        return evidence if self.cues is None else evidence.mul_(self.cues[t].view(-1, 1)[arcs])
 
     def message(self, run: ScaledRun, t: int) -> Tensor:
         """[B, S * V]: the states after t steps of a `run` that kept either kind of message."""
