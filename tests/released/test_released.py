@@ -22,7 +22,7 @@ EXAMPLE = Path(mtlm.__file__).parent / "example"
 model_config, todays_configs = cache(interface.model_config), cache(interface.configs)
 
 
-@pytest.fixture(scope="module", params=["72c3bbf", "0818dea"])
+@pytest.fixture(scope="module", params=["72c3bbf", "0818dea", "fa99728"])
 def released(request):
     return yaml.safe_load((HERE / f"{request.param}.yaml").read_text())
 
@@ -76,36 +76,64 @@ def test_configs_keep_their_names_and_keys_and_a_run_of_each_model_would_resume(
     assert {name: change for name, change in changes.items() if change} == {}
 
 
-def test_a_released_model_opens_and_scores_as_it_did(tmp_path):
-    values, expected = torch.tensor([24, 12, 12, 36, 12, 48]), json.loads((HERE / "run_v1/log_prob.json").read_text())
-    model = io.load_model(HERE / "run_v1/mine.safetensors")
+@pytest.mark.parametrize("saved", ["run_v1", "run_v2"])
+def test_a_released_model_opens_and_scores_as_it_did(tmp_path, saved):
+    values = torch.tensor([24, 12, 12, 36, 12, 48])
+    expected = json.loads((HERE / saved / "log_prob.json").read_text())
+    model = io.load_model(HERE / saved / "mine.safetensors")
     assert float(model.log_prob(values)) == pytest.approx(expected, abs=1e-4)
     io.save_model(model, tmp_path / "again.safetensors")
     assert float(io.load_model(tmp_path / "again.safetensors").log_prob(values)) == pytest.approx(expected, abs=1e-4)
 
 
-def test_a_released_run_opens_resumes_and_notices_a_later_change(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(HERE / "run_v1", tmp_path / "copy"))
+def rows(file):
+    return list(csv.DictReader(Path(file).read_text().splitlines()))
+
+
+def enter_copy(saved, tmp_path, monkeypatch):
+    """Work in a copy of a saved run, with its take and a second one. Gives the command that resumes it on both."""
+    monkeypatch.chdir(shutil.copytree(HERE / saved, tmp_path / "copy"))
     Path("takes").mkdir()
     for name in "ab":
         shutil.copy(EXAMPLE / "take.mid", f"takes/{name}.mid")
         shutil.copy(EXAMPLE / "take.csv", f"takes/{name}.csv")
+    overrides = json.loads(Path("run/run.json").read_text())["overrides"]
+    return ["run", *(item for item in overrides if item != "limit=1")]
 
-    def rows(file):
-        return list(csv.DictReader(Path(file).read_text().splitlines()))
 
+@pytest.mark.parametrize("saved", ["run_v1", "run_v2"])
+def test_a_released_run_opens(tmp_path, monkeypatch, saved):
+    enter_copy(saved, tmp_path, monkeypatch)
     assert main(["gather", "run", "-o", "table.csv"]) == 0
     assert [row["mean"] for row in rows("table.csv")] == [row["mean"] for row in rows("run/summary.csv")]
+
+
+def test_a_run_of_format_1_resumes_and_notices_a_later_change(tmp_path, monkeypatch, capsys):
+    command = enter_copy("run_v1", tmp_path, monkeypatch)
     (before,) = rows("run/metrics.csv")
-    command = [
-        "run",
-        *(item for item in json.loads(Path("run/run.json").read_text())["overrides"] if item != "limit=1"),
-    ]
     assert main(command) == 0
     first, second = rows("run/metrics.csv")
     assert {key: first[key] for key in before} == before
     assert (second["piece"], second["error"]) == ("b.mid", "")
     assert "1 piece kept unchecked" in capsys.readouterr().err
+    io.save_model(io.load_model("rhythm_markov"), "mine.safetensors")
+    assert main(command) == 0
+    assert "2 pieces measured again" in capsys.readouterr().err
+
+
+def test_a_run_of_format_2_resumes_with_the_same_notes_and_notices_a_later_change(tmp_path, monkeypatch, capsys):
+    command = enter_copy("run_v2", tmp_path, monkeypatch)
+    (before,) = rows("run/metrics.csv")
+    del before["seconds"]  # Under another version of mtlm or torch, the piece is measured again.
+    saved_notes = io.read_notes("run/pieces/a.mid.csv")
+    assert main(command) == 0
+    first, second = rows("run/metrics.csv")
+    assert {key: first[key] for key in before} == before
+    assert {key: second[key] for key in before} == before | {"piece": "b.mid"}
+    notes = io.read_notes("run/pieces/b.mid.csv")
+    for name, column in saved_notes.columns().items():
+        torch.testing.assert_close(getattr(notes, name), column, rtol=0, atol=1e-3)
+    capsys.readouterr()
     io.save_model(io.load_model("rhythm_markov"), "mine.safetensors")
     assert main(command) == 0
     assert "2 pieces measured again" in capsys.readouterr().err
