@@ -1,6 +1,8 @@
 """Audio as recorders, taggers, streams and cameras leave it."""
 
 import struct
+import subprocess
+import sys
 
 import av
 import numpy as np
@@ -149,6 +151,28 @@ def test_the_sound_track_of_a_video(file, suffix, codec):
     audio = read_audio(film(file("", suffix), [codec]))
     assert suffix.lower() in AUDIO_SUFFIXES and audio.duration_s == pytest.approx(0.5, abs=0.04)
     assert np.abs(np.fft.rfft(audio.samples.numpy(), 48000)).argmax() == 440
+
+
+@pytest.mark.parametrize(("suffix", "codec"), [(".m4a", "aac"), (".mkv", "flac"), (".mov", "pcm_s16le")])
+def test_eight_channels_are_mixed_down(file, suffix, codec):
+    """PyAV before 18.1.1 kills the process on 7.1 audio that has a plane for each channel, as AAC does."""
+    with av.open(str(path := file("", suffix)), "w") as container:
+        sound = container.add_stream(codec, rate=48000, layout="7.1")
+        frame = av.AudioFrame.from_ndarray(np.tile(tone(48000), (8, 1)), format="fltp", layout="7.1")
+        frame.sample_rate, frame.pts = 48000, 0
+        container.mux(sound.encode(frame) + sound.encode(None))
+    samples = read_audio(path).samples.numpy()
+    assert np.abs(samples[2000:10000] - tone(48000)[2000:10000]).max() < 0.1
+
+
+def test_wav_and_flac_are_read_without_pyav(file):
+    paths = [with_length(file, ".wav", lambda _: 0), save(file("", ".flac"), tone(8000, 2), 8000)]
+    code = (
+        "import sys; sys.modules['av'] = None; from mtlm.io import read_audio;"
+        "print(*(read_audio(path).duration_s for path in sys.argv[1:]))"
+    )
+    done = subprocess.run([sys.executable, "-c", code, *paths], capture_output=True, text=True)
+    assert done.stdout.split() == ["2.0", "2.0"], done.stderr
 
 
 def test_a_video_with_no_sound_or_with_two_tracks_says_so(file):
