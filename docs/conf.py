@@ -26,7 +26,7 @@ suppress_warnings = ["docutils", "ref.python"]
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False  # Otherwise torch's text stands in for ours.
 autodoc_preserve_defaults = True
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Fields", "params_style")]
 
 DOCS = Path(__file__).parent
 FIRST_PAGES = ["tutorial", "commands", "glossary"]
@@ -113,13 +113,16 @@ def add_contents(app, page, source):
         source[0] += "\n".join(["", "```{toctree}", ":glob:", ":maxdepth: 1", "reference/*", "```"])
 
 
-def keep_first_line(app, kind, name, value, options, lines):
-    """Napoleon takes what precedes a colon in an attribute's first line for a type. An empty comment stops it."""
+def prepare_docstring(app, kind, name, value, options, lines):
+    """Keep Napoleon from misreading two of our habits."""
+    # Under "Attributes" it allows only one name an entry.
+    lines[:] = ["Fields:" if line == "Attributes:" else line for line in lines]
+    # It takes what precedes a colon in an attribute's first line for a type, unless an empty comment comes first.
     if lines and kind in ("attribute", "property"):
         lines[:0] = ["..", ""]
 
 
 def setup(app):
-    app.connect("autodoc-process-docstring", keep_first_line, priority=400)
+    app.connect("autodoc-process-docstring", prepare_docstring, priority=400)
     app.connect("builder-inited", write_reference)
     app.connect("source-read", add_contents)
