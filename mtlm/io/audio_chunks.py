@@ -1,6 +1,7 @@
 """The length fields of WAV, RF64, Wave64, AIFF, CAF and AU files, checked against what the file holds.
 
-libsndfile believes a length that is too small and shortens one that is too large, both in silence.
+libsndfile believes a length that is too small and shortens one that is too large, both in silence. FFmpeg does the
+same, and reads past a length of 0 only in some of these formats.
 """
 
 import re
@@ -10,6 +11,7 @@ from typing import Literal, NamedTuple
 from mtlm.errors import InputError
 
 _SLACK = 64  # Bytes by which writers miscount.
+_MPEG_CODECS = (b"\x50\0", b"\x55\0")  # WAV's format tags for MP2 and MP3
 _NAME = re.compile(rb"(?!RIFF|FORM|riff|data|SSND)[A-Za-z_][\w ]{3}")
 _TAG = re.compile(rb"ID3[\2-\4]|TAG|APETAGEX|LYRICSBEGIN")
 _PADDING = re.compile(rb"\0*+|\xff*+|\x1a*+| *+")
@@ -60,34 +62,57 @@ class Chunked(NamedTuple):
 
 def mend_lengths(data: memoryview) -> Chunked | None:
     """Correct an unfinished header in `data`, a private copy, or refuse a truncated file. None for other formats."""
-    if (layout := _LAYOUTS.get(bytes(data[:4]))) is None:
+    layout = _LAYOUTS.get(bytes(data[:4]))
+    if layout is None:
         return None
     chunks = dict(_chunks(data, layout))
-    is_mpeg = b"fmt " in chunks and data[chunks[b"fmt "] + 8 : chunks[b"fmt "] + 10] in (b"\x50\0", b"\x55\0")
-    if (field := _length_field(data, layout, chunks)) is None:
-        return Chunked(layout.format, is_mpeg)
-    stated = int.from_bytes(data[field.at : field.at + field.size], layout.order)
-    length, room = stated - layout.counted, len(data) - field.start
-    # A program that writes to a pipe cannot know the length, and puts 0 or nearly the largest value that fits.
-    unknown = length <= layout.lead or (length > room and (stated >= 0xFFFF0000 or 0x7F000000 <= stated <= 0x80000000))
-    unknown &= field.size == 4 or not 2**32 + _SLACK < stated < 2**62
-    if not unknown and length > room + _SLACK:
-        raise InputError(f"the file is truncated: it holds {room:,} of {length:,} bytes of audio")
-    if not unknown and _is_metadata(data, layout, field.start + length) and data[:4] != b"BW64":
+    is_mpeg = b"fmt " in chunks and data[chunks[b"fmt "] + 8 : chunks[b"fmt "] + 10] in _MPEG_CODECS
+    field = _length_field(data, layout, chunks)
+    if field is None:
         return Chunked(layout.format, is_mpeg)
 
-    stop = field.start + length
-    if unknown or not _is_metadata(data, layout, stop):
-        places = [name.start() for name in _TRAILER.finditer(data, max(field.start, len(data) - 2**20))]
-        stop = next((at for at in places[-100:] if _chunks_end(data, layout, at) >= len(data)), len(data))
-    if stop - field.start + layout.counted >= 256**field.size - 1:
+    stated = int.from_bytes(data[field.at : field.at + field.size], layout.order)
+    length = stated - layout.counted
+    room = len(data) - field.start
+    unknown = _is_placeholder(stated, room, field, layout)
+    if not unknown and length > room + _SLACK:
+        raise InputError(f"the file is truncated: it holds {room:,} of {length:,} bytes of audio")
+
+    stated_stop = field.start + length
+    is_right = not unknown and _is_metadata(data, layout, stated_stop)
+    if is_right and data[:4] != b"BW64":
+        return Chunked(layout.format, is_mpeg)
+    stop = stated_stop if is_right else _end_of_samples(data, layout, field.start)
+    _write_length(data, layout, field, stop)
+    return Chunked(layout.format, is_mpeg, 0 if unknown else stop - stated_stop)
+
+
+def _is_placeholder(stated: int, room: int, field: _Field, layout: _Layout) -> bool:
+    """A program that writes to a pipe cannot know the length, and puts 0 or nearly the largest value that fits."""
+    if field.size == 8 and 2**32 + _SLACK < stated < 2**62:  # a real length, too large for a field of 32 bits
+        return False
+    length = stated - layout.counted
+    nearly_largest = stated >= 0xFFFF0000 or 0x7F000000 <= stated <= 0x80000000  # unsigned, or signed
+    return length <= layout.lead or (length > room and nearly_largest)
+
+
+def _end_of_samples(data: memoryview, layout: _Layout, start: int) -> int:
+    """Where the chunks that close the file begin, or else its end. Only the last megabyte is searched."""
+    offsets = [name.start() for name in _TRAILER.finditer(data, max(start, len(data) - 2**20))]
+    closing = (at for at in offsets[-100:] if _chunks_end(data, layout, at) >= len(data))
+    return next(closing, len(data))
+
+
+def _write_length(data: memoryview, layout: _Layout, field: _Field, stop: int) -> None:
+    """Make the header say that the samples end at `stop`."""
+    stated = stop - field.start + layout.counted
+    if stated >= 256**field.size - 1:
         raise InputError("holds more than the 4 GB that its header can state; convert it to RF64 or FLAC")
-    data[field.at : field.at + field.size] = (stop - field.start + layout.counted).to_bytes(field.size, layout.order)
+    data[field.at : field.at + field.size] = stated.to_bytes(field.size, layout.order)
     if data[:4] in (b"RF64", b"BW64"):  # The second is the first under another name.
         data[:4] = b"RF64"
-    elif layout.format in ("wav", "aiff"):
+    elif layout.format in ("wav", "aiff"):  # These also state the length of the whole file.
         data[4:8] = min(len(data) - 8, 2**32 - 1).to_bytes(4, layout.order)
-    return Chunked(layout.format, is_mpeg, 0 if unknown else stop - field.start - length)
 
 
 def _chunks(data: memoryview, layout: _Layout) -> Iterator[tuple[bytes, int]]:
