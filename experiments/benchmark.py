@@ -24,9 +24,9 @@ from timing import FIGURE, settings
 
 import mtlm
 from mtlm import io
-from mtlm.datasets.generated_piano import from_partials, record
 from mtlm.errors import InputError
 from mtlm.music import Transcription
+from mtlm.simulation.piano import from_partials, record
 from mtlm.systems.devices import choose_device
 
 HERE = Path(__file__).resolve().parent

@@ -11,7 +11,7 @@ import torch
 from timing import best_time, figure, peak_memory_gb, settings
 
 from mtlm.music import Audio
-from mtlm.observation.voice import Singer
+from mtlm.simulation.singer import Singer
 from mtlm.systems import Viterbi
 from mtlm.systems.voice import ReversibleJump, VoiceTranscriber
 from mtlm.systems.voice.sampler import sample

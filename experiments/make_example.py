@@ -17,8 +17,9 @@ from timing import settings
 import mtlm
 from mtlm.io import write_transcription
 from mtlm.music import Mark, Notes, Transcription
+from mtlm.music.keypress import SHAKE
 from mtlm.music.pulse import TICKS, Pulse
-from mtlm.observation.hands.player import SHAKE, Passage, Played, play
+from mtlm.simulation.pianist import Passage, Played, play
 
 REST = 0
 # (MIDI pitch, length in quarters), one bar a line after the pick-up.

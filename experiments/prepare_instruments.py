@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from timing import settings
 
-from mtlm.datasets.generated_piano.instruments import NOTE_S, RATE
 from mtlm.features.audio import resample
 from mtlm.features.f0 import track_f0
 from mtlm.io import read_audio, write_audio
 from mtlm.music import Audio
+from mtlm.simulation.piano.instruments import NOTE_S, RATE
 
 NOTE = r"(?P<note>[A-Ga-g][#sb]?-?\d)"
 

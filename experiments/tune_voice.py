@@ -24,7 +24,7 @@ from mtlm.features.onsets.cues import CUE_WEIGHTS, FRAME_S
 from mtlm.inference.kalman import kalman_log_likelihood
 from mtlm.inference.ragged import pad_ragged
 from mtlm.io import read_audio, read_notes
-from mtlm.observation.voice import Singer
+from mtlm.simulation.singer import Singer
 from mtlm.systems.voice import ReversibleJump, VoiceEvidence, VoiceTranscriber
 
 TIMING = ("tempo_drift_s", "stealing_s", "payback", "timing_s", "timing_share", "silence_share")

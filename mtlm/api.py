@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.io.files import AnyPath
-from mtlm.language.note_context import NoteContext
+from mtlm.networks.note_context import NoteContext
 from mtlm.systems import SYSTEMS, Method, Transcriber
 from mtlm.systems.base import each_with_options
 from mtlm.systems.batching import transcribe_in_batches

@@ -14,8 +14,9 @@ import mtlm
 
 PACKAGE = Path(mtlm.__file__).parent
 LAYERS = [
-    *("__main__", "cli", "__init__", "api", "plot", "datasets", "metrics", "systems", "io", "features"),
-    *("language", "observation", "inference", "music", "paths", "saveable", "seeding", "errors"),
+    *("__main__", "cli", "__init__", "api", "plot", "training", "datasets", "simulation", "metrics", "pipelines"),
+    *("systems", "io", "networks", "features", "language", "observation", "inference", "music"),
+    *("paths", "saveable", "seeding", "errors", "moved"),
 ]
 FILES = sorted(PACKAGE.rglob("*.py"))
 
@@ -59,7 +60,7 @@ def test_a_library_stays_in_its_layer(library, layer):
 
 
 def test_features_know_no_model():
-    models = {"language", "observation"}
+    models = {"language", "observation", "networks"}
     assert [file.name for file in FILES if layer_of(file) == "features" and models & layers_imported(file)] == []
 
 

@@ -19,14 +19,14 @@ from mtlm.errors import InputError
 from mtlm.io import read_table, save_model, write_table
 from mtlm.io.files import write_bytes
 from mtlm.music import Audio
-from mtlm.observation.piano import PianoModel
+from mtlm.networks.piano import PianoModel
 from mtlm.seeding import seeded
 from mtlm.systems.multipitch import MultipitchTranscriber
-from mtlm.systems.multipitch.lessons import lessons_of
 from mtlm.systems.multipitch.listening import tunings
 from mtlm.systems.multipitch.sources import read_source
-from mtlm.systems.multipitch.training import Batching, train_piano, validation_loss
-from mtlm.systems.training import Course
+from mtlm.training.loop import Course
+from mtlm.training.piano.examples import lessons_of
+from mtlm.training.piano.train import Batching, train_piano, validation_loss
 
 __all__ = ["PianoTraining"]
 

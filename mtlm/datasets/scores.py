@@ -10,6 +10,7 @@ from tqdm import tqdm
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
 from mtlm.io import MIDI_SUFFIXES, SCORE_SUFFIXES, read_piano_score, read_score
+from mtlm.io.midi_read import read_midi_performance
 from mtlm.music import Transcription
 
 Part = TypeVar("Part")
@@ -27,6 +28,20 @@ def read_scores(paths: Iterable[str | Path], progress: bool = False) -> Iterator
 def read_keyboard_scores(paths: Iterable[str | Path], progress: bool = False) -> Iterator[Transcription]:
     """`read_scores` for MusicXML, with both staves of a keyboard part together, as `read_piano_score` gives them."""
     return read_all(paths, read_piano_score, SCORE_SUFFIXES, progress)
+
+
+def read_pieces(paths: Iterable[Path], progress: bool = False) -> list[list[Transcription]]:
+    """The staves of each keyboard part or score in `paths`. A MIDI file is one performance, with no score times."""
+
+    def read(file: Path) -> list[list[Transcription]]:
+        if file.suffix.lower() in MIDI_SUFFIXES:
+            return [[read_midi_performance(file)]]
+        try:
+            return [[score] for score in read_piano_score(file)]
+        except InputError:
+            return [read_score(file)]
+
+    return list(read_all(paths, read, (*SCORE_SUFFIXES, *MIDI_SUFFIXES), progress))
 
 
 def _parts_of(file: Path) -> list[Transcription]:

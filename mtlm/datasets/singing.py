@@ -1,22 +1,21 @@
 """Corpora for the singing system: f0, beats and notes on a grid of sixteenths."""
 
-import math
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
 
 from mtlm import io
 from mtlm.datasets.base import Corpus, Piece, find_names
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
 from mtlm.language.melody import MelodyModel
-from mtlm.music import Beats, Contour, Notes, Transcription
+from mtlm.music import Beats, Notes, Transcription
 from mtlm.music.beat_grid import interpolate
 from mtlm.seeding import seeded
+from mtlm.simulation import sing
 
 __all__ = ["GridSongs", "Melodies", "SimulatedSinging", "sing"]
 
@@ -103,26 +102,3 @@ def notes_on_beats(onset_q: Tensor, duration_q: Tensor, pitch: Tensor, beats: Be
     beat_q = torch.arange(len(beats.time_s), dtype=torch.float64) - first
     onset_s, offset_s = (interpolate(q, beat_q, beats.time_s) for q in (onset_q, onset_q + duration_q))
     return Notes(onset_s, offset_s, pitch, onset_q, duration_q)
-
-
-def sing(notes: Notes) -> Contour:
-    """A synthetic performance of `notes`, drawn with torch's default generator.
-
-    The singer is a little early or late and out of tune, slides between notes, scoops, has a vibrato, and breaks off
-    for a consonant before most notes and before every repeated one.
-    """
-    notes = notes.to("cpu")
-    count, time_s = len(notes), torch.arange(round(100 * float(notes.offset_s.max())) + 20, dtype=torch.float64) / 100
-    onset_s = (notes.onset_s - 0.01 + 0.015 * torch.randn(count)).sort().values
-    index = (torch.bucketize(time_s, onset_s, right=True) - 1).clamp_min(0)
-    age = time_s - onset_s[index]
-    scoop = -(1.5 * torch.rand(count) ** 2)[index] * (-age.clamp_min(0) / 0.05).exp()
-    vibrato = 0.3 * ((age - 0.2) / 0.3).clamp(0, 1) * torch.sin(2 * math.pi * 5.5 * time_s)
-    aim = (notes.pitch + 0.1 * torch.randn(count))[index] + scoop + vibrato
-    pitch = avg_pool1d(pad(aim[None], (2, 2), mode="replicate"), 5, 1)[0] + 0.04 * torch.randn(len(time_s))
-    consonant = (torch.rand(count) < 0.6) | (notes.pitch == notes.pitch.roll(1))
-    next_s = pad((onset_s - 0.04 * consonant)[1:], (0, 1), value=math.inf)
-    stop_s = torch.where(notes.offset_s < notes.onset_s.roll(-1) - 0.01, notes.offset_s, next_s)
-    stop_s[-1] = notes.offset_s[-1]
-    voiced = (age >= 0) & (time_s < stop_s[index])
-    return Contour(time_s, (440 * 2 ** ((pitch - 69) / 12)).where(voiced, 0).float())

@@ -11,8 +11,8 @@ from mtlm.datasets.base import Corpus, Piece, find_names
 from mtlm.errors import InputError
 from mtlm.io import read_notes
 from mtlm.music import Notes, Transcription
-from mtlm.observation.voice import Singer
 from mtlm.seeding import seeded
+from mtlm.simulation.singer import Singer
 
 __all__ = ["LabelledVoices", "Palestrina"]
 

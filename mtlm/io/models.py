@@ -87,7 +87,7 @@ def _read(path: Path) -> tuple[str, dict[str, Any], dict[str, Tensor]]:
 
 def _find_class(kind: str, path: AnyPath) -> type[Saveable]:
     """The class registered as `kind`, importing our own models until it appears."""
-    for layer in ("mtlm.language", "mtlm.observation", "mtlm.features"):
+    for layer in ("mtlm.language", "mtlm.observation", "mtlm.networks", "mtlm.features"):
         for module in pkgutil.walk_packages(importlib.import_module(layer).__path__, f"{layer}."):
             if kind in Saveable.kinds:
                 break

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from mtlm.observation.piano import KeyOdds
-from mtlm.observation.piano.templates import BINS, BINS_PER_KEY, KEYS, LOWEST_PITCH
+from mtlm.networks.piano import KeyOdds
+from mtlm.networks.piano.templates import BINS, BINS_PER_KEY, KEYS, LOWEST_PITCH
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,7 +17,7 @@ from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.io.files import AnyPath
 from mtlm.io.models import as_model
 from mtlm.music import Audio, Chord, Contour
-from mtlm.observation.singing.finder import PITCHES, VoiceFinder, compressed
+from mtlm.networks.voice_finder import PITCHES, VoiceFinder, compressed
 
 if TYPE_CHECKING:
     from mtlm.systems.multipitch import MultipitchTranscriber

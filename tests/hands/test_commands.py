@@ -13,14 +13,16 @@ import torch
 
 import mtlm
 from mtlm.cli import main
-from mtlm.datasets.generated_piano import from_partials, record
 from mtlm.io import load_model, read_notes, read_piano_score, write_audio, write_transcription
 from mtlm.io.files import write_bytes
+from mtlm.music.keypress import MAIN
 from mtlm.music.pulse import Pulse
-from mtlm.observation.hands import BarNetwork
-from mtlm.observation.hands.player import MAIN, play
-from mtlm.systems.hands import editing, training
-from mtlm.systems.hands.lessons import sections_of
+from mtlm.networks.hands import BarNetwork
+from mtlm.simulation.pianist import play
+from mtlm.simulation.piano import from_partials, record
+from mtlm.systems.hands import editing
+from mtlm.training.hands import train as training
+from mtlm.training.hands.examples import sections_of
 from tests.hands.pieces import ALBERTI, COMMON, OOM_PAH, TRIPLE, accompaniment, at_120, perform, save, score_of, tune
 
 EXAMPLE = Path(mtlm.__file__).parent / "example"

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mtlm.datasets.generated_piano import from_partials, record
+from mtlm.simulation.piano import from_partials, record
 from mtlm.systems.multipitch import MultipitchTranscriber
 from tests.multipitch.music import CADENCE, SECONDS
 

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 import mtlm
-from mtlm.datasets.generated_piano.mishearing import mishear
 from mtlm.inference.ragged import pad_ragged
 from mtlm.io import load_model
-from mtlm.language.note_context import model as windows
+from mtlm.networks.note_context import model as windows
 from mtlm.systems.multipitch import NoteDecoder
+from mtlm.training.note_context import mishear
 
 
 @pytest.fixture(scope="module")

@@ -12,10 +12,11 @@ import pytest
 import torch
 
 from mtlm.cli import main
-from mtlm.datasets.generated_piano import instruments, lessons, record
 from mtlm.io import load_model, write_audio, write_transcription
 from mtlm.music import Audio, Transcription, notes_to_roll
-from mtlm.observation.piano import PianoModel
+from mtlm.networks.piano import PianoModel
+from mtlm.simulation.piano import instruments, record
+from mtlm.training.piano import generated as lessons
 from tests.multipitch.music import CADENCE
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"

@@ -8,7 +8,7 @@ from mtlm.io import load_model, save_model
 from mtlm.language import LanguageModel
 from mtlm.language.note_chain import OFF, ON, RELEASE, STRIKE, NoteChain
 from mtlm.language.note_states import nearest_states
-from mtlm.observation.piano import PianoModel
+from mtlm.networks.piano import PianoModel
 from mtlm.systems.multipitch import MultipitchTranscriber
 from tests.multipitch.music import CADENCE, notes_of
 

@@ -9,17 +9,18 @@ import torch
 
 from mtlm.cli import main
 from mtlm.cli import training as hydra_training
-from mtlm.datasets.generated_piano import from_folder, instruments, lessons, perform, record, studio
 from mtlm.errors import InputError
 from mtlm.features.piano import HOP_S
 from mtlm.features.tuning import estimate_tuning
 from mtlm.io import load_model, read_table, write_audio, write_transcription
-from mtlm.language.note_context import NoteContext
 from mtlm.music import Audio, Notes, Transcription
-from mtlm.observation.piano import PianoModel
-from mtlm.systems.multipitch import training
-from mtlm.systems.multipitch.lessons import lessons_of, read_excerpt
-from mtlm.systems.training import Course
+from mtlm.networks.note_context import NoteContext
+from mtlm.networks.piano import PianoModel
+from mtlm.simulation.piano import from_folder, instruments, perform, record, studio
+from mtlm.training.loop import Course
+from mtlm.training.piano import generated as lessons
+from mtlm.training.piano import train as training
+from mtlm.training.piano.examples import lessons_of, read_excerpt
 from tests.multipitch.music import CADENCE
 
 BEATS = torch.arange(32, dtype=torch.float64)

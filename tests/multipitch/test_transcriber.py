@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from mtlm.datasets.generated_piano import record
 from mtlm.datasets.piano import PianoClips
 from mtlm.errors import InputError
 from mtlm.features.audio import resample
@@ -10,6 +9,7 @@ from mtlm.io import write_transcription
 from mtlm.metrics.multipitch import score
 from mtlm.metrics.notes import frame_scores, note_scores
 from mtlm.music import Audio, Chord, Transcription
+from mtlm.simulation.piano import record
 from mtlm.systems.multipitch import MultipitchTranscriber, listening
 from tests.multipitch.music import CADENCE, SECONDS, notes_of
 

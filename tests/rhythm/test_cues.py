@@ -7,7 +7,8 @@ from mtlm.io import load_model, write_transcription
 from mtlm.language.rhythm import Rhythm
 from mtlm.language.rhythm.context import VALUES
 from mtlm.music import Meter, Notes, Transcription
-from mtlm.systems.rhythm import RhythmTranscriber, train_cues
+from mtlm.systems.rhythm import RhythmTranscriber
+from mtlm.training.rhythm_cues import train_cues
 from tests.rhythm.takes import play
 
 WALTZ = Rhythm(torch.tensor([0] + [48, 12, 12] * 30).cumsum(0), Meter(3, 4), torch.full((91,), 60))

@@ -13,20 +13,22 @@ import torch
 import mtlm
 from mtlm import io
 from mtlm.cli import main
-from mtlm.datasets.generated_piano import from_partials, record
-from mtlm.datasets.generated_songs import lessons, session
-from mtlm.datasets.generated_songs.singer import Tune, deliver, vocalise
-from mtlm.datasets.generated_songs.speech import analyse_speech, read_speech
 from mtlm.errors import InputError
 from mtlm.features.beats import follow_pulses
 from mtlm.features.f0 import track_f0
 from mtlm.metrics.singing import score
 from mtlm.music import Audio, Contour, Notes, Transcription
-from mtlm.observation.singing import F0Model, TatumFrames, VoiceFinder
+from mtlm.networks.voice_finder import VoiceFinder
+from mtlm.observation.singing import F0Model, TatumFrames
+from mtlm.simulation.piano import from_partials, record
+from mtlm.simulation.songs import session
+from mtlm.simulation.songs.singer import Tune, deliver, vocalise
+from mtlm.simulation.songs.speech import analyse_speech, read_speech
 from mtlm.systems import Viterbi
 from mtlm.systems.band import BandHeard
 from mtlm.systems.singing import SingingTranscriber
 from mtlm.systems.singing.song import Voice
+from mtlm.training import voice_finder as lessons
 from tests.devices import CUDA, simulated_cuda
 from tests.singing.songs import TUNE, beats_of, recording, written
 

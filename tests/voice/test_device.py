@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from mtlm.music import Audio
-from mtlm.observation.voice import Singer
+from mtlm.simulation.singer import Singer
 from mtlm.systems import Viterbi
 from mtlm.systems.voice import ReversibleJump, Rounding, VoiceTranscriber
 from tests.devices import simulated_cuda

@@ -16,7 +16,7 @@ from mtlm.cli import main
 from mtlm.features.onsets.cues import CUE_WEIGHTS
 from mtlm.language.voice import MelodyModel
 from mtlm.music import Meter, Transcription
-from mtlm.observation.voice import Singer
+from mtlm.simulation.singer import Singer
 from tests.voice.tunes import TUNE, score
 
 

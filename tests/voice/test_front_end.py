@@ -10,8 +10,8 @@ from mtlm.features.f0 import track_f0, track_f0_batch
 from mtlm.features.onsets import OnsetDetector, analyse_voice, describe_events
 from mtlm.features.onsets.cues import analyse_voice_batch
 from mtlm.music import Audio, Contour
-from mtlm.observation.voice import Singer
 from mtlm.plot.voice import plot_onsets
+from mtlm.simulation.singer import Singer
 from tests.voice.tunes import TUNE, score
 
 

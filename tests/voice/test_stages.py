@@ -12,7 +12,7 @@ import mtlm
 from mtlm.errors import InputError
 from mtlm.language.voice import NOTE_VALUES
 from mtlm.music import Audio, Meter
-from mtlm.observation.voice import Singer
+from mtlm.simulation.singer import Singer
 from mtlm.systems import Viterbi
 from mtlm.systems.voice import ReversibleJump, Rounding, VoiceReading, VoiceTranscriber
 from mtlm.systems.voice.confidence import agreement

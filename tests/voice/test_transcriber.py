@@ -8,7 +8,8 @@ from mtlm.datasets.voice import LabelledVoices, Palestrina
 from mtlm.errors import InputError
 from mtlm.metrics.voice import score as measure
 from mtlm.music import Audio, Meter, Transcription
-from mtlm.observation.voice import Performance, Singer
+from mtlm.observation.voice import Performance
+from mtlm.simulation.singer import Singer
 from mtlm.systems import Viterbi
 from mtlm.systems.voice import ReversibleJump, Rounding, VoiceTranscriber
 from tests.voice.tunes import TUNE, score, written

@@ -29,10 +29,10 @@ def train(args: Namespace) -> "Saveable":
     from mtlm.datasets.scores import read_keyboard_scores
     from mtlm.io import load_model
     from mtlm.language.hands import BarModel
-    from mtlm.observation.hands import BarNetwork, HandsNetwork
+    from mtlm.networks.hands import BarNetwork, HandsNetwork
     from mtlm.paths import refuse_overwrite
-    from mtlm.systems.hands.lessons import sections_of
-    from mtlm.systems.hands.training import train_network
+    from mtlm.training.hands.examples import sections_of
+    from mtlm.training.hands.train import train_network
 
     if args.steps < 1:
         raise InputError(f"--steps must be at least 1, not {args.steps}")

@@ -41,12 +41,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def train(args: Namespace) -> "Saveable":
-    from mtlm.datasets.generated_piano.lessons import teach
-    from mtlm.datasets.generated_piano.mishearing import teach_context
-    from mtlm.datasets.generated_piano.scores import read_pieces
-    from mtlm.language.note_context import NoteContext
+    from mtlm.datasets.scores import read_pieces
+    from mtlm.networks.note_context import NoteContext
     from mtlm.paths import refuse_overwrite
-    from mtlm.systems.training import Course
+    from mtlm.training.loop import Course
+    from mtlm.training.note_context import teach_context
+    from mtlm.training.piano.generated import teach
 
     if min(args.clips, args.steps) < 1:
         raise InputError("--clips and --steps must be at least 1")

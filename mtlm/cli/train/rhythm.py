@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def train(args: Namespace) -> "Saveable":
     from mtlm.datasets.scores import read_scores
     from mtlm.language.rhythm import ContextModel, MarkovModel, MetricalModel, PatternModel, RhythmModel
-    from mtlm.systems.rhythm import train_cues
+    from mtlm.training.rhythm_cues import train_cues
 
     scores = read_scores(args.inputs, progress=True)
     if args.family == "cues":

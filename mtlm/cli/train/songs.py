@@ -25,13 +25,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def train(args: Namespace) -> "Saveable":
-    from mtlm.datasets.generated_songs.lessons import teach_finder
-    from mtlm.datasets.generated_songs.session import Session
-    from mtlm.datasets.generated_songs.speech import read_speech
     from mtlm.datasets.scores import read_scores
     from mtlm.music.melody import top_voice
     from mtlm.paths import refuse_overwrite
-    from mtlm.systems.training import Course
+    from mtlm.simulation.songs.session import Session
+    from mtlm.simulation.songs.speech import read_speech
+    from mtlm.training.loop import Course
+    from mtlm.training.voice_finder import teach_finder
 
     if min(args.takes, args.steps) < 1:
         raise InputError("--takes and --steps must be at least 1")

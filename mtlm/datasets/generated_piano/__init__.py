@@ -1,7 +1,7 @@
-"""Labelled piano recordings made from scores and sampled notes, for training."""
+"""A released import path. Its names are now in `mtlm.simulation.piano`."""
 
-from mtlm.datasets.generated_piano.instruments import Instrument, from_folder, from_partials, from_sound_font
-from mtlm.datasets.generated_piano.playing import perform
-from mtlm.datasets.generated_piano.sound import record
+from mtlm.moved import re_exports
 
 __all__ = ["Instrument", "from_folder", "from_partials", "from_sound_font", "perform", "record"]
+
+__getattr__ = re_exports(__name__)

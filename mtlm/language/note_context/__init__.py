@@ -1,5 +1,7 @@
-"""Which notes follow and sound with which, in this key, and after what this piece has already played."""
+"""A released import path. Its names are now in `mtlm.networks`."""
 
-from mtlm.language.note_context.model import NoteContext
+from mtlm.moved import re_exports
 
 __all__ = ["NoteContext"]
+
+__getattr__ = re_exports(__name__)

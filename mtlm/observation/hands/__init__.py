@@ -1,6 +1,7 @@
-"""How a two-hand score is played: a simulated pianist, and two networks that have learned to hear through one."""
+"""A released import path. Its names are now in `mtlm.networks`."""
 
-from mtlm.observation.hands.bars import BarNetwork
-from mtlm.observation.hands.network import HandsNetwork
+from mtlm.moved import re_exports
 
 __all__ = ["BarNetwork", "HandsNetwork"]
+
+__getattr__ = re_exports(__name__)

@@ -1,8 +1,7 @@
-"""Evidence for each piano key: adapted attack and decay templates, read by a small network."""
+"""A released import path. Its names are now in `mtlm.networks`."""
 
-from mtlm.observation.piano.model import KeyOdds, PianoModel
-
-Evidence = KeyOdds
-"""Its name in release 0.1."""
+from mtlm.moved import re_exports
 
 __all__ = ["Evidence", "KeyOdds", "PianoModel"]
+
+__getattr__ = re_exports(__name__)

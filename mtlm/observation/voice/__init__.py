@@ -1,9 +1,11 @@
-"""How a score is sung: the model that the transcriber assumes, and a synthesiser to test it with."""
+"""How a score is sung: the model that the voice system assumes."""
 
+from mtlm.moved import re_exports
 from mtlm.music.sung import SungEvents
 from mtlm.observation.voice.performance import Performance
-from mtlm.observation.voice.singer import Singer
 
 Events = SungEvents
 
 __all__ = ["Events", "Performance", "Singer", "SungEvents"]
+
+__getattr__ = re_exports(__name__)

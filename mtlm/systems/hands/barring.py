@@ -10,10 +10,10 @@ from mtlm.inference import SUM
 from mtlm.inference.ragged import inside
 from mtlm.music import Meter
 from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class
-from mtlm.observation.hands import BarNetwork
-from mtlm.observation.hands.bars import BarGuesses
-from mtlm.observation.hands.cues import HandCues
-from mtlm.observation.hands.periods import Periods
+from mtlm.networks.hands import BarNetwork
+from mtlm.networks.hands.bars import BarGuesses
+from mtlm.networks.hands.cues import HandCues
+from mtlm.networks.hands.periods import Periods
 from mtlm.systems.hands.takes import PianoTake
 
 _TEMPO_SPREAD, _TEMPO_REACH = 0.2, 0.3

@@ -11,7 +11,7 @@ from mtlm.inference import AutomatonBatch, Trellis
 from mtlm.inference.ragged import pad_ragged
 from mtlm.language.hands import BarModel
 from mtlm.music.pulse import TICKS, VALUES, Pulse
-from mtlm.observation.hands.bars import OFF_BEAT
+from mtlm.networks.hands.bars import OFF_BEAT
 from mtlm.systems.hands.evidence import HandsEvidence
 
 _FREEDOM = 4.0

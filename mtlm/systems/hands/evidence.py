@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from mtlm.inference.ragged import inside, map_tensors, pad_ragged, pooled
 from mtlm.music import Meter
+from mtlm.music.keypress import MAIN
 from mtlm.music.pulse import TICKS, Pulse
-from mtlm.observation.hands.cues import HandCues, Presses, find_cues
-from mtlm.observation.hands.network import HandsNetwork, NoteGuesses
-from mtlm.observation.hands.player import MAIN
+from mtlm.networks.hands.cues import HandCues, Presses, find_cues
+from mtlm.networks.hands.network import HandsNetwork, NoteGuesses
 from mtlm.systems.hands.barring import Barrings
 from mtlm.systems.hands.listening import Hearing
 from mtlm.systems.hands.takes import PianoTake

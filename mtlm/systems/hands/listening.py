@@ -10,8 +10,8 @@ from torch.nn.functional import avg_pool1d
 from mtlm.inference.ragged import inside, map_tensors
 from mtlm.music import Meter
 from mtlm.music.pulse import METERS, Pulse, meter_class
-from mtlm.observation.hands.cues import HandCues
-from mtlm.observation.hands.network import (
+from mtlm.networks.hands.cues import HandCues
+from mtlm.networks.hands.network import (
     TEMPI,
     HandsNetwork,
     NoteGuesses,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mtlm.music import Mark, Notes
-from mtlm.observation.hands.player import GRACE, SHAKE
+from mtlm.music.keypress import GRACE, SHAKE
 
 _SHAKE_GAP_S, _SHAKE_REACH = 0.22, 4
 """The longest wait, and the widest step in semitones, from a note of a trill to the next."""

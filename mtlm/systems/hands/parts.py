@@ -6,7 +6,7 @@ import numpy as np
 
 from mtlm.music import Notes
 from mtlm.music.pulse import VALUES, Pulse, nearest_places
-from mtlm.observation.hands.network import SHARES, length_classes
+from mtlm.networks.hands.network import SHARES, length_classes
 
 _ROLLED_S, _HANDED_ON_S = 0.05, 0.02
 _LENGTH_WEIGHTS = (1.0, 0.6, 0.6)

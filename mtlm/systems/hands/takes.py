@@ -18,7 +18,7 @@ from mtlm.io.midi_read import read_midi_take
 from mtlm.music import Audio, Beats, Meter, Notes, Transcription
 from mtlm.music.key import parse_key
 from mtlm.music.pulse import METERS, TICKS, Pulse, ticks_per_quarter
-from mtlm.observation.hands.cues import Presses, in_strikes
+from mtlm.networks.hands.cues import Presses, in_strikes
 from mtlm.systems.hands.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file
 
 MOST_STRIKES = 20_000

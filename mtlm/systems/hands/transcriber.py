@@ -11,8 +11,8 @@ from mtlm.io.models import as_model
 from mtlm.language.hands import BarModel
 from mtlm.music import Beats, Meter, Transcription
 from mtlm.music.pulse import Pulse
-from mtlm.observation.hands import BarNetwork, HandsNetwork
-from mtlm.observation.hands.periods import find_periods
+from mtlm.networks.hands import BarNetwork, HandsNetwork
+from mtlm.networks.hands.periods import find_periods
 from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.hands import writing
 from mtlm.systems.hands.barring import find_bars

@@ -7,9 +7,9 @@ import torch
 
 from mtlm.inference.ragged import map_tensors
 from mtlm.music import Mark, Meter, Notes, Transcription
+from mtlm.music.keypress import GRACE
 from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
-from mtlm.observation.hands.network import NoteGuesses
-from mtlm.observation.hands.player import GRACE
+from mtlm.networks.hands.network import NoteGuesses
 from mtlm.systems.hands.editing import edited, metre_remarks
 from mtlm.systems.hands.ornaments import crushed, with_ornaments
 from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, within_figures, written_lengths

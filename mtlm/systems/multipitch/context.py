@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from mtlm.inference.ragged import pad_ragged
-from mtlm.language.note_context import NoteContext
+from mtlm.networks.note_context import NoteContext
 from mtlm.systems.multipitch.emissions import Weights, attack_frames, peaks, strike_cues
 from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
 

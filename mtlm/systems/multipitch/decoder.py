@@ -11,8 +11,8 @@ from mtlm.inference.semirings import full_precision
 from mtlm.io.files import AnyPath
 from mtlm.io.models import as_model
 from mtlm.language.note_chain import NoteChain
-from mtlm.language.note_context import NoteContext
 from mtlm.music import Transcription
+from mtlm.networks.note_context import NoteContext
 from mtlm.systems.multipitch.context import in_context
 from mtlm.systems.multipitch.emissions import GENERAL_WEIGHTS, chain_emissions
 from mtlm.systems.multipitch.evidence import check_axes, from_network

@@ -14,8 +14,8 @@ from mtlm.errors import InputError
 from mtlm.features.piano import HOP_S
 from mtlm.inference.ragged import inside
 from mtlm.music import Audio, Notes
-from mtlm.observation.piano import PianoModel
-from mtlm.observation.piano.templates import KEYS, LOWEST_PITCH
+from mtlm.networks.piano import PianoModel
+from mtlm.networks.piano.templates import KEYS, LOWEST_PITCH
 from mtlm.systems.multipitch.listening import listen, tunings
 from mtlm.systems.stages import EvidenceBatch
 

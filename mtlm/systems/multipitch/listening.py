@@ -13,7 +13,7 @@ from mtlm.features.piano import HOP_S, PianoSpectrogram
 from mtlm.features.tuning import estimate_tunings
 from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.music import Audio
-from mtlm.observation.piano import PianoModel
+from mtlm.networks.piano import PianoModel
 
 _BLOCK_S = 32
 """The longest stretch to which the templates adapt."""

@@ -10,9 +10,9 @@ from torch import Tensor
 from mtlm.io.models import as_model
 from mtlm.language.chords import ChordLabeller
 from mtlm.language.note_chain import NoteChain
-from mtlm.language.note_context import NoteContext
 from mtlm.music import Audio, Notes, Transcription
-from mtlm.observation.piano import PianoModel
+from mtlm.networks.note_context import NoteContext
+from mtlm.networks.piano import PianoModel
 from mtlm.saveable import upgrades
 from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.multipitch.context import in_context

@@ -1,6 +1,6 @@
 """A played melody to a score. See docs/rhythm.md."""
 
-from mtlm.systems.rhythm.cues import train_cues
+from mtlm.moved import re_exports
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.methods import Particles
 from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, SampledRhythmPosterior
@@ -15,3 +15,5 @@ __all__ = [
     "SampledRhythmPosterior",
     "train_cues",
 ]
+
+__getattr__ = re_exports(__name__)

@@ -13,9 +13,9 @@ from mtlm.inference.ragged import pad_ragged, repeat_last
 from mtlm.inference.transitions import Tabled
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.music import Meter, pulse
-from mtlm.observation.hands.bars import OFF_BEAT
-from mtlm.observation.hands.periods import find_periods
-from mtlm.observation.rhythm import CueNetwork
+from mtlm.networks.hands.bars import OFF_BEAT
+from mtlm.networks.hands.periods import find_periods
+from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.hands import HandsTranscriber
 from mtlm.systems.hands.barring import beat_ratios
 from mtlm.systems.hands.evidence import cues_of

@@ -11,7 +11,7 @@ from mtlm.inference.checks import holds
 from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.language.rhythm.context import VALUES
 from mtlm.music import Meter
-from mtlm.observation.rhythm import CueNetwork
+from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.hands.takes import PianoTake
 from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.lines import Line

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from mtlm.music import Notes, Transcription
+from mtlm.music.keypress import MAIN
 from mtlm.music.swing import straightened
-from mtlm.observation.hands import HandsNetwork
-from mtlm.observation.hands.player import MAIN
+from mtlm.networks.hands import HandsNetwork
 from mtlm.systems.hands.editing import corrected, edited
 from mtlm.systems.hands.evidence import cues_of
 from mtlm.systems.hands.listening import listen_first

@@ -14,7 +14,8 @@ from mtlm.inference import Trellis, TrellisPath, particle_filter
 from mtlm.io.models import as_model
 from mtlm.language.rhythm import TICKS, BayesianRhythmModel, RhythmModel
 from mtlm.music import Beats, Meter, Transcription
-from mtlm.observation.rhythm import CueNetwork, ExpressiveTiming, Timing
+from mtlm.networks.rhythm_cues import CueNetwork
+from mtlm.observation.rhythm import ExpressiveTiming, Timing
 from mtlm.observation.rhythm.players import Players
 from mtlm.saveable import upgrades
 from mtlm.systems import Gibbs, Method, Transcriber, Viterbi

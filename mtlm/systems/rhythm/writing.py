@@ -10,7 +10,7 @@ from mtlm.inference.ragged import repeat_last
 from mtlm.language.rhythm import TICKS
 from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.music import Meter, Notes, Transcription
-from mtlm.observation.rhythm import CueNetwork
+from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.hands import HandsTranscriber
 from mtlm.systems.hands.editing import metre_remarks
 from mtlm.systems.hands.takes import tapped

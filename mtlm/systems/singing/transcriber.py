@@ -13,7 +13,8 @@ from mtlm.errors import InputError
 from mtlm.io.models import as_model
 from mtlm.language.melody import MelodyModel
 from mtlm.music import Audio, Beats, Meter, Transcription
-from mtlm.observation.singing import F0Model, VoiceFinder
+from mtlm.networks.voice_finder import VoiceFinder
+from mtlm.observation.singing import F0Model
 from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
 from mtlm.systems.band import SHIPPED, BandListener
 from mtlm.systems.batching import transcribe_in_batches
