@@ -14,9 +14,9 @@ from timing import settings
 from mtlm.datasets.singing import GridSongs
 from mtlm.inference.logistic import logistic_regression
 from mtlm.metrics.calibration import calibration_error, held_out_confidence
+from mtlm.pipelines import SingingTranscriber
 from mtlm.seeding import seeded
 from mtlm.systems import Gibbs
-from mtlm.systems.singing import SingingTranscriber
 from mtlm.systems.singing.writing import write_notes
 
 

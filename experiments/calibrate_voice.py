@@ -15,8 +15,9 @@ from timing import settings
 from mtlm.datasets.voice import LabelledVoices
 from mtlm.inference.logistic import logistic_regression
 from mtlm.metrics.calibration import calibration_error
+from mtlm.pipelines import VoiceTranscriber
 from mtlm.systems import Viterbi
-from mtlm.systems.voice import ReversibleJump, Rounding, VoiceTranscriber
+from mtlm.systems.voice import ReversibleJump, Rounding
 from mtlm.systems.voice.confidence import WEIGHTS, confidence_cues
 
 BATCH = 8

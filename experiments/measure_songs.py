@@ -19,8 +19,8 @@ from mtlm.features.audio import resample
 from mtlm.language.melody import MelodyMarkov
 from mtlm.music import Contour, Transcription
 from mtlm.music.beat_grid import on_the_grid
+from mtlm.pipelines import SingingTranscriber
 from mtlm.systems import Viterbi
-from mtlm.systems.singing import SingingTranscriber
 
 
 def figures(result: Transcription, clip: Path) -> list[float]:

@@ -16,7 +16,8 @@ from mtlm.datasets.rhythm import PlayedPieces
 from mtlm.inference.logistic import logistic_regression
 from mtlm.metrics.calibration import calibration_error, held_out_confidence
 from mtlm.metrics.hands import right_steps, score
-from mtlm.systems.hands import HandsTranscriber, HandsWeights
+from mtlm.pipelines import HandsTranscriber
+from mtlm.systems.hands import HandsWeights
 
 BATCH = 9
 WEIGHTS = [

@@ -24,8 +24,9 @@ from mtlm.features.onsets.cues import CUE_WEIGHTS, FRAME_S
 from mtlm.inference.kalman import kalman_log_likelihood
 from mtlm.inference.ragged import pad_ragged
 from mtlm.io import read_audio, read_notes
+from mtlm.pipelines import VoiceTranscriber
 from mtlm.simulation.singer import Singer
-from mtlm.systems.voice import ReversibleJump, VoiceEvidence, VoiceTranscriber
+from mtlm.systems.voice import ReversibleJump, VoiceEvidence
 
 TIMING = ("tempo_drift_s", "stealing_s", "payback", "timing_s", "timing_share", "silence_share")
 TUNING = ("tuning_drift", "intonation")

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtlm import pipelines
 from mtlm.errors import InputError
 from mtlm.io.files import AnyPath
 from mtlm.networks.note_context import NoteContext
@@ -38,7 +39,7 @@ def transcribe(
         source: a path, one of the types in `mtlm.music`, or a tensor: onset times in seconds for rhythm, or audio
             samples together with `sample_rate=`.
         system: "rhythm", "singing", "voice", "multipitch" or "sequencer" for that system's default, or a transcriber
-            of your own from `mtlm.systems`, which computes where it lives.
+            of your own from `mtlm.pipelines` or `mtlm.systems`, which computes where it lives.
         inference: how to solve the model, such as `mtlm.systems.Gibbs(sweeps=200)`; by default the model's own choice.
         seed: fixes every random draw.
         device: where a named system computes: by default where the source's tensors are, and for a file on the GPU
@@ -154,5 +155,7 @@ def _model(system: str | Transcriber, device: torch.device | str | None, sources
         raise InputError(f"there is no system {system!r}; choose from {', '.join(SYSTEMS)}")
     parts = (part for source in sources for part in (source, *getattr(source, "__dict__", {}).values()))
     device = device or next((part.device for part in parts if isinstance(part, Tensor)), None)
-    default = getattr(importlib.import_module(f"mtlm.systems.{system}"), f"{system.capitalize()}Transcriber")
+    name = f"{system.capitalize()}Transcriber"
+    home = pipelines if name in pipelines.__all__ else importlib.import_module(f"mtlm.systems.{system}")
+    default = getattr(home, name)
     return default().to(choose_device(device))

@@ -24,7 +24,12 @@ MOVED = {
     "mtlm.observation.rhythm:CueNetwork": "mtlm.networks:CueNetwork",
     "mtlm.observation.singing:VoiceFinder": "mtlm.networks:VoiceFinder",
     "mtlm.observation.voice:Singer": "mtlm.simulation:Singer",
+    "mtlm.systems.hands:HandsTranscriber": "mtlm.pipelines:HandsTranscriber",
+    "mtlm.systems.result:Result.score": "mtlm.pipelines.piano_score:notate",
+    "mtlm.systems.rhythm:RhythmTranscriber": "mtlm.pipelines:RhythmTranscriber",
     "mtlm.systems.rhythm:train_cues": "mtlm.training:train_cues",
+    "mtlm.systems.singing:SingingTranscriber": "mtlm.pipelines:SingingTranscriber",
+    "mtlm.systems.voice:VoiceTranscriber": "mtlm.pipelines:VoiceTranscriber",
 }
 """From `module:name` as it was released to where it is now."""
 

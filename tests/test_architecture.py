@@ -1,4 +1,4 @@
-"""Imports point down the layers, and heavy libraries load only where they are needed."""
+"""Imports point down the layers and form no circle, and heavy libraries load only where they are needed."""
 
 import ast
 import importlib
@@ -6,11 +6,13 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import mtlm
+from mtlm.moved import MOVED, moved
 
 PACKAGE = Path(mtlm.__file__).parent
 LAYERS = [
@@ -19,6 +21,11 @@ LAYERS = [
     *("paths", "saveable", "seeding", "errors", "moved"),
 ]
 FILES = sorted(PACKAGE.rglob("*.py"))
+
+
+MODULES = {".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): f for f in FILES}
+SHARED_BY_SYSTEMS = {"keyboard"}
+SYSTEMS = {file.parent.name for file in PACKAGE.glob("systems/*/__init__.py")} - SHARED_BY_SYSTEMS
 
 
 def layer_of(file):
@@ -38,6 +45,69 @@ def imports(file):
 def layers_imported(file):
     names = (name.split(".") for name in imports(file))
     return {parts[1] if parts[1] in LAYERS else "__init__" for parts in names if parts[0] == "mtlm" and parts[1:]}
+
+
+def modules_imported(file):
+    """The package's own modules that a file imports, or imports a name from."""
+    names = (name for name in imports(file) if name.split(".")[0] == "mtlm")
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names}
+
+
+def system_of(module):
+    parts = module.split(".")
+    return parts[2] if parts[1:2] == ["systems"] and SYSTEMS.intersection(parts[2:3]) else None
+
+
+def test_imports_inside_functions_and_for_type_checkers_count(tmp_path):
+    file = tmp_path / "lazy.py"
+    file.write_text("if TYPE_CHECKING:\n    from mtlm import io\ndef f():\n    from mtlm.systems.voice import Rounding")
+    assert modules_imported(file) == {"mtlm.io", "mtlm.systems.voice"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_form_no_circle(layer):
+    """A circle through several layers would need an import that points up."""
+    graph = {module: modules_imported(file) for module, file in MODULES.items() if layer_of(file) == layer}
+    TopologicalSorter(graph).prepare()
+
+
+def test_no_system_imports_another():
+    """Nor does the code that they share import any of them."""
+    assert {"hands", *importlib.import_module("mtlm.systems").SYSTEMS} <= SYSTEMS
+    crossing = [
+        (module, other)
+        for module, file in MODULES.items()
+        for other in modules_imported(file)
+        if layer_of(file) == "systems" and system_of(other) not in (None, system_of(module))
+    ]
+    assert crossing == []
+
+
+def test_only_public_names_are_re_exported_from_above():
+    """With one method, `Result.score`, whose work is now a pipeline's."""
+    for module, name in (old.split(":") for old in MOVED.keys() - {"mtlm.systems.result:Result.score"}):
+        assert name in importlib.import_module(module).__all__
+        assert getattr(importlib.import_module(module), name) is moved(module, name)
+
+
+def test_the_package_uses_no_re_export():
+    old = {name.replace(":", ".") for name in MOVED}
+    assert [(file.name, name) for file in FILES for name in imports(file) if name in old] == []
+
+
+def test_modules_are_imported_by_name_only_where_that_hides_no_circle():
+    """A package loads its own modules so, and the top layers and `load_model` load what lies below them."""
+    allowed = {"mtlm.api", "mtlm.io.models", "mtlm.moved"}
+    by_name = [module for module, file in MODULES.items() if "import_module" in file.read_text(encoding="utf-8")]
+    leaves = [module for module in by_name if MODULES[module].name != "__init__.py"]
+    assert {module for module in leaves if layer_of(MODULES[module]) != "cli"} <= allowed
+
+
+def test_transcription_needs_no_simulator_and_no_training():
+    systems = ", ".join(f"mtlm.systems.{system}" for system in SYSTEMS)
+    loaded = loaded_after(f"import {systems}; from mtlm.pipelines import *")
+    assert "mtlm.pipelines.lead_sheet" in loaded
+    assert loaded.isdisjoint({"mtlm.simulation", "mtlm.training", "mtlm.datasets"})
 
 
 def test_imports_point_down():
@@ -103,7 +173,7 @@ def test_help_does_not_wait_for_torch(arguments):
 
 def test_importing_loads_no_plotting_notation_or_config_library():
     systems = ", ".join(f"mtlm.systems.{system}" for system in importlib.import_module("mtlm.systems").SYSTEMS)
-    loaded = loaded_after(f"import mtlm, mtlm.api, {systems}")
+    loaded = loaded_after(f"import mtlm, mtlm.api, {systems}; from mtlm.pipelines import *")
     assert "torch" in loaded
     assert loaded.isdisjoint({"matplotlib", "music21", "verovio", "hydra"})
 

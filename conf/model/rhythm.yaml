@@ -1,1 +1,1 @@
-_target_: mtlm.systems.rhythm.RhythmTranscriber
+_target_: mtlm.pipelines.RhythmTranscriber

@@ -1,2 +1,2 @@
 # The two-hand system for every take, single lines too.
-_target_: mtlm.systems.hands.HandsTranscriber
+_target_: mtlm.pipelines.HandsTranscriber

@@ -1,5 +1,5 @@
 # The paper's metrical HMM.
-_target_: mtlm.systems.rhythm.RhythmTranscriber
+_target_: mtlm.pipelines.RhythmTranscriber
 language: rhythm_metrical
 timing:
   _target_: mtlm.observation.rhythm.GaussianTiming

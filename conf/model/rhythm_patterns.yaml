@@ -1,5 +1,5 @@
 # The paper's proposal: semi-supervised with inference=gibbs, supervised with inference=viterbi.
-_target_: mtlm.systems.rhythm.RhythmTranscriber
+_target_: mtlm.pipelines.RhythmTranscriber
 language: rhythm_patterns
 timing:
   _target_: mtlm.observation.rhythm.GaussianTiming

@@ -1,5 +1,5 @@
 # Note patterns without modifications.
-_target_: mtlm.systems.rhythm.RhythmTranscriber
+_target_: mtlm.pipelines.RhythmTranscriber
 language: rhythm_patterns_plain
 timing:
   _target_: mtlm.observation.rhythm.GaussianTiming

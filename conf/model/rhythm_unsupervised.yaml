@@ -1,5 +1,5 @@
 # Note patterns with modifications, learned from the piece alone.
-_target_: mtlm.systems.rhythm.RhythmTranscriber
+_target_: mtlm.pipelines.RhythmTranscriber
 language:
   _target_: mtlm.language.rhythm.PatternModel
 timing:

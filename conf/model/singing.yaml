@@ -1,1 +1,1 @@
-_target_: mtlm.systems.singing.SingingTranscriber
+_target_: mtlm.pipelines.SingingTranscriber

@@ -1,5 +1,5 @@
 # The paper's system with 30 patterns: inference=viterbi is its PSP, and inference=gibbs its Bayesian PSP.
-_target_: mtlm.systems.singing.SingingTranscriber
+_target_: mtlm.pipelines.SingingTranscriber
 language: singing_psp30
 observation:
   _target_: mtlm.observation.singing.F0Model

@@ -1,1 +1,1 @@
-_target_: mtlm.systems.voice.VoiceTranscriber
+_target_: mtlm.pipelines.VoiceTranscriber

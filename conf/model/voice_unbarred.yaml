@@ -1,3 +1,3 @@
 # Note values in a row, as in the paper: no metre, bar lines or rests.
-_target_: mtlm.systems.voice.VoiceTranscriber
+_target_: mtlm.pipelines.VoiceTranscriber
 bars: null

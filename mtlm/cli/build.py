@@ -33,7 +33,9 @@ def build(config: Any, key: str) -> Any:
     arguments = {name: build(value, f"{key}.{name}") for name, value in given.items() if name not in parts}
     if parts:
         default = _call(maker, arguments, key)
-        arguments |= {name: revise(getattr(default, name, None), given[name], f"{key}.{name}") for name in parts}
+        for name in parts:
+            part = _part_of(default, name, getattr(default, name, None))
+            arguments[name] = revise(part, given[name], f"{key}.{name}")
     return _call(maker, arguments, key)
 
 
@@ -47,7 +49,8 @@ def revise(part: Any, changes: Mapping[str, Any], key: str) -> Any:
     _check(type(part), changes, key, required=False)
     for name, value in changes.items():
         nested = _changes_a_part(value, inspect.signature(type(part)).parameters[name])
-        arguments[name] = revise(arguments[name], value, f"{key}.{name}") if nested else build(value, f"{key}.{name}")
+        inner = f"{key}.{name}"
+        arguments[name] = revise(_part_of(part, name, arguments[name]), value, inner) if nested else build(value, inner)
     revised = _call(type(part), arguments, key)
     if isinstance(part, Saveable):
         try:
@@ -87,6 +90,11 @@ def target_of(config: Mapping[str, Any], key: str) -> Any:
         return get_object(config[TARGET])
     except (ImportError, ValueError) as error:
         raise InputError(f"{key}: cannot import {config[TARGET]}: {error.__cause__ or error}") from error
+
+
+def _part_of(owner: Any, name: str, part: Any) -> Any:
+    """`part`, or for None the `default_NAME` of an owner that loads that part only when it is needed."""
+    return getattr(owner, f"default_{name}", None) if part is None else part
 
 
 def _arguments(part: Any) -> dict[str, Any] | None:

@@ -1,4 +1,4 @@
-"""The five transcribers, one sub-package each, and their common base."""
+"""The transcribers, one sub-package each, and their common base. None imports another: `mtlm.pipelines` joins them."""
 
 from mtlm.systems.base import Transcriber
 from mtlm.systems.methods import Gibbs, Method, Viterbi

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,11 +16,8 @@ from mtlm.inference import TimeVarying, viterbi
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.io.files import AnyPath
 from mtlm.io.models import as_model
-from mtlm.music import Audio, Chord, Contour
+from mtlm.music import Audio, Contour
 from mtlm.networks.voice_finder import PITCHES, VoiceFinder, compressed
-
-if TYPE_CHECKING:
-    from mtlm.systems.multipitch import MultipitchTranscriber
 
 SHIPPED = "voice_finder"
 
@@ -48,7 +45,7 @@ class BandHeard(NamedTuple):
 
 
 class BandListener:
-    """The networks that recordings need. The shipped ones are loaded at the first, and are no transcriber's state."""
+    """Runs a `VoiceFinder`. The shipped one is loaded at the first recording, and is no transcriber's state."""
 
     def __init__(self, finder: VoiceFinder | AnyPath | None = SHIPPED) -> None:
         self._source = finder
@@ -56,12 +53,6 @@ class BandListener:
     @cached_property
     def _finder(self) -> VoiceFinder:
         return as_model(self._source or SHIPPED, VoiceFinder)
-
-    @cached_property
-    def _multipitch(self) -> "MultipitchTranscriber":
-        from mtlm.systems.multipitch import MultipitchTranscriber
-
-        return MultipitchTranscriber()
 
     def accompanied(self, recordings: Sequence[Audio], tracked: ContourBatch) -> list[bool]:
         """Whether each recording holds more than one line. The surer the f0, the surer the network must be."""
@@ -76,12 +67,6 @@ class BandListener:
     def hear(self, recordings: Sequence[Audio], device: torch.device) -> list[BandHeard]:
         """What the finder hears in each recording, on the CPU. None affects another."""
         return map_tensors(Tensor.cpu, _hear(self._finder.to(device), recordings)) if recordings else []
-
-    @torch.no_grad()
-    def chords(self, recordings: Sequence[Any], device: torch.device) -> list[tuple[Chord, ...]]:
-        """The chords of each recording."""
-        model = self._multipitch.to(device)
-        return [result.chords for result in model.write(model(model.observe(recordings)))]
 
 
 @torch.no_grad()

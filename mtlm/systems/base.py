@@ -44,7 +44,7 @@ class Transcriber(nn.Module, ABC):
     progress, **options)` in their place has no stages, and is given one piece at a time.
 
     Example:
-        >>> from mtlm.systems.rhythm import RhythmTranscriber
+        >>> from mtlm.pipelines import RhythmTranscriber
         >>> model = RhythmTranscriber()
         >>> takes = [torch.tensor([0.0, 0.6, 0.9, 1.2, 1.8]), torch.tensor([0.0, 0.5, 1.0])]
         >>> evidence = model.observe(takes, meter=["3/4", None])

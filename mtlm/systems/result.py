@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mtlm.errors import InputError
 from mtlm.io import engrave, write_transcription
 from mtlm.io.figure import plot_notes
+from mtlm.moved import moved
 from mtlm.music import Transcription
 from mtlm.paths import refuse_overwrite
 from mtlm.systems.stages import Origin
@@ -55,16 +55,7 @@ class Result(Transcription):
 
     def score(self) -> Transcription:
         """The result as it is engraved. Notes of one instrument with no score times get those of `mtlm rhythm`."""
-        notes = self.notes
-        if notes.score_onset_q is not None or notes.sound is not None or (notes.pitch < 0).any():
-            return self
-        from mtlm.systems.rhythm import RhythmTranscriber
-
-        try:
-            score = RhythmTranscriber().to(notes.onset_s.device).transcribe(self, meter=self.meter, key=self.key_fifths)
-        except InputError:  # Too few notes for a rhythm, or too many: the writers sketch those.
-            return self
-        return replace(score, title=self.title)
+        return moved(__name__, "Result.score")(self)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The notes over time, with the f0, beats and chords where there are any."""

@@ -20,7 +20,7 @@ from mtlm.music.pulse import Pulse
 from mtlm.networks.hands import BarNetwork
 from mtlm.simulation.pianist import play
 from mtlm.simulation.piano import from_partials, record
-from mtlm.systems.hands import editing
+from mtlm.systems.keyboard import editing
 from mtlm.training.hands import train as training
 from mtlm.training.hands.examples import sections_of
 from tests.hands.pieces import ALBERTI, COMMON, OOM_PAH, TRIPLE, accompaniment, at_120, perform, save, score_of, tune

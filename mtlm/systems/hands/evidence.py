@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference.ragged import inside, map_tensors, pad_ragged, pooled
+from mtlm.inference.ragged import inside, pad_ragged, pooled
 from mtlm.music import Meter
 from mtlm.music.keypress import MAIN
 from mtlm.music.pulse import TICKS, Pulse
-from mtlm.networks.hands.cues import HandCues, Presses, find_cues
-from mtlm.networks.hands.network import HandsNetwork, NoteGuesses
-from mtlm.systems.hands.barring import Barrings
-from mtlm.systems.hands.listening import Hearing
-from mtlm.systems.hands.takes import PianoTake
+from mtlm.networks.hands.cues import HandCues, Presses
+from mtlm.networks.hands.network import NoteGuesses
+from mtlm.systems.keyboard.barring import Barrings
+from mtlm.systems.keyboard.listening import Hearing
+from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import EvidenceBatch
 
 _ORNAMENT, _ONE_CHORD = 0.85, 0.6
@@ -52,18 +52,6 @@ class HandsEvidence(EvidenceBatch):
     notes: NoteGuesses
     takes: tuple[PianoTake, ...]
     log_beat: Tensor | None = None
-
-
-def cues_of(takes: Sequence[PianoTake], network: HandsNetwork) -> tuple[Presses, HandCues]:
-    """The padded presses of the takes, and what the network is told of them."""
-    like = network.read_note.weight
-
-    def padded(*columns: Tensor) -> Tensor:
-        return pad_ragged(columns)[0].to(like if columns[0].is_floating_point() else like.device)
-
-    presses: Presses = map_tensors(padded, *(take.presses for take in takes))
-    counts = torch.tensor([len(take.notes) for take in takes], device=like.device)
-    return presses, find_cues(presses, counts, max(int(take.presses.strike[-1]) for take in takes) + 1)
 
 
 def by_onset(hearing: Hearing, cues: HandCues, presses: Presses, takes: Sequence[PianoTake]) -> HandsEvidence:

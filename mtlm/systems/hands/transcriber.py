@@ -1,36 +1,36 @@
 """A piano performance to a score on two staves."""
 
-from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from mtlm.errors import InputError
 from mtlm.io.models import as_model
 from mtlm.language.hands import BarModel
-from mtlm.music import Beats, Meter, Transcription
+from mtlm.music import Transcription
 from mtlm.music.pulse import Pulse
 from mtlm.networks.hands import BarNetwork, HandsNetwork
 from mtlm.networks.hands.periods import find_periods
-from mtlm.systems import Method, Transcriber, Viterbi
+from mtlm.systems import Method, Viterbi
 from mtlm.systems.hands import writing
-from mtlm.systems.hands.barring import find_bars
 from mtlm.systems.hands.decoding import HandsWeights
-from mtlm.systems.hands.evidence import HandsEvidence, by_onset, cues_of, with_bars
-from mtlm.systems.hands.listening import listen, listen_first
+from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
-from mtlm.systems.hands.takes import Hints, PianoTake, UnheardTake, piano_take, played, read_take
-from mtlm.systems.hands.taps import MOST_BEATS
+from mtlm.systems.keyboard.barring import find_bars
+from mtlm.systems.keyboard.listening import cues_of, listen, listen_first
+from mtlm.systems.keyboard.takes import PianoTake
+from mtlm.systems.keyboard.taps import MOST_BEATS
+from mtlm.systems.keyboard.transcriber import KeyboardTranscriber
 from mtlm.systems.stages import blaming
 
-_BYTES_PER_NOTE, _NOTES_PER_S = 60_000, 20
+BYTES_PER_NOTE = 60_000
+"""About the peak memory that each note of a take adds to a batch."""
 
 
-class HandsTranscriber(Transcriber):
+class TwoHandTranscriber(KeyboardTranscriber):
     """Reads metre, bar lines, note values, staves and ornaments from a piano performance. See docs/piano.md.
 
-    It has the sources and options of `RhythmTranscriber`, which hands it every take that is not a single line.
+    It has the options of `mtlm.pipelines.RhythmTranscriber`, and its sources but for recordings.
 
     Args:
         language: a `BarModel`, the name of a shipped table, or the path of a saved one.
@@ -43,12 +43,11 @@ class HandsTranscriber(Transcriber):
     Example:
         >>> from mtlm.music import Notes
         >>> onset_s, pitch = 0.5 * torch.arange(12).repeat_interleave(2), torch.tensor([48, 76, 55, 79, 52, 84] * 4)
-        >>> notes = HandsTranscriber().transcribe(Notes(onset_s, onset_s + 0.45, pitch), meter="3/4", tempo=120).notes
+        >>> played = Notes(onset_s, onset_s + 0.45, pitch)
+        >>> notes = TwoHandTranscriber().transcribe(played, meter="3/4", tempo=120).notes
         >>> notes.staff[:4].tolist(), notes.score_duration_q[:4].tolist()
         ([2, 1, 2, 1], [1.0, 1.0, 1.0, 1.0])
     """
-
-    system = "rhythm"
 
     def __init__(
         self,
@@ -75,22 +74,7 @@ class HandsTranscriber(Transcriber):
     def methods(self) -> tuple[Method, ...]:
         return (Viterbi(),)
 
-    def _read(
-        self,
-        source: Any,
-        *,
-        meter: Meter | str | None = None,
-        tempo: float | None = None,
-        track: int | str | None = None,
-        key: str | int | None = None,
-        pickup: float | str | None = None,
-        beats: Beats | str | Path | None = None,
-        sample_rate: int | None = None,
-    ) -> PianoTake | UnheardTake:
-        return read_take(source, Hints.of(meter, tempo, beats, key, pickup), track, sample_rate)
-
-    def _observe(self, signals: list[PianoTake | UnheardTake], progress: bool) -> HandsEvidence:
-        takes = heard(signals, self.device, progress)
+    def _observe(self, takes: list[PianoTake], progress: bool) -> HandsEvidence:
         for index, take in enumerate(takes):
             with blaming(index):
                 if take.meter is not None and Pulse.of(take.meter).beats > MOST_BEATS:
@@ -114,32 +98,5 @@ class HandsTranscriber(Transcriber):
     def _write(self, posterior: HandsPosterior, reading: HandsReading) -> list[Transcription]:
         return writing.write(posterior, reading)
 
-    def _footprint(self, signal: PianoTake | UnheardTake, inference: Method) -> float:
-        return take_bytes(signal)
-
-    def _kin(self, signal: PianoTake | UnheardTake) -> Hashable:
-        return isinstance(signal, UnheardTake)
-
-
-def take_bytes(signal: PianoTake | UnheardTake) -> float:
-    """About the peak memory of reading a take."""
-    if isinstance(signal, PianoTake):
-        return _BYTES_PER_NOTE * len(signal.notes)
-    from mtlm.systems.multipitch.transcriber import recording_bytes  # which MIDI files need not wait for
-
-    return max(recording_bytes(signal.audio), _BYTES_PER_NOTE * _NOTES_PER_S * signal.audio.duration_s)
-
-
-def heard(signals: Sequence[PianoTake | UnheardTake], device: torch.device, progress: bool) -> list[PianoTake]:
-    """The takes, with the notes that the default multipitch system hears in each recording."""
-    takes: list[Any] = list(signals)
-    if recordings := [index for index, signal in enumerate(signals) if isinstance(signal, UnheardTake)]:
-        from mtlm.systems.multipitch import MultipitchTranscriber
-
-        ear = MultipitchTranscriber().to(device)
-        with torch.no_grad():
-            results = ear.write(ear(ear.observe([takes[index].audio for index in recordings], progress=progress)))
-        for index, result in zip(recordings, results, strict=True):
-            with blaming(index):
-                takes[index] = piano_take(played(result), takes[index].hints)
-    return takes
+    def _footprint(self, signal: PianoTake, inference: Method) -> float:
+        return BYTES_PER_NOTE * len(signal.notes)

@@ -10,11 +10,11 @@ from mtlm.music import Mark, Meter, Notes, Transcription
 from mtlm.music.keypress import GRACE
 from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
 from mtlm.networks.hands.network import NoteGuesses
-from mtlm.systems.hands.editing import edited, metre_remarks
-from mtlm.systems.hands.ornaments import crushed, with_ornaments
 from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, within_figures, written_lengths
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
-from mtlm.systems.hands.takes import PianoTake
+from mtlm.systems.keyboard.editing import edited, metre_remarks
+from mtlm.systems.keyboard.ornaments import crushed, with_ornaments
+from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import blaming
 
 _FERMATA, _FERMATA_S = 1.8, 0.8

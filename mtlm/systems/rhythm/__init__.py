@@ -4,9 +4,10 @@ from mtlm.moved import re_exports
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.methods import Particles
 from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, SampledRhythmPosterior
-from mtlm.systems.rhythm.transcriber import RhythmTranscriber
+from mtlm.systems.rhythm.transcriber import LineTranscriber
 
 __all__ = [
+    "LineTranscriber",
     "Particles",
     "RhythmEvidence",
     "RhythmPosterior",

@@ -13,12 +13,12 @@ from mtlm.inference.ragged import pad_ragged, repeat_last
 from mtlm.inference.transitions import Tabled
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.music import Meter, pulse
+from mtlm.networks.hands import BarNetwork, HandsNetwork
 from mtlm.networks.hands.bars import OFF_BEAT
 from mtlm.networks.hands.periods import find_periods
 from mtlm.networks.rhythm_cues import CueNetwork
-from mtlm.systems.hands import HandsTranscriber
-from mtlm.systems.hands.barring import beat_ratios
-from mtlm.systems.hands.evidence import cues_of
+from mtlm.systems.keyboard.barring import beat_ratios
+from mtlm.systems.keyboard.listening import cues_of
 from mtlm.systems.rhythm.cues import listen, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
 from mtlm.systems.rhythm.evidence import RhythmEvidence
@@ -36,6 +36,13 @@ class Barring(NamedTuple):
     meter: Meter
     start: int
     share: float
+
+
+class PianoNetworks(NamedTuple):
+    """The networks that were trained on two-hand performances, as a single line uses them."""
+
+    presses: HandsNetwork
+    bars: BarNetwork | None
 
 
 class _Chains(NamedTuple):
@@ -98,22 +105,23 @@ def place_bars(
 
 
 def hear_beats(
-    hands: HandsTranscriber, evidence: RhythmEvidence, values: Tensor, meters: Iterable[Meter]
+    networks: PianoNetworks, evidence: RhythmEvidence, values: Tensor, meters: Iterable[Meter]
 ) -> dict[Meter, Tensor]:
-    """What the two-hand system's bar network, which hears figures come again, adds to `place_bars` for each metre."""
-    assert hands.bars is not None
+    """What the bar network, which hears figures come again, adds to `place_bars` for each metre."""
+    assert networks.bars is not None
     rows, counts = [], evidence.lengths + 1
     for line, onsets in zip(evidence.lines, evidence.onsets, strict=True):
         rows.append(np.full(len(line.main), -1))
         rows[-1][line.order] = onsets.event.numpy()
-    presses, cues = cues_of([line.take for line in evidence.lines], hands.network)
+    presses, cues = cues_of([line.take for line in evidence.lines], networks.presses)
     onset, ticks = pad_ragged([*map(torch.from_numpy, rows)], -1)[0].to(values.device), pad(values, (1, 0)).cumsum(-1)
     periods = find_periods(presses, cues, onset, ticks * (pulse.TICKS // TICKS), counts)
-    guesses, tunes = hands.bars(cues, periods), periods.ticks.new_tensor([[[line.is_tune]] for line in evidence.lines])
+    guesses = networks.bars(cues, periods)
+    tunes = periods.ticks.new_tensor([[[line.is_tune]] for line in evidence.lines])
     log_meter, heard = guesses.meter.flatten(1).log_softmax(-1).view_as(guesses.meter), {}
     for meter in (meter for meter in meters if meter in pulse.METERS):
         fits, bar = ((periods.ticks - pulse.TICKS * meter.bar_q).abs() < 0.5).max(1)
-        ratios = beat_ratios(hands.bars, guesses, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
+        ratios = beat_ratios(networks.bars, guesses, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
         alike = [pulse.Pulse.of(other) == pulse.Pulse.of(meter) for other in pulse.METERS]
         log_share = (log_meter.take_along_dim(bar[:, None, None], 1) + tunes.new_tensor(alike).log()).logsumexp(
             -1, True

@@ -12,7 +12,7 @@ from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.language.rhythm.context import VALUES
 from mtlm.music import Meter
 from mtlm.networks.rhythm_cues import CueNetwork
-from mtlm.systems.hands.takes import PianoTake
+from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.lines import Line
 from mtlm.systems.rhythm.onsets import Onsets
@@ -38,10 +38,10 @@ class RhythmEvidence(EvidenceBatch):
         lines: for each take, its ornaments and what else its file and its user know, for `write`.
 
     Example:
-        >>> from mtlm.systems.rhythm import RhythmTranscriber
+        >>> from mtlm.systems.rhythm import LineTranscriber
         >>> import torch
         >>> evidence = RhythmEvidence(torch.tensor([4]), torch.tensor([[0.6, 0.3, 0.3, 0.6]]))
-        >>> RhythmTranscriber()(evidence).mode.values.tolist()
+        >>> LineTranscriber()(evidence).mode.values.tolist()
         [[24, 12, 12, 24]]
     """
 

@@ -11,11 +11,10 @@ from mtlm.music import Notes, Transcription
 from mtlm.music.keypress import MAIN
 from mtlm.music.swing import straightened
 from mtlm.networks.hands import HandsNetwork
-from mtlm.systems.hands.editing import corrected, edited
-from mtlm.systems.hands.evidence import cues_of
-from mtlm.systems.hands.listening import listen_first
-from mtlm.systems.hands.ornaments import ends_with_shakes, with_ornaments
-from mtlm.systems.hands.takes import PianoTake
+from mtlm.systems.keyboard.editing import corrected, edited
+from mtlm.systems.keyboard.listening import cues_of, listen_first
+from mtlm.systems.keyboard.ornaments import ends_with_shakes, with_ornaments
+from mtlm.systems.keyboard.takes import PianoTake
 
 _ORNAMENT = 0.7
 """How sure the network must be."""

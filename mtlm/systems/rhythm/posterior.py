@@ -28,7 +28,7 @@ class RhythmReading(NamedTuple):
     """One way to write each of B takes. Past the end of a take it holds 0.
 
     Example:
-        >>> from mtlm.systems.rhythm import RhythmTranscriber
+        >>> from mtlm.pipelines import RhythmTranscriber
         >>> model = RhythmTranscriber()
         >>> reading = model(model.observe([torch.tensor([0.0, 0.6, 0.9, 1.2, 1.8])], meter="3/4")).mode
         >>> reading.values.tolist(), reading.start.tolist()
@@ -65,7 +65,7 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         automata: for each piece, the language model's automata.
 
     Example:
-        >>> from mtlm.systems.rhythm import RhythmTranscriber
+        >>> from mtlm.pipelines import RhythmTranscriber
         >>> model = RhythmTranscriber()
         >>> posterior = model(model.observe([torch.tensor([0.0, 0.6, 0.9, 1.2, 1.8])], tempo=100))
         >>> posterior.values[posterior.marginals.argmax(-1)].tolist()
@@ -179,7 +179,8 @@ class SampledRhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         diagnostics: numbers [B] about the run, by name.
 
     Example:
-        >>> from mtlm.systems.rhythm import Particles, RhythmTranscriber
+        >>> from mtlm.systems.rhythm import Particles
+        >>> from mtlm.pipelines import RhythmTranscriber
         >>> model = RhythmTranscriber("rhythm_markov")
         >>> posterior = model(model.observe([torch.tensor([0.0, 0.6, 0.9, 1.2])]), Particles(particles=100))
         >>> posterior.sample((5,)).values.shape

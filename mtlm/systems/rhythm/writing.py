@@ -11,10 +11,9 @@ from mtlm.language.rhythm import TICKS
 from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
-from mtlm.systems.hands import HandsTranscriber
-from mtlm.systems.hands.editing import metre_remarks
-from mtlm.systems.hands.takes import tapped
-from mtlm.systems.rhythm.bars import Barring, hear_beats, place_bars
+from mtlm.systems.keyboard.editing import metre_remarks
+from mtlm.systems.keyboard.takes import tapped
+from mtlm.systems.rhythm.bars import Barring, PianoNetworks, hear_beats, place_bars
 from mtlm.systems.rhythm.decoding import Mixtures, chosen
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.onsets import Onsets
@@ -29,7 +28,7 @@ def write(
     posterior: RhythmPosterior | SampledRhythmPosterior,
     reading: RhythmReading,
     network: CueNetwork | None,
-    hands: HandsTranscriber | None,
+    piano: PianoNetworks | None,
     confidence: Tensor,
 ) -> list[Transcription]:
     """Each piece's score. With a `network`, the values stay, and the metre and the bar lines are chosen again.
@@ -42,7 +41,7 @@ def write(
     placed: list[list[Barring]] = [[]] * len(meters)
     if network is not None and any(automaton.barred for automaton in automata):
         mixtures = [each if one.barred else [] for each, one in zip(posterior.automata, automata, strict=True)]
-        reading, placed = _barred(reading, evidence, mixtures, network, hands)
+        reading, placed = _barred(reading, evidence, mixtures, network, piano)
     diagnostics = posterior.diagnostics if isinstance(posterior, SampledRhythmPosterior) else {}
     numbers = {name: each.tolist() for name, each in diagnostics.items()}
     lengths, log_probs = evidence.lengths.tolist(), reading.score.tolist()
@@ -69,7 +68,7 @@ def _barred(
     evidence: RhythmEvidence,
     mixtures: Mixtures,
     network: CueNetwork,
-    hands: HandsTranscriber | None,
+    piano: PianoNetworks | None,
 ) -> tuple[RhythmReading, list[list[Barring]]]:
     """The bar lines that the network hears in the reading, and the reading with the values that they are for."""
     assert evidence.tempo is not None
@@ -83,8 +82,8 @@ def _barred(
     )
     pitch = torch.zeros_like(quarter_s) if evidence.pitch is None else evidence.pitch
     log_beat = {}
-    if hands is not None and hands.bars is not None and any(line.is_tune for line in evidence.lines):
-        log_beat = hear_beats(hands, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
+    if piano is not None and piano.bars is not None and any(line.is_tune for line in evidence.lines):
+        log_beat = hear_beats(piano, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
     bars = place_bars(mixtures, network, values, lengths, pitch, quarter_s.sum(-1) / (lengths + 1), log_beat)
     placed = torch.tensor([bool(each) for each in bars], device=values.device).unsqueeze(-1)
     reading = reading._replace(

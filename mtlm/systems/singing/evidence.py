@@ -52,11 +52,11 @@ class SingingEvidence(EvidenceBatch):
         Two bars from a network that hears a C and then an E:
 
         >>> from mtlm.systems import Viterbi
-        >>> from mtlm.systems.singing import SingingTranscriber
+        >>> from mtlm.systems.singing import SungMelodyTranscriber
         >>> heard = torch.full((1, 32, 62), -5.0)
         >>> heard[0, :4, 60 - 36] = heard[0, 4:8, 64 - 36] = heard[0, 8:, 61] = 0
         >>> edges = torch.full((1, 32, 3, 62), -2.0)  # against splitting a note
-        >>> model = SingingTranscriber()
+        >>> model = SungMelodyTranscriber()
         >>> (result,) = model.write(model(SingingEvidence(torch.tensor([32]), heard, edges=edges), Viterbi()))
         >>> result.notes.pitch.tolist(), result.notes.score_onset_q.tolist()
         ([60, 64], [0.0, 1.0])

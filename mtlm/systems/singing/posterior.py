@@ -40,7 +40,7 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
     Example:
         >>> from mtlm.datasets.singing import SimulatedSinging
         >>> from mtlm.systems import Viterbi
-        >>> from mtlm.systems.singing import SingingTranscriber
+        >>> from mtlm.pipelines import SingingTranscriber
         >>> piece, model = SimulatedSinging(bars=2).load("song000"), SingingTranscriber().requires_grad_()
         >>> posterior = model(model.observe([piece.source], **piece.options), Viterbi())
         >>> loss = -posterior.log_prob([piece.reference]).sum()

@@ -100,7 +100,7 @@ class VoiceBatch(NamedTuple):
 
 
 def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: int | None) -> Song:
-    """Open the files among `SingingTranscriber`'s source and options."""
+    """Open the files among a transcriber's source and options."""
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() not in io.AUDIO_SUFFIXES:
         source = io.read_contour(source)
     source = Voice.of(source) if isinstance(source, Contour) else io.as_audio(source, sample_rate)

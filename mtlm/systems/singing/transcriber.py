@@ -28,11 +28,11 @@ from mtlm.systems.singing.posterior import (
     SingingReading,
 )
 from mtlm.systems.singing.problem import MelodyProblem
-from mtlm.systems.singing.song import Song, find_voices, gather_voices, read_song
+from mtlm.systems.singing.song import Song, Voice, find_voices, gather_voices, read_song
 from mtlm.systems.singing.writing import write_scores
 
 
-class SingingTranscriber(Transcriber):
+class SungMelodyTranscriber(Transcriber):
     """A melody model and an f0 model on a grid of sixteenth notes.
 
     `transcribe` takes an f0 table or an audio file, a `Contour`, an `Audio`, or samples with `sample_rate=`. Its other
@@ -48,14 +48,6 @@ class SingingTranscriber(Transcriber):
         average: decode with the posterior mean of the song's tables. Otherwise with the likeliest draw, as the paper.
         finder: the network that tells whether a recording has a band, and then finds its singer and its beats: a
             `VoiceFinder`, a table's name or a file. With None every recording counts as a voice alone.
-        chords: give a recording with a band its chords, by the default multipitch system.
-
-    Example:
-        >>> from mtlm.datasets.singing import SimulatedSinging
-        >>> piece = SimulatedSinging(bars=2).load("song000")
-        >>> result = SingingTranscriber().transcribe(piece.source, Viterbi(), beats=piece.options["beats"])
-        >>> result.notes.pitch.tolist() == piece.reference.notes.pitch.tolist()
-        True
     """
 
     system = "singing"
@@ -71,7 +63,6 @@ class SingingTranscriber(Transcriber):
         average: bool = True,
         *,
         finder: VoiceFinder | str | os.PathLike[str] | None = SHIPPED,
-        chords: bool = True,
     ) -> None:
         super().__init__()
         if not (0 < concentration < math.inf and 0 < sampling_weight <= 1):
@@ -85,7 +76,7 @@ class SingingTranscriber(Transcriber):
         self.lag_s, self.lag_spread_s = lag_s, lag_spread_s
         self.concentration, self.sampling_weight, self.average = concentration, sampling_weight, average
         self.finder = finder if finder in (None, SHIPPED) else as_model(finder, VoiceFinder)
-        self._band, self.chords = BandListener(self.finder), chords
+        self._band = BandListener(self.finder)
 
     def methods(self) -> tuple[Method, ...]:
         """Gibbs sampling learns the song's own patterns first. Viterbi uses the pretrained ones."""
@@ -123,13 +114,15 @@ class SingingTranscriber(Transcriber):
         return read_song(source, beats, meter, sample_rate)
 
     def _observe(self, signals: list[Song], progress: bool) -> SingingEvidence:
-        found = find_voices(signals, self._band, self.language.device)
-        if self.chords and (mixes := [index for index, voice in enumerate(found) if voice.band]):
-            played = self._band.chords([signals[index].source for index in mixes], self.language.device)
-            for index, chords in zip(mixes, played, strict=True):
-                found[index] = found[index]._replace(chords=chords)
+        return self._on_grids(signals, self._find_voices(signals))
+
+    def _find_voices(self, songs: list[Song]) -> list[Voice]:
+        return find_voices(songs, self._band, self.language.device)
+
+    def _on_grids(self, songs: list[Song], found: list[Voice]) -> SingingEvidence:
+        """The evidence of each voice, on a grid of its song's given or tracked beats."""
         voices = gather_voices(found, self.observation, self.language.symbol_mask)
-        placings = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s).place(signals)
+        placings = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s).place(songs)
         return gather_evidence(voices, placings, self.language, self.observation)
 
     def _infer(self, evidence: SingingEvidence, inference: Method, progress: bool) -> SingingPosterior:
@@ -154,5 +147,5 @@ class SingingTranscriber(Transcriber):
         decoding = signal.tatums * self.language.tatums * each
         if not isinstance(signal.source, Audio):
             return decoding
-        # With a band, the chords' listening may be the peak.
+        # With a band, the networks that read the mix may be the peak.
         return max(decoding, 1e8 + 7e5 * signal.source.duration_s) + 16 * len(signal.source.samples)

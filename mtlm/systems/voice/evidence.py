@@ -50,7 +50,7 @@ class VoiceEvidence(EvidenceBatch):
     Example:
         Half a second each of A3 and C4, from a tracker of one's own:
 
-        >>> from mtlm.systems.voice import VoiceTranscriber
+        >>> from mtlm.pipelines import VoiceTranscriber
         >>> hz = torch.tensor([[220.0] * 50 + [261.6] * 50])
         >>> contours = ContourBatch(hz, torch.ones_like(hz), torch.ones_like(hz), torch.tensor([100]))
         >>> frames, probs = torch.tensor([[0, 20, 50]]), torch.tensor([[0.9, 0.1, 0.9]])

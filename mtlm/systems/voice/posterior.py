@@ -33,7 +33,7 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
 
     Example:
         >>> from mtlm.music import Audio
-        >>> from mtlm.systems.voice import VoiceTranscriber
+        >>> from mtlm.pipelines import VoiceTranscriber
         >>> model = VoiceTranscriber(bars=None).requires_grad_()
         >>> steps = torch.tensor([0.0, 0.1, 0.15]).repeat_interleave(8000)  # silence, then two pitches
         >>> posterior = model(model.observe([Audio(steps.cumsum(0).sin(), 16000)]))

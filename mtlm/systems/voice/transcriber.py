@@ -16,7 +16,6 @@ from mtlm.music import Audio, Meter, Transcription
 from mtlm.observation.voice import Performance
 from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.band import BandListener
-from mtlm.systems.rhythm import RhythmTranscriber
 from mtlm.systems.voice.adaptation import fit_scales
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.evidence import VoiceEvidence, VoiceTake, listen
@@ -30,11 +29,12 @@ _SHORTEST_S, _LONGEST_S = 0.15, 15 * 60
 _EVENTS_PER_S = 4  # in quick singing
 
 
-class VoiceTranscriber(Transcriber):
+class SoloVoiceTranscriber(Transcriber):
     """Decides the segmentation, the rhythm and the pitches of one unaccompanied voice together.
 
     The source is an audio file, `Audio`, or a tensor of samples with the option `sample_rate`. Other options:
     `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; and a rough `tempo`.
+    It writes the note values in a row; `mtlm.pipelines.VoiceTranscriber` adds metre, bar lines and rests.
 
     Args:
         language: a `MelodyModel`, the name of a shipped table, or the path of a saved one.
@@ -44,11 +44,10 @@ class VoiceTranscriber(Transcriber):
         scale_weight: the power to which the language model's scale degrees are raised; 0 leaves them out.
         fixed_segmentation: keep the onsets that are more likely than not, and search over no others.
         adapt: fit the size of this singer's timing and pitch errors after a first reading.
-        bars: the rhythm table that finds metre, bar lines and rests; None writes the values in a row.
 
     Example:
         >>> steps = torch.tensor([0.0, 0.0864, 0.1027]).repeat_interleave(8000)  # silence, A3 and C4
-        >>> VoiceTranscriber().transcribe(steps.cumsum(0).sin(), sample_rate=16000).notes.pitch.tolist()
+        >>> SoloVoiceTranscriber().transcribe(steps.cumsum(0).sin(), sample_rate=16000).notes.pitch.tolist()
         [57, 60]
     """
 
@@ -64,7 +63,6 @@ class VoiceTranscriber(Transcriber):
         scale_weight: float = 0.7,
         fixed_segmentation: bool = False,
         adapt: bool = True,
-        bars: str | Path | None = "rhythm_context",
     ) -> None:
         super().__init__()
         if not 0 <= scale_weight <= 10:
@@ -72,8 +70,7 @@ class VoiceTranscriber(Transcriber):
         self.language = as_model(language, MelodyModel)
         self.onsets, self.performance = onsets or OnsetDetector(), performance or Performance()
         self.rhythm_prior, self.pitch_prior, self.scale_weight = rhythm_prior, pitch_prior, scale_weight
-        self.fixed_segmentation, self.adapt, self.bars = fixed_segmentation, adapt, bars
-        self.metrical = None if bars is None else RhythmTranscriber(bars, hands=False)
+        self.fixed_segmentation, self.adapt = fixed_segmentation, adapt
         self._band = BandListener()
 
     def methods(self) -> tuple[Method, ...]:
@@ -88,8 +85,6 @@ class VoiceTranscriber(Transcriber):
         tempo: float | None = None,
     ) -> VoiceTake:
         meter = None if meter is None else Meter.parse(meter)
-        if tempo is not None and self.metrical is not None and not 10 <= tempo <= 600:
-            raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
         audio = as_audio(source, sample_rate)
         if audio.duration_s < _SHORTEST_S:
             raise InputError(f"is too short to hold a note: {audio.duration_s:.3f} s, and one needs {_SHORTEST_S} s")
@@ -123,7 +118,7 @@ class VoiceTranscriber(Transcriber):
         return VoicePosterior(evidence, density, start, inference, progress)
 
     def _write(self, posterior: VoicePosterior, reading: VoiceReading) -> list[Transcription]:
-        return write_scores(posterior, reading, self.metrical)
+        return write_scores(posterior, reading)
 
     def _footprint(self, signal: VoiceTake, inference: Method) -> float:
         # The peak is in the semi-Markov pass, or with many chains in the sampler. Barring adds the constant.

@@ -1,31 +1,26 @@
-"""From a reading to written notes: their times as sung, and metre, bar lines and rests."""
+"""From a reading to written notes: their times as sung, and their values."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mtlm.inference.kalman import backward_filter, forward_filter
 from mtlm.inference.ragged import map_tensors, to_front
 from mtlm.language.voice import NOTE_VALUES
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
-from mtlm.systems.rhythm import RhythmTranscriber
-from mtlm.systems.rhythm.writing import write
 from mtlm.systems.voice.confidence import confidence
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.evidence import NOT_ONE_LINE
 from mtlm.systems.voice.posterior import VoicePosterior
 from mtlm.systems.voice.reading import VoiceReading
 
-_KEPT = 0.5  # the share of each duration's error that the metrical model still sees
-_SHORTEST_S = 0.08  # closer onsets would be read as a chord
 
-
-class _Line(NamedTuple):
+class SungLine(NamedTuple):
     """One piece's notes as performed, with each one's value and seconds a quarter note [N]."""
 
     notes: Notes
@@ -33,10 +28,14 @@ class _Line(NamedTuple):
     tempi: Tensor
 
 
+BarFinder = Callable[[list[SungLine], list[Meter | None], list[float | None]], list[Transcription]]
+"""From lines, and their metres and tempi where known, to scores with bar lines and rests."""
+
+
 def write_scores(
-    posterior: VoicePosterior, reading: VoiceReading, metrical: RhythmTranscriber | None
+    posterior: VoicePosterior, reading: VoiceReading, find_bars: BarFinder | None = None
 ) -> list[Transcription]:
-    """Each piece's score in `reading` [B, E], barred by `metrical` if there is one."""
+    """Each piece's score in `reading` [B, E], barred by `find_bars` if there is one."""
     evidence, is_best = posterior.evidence, reading is posterior.mode
     unknown = [None] * len(evidence)
     meters, tempi = list(evidence.meters or unknown), list(evidence.tempi or unknown)
@@ -45,8 +44,8 @@ def write_scores(
         tempi = [score.tempo for score in posterior.best_scores]
     lines = _lines(posterior, reading)
     scores = [_unbarred(line, meter) for line, meter in zip(lines, meters, strict=True)]
-    if metrical is not None and (chosen := [index for index, line in enumerate(lines) if len(line.notes) > 1]):
-        barred = _barred(metrical, [lines[i] for i in chosen], [meters[i] for i in chosen], [tempi[i] for i in chosen])
+    if find_bars is not None and (chosen := [index for index, line in enumerate(lines) if len(line.notes) > 1]):
+        barred = find_bars([lines[i] for i in chosen], [meters[i] for i in chosen], [tempi[i] for i in chosen])
         for index, score in zip(chosen, barred, strict=True):
             scores[index] = score
 
@@ -68,7 +67,7 @@ def write_scores(
     return scores
 
 
-def _lines(posterior: VoicePosterior, reading: VoiceReading) -> list[_Line]:
+def _lines(posterior: VoicePosterior, reading: VoiceReading) -> list[SungLine]:
     notes = posterior.evidence.only(reading.starts)
     sung = notes.events()
     values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[..., : len(sung)]
@@ -80,7 +79,7 @@ def _lines(posterior: VoicePosterior, reading: VoiceReading) -> list[_Line]:
     for rows, count in zip(table, notes.lengths.tolist(), strict=True):
         onset_s, offset_s, pitch, cents, sure, values, tempi = rows[:, :count]
         performed = Notes(onset_s, offset_s, pitch.long(), cents=cents, confidence=sure)
-        lines.append(_Line(performed, known[values.long()], tempi))
+        lines.append(SungLine(performed, known[values.long()], tempi))
     return lines
 
 
@@ -91,38 +90,7 @@ def _smoothed_tempi(density: JointDensity, reading: VoiceReading) -> Tensor:
     return belief.mean()[..., 0].clamp_min(0.1)
 
 
-def _unbarred(line: _Line, meter: Meter | None) -> Transcription:
+def _unbarred(line: SungLine, meter: Meter | None) -> Transcription:
     """The values one after another from a downbeat, without rests."""
     written = replace(line.notes, score_onset_q=line.values.cumsum(0) - line.values, score_duration_q=line.values)
     return Transcription(written, meter=meter or Meter(4, 4), tempo=float(60 / line.tempi.mean()))
-
-
-def _steadied(line: _Line) -> Notes:
-    """The notes at a steady tempo, each duration pulled part of the way to its value.
-
-    One wrong value would shift every later bar line, so the metrical model is left room to correct those that were
-    doubtful and do not fit the bar.
-    """
-    notes, values, tempi = line
-    sung = torch.cat([notes.onset_s, notes.offset_s[-1:]]).diff()
-    steady = (tempi[0] * values * (sung / (values * tempi)) ** _KEPT).clamp_min(_SHORTEST_S)
-    onsets = pad(steady[:-1].cumsum(0), (1, 0))
-    return Notes(onsets, onsets + (notes.offset_s - notes.onset_s) / sung * steady, notes.pitch)
-
-
-def _barred(
-    metrical: RhythmTranscriber, lines: list[_Line], meters: list[Meter | None], tempi: list[float | None]
-) -> list[Transcription]:
-    """The lines as the metrical model writes them, in one batch."""
-    posterior = metrical(metrical.observe([*map(_steadied, lines)], meter=meters, tempo=tempi))
-    # The notes have confidences of their own, so the metrical model's are not worked out.
-    results = write(posterior, posterior.mode, metrical.cues, None, torch.ones_like(posterior.evidence.intervals))
-    scores = []
-    for line, result in zip(lines, results, strict=True):
-        assert result.tempo is not None
-        notes = replace(
-            line.notes, score_onset_q=result.notes.score_onset_q, score_duration_q=result.notes.score_duration_q
-        )
-        tempo = result.tempo * float(line.tempi[0] / line.tempi.mean())
-        scores.append(Transcription(notes, meter=result.meter, tempo=tempo))
-    return scores

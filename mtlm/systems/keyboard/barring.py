@@ -14,7 +14,7 @@ from mtlm.networks.hands import BarNetwork
 from mtlm.networks.hands.bars import BarGuesses
 from mtlm.networks.hands.cues import HandCues
 from mtlm.networks.hands.periods import Periods
-from mtlm.systems.hands.takes import PianoTake
+from mtlm.systems.keyboard.takes import PianoTake
 
 _TEMPO_SPREAD, _TEMPO_REACH = 0.2, 0.3
 """Of a bar's log length around what a given tempo implies: its spread, and how far it may lie and still be that bar."""

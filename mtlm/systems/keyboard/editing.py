@@ -12,7 +12,7 @@ from mtlm.music import Meter, Transcription
 from mtlm.music.key import estimate_signatures
 from mtlm.music.swing import evened
 from mtlm.music.voices import assign_voices
-from mtlm.systems.hands.takes import Hints, PianoTake
+from mtlm.systems.keyboard.takes import Hints, PianoTake
 
 _IN_DOUBT = 0.2
 """The probability from which another metre is worth a remark."""

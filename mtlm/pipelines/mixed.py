@@ -1,8 +1,8 @@
 """A batch that holds both melodies and two-hand takes, as one evidence and one posterior."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -13,6 +13,7 @@ from mtlm.music import Transcription
 from mtlm.systems.hands import HandsEvidence
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.stages import EvidenceBatch, PieceError, Posterior
+from mtlm.systems.writing import Writer
 
 T = TypeVar("T")
 Pair = tuple[Any, Any]
@@ -24,6 +25,22 @@ class MixedEvidence(EvidenceBatch):
 
     parts: tuple[RhythmEvidence, HandsEvidence]
     places: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, parts: tuple[RhythmEvidence, HandsEvidence], places: tuple[tuple[int, ...], ...]) -> "MixedEvidence":
+        """Both parts as one batch."""
+        lengths = [part.lengths for part in parts]
+        both = cls(torch.cat(lengths), parts, places)
+        return replace(both, lengths=torch.stack(both.in_order([own.unbind() for own in lengths])))
+
+    def infer(self, infer_part: Callable[[EvidenceBatch], Posterior[Any, Any]]) -> "MixedPosterior":
+        """The posterior of the batch, from that of each part."""
+        posteriors = []
+        for part, places in zip(self.parts, self.places, strict=True):
+            origins = self.origins and tuple(self.origins[place] for place in places)
+            with among(places):
+                posteriors.append(infer_part(replace(part, origins=origins)))
+        return MixedPosterior(self, posteriors)
 
     def in_order(self, parts: Sequence[Sequence[T]]) -> list[T]:
         """Something of each part's pieces, in the order of the batch."""
@@ -55,6 +72,14 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
 
     def candidates(self, count: int) -> Pair:
         return self.lines.candidates(count), self.hands.candidates(count)
+
+    def write(self, reading: Pair, write_part: Writer) -> list[Transcription]:
+        """The scores of `reading` in the order of the batch, from those of each part."""
+        scores = []
+        for part, own, places in zip(self.parts, reading, self.evidence.places, strict=True):
+            with among(places):
+                scores.append(write_part(part, own))
+        return self.evidence.in_order(scores)
 
     def _draw(self, count: int) -> Pair:
         return self.lines.sample((count,)), self.hands.sample((count,))

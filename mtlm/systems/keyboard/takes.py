@@ -13,13 +13,13 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.ragged import map_tensors
-from mtlm.io import AUDIO_SUFFIXES, as_audio, read_beats
+from mtlm.io import AUDIO_SUFFIXES, read_beats
 from mtlm.io.midi_read import read_midi_take
 from mtlm.music import Audio, Beats, Meter, Notes, Transcription
 from mtlm.music.key import parse_key
 from mtlm.music.pulse import METERS, TICKS, Pulse, ticks_per_quarter
 from mtlm.networks.hands.cues import Presses, in_strikes
-from mtlm.systems.hands.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file
+from mtlm.systems.keyboard.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file
 
 MOST_STRIKES = 20_000
 _PLAIN_VELOCITY = 80
@@ -53,13 +53,6 @@ class Hints(NamedTuple):
             None if key is None else parse_key(key),
             None if pickup is None else parse_pickup(pickup),
         )
-
-
-class UnheardTake(NamedTuple):
-    """A take whose notes are not yet heard."""
-
-    audio: Audio
-    hints: Hints
 
 
 class PianoTake:
@@ -127,19 +120,26 @@ def parse_pickup(text: str | float) -> float:
     return quarters
 
 
-def read_take(
-    source: Any, hints: Hints, track: int | str | None, sample_rate: int | None, *, grid: bool = True
-) -> PianoTake | UnheardTake:
-    """A MIDI or audio file, `Notes`, a result, `Audio`, samples, or onset times. `grid` lets a file's beats count."""
-    is_midi = isinstance(source, Path) and source.suffix.lower() not in AUDIO_SUFFIXES
+def is_recording(source: Any, sample_rate: int | None) -> bool:
+    """Whether `source` is an audio file, `Audio`, or samples with their rate."""
+    if isinstance(source, Path):
+        return source.suffix.lower() in AUDIO_SUFFIXES
+    return isinstance(source, Audio) or sample_rate is not None
+
+
+def check_track(source: Any, track: int | str | None) -> None:
+    """Refuse a `track` for anything but a MIDI file."""
+    is_midi = isinstance(source, Path) and not is_recording(source, None)
     if track is not None and not is_midi:
         raise InputError("a track can be chosen only from a MIDI file")
-    if is_midi:
+
+
+def read_take(source: Any, hints: Hints, track: int | str | None, *, grid: bool = True) -> PianoTake:
+    """A MIDI file, `Notes`, a result, or onset times. `grid` lets a file's beats count."""
+    if isinstance(source, Path):
         given, sounding_s = read_midi_take(source, track)
         overruled = hints.tempo and given.tempo and abs(math.log(hints.tempo / given.tempo)) > math.log(_ROUGHLY)
         return piano_take(given if grid and not overruled and hints.beats is None else played(given), hints, sounding_s)
-    if isinstance(source, Path | Audio) or sample_rate is not None:
-        return UnheardTake(as_audio(source, sample_rate), hints)
     if isinstance(source, Tensor) and source.dim() == 1:
         source = tapped(source)
     if not isinstance(source, Notes | Transcription):

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from mtlm.inference.ragged import inside, map_tensors
+from mtlm.inference.ragged import inside, map_tensors, pad_ragged
 from mtlm.music import Meter
 from mtlm.music.pulse import METERS, Pulse, meter_class
-from mtlm.networks.hands.cues import HandCues
+from mtlm.networks.hands.cues import HandCues, Presses, find_cues
 from mtlm.networks.hands.network import (
     TEMPI,
     HandsNetwork,
@@ -20,7 +20,7 @@ from mtlm.networks.hands.network import (
     tempo_period,
     tempo_place,
 )
-from mtlm.systems.hands.takes import PianoTake
+from mtlm.systems.keyboard.takes import PianoTake
 
 _TEMPO_REACH = 7
 """The steps of the tempo grid, on each side of the take's own tempo, within which the local tempo is sought."""
@@ -36,6 +36,18 @@ class Hearing(NamedTuple):
     """[B, H, N, ...]"""
     period_s: Tensor
     """[B, H, T]: the local seconds for `TICKS` ticks."""
+
+
+def cues_of(takes: Sequence[PianoTake], network: HandsNetwork) -> tuple[Presses, HandCues]:
+    """The padded presses of the takes, and what the network is told of them."""
+    like = network.read_note.weight
+
+    def padded(*columns: Tensor) -> Tensor:
+        return pad_ragged(columns)[0].to(like if columns[0].is_floating_point() else like.device)
+
+    presses: Presses = map_tensors(padded, *(take.presses for take in takes))
+    counts = torch.tensor([len(take.notes) for take in takes], device=like.device)
+    return presses, find_cues(presses, counts, max(int(take.presses.strike[-1]) for take in takes) + 1)
 
 
 def listen_first(network: HandsNetwork, cues: HandCues, takes: Sequence[PianoTake]) -> Hearing:

@@ -1,0 +1,114 @@
+"""A hummed or sung tune to a score with bar lines.
+
+    recording --SoloVoiceTranscriber--> pitches and note values --LineTranscriber--> metre, bar lines and rests
+
+See docs/voice.md.
+"""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mtlm.errors import InputError
+from mtlm.features.onsets import OnsetDetector
+from mtlm.language.voice import MelodyModel
+from mtlm.music import Audio, Meter, Notes, Transcription
+from mtlm.observation.voice import Performance
+from mtlm.pipelines.parts import defaults_of
+from mtlm.systems.rhythm import LineTranscriber
+from mtlm.systems.rhythm.writing import write
+from mtlm.systems.voice import SoloVoiceTranscriber, VoicePosterior, VoiceReading
+from mtlm.systems.voice.evidence import VoiceTake
+from mtlm.systems.voice.writing import SungLine, write_scores
+
+_VOICE = defaults_of(SoloVoiceTranscriber)
+
+_KEPT = 0.5  # the share of each duration's error that the metrical model still sees
+_SHORTEST_S = 0.08  # closer onsets would be read as a chord
+
+
+class VoiceTranscriber(SoloVoiceTranscriber):
+    """The notes of one unaccompanied voice, in the metre and bars that a rhythm model finds for them.
+
+    The source is an audio file, `Audio`, or a tensor of samples with the option `sample_rate`. Other options:
+    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; and a rough `tempo`.
+
+    Args:
+        language, onsets, performance, rhythm_prior, pitch_prior, scale_weight, fixed_segmentation, adapt: read the
+            notes; see `mtlm.systems.voice.SoloVoiceTranscriber`.
+        bars: the rhythm table that finds metre, bar lines and rests; None writes the values in a row.
+
+    Example:
+        >>> steps = torch.tensor([0.0, 0.0864, 0.1027]).repeat_interleave(8000)  # silence, A3 and C4
+        >>> VoiceTranscriber().transcribe(steps.cumsum(0).sin(), sample_rate=16000).notes.pitch.tolist()
+        [57, 60]
+    """
+
+    def __init__(
+        self,
+        language: MelodyModel | str | Path = _VOICE.language,
+        onsets: OnsetDetector | None = _VOICE.onsets,
+        performance: Performance | None = _VOICE.performance,
+        rhythm_prior: bool = _VOICE.rhythm_prior,
+        pitch_prior: bool = _VOICE.pitch_prior,
+        scale_weight: float = _VOICE.scale_weight,
+        fixed_segmentation: bool = _VOICE.fixed_segmentation,
+        adapt: bool = _VOICE.adapt,
+        bars: str | Path | None = "rhythm_context",
+    ) -> None:
+        super().__init__(
+            language, onsets, performance, rhythm_prior, pitch_prior, scale_weight, fixed_segmentation, adapt
+        )
+        self.bars = bars
+        self.metrical = None if bars is None else LineTranscriber(bars)
+
+    def _read(
+        self,
+        source: Path | Audio | Tensor,
+        *,
+        sample_rate: int | None = None,
+        meter: Meter | str | None = None,
+        tempo: float | None = None,
+    ) -> VoiceTake:
+        if tempo is not None and self.metrical is not None and not 10 <= tempo <= 600:
+            raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
+        return super()._read(source, sample_rate=sample_rate, meter=meter, tempo=tempo)
+
+    def _write(self, posterior: VoicePosterior, reading: VoiceReading) -> list[Transcription]:
+        find_bars = None if self.metrical is None else partial(_barred, self.metrical)
+        return write_scores(posterior, reading, find_bars)
+
+
+def _barred(
+    metrical: LineTranscriber, lines: list[SungLine], meters: list[Meter | None], tempi: list[float | None]
+) -> list[Transcription]:
+    """The lines as the metrical model writes them, in one batch."""
+    posterior = metrical(metrical.observe([*map(_steadied, lines)], meter=meters, tempo=tempi))
+    # The notes have confidences of their own, so the metrical model's are not worked out.
+    results = write(posterior, posterior.mode, metrical.cues, None, torch.ones_like(posterior.evidence.intervals))
+    scores = []
+    for line, result in zip(lines, results, strict=True):
+        assert result.tempo is not None
+        notes = replace(
+            line.notes, score_onset_q=result.notes.score_onset_q, score_duration_q=result.notes.score_duration_q
+        )
+        tempo = result.tempo * float(line.tempi[0] / line.tempi.mean())
+        scores.append(Transcription(notes, meter=result.meter, tempo=tempo))
+    return scores
+
+
+def _steadied(line: SungLine) -> Notes:
+    """The notes at a steady tempo, each duration pulled part of the way to its value.
+
+    One wrong value would shift every later bar line, so the metrical model is left room to correct those that were
+    doubtful and do not fit the bar.
+    """
+    notes, values, tempi = line
+    sung = torch.cat([notes.onset_s, notes.offset_s[-1:]]).diff()
+    steady = (tempi[0] * values * (sung / (values * tempi)) ** _KEPT).clamp_min(_SHORTEST_S)
+    onsets = pad(steady[:-1].cumsum(0), (1, 0))
+    return Notes(onsets, onsets + (notes.offset_s - notes.onset_s) / sung * steady, notes.pitch)
