@@ -1,12 +1,13 @@
 """A played melody to a score. See docs/rhythm.md."""
 
-from mtlm.systems.rhythm.cues import train_cues
+from mtlm.moved import re_exports
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.methods import Particles
 from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, SampledRhythmPosterior
-from mtlm.systems.rhythm.transcriber import RhythmTranscriber
+from mtlm.systems.rhythm.transcriber import LineTranscriber
 
 __all__ = [
+    "LineTranscriber",
     "Particles",
     "RhythmEvidence",
     "RhythmPosterior",
@@ -15,3 +16,5 @@ __all__ = [
     "SampledRhythmPosterior",
     "train_cues",
 ]
+
+__getattr__ = re_exports(__name__)
