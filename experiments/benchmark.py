@@ -51,7 +51,7 @@ def generate_piano(folder: Path) -> None:
     io.write_transcription(Transcription(notes), folder / "waltz.notes.csv")
 
 
-def jobs(home: Path, scratch: Path) -> Iterator[tuple[str, list[str], Path]]:
+def jobs(home: Path, scratch: Path, device: torch.device) -> Iterator[tuple[str, list[str], Path]]:
     """Each benchmark's name, its script with arguments, and the folder of its data."""
     sets = {name: real if real and (home / real).is_dir() else None for name, (real, _) in DATA.items()}
     homes = {name: home if real else scratch for name, real in sets.items()}
@@ -66,6 +66,10 @@ def jobs(home: Path, scratch: Path) -> Iterator[tuple[str, list[str], Path]]:
     for song in sorted((home / "songs").glob("*.flac"))[:1]:
         yield "songs", ["benchmark_singing.py", f"recording={song}"], home
     yield piano, ["benchmark_multipitch.py", f"root={homes['multipitch'] / 'piano'}", "minutes=3", "clips=0"], home
+    if device.type == "cuda":
+        yield "gpu", ["benchmark_gpu.py"], home
+        for name in DATA:
+            yield "gpu", ["benchmark_gpu.py", *data[name]], homes[name]
     for name in DATA:
         label = "operations, generated" if name == "multipitch" and not sets[name] else "operations"
         yield label, ["count_operations.py", *data[name]], homes[name]
@@ -120,7 +124,7 @@ def main() -> None:
         Path(options.out).write_text(text := text + lines, encoding="utf-8")
 
     with tempfile.TemporaryDirectory() as scratch:
-        planned = list(jobs(home, Path(scratch)))
+        planned = list(jobs(home, Path(scratch), device))
         known = list(dict.fromkeys(["checks", *(name.split(",")[0] for name, _, _ in planned)]))
         wanted = options.only.split(",") if options.only else known
         if unknown := set(wanted) - set(known):

@@ -1,7 +1,6 @@
 """What the benchmarks share: `key=value` settings, timers that wait for the GPU, peak memory, and their figures."""
 
 import math
-import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -56,5 +55,9 @@ def figure(name: str, value: float | str) -> None:
 
 
 def peak_memory_gb() -> float:
-    """The most main memory that this process has held."""
+    """The most main memory that this process has held; NaN on Windows, which has no `resource`."""
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -5,6 +5,7 @@ from pathlib import Path
 from subprocess import CompletedProcess
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 
@@ -51,3 +52,10 @@ def test_one_table_has_the_figures_and_the_failures_and_no_path(run_script, monk
     )
     assert "CPU against GPU" in table and "chatter" not in table
     assert table.count("| 1.5 |") == 17
+
+
+def test_a_device_beside_the_cpu(run_script):
+    settings = "repeats=1", f"threads={torch.get_num_threads()}"
+    assert len(figures(run_script("benchmark_gpu.py", "scale=0.004", *settings))) == 12 + 2
+    _, shared = figures(run_script("benchmark_gpu.py", "model=rhythm", "data=example", *settings)).values()
+    assert float(shared) == 1

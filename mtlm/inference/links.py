@@ -14,6 +14,8 @@ from mtlm.inference.semirings import MAX, SUM, Semiring
 
 _CPU_TILE = 2**20
 """So many elements stay in a processor's cache."""
+_DEGREE_CLASSES = 1000
+"""More than there can be, so that a run's length and its class of degree make one number."""
 
 
 class Edges(NamedTuple):
@@ -134,15 +136,28 @@ class Links:
 
         A table holds G runs of D neighbouring targets that have the same K sources.
         """
-        degree, start, source = self._degree, self._start, self._edges[1, :-1]
-        changes = np.append(0, (source != source[np.arange(len(source)) - degree.repeat(degree)]).cumsum())
-        repeats = (changes[start + degree] == changes[start]) & (degree == np.roll(degree, 1)) & (degree > 1)
-        first = np.flatnonzero(~np.append(False, repeats[1:]))
+        degree = self._degree  # [targets]
+        start = self._start
+        source = self._edges[1, :-1]  # [E]
+
+        # A target repeats the one before it if it has as many edges, and none whose source differs from its twin's.
+        twin = np.arange(len(source)) - degree.repeat(degree)
+        differences = np.append(0, (source != source[twin]).cumsum())
+        same_sources = differences[start + degree] == differences[start]
+        repeats = same_sources & (degree == np.roll(degree, 1)) & (degree > 1)
+        first = np.flatnonzero(~np.append(False, repeats[1:]))  # each run's first target
         length = np.diff(first, append=len(degree))
-        # Runs of like degree share a table, so that one with many edges does not widen them all.
+
+        # Runs of one length and like degree share a table, so that one with many edges does not widen them all.
+        # A class of degrees spans two octaves for a lone target, four for a run, and far less above 16 edges.
         octaves = np.log2(degree[first].clip(1))
-        kinds = 1000 * length + np.ceil(np.where(length > 1, octaves / 4, octaves / 2) + 3 * (octaves - 4).clip(0))
-        groups = [first[kinds == kind, None] + np.arange(kind // 1000, dtype=int) for kind in np.unique(kinds)]
+        degree_class = np.ceil(np.where(length > 1, octaves / 4, octaves / 2) + 3 * (octaves - 4).clip(0))
+        kinds = _DEGREE_CLASSES * length + degree_class
+        groups = [
+            first[kinds == kind, None] + np.arange(kind // _DEGREE_CLASSES, dtype=int)  # [G, D] targets
+            for kind in np.unique(kinds)
+        ]
+
         tables = []
         for group in groups:
             rank = np.arange(max(degree[group].max(), 1))[:, None, None]

@@ -6,7 +6,7 @@ A path is a state and a level at each of T + 1 frames, and an arc at each of the
     + sum over t of  log_arcs[arc_t] + log_cues[t, arc_t] + log_emit[t, symbol of arc_t, level_t]
                      + the silent step from arc_t to state_t+1 + log_walk[t, level_t, level_t+1]
 
-Weights need not be normalised, and -inf forbids. Errors are those of `mtlm.inference.chain`. Each sequence of a batch
+Weights need not be normalised, and -inf forbids. Errors are those of a plain chain. Each sequence of a batch
 has an automaton of its own, and its results depend on no other sequence.
 """
 

@@ -27,38 +27,49 @@ def differentiable_pass(trellis: TrellisWeights, sums: ScaledSums) -> tuple[Tens
 
 
 class _Backward:
-    """The stages of a step, reversed."""
+    """The stages of `ScaledSums.forward`, reversed. Its messages are called alpha here, and those going back beta."""
 
     def __init__(self, sums: ScaledSums, run: ScaledRun) -> None:
-        self.sums, self.run, wiring = sums, run, sums.wiring
-        self.silent = wiring.junctions_to_states.reversed
-        self.to_sources, self.to_symbols = (
-            wiring.arcs_to_sources.adder(sums.arcs),
-            wiring.arcs_to_symbols.adder(sums.arcs),
-        )
-        self.to_junctions, self.junction = self.silent.adder(sums.steps), self.silent.targets()
+        self.sums = sums
+        self.run = run
+        self.silent = sums.wiring.junctions_to_states.reversed
+        self.junction = self.silent.targets()  # [E]: the junction that each silent step leaves
+        self.to_sources = sums.wiring.arcs_to_sources.adder(sums.arcs)
+        self.to_symbols = sums.wiring.arcs_to_symbols.adder(sums.arcs)
+        self.to_junctions = self.silent.adder(sums.steps)
 
     def __call__(self, gradient: Tensor, needed: tuple[bool, ...]) -> list[Tensor | None]:
         """The gradients of `gradient` [B] times the totals, in the order of `differentiable_pass`."""
         sums, run, wiring = self.sums, self.run, self.sums.wiring
         _, _, for_arcs, for_steps, for_emit, for_walk, for_cues = needed
-        rows, grid = (-1, sums.levels), (wiring.size, -1, sums.levels)
-        share = (gradient.to(run.final.dtype) / run.final.clamp_min(sums.floor)).unsqueeze(-1)
-        closing, later = (sums.leaving * share).unsqueeze(-1), torch.zeros_like(run.kept[0])
-        ends = (sums.active & (sums.active.cumsum(-1) == sums.lengths.unsqueeze(-1))).to(share.dtype)
-        arcs, steps = torch.zeros_like(sums.arcs), (run.last * share).take(self.junction)
-        timed = zip((sums.emit, sums.walk, sums.cues), (for_emit, for_walk, for_cues), strict=True)
-        emit, walk, cues = (torch.stack(table, 1) if table and wanted else None for table, wanted in timed)
-        frames = zip(ends[..., None, None].unbind(1), run.norms[..., None, None].unbind(1), strict=True)
-        for t, (end, norm) in reversed(list(enumerate(frames))):
-            walked = later.addcmul_(closing, end).div_(norm)
-            onward = sums.arc_evidence(t).mul_(
-                torch.bmm(walked, sums.walk[t].mT).view(rows).index_select(0, wiring.target)
-            )
-            earlier = self.to_sources(onward)
-            sources = wiring.at_sources(sums.message(run, t).view(rows))
+        rows = (-1, sums.levels)  # [B * N, V]
+        grid = (wiring.size, -1, sums.levels)  # [B, N, V]
+
+        # A sequence's beta starts at its own last step, with the weight of leaving each junction.
+        share = (gradient.to(run.final.dtype) / run.final.clamp_min(sums.floor)).unsqueeze(-1)  # [B, 1]
+        closing = (sums.leaving * share).unsqueeze(-1)  # [B, J, 1]
+        is_last = sums.active & (sums.active.cumsum(-1) == sums.lengths.unsqueeze(-1))  # [B, T]
+        ends = is_last.to(share.dtype)[..., None, None].unbind(1)
+        norms = run.norms[..., None, None].unbind(1)
+
+        # The expected uses. The tables over time start as the weights themselves, [B, T, ...].
+        arcs = torch.zeros_like(sums.arcs)
+        steps = (run.last * share).take(self.junction)
+        emit = torch.stack(sums.emit, 1) if for_emit else None
+        walk = torch.stack(sums.walk, 1) if for_walk else None
+        cues = torch.stack(sums.cues, 1) if for_cues and sums.cues else None
+
+        beta = torch.zeros_like(run.kept[0])  # [B, J, V]
+        for t in reversed(range(len(norms))):
+            # Back through the level's move, and then along each arc to its source.
+            after_walk = beta.addcmul_(closing, ends[t]).div_(norms[t])
+            before_walk = torch.bmm(after_walk, sums.walk[t].mT).view(rows)
+            beta_arcs = sums.arc_evidence(t).mul_(before_walk.index_select(0, wiring.target))  # [B * A, V]
+            beta_states = self.to_sources(beta_arcs)  # [B * S, V]
+
             # Times each arc's own weight, this is the posterior of the arc and the level.
-            joint = onward.mul_(sources)
+            alpha_arcs = wiring.at_sources(sums.message(run, t).view(rows))
+            joint = beta_arcs.mul_(alpha_arcs)
             if emit is not None:
                 emit[:, t] = self.to_symbols(joint).view(grid)
             if for_arcs or for_cues:
@@ -67,13 +78,17 @@ class _Backward:
                 if cues is not None:
                     cues[:, t] = uses
             if walk is not None:
-                arrived = sums.arrive(sums.arc_evidence(t).mul_(sources)).view(grid)
-                walk[:, t] *= torch.bmm(arrived.mT, walked)
+                alpha_junctions = sums.arrive(sums.arc_evidence(t).mul_(alpha_arcs)).view(grid)
+                walk[:, t] *= torch.bmm(alpha_junctions.mT, after_walk)
+
+            # Back through the silent step that ended step t - 1.
             if for_steps and t:
-                before = run.kept[t - 1].view(rows).index_select(0, self.junction)
-                steps += before.mul_(earlier.index_select(0, self.silent.source[:-1])).sum(-1)
-            later = self.to_junctions(earlier).view(grid)
-        first = earlier.view(grid) * sums.first
+                alpha_steps = run.kept[t - 1].view(rows).index_select(0, self.junction)  # [E, V]
+                beta_steps = beta_states.index_select(0, self.silent.source[:-1])
+                steps += alpha_steps.mul_(beta_steps).sum(-1)
+            beta = self.to_junctions(beta_states).view(grid)
+
+        first = beta_states.view(grid) * sums.first  # [B, S, V]: the posterior of the first frame
         steps = torch.zeros_like(sums.steps).put_(self.silent.name[:-1], steps).mul_(sums.steps)
         found = (first.sum(-1), first.sum(-2), arcs, steps, emit, walk, cues)
         return [each if wanted else None for each, wanted in zip(found, needed, strict=True)]

@@ -47,7 +47,7 @@ class TrellisStep(Transition):
     """The chain whose states are the pairs (automaton's state, level), the level fastest.
 
     A step takes an arc, moves the level and takes the silent step, each on its own axis. Its scores are [B, S * V],
-    with no further dimensions.
+    for B sequences, S states and V levels, with no further dimensions. N counts draws, and K the arcs into a state.
     """
 
     def __init__(self, trellis: TrellisWeights) -> None:
@@ -108,41 +108,54 @@ class TrellisStep(Transition):
             choice = draw_index(scores) if samples else scores.max(-1).indices
             return choice // levels, choice % levels
 
+        # Each sequence starts back from its own last frame.
         last = message(0)
-        for length in set(read(lengths)[0]) if has_values(lengths) else range(len(self.emit) + 1):
+        ends = set(read(lengths)[0]) if has_values(lengths) else range(len(self.emit) + 1)
+        for length in ends:
             last = message(length).where((lengths == length).unsqueeze(-1), last)
-        state, level = choose(log(last).expand(samples or 1, -1, -1))
+        state, level = choose(log(last).expand(samples or 1, -1, -1))  # [N, B]
         state = state + self._items * wiring.num_states
+
+        # No arc leaves the last frame, so the state fills that place.
         path = [(state, state, level)]
         for t, active in reversed(list(enumerate(self._active.unbind(-1)))):
-            arcs, weights = self._ways_into(state, level, t)
+            arcs, weights = self._ways_into(state, level, t)  # [N, B, K], [N, B, K, V]
             before = torch.embedding(message(t).view(-1, levels), wiring.source.take(arcs))
-            way, earlier = choose(log(before).add_(weights).flatten(-2))
+            way, earlier_level = choose(log(before).add_(weights).flatten(-2))
             arc = arcs.gather(-1, way.unsqueeze(-1)).squeeze(-1)
-            state, level = wiring.source.take(arc).where(active, state), earlier.where(active, level)
+            state = wiring.source.take(arc).where(active, state)
+            level = earlier_level.where(active, level)
             path.append((arc, state, level))
         taken, states, visited = (torch.stack(column[::-1], -1) for column in zip(*path, strict=True))
         return self.path(taken[..., :-1], states, visited)
 
     def path(self, arcs: Tensor, states: Tensor, levels: Tensor) -> TrellisPath:
-        """The paths [N, B, ...] of these arcs and states, as the wiring numbers them, with their weights."""
+        """The paths of `arcs` [N, B, T], `states` and `levels` [N, B, T + 1], in the wiring's numbers, with weights."""
         trellis, automata, wiring, active = self.trellis, self.automata, self.wiring, self._active
-        arcs, item = arcs * active, self._items.unsqueeze(-1)
-        t, level = torch.arange(active.shape[-1], device=item.device), levels[..., :-1]
-        own_arcs, symbols = arcs % wiring.num_arcs, wiring.symbol.take(arcs) % wiring.num_symbols
+        item = self._items.unsqueeze(-1)
+        t = torch.arange(active.shape[-1], device=item.device)
+        level, next_level = levels[..., :-1], levels[..., 1:]
+
+        # Past the end of a sequence every index is 0, and its term is dropped below.
+        arcs = arcs * active
+        own_arcs = arcs % wiring.num_arcs
+        symbols = wiring.symbol.take(arcs) % wiring.num_symbols
         silent = (wiring.step_row.take(arcs) + wiring.step_column.take(states[..., 1:])) * active
-        terms = automata.log_arcs.take(arcs) + automata.log_steps.take(silent)
-        terms = terms + trellis.log_emit[item, t, symbols, level] + trellis.log_walk[item, t, level, levels[..., 1:]]
+
+        terms = automata.log_arcs.take(arcs) + automata.log_steps.take(silent)  # [N, B, T]
+        terms = terms + trellis.log_emit[item, t, symbols, level]
+        terms = terms + trellis.log_walk[item, t, level, next_level]
         if trellis.log_cues is not None:
             terms = terms + trellis.log_cues[item, t, own_arcs]
         first = automata.log_init.take(states[..., 0]) + trellis.log_start[self._items, levels[..., 0]]
-        framed = pad(active, (1, 0), value=True)
+
+        framed = pad(active, (1, 0), value=True)  # [B, T + 1]
         return TrellisPath(
-            own_arcs.where(active, -1),
-            (states % wiring.num_states).where(framed, -1),
-            levels.where(framed, -1),
-            first + terms.where(active, 0).sum(-1),
-            symbols.where(active, -1),
+            arcs=own_arcs.where(active, -1),
+            states=(states % wiring.num_states).where(framed, -1),
+            levels=levels.where(framed, -1),
+            log_prob=first + terms.where(active, 0).sum(-1),
+            symbols=symbols.where(active, -1),
         )
 
     def arc_weights(self, arcs: Tensor, t: int) -> Tensor:

@@ -49,6 +49,7 @@ def test_meta_tensors(kind):
     assert [each.shape for each in run_all(kind, "meta", 3)] == [each.shape for each in run_all(kind, "cpu", 3)]
 
 
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="this build of torch cannot draw on a fake GPU")
 def test_fake_cuda_tensors():
     with FakeTensorMode():
         arguments = [torch.zeros(shape, device="cuda") for shape in [(3,), (3, 3), (2, 3, 3)]]
