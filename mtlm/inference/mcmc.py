@@ -42,9 +42,12 @@ def r_hat(draws: Tensor) -> Tensor:
     half = len(draws) // 2
     if half < 2:
         return draws.new_full(draws.shape[2:], torch.nan)
-    within, means = torch.var_mean(torch.cat([draws[:half], draws[-half:]], 1), 0)
+    halves = torch.cat([draws[:half], draws[-half:]], 1)  # [half, 2 * chains, ...]
+    within, means = torch.var_mean(halves, 0)
     between = means.var(0)
-    return ((half - 1) / half + between / within.mean(0)).sqrt().masked_fill((between == 0) & (within.sum(0) == 0), 1)
+    variance_ratio = (half - 1) / half + between / within.mean(0)
+    constant = (between == 0) & (within.sum(0) == 0)
+    return variance_ratio.sqrt().masked_fill(constant, 1)
 
 
 def gibbs(
@@ -80,16 +83,26 @@ def gibbs(
             trace.append(score.detach().clone())
             score = trace[-1].masked_fill(score.isnan(), -torch.inf)
             if done == 1:
-                best, best_score, record = map_tensors(torch.clone, state), score, score.amax(0)
-                running, counted = torch.ones_like(record, dtype=torch.bool), torch.ones_like(record, dtype=torch.long)
+                best = map_tensors(torch.clone, state)
+                best_score = score  # [chains, ...]
+                record = score.amax(0)  # [...]: the best score when the round began
+                running = torch.ones_like(record, dtype=torch.bool)
+                counted = torch.ones_like(record, dtype=torch.long)
             else:
-                score, counted = score.where(running, -torch.inf), counted + running
-                best, best_score = _where(score > best_score, state, best), torch.maximum(score, best_score)
+                # A problem that has stopped is still swept with the batch, and keeps its best state.
+                score = score.where(running, -torch.inf)
+                counted = counted + running
+                best = _where(score > best_score, state, best)
+                best_score = torch.maximum(score, best_score)
             bar.update()
+
             if patience is not None and done > 1 and (done - 1) % patience == 0:
-                running, record = running & ~(best_score.amax(0) - record <= tolerance), best_score.amax(0)
+                stalled = best_score.amax(0) - record <= tolerance
+                running = running & ~stalled
+                record = best_score.amax(0)
                 if holds(~running, unknown=False):
                     break
+
     winner = best_score.argmax(0, keepdim=True)
     overall = map_tensors(lambda each: each.take_along_dim(_spread(winner, each), 0)[0], best)
     return GibbsResult(overall, best, state, torch.stack(trace), counted)

@@ -30,39 +30,54 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
         >>> particle_filter(trellis, particles=10)[0].states.tolist()
         [[[1, 0, 1]]]
     """
-    wiring, levels, step = trellis.automata.wiring, trellis.log_emit.shape[-1], TrellisStep(trellis)
-    leaving, (following, onward, log_onward) = wiring.arcs_to_sources, _silent_steps(trellis.automata)
+    wiring = trellis.automata.wiring
+    levels = trellis.log_emit.shape[-1]
+    step = TrellisStep(trellis)
+    leaving = wiring.arcs_to_sources
+    following, onward, log_onward = _silent_steps(trellis.automata)
     item = torch.arange(wiring.size, device=trellis.lengths.device).unsqueeze(-1)
     itself = torch.arange(particles, device=item.device)
-    log_init = step.chain()[0]
-    total, start = log_init.logsumexp(-1), _systematic(_cumulative(log_init), particles)
-    state, level = item * wiring.num_states + start // levels, start % levels
-    log_weight, history = log_init.new_zeros(state.shape), []
+
+    # The first generation. A particle is a state, a level and a log weight, each [B, P].
+    log_init = step.chain()[0]  # [B, S * V]
+    total = log_init.logsumexp(-1)
+    start = _systematic(_cumulative(log_init), particles)
+    state = item * wiring.num_states + start // levels
+    level = start % levels
+    log_weight = log_init.new_zeros(state.shape)
+
+    history = []
     for t, active in enumerate(trellis.active.unsqueeze(-1).unbind(1)):
         # Every particle tries every arc, and the next generation is drawn from all these.
-        places, exists = leaving.into(state)
+        places, exists = leaving.into(state)  # [B, P, K]
         arcs = leaving.name.take(places)
-        heard = step.emit[t].take(wiring.symbol.take(arcs) * levels + level.unsqueeze(-1))
-        scores = step.arc_weights(arcs, t) + heard + log_weight.unsqueeze(-1)
-        scores = scores.where(exists, -torch.inf).flatten(-2)
+        log_emit = step.emit[t].take(wiring.symbol.take(arcs) * levels + level.unsqueeze(-1))
+        scores = step.arc_weights(arcs, t) + log_emit + log_weight.unsqueeze(-1)
+        scores = scores.where(exists, -torch.inf).flatten(-2)  # [B, P * K]
         total = total + (SUM.sum(scores, -1) - math.log(particles)).where(active.squeeze(-1), 0)
-        chosen = _systematic(_cumulative(scores), particles)
-        parent, arc = (chosen // arcs.shape[-1]).where(active, itself), arcs.flatten(-2).gather(-1, chosen)
+        chosen = _systematic(_cumulative(scores), particles)  # [B, P]
+        parent = (chosen // arcs.shape[-1]).where(active, itself)
+        arc = arcs.flatten(-2).gather(-1, chosen)
         history.append((parent, arc, state, level))
 
-        walk, junction = step.walk[t][item, level.gather(-1, parent)], wiring.target.take(arc)
-        way = _systematic(torch.embedding(onward, junction), 1)
-        entered = following.take(way.add_(junction.unsqueeze(-1), alpha=following.shape[-1])).squeeze(-1)
-        state, level = entered.where(active, state), _systematic(_cumulative(walk), 1).squeeze(-1).where(active, level)
+        # Draw the silent step, and then the next level. Neither is normalised, so their totals are the new weight.
+        junction = wiring.target.take(arc)
+        way = _systematic(torch.embedding(onward, junction), 1).squeeze(-1)
+        state = following.take(junction * following.shape[-1] + way).where(active, state)
+        walk = step.walk[t][item, level.gather(-1, parent)]  # [B, P, V]
+        level = _systematic(_cumulative(walk), 1).squeeze(-1).where(active, level)
         log_weight = (log_onward.take(junction) + SUM.sum(walk, -1)).where(active, log_weight)
+    total = total + log_weight.logsumexp(-1) - math.log(particles)
 
-    particle = draw_index(log_weight.unsqueeze(1).expand(-1, samples, -1))
+    # Follow some of the last generation back through their parents. No arc leaves the last frame.
+    particle = draw_index(log_weight.unsqueeze(1).expand(-1, samples, -1))  # [B, samples]
     path = [(particle, state.gather(-1, particle), level.gather(-1, particle))]
     for parent, arc, state, level in reversed(history):
-        taken, particle = arc.gather(-1, particle), parent.gather(-1, particle)
+        taken = arc.gather(-1, particle)
+        particle = parent.gather(-1, particle)
         path.append((taken, state.gather(-1, particle), level.gather(-1, particle)))
     arcs, states, visited = (torch.stack(column[::-1], -1).transpose(0, 1) for column in zip(*path, strict=True))
-    return step.path(arcs[..., :-1], states, visited), total + log_weight.logsumexp(-1) - math.log(particles)
+    return step.path(arcs[..., :-1], states, visited), total
 
 
 def _silent_steps(automata: AutomatonBatch) -> tuple[Tensor, Tensor, Tensor]:
