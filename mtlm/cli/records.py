@@ -22,7 +22,8 @@ from mtlm.metrics import Pooled
 
 FORMAT_VERSION = 2
 """Version 1 did not record what each piece's figures were made from."""
-LESSONS = "lessons"
+EXAMPLES = "lessons"
+"""The folder of a run's training examples, under the name that saved runs have."""
 _RECORD = ".metrics.json"
 
 _TABLE_SIZES = ("model.observation.width", "model.observation.depth")
@@ -44,7 +45,7 @@ class RunFolder:
         for data, condition, config in cells:
             file = self.cell(data, condition) / "config.yaml"
             measured = file.exists() and any("scores" in record for record in self._records([(data, condition)]))
-            if measured or (file.exists() and any((file.parent / LESSONS).glob("*/*.safetensors"))):
+            if measured or (file.exists() and any((file.parent / EXAMPLES).glob("*/*.safetensors"))):
                 old = yaml.safe_load(file.read_text(encoding="utf-8"))
                 if changed := _first_change(old, yaml.safe_load(yaml.safe_dump(config)), older=older):
                     raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")

@@ -13,7 +13,7 @@ import torch
 from tqdm import tqdm
 
 from mtlm.cli.messages import one_line
-from mtlm.cli.records import LESSONS
+from mtlm.cli.records import EXAMPLES
 from mtlm.datasets import Corpus, Piece
 from mtlm.errors import InputError
 from mtlm.io import read_table, save_model, write_table
@@ -24,8 +24,8 @@ from mtlm.seeding import seeded
 from mtlm.systems.multipitch import MultipitchTranscriber
 from mtlm.systems.multipitch.listening import tunings
 from mtlm.systems.multipitch.sources import read_source
-from mtlm.training.loop import Course
-from mtlm.training.piano.examples import lessons_of
+from mtlm.training.loop import Schedule
+from mtlm.training.piano.examples import examples_of
 from mtlm.training.piano.train import Batching, train_piano, validation_loss
 
 __all__ = ["PianoTraining"]
@@ -109,8 +109,8 @@ class PianoTraining:
                 templates, model.observation = model.observation.templates, PianoModel(self.width, self.depth)
             model.observation.templates = templates
         piano, log = model.observation.to(device), folder / "training.csv"
-        lessons = _lessons(model, *taught, folder / LESSONS)
-        checks = _lessons(model, *held_out, folder / "validation")
+        examples = _examples(model, *taught, folder / EXAMPLES)
+        checks = _examples(model, *held_out, folder / "validation")
         rows: dict[int, list[object]] = {}
         if (folder / _CHECKPOINT).exists() and log.exists():
             rows = {int(row[0]): [*map(float, row[1:])] for row in read_table(log).rows}
@@ -122,13 +122,13 @@ class PianoTraining:
         if not rows:
             rows[0] = [validation_loss(piano, checks, self.frames)]
         rates = self.rate, _PLAIN_RATE * self.rate
-        course = Course(self.steps, rates, folder / _CHECKPOINT, self.every, sys.stderr.isatty())
-        train_piano(piano, lessons, course, Batching(self.clips, self.frames, self.bfloat16), seed, report)
+        schedule = Schedule(self.steps, rates, folder / _CHECKPOINT, self.every, sys.stderr.isatty())
+        train_piano(piano, examples, schedule, Batching(self.clips, self.frames, self.bfloat16), seed, report)
         save_model(piano, folder / "piano.safetensors")
 
 
-def _lessons(model: MultipitchTranscriber, corpus: Corpus, names: Sequence[str], folder: Path) -> list[Path]:
-    """The files of the pieces' lessons. Each piece has a folder, which appears whole and is made once."""
+def _examples(model: MultipitchTranscriber, corpus: Corpus, names: Sequence[str], folder: Path) -> list[Path]:
+    """The files of the pieces' examples. Each piece has a folder, which appears whole and is made once."""
     files, cause = [], ""
     folder.mkdir(parents=True, exist_ok=True)
     for name in tqdm(names, desc=folder.name, disable=None, leave=False):
@@ -136,8 +136,8 @@ def _lessons(model: MultipitchTranscriber, corpus: Corpus, names: Sequence[str],
         if not own.exists():
             try:
                 with tempfile.TemporaryDirectory(dir=folder) as temporary:
-                    for number, lesson in enumerate(_blocks(model, corpus.load(name))):
-                        write_bytes(lesson, Path(temporary, "piece", f"{number:05}.safetensors"))
+                    for number, example in enumerate(_blocks(model, corpus.load(name))):
+                        write_bytes(example, Path(temporary, "piece", f"{number:05}.safetensors"))
                     Path(temporary, "piece").rename(own)
             except InputError as error:
                 cause = f"{name}: {one_line(error)}"
@@ -157,4 +157,4 @@ def _blocks(model: MultipitchTranscriber, piece: Piece) -> list[bytes]:
     labels = replace(labels, notes=labels.notes.shifted(lag_s), pedal=pedal)
     cents = float(tunings([audio])[0]) if model.tuning else 0.0
     switches = {name: getattr(model, name) for name in ("by_pitch", "attacks", "adapt")}
-    return list(lessons_of(model.observation, audio, labels, (), cents, **switches))
+    return list(examples_of(model.observation, audio, labels, (), cents, **switches))

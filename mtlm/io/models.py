@@ -20,7 +20,7 @@ from mtlm.io.files import MB, AnyPath, check_file, library_cause, write_bytes
 from mtlm.saveable import Saveable
 
 FORMAT_VERSION = 2
-"""Version 1 had no trainable tables. Each model converts its own; see `mtlm.language.base.upgrades`."""
+"""Version 1 had no trainable tables. Each model converts its own; see `mtlm.saveable.upgrades`."""
 MAX_BYTES = 2048 * MB
 TABLES = Path(__file__).parents[1] / "tables"
 

@@ -1,9 +1,9 @@
-"""The loop of every long training: a schedule, validation, and checkpoints from which a stopped one goes on."""
+"""The loop of every network's training: a schedule, validation, and checkpoints from which a stopped one goes on."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -15,72 +15,113 @@ from mtlm.errors import InputError
 from mtlm.inference.optimise import Orthogonal, restore_training, training_state
 from mtlm.io.files import write_bytes
 
-Lessons = TypeVar("Lessons")
+Batch = TypeVar("Batch")
+
+_WARM_UP_STEPS = 40
+_DECAY_SHARE = 0.6
+"""The share of the steps, at the end, over which the learning rates fall."""
+_LAST_SCALE = 0.02
+"""The share of its peak to which a learning rate falls."""
+_ADAM_MODULES = ("read", "given")
+"""How the names of the output heads and the embeddings begin. Muon suits hidden matrices alone."""
 
 
 @dataclass(frozen=True)
-class Course:
+class Schedule:
     """How long and how fast to train.
 
     Attributes:
-        steps: the batches in all. The rates rise over the first 40, and fall over the last 60% of them.
-        rates: the peak learning rates of the hidden matrices, and of the other parameters.
+        steps: the batches in all.
+        rates: the peak learning rate of each optimiser; under `muon_and_adam`, of the hidden matrices and of the rest.
         checkpoint: a file that keeps the training's state. If it exists, the training goes on from it.
         every: the steps from one checkpoint and report to the next. A round of batches is never cut for it.
         progress: show a bar.
     """
 
     steps: int
-    rates: tuple[float, float] = (0.014, 0.003)
+    rates: tuple[float, ...] = (0.014, 0.003)
     checkpoint: Path | None = None
     every: int = 80
     progress: bool = False
 
 
-def descend(
+class Optimisation(NamedTuple):
+    """How gradients become steps."""
+
+    optimisers: Sequence[torch.optim.Optimizer]
+    """One for each of `Schedule.rates`."""
+    rate_scale: Callable[[int], float]
+    """From the steps so far to the share of its peak that each learning rate has."""
+    max_gradient_norm: float
+
+
+def muon_and_adam(model: nn.Module, schedule: Schedule) -> Optimisation:
+    """Muon for the hidden matrices and Adam for the rest, at rates that rise, hold and then fall linearly."""
+    hidden: list[nn.Parameter] = []
+    others: list[nn.Parameter] = []
+    for name, parameter in model.named_parameters():
+        takes_adam = parameter.dim() != 2 or any(part.startswith(_ADAM_MODULES) for part in name.split("."))
+        (others if takes_adam else hidden).append(parameter)
+
+    def rate_scale(step: int) -> float:
+        rising = (step + 1) / _WARM_UP_STEPS
+        falling = _LAST_SCALE + (1 - step / schedule.steps) / _DECAY_SHARE
+        return min(rising, 1, falling)
+
+    muon = Orthogonal(hidden, schedule.rates[0])
+    adam = torch.optim.Adam(others, schedule.rates[1], betas=(0.9, 0.98))
+    return Optimisation([muon, adam], rate_scale, max_gradient_norm=2.0)
+
+
+def fit(
     model: nn.Module,
-    course: Course,
-    round_at: Callable[[int], Iterable[Lessons]],
-    losses: Callable[[Lessons], Mapping[str, Tensor]],
+    schedule: Schedule,
+    round_at: Callable[[int], Iterable[Batch]],
+    losses: Callable[[Batch], Mapping[str, Tensor]],
     weights: Mapping[str, float],
     report: Callable[[int, dict[str, float]], None] | None = None,
+    *,
+    optimisation: Optimisation | None = None,
 ) -> None:
-    """Train `model` in place, and leave it frozen.
+    """Train `model` in place on the weighted sum of its losses, and leave it frozen.
 
     Args:
-        model: its matrices take Muon's steps, but for those in modules named `read` or `given`, which take Adam's.
-        course: the schedule.
+        model: a network.
+        schedule: the steps, the learning rates and the checkpoints.
         round_at: the next few batches, as a function of the steps so far alone, so that resuming changes nothing.
         losses: a batch's, by name.
         weights: of each loss.
         report: called before each checkpoint, with the step and the mean losses since the last.
+        optimisation: by default `muon_and_adam`.
     """
-    named, plain = dict(model.requires_grad_().named_parameters()), ("read", "given")
-    hidden = {n for n, p in named.items() if p.dim() == 2 and not any(part.startswith(plain) for part in n.split("."))}
-    optimisers = [
-        Orthogonal([p for name, p in named.items() if name in hidden], course.rates[0]),
-        torch.optim.Adam([p for name, p in named.items() if name not in hidden], course.rates[1], betas=(0.9, 0.98)),
-    ]
-    checkpoint, steps, recent = course.checkpoint, course.steps, []
+    model.requires_grad_()
+    optimisers, rate_scale, max_gradient_norm = optimisation or muon_and_adam(model, schedule)
+    checkpoint = schedule.checkpoint
     step = _resume(model, optimisers, checkpoint) if checkpoint and checkpoint.exists() else 0
-    with tqdm(total=steps, initial=step, desc="training", disable=not course.progress, mininterval=10) as bar:
-        while step < steps:
+    recent = []  # the losses of each step since the last report
+
+    with tqdm(
+        total=schedule.steps, initial=step, desc="training", disable=not schedule.progress, mininterval=10
+    ) as bar:
+        while step < schedule.steps:
             for batch in round_at(step):
-                for optimiser, rate in zip(optimisers, course.rates, strict=True):
-                    optimiser.param_groups[0]["lr"] = rate * min((step + 1) / 40, 1, 0.02 + (1 - step / steps) / 0.6)
-                own = losses(batch)
+                named = losses(batch)
+                total = torch.stack([weights[name] * loss for name, loss in named.items()]).sum()
                 model.zero_grad()
-                torch.stack([weights[name] * loss for name, loss in own.items()]).sum().backward()
-                torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0)
-                for optimiser in optimisers:
+                total.backward()
+                torch.nn.utils.clip_grad_norm_(model.parameters(), max_gradient_norm)
+                for optimiser, rate in zip(optimisers, schedule.rates, strict=True):
+                    optimiser.param_groups[0]["lr"] = rate * rate_scale(step)
                     optimiser.step()
-                recent.append(torch.stack(list(own.values())).detach())
+
+                recent.append(torch.stack(list(named.values())).detach())
                 step += 1
                 bar.update()
-                if step == steps:
+                if step == schedule.steps:
                     break
-            if len(recent) >= course.every or step == steps:
-                means = dict(zip(own, torch.stack(recent).mean(0).tolist(), strict=True))
+
+            if len(recent) >= schedule.every or step == schedule.steps:
+                means = dict(zip(named, torch.stack(recent).mean(0).tolist(), strict=True))
                 bar.set_postfix(means)
                 recent.clear()
                 if report is not None:

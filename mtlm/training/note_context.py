@@ -1,4 +1,4 @@
-"""The note context's training: performances of scores, as a listener who is unsure of some notes would report them."""
+"""The note context's training: performances of scores, with false and uncertain notes, as multipitch has them."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +15,7 @@ from mtlm.networks.note_context.cues import Candidates, ContextCues, find_cues
 from mtlm.networks.note_context.model import WINDOW
 from mtlm.simulation.piano.playing import as_lines, at_the_piano
 from mtlm.simulation.piano.scores import shares_of
-from mtlm.training.loop import Course, descend
+from mtlm.training.loop import Schedule, fit
 
 _GHOSTS = {12: 30, -12: 14, 19: 8, 24: 5, -19: 3, 7: 3, -7: 2, 28: 2, 1: 3, -1: 3, 2: 2, -2: 2, 5: 1, -5: 1, 4: 1, 3: 1}
 """How often a false note lies at each interval from a true one."""
@@ -25,8 +25,8 @@ _TAKES, _STEPS = 48, 12
 Doubts = tuple[ContextCues, Tensor, Tensor]
 
 
-def teach_context(
-    model: NoteContext, pieces: Sequence[Sequence[Transcription]], course: Course, seed: int = 0
+def train_context(
+    model: NoteContext, pieces: Sequence[Sequence[Transcription]], schedule: Schedule, seed: int = 0
 ) -> NoteContext:
     """Train `model` to tell which of the doubtful notes were played."""
     shares, device = shares_of(pieces), model.read.weight.device
@@ -43,12 +43,12 @@ def teach_context(
         surprise = binary_cross_entropy_with_logits(odds + model.weigh(cues), played, reduction="sum")
         return {"played": surprise / max(len(odds), 1)}
 
-    descend(model, course, round_at, losses, {"played": 1.0})
+    fit(model, schedule, round_at, losses, {"played": 1.0})
     return model
 
 
 def doubts(staves: Sequence[Transcription], rng: Generator) -> Doubts:
-    """The cues and the log odds of the doubtful notes [M] in one misheard performance, and which were played."""
+    """The cues and the log odds of the doubtful notes [M] in one corrupted performance, and which were played."""
     seconds = rng.uniform(15, 50)
     parts = as_lines(staves, seconds, rng) if rng.random() < 0.1 else []
     parts = parts or [at_the_piano(staves, seconds, rng, as_written=True).notes]
@@ -56,14 +56,14 @@ def doubts(staves: Sequence[Transcription], rng: Generator) -> Doubts:
         np.concatenate([getattr(part, name).numpy() for part in parts]) for name in ("onset_s", "pitch", "velocity")
     )
     order = np.argsort(onset)[: WINDOW * 3 // 4]
-    onset, pitch, odds, played, doubtful = mishear(onset[order], pitch[order], velocity[order], rng)
+    onset, pitch, odds, played, doubtful = corrupt(onset[order], pitch[order], velocity[order], rng)
     columns = (torch.from_numpy(each)[None] for each in (onset, pitch, odds))
     chosen = torch.from_numpy(np.flatnonzero(doubtful))
     cues = find_cues(Candidates(*columns, torch.tensor([len(pitch)])), chosen[None])  # type: ignore[call-arg]
     return map_tensors(lambda part: part[0], cues), torch.from_numpy(odds)[chosen], torch.from_numpy(played)[chosen]
 
 
-def mishear(onset: np.ndarray, pitch: np.ndarray, velocity: np.ndarray, rng: Generator) -> tuple[np.ndarray, ...]:
+def corrupt(onset: np.ndarray, pitch: np.ndarray, velocity: np.ndarray, rng: Generator) -> tuple[np.ndarray, ...]:
     """Onsets, pitches, log odds, whether played and whether doubtful, of the notes and of false ones beside them.
 
     The log odds are calibrated. True and false notes are doubtful for like reasons, such as lying an octave from

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 from torch.nn.functional import nll_loss
-from tqdm.auto import trange
 
 from mtlm.errors import InputError
 from mtlm.language.rhythm import TICKS, Rhythm
@@ -16,6 +15,7 @@ from mtlm.music import Meter, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.simulation.line_player import perform
 from mtlm.systems.rhythm.cues import PLACE_METERS, PLACES
+from mtlm.training.loop import Optimisation, Schedule, fit
 
 _FIRST_PLACE = {meter: PLACES.index((meter, 0)) for meter in PLACE_METERS}
 
@@ -34,6 +34,8 @@ _REWRITTEN: dict[str, list[tuple[str, float, float]]] = {
     "12/8": [("6/8", 1, 0.7)],
 }
 _EXCERPT, _BATCH = 56, 32
+_PEAK_RATE = 8e-3
+_WARM_UP_STEPS = 100
 
 
 def train_cues(
@@ -60,17 +62,29 @@ def train_cues(
     _, _, place, value = examples.draw(4096)
     network.log_place_prior.copy_((place.flatten().bincount(minlength=network.places) + 1.0).log().log_softmax(0))
     network.log_value_prior.copy_((value.flatten().bincount(minlength=network.values) + 1.0).log().log_softmax(0))
-    optimiser = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=0.02, fused=True)
-    for step in trange(steps, desc="training", disable=not progress):
-        optimiser.param_groups[0]["lr"] = 8e-3 * min((step + 1) / 100, 1, 2 * (1 - step / steps))
-        intervals, pitch, place, value = examples.draw(_BATCH)
+
+    def losses(batch: tuple[Tensor, ...]) -> dict[str, Tensor]:
+        intervals, pitch, place, value = batch
         cues = network(intervals, pitch)
-        loss = nll_loss(cues.place.flatten(0, 1), place.flatten()) + nll_loss(cues.value.flatten(0, 1), value.flatten())
-        optimiser.zero_grad()
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
-        optimiser.step()
-    return network.eval()
+        return {
+            "place": nll_loss(cues.place.flatten(0, 1), place.flatten()),
+            "value": nll_loss(cues.value.flatten(0, 1), value.flatten()),
+        }
+
+    def rate_scale(step: int) -> float:
+        """The rate rises, holds, and falls to 0 over the second half of the steps."""
+        return min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - step / steps))
+
+    adam = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=0.02, fused=True)
+    fit(
+        network,
+        Schedule(steps, (_PEAK_RATE,), progress=progress),
+        lambda step: [examples.draw(_BATCH)],
+        losses,
+        {"place": 1.0, "value": 1.0},
+        optimisation=Optimisation([adam], rate_scale, max_gradient_norm=1.0),
+    )
+    return network.requires_grad_().eval()
 
 
 class _Examples:

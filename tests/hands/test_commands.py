@@ -39,7 +39,7 @@ def _elsewhere(tmp_path, monkeypatch):
 def small_batches(monkeypatch):
     for name, value in {"_TAKES": 4, "_ROUND": 2, "_STRIKES": 24}.items():
         monkeypatch.setattr(training, name, value)
-    monkeypatch.setattr(training, "Course", partial(training.Course, every=2))
+    monkeypatch.setattr(training, "Schedule", partial(training.Schedule, every=2))
 
 
 def test_a_recording_gives_the_same_score_through_rhythm_and_multipitch():
@@ -99,7 +99,7 @@ def test_a_stopped_training_resumes_to_the_same_network_and_learns(small_batches
 
     whole = trained(8)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("mtlm.systems.training.write_bytes", stop)
+        patch.setattr("mtlm.training.loop.write_bytes", stop)
         trained(8, Path("state"))
     torch.testing.assert_close(trained(8, Path("state")).state_dict(), whole.state_dict())
     batch = next(training.batches_of(sections, np.ones(2) / 2, np.random.default_rng(9), torch.device("cpu")))

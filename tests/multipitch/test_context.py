@@ -9,7 +9,7 @@ from mtlm.inference.ragged import pad_ragged
 from mtlm.io import load_model
 from mtlm.networks.note_context import model as windows
 from mtlm.systems.multipitch import NoteDecoder
-from mtlm.training.note_context import mishear
+from mtlm.training.note_context import corrupt
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,7 @@ def test_a_repeat_vouches_for_a_note(context):
 
 def test_the_misheard_odds_are_calibrated():
     rng, onset = np.random.default_rng(0), np.arange(500) / 4
-    takes = [mishear(onset, rng.integers(50, 80, 500), np.full(500, 64), rng) for _ in range(30)]
+    takes = [corrupt(onset, rng.integers(50, 80, 500), np.full(500, 64), rng) for _ in range(30)]
     _, _, odds, played, doubtful = map(np.concatenate, zip(*takes, strict=True))
     for low, high in ((-2, -0.5), (-0.5, 0.5), (0.5, 2)):
         chosen = doubtful & (odds > low) & (odds < high)

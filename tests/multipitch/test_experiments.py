@@ -16,7 +16,7 @@ from mtlm.io import load_model, write_audio, write_transcription
 from mtlm.music import Audio, Transcription, notes_to_roll
 from mtlm.networks.piano import PianoModel
 from mtlm.simulation.piano import instruments, record
-from mtlm.training.piano import generated as lessons
+from mtlm.training.piano import generated
 from tests.multipitch.music import CADENCE
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
@@ -98,8 +98,8 @@ def test_the_training_script_trains_a_model(piano, tmp_path, monkeypatch):
     arguments = subprocess.run(script, env=os.environ | paths, capture_output=True, text=True, check=True).stdout
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(instruments, "from_partials", lambda rng: piano)
-    monkeypatch.setattr(lessons, "_stroke_spectra", lambda *_: torch.rand(88, 288, 22))
-    monkeypatch.setattr(lessons, "_CLIP_S", 3)
+    monkeypatch.setattr(generated, "_stroke_spectra", lambda *_: torch.rand(88, 288, 22))
+    monkeypatch.setattr(generated, "_CLIP_S", 3)
     assert arguments.count("--piano\n") == 19 and main(arguments.splitlines()) == 0
     assert load_model("small.safetensors", PianoModel).depth == 3
 

@@ -17,10 +17,10 @@ from mtlm.music import Audio, Notes, Transcription
 from mtlm.networks.note_context import NoteContext
 from mtlm.networks.piano import PianoModel
 from mtlm.simulation.piano import from_folder, instruments, perform, record, studio
-from mtlm.training.loop import Course
-from mtlm.training.piano import generated as lessons
+from mtlm.training.loop import Schedule
+from mtlm.training.piano import generated
 from mtlm.training.piano import train as training
-from mtlm.training.piano.examples import lessons_of, read_excerpt
+from mtlm.training.piano.examples import examples_of, read_excerpt
 from tests.multipitch.music import CADENCE
 
 BEATS = torch.arange(32, dtype=torch.float64)
@@ -53,16 +53,16 @@ def quick_instruments(piano, monkeypatch):
 def test_each_kind_of_take_is_labelled(quick_instruments, monkeypatch, kind):
     monkeypatch.setattr(studio, "_KINDS", {kind: 1.0})
     rng = np.random.default_rng(3)
-    audio, struck, lines = studio.Studio.of([[SCALE, SCALE]], [], [], 1, rng).record(3, rng)
+    audio, struck, lines = studio.PianoSimulator.of([[SCALE, SCALE]], [], [], 1, rng).record(3, rng)
     assert audio.duration_s == 3 and audio.samples.isfinite().all()
     assert bool(len(struck.notes)) == (kind not in ("lines", "silence"))
     assert bool(lines) == (kind in ("lines", "duo"))
 
 
 def lesson_file(model, audio, labels, folder):
-    (lesson,) = lessons_of(model.observation, audio, labels)
-    (folder / "lesson.safetensors").write_bytes(lesson)
-    return folder / "lesson.safetensors"
+    (example,) = examples_of(model.observation, audio, labels)
+    (folder / "example.safetensors").write_bytes(example)
+    return folder / "example.safetensors"
 
 
 def test_a_lesson_holds_its_labels_and_knows_what_they_lack(model, cadence, tmp_path):
@@ -80,14 +80,14 @@ def test_a_lesson_holds_its_labels_and_knows_what_they_lack(model, cadence, tmp_
 def test_a_truncated_lesson_is_named(model, cadence, tmp_path):
     file = lesson_file(model, cadence, Transcription(CADENCE), tmp_path)
     file.write_bytes(file.read_bytes()[:1000])
-    with pytest.raises(InputError, match=r"lesson\.safetensors: is not a lesson"):
+    with pytest.raises(InputError, match=r"example\.safetensors: is not a training example"):
         read_excerpt(file, 0, 10)
 
 
 def test_training_lowers_the_loss(model, cadence, tmp_path):
     fresh, files = PianoModel(8, 1), [lesson_file(model, cadence, Transcription(CADENCE), tmp_path)]
     before = training.validation_loss(fresh, files, 48)
-    training.train_piano(fresh, files, Course(50), training.Batching(1, 48))
+    training.train_piano(fresh, files, Schedule(50), training.Batching(1, 48))
     assert training.validation_loss(fresh, files, 48) < 0.85 * before
 
 
@@ -99,7 +99,7 @@ def scores(tmp_path):
 
 
 def test_the_command_trains_a_model_that_loads(quick_instruments, scores, tmp_path, monkeypatch):
-    monkeypatch.setattr(lessons, "_CLIP_S", 3)
+    monkeypatch.setattr(generated, "_CLIP_S", 3)
     output = tmp_path / "piano.safetensors"
     assert main(["train", "multipitch", scores, "--clips=2", "--steps=1", "-o", str(output)]) == 0
     spectra = load_model(output, PianoModel).templates.spectra
@@ -133,15 +133,15 @@ def test_a_killed_training_resumes_to_the_same_model(corpus, tmp_path, monkeypat
     assert run_training(corpus, tmp_path / "whole") == 0
     reads, read = itertools.count(), training.read_excerpt
 
-    def dying(lesson, place, frames):
-        if "validation" not in lesson.parts and next(reads) == 3:
+    def dying(example, place, frames):
+        if "validation" not in example.parts and next(reads) == 3:
             raise KeyboardInterrupt
-        return read(lesson, place, frames)
+        return read(example, place, frames)
 
     monkeypatch.setattr(training, "read_excerpt", dying)
     assert run_training(corpus, tmp_path / "killed") != 0
     assert not list((tmp_path / "killed").rglob("piano.safetensors"))
-    monkeypatch.setattr(hydra_training, "lessons_of", None)
+    monkeypatch.setattr(hydra_training, "examples_of", None)
     assert run_training(corpus, tmp_path / "killed") == 0
     assert next(reads) == 4 + 4  # The second run began at the checkpoint of step 2.
     whole, killed = (next((tmp_path / name).rglob("piano.safetensors")) for name in ("whole", "killed"))

@@ -28,7 +28,7 @@ from mtlm.systems import Viterbi
 from mtlm.systems.band import BandHeard
 from mtlm.systems.singing import SingingTranscriber
 from mtlm.systems.singing.song import Voice
-from mtlm.training import voice_finder as lessons
+from mtlm.training import voice_finder
 from tests.devices import CUDA, simulated_cuda
 from tests.singing.songs import TUNE, beats_of, recording, written
 
@@ -177,7 +177,7 @@ def test_each_kind_of_mix_is_labelled(font, monkeypatch, kind):
 
 def test_the_command_trains_a_finder(font, song, tmp_path, monkeypatch):
     for name, value in {"_CLIP_S": 3, "_EXCERPTS": 1, "_FRAMES": 20}.items():
-        monkeypatch.setattr(lessons, name, value)
+        monkeypatch.setattr(voice_finder, name, value)
     io.write_audio(babble(), tmp_path / "speech.wav")
     io.write_transcription(Transcription(written(TUNE)), tmp_path / "tune.mid")
     sources, output = (

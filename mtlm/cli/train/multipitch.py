@@ -44,9 +44,9 @@ def train(args: Namespace) -> "Saveable":
     from mtlm.datasets.scores import read_pieces
     from mtlm.networks.note_context import NoteContext
     from mtlm.paths import refuse_overwrite
-    from mtlm.training.loop import Course
-    from mtlm.training.note_context import teach_context
-    from mtlm.training.piano.generated import teach
+    from mtlm.training.loop import Schedule
+    from mtlm.training.note_context import train_context
+    from mtlm.training.piano.generated import train_on_generated
 
     if min(args.clips, args.steps) < 1:
         raise InputError("--clips and --steps must be at least 1")
@@ -58,7 +58,9 @@ def train(args: Namespace) -> "Saveable":
         refuse_overwrite([args.checkpoint, args.output], [path for path in sources if not path.is_dir()])
     pieces = read_pieces(args.inputs, progress=True)
     rates = (0.006, 0.002) if args.family == "context" else (0.01, 0.003)
-    course = Course(args.steps, rates, args.checkpoint, progress=True)
+    schedule = Schedule(args.steps, rates, args.checkpoint, progress=True)
     if args.family == "context":
-        return teach_context(NoteContext().to(args.device), pieces, course, args.seed)
-    return teach(pieces, args.piano, args.instrument, args.clips, course, args.seed, args.device, args.bfloat16)
+        return train_context(NoteContext().to(args.device), pieces, schedule, args.seed)
+    return train_on_generated(
+        pieces, args.piano, args.instrument, args.clips, schedule, args.seed, args.device, args.bfloat16
+    )

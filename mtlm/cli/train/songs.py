@@ -30,8 +30,8 @@ def train(args: Namespace) -> "Saveable":
     from mtlm.paths import refuse_overwrite
     from mtlm.simulation.songs.session import Session
     from mtlm.simulation.songs.speech import read_speech
-    from mtlm.training.loop import Course
-    from mtlm.training.voice_finder import teach_finder
+    from mtlm.training.loop import Schedule
+    from mtlm.training.voice_finder import train_on_generated
 
     if min(args.takes, args.steps) < 1:
         raise InputError("--takes and --steps must be at least 1")
@@ -42,5 +42,5 @@ def train(args: Namespace) -> "Saveable":
     refuse_overwrite([args.output, *filter(None, [args.checkpoint])], sources)
     melodies = [top_voice(score.notes) for score in read_scores(args.inputs, progress=True)]
     session = Session(melodies, [read_speech(path) for path in args.speech], args.font)
-    course = Course(args.steps, (0.01, 0.003), args.checkpoint, progress=True)
-    return teach_finder(session, args.takes, course, args.seed, args.device, args.bfloat16)
+    schedule = Schedule(args.steps, (0.01, 0.003), args.checkpoint, progress=True)
+    return train_on_generated(session, args.takes, schedule, args.seed, args.device, args.bfloat16)

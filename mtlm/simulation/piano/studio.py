@@ -44,7 +44,7 @@ class StudioTake(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Studio:
+class PianoSimulator:
     """Music, and the instruments to play it.
 
     Attributes:
@@ -67,7 +67,7 @@ class Studio:
         others: Sequence[Path],
         made: int,
         rng: Generator,
-    ) -> "Studio":
+    ) -> "PianoSimulator":
         """With the instruments in some sound fonts and folders, and `made` of each family from partials."""
         read = {path: _piano(path) for path in set(pianos)}
         recorded = {path: _others(path) for path in set(others)}

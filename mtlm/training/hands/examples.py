@@ -1,4 +1,4 @@
-"""Lessons for the network: passages of written scores, played by the simulated pianist, with the right answers."""
+"""Examples for the network: passages of written scores, played by the simulated pianist, with the right answers."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -76,7 +76,7 @@ class FirstReading(NamedTuple):
     """[..., T]: the true beat of each onset, or `OFF_BEAT`."""
 
 
-class Lesson(NamedTuple):
+class HandsExample(NamedTuple):
     presses: Presses
     strikes: StrikeAnswers
     notes: NoteAnswers
@@ -126,7 +126,7 @@ def shares_of(sections: Sequence[Section]) -> np.ndarray:
     return weights / weights.sum()
 
 
-def draw_lesson(section: Section, strikes: int, rng: Generator) -> Lesson:
+def draw_example(section: Section, strikes: int, rng: Generator) -> HandsExample:
     """A new performance of up to `strikes` strikes from somewhere in `section`."""
     passage, pulse = section.passage, Pulse.of(METERS[section.meter])
     onsets = np.unique(passage.onset)
@@ -161,7 +161,7 @@ def draw_lesson(section: Section, strikes: int, rng: Generator) -> Lesson:
         _strike_answers(passage, pulse, played, presses.strike.numpy()),
         _note_answers(passage, played, playable or melody),
     )
-    return Lesson(presses, *answers, _misread(passage, pulse, played, rng), section.meter)
+    return HandsExample(presses, *answers, _misread(passage, pulse, played, rng), section.meter)
 
 
 def _misread(passage: Passage, pulse: Pulse, played: Played, rng: Generator) -> FirstReading:

@@ -18,18 +18,18 @@ from mtlm.networks.hands.periods import find_periods
 from mtlm.training.hands.examples import (
     UNKNOWN,
     FirstReading,
-    Lesson,
+    HandsExample,
     NoteAnswers,
     Section,
     StrikeAnswers,
-    draw_lesson,
+    draw_example,
     shares_of,
 )
-from mtlm.training.loop import Course, descend
+from mtlm.training.loop import Schedule, fit
 
 _TAKES, _STRIKES = 16, 160
 _ROUND = 8
-"""Steps whose lessons are drawn together, and sorted by size so that a batch holds little padding."""
+"""Steps whose examples are drawn together, and sorted by size so that a batch holds little padding."""
 _WEIGHTS = {"place": 1.0, "value": 1.0, "tempo": 0.4, "meter": 0.4, "lower": 2.5, "kind": 2.0}
 _WEIGHTS |= {"marks": 2.0, "passed": 0.4, "share": 0.4, "length": 0.3, "bar": 0.5, "beat": 2.0}
 
@@ -59,9 +59,9 @@ def train_network(
 ) -> Network:
     """Train for `steps` batches of new performances. With a `checkpoint`, a stopped training goes on from that file."""
     device, shares = next(network.parameters()).device, shares_of(sections)
-    descend(
+    fit(
         network,
-        Course(steps, checkpoint=checkpoint, progress=progress),
+        Schedule(steps, checkpoint=checkpoint, progress=progress),
         lambda step: batches_of(sections, shares, np.random.default_rng([seed, step]), device),
         lambda batch: bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch),
         _WEIGHTS,
@@ -74,31 +74,33 @@ def batches_of(
 ) -> Iterator[Batch]:
     """One round of batches."""
     chosen = rng.choice(len(sections), _ROUND * _TAKES, p=shares)
-    lessons = sorted(
-        (draw_lesson(sections[index], _STRIKES, rng) for index in chosen), key=lambda lesson: len(lesson.presses.pitch)
+    examples = sorted(
+        (draw_example(sections[index], _STRIKES, rng) for index in chosen),
+        key=lambda example: len(example.presses.pitch),
     )
     for start in _TAKES * rng.permutation(_ROUND):
-        yield _batch(lessons[start : start + _TAKES], rng, device)
+        yield _batch(examples[start : start + _TAKES], rng, device)
 
 
-def _batch(lessons: Sequence[Lesson], rng: np.random.Generator, device: torch.device) -> Batch:
+def _batch(examples: Sequence[HandsExample], rng: np.random.Generator, device: torch.device) -> Batch:
     def stacked(parts: Sequence[Any], value: int) -> Any:
         return map_tensors(lambda *columns: pad_ragged(columns, value)[0].to(device), *parts)
 
-    presses: Presses = stacked([lesson.presses for lesson in lessons], 0)
-    strikes: StrikeAnswers = stacked([lesson.strikes for lesson in lessons], UNKNOWN)
-    counts = torch.tensor([len(lesson.presses.pitch) for lesson in lessons], device=device)
-    meter = np.array([lesson.meter for lesson in lessons])
-    period_s = np.array([float(lesson.strikes.period_s.median()) for lesson in lessons])
+    presses: Presses = stacked([example.presses for example in examples], 0)
+    strikes: StrikeAnswers = stacked([example.strikes for example in examples], UNKNOWN)
+    counts = torch.tensor([len(example.presses.pitch) for example in examples], device=device)
+    meter = np.array([example.meter for example in examples])
+    period_s = np.array([float(example.strikes.period_s.median()) for example in examples])
     # The user, or a first reading, may say the metre, the tempo or both.
-    told = rng.random(len(lessons))
+    told = rng.random(len(examples))
     given_meter = np.where(told < 0.7, meter, -1)
-    given_period_s = (period_s * np.exp(rng.normal(0, 0.1, len(lessons))) * ((told > 0.04) & (told < 0.75))).astype("f")
+    rough_period_s = period_s * np.exp(rng.normal(0, 0.1, len(examples)))
+    given_period_s = (rough_period_s * ((told > 0.04) & (told < 0.75))).astype("f")
     facts = (meter, given_meter, given_period_s)
     cues = find_cues(presses, counts, strikes.place.shape[1])
-    notes = stacked([lesson.notes for lesson in lessons], UNKNOWN)
+    notes = stacked([example.notes for example in examples], UNKNOWN)
     pulses = [Pulse.of(METERS[index]) for index in meter]
-    reading = stacked([lesson.reading for lesson in lessons], UNKNOWN)
+    reading = stacked([example.reading for example in examples], UNKNOWN)
     return Batch(presses, cues, reading, strikes, notes, pulses, *(torch.from_numpy(fact).to(device) for fact in facts))
 
 

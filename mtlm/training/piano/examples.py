@@ -1,4 +1,4 @@
-"""Labelled recordings as lessons for the piano model: a file for each block, so that no corpus need fit in memory."""
+"""Labelled recordings as examples for the piano model: a file for each block, so that no corpus need fit in memory."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -33,7 +33,7 @@ class Excerpt(NamedTuple):
 
 
 @torch.no_grad()
-def lessons_of(
+def examples_of(
     model: PianoModel,
     audio: Audio,
     struck: Transcription,
@@ -79,17 +79,17 @@ def _rows(notes: Notes, soft: bool) -> Tensor:
     return torch.stack([column.double() for column in columns], 1)
 
 
-def read_excerpt(lesson: Path, place: float, frames: int) -> Excerpt:
-    """`frames` frames from a `place` in a lesson, which is 0 at its start and 1 at its end. Silence pads it."""
+def read_excerpt(example: Path, place: float, frames: int) -> Excerpt:
+    """`frames` frames from a `place` in an example, which is 0 at its start and 1 at its end. Silence pads it."""
     try:
-        with safetensors.safe_open(lesson, framework="pt") as file:
+        with safetensors.safe_open(example, framework="pt") as file:
             stored = file.get_slice("features")
             spare = max(0, stored.get_shape()[0] - frames)
             start = min(max(round(place * spare), 0), spare)
             features = stored[start : min(start + frames, stored.get_shape()[0])].T / _STEPS_A_UNIT
             notes, pedal = file.get_tensor("notes"), file.get_tensor("pedal")
     except (safetensors.SafetensorError, OSError) as error:
-        raise InputError(f"{lesson}: is not a lesson, or is truncated; remove it to have it made again") from error
+        raise InputError(f"{example}: is not a training example, or is cut short; remove it to remake it") from error
     spectra, activations = pad(features, (0, frames - features.shape[1])).split([2 * BINS, 2 * KEYS])
     frame = torch.arange(start, start + frames)
     notes = notes[(notes[:, 1] > start - 3) & (notes[:, 0] < start + frames + 3)]

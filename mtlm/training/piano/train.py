@@ -1,4 +1,4 @@
-"""Training the piano model's read-outs on lessons, from checkpoints."""
+"""Training the piano model's read-outs on examples, from checkpoints."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from mtlm.errors import InputError
 from mtlm.networks.piano import KeyOdds, PianoModel
-from mtlm.training.loop import Course, descend
+from mtlm.training.loop import Schedule, fit
 from mtlm.training.piano.examples import Excerpt, read_excerpt
 
 WEIGHTS = {"onset": 50.0, "sounding": 6.0, "release": 6.0, "force": 300.0, "held": 2.0, "pedal": 0.1, "linear": 0.01}
 
 _CHECKS = 96
 _EDGE = 0.04
-"""The share of excerpts that lie at each end of their lesson, where a recording starts or stops."""
+"""The share of excerpts that lie at each end of their example, where a recording starts or stops."""
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,19 @@ class Batching:
 
 def train_piano(
     model: PianoModel,
-    lessons: Sequence[Path],
-    course: Course,
+    examples: Sequence[Path],
+    schedule: Schedule,
     batching: Batching,
     seed: int = 0,
     report: Callable[[int, dict[str, float]], None] | None = None,
 ) -> None:
-    """Train in place on random excerpts of `lessons`. See `descend`."""
+    """Train in place on random excerpts of `examples`. See `fit`."""
     device = model.templates.spectra.device
 
     def batch_at(step: int) -> list[Excerpt]:
         rng = np.random.default_rng([seed, step])
-        chosen = rng.integers(len(lessons), size=batching.clips)
-        excerpts = [read_excerpt(lessons[index], rng.uniform(-_EDGE, 1 + _EDGE), batching.frames) for index in chosen]
+        chosen = rng.integers(len(examples), size=batching.clips)
+        excerpts = [read_excerpt(examples[index], rng.uniform(-_EDGE, 1 + _EDGE), batching.frames) for index in chosen]
         return [_louder(stacked(excerpts, device), rng.lognormal(0, 0.35, batching.clips))]
 
     def losses(batch: Excerpt) -> dict[str, Tensor]:
@@ -65,14 +65,14 @@ def train_piano(
         linear = losses_of(model(first.spectra, first.activations, network=False), None, first)
         return losses_of(*heard, batch) | {"linear": total(linear)}
 
-    descend(model, course, batch_at, losses, WEIGHTS, report)
+    fit(model, schedule, batch_at, losses, WEIGHTS, report)
 
 
 @torch.no_grad()
-def validation_loss(model: PianoModel, lessons: Sequence[Path], frames: int) -> float:
-    """The mean of `total` over the same excerpts each time, which are spread evenly over `lessons`."""
-    places = np.linspace(0, len(lessons), min(_CHECKS, 8 * len(lessons)), endpoint=False)
-    excerpts = [read_excerpt(lessons[int(place)], place % 1, frames) for place in places]
+def validation_loss(model: PianoModel, examples: Sequence[Path], frames: int) -> float:
+    """The mean of `total` over the same excerpts each time, which are spread evenly over `examples`."""
+    places = np.linspace(0, len(examples), min(_CHECKS, 8 * len(examples)), endpoint=False)
+    excerpts = [read_excerpt(examples[int(place)], place % 1, frames) for place in places]
     batch = stacked(excerpts, model.templates.spectra.device)
     return float(total(losses_of(*model.hear(batch.spectra, batch.activations), batch)))
 
