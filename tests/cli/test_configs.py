@@ -36,7 +36,8 @@ def test_a_model_is_rebuilt_from_its_resolved_config(name):
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_systems_config_leaves_every_default_to_its_class(system):
     config = composed([f"model={system}"])["model"]
-    assert config == {"_target_": f"mtlm.systems.{system}.{system.capitalize()}Transcriber"}
+    package = "mtlm.pipelines" if system in ("rhythm", "singing", "voice") else f"mtlm.systems.{system}"
+    assert config == {"_target_": f"{package}.{system.capitalize()}Transcriber"}
 
 
 @pytest.mark.parametrize("name", sorted(set(names("inference")) - {"auto"}))
