@@ -19,7 +19,7 @@ from torch import Tensor
 from mtlm.features.audio import resample
 from mtlm.features.hpss import HarmonicPercussive
 from mtlm.features.vqt import VariableQ
-from mtlm.inference.nmf import kl_divergence, kl_nmf
+from mtlm.inference.solvers.nmf import kl_divergence, kl_nmf
 from mtlm.io import read_audio
 from mtlm.music import Audio
 from mtlm.systems import Gibbs

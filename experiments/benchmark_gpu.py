@@ -24,7 +24,7 @@ import mtlm
 from mtlm import inference
 from mtlm.cli.build import build
 from mtlm.cli.configs import composed, config_search
-from mtlm.inference import chain, recursion
+from mtlm.inference.chains import chain, recursion
 
 SHAPES = [(1, 30000, 24), (64, 1000, 24), (32, 500, 256)]
 """(batch, steps, states), as in `benchmark_kernels.py`."""

@@ -11,7 +11,7 @@ import torch
 from recordings import BASIC_PITCH_HOP_S, SETS, basic_pitch_output, matched, own_evidence, read_clips
 from timing import settings
 
-from mtlm.inference.logistic import logistic_regression
+from mtlm.inference.solvers.logistic import logistic_regression
 from mtlm.language.note_states import to_spans
 from mtlm.metrics.calibration import calibration_error, held_out_confidence
 from mtlm.music import Notes

@@ -12,7 +12,7 @@ import torch
 from timing import settings
 
 from mtlm.datasets.singing import GridSongs
-from mtlm.inference.logistic import logistic_regression
+from mtlm.inference.solvers.logistic import logistic_regression
 from mtlm.metrics.calibration import calibration_error, held_out_confidence
 from mtlm.pipelines import SingingTranscriber
 from mtlm.seeding import seeded

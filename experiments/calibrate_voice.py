@@ -13,7 +13,7 @@ from mir_eval.transcription import match_notes
 from timing import settings
 
 from mtlm.datasets.voice import LabelledVoices
-from mtlm.inference.logistic import logistic_regression
+from mtlm.inference.solvers.logistic import logistic_regression
 from mtlm.metrics.calibration import calibration_error
 from mtlm.pipelines import VoiceTranscriber
 from mtlm.systems import Viterbi

@@ -22,7 +22,7 @@ import torch
 from music21 import converter, stream
 
 from mtlm.io import read_score, write_transcription
-from mtlm.io.xml_tree import read_xml
+from mtlm.io.scores.xml_tree import read_xml
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
 from mtlm.music.spelling import Spelling, spell

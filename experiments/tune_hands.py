@@ -13,7 +13,7 @@ import torch
 from timing import settings
 
 from mtlm.datasets.rhythm import PlayedPieces
-from mtlm.inference.logistic import logistic_regression
+from mtlm.inference.solvers.logistic import logistic_regression
 from mtlm.metrics.calibration import calibration_error, held_out_confidence
 from mtlm.metrics.hands import right_steps, score
 from mtlm.pipelines import HandsTranscriber

@@ -21,7 +21,7 @@ from timing import settings
 from mtlm.features.f0 import ContourBatch
 from mtlm.features.onsets import OnsetDetector, analyse_voice
 from mtlm.features.onsets.cues import CUE_WEIGHTS, FRAME_S
-from mtlm.inference.kalman import kalman_log_likelihood
+from mtlm.inference.gaussian.kalman import kalman_log_likelihood
 from mtlm.inference.ragged import pad_ragged
 from mtlm.io import read_audio, read_notes
 from mtlm.pipelines import VoiceTranscriber

@@ -10,7 +10,7 @@ from mtlm.datasets.match import MatchFiles
 from mtlm.datasets.pop909_songs import Pop909
 from mtlm.datasets.rwc import RwcPopular
 from mtlm.datasets.vocadito import Vocadito
-from mtlm.io.match import read_match
+from mtlm.io.scores.match import read_match
 from mtlm.music import Audio, Meter
 
 CLOCK = "info(midiClockUnits,480).\ninfo(midiClockRate,500000).\n"

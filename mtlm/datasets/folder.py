@@ -6,7 +6,7 @@ from typing import ClassVar
 from mtlm import io
 from mtlm.datasets.base import Corpus, Piece
 from mtlm.errors import InputError
-from mtlm.io.audio import without_doubles
+from mtlm.io.audio.signal import without_doubles
 from mtlm.music import Transcription
 from mtlm.systems import SYSTEMS
 

@@ -7,7 +7,7 @@ import torch
 
 from mtlm.datasets.base import Corpus, Piece, find_names
 from mtlm.errors import InputError
-from mtlm.io.match import read_match
+from mtlm.io.scores.match import read_match
 from mtlm.music.melody import top_voice
 
 __all__ = ["MatchFiles"]

@@ -7,7 +7,7 @@ from pathlib import Path
 from mtlm.datasets.base import Corpus, Piece, find_names
 from mtlm.errors import InputError
 from mtlm.io import read_audio, read_notes, read_table
-from mtlm.io.midi_read import read_midi_performance
+from mtlm.io.midi.read import read_midi_performance
 from mtlm.music import Audio, Transcription
 
 __all__ = ["Maestro", "Maps", "PianoClips"]

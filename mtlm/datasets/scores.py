@@ -10,7 +10,7 @@ from tqdm import tqdm
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
 from mtlm.io import MIDI_SUFFIXES, SCORE_SUFFIXES, read_piano_score, read_score
-from mtlm.io.midi_read import read_midi_performance
+from mtlm.io.midi.read import read_midi_performance
 from mtlm.music import Transcription
 
 Part = TypeVar("Part")

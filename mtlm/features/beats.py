@@ -9,8 +9,8 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
 from mtlm.inference import Semiring, Transition, viterbi
+from mtlm.inference.chains.transitions import pick_row
 from mtlm.inference.ragged import map_tensors, pad_ragged
-from mtlm.inference.transitions import pick_row
 from mtlm.music import Beats, Contour
 
 __all__ = ["track_beats", "track_beats_batch"]

@@ -3,9 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mtlm.inference.automaton import ArcGraph, WeightedAutomaton
-from mtlm.inference.automaton_batch import AutomatonBatch
-from mtlm.inference.chain import (
+from mtlm.inference.automata.automaton import ArcGraph, WeightedAutomaton
+from mtlm.inference.automata.automaton_batch import AutomatonBatch
+from mtlm.inference.automata.particles import particle_filter
+from mtlm.inference.automata.trellis import Trellis
+from mtlm.inference.automata.trellis_step import TrellisPath
+from mtlm.inference.chains.chain import (
     expected_transitions,
     filter_and_sample,
     forward_backward,
@@ -14,20 +17,17 @@ from mtlm.inference.chain import (
     sample_paths,
     viterbi,
 )
-from mtlm.inference.checks import ImpossibleSequenceError
-from mtlm.inference.mcmc import GibbsResult, gibbs, r_hat
-from mtlm.inference.particles import particle_filter
-from mtlm.inference.semi_markov import SemiMarkov
+from mtlm.inference.chains.problem import ImpossibleSequenceError
+from mtlm.inference.chains.structured import Banded, Composed, Factored, Sparse
+from mtlm.inference.chains.switching import Switching
+from mtlm.inference.chains.transitions import Dense, TimeVarying, Transition
+from mtlm.inference.sampling.mcmc import GibbsResult, gibbs, r_hat
+from mtlm.inference.segments.semi_markov import SemiMarkov
 from mtlm.inference.semirings import MAX, SUM, Semiring
-from mtlm.inference.structured import Banded, Composed, Factored, Sparse
-from mtlm.inference.switching import Switching
-from mtlm.inference.transitions import Dense, TimeVarying, Transition
-from mtlm.inference.trellis import Trellis
-from mtlm.inference.trellis_step import TrellisPath
 
 if TYPE_CHECKING:
-    from mtlm.inference.conjugate import Beta, Dirichlet
-    from mtlm.inference.distribution import MarkovChain
+    from mtlm.inference.chains.distribution import MarkovChain
+    from mtlm.inference.sampling.conjugate import Beta, Dirichlet
 
 __all__ = [
     "MAX",
@@ -65,7 +65,7 @@ __all__ = [
 ]
 
 # Pyro is slow to import, and decoding does not need it.
-_NEED_PYRO = {"Beta": "conjugate", "Dirichlet": "conjugate", "MarkovChain": "distribution"}
+_NEED_PYRO = {"Beta": "sampling.conjugate", "Dirichlet": "sampling.conjugate", "MarkovChain": "chains.distribution"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,15 +1,15 @@
 """Files to and from the types in `mtlm.music`. Readers give CPU tensors, with times in float64."""
 
-from mtlm.io.audio import AUDIO_SUFFIXES, as_audio, read_audio, write_audio
+from mtlm.io.audio.signal import AUDIO_SUFFIXES, as_audio, read_audio, write_audio
 from mtlm.io.files import atomic_write
-from mtlm.io.midi_read import MIDI_SUFFIXES, read_midi
+from mtlm.io.midi.read import MIDI_SUFFIXES, read_midi
 from mtlm.io.models import load_model, save_model
-from mtlm.io.note_table import read_notes
-from mtlm.io.piano_score import read_piano_score
-from mtlm.io.score_read import SCORE_SUFFIXES, read_score
-from mtlm.io.table import Table, read_table
-from mtlm.io.table_write import write_table
-from mtlm.io.tracks import read_beats, read_chords, read_contour, write_chords
+from mtlm.io.scores.piano import read_piano_score
+from mtlm.io.scores.read import SCORE_SUFFIXES, read_score
+from mtlm.io.tables.notes import read_notes
+from mtlm.io.tables.read import Table, read_table
+from mtlm.io.tables.tracks import read_beats, read_chords, read_contour, write_chords
+from mtlm.io.tables.write import write_table
 from mtlm.io.write import engrave, write_transcription
 
 __all__ = [

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mtlm.errors import InputError
 from mtlm.features.audio import resample
-from mtlm.io.audio import AUDIO_SUFFIXES, read_audio, without_doubles
+from mtlm.io.audio.signal import AUDIO_SUFFIXES, read_audio, without_doubles
 from mtlm.io.files import AnyPath
 from mtlm.music import UNPITCHED
 from mtlm.music.spelling import named_pitch

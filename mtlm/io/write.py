@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_QUARTERS, MAX_SECONDS, AnyPath, write_bytes
-from mtlm.io.midi_write import midi_bytes
+from mtlm.io.midi.write import midi_bytes
 from mtlm.io.notation.musicxml import musicxml_text
 from mtlm.io.notation.svg import engrave_pages, svg_text
-from mtlm.io.note_table import notes_csv
+from mtlm.io.tables.notes import notes_csv
 from mtlm.music import UNPITCHED, Notes, Transcription
 
 _WRITERS: dict[str, Callable[[Transcription], bytes | str]] = {

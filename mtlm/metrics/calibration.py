@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mtlm.inference.logistic import logistic_regression
+from mtlm.inference.solvers.logistic import logistic_regression
 
 __all__ = ["calibration_error"]
 

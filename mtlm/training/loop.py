@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from mtlm.errors import InputError
-from mtlm.inference.optimise import Orthogonal, restore_training, training_state
+from mtlm.inference.solvers.optimise import Orthogonal, restore_training, training_state
 from mtlm.io.files import write_bytes
 
 Batch = TypeVar("Batch")

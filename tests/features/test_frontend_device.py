@@ -3,7 +3,7 @@ import torch
 
 from mtlm.features.hpss import HarmonicPercussive
 from mtlm.features.vqt import VariableQ
-from mtlm.inference.nmf import shift_invariant_nmf
+from mtlm.inference.solvers.nmf import shift_invariant_nmf
 from tests.devices import simulated_cuda
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 from sklearn.decomposition import non_negative_factorization
 
-from mtlm.inference.nmf import kl_divergence, kl_nmf, pool_shifts, shift_invariant_nmf, shift_templates
+from mtlm.inference.solvers.nmf import kl_divergence, kl_nmf, pool_shifts, shift_invariant_nmf, shift_templates
 
 
 def uniform(*shape):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mtlm.io.midi_read import read_midi_take
+from mtlm.io.midi.read import read_midi_take
 from mtlm.music import Meter
 from tests.hands.pieces import (
     ALBERTI,

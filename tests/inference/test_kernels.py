@@ -26,9 +26,9 @@ from mtlm.inference import (
     sample_paths,
     viterbi,
 )
+from mtlm.inference.chains.transitions import Tabled
 from mtlm.inference.kernels import operators, self_check
 from mtlm.inference.ragged import map_tensors
-from mtlm.inference.transitions import Tabled
 from tests.inference.oracle import AllPaths, weights
 
 triton = pytest.importorskip("triton")

@@ -7,7 +7,7 @@ from torch.distributions import MultivariateNormal
 from torch.nn.functional import pad
 from torch.testing import assert_close
 
-from mtlm.inference.moments import as_moments, condition, readout
+from mtlm.inference.gaussian.moments import as_moments, condition, readout
 
 
 def test_observations_one_by_one_equal_the_dense_gaussian():

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from mtlm.errors import InputError
 from mtlm.inference import Banded, Composed, Dense, Factored, Sparse, TimeVarying, log_likelihood, viterbi
-from mtlm.inference.transitions import Tabled
+from mtlm.inference.chains.transitions import Tabled
 from tests.inference.oracle import band_matrix, weights
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from mtlm.inference.pursuit import Atoms, Residual, pursue
+from mtlm.inference.solvers.pursuit import Atoms, Residual, pursue
 
 SHAPE = torch.nn.functional.normalize(torch.tensor([3.0, -2, 1, 2, -1], dtype=torch.float64), dim=0)
 NOISE = 0.01

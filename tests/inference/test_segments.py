@@ -8,11 +8,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from mtlm.inference import block_chain
-from mtlm.inference.block_chain import BlockChain
 from mtlm.inference.ragged import map_tensors
-from mtlm.inference.segment_chain import best_segmentation, sample_segmentations, segment_log_likelihood
-from mtlm.inference.segments import (
+from mtlm.inference.segments import block_chain
+from mtlm.inference.segments.block_chain import BlockChain
+from mtlm.inference.segments.model import (
     Segmentation,
     SegmentScores,
     SegmentWeights,
@@ -20,6 +19,7 @@ from mtlm.inference.segments import (
     span_scores,
     step_marginals,
 )
+from mtlm.inference.segments.segment_chain import best_segmentation, sample_segmentations, segment_log_likelihood
 from tests.devices import simulated_cuda
 
 SHAPES = [(1, 3), (2, 3), (3, 2)]
@@ -85,9 +85,9 @@ def assert_drawn_from(drawn, paths, scores):
 @pytest.fixture(autouse=True)
 def _short_rounds(monkeypatch):
     """So that the tiny sequences cross every kind of seam."""
-    monkeypatch.setattr("mtlm.inference.segment_chain._ROUND", 4)
-    monkeypatch.setattr("mtlm.inference.segment_chain._SEGMENTS_A_READ", 2)
-    monkeypatch.setattr("mtlm.inference.block_chain._BLOCKS_AT_ONCE", {"cpu": 6})
+    monkeypatch.setattr("mtlm.inference.segments.segment_chain._ROUND", 4)
+    monkeypatch.setattr("mtlm.inference.segments.segment_chain._SEGMENTS_A_READ", 2)
+    monkeypatch.setattr("mtlm.inference.segments.block_chain._BLOCKS_AT_ONCE", {"cpu": 6})
 
 
 @pytest.mark.parametrize("spread", [1, 20])

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from mtlm.inference import Dense, SemiMarkov, TimeVarying, log_likelihood, posteriors, sample_paths, viterbi
-from mtlm.inference.semi_markov import best_segments
+from mtlm.inference.segments.semi_markov import best_segments
 from tests.inference.oracle import weights
 
 STEPS, AGES, STATES = 5, 3, 2

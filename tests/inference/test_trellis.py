@@ -7,10 +7,11 @@ from torch.nn.functional import one_hot
 from torch.testing import assert_close
 
 from mtlm import inference
-from mtlm.inference import ArcGraph, AutomatonBatch, Trellis, WeightedAutomaton, links, particle_filter
+from mtlm.inference import ArcGraph, AutomatonBatch, Trellis, WeightedAutomaton, particle_filter
+from mtlm.inference.automata import links
+from mtlm.inference.automata.trellis_step import TrellisStep
+from mtlm.inference.automata.trellis_sums import ScaledSums
 from mtlm.inference.ragged import map_tensors
-from mtlm.inference.trellis_step import TrellisStep
-from mtlm.inference.trellis_sums import ScaledSums
 from tests.devices import simulated_cuda
 
 # One mix joins junctions 0 and 1 to states 0 to 2; junction 2 is the plain state 3. Two arcs run in parallel.

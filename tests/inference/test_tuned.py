@@ -11,22 +11,19 @@ from torch.testing import assert_close
 from mtlm.inference import (
     Dense,
     TimeVarying,
-    chunks,
-    dense,
     expected_transitions,
-    folding,
     forward_backward,
     log_likelihood,
-    passes,
     posteriors,
-    products,
     sample_paths,
     viterbi,
 )
+from mtlm.inference.dense import chunks, folding, passes, products
+from mtlm.inference.dense import engine as dense
+from mtlm.inference.dense.stepping import stepping
+from mtlm.inference.dense.survey import survey
 from mtlm.inference.matmul import matmul
 from mtlm.inference.memory import fresh
-from mtlm.inference.stepping import stepping
-from mtlm.inference.survey import survey
 from tests.inference.oracle import weights
 
 FRAMES = 245

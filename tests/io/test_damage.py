@@ -14,7 +14,7 @@ import pytest
 from mtlm import io
 from mtlm.errors import InputError
 from mtlm.io.library import read_library
-from mtlm.io.match import read_match
+from mtlm.io.scores.match import read_match
 from mtlm.music import Transcription
 from tests.io.helpers import melody, score
 from tests.io.test_audio import encode, save, tone

@@ -9,7 +9,8 @@ import torch
 
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
-from mtlm.io import read_beats, read_chords, read_contour, read_notes, read_table, table, write_chords, write_table
+from mtlm.io import read_beats, read_chords, read_contour, read_notes, read_table, write_chords, write_table
+from mtlm.io.tables import read as table
 from mtlm.music import UNPITCHED, Chord
 from tests.io.helpers import melody, played, rows_of, score_rows
 

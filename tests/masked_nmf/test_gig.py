@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from mtlm.inference.gig import gig_log_mode, sample_gig
+from mtlm.inference.sampling.gig import gig_log_mode, sample_gig
 
 DRAWS = 4000
 

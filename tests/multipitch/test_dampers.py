@@ -8,7 +8,7 @@ import torch
 
 from mtlm.errors import InputError
 from mtlm.io import read_midi, read_notes, write_transcription
-from mtlm.io.midi_read import read_midi_performance
+from mtlm.io.midi.read import read_midi_performance
 from mtlm.music import Transcription
 from mtlm.systems.multipitch import MultipitchEvidence, MultipitchTranscriber
 from tests.multipitch.music import notes_of

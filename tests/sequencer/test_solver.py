@@ -6,7 +6,7 @@ from scipy import optimize
 from torch.distributions import Gamma, Normal
 from torch.testing import assert_close
 
-from mtlm.inference.box import Quadratic, minimise_in_box
+from mtlm.inference.solvers.box import Quadratic, minimise_in_box
 from mtlm.language.sequencer import PooledPrior
 from mtlm.observation.sequencer import FrameMixture
 from mtlm.systems.sequencer.mode import posterior_mode

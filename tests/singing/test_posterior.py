@@ -9,8 +9,8 @@ import torch
 from torch.testing import assert_close
 
 from mtlm.errors import InputError
-from mtlm.inference.block_chain import BlockChain
 from mtlm.inference.ragged import map_tensors, pad_ragged
+from mtlm.inference.segments.block_chain import BlockChain
 from mtlm.language.melody import MelodyMarkov, SequentialPatterns
 from mtlm.language.melody.tables import LOWEST, REST
 from mtlm.systems import Gibbs, Viterbi

@@ -3,7 +3,13 @@ import torch
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
-from mtlm.inference.kalman import LinearDynamics, Potential, backward_filter, forward_filter, kalman_log_likelihood
+from mtlm.inference.gaussian.kalman import (
+    LinearDynamics,
+    Potential,
+    backward_filter,
+    forward_filter,
+    kalman_log_likelihood,
+)
 
 
 def random(*shape):

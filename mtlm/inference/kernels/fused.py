@@ -1,4 +1,4 @@
-"""The functions of `mtlm.inference.recursion` by the kernels, and the rule for where they apply."""
+"""The functions of `mtlm.inference.chains.recursion` by the kernels, and the rule for where they apply."""
 
 import os
 from typing import NamedTuple
@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.inference.checks import Problem, has_values
+from mtlm.inference.chains.problem import Problem
+from mtlm.inference.chains.transitions import Dense, Tabled, TimeVarying
+from mtlm.inference.checks import has_values
 from mtlm.inference.kernels import operators, self_check
 from mtlm.inference.kernels.ways import Ways
-from mtlm.inference.transitions import Dense, Tabled, TimeVarying
 
 _MOST_WIDTH = 512
 _MOST_WAYS = 512 * 512

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mtlm.inference import recursion
-from mtlm.inference.checks import prepare
+from mtlm.inference.chains import recursion
+from mtlm.inference.chains.problem import prepare
 from mtlm.inference.kernels.ways import Ways
 
 _TILE = 8192

@@ -8,8 +8,8 @@ import warnings
 
 import torch
 
-from mtlm.inference import recursion
-from mtlm.inference.checks import prepare
+from mtlm.inference.chains import recursion
+from mtlm.inference.chains.problem import prepare
 from mtlm.inference.kernels import operators
 from mtlm.inference.kernels.ways import Ways
 from mtlm.inference.ragged import inside

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from mtlm.inference.chains.transitions import Transition, pick, pick_row
 from mtlm.inference.semirings import Semiring
-from mtlm.inference.transitions import Transition, pick, pick_row
 
 
 class Ways(Transition):

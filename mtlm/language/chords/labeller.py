@@ -10,8 +10,8 @@ from torch.nn.functional import logsigmoid, one_hot, pad
 
 from mtlm import inference
 from mtlm.errors import InputError
-from mtlm.inference.logistic import logistic_regression
 from mtlm.inference.semirings import draw_index
+from mtlm.inference.solvers.logistic import logistic_regression
 from mtlm.language.base import LanguageModel, frozen
 from mtlm.language.chords.frames import CUES, AttackFrames, attack_frames
 from mtlm.language.chords.progression import Progression, chord_chain

@@ -10,10 +10,10 @@ from torch import Tensor
 from mtlm import inference
 from mtlm.errors import InputError
 from mtlm.inference import AutomatonBatch, Trellis, TrellisPath
+from mtlm.inference.chains.transitions import broadcast_shapes
 from mtlm.inference.checks import holds
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.inference.semirings import SUM, draw_index, safe_log
-from mtlm.inference.transitions import broadcast_shapes
 from mtlm.language.base import LanguageModel
 from mtlm.language.rhythm.automaton import Automaton
 from mtlm.language.rhythm.rhythm import Rhythm, as_rhythms

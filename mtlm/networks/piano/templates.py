@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, normalize
 
-from mtlm.inference.nmf import kl_nmf, shift_templates
+from mtlm.inference.solvers.nmf import kl_nmf, shift_templates
 
 LOWEST_PITCH, KEYS, BINS, BINS_PER_KEY = 21, 88, 288, 3
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mtlm.errors import InputError
-from mtlm.inference.nmf import pool_shifts, shift_templates
 from mtlm.inference.ragged import inside
+from mtlm.inference.solvers.nmf import pool_shifts, shift_templates
 from mtlm.observation.masked_nmf.smooth import gamma, sample_chain, update_chain
 
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference.gig import gig_log_mode, sample_gig
 from mtlm.inference.pyro_loader import distributions as dist
+from mtlm.inference.sampling.gig import gig_log_mode, sample_gig
 
 
 def gamma(shape: Tensor, rate: Tensor, draw: bool = True) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
 from mtlm.errors import InputError
-from mtlm.inference.segments import span_scores
+from mtlm.inference.segments.model import span_scores
 from mtlm.music import Contour, Notes
 
 FRAME_S = 0.01

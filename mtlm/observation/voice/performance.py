@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.inference.kalman import LinearDynamics, Potential
+from mtlm.inference.gaussian.kalman import LinearDynamics, Potential
 from mtlm.music.sung import SungEvents
 from mtlm.observation.voice.segments import Segments, tabulate
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.inference.ragged import map_tensors
 from mtlm.io import AUDIO_SUFFIXES, read_beats
-from mtlm.io.midi_read import read_midi_take
+from mtlm.io.midi.read import read_midi_take
 from mtlm.music import Audio, Beats, Meter, Notes, Transcription
 from mtlm.music.key import parse_key
 from mtlm.music.pulse import METERS, TICKS, Pulse, ticks_per_quarter

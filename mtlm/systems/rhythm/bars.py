@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference import log_likelihood, viterbi
+from mtlm.inference.chains.transitions import Tabled
 from mtlm.inference.ragged import pad_ragged, repeat_last
-from mtlm.inference.transitions import Tabled
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.music import Meter, pulse
 from mtlm.networks.hands import BarNetwork, HandsNetwork

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mtlm.inference import AutomatonBatch, TimeVarying, Trellis, TrellisPath, log_likelihood
-from mtlm.inference.automaton_batch import shared_values
-from mtlm.inference.links import on_device
+from mtlm.inference.automata.automaton_batch import shared_values
+from mtlm.inference.automata.links import on_device
 from mtlm.inference.ragged import map_tensors
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.language.rhythm.base import by_rank

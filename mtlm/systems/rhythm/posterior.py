@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference import AutomatonBatch, Trellis, TrellisPath
-from mtlm.inference.links import on_device
+from mtlm.inference.automata.links import on_device
 from mtlm.inference.ragged import inside, map_tensors, pad_ragged
 from mtlm.inference.semirings import SUM, draw_index, shares
 from mtlm.language.rhythm import Automaton

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mtlm.inference.box import Quadratic, minimise_in_box
 from mtlm.inference.matmul import matmul
+from mtlm.inference.solvers.box import Quadratic, minimise_in_box
 from mtlm.language.sequencer import PooledGaussian, PooledPrior
 from mtlm.observation.sequencer import FrameMixture
 from mtlm.systems.sequencer.dictionary import Dictionary

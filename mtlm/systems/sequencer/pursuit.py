@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from mtlm.inference.pursuit import pursue
+from mtlm.inference.solvers.pursuit import pursue
 from mtlm.observation.sequencer.library import RELEASE_S
 from mtlm.observation.sequencer.waveforms import PHASES, ROW
 from mtlm.systems.sequencer.dictionary import RATE, Dictionary

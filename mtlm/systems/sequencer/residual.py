@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from mtlm.inference.pursuit import Atoms, Residual
 from mtlm.inference.ragged import inside
+from mtlm.inference.solvers.pursuit import Atoms, Residual
 from mtlm.observation.sequencer.waveforms import CELL, HEAD, PHASES, REACH, RELEASE, ROW, Waveforms
 from mtlm.systems.sequencer.dictionary import RATE
 

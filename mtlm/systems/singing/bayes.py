@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mtlm import inference
-from mtlm.inference.block_chain import BlockChain
-from mtlm.inference.segments import Segmentation
+from mtlm.inference.segments.block_chain import BlockChain
+from mtlm.inference.segments.model import Segmentation
 from mtlm.language.melody import MelodyTables
 from mtlm.systems import Gibbs
 from mtlm.systems.singing.problem import MelodyProblem

@@ -12,8 +12,8 @@ from torch.nn.functional import max_pool1d, pad
 from mtlm.features.articulation import HOP_S
 from mtlm.features.beats import follow_pulses, track_beats_batch
 from mtlm.inference import viterbi
-from mtlm.inference.block_chain import BlockChain
 from mtlm.inference.ragged import pad_ragged
+from mtlm.inference.segments.block_chain import BlockChain
 from mtlm.language.melody import MelodyModel
 from mtlm.music import Beats, Meter
 from mtlm.music.beat_grid import interpolate

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtlm.inference.block_chain import BlockChain
-from mtlm.inference.segment_chain import best_segmentation, sample_segmentations, segment_log_likelihood
-from mtlm.inference.segments import Segmentation, StepMarginals, path_log_weight, step_marginals
+from mtlm.inference.segments.block_chain import BlockChain
+from mtlm.inference.segments.model import Segmentation, StepMarginals, path_log_weight, step_marginals
+from mtlm.inference.segments.segment_chain import best_segmentation, sample_segmentations, segment_log_likelihood
 from mtlm.language.melody import MelodyTables
 from mtlm.music import Transcription
 from mtlm.systems.singing.evidence import SingingEvidence

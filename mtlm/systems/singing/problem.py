@@ -1,4 +1,4 @@
-"""A melody model and its evidence in the terms of `mtlm.inference.segments`.
+"""A melody model and its evidence in the terms of `mtlm.inference.segments.model`.
 
 A tatum is a step, a bar a block, a pattern a regime, an event a segment and a column of the evidence a label.
 """
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from mtlm.errors import InputError
 from mtlm.inference.ragged import map_tensors
-from mtlm.inference.segments import SegmentScores, SegmentWeights, span_scores
+from mtlm.inference.segments.model import SegmentScores, SegmentWeights, span_scores
 from mtlm.language.melody import MelodyModel, MelodyTables
 from mtlm.language.melody.tables import SYMBOLS
 from mtlm.systems.singing.evidence import SingingEvidence

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mtlm.inference.kalman import kalman_log_likelihood
+from mtlm.inference.gaussian.kalman import kalman_log_likelihood
 from mtlm.inference.ragged import map_tensors
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.reading import VoiceReading

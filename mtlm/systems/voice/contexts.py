@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference.kalman import backward_filter
-from mtlm.inference.moments import as_moments, condition, readout
+from mtlm.inference.gaussian.kalman import backward_filter
+from mtlm.inference.gaussian.moments import as_moments, condition, readout
 from mtlm.inference.ragged import to_front
 from mtlm.language.voice.logits import NEVER
 from mtlm.systems.voice.density import JointDensity

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.checks import has_values, read
-from mtlm.inference.kalman import Potential, kalman_log_likelihood
+from mtlm.inference.gaussian.kalman import Potential, kalman_log_likelihood
 from mtlm.inference.ragged import inside, map_tensors, to_front
 from mtlm.language.voice import NOTE_VALUES, VoiceTables
 from mtlm.observation.voice import Performance

@@ -8,7 +8,7 @@ from torch import Tensor
 from mtlm.inference import Banded, Factored, TimeVarying, viterbi
 from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import to_front
-from mtlm.inference.semi_markov import best_segments
+from mtlm.inference.segments.semi_markov import best_segments
 from mtlm.observation.voice.segments import Segments, log_normal
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.reading import VoiceReading

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtlm.inference.kalman import backward_filter, forward_filter
+from mtlm.inference.gaussian.kalman import backward_filter, forward_filter
 from mtlm.inference.ragged import map_tensors, to_front
 from mtlm.language.voice import NOTE_VALUES
 from mtlm.music import Meter, Notes, Transcription

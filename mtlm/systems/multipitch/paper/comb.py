@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from mtlm.inference.nmf import kl_nmf, shift_invariant_nmf
+from mtlm.inference.solvers.nmf import kl_nmf, shift_invariant_nmf
 from mtlm.observation.masked_nmf import MaskedFactors, MaskedNMF
 from mtlm.systems.multipitch.paper.evidence import PITCHES, REACH, STEP
 

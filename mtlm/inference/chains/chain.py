@@ -1,0 +1,186 @@
+"""Exact inference in a hidden Markov chain. Every function takes the same arguments:
+
+    log_init   [..., S]      log weight of the first state
+    log_trans  [..., S, S]   log weight from row to column; or a `Transition`
+    log_emit   [..., T, S]   log weight of each frame's observation under each state
+    lengths    [...]         optional: the frames of each sequence, from 1 to T; later emissions are ignored
+    check                    False skips the errors that depend on values
+
+Batch dimensions broadcast. Weights need not be normalised, and -inf forbids. NaN and +inf raise `InputError`. An
+impossible sequence has log-likelihood -inf; asking for its states raises `ImpossibleSequenceError`, or with
+`check=False` gives paths of -1 and posteriors of 0, which also fill the frames past a sequence's end.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtlm.errors import InputError
+from mtlm.inference.chains import recursion
+from mtlm.inference.chains.problem import Problem, diagnose, prepare
+from mtlm.inference.chains.transitions import Transition
+from mtlm.inference.checks import holds
+from mtlm.inference.dense import engine as dense
+from mtlm.inference.kernels import fused
+from mtlm.inference.semirings import MAX
+
+
+class Decoded(NamedTuple):
+    path: Tensor
+    """[..., T]: argmax over z of P(z, x)."""
+    log_prob: Tensor
+    """[...]: log P(path, x)."""
+
+
+class Sampled(NamedTuple):
+    path: Tensor
+    """[..., T]: a draw from P(z | x)."""
+    log_likelihood: Tensor
+    """[...]: log P(x)."""
+
+
+class Smoothed(NamedTuple):
+    log_likelihood: Tensor
+    """[...]: log P(x)."""
+    posteriors: Tensor
+    """[..., T, S]: P(z_t = j | x)."""
+    transitions: Tensor
+    """[..., S, S]: the sum over t of P(z_t = i, z_t+1 = j | x)."""
+
+
+def log_likelihood(
+    log_init: Tensor,
+    log_trans: Tensor | Transition,
+    log_emit: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    check: bool = True,
+) -> Tensor:
+    """log P(x) [...], differentiable in every weight. An impossible sequence gives -inf and a gradient of 0."""
+    problem = prepare(log_init, log_trans, log_emit, lengths, check)
+    total = _kernels(problem).log_likelihood(problem)
+    if check:
+        _verify(problem, total, allow_impossible=True)
+    return total.to(problem.dtype)
+
+
+@torch.no_grad()
+def posteriors(
+    log_init: Tensor,
+    log_trans: Tensor | Transition,
+    log_emit: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    check: bool = True,
+) -> Tensor:
+    """P(z_t = j | x) [..., T, S], as probabilities."""
+    problem = prepare(log_init, log_trans, log_emit, lengths, check)
+    total, marginals, _ = _kernels(problem).smooth(problem, count=False)
+    if check:
+        _verify(problem, total)
+    return marginals.to(problem.dtype)
+
+
+def expected_transitions(
+    log_init: Tensor,
+    log_trans: Tensor | Transition,
+    log_emit: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    check: bool = True,
+) -> Tensor:
+    """The expected number of moves from state i to state j, [..., S, S].
+
+    For the counts of a large operator in its own layout, take the gradient of `log_likelihood` in its weights.
+    """
+    return forward_backward(log_init, log_trans, log_emit, lengths, check=check).transitions
+
+
+@torch.no_grad()
+def forward_backward(
+    log_init: Tensor,
+    log_trans: Tensor | Transition,
+    log_emit: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    check: bool = True,
+) -> Smoothed:
+    """`log_likelihood`, `posteriors` and `expected_transitions` from one pass: the E step of EM."""
+    problem = prepare(log_init, log_trans, log_emit, lengths, check)
+    total, marginals, counts = _kernels(problem).smooth(problem, count=True)
+    assert counts is not None
+    if check:
+        _verify(problem, total)
+    return Smoothed(total.to(problem.dtype), marginals.to(problem.dtype), counts.to(problem.dtype))
+
+
+@torch.no_grad()
+def viterbi(
+    log_init: Tensor,
+    log_trans: Tensor | Transition,
+    log_emit: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    check: bool = True,
+) -> Decoded:
+    """The most probable path [..., T] and its joint log probability [...]."""
+    problem = prepare(log_init, log_trans, log_emit, lengths, check)
+    path, total = _kernels(problem, best_path=True).decode(problem, None)
+    if check:
+        _verify(problem, total)
+    return Decoded(_blank(problem, path, total), total.to(problem.dtype))
+
+
+def sample_paths(
+    log_init: Tensor,
+    log_trans: Tensor | Transition,
+    log_emit: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    num_samples: int | None = None,
+    check: bool = True,
+) -> Tensor:
+    """A path [..., T] drawn from P(z | x) with torch's default generator, or `num_samples` of them [N, ..., T]."""
+    return filter_and_sample(log_init, log_trans, log_emit, lengths, num_samples=num_samples, check=check).path
+
+
+@torch.no_grad()
+def filter_and_sample(
+    log_init: Tensor,
+    log_trans: Tensor | Transition,
+    log_emit: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    num_samples: int | None = None,
+    check: bool = True,
+) -> Sampled:
+    """`sample_paths` and `log_likelihood` from one pass: the path step of a Gibbs sweep."""
+    if num_samples is not None and num_samples < 1:
+        raise InputError(f"num_samples must be at least 1, not {num_samples}")
+    problem = prepare(log_init, log_trans, log_emit, lengths, check)
+    paths, total = _kernels(problem).decode(problem, num_samples or 1)
+    if check:
+        _verify(problem, total)
+    paths = _blank(problem, paths, total)
+    return Sampled(paths if num_samples else paths[0], total.to(problem.dtype))
+
+
+def _kernels(problem: Problem, best_path: bool = False) -> ModuleType:
+    """The GPU kernels or the tuned path where they apply, else the general recursion. All offer the same functions."""
+    if fused.applies(problem):
+        return fused
+    return dense if dense.applies(problem, best_path) else recursion
+
+
+def _verify(problem: Problem, total: Tensor, allow_impossible: bool = False) -> None:
+    """Raise unless `total` is usable. A bad value anywhere spreads to it, so valid input costs one read and no scan."""
+    if not holds(total < torch.inf if allow_impossible else total.isfinite(), unknown=True):
+        with torch.no_grad():
+            raise diagnose(problem, recursion.forward(problem, MAX, keep=False).peaks, allow_impossible)
+
+
+def _blank(problem: Problem, path: Tensor, total: Tensor) -> Tensor:
+    known = total.isfinite().unsqueeze(-1)
+    return path.where(known if problem.active is None else known & problem.active, -1)

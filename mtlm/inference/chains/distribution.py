@@ -1,0 +1,73 @@
+"""A chain as a Pyro distribution."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from mtlm.inference.chains import chain
+from mtlm.inference.chains.problem import prepare
+from mtlm.inference.chains.transitions import Transition, broadcast_shapes, pick
+from mtlm.inference.pyro_loader import distributions
+from mtlm.inference.semirings import SUM
+
+
+class MarkovChain(distributions.TorchDistribution):
+    """The distribution over state paths [..., T] that is proportional to a chain's weights: a linear-chain CRF.
+
+    The arguments are those of `log_likelihood`. With a `log_emit` of zeros this is the prior over paths, and with the
+    log-likelihoods of observations it is their posterior. Past a sequence's end, draws hold -1 and values are ignored.
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+
+    def __init__(
+        self, log_init: Tensor, log_trans: Tensor | Transition, log_emit: Tensor, lengths: Tensor | None = None
+    ) -> None:
+        self._problem = problem = prepare(log_init, log_trans, log_emit, lengths, check=True)
+        self._chain = (log_init, log_trans, log_emit, lengths)
+        super().__init__(problem.log_emit.shape[:-2], problem.log_emit.shape[-2:-1], validate_args=False)
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        lowest = 0 if self._problem.active is None else -1
+        return constraints.independent(constraints.integer_interval(lowest, self._problem.transition.num_states - 1), 1)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "MarkovChain":
+        log_init, *others = self._chain
+        return MarkovChain(log_init.expand(*batch_shape, -1), *others)  # type: ignore[arg-type]
+
+    @property
+    def log_normaliser(self) -> Tensor:
+        """[...]: the log of the total weight of all paths, differentiable. For a posterior it is log P(x)."""
+        return chain.log_likelihood(*self._chain)
+
+    @property
+    def marginals(self) -> Tensor:
+        """[..., T, S]: the probability of each state at each frame."""
+        return chain.posteriors(*self._chain)
+
+    @property
+    def mode(self) -> Tensor:
+        """[..., T]: the most probable path."""
+        return chain.viterbi(*self._chain).path
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        paths = chain.sample_paths(*self._chain, num_samples=torch.Size(sample_shape).numel())
+        return paths.reshape(self.shape(torch.Size(sample_shape)))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """[...]: the log probability of the paths `value` [..., T], differentiable in every weight."""
+        problem = self._problem
+        path = value.long().expand(broadcast_shapes(value.shape, self.shape()))
+        if problem.active is not None:
+            path = path.where(problem.active, 0)
+        scores = [pick(problem.log_init, path[..., :1]).squeeze(-1)]
+        for t in range(path.shape[-1] - 1):
+            sources, weights = problem.transition.predecessors(path[..., t + 1], t)
+            scores.append(SUM.sum(weights.where(sources == path[..., t, None], -torch.inf), -1))
+        frames = torch.stack(scores, -1) + pick(problem.log_emit, path.unsqueeze(-1)).squeeze(-1)
+        total = (frames if problem.active is None else frames.where(problem.active, 0)).sum(-1)
+        return (total - self.log_normaliser).where(total > -torch.inf, -torch.inf).to(problem.dtype)

@@ -1,0 +1,3 @@
+"""Sequences whose states last for several steps: semi-Markov chains, and labelled segments under a regime."""
+
+__all__: list[str] = []

@@ -1,0 +1,197 @@
+"""Decoding audio files: libsndfile for plain samples, FLAC and Ogg, and FFmpeg for the rest."""
+
+import io
+import mmap
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+
+from mtlm.errors import InputError
+from mtlm.io.audio.channels import Channels
+from mtlm.io.audio.chunks import Chunked, mend_lengths
+from mtlm.io.audio.ffmpeg import ffmpeg_blocks, ffmpeg_format
+from mtlm.io.audio.frames import after_tags, mpeg_frames, ogg_links
+from mtlm.io.files import MAX_SECONDS, warn
+from mtlm.music import Audio
+
+MAX_SAMPLES = 2**29
+MIN_RATE, MAX_RATE = 1000, 768_000
+BLOCK = 2**16
+
+_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")  # It recurs where files were joined.
+
+_Blocks = Iterator[tuple[np.ndarray, int]]
+"""Samples [channels, n], each block with its rate."""
+
+
+class _NotOpened(InputError):
+    """libsndfile does not know the format or the codec."""
+
+
+def decode_audio(path: Path) -> Audio:
+    """Mono float32 audio. The content, not the suffix, decides the format."""
+    remarks: set[str] = set()
+    audio, signs = _mix(_blocks(path, remarks), {})
+    # Decoding again in this rare case saves holding all the channels in every other.
+    if any((some < 0).any() for some in signs.values()):
+        del audio
+        audio, _ = _mix(_blocks(path, remarks), signs)
+    for remark in sorted(remarks):
+        warn(path, remark)
+    return audio
+
+
+def check_length(samples: float, rate: int) -> None:
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise InputError(f"the sample rate of {rate} Hz is outside {MIN_RATE:,} to {MAX_RATE:,} Hz")
+    limit = min(MAX_SAMPLES, MAX_SECONDS * rate)
+    if samples > limit:
+        raise InputError(f"the audio is longer than the limit of {limit // rate // 60} minutes at {rate} Hz")
+
+
+def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int, np.ndarray]]:
+    """The mean of the channels under `signs`, and the signs that they call for. Both go by the number of channels."""
+    mono, length, first_rate = bytearray(), 0, 0  # It grows in place, so that the samples are held once.
+    channels: dict[int, Channels] = {}
+    for block, rate in blocks:
+        if rate != (first_rate := first_rate or rate):
+            raise InputError(f"the sample rate changes from {first_rate} to {rate} Hz within the file")
+        check_length(length := length + block.shape[1], rate)
+        block, count = np.ascontiguousarray(full_scale(block)), len(block)
+        if count > 1 and count not in channels:
+            channels[count] = Channels(count)
+        if count > 1:
+            channels[count].add(block)
+        with np.errstate(all="ignore"):
+            block = block * signs[count][:, None] if count in signs else block
+            mono += (block.mean(0, dtype=np.float32) if count > 1 else block[0].astype(np.float32)).data
+    if not mono:
+        raise InputError("the audio is too short: 0 samples")
+    audio = Audio(torch.from_numpy(np.frombuffer(mono, np.float32)), first_rate)
+    return audio, {count: some.signs() for count, some in channels.items()}
+
+
+def _blocks(path: Path, remarks: set[str]) -> _Blocks:
+    """The file's samples, from the decoder that its content calls for."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as data:
+        start = after_tags(data)
+        head = data[start : start + 1024]
+        if (container := ffmpeg_format(head)) is not None:
+            if container == "avi" and len(data) + 64 < int.from_bytes(head[4:8], "little") < 2**32 - 1:
+                raise InputError("the file is truncated")
+            yield from ffmpeg_blocks(_Part(data, start) if start else file, container, remarks)
+        elif head.startswith(b"fLaC"):
+            starts = [start, *(mark.start() for mark in _FLAC_START.finditer(data, start + 1)), len(data)]
+            for link in pairwise(starts):
+                yield from _flac_blocks(data, *link, remarks)
+        elif head.startswith(b"OggS"):
+            links = ogg_links(data, start)
+            for link in links or [(start, len(data))]:
+                yield from _either(_Part(data, *link), "ogg", remarks, sndfile=links is not None)
+        elif (chunked := _mended(data, start)) is not None:
+            if chunked.uncounted:
+                remarks.add(f"holds {chunked.uncounted:,} bytes past the length in its header; they are read as audio")
+            # libsndfile's MP3 decoder writes its complaints to standard error.
+            yield from _either(_Part(data, start), chunked.format, remarks, sndfile=not chunked.is_mpeg)
+        else:
+            yield from _unmarked_blocks(data, remarks, like_mpeg=start > 0 or head[:2] >= b"\xff\xe0")
+
+
+def _mended(data: mmap.mmap, start: int) -> Chunked | None:
+    with memoryview(data) as whole, whole[start:] as view:  # The map cannot be closed while a view is open.
+        return mend_lengths(view)
+
+
+def _flac_blocks(data: mmap.mmap, start: int, stop: int, remarks: set[str]) -> _Blocks:
+    """A FLAC file that was never finished gives its length as 0, or too small. Only FFmpeg reads on past that."""
+    field = slice(start + 18, start + 26)
+    if len(stated := data[field]) < 8:
+        raise InputError("the file is truncated")
+    length = int.from_bytes(stated) % 2**36
+    unfinished = length == 0
+    if 0 < length < MAX_SAMPLES:  # Under a larger length, only a file that holds more can seek past the stated one.
+        data[field] = (int.from_bytes(stated) + BLOCK).to_bytes(8)
+        with suppress(soundfile.LibsndfileError), soundfile.SoundFile(_Part(data, start, stop)) as file:
+            unfinished = file.seek(length) == length
+        data[field] = stated
+    part = _Part(data, start, stop)
+    yield from ffmpeg_blocks(part, "flac", remarks) if unfinished else _sndfile_blocks(part)
+
+
+def _unmarked_blocks(data: mmap.mmap, remarks: set[str], like_mpeg: bool) -> _Blocks:
+    """One of libsndfile's rarer formats, or else a stream of frames, which may start anywhere."""
+    if not like_mpeg:
+        with suppress(_NotOpened):
+            yield from _sndfile_blocks(_Part(data, 0))
+            return
+    if (frames := mpeg_frames(data)) is None:
+        raise InputError("is not audio in a known format, or is truncated or damaged")
+    if frames.skipped:
+        remarks.add(f"{frames.skipped:,} bytes are damaged or not audio, and are left out; times may be early")
+    yield from ffmpeg_blocks(io.BytesIO(frames.data), frames.format, remarks)
+
+
+def _either(part: "_Part", container: str, remarks: set[str], sndfile: bool) -> _Blocks:
+    """From libsndfile if it is allowed and knows the codec, and else from FFmpeg."""
+    if sndfile:
+        with suppress(_NotOpened):
+            yield from _sndfile_blocks(part)
+            return
+    part.seek(0)
+    yield from ffmpeg_blocks(part, container, remarks)
+
+
+def _sndfile_blocks(part: "_Part") -> _Blocks:
+    opened, length = False, 0
+    try:
+        with soundfile.SoundFile(part) as file:
+            opened = True
+            check_length(file.frames, file.samplerate)
+            while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
+                length += len(block)
+                yield block.T, file.samplerate
+            if length < file.frames - file.samplerate // 100:
+                raise InputError(f"the file is truncated or damaged: it holds {length:,} of {file.frames:,} samples")
+    except soundfile.LibsndfileError as error:
+        kind = InputError if opened else _NotOpened
+        raise kind(f"the file is truncated or damaged ({error.error_string.strip('.')})") from error
+
+
+class _Part(io.RawIOBase):
+    """A stretch of `data` as a file. No seek fails, since the decoders' callbacks would print the error."""
+
+    def __init__(self, data: mmap.mmap, start: int, stop: int | None = None) -> None:
+        self._data, self._start, self._at = data, start, 0
+        self._size = (len(data) if stop is None else stop) - start
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = min(max(0, offset + (0, self._at, self._size)[whence]), 2**62)
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        chunk = self._data[self._start + self._at : self._start + min(self._at + len(buffer), self._size)]
+        buffer[: len(chunk)] = chunk
+        self._at += len(chunk)
+        return len(chunk)
+
+
+def full_scale(samples: np.ndarray) -> np.ndarray:
+    """Floating-point samples from integer ones, with a full scale of 1."""
+    if samples.dtype.kind == "f":
+        return samples
+    limits = np.iinfo(samples.dtype)
+    return ((samples.astype(np.float64) - limits.min) / 2 ** (limits.bits - 1) - 1).astype(np.float32)

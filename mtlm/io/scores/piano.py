@@ -1,0 +1,157 @@
+"""Written keyboard music, for training: both staves together, with voices, grace notes and signs."""
+
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import torch
+
+from mtlm.errors import InputError
+from mtlm.io.bars import COMMON_TIME
+from mtlm.io.files import AnyPath
+from mtlm.io.scores.dynamics import Dynamics
+from mtlm.io.scores.layout import WrittenBar, lay_out, snap, tempo_marks
+from mtlm.io.scores.parts import Part, open_score
+from mtlm.io.scores.strokes import Stroke, is_shown, merge_unisons, part_strokes
+from mtlm.io.scores.voices import number_voices
+from mtlm.music import Meter, Notes, Transcription
+from mtlm.music.notes import Mark
+from mtlm.music.tempo import TempoMap
+
+# The parts that one player takes, each with the staff (1 or 2) on which each of its own staves goes.
+_Player = dict[Part, dict[str, int]]
+
+
+def read_piano_score(path: AnyPath) -> list[Transcription]:
+    """Read the keyboard music in a MusicXML file: one transcription for each two-staff part and movement.
+
+    Without such a part, two one-staff parts are the two hands, and four (a string quartet) go two to a staff. A
+    movement starts where the bar numbers start again. Bars are as `read_score` has them, and repeats are not unfolded.
+
+    Notes are the keys that are struck, at the pitch that sounds: ties are joined, tremolos are written out, a unison
+    is its longest note, and hidden and cue notes are left out. They have `staff`, `voice` (the higher first) and
+    `marks`, and `velocity` if there are dynamics. Grace notes come before their main note in playing order, with its
+    times and no length. Seconds follow the tempo marks; without any they are at 120, and `tempo` is None.
+
+    Args:
+        path: a .musicxml, .xml or .mxl file.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> note = "<note><pitch><step>C</step><octave>{}</octave></pitch><duration>4</duration></note>"
+        >>> parts = "".join(f'<part id="{n}"><measure>{note.format(n)}</measure></part>' for n in (5, 3))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "octaves.musicxml")
+        ...     _ = path.write_text(f"<score-partwise>{parts}</score-partwise>")
+        ...     [(note.pitch, note.staff) for note in read_piano_score(path)[0].notes]
+        [(48, 2), (72, 1)]
+    """
+    path = Path(path)
+    scores = []
+    with open_score(path) as (parts, bars):
+        players, written = _players(parts), COMMON_TIME
+        keys: dict[Part, int] = {}
+        for movement, pieces in _movements(bars, parts):
+            meters = lay_out(movement, written)
+            written = next((bar.meter for bar in reversed(movement) if bar.meter), written)
+            for player in players:
+                lead = next(iter(player))
+                own = {pieces[part]: staves for part, staves in player.items()}
+                if (score := _transcription(own, movement, meters, keys.get(lead))) is not None:
+                    scores.append(score)
+            keys |= {part: piece.keys[-1][1] for part, piece in pieces.items() if piece.keys}
+    if not scores:
+        raise InputError(f"{path}: holds no keyboard part on two staves, and is not a duo or a quartet")
+    return scores
+
+
+def _players(parts: list[Part]) -> list[_Player]:
+    """Who plays what. A staff that has only hidden notes does not count."""
+    shown = {part: Counter(head.staff for head in part.heads if is_shown(head)) for part in parts}
+    keyboards = [part for part in parts if part.instrument.partition(".")[0] in ("keyboard", "")]
+    if whole := [part for part in keyboards if len(shown[part]) == 2]:
+        return [{part: dict(zip(sorted(shown[part]), (1, 2), strict=True))} for part in whole]
+    sounding = [part for part in parts if shown[part]]
+    for group in ([part for part in sounding if part.instrument.startswith("keyboard")], sounding):
+        if len(group) in (2, 4) and all(len(shown[part]) == 1 for part in group):
+            return [{part: dict.fromkeys(shown[part], 1 + 2 * n // len(group)) for n, part in enumerate(group)}]
+    return []
+
+
+def _movements(bars: list[WrittenBar], parts: list[Part]) -> list[tuple[list[WrittenBar], dict[Part, Part]]]:
+    """Each movement's bars, and what each part has in them."""
+    runs: list[list[WrittenBar]] = []
+    last = 2
+    for bar in bars:
+        if not runs or (bar.number in ("0", "1") and last > 1):
+            # A pick-up that is left out of the count is known by the movement's time signature.
+            pick_up = runs and len(runs[-1]) > 1 and runs[-1][-1].meter and not runs[-1][-1].number.isdecimal()
+            runs.append([runs[-1].pop()] if pick_up and not bar.meter else [])
+            last = 0
+        runs[-1].append(bar)
+        last = int(bar.number) if bar.number.isdecimal() else last
+    movement = {bar: index for index, run in enumerate(runs) for bar in run}
+    pieces: dict[int, dict[Part, Part]] = defaultdict(
+        lambda: {part: Part(part.name, part.instrument) for part in parts}
+    )
+    for part in parts:
+        for head in part.heads:
+            pieces[movement[head.bar]][part].heads.append(head)
+        for key in part.keys:
+            pieces[movement[key[0]]][part].keys.append(key)
+        for direction in part.directions:
+            pieces[movement[direction[0]]][part].directions.append(direction)
+    return [(run, pieces[index]) for index, run in enumerate(runs)]
+
+
+def _transcription(
+    player: _Player, bars: list[WrittenBar], meters: list[tuple[float, Meter]], key: int | None
+) -> Transcription | None:
+    """One player's movement, or None if it has no notes. `key` is the signature in force before it."""
+    strokes, velocities = _strokes(player)
+    if not strokes:
+        return None
+    number_voices(strokes)
+    onset, end = torch.tensor([(stroke.onset, stroke.end) for stroke in strokes], dtype=torch.float64).T.contiguous()
+    pitch, staff, voice, marks = torch.tensor([(s.pitch, s.staff, s.voice, s.marks) for s in strokes]).T.contiguous()
+    velocity = None
+    if velocities:  # A part with no dynamics of its own plays at the others' median.
+        usual = sorted(velocities.values())[len(velocities) // 2]
+        velocity = torch.tensor([velocities.get(stroke, usual) for stroke in strokes])
+    tempos = TempoMap(stated := tempo_marks(bars))
+    times = (tempos.seconds(onset), tempos.seconds(end), pitch, onset, end - onset)
+    key, key_changes = _keys(next(iter(player)), key)
+    return Transcription(
+        Notes(*times, velocity=velocity, staff=staff, voice=voice, marks=marks),
+        meter=meters[0][1],
+        meter_changes=tuple(meters[1:]),
+        tempo=tempos.mean(float(onset[0]), float(end.max())) if stated else None,
+        key_fifths=key,
+        key_changes=key_changes,
+        title=", ".join(part.name for part in player),
+    )
+
+
+def _strokes(player: _Player) -> tuple[list[Stroke], dict[Stroke, int]]:
+    """A player's strokes in score order, and the velocities of those whose part has dynamics."""
+    strokes: list[Stroke] = []
+    velocities: dict[Stroke, int] = {}
+    for number, (part, staves) in enumerate(player.items()):
+        own = part_strokes([head for head in part.heads if head.staff in staves], staves, number)
+        dynamics = Dynamics((snap(bar.start + offset), element) for bar, offset, element in part.directions)
+        accents = {(time, staves.get(staff)) for time, staff in dynamics.accents}
+        for stroke in own:
+            if (stroke.onset, stroke.staff) in accents and not stroke.grace:
+                stroke.marks |= Mark.ACCENT.value
+        velocities.update(zip(own, dynamics.velocities([stroke.onset for stroke in own]) or (), strict=False))
+        strokes += own
+    return merge_unisons(strokes), velocities
+
+
+def _keys(part: Part, before: int | None) -> tuple[int | None, tuple[tuple[float, int], ...]]:
+    """The first key signature and its changes."""
+    signatures = {0.0: before} | {bar.line: fifths for bar, fifths in part.keys}
+    changes, current = [], signatures[0.0]
+    for time, fifths in signatures.items():
+        if fifths is not None and fifths != current:
+            changes.append((time, current := fifths))
+    return signatures[0.0], tuple(changes)
