@@ -5,7 +5,8 @@ import pytest
 
 from mtlm.datasets.scores import read_scores
 from mtlm.errors import InputError
-from mtlm.io import read_score, xml_tree
+from mtlm.io import read_score
+from mtlm.io.scores import xml_tree
 from mtlm.music import Meter
 from tests.io.helpers import score_rows
 
