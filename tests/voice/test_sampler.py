@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from torch.testing import assert_close
 
 from mtlm.inference.ragged import map_tensors, pad_ragged
+from mtlm.language.logits import NEVER
 from mtlm.language.voice import NOTE_VALUES, VoiceTables
-from mtlm.language.voice.logits import NEVER
 from mtlm.observation.voice import Performance, SungEvents
 from mtlm.systems.voice import VoiceReading
 from mtlm.systems.voice.density import JointDensity

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from mtlm.language.logits import Probabilities, add_tables
 from mtlm.language.melody.base import Melodies, MelodyModel
-from mtlm.language.melody.learned import LearnedTable, add_tables
 from mtlm.language.melody.tables import SYMBOLS, MelodyTables, smoothed
 
 
@@ -30,10 +30,10 @@ class MelodyMarkov(MelodyModel, kind="melody_markov"):
         True
     """
 
-    first_onset = LearnedTable()
-    durations = LearnedTable()
-    first_pitch = LearnedTable()
-    bigram = LearnedTable()
+    first_onset = Probabilities()
+    durations = Probabilities()
+    first_pitch = Probabilities()
+    bigram = Probabilities()
     first_onset_logits: Tensor
     durations_logits: Tensor
     first_pitch_logits: Tensor

@@ -10,9 +10,9 @@ from tqdm.auto import trange
 
 from mtlm.errors import InputError
 from mtlm.inference import forward_backward
+from mtlm.language.logits import Probabilities, add_tables
 from mtlm.language.melody.base import Melodies, MelodyModel
 from mtlm.language.melody.events import EventBatch, MelodyEvents
-from mtlm.language.melody.learned import LearnedTable, add_tables
 from mtlm.language.melody.tables import SYMBOLS, MelodyTables, smoothed
 
 _PRIOR = 2.0
@@ -51,12 +51,12 @@ class SequentialPatterns(MelodyModel, kind="sequential_patterns"):
         torch.Size([3, 16, 16])
     """
 
-    first_pattern = LearnedTable()
-    pattern_transitions = LearnedTable()
-    first_onset = LearnedTable()
-    durations = LearnedTable()
-    pitches = LearnedTable()
-    successions = LearnedTable()
+    first_pattern = Probabilities()
+    pattern_transitions = Probabilities()
+    first_onset = Probabilities()
+    durations = Probabilities()
+    pitches = Probabilities()
+    successions = Probabilities()
     last_pattern: Tensor
 
     def __init__(

@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from mtlm.errors import InputError
 from mtlm.inference import forward_backward, log_likelihood, sample_paths
 from mtlm.language.base import LanguageModel
-from mtlm.language.voice.logits import Normalised, add_tables
+from mtlm.language.logits import LogProbabilities, add_tables
 
 NOTE_VALUES = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4, 1, 5 / 4, 3 / 2, 7 / 4, 2, 5 / 2, 3, 7 / 2, 4, 5, 6, 8)
 """In quarter notes. A value runs to the next onset, so it includes any rest; tensors hold indices into this."""
@@ -63,9 +63,9 @@ class DurationHMM(DurationChain, LanguageModel):
         1
     """
 
-    log_init: Tensor = Normalised(0)  # type: ignore[assignment]
-    log_trans: Tensor = Normalised(1)  # type: ignore[assignment]
-    log_emit: Tensor = Normalised(0)  # type: ignore[assignment]
+    log_init: Tensor = LogProbabilities(0)  # type: ignore[assignment]
+    log_trans: Tensor = LogProbabilities(1)  # type: ignore[assignment]
+    log_emit: Tensor = LogProbabilities(0)  # type: ignore[assignment]
 
     def __init__(self, states: int = 1) -> None:
         LanguageModel.__init__(self)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.language.base import LanguageModel
-from mtlm.language.voice.logits import Normalised, add_tables
+from mtlm.language.logits import LogProbabilities, add_tables
 
 _LEAP = 13  # all intervals beyond an octave share a symbol in each direction
 _NONE = 2 * _LEAP + 1  # the symbol of an interval to or from no note
@@ -62,11 +62,11 @@ class IntervalTable:
         return first + pad(torch.cat(symbols)[2:] - _LEAP, (1, 0)).cumsum(0)
 
 
-class _WithNoNote(Normalised):
+class _WithNoNote(LogProbabilities):
     """The last column is no probability and so no parameter."""
 
-    def read(self, logits: Tensor) -> Tensor:
-        return pad(super().read(logits), (0, 1))
+    def read(self, model: Any) -> Tensor:
+        return pad(super().read(model), (0, 1))
 
     def logits(self, table: Tensor) -> Tensor:
         return super().logits(table[..., :_NONE])

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from mtlm.inference.gaussian.kalman import backward_filter
 from mtlm.inference.gaussian.moments import as_moments, condition, readout
 from mtlm.inference.ragged import to_front
-from mtlm.language.voice.logits import NEVER
+from mtlm.language.logits import NEVER
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.lanes import Lanes
 from mtlm.systems.voice.reading import VoiceReading

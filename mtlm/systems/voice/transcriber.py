@@ -10,8 +10,8 @@ from mtlm.features.onsets import OnsetDetector
 from mtlm.inference.ragged import map_tensors
 from mtlm.io import as_audio
 from mtlm.io.models import as_model
+from mtlm.language.logits import NEVER
 from mtlm.language.voice import MelodyModel, VoiceTables
-from mtlm.language.voice.logits import NEVER
 from mtlm.music import Audio, Meter, Transcription
 from mtlm.observation.voice import Performance
 from mtlm.systems import Method, Transcriber, Viterbi
