@@ -20,9 +20,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from timing import FIGURE, settings
 
 import mtlm
+from experiments.timing import FIGURE, settings
 from mtlm import io
 from mtlm.errors import InputError
 from mtlm.music import Transcription
@@ -76,7 +76,7 @@ def jobs(home: Path, scratch: Path, device: torch.device) -> Iterator[tuple[str,
 
 
 def measured(script: list[str], home: Path, device: torch.device) -> list[Row]:
-    command = [sys.executable, str(HERE / script[0]), *script[1:], f"device={device}"]
+    command = [sys.executable, str(HERE / "benchmarks" / script[0]), *script[1:], f"device={device}"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"MTLM_DATA": str(home)})
     lines = [line.removeprefix(FIGURE) for line in done.stdout.splitlines() if line.startswith(FIGURE)]
     rows = [(name, value) for name, _, value in (line.rpartition(": ") for line in lines)]

@@ -44,10 +44,10 @@ def run_script(monkeypatch, capsys, tmp_path):
     folder = Path(__file__).parents[1] / "experiments"
 
     def run(name, *arguments):
-        monkeypatch.syspath_prepend(folder)
+        (script,) = folder.rglob(name)
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        runpy.run_path(str(folder / name), run_name="__main__")
+        runpy.run_path(str(script), run_name="__main__")
         return capsys.readouterr().out
 
     return run

@@ -1,6 +1,6 @@
 # @package _global_
 # Note F as the prior's pieces are added. Each threshold is the best for least squares, or for no prior, on the piano
-# set: see experiments/tune_sequencer.py.
+# set: see experiments/training/tune_sequencer.py.
 defaults:
   - override /model: sequencer
 sets:

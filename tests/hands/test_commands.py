@@ -114,7 +114,7 @@ def test_the_training_script_makes_every_model(small_batches, tmp_path):
     write_transcription(score_of(*WALTZ, "3/4"), "scores/waltz.musicxml")
     Path("mtlm").write_text("#!/bin/sh\nprintf '%s\\t' \"$@\" >> calls\necho >> calls\n")
     Path("mtlm").chmod(0o755)
-    script = Path(__file__).parents[2] / "experiments" / "train_hands.sh"
+    script = Path(__file__).parents[2] / "experiments" / "training" / "train_hands.sh"
     subprocess.run([script, *["scores"] * 3, ".", "2", "2"], env={"PATH": str(tmp_path)}, check=True)
     assert [main(call.split("\t")[:-1]) for call in Path("calls").read_text().splitlines()] == [0, 0, 0]
     own = [f"--set=model.hands.{part}=hands_{part}.safetensors" for part in ("language", "network", "bars")]

@@ -19,7 +19,7 @@ from mtlm.simulation.piano import instruments, record
 from mtlm.training.piano import generated
 from tests.multipitch.music import CADENCE
 
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
+TRAINING = Path(__file__).parents[2] / "experiments" / "training"
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +94,7 @@ def test_the_training_script_trains_a_model(piano, tmp_path, monkeypatch):
     (tmp_path / "mtlm").write_text('#!/bin/bash\nprintf "%s\\n" "$@"\n')
     (tmp_path / "mtlm").chmod(0o755)
     paths = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "MTLM_DATA": tmp_path, "SOUND_FONTS": tmp_path}
-    script = ["bash", EXPERIMENTS / "train_multipitch.sh", "piano", "--clips=1", "--steps=1", "-o", "small.safetensors"]
+    script = ["bash", TRAINING / "train_multipitch.sh", "piano", "--clips=1", "--steps=1", "-o", "small.safetensors"]
     arguments = subprocess.run(script, env=os.environ | paths, capture_output=True, text=True, check=True).stdout
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(instruments, "from_partials", lambda rng: piano)

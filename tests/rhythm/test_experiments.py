@@ -50,7 +50,10 @@ def test_the_training_script_makes_every_table(home):
     """The script's calls of `mtlm` are recorded and then run here, which saves starting torch six times."""
     (home / "mtlm").write_text(f"#!/bin/sh\nprintf '%s\\t' \"$@\" >> '{home}/calls'\necho >> '{home}/calls'\n")
     (home / "mtlm").chmod(0o755)
-    script, table = Path(__file__).parents[2] / "experiments" / "train_rhythm.sh", home / "melodies" / "dev.csv.gz"
+    script, table = (
+        Path(__file__).parents[2] / "experiments" / "training" / "train_rhythm.sh",
+        home / "melodies" / "dev.csv.gz",
+    )
     subprocess.run([script, table, table, home, "1"], env={"PATH": str(home)}, check=True)
     for call in (home / "calls").read_text().splitlines():
         assert main(call.split("\t")[:-1]) == 0

@@ -90,8 +90,8 @@ def test_a_recording_is_measured_and_timed(songs, run_script):
 def test_training_script(tmp_path):
     """It writes beside itself, so a copy runs."""
     (tmp_path / "mtlm" / "tables").mkdir(parents=True)
-    (tmp_path / "experiments").mkdir()
-    script = shutil.copy(ROOT / "experiments" / "train_singing.sh", tmp_path / "experiments")
+    (tmp_path / "experiments" / "training").mkdir(parents=True)
+    script = shutil.copy(ROOT / "experiments" / "training" / "train_singing.sh", tmp_path / "experiments" / "training")
     write_melodies(tmp_path / "train.csv.gz")
     command = tmp_path / "experiments" / "mtlm"
     command.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m mtlm "$@"\n')

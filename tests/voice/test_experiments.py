@@ -71,7 +71,7 @@ def test_training_script(tmp_path):
         "PYTHONPATH": str(root),
     }
     subprocess.run(
-        ["sh", root / "experiments/train_voice.sh", tune, tune, table], env=os.environ | variables, check=True
+        ["sh", root / "experiments/training/train_voice.sh", tune, tune, table], env=os.environ | variables, check=True
     )
     assert io.load_model(table).log_prob(score()) > MelodyModel().log_prob(score()) + 20
 

@@ -37,7 +37,7 @@ CUE_WEIGHTS = {
     "overtone rise": 1.3,
     "hiss rise": 1.0,
 }
-"""Each cue's weight in a frame's dissimilarity, from `experiments/tune_voice.py`."""
+"""Each cue's weight in a frame's dissimilarity, from `experiments/training/tune_voice.py`."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from mtlm.systems.stages import blaming
 _FERMATA, _FERMATA_S = 1.8, 0.8
 """An onset that is held so many times its value, and so much longer, has a fermata."""
 _CONFIDENCE = (0.49, 0.3)
-"""On the log odds of a value, of which the network is too sure in real playing; from `experiments/tune_hands.py`."""
+"""On the log odds of a value, of which the network is too sure in real playing; from `tune_hands.py`."""
 _AMONG_CLASSES = ("kind", "passed", "share", "length")
 
 

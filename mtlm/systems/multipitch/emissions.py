@@ -64,12 +64,12 @@ class Weights(NamedTuple):
 PIANO_WEIGHTS = Weights(
     3.0, 5.5, 0.3, 0.0, 0.3, 0.6, 2.0, 3.0, 3.0, (0.33, 0.34, 0.98, -0.46, -3.51), (0.03, 0.79, 0.68, -0.58), 0.6
 )
-"""For our piano model, from `experiments/tune_multipitch.py` and `calibrate_multipitch.py`."""
+"""For our piano model, from `experiments/training/tune_multipitch.py` and `calibrate_multipitch.py`."""
 
 GENERAL_WEIGHTS = Weights(
     5.0, 3.0, 0.6, 0.8, 4.0, 0.5, 1.5, 6.0, 4.0, (-1.1, 1.39, 4.6, -1.34, -4.49), (-2.27, 2.73, 7.61, -2.56), 0.4
 )
-"""For any network, from `experiments/compare_basic_pitch.py` and `calibrate_multipitch.py`."""
+"""For any network, from `experiments/analysis/compare_basic_pitch.py` and `calibrate_multipitch.py`."""
 
 
 def attack_frames(hop_s: float) -> int:

@@ -16,7 +16,7 @@ from mtlm.systems.singing.performed import sung_times
 from mtlm.systems.singing.posterior import SingingPosterior, SingingReading
 
 CALIBRATION = (-0.68, 0.10, 0.20, 1.43)
-"""The log odds that a note is right in onset and pitch, for each of its cues. From experiments/calibrate_singing.py."""
+"""The log odds that a note is right in onset and pitch, for each of its cues. From calibrate_singing.py."""
 
 _SYLLABLE = 0.25
 """The onset strength above which a syllable starts."""

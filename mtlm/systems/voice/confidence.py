@@ -13,7 +13,7 @@ WEIGHTS = {
     "viterbi": (1.08, 0.63, -0.48, 1.74),
     "rounding": (0.8, 0.82, -0.45, 1.92),
 }
-"""Of `confidence_cues` under each method, from `experiments/calibrate_voice.py`."""
+"""Of `confidence_cues` under each method, from `experiments/training/calibrate_voice.py`."""
 
 _SUREST_ONSET = 0.95  # a surer onset is no more often right
 _LONG_S = 0.3  # nor is a longer note

@@ -1,0 +1,35 @@
+"""Speech for `mtlm train songs`: `python experiments/training/prepare_speech.py out=FOLDER [sentences=40]`.
+
+Needs `pip install piper-tts huggingface_hub`. Three Piper voices from rhasspy/piper-voices, each trained on recordings
+in the public domain, read random words. A folder of real speech does as well.
+"""
+
+import random
+import sys
+import wave
+from pathlib import Path
+
+from huggingface_hub import hf_hub_download
+from piper import PiperVoice, SynthesisConfig
+
+from experiments.timing import settings
+
+VOICES = {"ljspeech": ("en_US", "medium"), "john": ("en_US", "medium"), "cori": ("en_GB", "high")}
+WORDS = """I you we oh yeah ah ooh hey la no go know love baby night day time way heart fire down away alone home
+never always now how all fall call more gone long strong sun run one rain again feel real see free me be
+dream sweet light right high sky cry why mine line world girl turn blue true move soon moon road cold
+hold slow man hand stand back black bad mad take break make say stay there where air here near joy boy
+little river over under shadow morning money honey running walking tell well when then give live this
+kiss just touch look good could watch stop rock far star dark the and a to in on my your with for of is""".split()  # noqa: SIM905
+
+options = settings(out="", sentences=40)
+if not options.out:
+    sys.exit(__doc__)
+for name, (language, quality) in VOICES.items():
+    model = f"en/{language}/{name}/{quality}/{language}-{name}-{quality}.onnx"
+    voice = PiperVoice.load(*(hf_hub_download("rhasspy/piper-voices", model + suffix) for suffix in ("", ".json")))
+    Path(options.out, name).mkdir(parents=True, exist_ok=True)
+    for number in range(options.sentences):
+        text = " ".join(random.Random(f"{name} {number}").choices(WORDS, k=12)) + "."
+        with wave.open(str(Path(options.out, name, f"{number:03}.wav")), "wb") as file:
+            voice.synthesize_wav(text, file, SynthesisConfig(length_scale=1.2))
