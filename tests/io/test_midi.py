@@ -5,6 +5,7 @@ import pytest
 
 from mtlm.errors import InputError
 from mtlm.io import read_midi, read_score
+from mtlm.io.midi.read import read_midi_performance
 from mtlm.music import UNPITCHED, Meter
 from tests.io.helpers import melody, played, rows_of, score_rows, smf
 
@@ -97,6 +98,40 @@ def test_the_pedal_holds_a_note_until_it_lifts_or_the_key_is_struck_again(file):
     path = file(smf([(0, "b0407f"), *TWO_NOTES, (0, "903c40"), (240, "803c00"), (240, "b04000")]), ".mid")
     assert rows_of(read_midi(path)) == [(0, 0.5, 60), (0.5, 1, 62), (1, 1.25, 60)]
     assert rows_of(read_midi(path, pedal=True)) == [(0, 1, 60), (0.5, 1.5, 62), (1, 1.5, 60)]
+
+
+@pytest.mark.parametrize(
+    ("messages", "ends"),
+    [
+        pytest.param(["b04000", "b0407f"], [1.5, 1.5], id="lifted and pressed on one tick"),
+        pytest.param(["b07900"], [1.5, 1.5], id="reset all controllers"),
+        pytest.param(["b07800"], [1.5, 1.5], id="all sound off"),
+        pytest.param(["b07b00"], [2, 2], id="all notes off, which leaves the pedal"),
+        pytest.param(["b17900", "b17800"], [2, 2], id="another channel's"),
+    ],
+)
+def test_what_ends_the_notes_under_the_pedal(file, messages, ends):
+    between = [(480 * (index == 0), message) for index, message in enumerate(messages)]
+    path = file(smf([(0, "b0407f"), *TWO_NOTES, *between, (480, "b04000")]), ".mid")
+    assert read_midi(path, pedal=True).offset_s.tolist() == ends
+
+
+def test_a_key_released_as_the_pedal_changes_is_damped(file):
+    change = [(0, "b04000"), (0, "b0407f")]
+    path = file(smf([(0, "b0407f"), *TWO_NOTES[:2], *change, *TWO_NOTES[2:], (480, "b04000")]), ".mid")
+    assert read_midi(path, pedal=True).offset_s.tolist() == [0.5, 1.5]
+    assert read_midi_performance(path).pedal == ((0, 0.5), (0.5, 1.5))
+
+
+def test_the_sostenuto_pedal_holds_only_the_keys_that_were_down(file):
+    path = file(smf([TWO_NOTES[0], (240, "b0427f"), (240, "803c00"), *TWO_NOTES[2:], (480, "b04200")]), ".mid")
+    assert read_midi(path, pedal=True).offset_s.tolist() == [1.5, 1]
+
+
+@pytest.mark.parametrize("stray", ["b54000", "b5407f"])
+def test_a_stray_pedal_on_another_channel_does_not_hide_the_real_one(file, stray):
+    path = file(smf([(0, stray), (480, "b0407f"), *TWO_NOTES, (480, "b04000")]), ".mid")
+    assert read_midi_performance(path).pedal == ((0.5, 2),)
 
 
 def test_tracks_are_chosen_by_number_or_by_name_in_any_code_page(file):

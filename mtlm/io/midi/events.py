@@ -16,8 +16,9 @@ from mtlm.music.tempo import TempoMap
 
 DRUM_CHANNEL = 9
 
-_ALL_NOTES_OFF = (120, 123)
-_SUSTAIN = 64
+SUSTAIN, SOSTENUTO = 64, 66
+
+_ALL_SOUND_OFF, _RESET_CONTROLLERS, _ALL_NOTES_OFF = 120, 121, 123
 _TRACK_NAME, _TEMPO, _METER, _KEY = 0x03, 0x51, 0x58, 0x59
 
 
@@ -49,7 +50,10 @@ class MidiSong:
     tempos: dict[int, int] = field(default_factory=lambda: {0: 500_000})
     meters: dict[int, tuple[int, int]] = field(default_factory=dict)
     fifths: dict[int, int] = field(default_factory=dict)
-    pedals: dict[int, dict[int, bool]] = field(default_factory=lambda: defaultdict(dict))
+    pedals: dict[tuple[int, int], list[tuple[int, bool]]] = field(default_factory=lambda: defaultdict(list))
+    """For each channel and pedal: its events in the file's order, as a tick and whether it is then down."""
+    mutes: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
+    """For each channel: the ticks of "all sound off"."""
     end: int = 0
 
     @cached_property
@@ -94,10 +98,15 @@ def _play(messages: Iterable[Message], song: MidiSong) -> Track:
                 strikes[key].append(Press(tick, tick, data[0], min(data[1], 127), number))
             elif len(releases[key]) < len(strikes[key]):
                 releases[key].append(tick)
-        elif kind == CONTROL and data[0] in _ALL_NOTES_OFF:
+        elif kind == CONTROL and data[0] in (_ALL_SOUND_OFF, _ALL_NOTES_OFF):
             silences[number].append(tick)
-        elif kind == CONTROL and data[0] == _SUSTAIN:
-            song.pedals[number][tick] = data[1] >= 64
+            if data[0] == _ALL_SOUND_OFF:
+                song.mutes[number].append(tick)
+        elif kind == CONTROL and data[0] in (SUSTAIN, SOSTENUTO):
+            song.pedals[number, data[0]].append((tick, data[1] >= 64))
+        elif kind == CONTROL and data[0] == _RESET_CONTROLLERS:
+            for pedal in (SUSTAIN, SOSTENUTO):
+                song.pedals[number, pedal].append((tick, False))
         elif kind == META:
             _note_meta(tick, number, data, track, song)
     song.end = max(song.end, tick)

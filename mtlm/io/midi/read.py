@@ -1,6 +1,5 @@
 """Standard MIDI files, as performances and as scores."""
 
-from bisect import bisect_right
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +10,8 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.io.bars import COMMON_TIME
 from mtlm.io.files import MAX_SECONDS, AnyPath
-from mtlm.io.midi.events import MidiSong, Press, Track, read_song
+from mtlm.io.midi import pedals
+from mtlm.io.midi.events import MidiSong, Track, read_song
 from mtlm.io.midi.grid import Fit, exact_lengths, fit_of, snapped, stated_meters, usable_meters
 from mtlm.music import Notes, Transcription
 
@@ -26,26 +26,24 @@ def read_midi(path: AnyPath, *, track: int | str | None = None, pedal: bool = Fa
         path: a MIDI file of type 0 or 1.
         track: a track's name, or its number from 1 among the tracks that hold pitched notes. In a file with one such
             track, each channel counts as a track. By default all are merged.
-        pedal: let a note sound until the sustain pedal is lifted or its key is struck again.
+        pedal: let a note sound until the pedals let it go or its key is struck again.
     """
     song = read_song(Path(path))
     tracks = song.tracks if track is None else [_choose(path, song.tracks, str(track))]
     if pedal:
-        tracks = [Track(one.name, _sustain(one.keys, song)) for one in tracks]
+        tracks = [Track(one.name, pedals.sounding(one.keys, song)) for one in tracks]
     return _notes(path, song, tracks, np.array([key for one in tracks for key in one.keys])).sorted()
 
 
 def read_midi_performance(path: Path) -> Transcription:
-    """`read_midi` with `pedal=True`, with each key's `release_s` and the first channel's pedal."""
+    """`read_midi` with `pedal=True`, with each key's `release_s` and the main channel's sustain pedal."""
     song = read_song(path)
     tracks = [Track(one.name, sorted(one.keys, reverse=True)) for one in song.tracks]
     pressed = _notes(path, song, tracks, np.array([key for one in tracks for key in one.keys]))
-    sounding = _notes(path, song, tracks, np.array([key for one in tracks for key in _sustain(one.keys, song)]))
-    ticks: list[int] = []
-    for tick, down in [*sorted(next(iter(song.pedals.values()), {}).items()), (song.end, False)]:
-        ticks += [tick] * (down != len(ticks) % 2)
+    sounding = _notes(path, song, tracks, np.array([key for one in tracks for key in pedals.sounding(one.keys, song)]))
+    ticks = [tick for span in pedals.sustain_spans(song) for tick in span]
     pedal_s = song.tempo_map.seconds(torch.tensor(ticks, dtype=torch.float64) / song.ticks_per_quarter)
-    notes = replace(sounding, release_s=pressed.offset_s).sorted()
+    notes = replace(sounding, release_s=pressed.offset_s.minimum(sounding.offset_s)).sorted()
     return Transcription(notes, pedal=tuple(map(tuple, pedal_s.view(-1, 2).tolist())))
 
 
@@ -59,7 +57,7 @@ def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcri
     tracks = song.tracks if track is None else [_choose(path, song.tracks, str(track))]
     tracks = [Track(one.name, sorted(one.keys, reverse=True)) for one in tracks]
     keys = np.array([key for one in tracks for key in one.keys])
-    stops = np.array([key.stop for one in tracks for key in _sustain(one.keys, song)])
+    stops = np.array([key.stop for one in tracks for key in pedals.sounding(one.keys, song)])
     notes, order = _notes(path, song, tracks, keys), np.lexsort((keys[:, 2], keys[:, 0]))
     if len(tracks) == 2:
         second = torch.arange(len(keys)) >= len(tracks[0].keys)
@@ -154,19 +152,3 @@ def _choose(path: AnyPath, tracks: list[Track], wanted: str) -> Track:
         return Track(named[0].name, [key for track in named for key in track.keys])
     choices = ", ".join(f"{n} ({track.name or 'no name'}, {len(track.keys)} notes)" for n, track in numbers.items())
     raise InputError(f"{path}: has no track {wanted!r}; choose from {choices}")
-
-
-def _sustain(keys: list[Press], song: MidiSong) -> list[Press]:
-    pedals = {channel: sorted(changes.items()) for channel, changes in song.pedals.items()}
-    lifts = {channel: [tick for tick, down in changes if not down] for channel, changes in pedals.items()}
-    struck: dict[tuple[int, int], int] = {}
-    held = []
-    for key in sorted(keys, reverse=True):
-        changes, stop = pedals.get(key.channel, []), key.stop
-        if (last := bisect_right(changes, (stop, True))) and changes[last - 1][1]:
-            lift = bisect_right(lifts[key.channel], stop)
-            until = lifts[key.channel][lift] if lift < len(lifts[key.channel]) else song.end
-            stop = max(stop, min(until, struck.get((key.channel, key.pitch), until)))
-        struck[key.channel, key.pitch] = key.start
-        held.append(key._replace(stop=stop))
-    return held
