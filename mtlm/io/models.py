@@ -56,7 +56,8 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
     kind, config, tensors = _read(file)
     cls = _find_class(kind, path)
     if not issubclass(cls, expected):
-        raise InputError(f"{path}: holds a {cls.__name__}, where a {expected.__name__} is needed")
+        held, needed = _distinct_names(cls, expected)
+        raise InputError(f"{path}: holds a {held}, where a {needed} is needed")
     try:
         # A constructor may draw its first values, which must not move the caller's generator.
         with torch.random.fork_rng(devices=[]), nullcontext() if file.parent == TABLES else _Budget(size):
@@ -70,6 +71,13 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
 def as_model(model: Model | AnyPath, expected: type[Model]) -> Model:
     """A transcriber's part: a module as it is, or the saved model of that name or path with its parameters frozen."""
     return load_model(model, expected).requires_grad_(False) if isinstance(model, str | os.PathLike) else model
+
+
+def _distinct_names(first: type, second: type) -> tuple[str, str]:
+    """The names of two classes, with their modules if the names alone are the same."""
+    if first.__name__ != second.__name__:
+        return first.__name__, second.__name__
+    return f"{first.__module__}.{first.__qualname__}", f"{second.__module__}.{second.__qualname__}"
 
 
 def _read(path: Path) -> tuple[str, dict[str, Any], dict[str, Tensor]]:

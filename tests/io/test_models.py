@@ -8,6 +8,7 @@ import torch
 
 from mtlm.errors import InputError
 from mtlm.io import load_model, models, save_model
+from mtlm.language.melody.base import MelodyModel
 from mtlm.saveable import Saveable
 
 VERSION_1 = Path(__file__).with_name("tiny_v1.safetensors")
@@ -65,6 +66,14 @@ def test_shipped_tables_load_by_name(monkeypatch):
 def test_a_forged_file_is_refused(file, changes, cause):
     with pytest.raises(InputError, match=cause):
         load_model(forge(file, **changes), Tiny)
+
+
+def test_two_classes_of_one_name_are_told_apart():
+    with pytest.raises(InputError) as error:
+        load_model("voice", MelodyModel)
+    assert str(error.value) == (
+        "voice: holds a mtlm.language.voice.melody.MelodyModel, where a mtlm.language.melody.base.MelodyModel is needed"
+    )
 
 
 def test_a_pickle_is_not_opened(file):
