@@ -1,4 +1,7 @@
-"""One keyboard performance on the host, with what its file and its user know about it."""
+"""Read one keyboard performance (a take) onto the CPU, with the metre, tempo and beats that its file or user gives.
+
+A *press* is one note as played. A *strike* is a group of presses that start together.
+"""
 
 import math
 from dataclasses import replace
@@ -22,12 +25,28 @@ from mtlm.networks.hands.cues import Presses, in_strikes
 from mtlm.systems.keyboard.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file
 
 MOST_STRIKES = 20_000
-_PLAIN_VELOCITY = 80
-_ROUGHLY = 1.35
+_DEFAULT_VELOCITY = 80
+"""The MIDI velocity of notes that have none."""
+_TEMPO_TOLERANCE = 1.35
 """A user's tempo that is further than this factor from the file's overrules the file's grid."""
-_ONE_CHORD_S, _ROLL_S = 0.065, 0.09
-_ONE_DAMPER_S, _STRIKES_UNDER_PEDAL = 0.012, 4
-_TOGETHER_S, _MOST_TOGETHER, _WIDEST_LINE = 0.03, 0.1, 48
+
+# Telling a melody from music for two hands.
+_CHORD_GAP_S = 0.065
+"""A longer gap between two onsets starts a new chord."""
+_OVERLAP_S = 0.03
+"""Onsets nearer than this are simultaneous, and a note must outlast an onset by this much to overlap it."""
+_MOST_OVERLAPS = 0.1
+"""The overlaps that a melody may have, per note."""
+_WIDEST_MELODY = 48
+"""Semitones from a melody's lowest note to its highest."""
+
+# Finding notes that a file prolongs until the pedal lifts.
+_RELEASE_GAP_S = 0.012
+"""A longer gap between two releases starts a new group of releases."""
+_ROLLED_CHORD_GAP_S = 0.09
+"""Strikes no further apart than this count as one rolled chord."""
+_LEAST_CHORDS_UNDER_PEDAL = 4
+"""If notes of so many chords end together, the pedal ended them."""
 
 
 class Hints(NamedTuple):
@@ -41,7 +60,7 @@ class Hints(NamedTuple):
 
     @classmethod
     def of(cls, meter: Any, tempo: Any, beats: Any, key: Any, pickup: Any) -> "Hints":
-        """The options of these names, checked."""
+        """Validate and parse the options. `tempo` is in quarter notes a minute, and `pickup` in quarter notes."""
         if tempo is not None and (isinstance(tempo, str) or not 10 <= tempo <= 600):
             raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
         if isinstance(beats, Tensor):
@@ -61,10 +80,15 @@ class PianoTake:
     Attributes:
         given: the notes, with what `read_midi_take` finds in a file, or the chords of a recording.
         presses: the same notes, as the networks take them.
+        hints: what the user says.
+        taps: the beats that the user or the file's grid gives, if any.
     """
 
     def __init__(self, given: Transcription, presses: Presses, hints: Hints, taps: Taps | None) -> None:
-        self.given, self.presses, self.hints, self.taps = given, presses, hints, taps
+        self.given = given
+        self.presses = presses
+        self.hints = hints
+        self.taps = taps
 
     @property
     def notes(self) -> Notes:
@@ -77,36 +101,51 @@ class PianoTake:
 
     @property
     def meter(self) -> Meter | None:
-        """The user's, or the file's first if a model can have such bars."""
-        own = self.given.meter
-        return self.hints.meter or (own if own and Pulse.of(own).beats <= MOST_BEATS else None)
+        """The user's metre, or else the file's first if its bars have at most `MOST_BEATS` beats."""
+        if self.hints.meter:
+            return self.hints.meter
+        in_file = self.given.meter
+        return in_file if in_file and Pulse.of(in_file).beats <= MOST_BEATS else None
 
     @property
     def meters(self) -> tuple[Meter, ...]:
-        """Those that it may be in."""
-        return (self.meter,) if self.meter else METERS if self.taps is None else self.taps.meters()
+        """The metres that the take may be in."""
+        if self.meter:
+            return (self.meter,)
+        return METERS if self.taps is None else self.taps.meters()
 
     @cached_property
     def is_melody(self) -> bool:
         """Whether it is one line: hardly a note is struck with another or held past two, or all are small chords."""
         onset_s, order = self.notes.onset_s.sort()
-        starts, stops, pitch = onset_s.numpy(), self.notes.offset_s[order].numpy(), self.notes.pitch[order].numpy()
-        firsts = np.flatnonzero(np.diff(starts, prepend=-np.inf) > _ONE_CHORD_S)
-        sizes, spans = (
-            np.diff(firsts, append=len(starts)),
-            np.maximum.reduceat(pitch, firsts) - np.minimum.reduceat(pitch, firsts),
-        )
+        starts = onset_s.numpy()
+        stops = self.notes.offset_s[order].numpy()
+        pitch = self.notes.pitch[order].numpy()
+
+        # If every onset is a chord within an octave, and no staves are given, each chord counts as one note.
+        firsts = np.flatnonzero(np.diff(starts, prepend=-np.inf) > _CHORD_GAP_S)  # [chords]
+        sizes = np.diff(firsts, append=len(starts))
+        spans = np.maximum.reduceat(pitch, firsts) - np.minimum.reduceat(pitch, firsts)
         if sizes.min() > 1 and spans.max() <= 12 and self.notes.staff is None:
-            starts, stops = starts[firsts], np.maximum.reduceat(stops, firsts)
-        together = (np.diff(starts) < _TOGETHER_S).sum() + (stops[:-2] > starts[2:] + _TOGETHER_S).sum()
-        return together <= _MOST_TOGETHER * len(starts) and np.ptp(pitch) <= _WIDEST_LINE
+            starts = starts[firsts]
+            stops = np.maximum.reduceat(stops, firsts)
+
+        # Legato overlaps the next note, so only an overlap with the one after it counts.
+        simultaneous = (np.diff(starts) < _OVERLAP_S).sum()
+        held_over = (stops[:-2] > starts[2:] + _OVERLAP_S).sum()
+        few_overlaps = simultaneous + held_over <= _MOST_OVERLAPS * len(starts)
+        return few_overlaps and np.ptp(pitch) <= _WIDEST_MELODY
 
     def period_s(self, meter: Meter | None) -> float:
         """The rough seconds for `TICKS` ticks in `meter`, or 0 if that is not known."""
         if self.taps is not None and meter is not None:
             return self.taps.length_s * TICKS / self.taps.ticks(meter)
+
         tempo = self.given.tempo or self.hints.tempo
-        return 0 if tempo is None else 60 / tempo * (1 if meter is None else TICKS / ticks_per_quarter(meter))
+        if tempo is None:
+            return 0
+        quarters = 1 if meter is None else TICKS / ticks_per_quarter(meter)
+        return 60 / tempo * quarters
 
 
 def parse_pickup(text: str | float) -> float:
@@ -135,11 +174,13 @@ def check_track(source: Any, track: int | str | None) -> None:
 
 
 def read_take(source: Any, hints: Hints, track: int | str | None, *, grid: bool = True) -> PianoTake:
-    """A MIDI file, `Notes`, a result, or onset times. `grid` lets a file's beats count."""
+    """Read a MIDI file, `Notes`, a result, or onset times [N]. With `grid=False` a file's own beats are ignored."""
     if isinstance(source, Path):
         given, sounding_s = read_midi_take(source, track)
-        overruled = hints.tempo and given.tempo and abs(math.log(hints.tempo / given.tempo)) > math.log(_ROUGHLY)
-        return piano_take(given if grid and not overruled and hints.beats is None else played(given), hints, sounding_s)
+        if not grid or _tempi_disagree(hints.tempo, given.tempo) or hints.beats is not None:
+            given = played(given)
+        return piano_take(given, hints, sounding_s)
+
     if isinstance(source, Tensor) and source.dim() == 1:
         source = tapped(source)
     if not isinstance(source, Notes | Transcription):
@@ -149,52 +190,95 @@ def read_take(source: Any, hints: Hints, track: int | str | None, *, grid: bool 
     return piano_take(played(source), hints)
 
 
+def _tempi_disagree(first: float | None, second: float | None) -> bool:
+    if not first or not second:
+        return False
+    return abs(math.log(first / second)) > math.log(_TEMPO_TOLERANCE)
+
+
 def played(source: Notes | Transcription) -> Transcription:
-    """The notes on the CPU with nothing of a score but their staves, and the chords."""
-    notes, chords = (source, ()) if isinstance(source, Notes) else (source.notes, source.chords)
-    notes = replace(
-        map_tensors(Tensor.detach, notes), score_onset_q=None, score_duration_q=None, voice=None, marks=None
-    )
-    return Transcription(replace(notes, pitch=notes.pitch.round().long()).to("cpu"), chords=chords)
+    """The performance alone, on the CPU: of a score, only the staves and the chords are kept."""
+    notes = source if isinstance(source, Notes) else source.notes
+    chords = () if isinstance(source, Notes) else source.chords
+
+    notes = map_tensors(Tensor.detach, notes)
+    notes = replace(notes, score_onset_q=None, score_duration_q=None, voice=None, marks=None)
+    notes = replace(notes, pitch=notes.pitch.round().long())
+    return Transcription(notes.to("cpu"), chords=chords)
 
 
 def tapped(onset_s: Tensor, pitch: Tensor | None = None) -> Notes:
     """Notes at the times `onset_s` [N] that each last until the next; by default on middle C."""
     onset_s = onset_s.detach().cpu().double().sort().values
-    offset_s = torch.cat([onset_s[1:], onset_s[-1:] + onset_s[-2:].diff().sum()])
-    return Notes(onset_s, offset_s, torch.full_like(onset_s, 60, dtype=torch.long) if pitch is None else pitch)
+    last_interval_s = onset_s[-2:].diff().sum()  # 0 for a single note
+    offset_s = torch.cat([onset_s[1:], onset_s[-1:] + last_interval_s])
+    if pitch is None:
+        pitch = torch.full_like(onset_s, 60, dtype=torch.long)
+    return Notes(onset_s, offset_s, pitch)
 
 
 def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = None) -> PianoTake:
-    """Notes on the CPU. Keys rise at their `release_s` and strings stop at `sounding_s` [N], or else at the offsets."""
+    """Validate notes on the CPU and group them into strikes.
+
+    Keys rise at the notes' `release_s` and strings stop at `sounding_s` [N]. Both default to the notes' offsets.
+    """
     notes = given.notes
-    ends = (notes.offset_s if end is None else end for end in (notes.release_s, sounding_s))
-    times = torch.stack([notes.onset_s, *ends]).double()
+    release_s = notes.offset_s if notes.release_s is None else notes.release_s
+    sounding_s = notes.offset_s if sounding_s is None else sounding_s
+    times = torch.stack([notes.onset_s, release_s, sounding_s]).double()  # [3, N]
     if not times.isfinite().all():
         raise InputError("the times of the notes must be finite")
     if not len(notes):
         raise InputError("holds no notes; a rhythm needs at least two onsets")
-    velocity = torch.full_like(notes.pitch, _PLAIN_VELOCITY) if notes.velocity is None else notes.velocity
+
+    velocity = torch.full_like(notes.pitch, _DEFAULT_VELOCITY) if notes.velocity is None else notes.velocity
     presses, order = in_strikes(times, notes.pitch.long().clamp(0, 127), velocity)
-    if (strikes := int(presses.strike[-1]) + 1) == 1:
+    strikes = int(presses.strike[-1]) + 1
+    if strikes == 1:
         raise InputError(f"holds a single {'note' if len(notes) == 1 else 'chord'}; a rhythm needs at least two onsets")
     if strikes > MOST_STRIKES:
         raise InputError(f"holds {strikes:,} onsets, more than the limit of {MOST_STRIKES:,}; split the take")
-    given, presses = replace(given, notes=notes[order]), _as_fingers_would(presses)
+
+    given = replace(given, notes=notes[order])
+    presses = _undo_pedal_sustain(presses)
     if hints.meter not in (None, given.meter):
         given = replace(given, meter=None, meter_changes=())
+
+    taps: Taps | None = None
     if hints.beats is not None:
-        return PianoTake(given, presses, hints, taps_of_beats(hints.beats, given.notes.onset_s.double().numpy()))
-    return PianoTake(given, presses, hints, None if notes.score_onset_q is None else taps_of_file(given))
+        taps = taps_of_beats(hints.beats, given.notes.onset_s.double().numpy())
+    elif notes.score_onset_q is not None:
+        taps = taps_of_file(given)
+    return PianoTake(given, presses, hints, taps)
 
 
-def _as_fingers_would(presses: Presses) -> Presses:
-    """Some files hold each note until the pedal lifts. Keys of many strikes that rise together were released before."""
-    release_s, strike = presses.release_s.numpy(), presses.strike.numpy()
+def _undo_pedal_sustain(presses: Presses) -> Presses:
+    """Estimate the key releases of a file that prolongs each note until the pedal lifts.
+
+    Fingers seldom hold the notes of many chords and let go of them at once. Such notes are cut at the next strike.
+    """
+    release_s = presses.release_s.numpy()  # [N]
+    strike = presses.strike.numpy()  # [N]
+
+    # Number the groups of notes that end together.
     order = np.argsort(release_s, kind="stable")
-    group = np.r_[0, np.diff(release_s[order]) > _ONE_DAMPER_S].cumsum()[order.argsort()]
-    starts_s = np.r_[presses.onset_s.numpy()[np.unique(strike, return_index=True)[1]], np.inf]
-    chord = (np.diff(starts_s, prepend=0) > _ROLL_S).cumsum()[strike]
-    strikes = np.bincount(np.unique(group * (len(chord) + 1) + chord) // (len(chord) + 1))
-    damped = (strikes[group] >= _STRIKES_UNDER_PEDAL) & (starts_s[strike + 1] < release_s)
-    return presses._replace(release_s=torch.from_numpy(np.where(damped, starts_s[strike + 1], release_s).astype("f")))
+    starts_group = np.diff(release_s[order]) > _RELEASE_GAP_S
+    sorted_group = np.r_[0, starts_group].cumsum()
+    group = sorted_group[order.argsort()]  # [N]
+
+    # Number the chords. The strikes of a rolled chord share a number.
+    _, first_press = np.unique(strike, return_index=True)
+    strike_s = np.r_[presses.onset_s.numpy()[first_press], np.inf]  # [strikes + 1]
+    starts_chord = np.diff(strike_s, prepend=0) > _ROLLED_CHORD_GAP_S
+    chord = starts_chord.cumsum()[strike]  # [N]
+
+    # Count the different chords in each group, with each pair (group, chord) coded as one integer.
+    base = len(chord) + 1
+    pairs = np.unique(group * base + chord)
+    chords_in_group = np.bincount(pairs // base)  # [groups]
+
+    next_strike_s = strike_s[strike + 1]  # [N]
+    ended_by_pedal = chords_in_group[group] >= _LEAST_CHORDS_UNDER_PEDAL
+    is_cut = ended_by_pedal & (next_strike_s < release_s)
+    release_s = np.where(is_cut, next_strike_s, release_s)
+    return presses._replace(release_s=torch.from_numpy(release_s.astype(np.float32)))
