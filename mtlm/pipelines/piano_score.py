@@ -29,7 +29,7 @@ from mtlm.systems.hands.transcriber import BYTES_PER_NOTE
 from mtlm.systems.keyboard.takes import Hints, PianoTake, piano_take, played
 from mtlm.systems.rhythm import LineTranscriber
 from mtlm.systems.rhythm.bars import PianoNetworks
-from mtlm.systems.stages import blaming
+from mtlm.systems.stages import for_piece
 
 _LINE = defaults_of(LineTranscriber)
 _HANDS = defaults_of(TwoHandTranscriber)
@@ -56,7 +56,7 @@ class _FromRecordings(WithMultipitch):
         places = [place for place, signal in enumerate(signals) if isinstance(signal, RecordedTake)]
         results = self._run_multipitch([takes[place].audio for place in places], progress)
         for place, result in zip(places, results, strict=True):
-            with blaming(place):
+            with for_piece(place):
                 takes[place] = piano_take(played(result), takes[place].hints)
         return takes
 
@@ -157,10 +157,10 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
             return self.hands._footprint(signal, inference)
         return super()._footprint(signal, inference)
 
-    def _kin(self, signal: PianoTake | RecordedTake) -> Hashable:
+    def _batch_key(self, signal: PianoTake | RecordedTake) -> Hashable:
         if isinstance(signal, RecordedTake):
             return "recording"
-        return super()._kin(signal) if self._is_line(signal) else "two hands"
+        return super()._batch_key(signal) if self._is_line(signal) else "two hands"
 
 
 class HandsTranscriber(_FromRecordings, TwoHandTranscriber):
@@ -193,7 +193,7 @@ class HandsTranscriber(_FromRecordings, TwoHandTranscriber):
             return self._recording_bytes(signal)
         return super()._footprint(signal, inference)
 
-    def _kin(self, signal: PianoTake | RecordedTake) -> Hashable:
+    def _batch_key(self, signal: PianoTake | RecordedTake) -> Hashable:
         return isinstance(signal, RecordedTake)
 
 

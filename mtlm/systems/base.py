@@ -158,7 +158,7 @@ class Transcriber(nn.Module, ABC):
         """About how many bytes this piece adds to the peak memory of a batch whose longest piece it is."""
         raise NotImplementedError
 
-    def _kin(self, signal: Any) -> Hashable:
+    def _batch_key(self, signal: Any) -> Hashable:
         """A value that is equal for the pieces that gain from sharing a batch."""
         return None
 

@@ -82,7 +82,7 @@ def _group(model: Transcriber, pieces: Sequence[_Waiting], batch_size: int, budg
     """Batches of kindred pieces of like size. A piece that is over the budget by itself goes alone."""
     families: dict[Hashable, list[list[_Waiting]]] = defaultdict(lambda: [[]])
     for piece in sorted(pieces, key=lambda piece: piece.footprint):
-        batches = families[model._kin(piece.take.signal)]
+        batches = families[model._batch_key(piece.take.signal)]
         padded = (len(batches[-1]) + 1) * piece.footprint
         filled = sum(other.footprint for other in batches[-1]) + piece.footprint
         if batches[-1] and (len(batches[-1]) == batch_size or padded > min(budget, _MOST_PADDING * filled)):

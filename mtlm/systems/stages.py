@@ -1,4 +1,10 @@
-"""What passes between a transcriber's stages: evidence into `forward`, and a posterior out of it."""
+"""What passes between a transcriber's stages: evidence into `forward`, and a posterior out of it.
+
+    sources --observe--> EvidenceBatch --forward--> Posterior --mode or sample--> reading
+
+This file computes nothing itself: each system subclasses the two types. B is the number of pieces in a batch. A
+*reading* is one value of the latent variables for each piece, from which the system writes its score.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -31,15 +37,16 @@ class PieceError(InputError):
 
     def __init__(self, index: int, cause: str) -> None:
         super().__init__(index, cause)
-        self.index, self.cause = index, cause
+        self.index = index
+        self.cause = cause
 
     def __str__(self) -> str:
         return self.cause
 
 
 @contextmanager
-def blaming(index: int) -> Iterator[None]:
-    """Lay an `InputError` on the piece at `index` of the batch."""
+def for_piece(index: int) -> Iterator[None]:
+    """Re-raise an `InputError` as a `PieceError` about the piece at `index` of the batch."""
     try:
         yield
     except InputError as error:
@@ -48,7 +55,9 @@ def blaming(index: int) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class EvidenceBatch:
-    """What B pieces say, as padded tensors. Each system adds its own fields; `dataclasses.replace` swaps one.
+    """The observation model's output for B pieces, as padded tensors.
+
+    Each system adds its own fields; `dataclasses.replace` swaps one.
 
     Attributes:
         lengths: [B], the steps of each piece. What lies after them is ignored.
@@ -67,7 +76,9 @@ class EvidenceBatch:
 
 
 E = TypeVar("E", bound=EvidenceBatch)
+"""A system's evidence."""
 R = TypeVar("R")
+"""A system's reading."""
 
 
 class Posterior(ABC, Generic[E, R]):
@@ -98,7 +109,8 @@ class Posterior(ABC, Generic[E, R]):
     def sample(self, sample_shape: Sequence[int] = ()) -> R:
         """Readings [*sample_shape, B, ...], drawn with torch's default generator."""
         shape = torch.Size(sample_shape)
-        return map_tensors(lambda part: part.reshape(*shape, *part.shape[1:]), self._draw(shape.numel()))
+        draws = self._draw(shape.numel())  # [draws, B, ...]
+        return map_tensors(lambda part: part.reshape(*shape, *part.shape[1:]), draws)
 
     def log_prob(self, reference: R | Notes | Transcription | Sequence[Notes | Transcription]) -> Tensor:
         """[B]: the log probability of `reference`, differentiable as `log_normaliser` is. Negated, it is a CRF loss.
@@ -107,11 +119,14 @@ class Posterior(ABC, Generic[E, R]):
             reference: a reading, perhaps with further leading dimensions; or the notes of each piece.
         """
         scores: Any = [reference] if isinstance(reference, Notes | Transcription) else reference
-        if isinstance(scores, list | tuple) and all(isinstance(score, Notes | Transcription) for score in scores):
-            if len(scores) != len(self.evidence):
-                raise InputError(f"there are {len(self.evidence)} pieces but {len(scores)} references")
-            scores = self._encode([Transcription(each) if isinstance(each, Notes) else each for each in scores])
-        return self._log_prob(scores)
+        is_sequence = isinstance(scores, list | tuple)
+        if not (is_sequence and all(isinstance(score, Notes | Transcription) for score in scores)):
+            return self._log_prob(scores)  # It is a reading already.
+
+        if len(scores) != len(self.evidence):
+            raise InputError(f"there are {len(self.evidence)} pieces but {len(scores)} references")
+        transcriptions = [Transcription(score) if isinstance(score, Notes) else score for score in scores]
+        return self._log_prob(self._encode(transcriptions))
 
     def candidates(self, count: int) -> R:
         """About `count` readings [N, B, ...] among which to look for other scores: by default, draws."""
@@ -126,6 +141,7 @@ class Posterior(ABC, Generic[E, R]):
         raise self._lacks("normaliser, and so no log_prob")
 
     def _log_prob(self, reading: R) -> Tensor:
+        """[..., B]: the log probability of a reading [..., B, ...]."""
         raise self._lacks("normaliser, and so no log_prob")
 
     def _lacks(self, what: str) -> NotImplementedError:

@@ -12,7 +12,7 @@ from mtlm.io import write_audio
 from mtlm.metrics.notes import note_scores
 from mtlm.music import Audio, Notes
 from mtlm.observation.sequencer import Library, Sound, play
-from mtlm.systems.sequencer import PosteriorMode, Pursuit, SequencerTranscriber, mode, residual, shelf
+from mtlm.systems.sequencer import PosteriorMode, Pursuit, SequencerTranscriber, dictionary_cache, mode, residual
 from tests.sequencer.mixes import RATE, noisy, recording, small_library, tune
 
 
@@ -93,8 +93,8 @@ def test_mixed_files_work_together_and_are_read_once(model, library, tmp_path, m
     for sound, name, rate in zip(library.sounds, names, (22050, 8000, 96000, 44100, 16000), strict=True):
         samples = torch.cat([torch.zeros(sound.pitch * 40), sound.samples[: RATE - sound.pitch * 50]])
         write_audio(resample(Audio(samples, RATE), rate), tmp_path / name)
-    reads, read = [], shelf.read_library
-    monkeypatch.setattr(shelf, "read_library", lambda folder: reads.append(folder) or read(folder))
+    reads, read = [], dictionary_cache.read_library
+    monkeypatch.setattr(dictionary_cache, "read_library", lambda folder: reads.append(folder) or read(folder))
     result = model.transcribe(resample(recording(), 48000), library=tmp_path)
     assert note_f(result, tune()) == 1 and result.diagnostics["waveform_fit"]
     assert model.resynthesise(result, str(tmp_path)).sample_rate == 48000 and len(reads) == 1

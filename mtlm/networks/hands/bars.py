@@ -20,7 +20,7 @@ _RELATIVES = ((0, 0), (0, 1), (0, 2), (0, -1), (0, -2), (-1, 0), (-1, -1), (-1, 
 """The steps in the lattice from a bar to the periods that tell its beats: itself, its doubles, halves and thirds."""
 
 
-class BarGuesses(NamedTuple):
+class BarLogits(NamedTuple):
     """For B takes of T onsets under P periods."""
 
     meter: Tensor
@@ -58,8 +58,8 @@ class BarNetwork(Saveable, kind="hands.bar_network"):
         self.join = nn.Sequential(nn.Linear(width + narrow, width), nn.GELU())
         self.read_beat = nn.Linear(width, OFF_BEAT + 1)
 
-    def forward(self, cues: HandCues, periods: Periods) -> BarGuesses:
-        """The guesses at the bars of B takes."""
+    def forward(self, cues: HandCues, periods: Periods) -> BarLogits:
+        """The logits of bar length and metre for B takes."""
         steps = periods.values.shape[1]
         embedded = self.embed(cues.notes)
         parts = torch.cat([embedded / 2, (embedded.unsqueeze(-2) * cues.ends.unsqueeze(-1)).flatten(-2)], -1)
@@ -78,9 +78,9 @@ class BarNetwork(Saveable, kind="hands.bar_network"):
         summary = self.overall(((weights / weights.sum(-1, keepdim=True)) @ hidden).flatten(2))
         length = periods.counts.clamp_max(256).to(x.dtype).log()[:, None, None].expand(-1, summary.shape[1], 1) - 5
         related = pad(summary, (0, 0, 0, 1))[:, _relatives(x.device)].flatten(2)
-        return BarGuesses(self.read_meter(self.relate(torch.cat([related, length], -1))), hidden, x)
+        return BarLogits(self.read_meter(self.relate(torch.cat([related, length], -1))), hidden, x)
 
-    def beats(self, guesses: BarGuesses, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:
+    def beats(self, guesses: BarLogits, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:
         """[B, T, 5]: logits of each onset's beat or `OFF_BEAT`, were period `bar` [B] a bar of `METERS[meter]` [B]."""
         rows, index = torch.arange(len(bar), device=bar.device), _relatives(bar.device)[bar]
         known = index < guesses.hidden.shape[1]

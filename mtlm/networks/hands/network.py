@@ -26,7 +26,7 @@ _NOTE_OUTPUTS = [1, 3, 4, 2 * PASSED, len(SHARES) + 1, len(VALUES)]
 _GIVEN = len(METERS) + 14
 
 
-class StrikeGuesses(NamedTuple):
+class OnsetLogits(NamedTuple):
     """Logits [B, T, ...] for each strike."""
 
     place: Tensor
@@ -38,7 +38,7 @@ class StrikeGuesses(NamedTuple):
     """Among `METERS`."""
 
 
-class NoteGuesses(NamedTuple):
+class NoteLogits(NamedTuple):
     """Logits [B, N, ...] for each press."""
 
     lower: Tensor
@@ -109,7 +109,7 @@ class HandsNetwork(Saveable, kind="hands.network"):
         self.read_phase = nn.Linear(width, len(kinds))
         self.read_strike, self.read_note = nn.Linear(width, sum(_STRIKE_OUTPUTS)), nn.Linear(half, sum(_NOTE_OUTPUTS))
 
-    def forward(self, cues: HandCues, meter: Tensor, period_s: Tensor) -> tuple[StrikeGuesses, NoteGuesses]:
+    def forward(self, cues: HandCues, meter: Tensor, period_s: Tensor) -> tuple[OnsetLogits, NoteLogits]:
         """The guesses about B takes.
 
         Args:
@@ -130,11 +130,11 @@ class HandsNetwork(Saveable, kind="hands.network"):
             x = layer(x, cues.strike_counts)
         hidden = self.strike_hidden(x)
         place, *others = self.read_strike(hidden).split(_STRIKE_OUTPUTS, -1)
-        strikes = StrikeGuesses(place + self.read_phase(hidden).index_select(-1, self.phase_of), *others)
+        strikes = OnsetLogits(place + self.read_phase(hidden).index_select(-1, self.phase_of), *others)
 
         context = pad(self.scatter(x), (0, 0, 0, 1)).flatten(0, 1).index_select(0, rows).unflatten(0, (takes, -1))
         y = self.notes(gelu(context + self.own(torch.cat([cues.notes, embedded], -1))), cues.note_counts)
-        return strikes, NoteGuesses(*self.read_note(self.note_hidden(y)).split(_NOTE_OUTPUTS, -1))
+        return strikes, NoteLogits(*self.read_note(self.note_hidden(y)).split(_NOTE_OUTPUTS, -1))
 
 
 def tempo_place(period_s: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from mtlm.music import Meter
 from mtlm.music.keypress import MAIN
 from mtlm.music.pulse import TICKS, Pulse
 from mtlm.networks.hands.cues import HandCues, Presses
-from mtlm.networks.hands.network import NoteGuesses
+from mtlm.networks.hands.network import NoteLogits
 from mtlm.systems.keyboard.barring import Barrings
-from mtlm.systems.keyboard.listening import Hearing
+from mtlm.systems.keyboard.listening import Predictions
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import EvidenceBatch
 
@@ -49,14 +49,14 @@ class HandsEvidence(EvidenceBatch):
     log_value: Tensor
     period_s: Tensor
     onset: Tensor
-    notes: NoteGuesses
+    notes: NoteLogits
     takes: tuple[PianoTake, ...]
     log_beat: Tensor | None = None
 
 
-def by_onset(hearing: Hearing, cues: HandCues, presses: Presses, takes: Sequence[PianoTake]) -> HandsEvidence:
+def by_onset(predictions: Predictions, cues: HandCues, presses: Presses, takes: Sequence[PianoTake]) -> HandsEvidence:
     """Pass over the strikes that hold only ornaments, and join those that are one chord, as the first metre has it."""
-    _, strikes, notes, period_s = hearing
+    _, strikes, notes, period_s = predictions
     size, _, steps = period_s.shape
     main = (notes.kind[:, 0].softmax(-1)[..., MAIN] > 1 - _ORNAMENT) & (cues.strike < steps)
     # Every take keeps its last strike, so that no ornament is left with nothing to lead to.
@@ -78,7 +78,7 @@ def by_onset(hearing: Hearing, cues: HandCues, presses: Presses, takes: Sequence
     evidence = HandsEvidence(
         lengths,
         time_s.diff(dim=1).where(active, 1).clamp_min(0.005),
-        tuple(hearing.meters),
+        tuple(predictions.meters),
         period_s.new_zeros(period_s.shape[:2]),
         means(strikes.place.clamp_min(-30), onset_of),
         means(strikes.value.log_softmax(-1), onset_of.where(opens, spare))[:, :, 1:],

@@ -19,7 +19,7 @@ _ODD_SHARE = -2.5
 
 
 class Beliefs(NamedTuple):
-    """`NoteGuesses` [N, ...] of one take on the host, with those among several classes as log probabilities."""
+    """`NoteLogits` [N, ...] of one take on the host, with those among several classes as log probabilities."""
 
     lower: np.ndarray
     kind: np.ndarray

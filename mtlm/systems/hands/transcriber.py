@@ -17,11 +17,11 @@ from mtlm.systems.hands.decoding import HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.barring import find_bars
-from mtlm.systems.keyboard.listening import cues_of, listen, listen_first
+from mtlm.systems.keyboard.listening import cues_of, predict, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.keyboard.taps import MOST_BEATS
 from mtlm.systems.keyboard.transcriber import KeyboardTranscriber
-from mtlm.systems.stages import blaming
+from mtlm.systems.stages import for_piece
 
 BYTES_PER_NOTE = 60_000
 """About the peak memory that each note of a take adds to a batch."""
@@ -76,11 +76,11 @@ class TwoHandTranscriber(KeyboardTranscriber):
 
     def _observe(self, takes: list[PianoTake], progress: bool) -> HandsEvidence:
         for index, take in enumerate(takes):
-            with blaming(index):
+            with for_piece(index):
                 if take.meter is not None and Pulse.of(take.meter).beats > MOST_BEATS:
                     raise InputError(f"a bar may have up to {MOST_BEATS} beats, and {take.meter} has more")
         presses, cues = cues_of(takes, self.network)
-        evidence = by_onset(listen_first(self.network, cues, takes), cues, presses, takes)
+        evidence = by_onset(predict_first(self.network, cues, takes), cues, presses, takes)
         if self.bars is None:
             return evidence
         for count in (*[1] * (self.rounds - 1), self.meters):
@@ -88,8 +88,8 @@ class TwoHandTranscriber(KeyboardTranscriber):
                 onset, ticks = evidence.onset, HandsPosterior(evidence, self.language, self.weights).mode.ticks
             periods = find_periods(presses, cues, onset, ticks, evidence.lengths + 1)
             bars = find_bars(self.bars, cues, periods, takes, count)
-            heard_again = listen(self.network, cues, bars.meters, bars.period_s)
-            evidence = with_bars(by_onset(heard_again, cues, presses, takes), bars, onset)
+            predictions = predict(self.network, cues, bars.meters, bars.period_s)
+            evidence = with_bars(by_onset(predictions, cues, presses, takes), bars, onset)
         return evidence
 
     def _infer(self, evidence: HandsEvidence, inference: Method, progress: bool) -> HandsPosterior:

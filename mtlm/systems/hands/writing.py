@@ -9,13 +9,13 @@ from mtlm.inference.ragged import map_tensors
 from mtlm.music import Mark, Meter, Notes, Transcription
 from mtlm.music.keypress import GRACE
 from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
-from mtlm.networks.hands.network import NoteGuesses
+from mtlm.networks.hands.network import NoteLogits
 from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, within_figures, written_lengths
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.editing import edited, metre_remarks
 from mtlm.systems.keyboard.ornaments import crushed, with_ornaments
 from mtlm.systems.keyboard.takes import PianoTake
-from mtlm.systems.stages import blaming
+from mtlm.systems.stages import for_piece
 
 _FERMATA, _FERMATA_S = 1.8, 0.8
 """An onset that is held so many times its value, and so much longer, has a fermata."""
@@ -27,7 +27,7 @@ _AMONG_CLASSES = ("kind", "passed", "share", "length")
 def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcription]:
     """Each take's score."""
     evidence, rows = posterior.evidence, torch.arange(len(reading.rank), device=reading.rank.device)
-    guesses: NoteGuesses = map_tensors(lambda part: part[rows, reading.rank], evidence.notes)
+    guesses: NoteLogits = map_tensors(lambda part: part[rows, reading.rank], evidence.notes)
     guesses = guesses._replace(**{name: getattr(guesses, name).log_softmax(-1) for name in _AMONG_CLASSES})
     symbols = torch.searchsorted(rows.new_tensor(VALUES), reading.ticks.diff()).clamp_max(len(VALUES) - 1)
     sureness = evidence.log_value[rows, reading.rank].softmax(-1).gather(-1, symbols[..., None])[..., 0]
@@ -64,7 +64,7 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             diagnostics={"meter_probability": shares[row][rank]},
             remarks=metre_remarks(evidence.meters[row], shares[row]) if rank == 0 else (),
         )
-        with blaming(row):
+        with for_piece(row):
             scores.append(edited(score, take))
     return scores
 

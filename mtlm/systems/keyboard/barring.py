@@ -1,4 +1,7 @@
-"""From a first reading of the note values to the likely metres, each with its tempo and its beats."""
+"""Hypotheses of metre, tempo and beats, from the bar network's logits for a first estimate of the note values.
+
+Shapes: B takes of up to T onsets, P candidate bar lengths, M `METERS`, K kinds of metre, H hypotheses.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,68 +14,122 @@ from mtlm.inference.ragged import inside
 from mtlm.music import Meter
 from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class
 from mtlm.networks.hands import BarNetwork
-from mtlm.networks.hands.bars import BarGuesses
+from mtlm.networks.hands.bars import BarLogits
 from mtlm.networks.hands.cues import HandCues
 from mtlm.networks.hands.periods import Periods
 from mtlm.systems.keyboard.takes import PianoTake
 
-_TEMPO_SPREAD, _TEMPO_REACH = 0.2, 0.3
-"""Of a bar's log length around what a given tempo implies: its spread, and how far it may lie and still be that bar."""
+_TEMPO_SPREAD = 0.2
+"""The standard deviation of log(estimated period / given period), when the user or the file gives a tempo."""
+_TEMPO_TOLERANCE = 0.3
+"""The largest |log(estimated period / given period)| at which the network's beats are still used."""
+_BEAT_PRIOR_FLOOR = 0.01
+"""A probability added to each beat's mean, which bounds the likelihood ratio of a beat that the metre lacks."""
+
+_PULSE_OF_METER = tuple(Pulse.of(meter) for meter in METERS)
 _KINDS = tuple(dict.fromkeys((pulse.beats == 3, pulse.compound) for pulse in PULSES))
+"""The kinds of metre, as (is triple, is compound)."""
+_UNKNOWN_METER = [-1]
+"""The metre classes of a take whose given metre the network does not know."""
 
 
 class Barrings(NamedTuple):
-    """B takes under each of H metres, the likeliest first."""
+    """H hypotheses of metre and tempo for each of B takes, the likeliest first."""
 
     meters: list[tuple[Meter, ...]]
+    """[B][H]"""
     log_meter: Tensor
-    """[B, H], -inf for a metre that only fills the row."""
+    """[B, H]: unnormalised log probabilities; -inf for a hypothesis that is only padding."""
     period_s: Tensor
     """[B, H]: the seconds for `TICKS` ticks, or 0 in a metre that the network does not know."""
     log_beat: Tensor
-    """[B, H, T, 5]: for each onset of the first reading, the log likelihood ratio of each beat and of `OFF_BEAT`."""
+    """[B, H, T, 5]: for each onset of the first estimate, the log likelihood ratio of each beat and of `OFF_BEAT`."""
 
 
 def find_bars(
     network: BarNetwork, cues: HandCues, periods: Periods, takes: Sequence[PianoTake], count: int
 ) -> Barrings:
-    """The `count` likeliest kinds of metre that each take may be in: duple, triple, compound or compound triple."""
-    guesses, like = network(cues, periods), periods.seconds
+    """The H = `count` likeliest kinds of metre of each take: duple, triple, compound or compound triple.
+
+    Each pair of a bar length p and a metre m that the take allows has the score
+
+        score[p, m] = logit[p, m] - (log(estimated period[p, m] / given period[m]) / spread)^2 / 2,
+
+    without the second term if no tempo is given. A kind's log probability is the logsumexp of its pairs' scores.
+    """
+    bar_logits = network(cues, periods)
+    like = periods.seconds
+
+    # What the user or the file says of the metre.
     classes = [[meter_class(meter) for meter in take.meters] for take in takes]
-    allowed = like.new_tensor([[index in own or own == [-1] for index in range(len(METERS))] for own in classes])
-    named = [[take.meter or meter for meter in METERS] for take in takes]
-    given_s = like.new_tensor([[take.period_s(meter) for meter in row] for take, row in zip(takes, named, strict=True)])
-    found_s = periods.seconds[..., None] * like.new_tensor([TICKS / Pulse.of(meter).bar_ticks for meter in METERS])
-    miss = (found_s / given_s[:, None]).log().where(given_s[:, None] > 0, 0)
-    logits = guesses.meter + allowed.log()[:, None] - 0.5 * (miss / _TEMPO_SPREAD).square()
+    allowed = like.new_tensor([_allowed_meters(row) for row in classes])  # [B, M]
+    has_one_meter = like.new_tensor([[len(row) == 1] for row in classes]).bool()  # [B, 1]
+    is_known = like.new_tensor([[row != _UNKNOWN_METER] for row in classes])  # [B, 1]
+    written = [[take.meter or meter for meter in METERS] for take in takes]  # [B][M]
 
-    pulses = [Pulse.of(meter) for meter in METERS]
-    members = like.new_tensor([[(pulse.beats == 3, pulse.compound) == kind for pulse in pulses] for kind in _KINDS])
-    by_kind = (logits[:, None] + members.log()[:, None]).flatten(2)
-    log_meter, kinds = SUM.sum(by_kind, -1).topk(count)
-    log_meter = log_meter.masked_fill(like.new_tensor([[len(own) == 1] for own in classes]).bool(), -torch.inf)
-    log_meter = torch.cat([log_meter[:, :1].nan_to_num(neginf=0), log_meter[:, 1:]], 1)
-    # Within a kind: the likeliest length of the bar, and the likeliest way to write it.
-    own = by_kind[
-        torch.arange(len(takes), device=like.device)[:, None], kinds.where(log_meter.isfinite(), kinds[:, :1])
-    ]
-    own = own.unflatten(-1, logits.shape[1:])
-    bar = SUM.sum(own, -1).argmax(-1)
-    meter = own.take_along_dim(bar[..., None, None], 2)[:, :, 0].argmax(-1)
-    cell = bar * len(METERS) + meter
-    known = like.new_tensor([[own != [-1]] for own in classes])
-    fits = known * (miss.flatten(1).gather(1, cell).abs() < _TEMPO_REACH)
-    period_s = given_s.gather(1, meter)
-    period_s = period_s.where(period_s > 0, found_s.flatten(1).gather(1, cell) * known)
+    # What they say of the tempo. A period is the seconds for `TICKS` ticks; a given period of 0 means none.
+    given = [[take.period_s(meter) for meter in row] for take, row in zip(takes, written, strict=True)]
+    given_s = like.new_tensor(given)  # [B, M]
+    share_of_bar = like.new_tensor([TICKS / pulse.bar_ticks for pulse in _PULSE_OF_METER])  # [M]
+    estimated_s = periods.seconds[..., None] * share_of_bar  # [B, P, M]
+    tempo_error = (estimated_s / given_s[:, None]).log()
+    tempo_error = tempo_error.where(given_s[:, None] > 0, 0)  # [B, P, M]
 
-    ratios = [beat_ratios(network, guesses, periods, *each) for each in zip(bar.T, meter.T, strict=True)]
-    log_beat = torch.stack(ratios, 1) * fits[..., None, None]
-    meters = [tuple(row[index] for index in chosen) for row, chosen in zip(named, meter.tolist(), strict=True)]
+    tempo_cost = 0.5 * (tempo_error / _TEMPO_SPREAD).square()
+    scores = bar_logits.meter + allowed.log()[:, None] - tempo_cost  # [B, P, M]
+    log_meter, bar, meter = _best_hypotheses(scores, has_one_meter, count)  # each [B, H]
+    pair = bar * len(METERS) + meter  # [B, H], an index into P * M
+
+    # A given tempo overrules the estimate.
+    chosen_given_s = given_s.gather(1, meter)
+    chosen_estimated_s = estimated_s.flatten(1).gather(1, pair) * is_known
+    period_s = chosen_given_s.where(chosen_given_s > 0, chosen_estimated_s)  # [B, H]
+
+    # The beats say nothing (a log ratio of 0) in an unknown metre, or if their bar contradicts the given tempo.
+    chosen_error = tempo_error.flatten(1).gather(1, pair)
+    trust_beats = is_known * (chosen_error.abs() < _TEMPO_TOLERANCE)  # [B, H]
+    ratios = [beat_ratios(network, bar_logits, periods, bar[:, rank], meter[:, rank]) for rank in range(count)]
+    log_beat = torch.stack(ratios, 1) * trust_beats[..., None, None]  # [B, H, T, 5]
+
+    meters = [tuple(row[index] for index in chosen) for row, chosen in zip(written, meter.tolist(), strict=True)]
     return Barrings(meters, log_meter, period_s, log_beat)
 
 
-def beat_ratios(network: BarNetwork, guesses: BarGuesses, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:
-    """`BarNetwork.beats` as log likelihood ratios: each class's probability over its mean in the take."""
-    logits = network.beats(guesses, periods, bar, meter)
-    usual = (logits.softmax(-1) * inside(periods.counts, logits.shape[1])[..., None]).sum(1) / periods.counts[:, None]
-    return logits.log_softmax(-1) - (usual[:, None] + 0.01).log()
+def _allowed_meters(classes: list[int]) -> list[bool]:
+    """[M]: which of `METERS` are among a take's `classes`. An unknown metre allows them all."""
+    return [index in classes or classes == _UNKNOWN_METER for index in range(len(METERS))]
+
+
+def _best_hypotheses(scores: Tensor, has_one_meter: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The `count` best kinds under `scores` [B, P, M]: the log probability, bar length and metre [B, H] of each."""
+    kind_of_meter = [(pulse.beats == 3, pulse.compound) for pulse in _PULSE_OF_METER]
+    in_kind = scores.new_tensor([[own == kind for own in kind_of_meter] for kind in _KINDS])  # [K, M]
+    by_kind = (scores[:, None] + in_kind.log()[:, None]).flatten(2)  # [B, K, P * M]
+    log_meter, kinds = SUM.sum(by_kind, -1).topk(count)  # [B, H]
+
+    # A take whose metre is given has one hypothesis, of log probability 0.
+    log_meter = log_meter.masked_fill(has_one_meter, -torch.inf)
+    log_best = log_meter[:, :1].nan_to_num(neginf=0)
+    log_meter = torch.cat([log_best, log_meter[:, 1:]], 1)
+
+    # A take with fewer kinds than asked for repeats its best one.
+    kinds = kinds.where(log_meter.isfinite(), kinds[:, :1])
+    rows = torch.arange(len(scores), device=scores.device)[:, None]
+    kind_scores = by_kind[rows, kinds].unflatten(-1, scores.shape[1:])  # [B, H, P, M]
+
+    # Within a kind: the likeliest bar length, summed over the metres, and then the likeliest metre for that length.
+    bar = SUM.sum(kind_scores, -1).argmax(-1)
+    meter_scores = kind_scores.take_along_dim(bar[..., None, None], 2)[:, :, 0]  # [B, H, M]
+    return log_meter, bar, meter_scores.argmax(-1)
+
+
+def beat_ratios(network: BarNetwork, bar_logits: BarLogits, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:
+    """[B, T, 5]: `BarNetwork.beats` as log likelihood ratios, log P(beat | onset) - log P(beat).
+
+    The prior P(beat) is the mean over the take's onsets. `bar` [B] indexes the periods, and `meter` [B] `METERS`.
+    """
+    logits = network.beats(bar_logits, periods, bar, meter)  # [B, T, 5]
+    is_onset = inside(periods.counts, logits.shape[1])  # [B, T]
+    total = (logits.softmax(-1) * is_onset[..., None]).sum(1)
+    prior = total / periods.counts[:, None]  # [B, 5]
+    return logits.log_softmax(-1) - (prior[:, None] + _BEAT_PRIOR_FLOOR).log()

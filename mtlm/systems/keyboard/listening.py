@@ -1,4 +1,4 @@
-"""The network listens to a batch of takes, each in given metres and at given tempi, or in those that it guesses."""
+"""Run the hands network on a batch of takes, for each hypothesis of metre and tempo: given, or its own estimate."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from mtlm.networks.hands.cues import HandCues, Presses, find_cues
 from mtlm.networks.hands.network import (
     TEMPI,
     HandsNetwork,
-    NoteGuesses,
-    StrikeGuesses,
+    NoteLogits,
+    OnsetLogits,
     places_in,
     tempo_period,
     tempo_place,
@@ -26,13 +26,13 @@ _TEMPO_REACH = 7
 """The steps of the tempo grid, on each side of the take's own tempo, within which the local tempo is sought."""
 
 
-class Hearing(NamedTuple):
-    """What the network makes of B takes of T strikes and N presses, under each of H metres."""
+class Predictions(NamedTuple):
+    """The network's outputs for B takes of T strikes and N presses, under each of H metres."""
 
     meters: list[tuple[Meter, ...]]
-    strikes: StrikeGuesses
+    strikes: OnsetLogits
     """[B, H, T, ...], with `place` as log probabilities in the row's own pulse."""
-    notes: NoteGuesses
+    notes: NoteLogits
     """[B, H, N, ...]"""
     period_s: Tensor
     """[B, H, T]: the local seconds for `TICKS` ticks."""
@@ -50,7 +50,7 @@ def cues_of(takes: Sequence[PianoTake], network: HandsNetwork) -> tuple[Presses,
     return presses, find_cues(presses, counts, max(int(take.presses.strike[-1]) for take in takes) + 1)
 
 
-def listen_first(network: HandsNetwork, cues: HandCues, takes: Sequence[PianoTake]) -> Hearing:
+def predict_first(network: HandsNetwork, cues: HandCues, takes: Sequence[PianoTake]) -> Predictions:
     """Hear each take in one metre and at one tempo: those that are known, or the network's own guesses."""
     like, meters = cues.strikes, [take.meters[0] for take in takes]
     if any(len(take.meters) > 1 for take in takes):
@@ -62,10 +62,10 @@ def listen_first(network: HandsNetwork, cues: HandCues, takes: Sequence[PianoTak
             for take, row in rows
         ]
     period_s = like.new_tensor([[take.period_s(meter)] for take, meter in zip(takes, meters, strict=True)])
-    return listen(network, cues, [(meter,) for meter in meters], period_s)
+    return predict(network, cues, [(meter,) for meter in meters], period_s)
 
 
-def listen(network: HandsNetwork, cues: HandCues, meters: list[tuple[Meter, ...]], period_s: Tensor) -> Hearing:
+def predict(network: HandsNetwork, cues: HandCues, meters: list[tuple[Meter, ...]], period_s: Tensor) -> Predictions:
     """Hear each take in its H `meters`, near the seconds `period_s` [B, H] for `TICKS` ticks, or 0 if unknown."""
     shape, flat = period_s.shape, [meter for row in meters for meter in row]
     cues, period_s = map_tensors(lambda part: part.repeat_interleave(shape[1], 0), cues), period_s.flatten().detach()
@@ -85,7 +85,7 @@ def listen(network: HandsNetwork, cues: HandCues, meters: list[tuple[Meter, ...]
     # A given tempo may lie off the grid, whose end then stands for it.
     local_s = period_s[:, None] * tempo_period((local * steps).sum(-1)) / tempo_period(centre[..., 0])
     strikes = strikes._replace(place=places_in(strikes.place, [*map(Pulse.of, flat)]))
-    return map_tensors(lambda part: part.unflatten(0, shape), Hearing(meters, strikes, notes, local_s))
+    return map_tensors(lambda part: part.unflatten(0, shape), Predictions(meters, strikes, notes, local_s))
 
 
 def _mean(values: Tensor, cues: HandCues) -> Tensor:

@@ -123,7 +123,7 @@ class MultipitchTranscriber(Transcriber):
         scale = self.observation.templates.spectra.element_size() / 4
         return scale * recording_bytes(signal)
 
-    def _kin(self, signal: Audio | Notes) -> Hashable:
+    def _batch_key(self, signal: Audio | Notes) -> Hashable:
         return isinstance(signal, Notes)
 
 

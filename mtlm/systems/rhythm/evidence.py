@@ -16,7 +16,7 @@ from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.lines import Line
 from mtlm.systems.rhythm.onsets import Onsets
-from mtlm.systems.stages import EvidenceBatch, PieceError, blaming
+from mtlm.systems.stages import EvidenceBatch, PieceError, for_piece
 
 USUAL_TEMPO = 100.0
 """Quarter notes a minute: the centre of the prior where no tempo is given."""
@@ -61,7 +61,7 @@ def observe(lines: Sequence[Line], network: CueNetwork | None, like: Tensor) -> 
     """The lines as one batch, on the device and in the dtype of `like`."""
     onsets = []
     for index, line in enumerate(lines):
-        with blaming(index):
+        with for_piece(index):
             onsets.append(Onsets.of(line.notes()))
     meters, tempi = zip(*(meter_and_tempo(line.take) for line in lines), strict=True)
     intervals, lengths = pad_ragged([each.onset_s.diff() for each in onsets], 1)

@@ -12,7 +12,7 @@ from mtlm.music.keypress import MAIN
 from mtlm.music.swing import straightened
 from mtlm.networks.hands import HandsNetwork
 from mtlm.systems.keyboard.editing import corrected, edited
-from mtlm.systems.keyboard.listening import cues_of, listen_first
+from mtlm.systems.keyboard.listening import cues_of, predict_first
 from mtlm.systems.keyboard.ornaments import ends_with_shakes, with_ornaments
 from mtlm.systems.keyboard.takes import PianoTake
 
@@ -74,7 +74,7 @@ def lines_of(takes: Sequence[PianoTake], network: HandsNetwork | None) -> list[L
     if network is None or not (quick := [index for index, take in enumerate(takes) if _may_be_decorated(take)]):
         return lines
     heard = [takes[index] for index in quick]
-    kinds = listen_first(network, cues_of(heard, network)[1], heard).notes.kind[:, 0].softmax(-1).cpu().numpy()
+    kinds = predict_first(network, cues_of(heard, network)[1], heard).notes.kind[:, 0].softmax(-1).cpu().numpy()
     for index, take, kind in zip(quick, heard, kinds, strict=True):
         main = ~_ornaments(
             take.notes.onset_s.numpy(), take.notes.pitch.numpy(), kind[: len(take.notes), MAIN] < 1 - _ORNAMENT

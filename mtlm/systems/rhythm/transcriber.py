@@ -143,7 +143,7 @@ class LineTranscriber(KeyboardTranscriber):
             floats += chains * inference.particles * (8 * steps + 4000)
         return self.timing.tempi.element_size() * max(floats, 8 * pairs * min(steps, METER_NOTES))
 
-    def _kin(self, signal: PianoTake) -> Hashable:
+    def _batch_key(self, signal: PianoTake) -> Hashable:
         return tuple(known is None for known in meter_and_tempo(signal))
 
     def _size(self, meter: Meter | None) -> tuple[int, ...]:

@@ -18,7 +18,7 @@ from mtlm.systems.rhythm.decoding import Mixtures, chosen
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.onsets import Onsets
 from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, SampledRhythmPosterior
-from mtlm.systems.stages import blaming
+from mtlm.systems.stages import for_piece
 
 _REST_S = 0.22
 """A shorter silence is articulation."""
@@ -57,7 +57,7 @@ def write(
             score = _score(onsets, ticks[b, : length + 1], meter, quarter_s[b, : length + 1], confidence[b, :length])
             remarks = () if own else metre_remarks([each.meter for each in barrings], [each.share for each in barrings])
             score = replace(score, log_prob=log_probs[b], diagnostics=facts, remarks=remarks)
-            with blaming(b):
+            with for_piece(b):
                 own.append(evidence.lines[b].finished(score) if evidence.lines else score)
         scores.append(replace(own[0], alternatives=tuple(own[1:])))
     return scores

@@ -15,13 +15,13 @@ from mtlm.music import Audio, Transcription
 from mtlm.observation.sequencer import FrameMixture, play
 from mtlm.systems import Method, Transcriber
 from mtlm.systems.sequencer.dictionary import Dictionary
+from mtlm.systems.sequencer.dictionary_cache import DictionaryCache, LibrarySource
 from mtlm.systems.sequencer.events import SoundEvents, end_at_repeats, read_events
 from mtlm.systems.sequencer.evidence import Recording, SequencerEvidence, by_library, gather_evidence, prepare
 from mtlm.systems.sequencer.methods import PosteriorMode, Pursuit
 from mtlm.systems.sequencer.mode import Blocks, block_rows, solve_blocks
 from mtlm.systems.sequencer.posterior import SequencerPosterior, SequencerReading
 from mtlm.systems.sequencer.pursuit import fit_waveforms
-from mtlm.systems.sequencer.shelf import LibrarySource, Shelf
 from mtlm.systems.sequencer.writing import write_events
 
 _ACTIVATION_COPIES, _SAMPLE_COPIES, _SCAN_VALUES = 10, 8, 5e4
@@ -58,7 +58,7 @@ class SequencerTranscriber(Transcriber):
         self.language = PooledPrior() if language is None else as_model(language, PooledPrior)
         self.observation = FrameMixture() if observation is None else observation
         self.register_buffer("_like", torch.zeros((), dtype=torch.float32), persistent=False)
-        self._shelf = Shelf()
+        self._dictionaries = DictionaryCache()
 
     def methods(self) -> tuple[Method, ...]:
         return Pursuit(), PosteriorMode()
@@ -111,7 +111,7 @@ class SequencerTranscriber(Transcriber):
         values = _ACTIVATION_COPIES * block_rows(frames) * len(dictionary.spectra) + _SAMPLE_COPIES * len(samples)
         return samples.element_size() * (values + sounds * (_SCAN_VALUES + _SAMPLE_COPIES * frames))
 
-    def _kin(self, signal: Recording) -> Hashable:
+    def _batch_key(self, signal: Recording) -> Hashable:
         return signal.dictionary
 
     def _search(
@@ -137,7 +137,7 @@ class SequencerTranscriber(Transcriber):
         return solve_blocks(*heard, dictionary, self.language, self.observation, iterations, progress)
 
     def _dictionary(self, library: LibrarySource | None) -> Dictionary:
-        return self._shelf.get(library, self._like, self.observation.compression)
+        return self._dictionaries.get(library, self._like, self.observation.compression)
 
 
 def _graded(events: SoundEvents, threshold: float, dictionary: Dictionary) -> SoundEvents:

@@ -22,7 +22,7 @@ from mtlm.systems.singing.evidence import Placing, gather_evidence
 from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats
 from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.song import Song, VoiceBatch
-from mtlm.systems.stages import blaming
+from mtlm.systems.stages import for_piece
 
 _LAG_SPAN_S = 360.0
 """The lag is measured on no more of a recording than this."""
@@ -86,14 +86,14 @@ class Placer:
         sung = iter(track_beats_batch([voice.even for voice in missing if voice.band is None], device))
         played = iter(follow_pulses([voice.band.pulse[0].sigmoid() for voice in missing if voice.band], device))
         for index, (voice, song) in enumerate(zip(self.batch.voices, songs, strict=True)):
-            with blaming(index):
+            with for_piece(index):
                 found.append(song.beats or checked_beats(next(sung if voice.band is None else played), song.meter))
                 check_overlap(found[-1], voice.sung_s)
         return found
 
     def _grid(self, song: int, beats: Beats, meter: Meter | None, longest_s: float = math.inf) -> Grid:
         first, last = self.batch.voices[song].sung_s[[0, -1]].tolist()
-        with blaming(song):
+        with for_piece(song):
             return build_grid(beats, (first, min(last, first + longest_s)), meter, self.language.tatums)
 
     @torch.inference_mode()

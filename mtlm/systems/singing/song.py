@@ -20,7 +20,7 @@ from mtlm.music import Audio, Beats, Chord, Contour, Meter
 from mtlm.observation.singing import F0Model, Singer
 from mtlm.systems.band import BandHeard, BandListener
 from mtlm.systems.singing.grid import checked_beats
-from mtlm.systems.stages import PieceError, blaming
+from mtlm.systems.stages import PieceError, for_piece
 
 _SURE = 0.75
 """In a mix, the median probability of the pitch that is heard is over this for a singer, and under it for a violin."""
@@ -123,7 +123,7 @@ def find_voices(songs: Sequence[Song], finder: BandListener, device: torch.devic
             contour = bands[index].contour if index in bands else alone
             if not contour.voiced.any():
                 raise PieceError(index, f"holds no singing: no voiced frame; {_OTHERWISE}")
-            with blaming(index):
+            with for_piece(index):
                 voices[index] = Voice.of(contour, bands.get(index))
     return [voices[index] for index in range(len(songs))]
 

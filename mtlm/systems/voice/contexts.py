@@ -21,7 +21,7 @@ from mtlm.inference.gaussian.moments import as_moments, condition, readout
 from mtlm.inference.ragged import to_front
 from mtlm.language.voice.logits import NEVER
 from mtlm.systems.voice.density import JointDensity
-from mtlm.systems.voice.lanes import Lanes
+from mtlm.systems.voice.lanes import PackedChains
 from mtlm.systems.voice.reading import VoiceReading
 
 _PADDING = -1e30  # the score of a pitch that is no candidate
@@ -30,7 +30,7 @@ _PADDING = -1e30  # the score of a pitch that is no candidate
 class Contexts:
     """The contexts of `reading` [chains, B, E] on `tonic` [chains, B], at the start of a sweep."""
 
-    def __init__(self, density: JointDensity, reading: VoiceReading, tonic: Tensor, lanes: Lanes) -> None:
+    def __init__(self, density: JointDensity, reading: VoiceReading, tonic: Tensor, lanes: PackedChains) -> None:
         ahead = pad(reading.starts[..., 1:], (0, 1))
         remaining = ahead.sum(-1, keepdim=True) - ahead.cumsum(-1)  # the notes after the stretch at each boundary
         values, pitches = to_front(reading.starts.flip(-1), torch.stack([reading.values, reading.pitches]).flip(-1))
@@ -78,7 +78,7 @@ class _PerformanceContext:
     Under candidate c, a note's duration or pitch is observed at `offsets[c] + loading[c] . state`.
     """
 
-    def __init__(self, density: JointDensity, reading: VoiceReading, remaining: Tensor, lanes: Lanes) -> None:
+    def __init__(self, density: JointDensity, reading: VoiceReading, remaining: Tensor, lanes: PackedChains) -> None:
         segments, model, values = density.segments, density.performance, density.values
         observed = _parts(segments.duration_s, segments.pitch - segments.pitch.round(), 0)
         variances = _parts(model.duration_variance(segments), model.pitch_variance(segments), 0)
@@ -143,7 +143,7 @@ class _PerformanceContext:
 class _DurationContext:
     """The duration HMM, with its hidden states summed out. `backwards` holds the values from the last note on."""
 
-    def __init__(self, density: JointDensity, backwards: Tensor, remaining: Tensor, lanes: Lanes) -> None:
+    def __init__(self, density: JointDensity, backwards: Tensor, remaining: Tensor, lanes: PackedChains) -> None:
         model = density.durations
         self.emit, self.into = model.log_emit.exp(), model.log_trans.exp().T
         self.by_state = self.emit.T[..., None].contiguous()
@@ -168,7 +168,7 @@ class _PitchContext:
     """The interval trigram, which sees three pitches either way, and the scale on a given `tonic` [chains, B]."""
 
     def __init__(
-        self, density: JointDensity, backwards: Tensor, remaining: Tensor, tonic: Tensor, lanes: Lanes
+        self, density: JointDensity, backwards: Tensor, remaining: Tensor, tonic: Tensor, lanes: PackedChains
     ) -> None:
         shifts, count = density.shifts, len(density.shifts)
         self.intervals, self.nearest, self.shifts = (

@@ -8,7 +8,7 @@ from torch import Tensor
 from mtlm.inference.ragged import inside
 
 
-class Lanes:
+class PackedChains:
     """A lane is one chain of one piece. The longest come first, so those still running at an event are a prefix.
 
     Args:

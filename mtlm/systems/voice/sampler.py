@@ -18,7 +18,7 @@ from mtlm.inference import gibbs
 from mtlm.inference.semirings import draw_index, full_precision, gumbel_
 from mtlm.systems.voice.contexts import Contexts
 from mtlm.systems.voice.density import JointDensity
-from mtlm.systems.voice.lanes import Lanes
+from mtlm.systems.voice.lanes import PackedChains
 from mtlm.systems.voice.reading import VoiceReading, next_starts
 
 
@@ -54,7 +54,7 @@ def sample(density: JointDensity, start: VoiceReading, sweeps: int, chains: int,
 def local_moves(density: JointDensity, reading: VoiceReading) -> VoiceReading:
     """The Gibbs, pair, merge and split moves at each boundary in turn, on readings [chains, B, E]."""
     starts, like = reading.starts, density.values
-    lanes = Lanes(density.host_lengths, starts.shape, like.device)
+    lanes = PackedChains(density.host_lengths, starts.shape, like.device)
     contexts = Contexts(density, reading, draw_index(density.tonic_scores(reading)), lanes)
 
     # Events are numbered through the whole batch, as the rows of the flattened segment tables are.

@@ -47,7 +47,7 @@ class Section(NamedTuple):
 
 
 class StrikeAnswers(NamedTuple):
-    """[..., T], as in `StrikeGuesses`."""
+    """[..., T], as in `OnsetLogits`."""
 
     place: Tensor
     value: Tensor
@@ -55,7 +55,7 @@ class StrikeAnswers(NamedTuple):
 
 
 class NoteAnswers(NamedTuple):
-    """[..., N], as in `NoteGuesses`."""
+    """[..., N], as in `NoteLogits`."""
 
     lower: Tensor
     kind: Tensor

@@ -121,7 +121,7 @@ class MaskedNMFTranscriber(Transcriber):
         chains = inference.chains if isinstance(inference, Gibbs) else 0.5
         return _front_bytes(signal) + chains * _CHAIN_FRAME_BYTES * count_frames(signal)
 
-    def _kin(self, signal: Audio | Notes) -> Hashable:
+    def _batch_key(self, signal: Audio | Notes) -> Hashable:
         return isinstance(signal, Notes)
 
 

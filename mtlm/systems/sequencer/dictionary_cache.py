@@ -16,7 +16,7 @@ from mtlm.systems.sequencer.dictionary import Dictionary
 LibrarySource = Library | str | os.PathLike[str]
 
 
-class Shelf:
+class DictionaryCache:
     """Holds the dictionary last asked for, and finds any other that a waiting recording still holds."""
 
     def __init__(self) -> None:
@@ -24,8 +24,8 @@ class Shelf:
         self._last: Dictionary | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A copy of a model starts with an empty shelf.
-        return Shelf, ()
+        # A copy of a model starts with an empty cache.
+        return DictionaryCache, ()
 
     def get(self, library: LibrarySource | None, like: Tensor, compression: float) -> Dictionary:
         """The dictionary of `library`, made anew if its files have changed."""
