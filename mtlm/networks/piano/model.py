@@ -1,4 +1,10 @@
-"""The observation model of the default multipitch system: what a spectrogram says about each key."""
+"""The observation model of the default multipitch system: onset, frame and release logits for each piano key.
+
+    spectra [clips, 2, BINS, T] --NMF--> activations [clips, 2, KEYS, T] --network--> logits [clips, KEYS, T]
+
+The two spectra are variable-Q magnitudes with long and with short windows, in BINS = 288 bins, three to a semitone.
+The two activations are those of each key's attack and decay templates. There are KEYS = 88 keys and T frames.
+"""
 
 from typing import NamedTuple
 
@@ -9,6 +15,21 @@ from mtlm.networks.piano.keyboard import KeyboardNetwork
 from mtlm.networks.piano.network import OUTPUTS, EvidenceNetwork
 from mtlm.networks.piano.templates import KEYS, Templates
 from mtlm.saveable import Saveable, upgrades
+
+# Each feature is log(1 + gain * x) / scale. The shipped weights were trained with these numbers and those below.
+_SPECTRUM_GAIN = 1500
+_SPECTRUM_SCALE = 2
+_ACTIVATION_GAIN = 8
+_ACTIVATION_SCALE = 1.5
+
+# Log odds added to the outputs. Starting from the events' rarity saves training its first steps.
+_EVENT_BIAS = -5
+"""Of an onset or a release, which fill about 1 frame in 150 at these odds."""
+_STATE_BIAS = -3
+"""Of a sounding note or a held key: about 1 frame in 20."""
+
+_LINEAR_TAPS = 9
+"""The length of the linear filter, in frames."""
 
 
 class KeyOdds(NamedTuple):
@@ -44,7 +65,8 @@ class PianoModel(Saveable, kind="piano"):
 
     Args:
         width: the network's channels.
-        depth: its stages, in each of which the keys confer. With 0 they never do, and the pedal is not heard.
+        depth: its stages, each of which mixes features across keys. With 0 the keys are read independently, and
+            the pedal is not predicted.
 
     Example:
         >>> model, spectra = PianoModel(width=8, depth=1), torch.rand(1, 2, 288, 20)
@@ -54,47 +76,61 @@ class PianoModel(Saveable, kind="piano"):
 
     def __init__(self, width: int = 48, depth: int = 0) -> None:
         super().__init__()
-        self.width, self.depth = width, depth
+        self.width = width
+        self.depth = depth
         self.templates = Templates()
         self.network = KeyboardNetwork(width, depth) if depth else EvidenceNetwork(width)
-        self.linear = nn.Conv1d(2, OUTPUTS, 9, padding=4)
+        self.linear = nn.Conv1d(2, OUTPUTS, _LINEAR_TAPS, padding=_LINEAR_TAPS // 2)
         upgrades(self, _as_saved)
 
     @staticmethod
     def level(spectra: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The loudness [...] by which `spectra` [..., 2, BINS, T] are divided before `features`.
 
+        It is the root of the long-window spectrum's mean energy per frame.
+
         Here and below, `lengths` [...] are the frames of each clip in a ragged batch, and the spectra are 0 after them.
         """
         energy = spectra[..., 0, :, :].square().sum((-2, -1))
-        return (energy / (spectra.shape[-1] if lengths is None else lengths)).sqrt()
+        frames = spectra.shape[-1] if lengths is None else lengths
+        return (energy / frames).sqrt()
 
     def features(self, spectra: Tensor, lengths: Tensor | None = None, **switches: bool) -> tuple[Tensor, Tensor]:
         """The compressed `spectra` [..., 2, BINS, T] and activations [..., 2, KEYS, T]; see `Templates.forward`."""
         activations = self.templates(spectra[..., 0, :, :], lengths, **switches)
-        return (1500 * spectra).log1p() / 2, (8 * activations).log1p() / 1.5
+        log_spectra = (_SPECTRUM_GAIN * spectra).log1p() / _SPECTRUM_SCALE
+        log_activations = (_ACTIVATION_GAIN * activations).log1p() / _ACTIVATION_SCALE
+        return log_spectra, log_activations
 
     def forward(
         self, spectra: Tensor, activations: Tensor, lengths: Tensor | None = None, *, network: bool = True
     ) -> KeyOdds:
-        """The odds [clips, KEYS, T] in a batch of `features`, read by the network or by the linear filter."""
+        """The log odds [clips, KEYS, T] for a batch of `features`, from the network or from the linear filter."""
         return self.hear(spectra, activations, lengths, network=network)[0]
 
     def hear(
         self, spectra: Tensor, activations: Tensor, lengths: Tensor | None = None, *, network: bool = True
     ) -> tuple[KeyOdds, DamperOdds | None]:
-        """`forward`, and the dampers if this read-out hears them."""
+        """`forward`, and the log odds of held keys and of the pedal: None unless a network with `depth` gives them."""
+        # Each branch gives outputs [clips, KEYS, channels, T].
         if not network:
-            outputs = self.linear(activations.transpose(1, 2).flatten(0, 1)).unflatten(0, (-1, KEYS))
+            by_key = activations.transpose(1, 2).flatten(0, 1)  # [clips * KEYS, 2, T]
+            outputs = self.linear(by_key).unflatten(0, (-1, KEYS))
         elif self.depth:
             outputs = self.network(spectra, activations, lengths)
         else:
-            pair = torch.arange(len(spectra) * KEYS, device=spectra.device)
-            outputs = self.network(spectra, activations, pair // KEYS, pair % KEYS, lengths).unflatten(0, (-1, KEYS))
-        onset, sounding, release, force, *rest = outputs.to(spectra.dtype).unbind(2)
-        # Starting from the events' rarity saves training its first steps.
-        odds = KeyOdds(onset - 5, sounding - 3, release - 5, force / 4)
-        return odds, DamperOdds(rest[0] - 3, 2 * rest[1].mean(1)) if rest else None
+            pair = torch.arange(len(spectra) * KEYS, device=spectra.device)  # every pair of a clip and a key
+            outputs = self.network(spectra, activations, pair // KEYS, pair % KEYS, lengths)
+            outputs = outputs.unflatten(0, (-1, KEYS))
+
+        onset, sounding, release, force, *dampers = outputs.to(spectra.dtype).unbind(2)
+        odds = KeyOdds(onset + _EVENT_BIAS, sounding + _STATE_BIAS, release + _EVENT_BIAS, force / 4)
+        if not dampers:
+            return odds, None
+
+        # There is one pedal, so its logit is averaged over the keys.
+        held, pedal_by_key = dampers
+        return odds, DamperOdds(held + _STATE_BIAS, 2 * pedal_by_key.mean(1))
 
     def read(
         self,
@@ -106,12 +142,16 @@ class PianoModel(Saveable, kind="piano"):
         *,
         network: bool,
     ) -> KeyOdds:
-        """The odds [N, T] for N pairs of a `clip` in the batch and a `key`."""
-        return KeyOdds(*(part[clip, key] for part in self(spectra, activations, lengths, network=network)))
+        """The log odds [N, T] for N pairs of indices, `clip` [N] and `key` [N]."""
+        odds = self(spectra, activations, lengths, network=network)
+        return KeyOdds(*(part[clip, key] for part in odds))
 
 
 def _as_saved(model: PianoModel, state: dict[str, Tensor]) -> None:
-    """Before release 0.3 every network had no stages. A state of such a one brings its own kind back."""
-    if model.depth and (narrow := state.get("network.narrow.weight")) is not None:
-        like, model.width, model.depth = model.linear.weight, len(narrow), 0
+    """Before release 0.3 no network had stages. If `state` is of such a one, give `model` that architecture."""
+    old_weight = state.get("network.narrow.weight")
+    if model.depth and old_weight is not None:
+        like = model.linear.weight
+        model.width = len(old_weight)
+        model.depth = 0
         model.network = EvidenceNetwork(model.width).to(like).requires_grad_(like.requires_grad)
