@@ -22,7 +22,7 @@ from mtlm.music import Audio
 from mtlm.networks.piano import PianoModel
 from mtlm.seeding import seeded
 from mtlm.systems.multipitch import MultipitchTranscriber
-from mtlm.systems.multipitch.listening import tunings
+from mtlm.systems.multipitch.predictions import tunings
 from mtlm.systems.multipitch.sources import read_source
 from mtlm.training.loop import Schedule
 from mtlm.training.piano.examples import examples_of

@@ -4,7 +4,7 @@ import torch
 import mtlm
 from mtlm.features.audio import resample
 from mtlm.music import Audio
-from mtlm.systems.multipitch import listening
+from mtlm.systems.multipitch import predictions
 from tests.multipitch.music import CADENCE
 
 
@@ -17,8 +17,8 @@ def sources(cadence):
 
 
 def test_a_piece_does_not_depend_on_its_batch(model, sources, monkeypatch):
-    monkeypatch.setattr(listening, "_BLOCK_S", 2)
-    monkeypatch.setattr(listening, "_MARGIN_S", 1)
+    monkeypatch.setattr(predictions, "_BLOCK_S", 2)
+    monkeypatch.setattr(predictions, "_MARGIN_S", 1)
     alone = [model.observe([source]) for source in sources]
     results = [model.write(model(evidence))[0] for evidence in alone]
     assert list(results[1].notes) == list(CADENCE) and all(len(result.notes) >= 3 for result in results)

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from mtlm.music import Audio
-from mtlm.systems.multipitch import MultipitchTranscriber, listening
+from mtlm.systems.multipitch import MultipitchTranscriber, predictions
 from tests.devices import simulated_cuda
 
 
@@ -13,8 +13,8 @@ def assert_same_on(device, model, audio):
 
 
 def test_simulated_cuda(model, cadence, monkeypatch):
-    monkeypatch.setattr(listening, "_BLOCK_S", 1)
-    monkeypatch.setattr(listening, "_MARGIN_S", 0)
+    monkeypatch.setattr(predictions, "_BLOCK_S", 1)
+    monkeypatch.setattr(predictions, "_MARGIN_S", 0)
     monkeypatch.setattr(torch.nn.LSTM, "flatten_parameters", lambda self: None)  # a call into cuDNN
     with simulated_cuda() as device:
         assert_same_on(device, model, cadence)

@@ -10,7 +10,7 @@ from mtlm.metrics.multipitch import score
 from mtlm.metrics.notes import frame_scores, note_scores
 from mtlm.music import Audio, Chord, Transcription
 from mtlm.simulation.piano import record
-from mtlm.systems.multipitch import MultipitchTranscriber, listening
+from mtlm.systems.multipitch import MultipitchTranscriber, predictions
 from tests.multipitch.music import CADENCE, SECONDS, notes_of
 
 
@@ -85,7 +85,7 @@ def test_a_flat_piano_is_retuned(model, cadence, heard):
 
 
 def test_notes_cross_the_edges_of_blocks(model, cadence, heard, monkeypatch, capsys):
-    monkeypatch.setattr(listening, "_BLOCK_S", 2)
+    monkeypatch.setattr(predictions, "_BLOCK_S", 2)
     notes = model.transcribe(cadence, progress=True).notes
     assert note_scores(notes, heard.notes, onset_tolerance_s=0.01)["note_f"] > 0.95
     assert frame_scores(notes, heard.notes)["frame_f"] > 0.95

@@ -1,4 +1,8 @@
-"""What B piano performances say: their onsets under each likely metre, and what each key press is."""
+"""Pool the hands network's predictions for strikes into log weights for the onsets of a score.
+
+A *press* is one note as played, and a *strike* is a group of presses that start together. An *onset* is a position
+in the score: strikes of ornaments have none, and the strikes of one spread chord share one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,14 +18,22 @@ from mtlm.music.pulse import TICKS, Pulse
 from mtlm.networks.hands.cues import HandCues, Presses
 from mtlm.networks.hands.network import NoteLogits
 from mtlm.systems.keyboard.barring import Barrings
-from mtlm.systems.keyboard.listening import Predictions
+from mtlm.systems.keyboard.predictions import Predictions
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import EvidenceBatch
 
-_ORNAMENT, _ONE_CHORD = 0.85, 0.6
-"""How sure the network must be that a press is an ornament's, and that two strikes are one chord."""
-_TAP_SPREAD, _TAP_WEIGHT = 0.12, 6.0
-"""How far, in beats, an onset may lie from where the user's beats put it, and how much that counts."""
+_ORNAMENT = 0.85
+"""The probability from which a press counts as part of an ornament."""
+_ONE_CHORD = 0.6
+"""The probability from which a strike joins the chord before it."""
+_SHORTEST_INTERVAL_S = 0.005
+"""A floor on the time between two onsets."""
+_LEAST_LOG_PLACE = -30
+"""A floor on the log probability of a place in the bar."""
+_TAP_SPREAD = 0.12
+"""How far, in beats, an onset may lie from where the given beats put it."""
+_TAP_WEIGHT = 6.0
+"""The factor on the log weight of that distance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,66 +67,93 @@ class HandsEvidence(EvidenceBatch):
 
 
 def by_onset(predictions: Predictions, cues: HandCues, presses: Presses, takes: Sequence[PianoTake]) -> HandsEvidence:
-    """Pass over the strikes that hold only ornaments, and join those that are one chord, as the first metre has it."""
+    """Skip the strikes of ornaments and join those of one chord, as predicted under the first metre."""
     _, strikes, notes, period_s = predictions
-    size, _, steps = period_s.shape
-    main = (notes.kind[:, 0].softmax(-1)[..., MAIN] > 1 - _ORNAMENT) & (cues.strike < steps)
-    # Every take keeps its last strike, so that no ornament is left with nothing to lead to.
-    main |= cues.strike == cues.strike_counts[:, None] - 1
-    written = cues.time_s.new_zeros(size, steps + 1).scatter_add_(1, cues.strike, main.to(period_s.dtype))[:, :-1] > 0
-    opens = written & ((strikes.value[:, 0].softmax(-1)[..., 0] < _ONE_CHORD) | (written.cumsum(1) == 1))
+    batch, _, steps = period_s.shape  # B takes of S strikes
+
+    # A main press is a written note. Every take keeps its last strike, so that each ornament has a note to lead to.
+    p_main = notes.kind[:, 0].softmax(-1)[..., MAIN]  # [B, N]
+    is_main = (p_main > 1 - _ORNAMENT) & (cues.strike < steps)
+    is_main |= cues.strike == cues.strike_counts[:, None] - 1
+    main_counts = cues.time_s.new_zeros(batch, steps + 1).scatter_add_(1, cues.strike, is_main.to(period_s.dtype))
+    is_written = main_counts[:, :-1] > 0  # [B, S]
+
+    # A written strike opens an onset, unless its note value since the last one is likely to be 0.
+    p_same_chord = strikes.value[:, 0].softmax(-1)[..., 0]  # [B, S]
+    is_first = is_written.cumsum(1) == 1
+    opens = is_written & ((p_same_chord < _ONE_CHORD) | is_first)
     lengths = opens.sum(1) - 1
-    spare = max(int(lengths.max()), 1) + 1
-    onset_of = (opens.cumsum(1) - 1).where(written, spare)
+
+    # The index T + 1, one past the last onset, means none.
+    none = max(int(lengths.max()), 1) + 1
+    strike_onset = (opens.cumsum(1) - 1).where(is_written, none)  # [B, S]
+    press_onset = pad(strike_onset, (0, 1), value=none).gather(1, cues.strike).where(is_main, none)  # [B, N]
 
     def means(values: Tensor, index: Tensor) -> Tensor:
-        """[B, H, onsets, C] from `values` [B, H, L, C] by `index` [B, L]."""
-        return pooled(values.transpose(1, 2), index, spare, "mean").transpose(1, 2)
+        """[B, H, T + 1, C]: the mean of `values` [B, H, L, C] at each onset, by `index` [B, L]."""
+        return pooled(values.transpose(1, 2), index, none, "mean").transpose(1, 2)
 
-    onset = pad(onset_of, (0, 1), value=spare).gather(1, cues.strike).where(main, spare)
-    time_s = means(presses.onset_s[:, None, :, None], onset)[:, 0, :, 0]
-    active = inside(lengths, spare - 1)
-    local_s = means(period_s[..., None], onset_of)[..., :-1, 0]
+    time_s = means(presses.onset_s[:, None, :, None], press_onset)[:, 0, :, 0]  # [B, T + 1]
+    is_interval = inside(lengths, none - 1)  # [B, T]
+    local_s = means(period_s[..., None], strike_onset)[..., :-1, 0]  # [B, H, T]
     evidence = HandsEvidence(
-        lengths,
-        time_s.diff(dim=1).where(active, 1).clamp_min(0.005),
-        tuple(predictions.meters),
-        period_s.new_zeros(period_s.shape[:2]),
-        means(strikes.place.clamp_min(-30), onset_of),
-        means(strikes.value.log_softmax(-1), onset_of.where(opens, spare))[:, :, 1:],
-        local_s.where(active[:, None], 1),
-        onset.where(main, -1),
-        notes,
-        tuple(takes),
+        lengths=lengths,
+        intervals=time_s.diff(dim=1).where(is_interval, 1).clamp_min(_SHORTEST_INTERVAL_S),
+        meters=tuple(predictions.meters),
+        log_meter=period_s.new_zeros(period_s.shape[:2]),
+        log_place=means(strikes.place.clamp_min(_LEAST_LOG_PLACE), strike_onset),
+        # An interval's value is predicted at the strike that ends it.
+        log_value=means(strikes.value.log_softmax(-1), strike_onset.where(opens, none))[:, :, 1:],
+        period_s=local_s.where(is_interval[:, None], 1),
+        onset=press_onset.where(is_main, -1),
+        notes=notes,
+        takes=tuple(takes),
     )
     if all(take.taps is None for take in takes):
         return evidence
-    taps = pad_ragged([take.presses.onset_s if take.taps is None else take.taps.place for take in takes])[0].to(time_s)
-    return _on_taps(evidence, means(taps[:, None, :, None], onset)[..., 0])
+
+    # Each press's position in the given beats. For a take without them any values serve, as they get no weight.
+    positions = [take.presses.onset_s if take.taps is None else take.taps.place for take in takes]
+    press_beats = pad_ragged(positions)[0].to(time_s)  # [B, N]
+    onset_beats = means(press_beats[:, None, :, None], press_onset)[..., 0]  # [B, 1, T + 1]
+    return _with_given_beats(evidence, onset_beats)
 
 
 def with_bars(evidence: HandsEvidence, bars: Barrings, onset: Tensor) -> HandsEvidence:
-    """`evidence` with the metres and beats of a first reading, in which the presses belong to `onset` [B, N]."""
+    """`evidence` with the metres and beats of a first estimate, in which the presses belong to `onset` [B, N]."""
+    # The two may group the presses differently, so go from the old onsets to the presses, and on to the new onsets.
     steps = evidence.log_place.shape[2]
-    of_presses = bars.log_beat.take_along_dim(onset.clamp_min(0)[:, None, :, None], 2).transpose(1, 2)
-    log_beat = pooled(of_presses, evidence.onset.where((onset >= 0) & (evidence.onset >= 0), steps), steps, "mean")
+    by_press = bars.log_beat.take_along_dim(onset.clamp_min(0)[:, None, :, None], 2)  # [B, H, N, 5]
+    in_both = (onset >= 0) & (evidence.onset >= 0)
+    log_beat = pooled(by_press.transpose(1, 2), evidence.onset.where(in_both, steps), steps, "mean")
     return replace(evidence, log_meter=bars.log_meter, log_beat=log_beat.transpose(1, 2))
 
 
-def _on_taps(evidence: HandsEvidence, taps: Tensor) -> HandsEvidence:
-    """The evidence with the user's beats, at which the onsets lie at `taps` [B, 1, T + 1], in place of its tempo."""
-    rows = [
-        (take.taps, meter) for take, meters in zip(evidence.takes, evidence.meters, strict=True) for meter in meters
-    ]
-    facts = [(1, 1, 0) if own is None else (own.ticks(meter), own.cycle(meter), 1) for own, meter in rows]
-    ticks, cycle, tapped = taps.new_tensor(facts).view(*evidence.log_meter.shape, 1, 3).unbind(-1)
-    places = pad_ragged([torch.tensor(Pulse.of(meter).places) for _, meter in rows])[0].to(taps)
-    miss = (taps * ticks)[..., None] - places.view(*evidence.log_meter.shape, 1, -1)
-    miss = (miss + cycle[..., None] / 2) % cycle[..., None] - cycle[..., None] / 2
-    log_fit = -_TAP_WEIGHT * (miss / (_TAP_SPREAD * ticks[..., None])).square().log1p()
-    period_s = evidence.intervals[:, None] * TICKS / (taps.diff() * ticks).clamp_min(1e-3)
+def _with_given_beats(evidence: HandsEvidence, onset_beats: Tensor) -> HandsEvidence:
+    """Take the tempo from the given beats, and favour the places near `onset_beats` [B, 1, T + 1], in beats."""
+    shape = evidence.log_meter.shape  # [B, H]
+    grids = []
+    meter_places = []
+    for take, meters in zip(evidence.takes, evidence.meters, strict=True):
+        for meter in meters:
+            grids.append((1, 1, 0) if take.taps is None else (take.taps.ticks(meter), take.taps.cycle(meter), 1))
+            meter_places.append(torch.tensor(Pulse.of(meter).places))
+    beat_ticks, cycle_ticks, has_beats = onset_beats.new_tensor(grids).view(*shape, 1, 3).unbind(-1)  # [B, H, 1]
+    places = pad_ragged(meter_places)[0].to(onset_beats).view(*shape, 1, -1)  # [B, H, 1, P]
+
+    # The beats fix a position only modulo a cycle, so the error in ticks is wrapped to [-cycle / 2, cycle / 2).
+    cycle = cycle_ticks[..., None]
+    error = (onset_beats * beat_ticks)[..., None] - places  # [B, H, T + 1, P]
+    error = (error + cycle / 2) % cycle - cycle / 2
+
+    # A heavy-tailed fit: -weight * log(1 + (error / spread)^2).
+    spread = _TAP_SPREAD * beat_ticks[..., None]
+    log_fit = -_TAP_WEIGHT * (error / spread).square().log1p()
+
+    interval_beats = onset_beats.diff()  # [B, 1, T]
+    period_s = evidence.intervals[:, None] * TICKS / (interval_beats * beat_ticks).clamp_min(1e-3)
     return replace(
         evidence,
-        log_place=evidence.log_place + tapped[..., None] * log_fit,
-        period_s=period_s.where((tapped > 0) & (taps.diff() > 0), evidence.period_s),
+        log_place=evidence.log_place + has_beats[..., None] * log_fit,
+        period_s=period_s.where((has_beats > 0) & (interval_beats > 0), evidence.period_s),
     )

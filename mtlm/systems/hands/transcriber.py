@@ -17,7 +17,7 @@ from mtlm.systems.hands.decoding import HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.barring import find_bars
-from mtlm.systems.keyboard.listening import cues_of, predict, predict_first
+from mtlm.systems.keyboard.predictions import cues_of, predict, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.keyboard.taps import MOST_BEATS
 from mtlm.systems.keyboard.transcriber import KeyboardTranscriber

@@ -16,7 +16,7 @@ from mtlm.inference.ragged import inside
 from mtlm.music import Audio, Notes
 from mtlm.networks.piano import PianoModel
 from mtlm.networks.piano.templates import KEYS, LOWEST_PITCH
-from mtlm.systems.multipitch.listening import listen, tunings
+from mtlm.systems.multipitch.predictions import predict, tunings
 from mtlm.systems.stages import EvidenceBatch
 
 CERTAIN = 40.0
@@ -119,7 +119,7 @@ def check_axes(hop_s: Any, lowest_pitch: Any) -> None:
 def from_sources(
     model: PianoModel, sources: Sequence[Audio | Notes], *, tuning: bool, progress: bool, **switches: bool
 ) -> MultipitchEvidence:
-    """What `model` hears in the recordings among `sources`. `switches` are those of `listen`."""
+    """What `model` hears in the recordings among `sources`. `switches` are those of `predict`."""
     like = model.templates.spectra
     places = [index for index, source in enumerate(sources) if isinstance(source, Audio)]
     recordings = [Audio(each.samples.to(like), each.sample_rate) for each in sources if isinstance(each, Audio)]
@@ -132,7 +132,7 @@ def from_sources(
     if recordings:
         if tuning:
             cents[places] = tunings(recordings).detach()
-        for piece, first, *parts in listen(model, recordings, cents[places], progress=progress, **switches):
+        for piece, first, *parts in predict(model, recordings, cents[places], progress=progress, **switches):
             stop = min(first + len(parts[0]), frames[places[piece]])
             for whole, part in zip((padded, level, pedal), parts, strict=True):
                 whole[places[piece], first:stop] = part[: stop - first]

@@ -18,8 +18,8 @@ from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.multipitch.context import in_context
 from mtlm.systems.multipitch.emissions import PIANO_WEIGHTS, chain_emissions, lone_emissions
 from mtlm.systems.multipitch.evidence import MultipitchEvidence, from_sources
-from mtlm.systems.multipitch.listening import listening_bytes
 from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchReading
+from mtlm.systems.multipitch.predictions import prediction_bytes
 from mtlm.systems.multipitch.sources import read_source
 from mtlm.systems.multipitch.writing import write_performances
 
@@ -135,4 +135,4 @@ def _keep_context(model: MultipitchTranscriber, state: dict[str, Tensor]) -> Non
 
 def recording_bytes(audio: Audio) -> float:
     """About how much memory `audio` adds to a batch of `MultipitchTranscriber`, in float32."""
-    return listening_bytes(audio) + _DECODING_BYTES_PER_S * audio.duration_s
+    return prediction_bytes(audio) + _DECODING_BYTES_PER_S * audio.duration_s

@@ -18,8 +18,8 @@ from mtlm.networks.hands.bars import OFF_BEAT
 from mtlm.networks.hands.periods import find_periods
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.keyboard.barring import beat_ratios
-from mtlm.systems.keyboard.listening import cues_of
-from mtlm.systems.rhythm.cues import listen, weigh_places
+from mtlm.systems.keyboard.predictions import cues_of
+from mtlm.systems.rhythm.cues import predict, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 
@@ -75,7 +75,7 @@ def place_bars(
     """
     lengths = lengths.clamp_max(METER_NOTES)
     heard, device = repeat_last(values[:, :METER_NOTES], lengths), values.device
-    log_place = listen(network, heard * quarter_s.unsqueeze(-1) / TICKS, pitch[:, : METER_NOTES + 1], lengths).place
+    log_place = predict(network, heard * quarter_s.unsqueeze(-1) / TICKS, pitch[:, : METER_NOTES + 1], lengths).place
     barred = dict.fromkeys(automaton for mixture in mixtures for automaton in mixture if automaton.barred)
     users = {automaton: [b for b, mixture in enumerate(mixtures) if automaton in mixture] for automaton in barred}
     width = max(automaton.graph.arcs_playing.shape[1] for automaton in barred)

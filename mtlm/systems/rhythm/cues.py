@@ -20,7 +20,7 @@ _PLACE_WEIGHT, _VALUE_WEIGHT = 0.15, 0.1
 
 def weigh_values(network: CueNetwork, intervals: Tensor, pitch: Tensor, lengths: Tensor) -> Tensor:
     """[B, T, classes]: the log weight that the network gives to each of `VALUES` at each of `intervals` [B, T]."""
-    return _VALUE_WEIGHT * (listen(network, intervals, pitch, lengths).value - network.log_value_prior)
+    return _VALUE_WEIGHT * (predict(network, intervals, pitch, lengths).value - network.log_value_prior)
 
 
 def weigh_places(network: CueNetwork, log_place: Tensor, meter: Meter) -> Tensor:
@@ -30,7 +30,7 @@ def weigh_places(network: CueNetwork, log_place: Tensor, meter: Meter) -> Tensor
     return _PLACE_WEIGHT * (posterior / prior).clamp_min(0.1).log()
 
 
-def listen(network: CueNetwork, intervals: Tensor, pitch: Tensor, lengths: Tensor) -> Cues:
+def predict(network: CueNetwork, intervals: Tensor, pitch: Tensor, lengths: Tensor) -> Cues:
     """The network's posteriors. One piece has no padding, so a subclass that knows no `lengths` can hear it."""
     return network(intervals, pitch) if len(lengths) == 1 else network(intervals, pitch, lengths)
 

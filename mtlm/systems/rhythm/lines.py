@@ -12,8 +12,8 @@ from mtlm.music.keypress import MAIN
 from mtlm.music.swing import straightened
 from mtlm.networks.hands import HandsNetwork
 from mtlm.systems.keyboard.editing import corrected, edited
-from mtlm.systems.keyboard.listening import cues_of, predict_first
 from mtlm.systems.keyboard.ornaments import ends_with_shakes, with_ornaments
+from mtlm.systems.keyboard.predictions import cues_of, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
 
 _ORNAMENT = 0.7

@@ -21,7 +21,7 @@ from mtlm.inference.gaussian.moments import as_moments, condition, readout
 from mtlm.inference.ragged import to_front
 from mtlm.language.voice.logits import NEVER
 from mtlm.systems.voice.density import JointDensity
-from mtlm.systems.voice.lanes import PackedChains
+from mtlm.systems.voice.packed_chains import PackedChains
 from mtlm.systems.voice.reading import VoiceReading
 
 _PADDING = -1e30  # the score of a pitch that is no candidate

@@ -101,7 +101,7 @@ class VoiceEvidence(EvidenceBatch):
         return replace(self, lengths=lengths, onset_frames=frames, onset_probs=probs)
 
 
-def listen(
+def predict(
     takes: Sequence[VoiceTake], detector: OnsetDetector, band: BandListener, device: torch.device
 ) -> VoiceEvidence:
     """Run the front end on `device`. A recording that holds no note raises `PieceError`."""

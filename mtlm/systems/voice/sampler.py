@@ -18,7 +18,7 @@ from mtlm.inference import gibbs
 from mtlm.inference.semirings import draw_index, full_precision, gumbel_
 from mtlm.systems.voice.contexts import Contexts
 from mtlm.systems.voice.density import JointDensity
-from mtlm.systems.voice.lanes import PackedChains
+from mtlm.systems.voice.packed_chains import PackedChains
 from mtlm.systems.voice.reading import VoiceReading, next_starts
 
 

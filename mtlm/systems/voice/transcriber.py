@@ -18,7 +18,7 @@ from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.band import BandListener
 from mtlm.systems.voice.adaptation import fit_scales
 from mtlm.systems.voice.density import JointDensity
-from mtlm.systems.voice.evidence import VoiceEvidence, VoiceTake, listen
+from mtlm.systems.voice.evidence import VoiceEvidence, VoiceTake, predict
 from mtlm.systems.voice.methods import ReversibleJump, Rounding
 from mtlm.systems.voice.posterior import VoicePosterior
 from mtlm.systems.voice.reading import VoiceReading
@@ -93,7 +93,7 @@ class SoloVoiceTranscriber(Transcriber):
         return VoiceTake(audio, meter, tempo)
 
     def _observe(self, signals: list[VoiceTake], progress: bool) -> VoiceEvidence:
-        return listen(signals, self.onsets, self._band, self.device)
+        return predict(signals, self.onsets, self._band, self.device)
 
     def _infer(self, evidence: VoiceEvidence, inference: Method, progress: bool) -> VoicePosterior:
         fixed = self.fixed_segmentation or isinstance(inference, Rounding)

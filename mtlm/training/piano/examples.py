@@ -15,7 +15,7 @@ from mtlm.features.piano import HOP_S
 from mtlm.music import Audio, Notes, Transcription
 from mtlm.networks.piano import PianoModel
 from mtlm.networks.piano.templates import BINS, KEYS, LOWEST_PITCH
-from mtlm.systems.multipitch.listening import in_blocks
+from mtlm.systems.multipitch.predictions import in_blocks
 
 _STEPS_A_UNIT = 50
 """Features are stored as bytes, in steps of a third of a decibel."""

@@ -74,7 +74,7 @@ def tunings(recordings: Sequence[Audio]) -> Tensor:
     )
 
 
-def listen(
+def predict(
     model: PianoModel,
     recordings: Sequence[Audio],
     cents: Tensor,
@@ -96,7 +96,7 @@ def listen(
 def in_blocks(
     model: PianoModel, recordings: Sequence[Audio], cents: Tensor, progress: bool = False, **switches: bool
 ) -> Iterator[BlockBatch]:
-    """The recordings as the network takes them, in listening and in training alike."""
+    """The recordings as the network takes them, in transcription and in training alike."""
     blocks = [block for piece, audio in enumerate(recordings) for block in _cut(piece, audio)]
     piece = torch.tensor([block.piece for block in blocks], device=cents.device)
     peak = torch.stack([torch.linalg.vector_norm(audio.samples, math.inf) for audio in recordings]).clamp(min=1e-30)
@@ -119,8 +119,8 @@ def in_blocks(
             bar.update(len(lengths))
 
 
-def listening_bytes(audio: Audio) -> float:
-    """About how much memory `audio` adds to a batch in `listen`, in float32."""
+def prediction_bytes(audio: Audio) -> float:
+    """About how much memory `audio` adds to a batch in `predict`, in float32."""
     block_s = min(audio.duration_s, _BLOCK_S + 2 * _MARGIN_S)
     return 4 * len(audio.samples) + _BYTES_PER_BLOCK + (_BYTES_PER_S + 12 * audio.sample_rate) * block_s
 

@@ -9,7 +9,9 @@ from mtlm.inference.ragged import inside
 
 
 class PackedChains:
-    """A lane is one chain of one piece. The longest come first, so those still running at an event are a prefix.
+    """The Markov chains of a batch, packed by length as in `torch.nn.utils.rnn.PackedSequence`.
+
+    A lane is one chain of one piece. The longest come first, so those still running at an event are a prefix.
 
     Args:
         lengths: [B], the events of each piece, on the host.
@@ -20,12 +22,17 @@ class PackedChains:
     """
 
     def __init__(self, lengths: Tensor, shape: Sequence[int], device: torch.device) -> None:
-        self.shape, chains = tuple(shape), shape[0]
-        pieces = lengths.argsort(descending=True, stable=True).repeat_interleave(chains)
-        running = inside(lengths[pieces], int(lengths.max())).T
-        event, lane = running.nonzero().unbind(1)
+        self.shape = tuple(shape)
+        chains = shape[0]
+        piece_of_lane = lengths.argsort(descending=True, stable=True).repeat_interleave(chains)  # [lanes]
+        running = inside(lengths[piece_of_lane], int(lengths.max())).T  # [events, lanes]
         self.counts: list[int] = running.sum(1).tolist()
-        self._chain, self._piece, self._event = (index.to(device) for index in (lane % chains, pieces[lane], event))
+
+        # The chain, piece and event of each packed entry, in order of event and then of lane.
+        event, lane = running.nonzero().unbind(1)
+        self._chain = (lane % chains).to(device)
+        self._piece = piece_of_lane[lane].to(device)
+        self._event = event.to(device)
 
     def each(self, values: Tensor) -> Tensor:
         """`values` [..., chains, B] as [..., lanes]."""
