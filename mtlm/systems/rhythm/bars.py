@@ -1,4 +1,8 @@
-"""Metre and bar lines for note values that are already read."""
+"""Metre and bar lines for a single line whose note values are already estimated.
+
+Each metre is an automaton whose arcs play note values. With the values fixed, the arcs that can play each one form
+an HMM: its likelihood ranks the metres, and its Viterbi path puts the first note in the bar.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -23,9 +27,11 @@ from mtlm.systems.rhythm.cues import predict, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 
-_BEAT_WEIGHT, _METER_WEIGHT = 0.3, 0.1
-"""Of the bar network's beats and of its metre, at each note."""
-_UNHEARD = -8.0
+_BEAT_WEIGHT = 0.3
+_METER_WEIGHT = 0.1
+"""The factors on the bar network's log ratios of beats and on its log probability of the metre, at each note."""
+_LEAST_LOG_METER = -8.0
+"""A floor on that log probability. It is also the value for a bar that is none of the network's candidate lengths."""
 _PAIR = 2**20
 """More than any value, so that one number holds two."""
 
@@ -49,9 +55,11 @@ class _Chains(NamedTuple):
     """For N pairs of a piece and an automaton, the chain over the K arcs that play each value."""
 
     log_init: Tensor
+    """[N, K]"""
     moves: Tensor
     """[automata * U, K, K], for each of the U pairs of values that follow each other in the batch."""
     log_emit: Tensor
+    """[N, T, K]"""
     start: Tensor
     """[N, K]: the position in the bar of each first arc."""
 
@@ -69,66 +77,92 @@ def place_bars(
 
     Args:
         mixtures: each piece's metres. At least one automaton of the batch must be `barred`.
-        network: hears the `pitch` [B, T + 1] of the notes, played evenly at `quarter_s` [B] seconds a quarter note.
-        values, lengths: [B, T] in ticks, and [B].
+        network: is given the `pitch` [B, T + 1] of the notes, played evenly at `quarter_s` [B] seconds a quarter note.
+        values, lengths: [B, T] in ticks, and [B]. Only the first `METER_NOTES` values count.
         log_beat: for some metres, log weights [B, T + 1, 5] of each onset's being on each beat, or on none.
     """
     lengths = lengths.clamp_max(METER_NOTES)
-    heard, device = repeat_last(values[:, :METER_NOTES], lengths), values.device
-    log_place = predict(network, heard * quarter_s.unsqueeze(-1) / TICKS, pitch[:, : METER_NOTES + 1], lengths).place
-    barred = dict.fromkeys(automaton for mixture in mixtures for automaton in mixture if automaton.barred)
-    users = {automaton: [b for b, mixture in enumerate(mixtures) if automaton in mixture] for automaton in barred}
-    width = max(automaton.graph.arcs_playing.shape[1] for automaton in barred)
-    rows = [torch.tensor(pieces, device=device) for pieces in users.values()]
-    codes, index = (heard[:, :-1] * _PAIR + heard[:, 1:]).unique(return_inverse=True)
-    pairs, parts = torch.stack([codes // _PAIR, codes % _PAIR], -1), []
-    for each, own in zip(users, rows, strict=True):
-        beats = log_beat.get(each.meter) if each.meter else None
-        parts.append(
-            _chains(each, network, heard[own], pairs, log_place[own], None if beats is None else beats[own], width)
-        )
-    chains, piece = _Chains(*map(torch.cat, zip(*parts, strict=True))), torch.cat(rows)
+    device = values.device
+    values = repeat_last(values[:, :METER_NOTES], lengths)
+    intervals_s = values * quarter_s.unsqueeze(-1) / TICKS
+    log_place = predict(network, intervals_s, pitch[:, : METER_NOTES + 1], lengths).place
 
-    steps = torch.cat([index[own] + place * len(pairs) for place, own in enumerate(rows)])
-    arguments = chains.log_init, Tabled(chains.moves, steps), chains.log_emit, lengths[piece]
-    scores, path = log_likelihood(*arguments, check=False), viterbi(*arguments, check=False).path
-    own = piece == torch.arange(len(lengths), device=device).unsqueeze(-1)
-    shares = scores.where(own, -torch.inf).softmax(-1).nan_to_num().sum(0).tolist()
+    # The automata that have bars, each with the pieces that may be in its metre.
+    barred = dict.fromkeys(automaton for mixture in mixtures for automaton in mixture if automaton.barred)
+    pieces_of = {automaton: [b for b, mixture in enumerate(mixtures) if automaton in mixture] for automaton in barred}
+    rows_of = [torch.tensor(pieces, device=device) for pieces in pieces_of.values()]
+    width = max(automaton.graph.arcs_playing.shape[1] for automaton in barred)  # K
+
+    # A transition matrix depends only on the two values that it joins, so one is built for each distinct pair.
+    codes, pair_index = (values[:, :-1] * _PAIR + values[:, 1:]).unique(return_inverse=True)  # [U], [B, T - 1]
+    pairs = torch.stack([codes // _PAIR, codes % _PAIR], -1)  # [U, 2]
+
+    # One chain for each of the N pairs of an automaton and a piece.
+    parts = []
+    for automaton, rows in zip(pieces_of, rows_of, strict=True):
+        beats = log_beat[automaton.meter][rows] if automaton.meter and automaton.meter in log_beat else None
+        parts.append(_chains(automaton, network, values[rows], pairs, log_place[rows], beats, width))
+    chains = _Chains(*map(torch.cat, zip(*parts, strict=True)))
+    piece = torch.cat(rows_of)  # [N]
+    matrix_index = torch.cat([pair_index[rows] + number * len(pairs) for number, rows in enumerate(rows_of)])
+
+    hmm = chains.log_init, Tabled(chains.moves, matrix_index), chains.log_emit, lengths[piece]
+    scores = log_likelihood(*hmm, check=False)  # [N]
+    path = viterbi(*hmm, check=False).path  # [N, T]
     starts = chains.start.gather(1, path[:, :1].clamp_min(0))[:, 0].tolist()
-    tried = [(automaton.meter, b) for automaton, pieces in users.items() for b in pieces]
+
+    # A chain's probability is a softmax over the chains of its piece.
+    of_piece = piece == torch.arange(len(lengths), device=device).unsqueeze(-1)  # [B, N]
+    shares = scores.where(of_piece, -torch.inf).softmax(-1).nan_to_num().sum(0).tolist()
+
+    labels = [(automaton.meter, b) for automaton, pieces in pieces_of.items() for b in pieces]
     found: list[dict[Meter, Barring]] = [{} for _ in mixtures]
-    for pair in sorted(range(len(tried)), key=lambda pair: -shares[pair]):
-        meter, b = tried[pair]
-        if meter and shares[pair] > 0:
-            found[b].setdefault(meter, Barring(meter, starts[pair], shares[pair]))
+    for chain in sorted(range(len(labels)), key=lambda chain: -shares[chain]):
+        meter, b = labels[chain]
+        if meter and shares[chain] > 0:
+            found[b].setdefault(meter, Barring(meter, starts[chain], shares[chain]))
     return [list(barrings.values())[:2] for barrings in found]
 
 
-def hear_beats(
+def predict_beats(
     networks: PianoNetworks, evidence: RhythmEvidence, values: Tensor, meters: Iterable[Meter]
 ) -> dict[Meter, Tensor]:
-    """What the bar network, which hears figures come again, adds to `place_bars` for each metre."""
+    """The `log_beat` [B, T + 1, 5] of `place_bars`, for each metre that the bar network knows, from `values` [B, T]."""
     assert networks.bars is not None
-    rows, counts = [], evidence.lengths + 1
+
+    # The onset of each key press, or -1 for an ornament.
+    rows = []
     for line, onsets in zip(evidence.lines, evidence.onsets, strict=True):
-        rows.append(np.full(len(line.main), -1))
-        rows[-1][line.order] = onsets.event.numpy()
+        row = np.full(len(line.main), -1)
+        row[line.order] = onsets.event.numpy()
+        rows.append(torch.from_numpy(row))
+    onset = pad_ragged(rows, -1)[0].to(values.device)  # [B, presses]
+
     presses, cues = cues_of([line.take for line in evidence.lines], networks.presses)
-    onset, ticks = pad_ragged([*map(torch.from_numpy, rows)], -1)[0].to(values.device), pad(values, (1, 0)).cumsum(-1)
-    periods = find_periods(presses, cues, onset, ticks * (pulse.TICKS // TICKS), counts)
-    guesses = networks.bars(cues, periods)
-    tunes = periods.ticks.new_tensor([[[line.is_tune]] for line in evidence.lines])
-    log_meter, heard = guesses.meter.flatten(1).log_softmax(-1).view_as(guesses.meter), {}
-    for meter in (meter for meter in meters if meter in pulse.METERS):
-        fits, bar = ((periods.ticks - pulse.TICKS * meter.bar_q).abs() < 0.5).max(1)
-        ratios = beat_ratios(networks.bars, guesses, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
-        alike = [pulse.Pulse.of(other) == pulse.Pulse.of(meter) for other in pulse.METERS]
-        log_share = (log_meter.take_along_dim(bar[:, None, None], 1) + tunes.new_tensor(alike).log()).logsumexp(
-            -1, True
-        )
-        log_share = log_share.where(fits[:, None, None], -torch.inf).clamp_min(_UNHEARD)
-        heard[meter] = tunes * (_BEAT_WEIGHT * ratios * fits[:, None, None] + _METER_WEIGHT * log_share)
-    return heard
+    ticks = pad(values, (1, 0)).cumsum(-1) * (pulse.TICKS // TICKS)  # [B, T + 1], in the bar network's ticks
+    periods = find_periods(presses, cues, onset, ticks, evidence.lengths + 1)
+    logits = networks.bars(cues, periods)
+    log_joint = logits.meter.flatten(1).log_softmax(-1).view_as(logits.meter)  # [B, bar lengths, METERS]
+
+    # The network relies on repeated figures, so a line that is short or has one pitch gets no weight.
+    is_tune = periods.ticks.new_tensor([[[line.is_tune]] for line in evidence.lines])  # [B, 1, 1]
+
+    log_beat = {}
+    for meter in meters:
+        if meter not in pulse.METERS:
+            continue
+        is_bar = (periods.ticks - pulse.TICKS * meter.bar_q).abs() < 0.5  # [B, bar lengths]
+        has_bar, bar = is_bar.max(1)
+        has_bar = has_bar[:, None, None]
+        ratios = beat_ratios(networks.bars, logits, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
+
+        # The probability of this bar length, summed over the metres with the same beats, as 3/4 and 3/8.
+        same_pulse = is_tune.new_tensor([pulse.Pulse.of(other) == pulse.Pulse.of(meter) for other in pulse.METERS])
+        at_bar = log_joint.take_along_dim(bar[:, None, None], 1)  # [B, 1, METERS]
+        log_meter = (at_bar + same_pulse.log()).logsumexp(-1, keepdim=True)
+        log_meter = log_meter.where(has_bar, -torch.inf).clamp_min(_LEAST_LOG_METER)
+        log_beat[meter] = is_tune * (_BEAT_WEIGHT * ratios * has_bar + _METER_WEIGHT * log_meter)
+    return log_beat
 
 
 def _chains(
@@ -140,16 +174,24 @@ def _chains(
     log_beat: Tensor | None,
     width: int,
 ) -> _Chains:
+    """The HMMs of one automaton for `values` [N, T] and their distinct `pairs` [U, 2], padded to `width` states."""
     assert automaton.meter is not None
-    arcs, first, played = automaton.arcs_playing(values)
-    moves = automaton.moves(*automaton.arcs_playing(pairs)[0].unbind(-2))
-    position, wider = automaton.positions()[automaton.graph.source[arcs]], (0, width - arcs.shape[-1])
-    played = played + weigh_places(network, log_place, automaton.meter).gather(-1, position)
+    arcs, log_init, log_emit = automaton.arcs_playing(values)
+    from_arcs, to_arcs = automaton.arcs_playing(pairs)[0].unbind(-2)
+    moves = automaton.moves(from_arcs, to_arcs)
+
+    # Each arc is weighted by the networks' predictions for the position in the bar at which it starts.
+    position = automaton.positions()[automaton.graph.source[arcs]]  # [N, T, arcs], in ticks
+    log_emit = log_emit + weigh_places(network, log_place, automaton.meter).gather(-1, position)
     if log_beat is not None:
-        beat = round(automaton.meter.bar_q * TICKS) // pulse.Pulse.of(automaton.meter).beats
-        played = played + log_beat[:, : values.shape[1]].gather(
-            -1, (position // beat).where(position % beat == 0, OFF_BEAT)
-        )
+        beat_ticks = round(automaton.meter.bar_q * TICKS) // pulse.Pulse.of(automaton.meter).beats
+        beat = (position // beat_ticks).where(position % beat_ticks == 0, OFF_BEAT)
+        log_emit = log_emit + log_beat[:, : values.shape[1]].gather(-1, beat)
+
+    padding = (0, width - arcs.shape[-1])
     return _Chains(
-        pad(first, wider), pad(moves, wider * 2), pad(played, wider, value=-torch.inf), pad(position[:, 0], wider)
+        log_init=pad(log_init, padding),
+        moves=pad(moves, padding * 2),
+        log_emit=pad(log_emit, padding, value=-torch.inf),
+        start=pad(position[:, 0], padding),
     )

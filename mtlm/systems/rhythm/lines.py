@@ -17,9 +17,17 @@ from mtlm.systems.keyboard.predictions import cues_of, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
 
 _ORNAMENT = 0.7
-"""How sure the network must be."""
-_LONG_RUN, _QUICKER = 8, 0.42
+"""The probability above which a press is suspected of being part of an ornament."""
+_LONG_RUN = 8
+"""So many suspect presses in a row are a trill, whatever their speed."""
+_QUICKER = 0.42
+"""A suspect press is quick if its nearer neighbour is within this share of the usual interval around it."""
+_CONTEXT_NOTES = 8
+"""That usual interval is the lower quartile of so many intervals between other notes, to each side."""
+_RESTING = 2.5
+"""A press of a trill is a long note if the interval after it is over this many times the one before."""
 _LEAST_NOTES = 16
+"""The presses that a line needs for figures to repeat."""
 _QUICK_S = 0.15
 """A take with no interval this short has no ornament."""
 
@@ -69,37 +77,56 @@ class Line(NamedTuple):
 
 @torch.no_grad()
 def lines_of(takes: Sequence[PianoTake], network: HandsNetwork | None) -> list[Line]:
-    """Each take, with the ornaments that `network` hears in it."""
+    """Each take, with the ornaments that `network` finds in it."""
     lines = [Line(take, np.ones(len(take.notes), bool), plain=network is None) for take in takes]
-    if network is None or not (quick := [index for index, take in enumerate(takes) if _may_be_decorated(take)]):
+    indices = [] if network is None else [index for index, take in enumerate(takes) if _may_be_decorated(take)]
+    if network is None or not indices:
         return lines
-    heard = [takes[index] for index in quick]
-    kinds = predict_first(network, cues_of(heard, network)[1], heard).notes.kind[:, 0].softmax(-1).cpu().numpy()
-    for index, take, kind in zip(quick, heard, kinds, strict=True):
-        main = ~_ornaments(
-            take.notes.onset_s.numpy(), take.notes.pitch.numpy(), kind[: len(take.notes), MAIN] < 1 - _ORNAMENT
-        )
-        if not main.all() and len(np.unique(take.presses.strike.numpy()[main])) > 2:
-            lines[index] = Line(take, main, kind[: len(main)])
+
+    quick_takes = [takes[index] for index in indices]
+    _, cues = cues_of(quick_takes, network)
+    logits = predict_first(network, cues, quick_takes).notes.kind[:, 0]
+    kinds = logits.softmax(-1).cpu().numpy()  # [takes, N, 3]
+
+    for index, take, padded in zip(indices, quick_takes, kinds, strict=True):
+        kind = padded[: len(take.notes)]
+        suspect = kind[:, MAIN] < 1 - _ORNAMENT
+        main = ~_ornaments(take.notes.onset_s.numpy(), take.notes.pitch.numpy(), suspect)
+        strikes_left = len(np.unique(take.presses.strike.numpy()[main]))
+        if not main.all() and strikes_left > 2:
+            lines[index] = Line(take, main, kind)
     return lines
 
 
 def _ornaments(onset_s: np.ndarray, pitch: np.ndarray, suspect: np.ndarray) -> np.ndarray:
-    """[N]: the `suspect` presses that come in a long run, or far quicker than the notes around them."""
+    """[N]: the `suspect` [N] presses that come in a long run, or far quicker than the notes around them."""
     suspect[-1] = False
-    run, gaps = (~suspect).cumsum(), np.diff(onset_s, prepend=-np.inf, append=np.inf)
+    run = (~suspect).cumsum()  # [N]: a run is a plain note and the suspects that follow it
+    run_length = np.bincount(run, suspect)  # [runs], in suspects
+    gaps_s = np.diff(onset_s, prepend=-np.inf, append=np.inf)
+    before_s = gaps_s[:-1]
+    after_s = gaps_s[1:]
+
+    # Compare each suspect's shorter gap with the intervals between the plain notes around it.
     plain_s = np.diff(onset_s[~suspect], append=np.inf)
-    usual_s = np.array([np.quantile(plain_s[max(n - 8, 0) : n + 8], 0.25, method="lower") for n in run[suspect]])
+    contexts = [plain_s[max(n - _CONTEXT_NOTES, 0) : n + _CONTEXT_NOTES] for n in run[suspect]]
+    usual_s = np.array([np.quantile(context, 0.25, method="lower") for context in contexts])
     quick = np.zeros(len(suspect))
-    quick[suspect] = np.minimum(gaps[:-1], gaps[1:])[suspect] < _QUICKER * usual_s
-    length = np.bincount(run, suspect)
+    quick[suspect] = np.minimum(before_s, after_s)[suspect] < _QUICKER * usual_s
+
     # A trill comes to rest on its own lower note. Any other long note is the next of the line.
-    for last in np.flatnonzero(suspect & (length[run] >= _LONG_RUN) & (gaps[1:] > 2.5 * gaps[:-1])):
-        heard, counts = np.unique(pitch[run == run[last]], return_counts=True)
-        suspect[last] = pitch[last] == heard[np.argsort(-counts, kind="stable")[:2]].min()
-    return suspect & ((length >= _LONG_RUN) | (np.bincount(run, quick) > length / 2))[run]
+    is_long = run_length >= _LONG_RUN  # [runs]
+    for last in np.flatnonzero(suspect & is_long[run] & (after_s > _RESTING * before_s)):
+        pitches, counts = np.unique(pitch[run == run[last]], return_counts=True)
+        trill_pitches = pitches[np.argsort(-counts, kind="stable")[:2]]
+        suspect[last] = pitch[last] == trill_pitches.min()
+
+    mostly_quick = np.bincount(run, quick) > run_length / 2  # [runs]
+    return suspect & (is_long | mostly_quick)[run]
 
 
 def _may_be_decorated(take: PianoTake) -> bool:
+    """Whether a take that is not quantised ever changes pitch within `_QUICK_S`."""
     quick = np.diff(take.notes.onset_s.numpy()) < _QUICK_S
-    return not take.quantised and bool((quick & (np.diff(take.notes.pitch.numpy()) != 0)).any())
+    changes_pitch = np.diff(take.notes.pitch.numpy()) != 0
+    return not take.quantised and bool((quick & changes_pitch).any())

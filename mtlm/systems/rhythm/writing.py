@@ -13,7 +13,7 @@ from mtlm.music import Meter, Notes, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.keyboard.editing import metre_remarks
 from mtlm.systems.keyboard.takes import tapped
-from mtlm.systems.rhythm.bars import Barring, PianoNetworks, hear_beats, place_bars
+from mtlm.systems.rhythm.bars import Barring, PianoNetworks, place_bars, predict_beats
 from mtlm.systems.rhythm.decoding import Mixtures, chosen
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.onsets import Onsets
@@ -83,7 +83,7 @@ def _barred(
     pitch = torch.zeros_like(quarter_s) if evidence.pitch is None else evidence.pitch
     log_beat = {}
     if piano is not None and piano.bars is not None and any(line.is_tune for line in evidence.lines):
-        log_beat = hear_beats(piano, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
+        log_beat = predict_beats(piano, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
     bars = place_bars(mixtures, network, values, lengths, pitch, quarter_s.sum(-1) / (lengths + 1), log_beat)
     placed = torch.tensor([bool(each) for each in bars], device=values.device).unsqueeze(-1)
     reading = reading._replace(
