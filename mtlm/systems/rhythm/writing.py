@@ -13,12 +13,12 @@ from mtlm.music import Meter, Notes, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.keyboard.editing import metre_remarks
 from mtlm.systems.keyboard.takes import tapped
-from mtlm.systems.rhythm.bars import Barring, PianoNetworks, hear_beats, place_bars
+from mtlm.systems.rhythm.bars import Barring, PianoNetworks, place_bars, predict_beats
 from mtlm.systems.rhythm.decoding import Mixtures, chosen
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.onsets import Onsets
 from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, SampledRhythmPosterior
-from mtlm.systems.stages import blaming
+from mtlm.systems.stages import for_piece
 
 _REST_S = 0.22
 """A shorter silence is articulation."""
@@ -57,7 +57,7 @@ def write(
             score = _score(onsets, ticks[b, : length + 1], meter, quarter_s[b, : length + 1], confidence[b, :length])
             remarks = () if own else metre_remarks([each.meter for each in barrings], [each.share for each in barrings])
             score = replace(score, log_prob=log_probs[b], diagnostics=facts, remarks=remarks)
-            with blaming(b):
+            with for_piece(b):
                 own.append(evidence.lines[b].finished(score) if evidence.lines else score)
         scores.append(replace(own[0], alternatives=tuple(own[1:])))
     return scores
@@ -83,7 +83,7 @@ def _barred(
     pitch = torch.zeros_like(quarter_s) if evidence.pitch is None else evidence.pitch
     log_beat = {}
     if piano is not None and piano.bars is not None and any(line.is_tune for line in evidence.lines):
-        log_beat = hear_beats(piano, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
+        log_beat = predict_beats(piano, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
     bars = place_bars(mixtures, network, values, lengths, pitch, quarter_s.sum(-1) / (lengths + 1), log_beat)
     placed = torch.tensor([bool(each) for each in bars], device=values.device).unsqueeze(-1)
     reading = reading._replace(
