@@ -58,9 +58,12 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
     if not issubclass(cls, expected):
         held, needed = _distinct_names(cls, expected)
         raise InputError(f"{path}: holds a {held}, where a {needed} is needed")
+    for name, tensor in tensors.items():
+        if tensor.isnan().any():
+            raise InputError(f"{path}: its tensor {name[:80]!r} holds NaN; did its training diverge?")
     try:
         # A constructor may draw its first values, which must not move the caller's generator.
-        with torch.random.fork_rng(devices=[]), nullcontext() if file.parent == TABLES else _Budget(size):
+        with torch.random.fork_rng(devices=[]), nullcontext() if file.parent == TABLES else _Budget(size, len(tensors)):
             model = cls(**config)
         model.load_state_dict(tensors)
     except Exception as error:  # The arguments come from the file, so a constructor can fail in any way.
@@ -111,8 +114,10 @@ class _Budget(TorchFunctionMode):
     Each call runs first on the meta device, which gives the size of its result and allocates nothing.
     """
 
-    def __init__(self, file_size: int) -> None:
+    def __init__(self, file_size: int, file_tensors: int) -> None:
         super().__init__()
+        # A layer makes each of its weights with `torch.empty`. Millions of small ones would be slow long before large.
+        self.weights_left = 500 + 10 * file_tensors
         self.left = 512 * MB + 32 * file_size
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -130,6 +135,8 @@ class _Budget(TorchFunctionMode):
             trial = None
         if isinstance(trial, Tensor) and trial._base is None and not any(trial is given for given in inputs):
             self.left -= trial.numel() * trial.element_size()
-        if self.left < 0:
+        if func is torch.empty:
+            self.weights_left -= 1
+        if self.left < 0 or self.weights_left < 0:
             raise InputError("its settings ask for far more than it holds")
         return func(*args, **kwargs)

@@ -76,6 +76,31 @@ def test_two_classes_of_one_name_are_told_apart():
     )
 
 
+class Deep(Saveable, kind="test-deep"):
+    def __init__(self, layers=1):
+        super().__init__()
+        self.layers = layers
+        self.stack = torch.nn.Sequential(*(torch.nn.Linear(1, 1) for _ in range(layers)))
+
+
+def test_a_file_cannot_ask_for_millions_of_layers_but_may_hold_hundreds(file):
+    with pytest.raises(InputError, match="far more than it holds"):
+        load_model(forge(file, kind="test-deep", config={"layers": 10**7}))
+    save_model(Deep(300), path := file("", ".safetensors"))
+    assert len(load_model(path).stack) == 300
+
+
+def test_a_model_that_holds_nan_is_refused_by_name(tmp_path):
+    model, path = Tiny(), tmp_path / "diverged.safetensors"
+    model.table[0] = -torch.inf
+    save_model(model, path)
+    assert load_model(path).table[0] == -torch.inf
+    model.table[1] = torch.nan
+    save_model(model, path)
+    with pytest.raises(InputError, match=r"diverged\.safetensors: its tensor 'table' holds NaN"):
+        load_model(path)
+
+
 def test_a_pickle_is_not_opened(file):
     with pytest.raises(InputError, match="not a model saved by mtlm"):
         load_model(file(pickle.dumps({"table": [1, 2]}), ".pt"))
