@@ -9,6 +9,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -238,6 +239,8 @@ def test_a_wrong_kernel_gives_way_to_the_tensor_program(device, monkeypatch):
 @pytest.mark.skipif(INTERPRETED, reason="this process is the interpreter's")
 class TestWithoutAGpu:
     def test_under_the_interpreter(self):
+        if triton.__version__.startswith("3.6.") and np.lib.NumpyVersion(np.__version__) >= "2.4.0":
+            pytest.skip("the interpreter of Triton 3.6 cannot run a loop under NumPy 2.4")
         command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
         environment = os.environ | {"TRITON_INTERPRET": "1"}
         done = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True)
