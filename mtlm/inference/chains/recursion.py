@@ -3,6 +3,7 @@
 With a dense matrix and `SUM` this is the plain `logsumexp` recursion: the reference for the tuned paths.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -97,6 +98,18 @@ def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None
 
 def log_likelihood(problem: Problem) -> Tensor:
     return forward(problem, SUM, keep=False).total
+
+
+def gradients_with_graph(problem: Problem, tables: Sequence[Tensor], gradient: Tensor) -> list[Tensor | None]:
+    """The gradients of `gradient` [...] times the log-likelihood in the `tables` that `problem` was built from.
+
+    The faster passes call this when a second derivative is wanted, since only this recursion has one. A table that
+    needs no gradient gets None. Each must be a view of its own, in case one was computed from another.
+    """
+    total = log_likelihood(problem)
+    wanted = [table for table in tables if table.requires_grad]
+    found = iter(torch.autograd.grad(total, wanted, gradient.to(total), create_graph=True, allow_unused=True))
+    return [next(found) if table.requires_grad else None for table in tables]
 
 
 def decode(problem: Problem, samples: int | None) -> tuple[Tensor, Tensor]:

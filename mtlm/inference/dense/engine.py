@@ -203,13 +203,9 @@ class _LogLikelihood(torch.autograd.Function):
         log_init, log_trans, log_emit = inputs
         problem = Problem(log_init, Dense(log_trans), log_emit, ctx.active, ctx.dtype)
         if torch.is_grad_enabled():
-            # A second derivative is wanted, and only the reference recursion has one.
             inputs = [tensor.view_as(tensor) for tensor in inputs]
             problem = replace(problem, log_init=inputs[0], transition=Dense(inputs[1]), log_emit=inputs[2])
-            total = recursion.forward(problem, SUM, keep=False).total
-            wanted = [tensor for tensor, need in zip(inputs, needed, strict=False) if need]
-            found = iter(torch.autograd.grad(total, wanted, gradient.to(total), create_graph=True, allow_unused=True))
-            return tuple(next(found) if need else None for need in needed)
+            return *recursion.gradients_with_graph(problem, inputs, gradient), None
         _, marginals, counts = smooth(problem, count=needed[1])
         marginals = marginals * (weight := gradient[..., None, None])
         return (

@@ -136,19 +136,16 @@ def _gradient(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...
     if ctx.best:
         raise NotImplementedError("the best path's score has no gradient here")
     *tables, sources, lengths, messages = ctx.saved_tensors
-    needed = ctx.needs_input_grad[:3]
 
     if torch.is_grad_enabled():
-        # A second derivative is wanted, and only the tensor program has one.
         log_init, log_emit, log_weights = tables = [table.view_as(table) for table in tables]
-        total = recursion.log_likelihood(prepare(log_init, Ways(log_weights, sources), log_emit, lengths, check=False))
-        wanted = [table for table, need in zip(tables, needed, strict=True) if need]
-        found = iter(torch.autograd.grad(total, wanted, gradient, create_graph=True))
-        return *(next(found) if need else None for need in needed), None, None, None
+        problem = prepare(log_init, Ways(log_weights, sources), log_emit, lengths, check=False)
+        return *recursion.gradients_with_graph(problem, tables, gradient), None, None, None
 
-    posteriors, counts = torch.ops.mtlm.chain_backward(messages, tables[2], sources, lengths, needed[2])
+    count = ctx.needs_input_grad[2]
+    posteriors, counts = backward(messages, tables[2], sources, lengths, count)
     for_emit = posteriors * gradient[:, None, None]
-    for_weights = counts * gradient[:, None, None, None] if needed[2] else None
+    for_weights = counts * gradient[:, None, None, None] if count else None
     return for_emit[:, 0], for_emit, for_weights, None, None, None
 
 
