@@ -1,6 +1,5 @@
 """Bytes in and out: size limits, text encodings and atomic writes."""
 
-import codecs
 import gzip
 import io
 import os
@@ -12,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import chardet
+
 from mtlm.errors import InputError
 
 AnyPath = str | os.PathLike[str]
@@ -22,14 +23,8 @@ MAX_SECONDS = 4 * 3600
 MAX_QUARTERS = 100_000
 """The longest score, in quarter notes."""
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+"""What spreadsheets and editors save. Numbers read the same in all legacy code pages, so one stands for them all."""
 
 
 def check_file(path: Path, limit: int) -> int:
@@ -65,18 +60,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text in UTF-8, -16 or -32, or else in the Western code page: numbers read the same in all legacy ones."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    head = data[:200]
-    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 > 5 * others.count(0):
-            return data.decode(encoding, errors="replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Byte by byte, so that one stray byte does not spoil a file of sound UTF-8.
-        return data.decode("utf-8-sig", errors="surrogateescape").translate(_WESTERN)
+    """The text of a file in Unicode or in the Western code page. A byte that is no text becomes U+FFFD."""
+    encoding = chardet.detect(data, include_encodings=_ENCODINGS)["encoding"]
+    return data.decode(encoding or "utf-8-sig", errors="replace")
 
 
 def library_cause(error: BaseException) -> str:

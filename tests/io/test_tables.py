@@ -194,8 +194,15 @@ def test_a_table_past_a_limit_is_refused(file, monkeypatch, limit):
         read_table(file("0.25,220\n" * 6))
 
 
-def test_a_stray_legacy_byte_spoils_no_text(file):
-    assert read_table(file("n,name\n1,flûte\n".encode() + b"2,cor \xe0 piston")).texts(1) == ["flûte", "cor à piston"]
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_names_read_the_same_in_every_encoding(file, encoding):
+    assert read_table(file("n,name\n1,flûte\n2,cor à piston".encode(encoding))).texts(1) == ["flûte", "cor à piston"]
+
+
+def test_a_file_in_two_encodings_is_read_in_the_legacy_one(file):
+    table = read_table(file("n,name\n1,flûte\n".encode() + b"2,cor \xe0 piston"))
+    assert table.texts(0) == ["1", "2"]
+    assert table.texts(1)[1] == "cor à piston"
 
 
 def test_csv_has_the_documented_columns_and_reads_back(written):
