@@ -57,37 +57,49 @@ def write_summary(trials: Trials, path: Path) -> None:
 
 def format_table(trials: Trials, failures: Sequence[str] = ()) -> str:
     """A Markdown table of mean ± standard error for each data set, then the pieces that failed."""
-    tables: dict[str, dict[str, dict[str, _Row]]] = defaultdict(lambda: defaultdict(dict))
     measured = [row for row in _rows(trials) if row.pieces]
+    several_seeds = any(row.seeds > 1 for row in measured)
+
+    # By data set, condition and metric.
+    tables: dict[str, dict[str, dict[str, _Row]]] = defaultdict(lambda: defaultdict(dict))
     for row in measured:
         tables[row.data][row.condition][row.metric] = row
-    pooled = any(row.seeds > 1 for row in measured)
-    blocks = []
-    for data, conditions in tables.items():
-        metrics = list(dict.fromkeys(metric for rows in conditions.values() for metric in rows))
-        lines = [[data or "condition", "pieces", *["seeds"] * pooled, *metrics]]
-        for condition, rows in conditions.items():
-            sizes = [max(row.pieces for row in rows.values()), *[max(row.seeds for row in rows.values())] * pooled]
-            lines.append([condition or "all", *map(str, sizes), *(_cell(rows.get(metric)) for metric in metrics)])
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(1, ["-" * width for width in widths])
-        blocks.append("\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines))
-    paired = any(len(conditions) > 1 for conditions in tables.values())
-    blocks.append(
-        "Mean ± standard error over pieces."
-        + " Each piece is averaged over its seeds; sd: the standard deviation of the seeds' means." * pooled
-        + " p: paired t-test against the row above." * paired
-    )
+    blocks = [_markdown(data, conditions, several_seeds) for data, conditions in tables.items()]
+
+    legend = "Mean ± standard error over pieces."
+    if several_seeds:
+        legend += " Each piece is averaged over its seeds; sd: the standard deviation of the seeds' means."
+    if any(len(conditions) > 1 for conditions in tables.values()):
+        legend += " p: paired t-test against the row above."
+    blocks.append(legend)
+
     if failures:
         blocks.append("\n".join([f"Not measured ({len(failures)}):", *failures]))
     return "\n\n".join(blocks)
 
 
+def _markdown(data: str, conditions: Mapping[str, Mapping[str, _Row]], several_seeds: bool) -> str:
+    """One data set's table: a line for each condition, and a column for each metric."""
+    metrics = list(dict.fromkeys(metric for rows in conditions.values() for metric in rows))
+    counts = ["pieces", "seeds"] if several_seeds else ["pieces"]
+    lines = [[data or "condition", *counts, *metrics]]
+    for condition, rows in conditions.items():
+        sizes = [max(getattr(row, count) for row in rows.values()) for count in counts]
+        figures = [_figure(rows.get(metric)) for metric in metrics]
+        lines.append([condition or "all", *map(str, sizes), *figures])
+
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
 def _labelled(runs: Sequence[RunFolder], by_seed: bool) -> Trials:
     """The runs' trials, each condition named after the settings in which the runs differ."""
     indexes = [one.index() for one in runs]
-    apart = ("shard", "shards") if by_seed else ("shard", "shards", "seed")
-    settings = [settings_among(index["overrides"], without=apart) for index in indexes]
+    joined = ("shard", "shards") if by_seed else ("shard", "shards", "seed")
+    settings = [settings_among(index["overrides"], without=joined) for index in indexes]
+
+    # By seed, then by (data set, condition, piece), so that a piece which two runs hold counts once.
     found: dict[int, dict[tuple[str, str, str], Trial]] = defaultdict(dict)
     for one, index, own in zip(runs, indexes, settings, strict=True):
         varied = [setting for setting in own if not all(setting in other for other in settings)]
@@ -98,22 +110,27 @@ def _labelled(runs: Sequence[RunFolder], by_seed: bool) -> Trials:
 
 
 def _rows(trials: Trials) -> Iterator[_Row]:
+    """The summary of each metric of each condition, tested against the condition before it on the same data set."""
     # By (data set, condition), metric, piece and seed.
-    cells: dict[tuple[str, str], dict[str, dict[str, dict[int, Pooled]]]] = defaultdict(dict)
+    grouped: dict[tuple[str, str], dict[str, dict[str, dict[int, Pooled]]]] = defaultdict(dict)
     for seed, own in trials.items():
         for trial in own:
             for metric, score in trial.scores.items():
-                cells[trial.data, trial.condition].setdefault(metric, defaultdict(dict))[trial.piece][seed] = score
-    previous: dict[tuple[str, str], dict[str, Pooled]] = {}
-    for (data, condition), metrics in cells.items():
-        latest = {}
+                pieces = grouped[trial.data, trial.condition].setdefault(metric, defaultdict(dict))
+                pieces[trial.piece][seed] = score
+
+    # The scores of each data set's latest condition, by metric and piece.
+    previous: dict[str, dict[str, dict[str, Pooled]]] = defaultdict(dict)
+    for (data, condition), metrics in grouped.items():
+        current = {}
         for metric, pieces in metrics.items():
-            scores = latest[data, metric] = {piece: _over_seeds(pieces[piece]) for piece in sorted(pieces)}
-            before = previous.get((data, metric), {})
+            scores = {piece: _over_seeds(pieces[piece]) for piece in sorted(pieces)}
+            before = previous[data].get(metric, {})
             shared = sorted(scores.keys() & before.keys())
             p_value = paired_p_value([scores[piece] for piece in shared], [before[piece] for piece in shared])
             yield _Row(data, condition, metric, *summarise(list(scores.values())), p_value, *_seed_spread(pieces))
-        previous = {key: scores for key, scores in previous.items() if key[0] != data} | latest
+            current[metric] = scores
+        previous[data] = current
 
 
 def _over_seeds(scores: Mapping[int, Pooled]) -> Pooled:
@@ -121,7 +138,8 @@ def _over_seeds(scores: Mapping[int, Pooled]) -> Pooled:
     each = [scores[seed] for seed in sorted(scores)]
     if len(each) == 1:
         return each[0]
-    return Pooled(summarise(each).mean, statistics.fmean(score.weight for score in each), each[0].geometric)
+    weight = statistics.fmean(score.weight for score in each)
+    return Pooled(summarise(each).mean, weight, each[0].geometric)
 
 
 def _seed_spread(pieces: Mapping[str, Mapping[int, Pooled]]) -> tuple[int, float]:
@@ -129,16 +147,23 @@ def _seed_spread(pieces: Mapping[str, Mapping[int, Pooled]]) -> tuple[int, float
     seeds = sorted({seed for scores in pieces.values() for seed in scores})
     complete = [pieces[piece] for piece in sorted(pieces) if len(pieces[piece]) == len(seeds)]
     means = [summarise([scores[seed] for scores in complete]).mean for seed in seeds]
-    return len(seeds), statistics.stdev(means) if len(seeds) > 1 and all(map(math.isfinite, means)) else math.nan
+    if len(seeds) < 2 or not all(map(math.isfinite, means)):
+        return len(seeds), math.nan
+    return len(seeds), statistics.stdev(means)
 
 
-def _cell(row: _Row | None) -> str:
+def _figure(row: _Row | None) -> str:
+    """The text of one entry of a table, such as `0.812 ± 0.014 (p 0.03)`."""
     if row is None:
         return ""
     digits = 3 if abs(row.mean) < 10 else 1
     text = f"{row.mean:.{digits}f}"
     if not math.isnan(row.standard_error):
         text += f" ± {row.standard_error:.{digits}f}"
-    notes = [f"sd {row.seed_spread:.{digits}f}"] * (not math.isnan(row.seed_spread))
-    notes += [f"p {row.p_against_previous:.1g}"] * (not math.isnan(row.p_against_previous))
+
+    notes = []
+    if not math.isnan(row.seed_spread):
+        notes.append(f"sd {row.seed_spread:.{digits}f}")
+    if not math.isnan(row.p_against_previous):
+        notes.append(f"p {row.p_against_previous:.1g}")
     return f"{text} ({', '.join(notes)})" if notes else text

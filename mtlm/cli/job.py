@@ -9,10 +9,11 @@ from typing import Any
 from omegaconf import DictConfig
 
 from mtlm.cli.build import TARGET, build, build_inference, target_of, with_defaults
-from mtlm.cli.cell import Cell, CellRun
+from mtlm.cli.condition import Condition, ConditionRun
 from mtlm.cli.configs import GROUPS, choices, composed, key_of
 from mtlm.cli.gather import format_table, write_summary
 from mtlm.cli.records import RunFolder
+from mtlm.datasets import Corpus
 from mtlm.errors import InputError
 from mtlm.seeding import deterministic, seeded
 from mtlm.systems import Transcriber
@@ -23,29 +24,34 @@ from mtlm.systems.devices import choose_device
 def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
     """Run what is not finished yet in the folder at `path`, then write and print its tables."""
     _check_settings(config)
-    sets, conditions = _chosen(config, overrides)
+    set_overrides, condition_overrides = _chosen(config, overrides)
+
     # Everything is built first, so that a mistake in the last condition does not wait for the others to run.
-    cells = [
-        _build_cell(data, condition, _merged(overrides, [*set_overrides, *condition_overrides]))
-        for data, set_overrides in sets.items()
-        for condition, condition_overrides in conditions.items()
+    conditions = [
+        _build_condition(data, name, _merged(overrides, [*of_set, *of_condition]))
+        for data, of_set in set_overrides.items()
+        for name, of_condition in condition_overrides.items()
     ]
-    folder, device = RunFolder(path), choose_device(config.device)
-    folder.start(overrides, config.seed, [(cell.data, cell.condition, cell.config) for cell in cells])
+    device = choose_device(config.device)
+    folder = RunFolder(path)
+    folder.start(overrides, config.seed, [(one.data, one.name, one.config) for one in conditions])
+
     failures = 0
     with deterministic(config.deterministic):
-        for cell in cells:
-            if cell.train is not None:
-                cell.train(folder.cell(cell.data, cell.condition), config.seed, device)
-            names = cell.names[: config.limit][config.shard :: config.shards]
-            failures += CellRun(cell, folder, config.seed, device).run(names, config.batch_size, config.memory_gb)
+        for condition in conditions:
+            if condition.train is not None:
+                condition.train(folder.of_condition(condition.data, condition.name), config.seed, device)
+            share = condition.names[: config.limit][config.shard :: config.shards]
+            run = ConditionRun(condition, folder, config.seed, device)
+            failures += run.run(share, config.batch_size, config.memory_gb)
+
     trials = folder.trials()
     if failures and not trials:
         raise InputError(f"no piece could be measured; the causes are in {folder.path}")
     folder.write_metrics()
     write_summary({config.seed: trials}, folder.path / "summary.csv")
     if trials:
-        cells[0].task.report(trials, folder.path)
+        conditions[0].task.report(trials, folder.path)
     print(format_table({config.seed: trials}, folder.failures()))
     print(folder.path)
 
@@ -80,39 +86,64 @@ def _merged(own: Sequence[str], preset: Sequence[str]) -> list[str]:
     """The user's overrides win over a preset's; a group that they choose takes the preset's keys in it along."""
     keys = {key_of(override) for override in own}
     replaced = tuple(f"{group}." for group in GROUPS if group in keys)
-    return [*(item for item in preset if key_of(item) not in keys and not key_of(item).startswith(replaced)), *own]
+    kept = [item for item in preset if key_of(item) not in keys and not key_of(item).startswith(replaced)]
+    return [*kept, *own]
 
 
-def _build_cell(data: str, condition: str, overrides: Sequence[str]) -> Cell:
+def _build_condition(data: str, name: str, overrides: Sequence[str]) -> Condition:
+    """Build the model, the method, the corpus and the training that `overrides` describe, and check that they fit."""
     config = composed(overrides)
     with seeded(config["seed"]):
-        model, task = build(config["model"], "model"), build(config["task"], "task")
-    resolved = {"seed": config["seed"], "model": with_defaults(config["model"], model)}
-    inference: Any
-    if isinstance(model, Transcriber):
-        inference = build_inference(model, config["inference"])
-        kind = f"{type(inference).__module__}.{type(inference).__name__}"
-        resolved["inference"] = {TARGET: config["inference"].get(TARGET, kind), **with_defaults({}, inference)}
-    else:
-        inference = build(config["inference"], "inference") or None
-        resolved["inference"] = config["inference"]
+        model = build(config["model"], "model")
+        task = build(config["task"], "task")
+    inference, inference_config = _build_inference(model, config["inference"])
+
     system = task.system_of(model)
-    maker = target_of(config["data"], "data")
     training = build(config.get("train"), "train")
     if isinstance(training, dict):
         raise InputError(f"the keys of train need a training; add train={' or '.join(choices('train'))}")
-    if system is not None and not {system, *getattr(training, "systems", ())} & {*maker.systems}:
-        fitting = (n for n in choices("data") if system in target_of(composed([f"data={n}"])["data"], "data").systems)
-        raise InputError(f"this data is for {' or '.join(maker.systems)}; for {system}, choose {', '.join(fitting)}")
-    if "system" in inspect.signature(maker).parameters:
-        config["data"].setdefault("system", system)
-    corpus = build(config["data"], "data")
-    resolved |= {"data": with_defaults(config["data"], corpus), "task": with_defaults(config["task"], task)}
+    corpus = _build_corpus(config["data"], system, getattr(training, "systems", ()))
+
+    resolved = {
+        "seed": config["seed"],
+        "model": with_defaults(config["model"], model),
+        "inference": inference_config,
+        "data": with_defaults(config["data"], corpus),
+        "task": with_defaults(config["task"], task),
+    }
     if training is None:
-        return Cell(data, condition, resolved, model, inference, corpus, task, corpus.names())
+        return Condition(data, name, resolved, model, inference, corpus, task, corpus.names())
+
+    # With a training, the pieces that it holds out are the ones measured.
     resolved["train"] = with_defaults(config["train"], training)
-    taught, names = training.split(model, corpus.names())
+    training_names, held_out_names = training.split(model, corpus.names())
     held_out = build(config["data"] | training.validation, "train.validation") if training.validation else corpus
-    names = names or held_out.names()
-    train = partial(training.run, model, (corpus, taught), (held_out, names))
-    return Cell(data, condition, resolved, model, inference, held_out, task, names, train)
+    held_out_names = held_out_names or held_out.names()
+    train = partial(training.run, model, (corpus, training_names), (held_out, held_out_names))
+    return Condition(data, name, resolved, model, inference, held_out, task, held_out_names, train)
+
+
+def _build_inference(model: Any, config: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The method, and its config with the defaults written out."""
+    if not isinstance(model, Transcriber):
+        return build(config, "inference") or None, config
+    inference = build_inference(model, config)
+    target = config.get(TARGET, f"{type(inference).__module__}.{type(inference).__name__}")
+    return inference, {TARGET: target, **with_defaults({}, inference)}
+
+
+def _build_corpus(config: dict[str, Any], system: str | None, also_usable: Sequence[str]) -> Corpus:
+    """The corpus, which must be for `system` or for one of `also_usable`. One that asks is told the system."""
+    corpus_type = target_of(config, "data")
+    if system is not None and not {system, *also_usable} & set(corpus_type.systems):
+        fitting = [name for name in choices("data") if system in _systems_of_data(name)]
+        systems = " or ".join(corpus_type.systems)
+        raise InputError(f"this data is for {systems}; for {system}, choose {', '.join(fitting)}")
+    if "system" in inspect.signature(corpus_type).parameters:
+        config.setdefault("system", system)
+    return build(config, "data")
+
+
+def _systems_of_data(name: str) -> Sequence[str]:
+    config = composed([f"data={name}"])
+    return target_of(config["data"], "data").systems

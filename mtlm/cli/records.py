@@ -38,22 +38,34 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def start(self, overrides: Sequence[str], seed: int, cells: Sequence[tuple[str, str, dict[str, Any]]]) -> None:
-        """Write the index and each (data set, condition)'s config; refuse to mix with results of other settings."""
+    def start(self, overrides: Sequence[str], seed: int, configs: Sequence[tuple[str, str, dict[str, Any]]]) -> None:
+        """Write the index and each (data set, condition, config); refuse to mix with results of other settings."""
         before = self.index() if (self.path / INDEX).exists() else {}
-        known, older = before.get("cells", []), str(before.get("mtlm")).startswith(("0.1.", "0.2."))
-        for data, condition, config in cells:
-            file = self.cell(data, condition) / "config.yaml"
-            measured = file.exists() and any("scores" in record for record in self._records([(data, condition)]))
-            if measured or (file.exists() and any((file.parent / EXAMPLES).glob("*/*.safetensors"))):
-                old = yaml.safe_load(file.read_text(encoding="utf-8"))
-                if changed := _first_change(old, yaml.safe_load(yaml.safe_dump(config)), older=older):
-                    raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")
-        for data, condition, config in cells:
-            write_bytes(yaml.safe_dump(config, sort_keys=False).encode(), self.cell(data, condition) / "config.yaml")
-        known += [[data, condition] for data, condition, _ in cells if [data, condition] not in known]
-        index = {"mtlm": __version__, "seed": seed, "overrides": list(overrides), "cells": known}
+        older = str(before.get("mtlm")).startswith(("0.1.", "0.2."))
+        for data, condition, config in configs:
+            self._refuse_other_settings(data, condition, config, older)
+
+        cells = before.get("cells", [])
+        for data, condition, config in configs:
+            text = yaml.safe_dump(config, sort_keys=False)
+            write_bytes(text.encode(), self.of_condition(data, condition) / "config.yaml")
+            if [data, condition] not in cells:
+                cells.append([data, condition])
+        index = {"mtlm": __version__, "seed": seed, "overrides": list(overrides), "cells": cells}
         _write_json(self.path / INDEX, index)
+
+    def _refuse_other_settings(self, data: str, condition: str, config: dict[str, Any], older: bool) -> None:
+        """Raise if the condition's folder holds figures or training examples that another config made."""
+        file = self.of_condition(data, condition) / "config.yaml"
+        if not file.exists():
+            return
+        measured = any("scores" in record for record in self._records([(data, condition)]))
+        if not measured and not any((file.parent / EXAMPLES).glob("*/*.safetensors")):
+            return
+        old = yaml.safe_load(file.read_text(encoding="utf-8"))
+        new = yaml.safe_load(yaml.safe_dump(config))  # As it would read back: tuples become lists.
+        if changed := _first_change(old, new, older=older):
+            raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")
 
     def index(self) -> dict[str, Any]:
         """The run's seed, its overrides, and its `cells` as [data set, condition]."""
@@ -61,7 +73,7 @@ class RunFolder:
 
     def stem(self, data: str, condition: str, piece: str) -> Path:
         """The start of the names of a piece's files. Its folder is made."""
-        folder = self.cell(data, condition) / "pieces"
+        folder = self.of_condition(data, condition) / "pieces"
         folder.mkdir(parents=True, exist_ok=True)
         return folder / _file_name(piece)
 
@@ -116,7 +128,7 @@ class RunFolder:
         )
         write_table(["data", "condition", "piece", *keys, "seconds", "error"], rows, self.path / "metrics.csv")
 
-    def cell(self, data: str, condition: str) -> Path:
+    def of_condition(self, data: str, condition: str) -> Path:
         """The folder of one condition on one data set."""
         return self.path.joinpath(*(_file_name(label) for label in (data, condition) if label))
 
@@ -130,7 +142,7 @@ class RunFolder:
 
     def _records(self, cells: Iterable[Sequence[str]] | None = None) -> Iterator[dict[str, Any]]:
         for data, condition in self.index()["cells"] if cells is None else cells:
-            files = (self.cell(data, condition) / "pieces").glob(f"[!.]*{_RECORD}")
+            files = (self.of_condition(data, condition) / "pieces").glob(f"[!.]*{_RECORD}")
             yield from sorted(map(_read_json, files), key=lambda record: record["piece"])
 
 

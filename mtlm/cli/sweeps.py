@@ -21,16 +21,26 @@ def job_folder(out: str, number: int, overrides: Iterable[str]) -> str:
 
     No two jobs of a sweep can pick one free name, so they need no lock.
     """
-    own, number_name = _except(overrides, ["out"]), str(number)
-    taken = {index.parent.name: _overrides_in(index) for index in sorted(Path(str(out)).glob(f"*/{INDEX}"))}
-    same = [name for name, theirs in taken.items() if theirs is not None and set(theirs) == set(own)]
+    own = _except(overrides, ["out"])
     settings = set(settings_among(own))
-    alike = [name for name, theirs in taken.items() if theirs is not None and set(settings_among(theirs)) == settings]
-    if same:
-        return number_name if number_name in same else same[0]
-    if number_name in alike or taken.get(number_name) is None:
+    number_name = str(number)
+
+    # The overrides of each job that the sweep's folder holds already.
+    jobs = {}
+    for index in sorted(Path(str(out)).glob(f"*/{INDEX}")):
+        if (theirs := _overrides_in(index)) is not None:
+            jobs[index.parent.name] = theirs
+    identical = [name for name, theirs in jobs.items() if set(theirs) == set(own)]
+    same_settings = [name for name, theirs in jobs.items() if set(settings_among(theirs)) == settings]
+
+    if identical:
+        return number_name if number_name in identical else identical[0]
+    if number_name in same_settings or number_name not in jobs:
         return number_name
-    return alike[0] if alike else f"{number}-{hashlib.sha256(json.dumps(sorted(own)).encode()).hexdigest()[:8]}"
+    if same_settings:
+        return same_settings[0]
+    digest = hashlib.sha256(json.dumps(sorted(own)).encode()).hexdigest()
+    return f"{number}-{digest[:8]}"
 
 
 def _except(overrides: Iterable[str], keys: Sequence[str]) -> list[str]:

@@ -13,6 +13,7 @@ from mtlm.music.melody import top_voice
 __all__ = ["MatchFiles"]
 
 _APART_S = 0.04
+"""Onsets closer than this count as played together; set by hand."""
 
 
 class MatchFiles(Corpus):
@@ -36,14 +37,17 @@ class MatchFiles(Corpus):
         aligned = read_match(path)
         line = top_voice(aligned.notes)
         assert line.score_onset_q is not None and aligned.meter is not None
-        end = next((start for start, meter in aligned.meter_changes if meter != aligned.meter), torch.inf)
+        end_q = next((start for start, meter in aligned.meter_changes if meter != aligned.meter), torch.inf)
+
         # A note played before or with its predecessor in the score has no interval to transcribe.
-        in_order = line.onset_s > line.onset_s.cummax(0).values.roll(1) + _APART_S
+        latest_before_s = line.onset_s.cummax(0).values.roll(1)
+        in_order = line.onset_s > latest_before_s + _APART_S
         in_order[:1] = True
-        line = line[in_order & (line.score_onset_q < end)][: self.notes]
+        line = line[in_order & (line.score_onset_q < end_q)][: self.notes]
         if len(line) < 2 or line.score_onset_q is None:
             raise InputError(f"{path}: has fewer than two aligned notes in its first metre")
-        first_bar = line.score_onset_q[0] // aligned.meter.bar_q * aligned.meter.bar_q
-        line = replace(line, score_onset_q=line.score_onset_q - first_bar)
+
+        first_bar_q = line.score_onset_q[0] // aligned.meter.bar_q * aligned.meter.bar_q
+        line = replace(line, score_onset_q=line.score_onset_q - first_bar_q)
         played = replace(line, score_onset_q=None, score_duration_q=None)
         return Piece(played, replace(aligned, notes=line, meter_changes=()))

@@ -60,27 +60,39 @@ def _read_melody(path: Path) -> Contour:
 
 
 def _sung_track(notes: Notes, contour: Contour) -> Notes:
-    sung = contour.pitch.nan_to_num(0).round().long()
-    names = notes.sound or ("",) * len(notes)
-    best, best_overlap = notes, -1.0
-    for track in dict.fromkeys(names):
-        own = notes[torch.tensor([name == track for name in names])]
-        roll = notes_to_roll(own, _HOP_S, len(sung))
+    """The track, shifted by up to three octaves, whose piano roll has the greatest Dice overlap with the f0."""
+    sung = contour.pitch.nan_to_num(0).round().long()  # [frames]
+    tracks = notes.sound or ("",) * len(notes)
+    best = notes
+    best_overlap = -1.0
+    for track in dict.fromkeys(tracks):
+        own = notes[torch.tensor([name == track for name in tracks])]
+        roll = notes_to_roll(own, _HOP_S, len(sung))  # [frames, 128]
         for shift in range(-36, 37, 12):
-            hits = roll.gather(1, (sung - shift).clamp(0, 127)[:, None])[contour.voiced].sum()
-            if (overlap := float(hits / (roll.sum() + contour.voiced.sum()))) > best_overlap:
-                best, best_overlap = replace(own, pitch=own.pitch + shift), overlap
+            sounding = roll.gather(1, (sung - shift).clamp(0, 127)[:, None])  # [frames, 1]
+            hits = sounding[contour.voiced].sum()
+            overlap = float(hits / (roll.sum() + contour.voiced.sum()))
+            if overlap > best_overlap:
+                best = replace(own, pitch=own.pitch + shift)
+                best_overlap = overlap
     return best
 
 
 def _on_sixteenths(melody: Notes, beats: Beats) -> Notes:
+    """The melody rounded to the beats' sixteenths, once its common offset from them is removed."""
     assert beats.beat_in_bar is not None
-    tatum = 4 * (torch.arange(len(beats.time_s), dtype=torch.float64) - beats.beat_in_bar.argmin())
-    start, stop = (interpolate(time, beats.time_s, tatum) for time in (melody.onset_s, melody.offset_s))
+    first_downbeat = beats.beat_in_bar.argmin()
+    beat_tatum = 4 * (torch.arange(len(beats.time_s), dtype=torch.float64) - first_downbeat)
+    start = interpolate(melody.onset_s, beats.time_s, beat_tatum)
+    stop = interpolate(melody.offset_s, beats.time_s, beat_tatum)
+
     offset = _common_offset(start + _MIDI_LEAD_TATUMS) - _MIDI_LEAD_TATUMS
-    start, stop = (start - offset).round(), (stop - offset).round()
-    inside = (start >= tatum[0]) & (start < tatum[-1])
-    return top_voice(notes_on_beats(start / 4, (stop - start).clamp(min=1) / 4, melody.pitch, beats)[inside])
+    start = (start - offset).round()
+    stop = (stop - offset).round()
+
+    notes = notes_on_beats(start / 4, (stop - start).clamp(min=1) / 4, melody.pitch, beats)
+    inside = (start >= beat_tatum[0]) & (start < beat_tatum[-1])
+    return top_voice(notes[inside])
 
 
 def _common_offset(places: Tensor) -> Tensor:

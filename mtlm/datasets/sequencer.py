@@ -49,10 +49,14 @@ class Mixes(Corpus):
     def load(self, name: str) -> Piece:
         random = _generator(name)
         notes = _opening(self.root / name, self.seconds)
-        notes = notes[torch.tensor([self._sounds.find(note) is not None for note in notes], dtype=torch.bool)]
+        playable = torch.tensor([self._sounds.find(note) is not None for note in notes], dtype=torch.bool)
+        notes = notes[playable]
+
         # Two voices that meet on one key sound as one note.
         doubled = (notes.pitch[:, None] == notes.pitch) & (notes.onset_s[:, None] - notes.onset_s < 0.05)
         notes = notes[~doubled.tril(-1).any(1)]
+
+        # A lead-in of 0.2 s, and up to 10 ms of jitter. Half of the notes keep 30 to 100% of their length.
         onset_s = notes.onset_s + 0.2 + 0.01 * _uniform(len(notes), random)
         kept = (0.3 + 1.4 * _uniform(len(notes), random)).clamp(max=1)
         length_s = ((notes.offset_s - notes.onset_s) * kept).clamp(min=0.08)
@@ -82,12 +86,17 @@ class DrumLoops(Corpus):
         return [f"loop_{number:03}" for number in range(self.count)]
 
     def load(self, name: str) -> Piece:
-        random, sounds = _generator(name), self._sounds.sounds
-        step_s = 15 / (90 + 50 * float(_uniform(1, random)))
+        random = _generator(name)
+        sounds = self._sounds.sounds
+        tempo = 90 + 50 * float(_uniform(1, random))
+        step_s = 15 / tempo  # A sixteenth note.
+
         # One sound keeps time on most steps, as a hi-hat does. The others share about one hit a step.
         density = torch.full((len(sounds),), 1 / max(4, len(sounds)), dtype=torch.float64)
         density[int(_uniform(1, random) * len(sounds))] = 0.8
-        pattern = _uniform(32 * len(sounds), random).view(32, -1) < density
+        pattern = _uniform(32 * len(sounds), random).view(32, -1) < density  # [steps of two bars, sounds]
+
+        # The pattern is played twice. Every second step is late by 15% of a step.
         step, index = pattern.repeat(2, 1).nonzero().T
         onset_s = 0.2 + (step + 0.15 * (step % 2)) * step_s + 0.01 * _uniform(len(step), random)
         played = [sounds[place] for place in index.tolist()]
@@ -183,12 +192,16 @@ def _mixed(notes: Notes, library: Library, seconds: float, snr_db: float, random
 
 
 def _synthetic_kit(rate: int = 44100) -> Library:
-    time, random = torch.arange(rate, dtype=torch.float64) / rate, _generator("kit")
+    """Six drum sounds of one second each."""
+    time = torch.arange(rate, dtype=torch.float64) / rate
+    random = _generator("kit")
 
     def skin(hz: float, decay_s: float) -> Tensor:
+        """A decaying sine that glides down from twice `hz`."""
         return torch.sin(2 * math.pi * hz * (time + 0.03 * (1 - torch.exp(-time / 0.03)))) * torch.exp(-time / decay_s)
 
     def hiss(low_hz: int, high_hz: int, decay_s: float) -> Tensor:
+        """Decaying band-limited noise."""
         spectrum = torch.fft.rfft(_uniform(rate, random) - 0.5)
         spectrum[:low_hz] = spectrum[high_hz:] = 0
         noise = torch.fft.irfft(spectrum)

@@ -1,7 +1,6 @@
 """Solo singing: labelled recordings, and lines of Palestrina sung by the synthesiser."""
 
 import zlib
-from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
@@ -75,10 +74,15 @@ class Palestrina(Corpus):
         lines = (_masses() / f"{name}.krn").read_text(encoding="latin-1").splitlines()
         rows = [line for line in lines if not line.startswith(("!", "*-"))][: 40 + 6 * self.notes]
         rows.append("\t".join(["*-"] * len(rows[-1].split("\t"))))
-        parts = _music21().converter.parseData("\n".join(rows), format="humdrum").getElementsByClass("Part")
-        sung = list(parts[int(torch.randint(len(parts), ()))].flatten().stripTies().getElementsByClass("Note"))
+        score = _music21().converter.parseData("\n".join(rows), format="humdrum")
+
+        parts = score.getElementsByClass("Part")
+        part = parts[int(torch.randint(len(parts), ()))]
+        sung = part.flatten().stripTies().getElementsByClass("Note")
         table = [(float(note.offset) / 2, float(note.quarterLength) / 2, note.pitch.midi) for note in sung]
         start, length, pitch = torch.tensor(table[: self.notes], dtype=torch.float64).T
+
+        # No rest lasts longer than two quarter notes.
         steps = torch.minimum(start.diff(), length[:-1] + 2)
         start = torch.cat([start.new_zeros(1), steps.cumsum(0)])
         return Notes(start, start + length, pitch.long(), start, length)
@@ -97,10 +101,20 @@ def _masses() -> Path:
 
 
 def _random_singer() -> Singer:
+    """A singer whose settings are drawn uniformly from ranges that were set by hand."""
+
     def between(low: float, high: float) -> float:
         return low + (high - low) * float(torch.rand(()))
 
-    singer = Singer(tempo=between(80, 120), slowing=between(-0.15, 0.3), timing_s=between(0.015, 0.04))
-    singer = replace(singer, tuning=between(-0.4, 0.4), sinking=between(-0.3, 1.0), intonation=between(0.08, 0.22))
-    singer = replace(singer, glide_s=between(0.06, 0.16), vibrato=between(0.1, 0.6), legato=between(0.3, 0.9))
-    return replace(singer, words=between(0, 1) < 0.5)
+    return Singer(
+        tempo=between(80, 120),
+        slowing=between(-0.15, 0.3),
+        timing_s=between(0.015, 0.04),
+        tuning=between(-0.4, 0.4),
+        sinking=between(-0.3, 1.0),
+        intonation=between(0.08, 0.22),
+        glide_s=between(0.06, 0.16),
+        vibrato=between(0.1, 0.6),
+        legato=between(0.3, 0.9),
+        words=between(0, 1) < 0.5,
+    )

@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         dest="family",
         choices=("network", "bars", "language"),
         default="network",
-        help="the network that hears values and staves (default), the one that finds bars, or the language model",
+        help="the network that predicts values and staves (default), the one that finds bars, or the language model",
     )
     parser.add_argument("--steps", type=int, default=5000, metavar="N", help="gradient steps (default: %(default)s)")
     parser.add_argument("--start", metavar="MODEL", help="a network to go on from, such as the shipped hands_network")

@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         dest="family",
         choices=("piano", "context"),
         default="piano",
-        help="the model that hears the keys (default), or the language model of which notes go with which",
+        help="the model that detects the keys (default), or the language model of which notes go with which",
     )
     parser.add_argument(
         "--piano",
