@@ -152,7 +152,7 @@ def test_a_path_that_was_far_behind_is_not_lost(lead, proven):
     for dtype, expected in zip((torch.float32, torch.float64), proven, strict=True):
         sums = ScaledSums(trellis, dtype)
         lower = sums.forward()
-        assert sums.proves(lower, exact=True).tolist() == [expected, True]
+        assert sums.is_valid(lower, exact=True).tolist() == [expected, True]
         assert (abs(lower.total[0] + 10 * lead) < 0.01) == expected
     assert_close(trellis.log_likelihood(), torch.tensor([-10.0 * lead, -20]))
     assert (trellis.filter_and_sample(3)[0].arcs[:, 0] == 1).all()

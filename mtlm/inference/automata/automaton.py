@@ -1,4 +1,10 @@
-"""Weighted automata: graphs whose arcs each emit an integer label."""
+"""Weighted finite automata: graphs whose arcs each emit an integer label, such as a note value in ticks.
+
+One move is an arc, from a state to a junction, and then a silent step, from that junction to the next state.
+A symbol is the index of a label among the sorted distinct labels.
+
+Shapes: S states, J junctions, A arcs, X symbols, T labels in a sequence, and up to K arcs that emit one label.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +29,12 @@ class ArcGraph(nn.Module):
     Attributes:
         source, target, symbol: [A]; an arc emits `values[symbol]`.
         values: [X] the distinct labels, rising.
-        arrays: every table of the graph, on the host.
+        block: [S] the block that each state belongs to. A state outside the mixes is a block of its own.
+        arcs_playing: [X, K] the arcs that emit each symbol, padded with -1.
+        mix_row, mix_column: [J] and [S]; the silent step from junction j to state i has its weight at
+            `mix_row[j] + mix_column[i]` in `WeightedAutomaton.flat_mixes`.
+        mix_width, mix_state: [J]; junction j leads to the `mix_width[j]` states from `mix_state[j]` on.
+        arrays: all these tables by name, as NumPy arrays.
 
     Example:
         >>> graph = ArcGraph([(0, 1, 12), (1, 0, 12), (0, 0, 24)])
@@ -49,26 +60,32 @@ class ArcGraph(nn.Module):
         source, target, labels = np.array(arcs, dtype=np.int64).T
         values, symbol = np.unique(labels, return_inverse=True)
         self.mixes = tuple(mixes)
-        joined, entered = sum(b * c for b, c, _ in mixes), sum(b * d for b, _, d in mixes)
-        self.num_plain = int(max(source.max() + 1 - entered, target.max() + 1 - joined, 0))
-        self.num_states, self.num_junctions = entered + self.num_plain, joined + self.num_plain
 
-        # A plain state is a block of one junction and one state. The mixes' weights, flattened and followed by a 0
-        # for each plain state, hold the step from junction j to state i at `mix_row[j] + mix_column[i]`.
-        # Junction j leads to the `mix_width[j]` states from `mix_state[j]` on.
+        # The mixes take the first junctions and states. The rest are "plain": a junction that is also a state.
+        mixed_junctions = sum(blocks * junctions for blocks, junctions, _ in mixes)
+        mixed_states = sum(blocks * states for blocks, _, states in mixes)
+        self.num_plain = int(max(source.max() + 1 - mixed_states, target.max() + 1 - mixed_junctions, 0))
+        self.num_states = mixed_states + self.num_plain
+        self.num_junctions = mixed_junctions + self.num_plain
+
+        # A plain state counts as a block of one junction and one state.
         shapes = np.array([*mixes, (self.num_plain, 1, 1)])
-        rows, columns = np.repeat(shapes[:, 1:], shapes[:, 0], axis=0).T
-        junction_block, block = np.repeat(np.arange(len(rows)), rows), np.repeat(np.arange(len(rows)), columns)
-        row_length, first_state = columns[junction_block], columns.cumsum() - columns
+        junctions_per_block, states_per_block = np.repeat(shapes[:, 1:], shapes[:, 0], axis=0).T
+        blocks = np.arange(len(states_per_block))
+        junction_block = np.repeat(blocks, junctions_per_block)  # [J]
+        state_block = np.repeat(blocks, states_per_block)  # [S]
+        first_state = states_per_block.cumsum() - states_per_block  # of each block
+        row_length = states_per_block[junction_block]  # [J]
+
         self.arrays: dict[str, np.ndarray] = {
             "source": source,
             "target": target,
             "symbol": symbol,
             "values": values,
-            "block": block,
+            "block": state_block,
             "arcs_playing": _members(symbol, len(values)),
             "mix_row": row_length.cumsum() - row_length,
-            "mix_column": np.arange(len(block)) - first_state[block],
+            "mix_column": np.arange(len(state_block)) - first_state[state_block],
             "mix_width": row_length,
             "mix_state": first_state[junction_block],
         }
@@ -79,9 +96,10 @@ class ArcGraph(nn.Module):
 def _members(group: np.ndarray, groups: int) -> np.ndarray:
     """[groups, K]: the indices i with `group[i] == g` in row g, padded with -1."""
     order = np.argsort(group, kind="stable")
-    rank = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    sorted_group = group[order]
+    rank = np.arange(len(group)) - np.searchsorted(sorted_group, sorted_group)  # within its group
     table = np.full((groups, rank.max() + 1), -1)
-    table[group[order], rank] = order
+    table[sorted_group, rank] = order
     return table
 
 
@@ -91,7 +109,7 @@ class WeightedAutomaton:
 
     Attributes:
         graph: the states and arcs.
-        log_init: [..., states] before the first arc.
+        log_init: [..., S] the state before the first arc.
         log_arcs: [..., A], in the order of the graph's arcs.
         log_mixes: [..., B, C, D] for each of the graph's mixes.
 
@@ -112,35 +130,46 @@ class WeightedAutomaton:
         return replace(self, log_init=weight * self.log_init, log_arcs=weight * self.log_arcs, log_mixes=mixes)
 
     def flat_mixes(self) -> Tensor:
-        """All silent steps in the layout of the graph's `mix_row` and `mix_column`."""
+        """[..., silent steps]: the mixes' log weights, flattened, and then a 0 for each plain state."""
         batch = self.log_mixes[0].shape[:-3] if self.log_mixes else ()
         plain = self.log_arcs.new_zeros(*batch, self.graph.num_plain)
         return torch.cat([*(mix.flatten(-3) for mix in self.log_mixes), plain], -1)
 
     def playing(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The small chain whose K states at each of the known labels `values` [..., T] are the arcs that emit it.
+        """The automaton restricted to the known labels `values` [..., T], as a hidden Markov chain.
 
-        The automaton itself must have no batch dimensions.
+        The chain's K states at step t are the arcs that emit label t. The automaton must have no batch dimensions.
 
         Returns:
-            The arcs [..., T, K], then the log weights: first [..., K], moves [..., T - 1, K, K] and arcs [..., T, K].
+            arcs: [..., T, K] the arc that each state stands for.
+            log_init: [..., K] the initial weight of each first arc's source.
+            log_trans: [..., T - 1, K, K] the silent steps between consecutive arcs.
+            log_arcs: [..., T, K] each arc's own weight; -inf for padding, and for a label that no arc emits.
         """
-        arcs, first, played = self.arcs_playing(values)
-        return arcs, first, self.moves(arcs[..., :-1, :], arcs[..., 1:, :]), played
+        arcs, log_init, log_arcs = self.arcs_playing(values)
+        log_trans = self.moves(arcs[..., :-1, :], arcs[..., 1:, :])
+        return arcs, log_init, log_trans, log_arcs
 
     def arcs_playing(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`playing` without its moves, which are the most of it."""
+        """`playing` without `log_trans`, which takes most of its time and memory."""
         graph = self.graph
-        symbol = torch.searchsorted(graph.values, values.contiguous()).clamp_max(len(graph.values) - 1)
-        padded = graph.arcs_playing[symbol]
-        arcs, absent = padded.clamp_min(0), (padded < 0) | (graph.values[symbol] != values).unsqueeze(-1)
-        first, played = self.log_init[graph.source[arcs[..., 0, :]]], self.log_arcs[arcs]
-        return arcs, first, played.masked_fill(absent, -torch.inf)
+        symbol = torch.searchsorted(graph.values, values.contiguous()).clamp_max(len(graph.values) - 1)  # [..., T]
+        padded = graph.arcs_playing[symbol]  # [..., T, K]
+        arcs = padded.clamp_min(0)
+        unknown_label = graph.values[symbol] != values
+        absent = (padded < 0) | unknown_label.unsqueeze(-1)
+
+        log_init = self.log_init[graph.source[arcs[..., 0, :]]]
+        log_arcs = self.log_arcs[arcs].masked_fill(absent, -torch.inf)
+        return arcs, log_init, log_arcs
 
     def moves(self, before: Tensor, after: Tensor) -> Tensor:
         """The log weights [..., K, K] of the silent steps from the arcs `before` [..., K] to the arcs `after`."""
         graph = self.graph
-        junction, state = graph.target[before.unsqueeze(-1)], graph.source[after.unsqueeze(-2)]
-        joined = graph.block[graph.mix_state[junction]] == graph.block[state]
-        moves = self.flat_mixes().take((graph.mix_row[junction] + graph.mix_column[state]).mul_(joined))
-        return moves.masked_fill(~joined, -torch.inf)
+        junction = graph.target[before.unsqueeze(-1)]  # [..., K, 1]
+        state = graph.source[after.unsqueeze(-2)]  # [..., 1, K]
+
+        # A silent step stays within a block. Any other pair reads index 0, and is then forbidden.
+        same_block = graph.block[graph.mix_state[junction]] == graph.block[state]
+        log_steps = self.flat_mixes().take((graph.mix_row[junction] + graph.mix_column[state]).mul_(same_block))
+        return log_steps.masked_fill(~same_block, -torch.inf)

@@ -1,4 +1,11 @@
-"""Automata of different shapes, side by side as one."""
+"""A batch of weighted automata of different sizes, padded and numbered as one disconnected graph.
+
+An arc leads from a state to a junction and emits a symbol, which is an index into the batch's labels. A silent step
+then leads from the junction to one of a block of states. See `automaton.ArcGraph`.
+
+Shapes: B automata, each padded to S states, A arcs, J junctions, E silent steps and X symbols. V is the width of a row
+of scores, such as a number of tempi.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +21,7 @@ from mtlm.inference.automata.links import Edges, Links, on_device
 
 
 class Wiring:
-    """The graphs of B automata, each padded to S states, A arcs, J junctions, E silent steps and X symbols.
+    """The index tables of the graphs of B automata, without weights.
 
     Numbers run through the batch: item b's state i is `b * S + i`, and likewise for the rest. Junctions that no arc
     reaches are left out. A padding arc is in none of the links.
@@ -26,27 +33,36 @@ class Wiring:
         device: where the weights are.
 
     Attributes:
+        size: B.
         source, target, symbol: [B * A] each arc's state, junction and symbol.
-        step_row, step_column: the silent step from arc a to state i is `step_row[a] + step_column[i]`.
+        step_row, step_column: [B * A] and [B * S]; the silent step from arc a to state i is
+            `step_row[a] + step_column[i]`.
         block: [B * S] each state's block.
+        one_arc_each: whether arc i is the only one to leave state i, in every graph.
     """
 
     def __init__(self, graphs: Sequence[ArcGraph], which: np.ndarray, values: np.ndarray, device: torch.device) -> None:
         self._tables = [_tables(graph, values) for graph in graphs]
-        self._which, self._device = which, device
-        self.size, self.num_symbols, self.values = len(which), len(values), on_device(values, device)
+        self._which = which
+        self._device = device
+        self.values = on_device(values, device)
+
+        self.size = len(which)
+        self.num_symbols = len(values)
         self.num_states = max(graph.num_states for graph in graphs)
         self.num_arcs = max(len(table["source"]) for table in self._tables)
         self.num_junctions = max(int(table["target"].max()) + 1 for table in self._tables)
         self.num_steps = max(int(table["mix_width"].sum()) for table in self._tables)
-        self.one_arc_each = all(np.array_equal(t["source"], np.arange(len(t["block"]))) for t in self._tables)
+        self.one_arc_each = all(
+            np.array_equal(table["source"], np.arange(len(table["block"]))) for table in self._tables
+        )
 
-        self.source = self._joined("source", self.num_arcs, self.num_states)
-        self.target = self._joined("target", self.num_arcs, self.num_junctions)
-        self.symbol = self._joined("symbol", self.num_arcs, self.num_symbols)
-        self.step_row = self._joined("step_row", self.num_arcs, self.num_steps)
-        self.step_column = self._joined("mix_column", self.num_states, 0)
-        self.block = self._joined("block", self.num_states, self.num_states)
+        self.source = self._batched("source", self.num_arcs, stride=self.num_states)
+        self.target = self._batched("target", self.num_arcs, stride=self.num_junctions)
+        self.symbol = self._batched("symbol", self.num_arcs, stride=self.num_symbols)
+        self.step_row = self._batched("step_row", self.num_arcs, stride=self.num_steps)
+        self.step_column = self._batched("mix_column", self.num_states, stride=0)
+        self.block = self._batched("block", self.num_states, stride=self.num_states)
 
     def at_sources(self, states: Tensor) -> Tensor:
         """The rows [B * A, V] of `states` [B * S, V] from which the arcs leave."""
@@ -54,18 +70,22 @@ class Wiring:
 
     @cached_property
     def arcs_to_junctions(self) -> Links:
+        """Each arc to the junction that it enters."""
         return self._arcs_by("target", self.num_junctions)
 
     @cached_property
     def arcs_to_sources(self) -> Links:
+        """Each arc to the state that it leaves."""
         return self._arcs_by("source", self.num_states)
 
     @cached_property
     def arcs_to_symbols(self) -> Links:
+        """Each arc to the symbol that it emits."""
         return self._arcs_by("symbol", self.num_symbols)
 
     @cached_property
     def arcs_to_blocks(self) -> Links:
+        """Each arc to the block of states that can follow it."""
         return self._arcs_by("target_block", self.num_states)
 
     @cached_property
@@ -75,21 +95,33 @@ class Wiring:
         return Links(graphs, self._which, (self.num_steps, self.num_junctions, self.num_states), self._device)
 
     def _arcs_by(self, name: str, count: int) -> Links:
-        graphs = [Edges(arcs := np.arange(len(table[name])), arcs, table[name]) for table in self._tables]
+        """An edge from each arc, with that arc's weight, to its entry in the table `name`, which is below `count`."""
+        graphs = []
+        for table in self._tables:
+            arcs = np.arange(len(table[name]))
+            graphs.append(Edges(name=arcs, source=arcs, target=table[name]))
         return Links(graphs, self._which, (self.num_arcs, self.num_arcs, count), self._device)
 
-    def _joined(self, name: str, length: int, stride: int) -> Tensor:
+    def _batched(self, name: str, length: int, stride: int) -> Tensor:
+        """[B * length]: each item's table `name`, padded with 0, and raised by `b * stride` for item b."""
         padded = np.stack([np.pad(table[name], (0, length - len(table[name]))) for table in self._tables])
-        return on_device((padded[self._which] + stride * np.arange(self.size)[:, None]).ravel(), self._device)
+        offsets = stride * np.arange(self.size)[:, None]  # [B, 1]
+        return on_device((padded[self._which] + offsets).ravel(), self._device)
 
 
 def _tables(graph: ArcGraph, values: np.ndarray) -> dict[str, np.ndarray]:
-    """A graph's tables, with its silent steps as edges and its junctions and symbols numbered anew."""
+    """`graph.arrays`, with its silent steps listed as edges and its junctions and symbols numbered anew.
+
+    Only junctions that an arc reaches are kept. Symbols index the batch's labels `values` [X].
+    """
     own = graph.arrays
     reached, target = np.unique(own["target"], return_inverse=True)
+
+    # One entry for each silent step: the junction that it leaves, and its rank among that junction's steps.
     width = own["mix_width"][reached]
+    first_step = width.cumsum() - width
     junction = np.repeat(np.arange(len(reached)), width)
-    column = np.arange(len(junction)) - (width.cumsum() - width)[junction]
+    column = np.arange(len(junction)) - first_step[junction]
     return own | {
         "target": target,
         "target_block": own["block"][own["mix_state"][own["target"]]],
@@ -130,20 +162,32 @@ class AutomatonBatch:
     @classmethod
     def of(cls, automata: Sequence[WeightedAutomaton], values: np.ndarray | None = None) -> "AutomatonBatch":
         """These B automata, none with batch dimensions. `values` [X] numbers the symbols; by default, their labels."""
-        distinct = {automaton: index for index, automaton in enumerate(dict.fromkeys(automata))}
-        graphs = {graph: index for index, graph in enumerate(dict.fromkeys(each.graph for each in distinct))}
-        device, which = automata[0].log_init.device, np.array([graphs[each.graph] for each in automata])
-        rows = on_device(np.array([distinct[each] for each in automata]), device)
+        device = automata[0].log_init.device
+
+        # Items often share an automaton or a graph, which is then prepared once.
+        automaton_index = {automaton: index for index, automaton in enumerate(dict.fromkeys(automata))}
+        distinct = list(automaton_index)
+        graphs = list(dict.fromkeys(automaton.graph for automaton in distinct))
+        graph_index = {graph: index for index, graph in enumerate(graphs)}
+        graph_of_item = np.array([graph_index[automaton.graph] for automaton in automata])  # [B]
+        automaton_of_item = on_device(np.array([automaton_index[automaton] for automaton in automata]), device)
 
         def stacked(weights: Callable[[WeightedAutomaton], Tensor]) -> Tensor:
-            return pad_sequence([weights(each) for each in distinct], True, -torch.inf).index_select(0, rows)
+            rows = [weights(automaton) for automaton in distinct]
+            padded = pad_sequence(rows, batch_first=True, padding_value=-torch.inf)
+            return padded.index_select(0, automaton_of_item)
 
-        wiring = Wiring(list(graphs), which, shared_values(list(distinct)) if values is None else values, device)
-        log_init, log_arcs = stacked(lambda each: each.log_init), stacked(lambda each: each.log_arcs)
-        return cls(wiring, log_init, log_arcs, stacked(WeightedAutomaton.flat_mixes))
+        if values is None:
+            values = shared_values(distinct)
+        return cls(
+            wiring=Wiring(graphs, graph_of_item, values, device),
+            log_init=stacked(lambda automaton: automaton.log_init),
+            log_arcs=stacked(lambda automaton: automaton.log_arcs),
+            log_steps=stacked(WeightedAutomaton.flat_mixes),
+        )
 
     def reweighted(self, automaton: WeightedAutomaton) -> "AutomatonBatch":
-        """A batch on one graph, with the weights [B, ...] of `automaton` on that graph. It saves wiring it again."""
+        """This batch with the weights [B, ...] of `automaton`, whose graph all items must have. Reuses the wiring."""
         weights = {"log_init": automaton.log_init, "log_arcs": automaton.log_arcs, "log_steps": automaton.flat_mixes()}
         tables = {name: table.expand(self.wiring.size, -1).contiguous() for name, table in weights.items()}
         return replace(self, **tables)  # type: ignore[arg-type]

@@ -1,5 +1,15 @@
-"""Sparse moves between the rows of a matrix, for a batch in which each item has edges of its own."""
+"""Products of a sparse matrix with a dense one, for a batch in which each item has a sparse matrix of its own.
 
+The sparse matrix is a list of weighted edges, each from a source row to a target row:
+
+    result[target, :] = sum over the edges e into target of  weight[e] * rows[source(e), :]
+
+`Links.adder` computes this on probabilities, and `Links.merger` on log probabilities. Either can maximise instead.
+
+Shapes: B items, E edges in all, up to K edges into one target (its degree), and V columns in a row.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -13,33 +23,50 @@ from mtlm.inference.matmul import largest_terms
 from mtlm.inference.semirings import MAX, SUM, Semiring
 
 _CPU_TILE = 2**20
-"""So many elements stay in a processor's cache."""
+"""The elements of one tile of terms on a CPU: few enough to stay in its cache. Set by hand."""
+_CPU_TILES_PER_GPU_TILE = 64
+"""How much larger a tile is on any other device. Set by hand."""
 _DEGREE_CLASSES = 1000
-"""More than there can be, so that a run's length and its class of degree make one number."""
+"""A bound on the number of classes of degree, so that a run's length and its class can be packed into one number."""
 
 
 class Edges(NamedTuple):
-    """The E edges of one graph."""
+    """The edges of one graph. Each field has one entry for each edge."""
 
     name: np.ndarray
-    """[E]: where each edge's weight lies in its item's weights."""
+    """The index of the edge's weight in its item's weights."""
     source: np.ndarray
+    """The row that it reads."""
     target: np.ndarray
+    """The row that it adds to."""
+
+
+class _Tile(NamedTuple):
+    """G runs of D neighbouring targets, padded to K edges each. The targets of a run have the same sources."""
+
+    source: Tensor
+    """[K, G]"""
+    log_weights: Tensor
+    """[K, G, D, 1] or [K, G, 1, D]; -inf for padding."""
+    buffer: Tensor
+    """[K, G, D, V] or [K, G, V, D]: room for the terms of the sums."""
+    column_axis: int
+    """Where V lies in `buffer`: -1 or -2."""
 
 
 def tile_size(device: torch.device) -> int:
     """The most elements that a product in log space should hold at once."""
-    return _CPU_TILE if device.type == "cpu" else 64 * _CPU_TILE
+    return _CPU_TILE if device.type == "cpu" else _CPU_TILES_PER_GPU_TILE * _CPU_TILE
 
 
 def on_device(table: np.ndarray, device: torch.device) -> Tensor:
-    """An index that autograd accepts, even if it is first needed in inference mode."""
+    """`table` as an index tensor that autograd accepts, even if it is made and cached in inference mode."""
     with torch.inference_mode(False):
         return torch.tensor(np.ascontiguousarray(table), dtype=torch.long, device=device)
 
 
 class Links:
-    """The edges of B items as one graph. Item b owns the b-th stretch of the weights, the sources and the targets.
+    """The edges of B items as one graph. Item b owns the b-th slice of the weights, the sources and the targets.
 
     Args:
         graphs: the edges of each distinct graph.
@@ -48,119 +75,150 @@ class Links:
         device: where the rows will be.
 
     Attributes:
-        name, source: [E + 1] the edges in order of target, and one more that stands for none.
+        name, source: [E + 1] each edge's index into the weights and its source row, in order of target. The last
+            entry is padding.
         most_edges: K, the most that lead into one target.
     """
 
     def __init__(
         self, graphs: Sequence[Edges], which: np.ndarray, sizes: tuple[int, int, int], device: torch.device
     ) -> None:
-        self._arguments, self._device = (graphs, which, sizes), device
-        ordered = [np.stack(graph[:2])[:, np.argsort(graph.target, kind="stable")] for graph in graphs]
-        offsets = np.array(sizes[:2])[:, None]
-        self._edges = np.concatenate([*(ordered[g] + b * offsets for b, g in enumerate(which)), 0 * offsets], 1)
-        self._degree = np.stack([np.bincount(graph.target, minlength=sizes[2]) for graph in graphs])[which].ravel()
-        self._start = self._degree.cumsum() - self._degree
+        self._graphs = graphs
+        self._which = which
+        self._device = device
+        self._num_weights, self._num_sources, self._num_targets = sizes
+
+        # Sort each graph's (name, source) pairs by target, and shift them into each item's slice.
+        by_target = [np.stack([graph.name, graph.source])[:, graph.target.argsort(kind="stable")] for graph in graphs]
+        strides = np.array([[self._num_weights], [self._num_sources]])
+        shifted = [by_target[graph] + item * strides for item, graph in enumerate(which)]
+        self._edges = np.concatenate([*shifted, np.zeros_like(strides)], 1)  # [2, E + 1]
         self.name, self.source = on_device(self._edges, device)
-        self._spans = on_device(np.stack([self._start, self._degree]), device).unbind()
+
+        # As in a CSR matrix, the edges into target i are the `degree[i]` from `start[i]` on.
+        degrees = np.stack([np.bincount(graph.target, minlength=self._num_targets) for graph in graphs])
+        self._degree = degrees[which].ravel()  # [B * targets]
+        self._start = self._degree.cumsum() - self._degree
+        self._device_start, self._device_degree = on_device(np.stack([self._start, self._degree]), device)
         self.most_edges = max(int(self._degree.max()), 1)
-        self._ranks = on_device(np.arange(self.most_edges), device)
+        self._ranks = on_device(np.arange(self.most_edges), device)  # [K]
 
     @cached_property
     def reversed(self) -> "Links":
-        """The same edges from target to source."""
-        graphs, which, (weights, sources, targets) = self._arguments
-        flipped = [Edges(graph.name, graph.target, graph.source) for graph in graphs]
-        return Links(flipped, which, (weights, targets, sources), self._device)
+        """The same edges from target to source: the transposed matrix."""
+        flipped = [Edges(graph.name, graph.target, graph.source) for graph in self._graphs]
+        return Links(flipped, self._which, (self._num_weights, self._num_targets, self._num_sources), self._device)
 
     def targets(self) -> Tensor:
-        """[E]: where the edges in `name` lead."""
+        """[E]: the target of each edge, in the order of `name`."""
         return on_device(np.repeat(np.arange(len(self._degree)), self._degree), self._device)
 
     def into(self, target: Tensor) -> tuple[Tensor, Tensor]:
-        """The places [..., K] in `name` and `source` of the edges into `target` [...], and which of them exist."""
-        start, degree = (table.take(target).unsqueeze(-1) for table in self._spans)
+        """The edges into `target` [...], as indices [..., K] into `name` and `source`, and which of them exist."""
+        start = self._device_start.take(target).unsqueeze(-1)
+        degree = self._device_degree.take(target).unsqueeze(-1)
         exists = self._ranks < degree
         return (self._ranks * exists).add_(start), exists
 
     def adder(
         self, weights: Tensor, items: range | None = None, semiring: Semiring = SUM
     ) -> Callable[[Tensor], Tensor]:
-        """From rows [B * sources, V] to their sums [B * targets, V] under `weights` [B, ...]. Takes no gradient.
+        """The product as a function from rows [B * sources, V] to rows [B * targets, V]. It has no gradient.
 
-        With `items`, the rows and the sums are those of these items alone. `MAX` is for a CPU.
+        Args:
+            weights: [B, weights], as probabilities.
+            items: restricts both kinds of row to these items. By default, all B.
+            semiring: `MAX` takes the largest term in place of the sum, and needs a CPU.
         """
-        _, which, (_, sources, targets) = self._arguments
-        items = items or range(len(which))
-        rows = slice(items.start * targets, items.stop * targets)
-        first = int(self._start[rows.start])
-        edges = slice(first, first + int(self._degree[rows].sum()))
-        source, start = self.source[edges] - items.start * sources, self._spans[0][rows] - first
-        ordered = weights.take(self.name[edges])
+        items = items or range(len(self._which))
+        targets = slice(items.start * self._num_targets, items.stop * self._num_targets)
+        first_edge = int(self._start[targets.start])
+        edges = slice(first_edge, first_edge + int(self._degree[targets].sum()))
+
+        # Rows and edges are counted from the first of these items.
+        source = self.source[edges] - items.start * self._num_sources
+        start = self._device_start[targets] - first_edge
+        edge_weights = weights.take(self.name[edges])
+
         if semiring is MAX:
-            return largest_terms(pad(start, (0, 1), value=len(source)), source, ordered, len(items) * sources)
+            bounds = pad(start, (0, 1), value=len(source))
+            return largest_terms(bounds, source, edge_weights, len(items) * self._num_sources)
         # `embedding_bag` is torch's fastest way to the weighted sums of ragged groups of rows.
-        return lambda rows: torch.embedding_bag(rows, source, start, per_sample_weights=ordered)[0]
+        return lambda rows: torch.embedding_bag(rows, source, start, per_sample_weights=edge_weights)[0]
 
     def merger(self, log_weights: Tensor, width: int) -> Callable[[Tensor, Semiring], Tensor]:
-        """`adder` in log space, for rows of `width` columns and either semiring. Differentiable."""
-        places, unsort = self._tiles(max(tile_size(self._device) // width, 1))
-        ordered = pad(log_weights.take(self.name[:-1]), (0, 1), value=-torch.inf)
-        # Fresh memory would cost more than the arithmetic, so one buffer serves every tile of every step.
-        buffer, order, tiles = (
-            ordered.new_empty(max(p.size for p in places) * width),
-            on_device(unsort, self._device),
-            [],
-        )
-        for place in places:
-            # The longer of the two axes goes last, where torch vectorises.
-            axis = -2 if place.shape[-1] > width else -1
-            weights = ordered[on_device(place, self._device)].unsqueeze(axis)
-            source = on_device(self._edges[1, place[..., 0]], self._device)
-            room = buffer[: place.size * width].view(*weights.shape[:axis], width, *weights.shape[axis:][1:])
-            tiles.append((source, weights, room, axis))
+        """`adder` in log space, for `log_weights` [B, weights] and rows of V = `width` columns. Differentiable."""
+        tables, target_order = self._edge_tables(max(tile_size(self._device) // width, 1))
+        edge_weights = pad(log_weights.take(self.name[:-1]), (0, 1), value=-torch.inf)  # [E + 1]
+        # Allocating would cost more than the arithmetic, so one buffer serves every tile of every call.
+        buffer = edge_weights.new_empty(max(table.size for table in tables) * width)
+        order = on_device(target_order, self._device)
+        tiles = [self._tile(table, edge_weights, buffer, width) for table in tables]
 
         def merge(rows: Tensor, semiring: Semiring) -> Tensor:
-            reuse, parts = not torch.is_grad_enabled(), []
-            for source, weights, room, axis in tiles:
-                terms = torch.add(
-                    torch.embedding(rows, source).unsqueeze(-3 - axis), weights, out=room if reuse else None
-                )
-                parts.append(semiring.sum(terms, 0).movedim(axis, -1).reshape(-1, width))
+            reuse_buffer = not torch.is_grad_enabled()
+            parts = []
+            for tile in tiles:
+                target_axis = -3 - tile.column_axis  # the other one of the last two
+                out = tile.buffer if reuse_buffer else None
+                terms = torch.add(torch.embedding(rows, tile.source).unsqueeze(target_axis), tile.log_weights, out=out)
+                parts.append(semiring.sum(terms, 0).movedim(tile.column_axis, -1).reshape(-1, width))  # [G * D, V]
             return torch.cat(parts).index_select(0, order)
 
         return merge
 
-    def _tiles(self, most: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Tables [K, G, D] of about `most` places of edges, and the order that puts their targets back.
+    def _tile(self, edges: np.ndarray, edge_weights: Tensor, buffer: Tensor, width: int) -> _Tile:
+        """The tile for a table of `edges` [K, G, D], with its terms in the start of the flat `buffer`."""
+        most_edges, runs, run_length = edges.shape
+        # The longer of D and V goes last, where torch vectorises.
+        column_axis = -2 if run_length > width else -1
+        last_two = (width, run_length) if run_length > width else (run_length, width)
 
-        A table holds G runs of D neighbouring targets that have the same K sources.
+        log_weights = edge_weights[on_device(edges, self._device)].unsqueeze(column_axis)
+        source = on_device(self._edges[1, edges[..., 0]], self._device)
+        own_buffer = buffer[: edges.size * width].view(most_edges, runs, *last_two)
+        return _Tile(source, log_weights, own_buffer, column_axis)
+
+    def _edge_tables(self, most: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """All edges, as tables [K, G, D] of about `most` indices each, padded with E.
+
+        A table holds G runs of D neighbouring targets that have the same K sources, which need be read only once.
+        Also returns the permutation [B * targets] from the tables' order of targets back to their own.
         """
-        degree = self._degree  # [targets]
+        degree = self._degree
+        padding = self._edges.shape[1] - 1
+        first, length = self._runs()
+
+        # Runs of one length and like degree share a table, so that one with many edges does not widen them all.
+        # The classes are set by hand: their degrees span a factor of 4 for a lone target and of 16 for a run,
+        # and far less above 16 edges, where padding is dear.
+        log_degree = np.log2(degree[first].clip(1))
+        coarse_class = np.where(length > 1, log_degree / 4, log_degree / 2)
+        degree_class = np.ceil(coarse_class + 3 * (log_degree - 4).clip(0))
+        keys = _DEGREE_CLASSES * length + degree_class
+
+        groups = []
+        tables = []
+        for key in np.unique(keys):
+            targets = first[keys == key, None] + np.arange(key // _DEGREE_CLASSES, dtype=int)  # [G, D]
+            rank = np.arange(max(degree[targets].max(), 1))[:, None, None]  # [K, 1, 1]
+            edges = np.where(rank < degree[targets], self._start[targets] + rank, padding)  # [K, G, D]
+            pieces = min(math.ceil(edges.size / most), len(targets))
+            tables += np.array_split(edges, pieces, axis=1)
+            groups.append(targets.ravel())
+        return tables, np.concatenate(groups).argsort()
+
+    def _runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The runs of neighbouring targets that have the same sources: the first target and the length of each."""
+        degree = self._degree  # [B * targets]
         start = self._start
         source = self._edges[1, :-1]  # [E]
 
-        # A target repeats the one before it if it has as many edges, and none whose source differs from its twin's.
-        twin = np.arange(len(source)) - degree.repeat(degree)
-        differences = np.append(0, (source != source[twin]).cumsum())
-        same_sources = differences[start + degree] == differences[start]
-        repeats = same_sources & (degree == np.roll(degree, 1)) & (degree > 1)
-        first = np.flatnonzero(~np.append(False, repeats[1:]))  # each run's first target
-        length = np.diff(first, append=len(degree))
+        # If two neighbours have the same degree d, an edge's counterpart in the earlier one lies d places before it.
+        counterpart = np.arange(len(source)) - degree.repeat(degree)
+        mismatches = np.append(0, (source != source[counterpart]).cumsum())
+        same_sources = mismatches[start + degree] == mismatches[start]
+        continues_run = same_sources & (degree == np.roll(degree, 1)) & (degree > 1)
 
-        # Runs of one length and like degree share a table, so that one with many edges does not widen them all.
-        # A class of degrees spans two octaves for a lone target, four for a run, and far less above 16 edges.
-        octaves = np.log2(degree[first].clip(1))
-        degree_class = np.ceil(np.where(length > 1, octaves / 4, octaves / 2) + 3 * (octaves - 4).clip(0))
-        kinds = _DEGREE_CLASSES * length + degree_class
-        groups = [
-            first[kinds == kind, None] + np.arange(kind // _DEGREE_CLASSES, dtype=int)  # [G, D] targets
-            for kind in np.unique(kinds)
-        ]
-
-        tables = []
-        for group in groups:
-            rank = np.arange(max(degree[group].max(), 1))[:, None, None]
-            places = np.where(rank < degree[group], start[group] + rank, len(source))
-            tables += np.array_split(places, min(-(-places.size // most), len(group)), 1)
-        return tables, np.concatenate([group.ravel() for group in groups]).argsort()
+        first = np.flatnonzero(~np.append(False, continues_run[1:]))
+        return first, np.diff(first, append=len(degree))

@@ -1,6 +1,15 @@
-"""A particle filter over the states and levels of a trellis, for automata too large to sum over."""
+"""A particle filter for a `Trellis`, for automata too large to sum over.
+
+A particle is a state of the automaton and a level, such as a tempo. At each step every particle is extended by every
+arc that leaves its state, and the next generation is drawn from all these by systematic resampling. An arc ends at a
+junction, from which a silent step to the next state is drawn, and then the next level.
+
+Shapes: B sequences of up to T steps, P particles, N sampled paths, S states, J junctions, V levels, and up to K arcs
+or silent steps out of one place. States, arcs and junctions are numbered through the batch, as in `Wiring`.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +18,19 @@ from mtlm.inference.automata.automaton_batch import AutomatonBatch
 from mtlm.inference.automata.trellis import Trellis
 from mtlm.inference.automata.trellis_step import TrellisPath, TrellisStep
 from mtlm.inference.semirings import SUM, draw_index, shares
+
+
+class _Generation(NamedTuple):
+    """What is kept of one step to trace paths back. Each field is [B, P]."""
+
+    state: Tensor
+    """Of each particle before the step."""
+    level: Tensor
+    """Of each particle before the step."""
+    parent: Tensor
+    """For each particle after the step, the one that it came from."""
+    arc: Tensor
+    """For each particle after the step, the arc that it took."""
 
 
 @torch.no_grad()
@@ -33,66 +55,97 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
     wiring = trellis.automata.wiring
     levels = trellis.log_emit.shape[-1]
     step = TrellisStep(trellis)
-    leaving = wiring.arcs_to_sources
-    following, onward, log_onward = _silent_steps(trellis.automata)
-    item = torch.arange(wiring.size, device=trellis.lengths.device).unsqueeze(-1)
-    itself = torch.arange(particles, device=item.device)
+    outgoing = wiring.arcs_to_sources
+    next_states, next_state_cdf, log_silent_total = _silent_steps(trellis.automata)
+    item = torch.arange(wiring.size, device=trellis.lengths.device).unsqueeze(-1)  # [B, 1]
+    own_index = torch.arange(particles, device=item.device)  # [P]
 
     # The first generation. A particle is a state, a level and a log weight, each [B, P].
     log_init = step.chain()[0]  # [B, S * V]
-    total = log_init.logsumexp(-1)
-    start = _systematic(_cumulative(log_init), particles)
+    log_likelihood = log_init.logsumexp(-1)  # [B]
+    start = _systematic(_cdf(log_init), particles)
     state = item * wiring.num_states + start // levels
     level = start % levels
     log_weight = log_init.new_zeros(state.shape)
 
+    # Where a sequence has ended, `active` [B, 1] is false and its particles stay as they are.
     history = []
     for t, active in enumerate(trellis.active.unsqueeze(-1).unbind(1)):
-        # Every particle tries every arc, and the next generation is drawn from all these.
-        places, exists = leaving.into(state)  # [B, P, K]
-        arcs = leaving.name.take(places)
+        # Score every arc out of every particle.
+        edges, exists = outgoing.into(state)  # [B, P, K]
+        arcs = outgoing.name.take(edges)
         log_emit = step.emit[t].take(wiring.symbol.take(arcs) * levels + level.unsqueeze(-1))
         scores = step.arc_weights(arcs, t) + log_emit + log_weight.unsqueeze(-1)
         scores = scores.where(exists, -torch.inf).flatten(-2)  # [B, P * K]
-        total = total + (SUM.sum(scores, -1) - math.log(particles)).where(active.squeeze(-1), 0)
-        chosen = _systematic(_cumulative(scores), particles)  # [B, P]
-        parent = (chosen // arcs.shape[-1]).where(active, itself)
+
+        # The likelihood gains the factor sum(exp(scores)) / P.
+        log_factor = SUM.sum(scores, -1) - math.log(particles)
+        log_likelihood = log_likelihood + log_factor.where(active.squeeze(-1), 0)
+
+        # Resample P of these P * K extensions.
+        chosen = _systematic(_cdf(scores), particles)  # [B, P]
+        parent = (chosen // arcs.shape[-1]).where(active, own_index)
         arc = arcs.flatten(-2).gather(-1, chosen)
-        history.append((parent, arc, state, level))
+        history.append(_Generation(state, level, parent, arc))
 
-        # Draw the silent step, and then the next level. Neither is normalised, so their totals are the new weight.
+        # Draw the silent step.
         junction = wiring.target.take(arc)
-        way = _systematic(torch.embedding(onward, junction), 1).squeeze(-1)
-        state = following.take(junction * following.shape[-1] + way).where(active, state)
-        walk = step.walk[t][item, level.gather(-1, parent)]  # [B, P, V]
-        level = _systematic(_cumulative(walk), 1).squeeze(-1).where(active, level)
-        log_weight = (log_onward.take(junction) + SUM.sum(walk, -1)).where(active, log_weight)
-    total = total + log_weight.logsumexp(-1) - math.log(particles)
+        silent_step = _systematic(torch.embedding(next_state_cdf, junction), 1).squeeze(-1)
+        state = next_states.take(junction * next_states.shape[-1] + silent_step).where(active, state)
 
-    # Follow some of the last generation back through their parents. No arc leaves the last frame.
-    particle = draw_index(log_weight.unsqueeze(1).expand(-1, samples, -1))  # [B, samples]
-    path = [(particle, state.gather(-1, particle), level.gather(-1, particle))]
-    for parent, arc, state, level in reversed(history):
-        taken = arc.gather(-1, particle)
-        particle = parent.gather(-1, particle)
-        path.append((taken, state.gather(-1, particle), level.gather(-1, particle)))
-    arcs, states, visited = (torch.stack(column[::-1], -1).transpose(0, 1) for column in zip(*path, strict=True))
-    return step.path(arcs[..., :-1], states, visited), total
+        # Draw the next level.
+        log_walk = step.walk[t][item, level.gather(-1, parent)]  # [B, P, V]
+        level = _systematic(_cdf(log_walk), 1).squeeze(-1).where(active, level)
+
+        # Neither distribution was normalised, so the product of their totals is the importance weight.
+        log_weight = (log_silent_total.take(junction) + SUM.sum(log_walk, -1)).where(active, log_weight)
+    log_likelihood = log_likelihood + log_weight.logsumexp(-1) - math.log(particles)
+
+    drawn = draw_index(log_weight.unsqueeze(1).expand(-1, samples, -1))  # [B, N]
+    return step.path(*_ancestry(history, state, level, drawn)), log_likelihood
+
+
+def _ancestry(
+    history: list[_Generation], state: Tensor, level: Tensor, particle: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Follow each `particle` [B, N] of the last generation, of `state` and `level` [B, P], back through its parents.
+
+    Returns the arcs [N, B, T], and the states and levels [N, B, T + 1].
+    """
+    # No arc leaves the last frame. The placeholder, which is cut off below, lets T be 0.
+    arcs = [particle]
+    states = [state.gather(-1, particle)]
+    levels = [level.gather(-1, particle)]
+    for generation in reversed(history):
+        arcs.append(generation.arc.gather(-1, particle))
+        particle = generation.parent.gather(-1, particle)
+        states.append(generation.state.gather(-1, particle))
+        levels.append(generation.level.gather(-1, particle))
+
+    def in_time_order(frames: list[Tensor]) -> Tensor:
+        return torch.stack(frames[::-1], -1).transpose(0, 1)
+
+    return in_time_order(arcs)[..., :-1], in_time_order(states), in_time_order(levels)
 
 
 def _silent_steps(automata: AutomatonBatch) -> tuple[Tensor, Tensor, Tensor]:
-    """For each junction: the states [B * J, K] that follow, their cumulative shares, and their total log weight."""
-    wiring, links = automata.wiring, automata.wiring.junctions_to_states.reversed
-    places, exists = links.into(torch.arange(wiring.size * wiring.num_junctions, device=wiring.target.device))
-    scores = automata.log_steps.take(links.name.take(places)).where(exists, -torch.inf)
-    return links.source.take(places), _cumulative(scores), SUM.sum(scores, -1)
+    """For each junction: the states [B * J, K] that can follow, their CDF [B * J, K] and total log weight [B * J]."""
+    wiring = automata.wiring
+    links = wiring.junctions_to_states.reversed
+    junctions = torch.arange(wiring.size * wiring.num_junctions, device=wiring.target.device)
+    edges, exists = links.into(junctions)
+    scores = automata.log_steps.take(links.name.take(edges)).where(exists, -torch.inf)
+    return links.source.take(edges), _cdf(scores), SUM.sum(scores, -1)
 
 
-def _cumulative(scores: Tensor) -> Tensor:
+def _cdf(scores: Tensor) -> Tensor:
+    """[..., K]: the cumulative sum of the softmax of `scores` [..., K]."""
     return shares(scores.clone(), -1).cumsum(-1)
 
 
-def _systematic(cumulative: Tensor, count: int) -> Tensor:
-    """[..., count]: evenly spread draws from the `cumulative` shares [..., K]."""
-    points = (torch.arange(1, count + 1, device=cumulative.device) - torch.rand_like(cumulative[..., :1])) / count
-    return torch.searchsorted(cumulative, (points * cumulative[..., -1:]).contiguous())
+def _systematic(cdf: Tensor, count: int) -> Tensor:
+    """Systematic sampling: the indices [..., count] at which `cdf` [..., K] reaches (i - u) / count, for one u."""
+    ranks = torch.arange(1, count + 1, device=cdf.device)
+    points = (ranks - torch.rand_like(cdf[..., :1])) / count
+    # Rounding leaves the last entry near 1, not at it.
+    return torch.searchsorted(cdf, (points * cdf[..., -1:]).contiguous())

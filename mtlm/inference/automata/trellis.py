@@ -1,4 +1,4 @@
-"""Exact inference in an automaton that runs beside a hidden level, such as a tempo.
+"""Exact inference in an HMM whose state is a pair: a weighted automaton's state, and a level such as a tempo.
 
 A path is a state and a level at each of T + 1 frames, and an arc at each of the T steps between them. Its log weight is
 
@@ -6,8 +6,18 @@ A path is a state and a level at each of T + 1 frames, and an arc at each of the
     + sum over t of  log_arcs[arc_t] + log_cues[t, arc_t] + log_emit[t, symbol of arc_t, level_t]
                      + the silent step from arc_t to state_t+1 + log_walk[t, level_t, level_t+1]
 
-Weights need not be normalised, and -inf forbids. Errors are those of a plain chain. Each sequence of a batch
-has an automaton of its own, and its results depend on no other sequence.
+An arc emits a symbol, such as a note value, and ends at a junction; a silent step leads from there to the next state.
+Weights need not be normalised, and -inf forbids. Errors are those of `chains.chain`. Each sequence of a batch has an
+automaton of its own, and its results depend on no other sequence.
+
+The methods take the first of three implementations that gives a valid result:
+
+1. with a single level on a GPU, the Triton kernels (`trellis_fused`);
+2. the forward algorithm on scaled probabilities, in float32 and then in float64, which bounds its own loss to underflow
+   (`trellis_sums`, with its gradient in `trellis_gradient`);
+3. the forward algorithm in log space, which is slow and always valid (`trellis_step`).
+
+Shapes: B sequences of up to T steps, S states, A arcs, X symbols, V levels, and N sampled paths.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,11 +46,11 @@ class Trellis(TrellisWeights):
 
     Attributes:
         automata: with X symbols and A arcs.
-        log_emit: [B, T, X, V] each step's observation under each symbol and level.
-        log_start: [B, V] the first level.
-        log_walk: [B, T, V, V] from the level of each step to that of the next.
+        log_emit: [B, T, X, V] the log-likelihood of each step's observation under each symbol and level.
+        log_start: [B, V] the log weight of the first level.
+        log_walk: [B, T, V, V] the log weight of moving from a level (row) at step t to a level (column) at t + 1.
         lengths: [B] the steps of each sequence, from 0 to T; what comes later is ignored.
-        log_cues: [B, T, A] optional weight of each arc at each step.
+        log_cues: [B, T, A] optionally, a further log weight of each arc at each step.
 
     Example:
         >>> from mtlm.inference import ArcGraph, WeightedAutomaton
@@ -53,14 +63,15 @@ class Trellis(TrellisWeights):
 
     @classmethod
     def plain(cls, automata: AutomatonBatch, log_emit: Tensor, lengths: Tensor) -> "Trellis":
-        """Weights `log_emit` [B, T, X] on the symbols alone, with a single level."""
-        zeros = log_emit.new_zeros
-        return cls(automata, log_emit.unsqueeze(-1), zeros(len(lengths), 1), zeros(*log_emit.shape[:2], 1, 1), lengths)
+        """A trellis of a single level, with the log weights `log_emit` [B, T, X] on the symbols."""
+        log_start = log_emit.new_zeros(len(lengths), 1)
+        log_walk = log_emit.new_zeros(*log_emit.shape[:2], 1, 1)
+        return cls(automata, log_emit.unsqueeze(-1), log_start, log_walk, lengths)
 
     @classmethod
     def spelling(cls, automata: AutomatonBatch, values: Tensor, lengths: Tensor) -> "Trellis":
-        """The paths that emit the labels `values` [B, T]."""
-        matches = values.unsqueeze(-1) == automata.wiring.values
+        """A trellis of a single level that allows only the paths that emit the labels `values` [B, T]."""
+        matches = values.unsqueeze(-1) == automata.wiring.values  # [B, T, X]
         return cls.plain(automata, matches.to(automata.log_init.dtype).log(), lengths)
 
     def log_likelihood(self, *, exact: bool = True) -> Tensor:
@@ -69,48 +80,59 @@ class Trellis(TrellisWeights):
         Args:
             exact: False saves half the time, and drops any path that is at some step 70 nats behind the best.
         """
-        if (arcs := self._arc_chain()) is not None:
-            return arcs.log_likelihood().to(self.log_emit.dtype)
+        as_chain = self._arc_chain()
+        if as_chain is not None:
+            return as_chain.log_likelihood().to(self.log_emit.dtype)
+
+        # Each sequence keeps the result of the first pass that is valid for it, whatever the others need.
         total = self.log_emit.new_zeros(len(self.lengths))
         settled = torch.zeros_like(total, dtype=torch.bool)
         for sums in self._scaled():
-            own, run = differentiable_pass(self, sums)
-            proven = sums.proves(run, exact)
-            total, settled = own.where(proven & ~settled, total), settled | proven
+            lower_bound, run = differentiable_pass(self, sums)
+            valid = sums.is_valid(run, exact)  # [B]
+            total = lower_bound.where(valid & ~settled, total)
+            settled = settled | valid
             if holds(settled, unknown=False):
                 return total
-        return total.where(settled, chain.log_likelihood(*TrellisStep(self).chain()))
+
+        in_log_space = chain.log_likelihood(*TrellisStep(self).chain())
+        return total.where(settled, in_log_space)
 
     @torch.no_grad()
     def rough_totals(self, automata: Sequence[AutomatonBatch]) -> Tensor:
         """[K, B]: `log_likelihood(exact=False)` under each of K other `automata`. The evidence is prepared once."""
-        totals, sums = [], next(self._scaled(), None)
-        for each in automata:
-            if sums is not None and holds(sums.proves(run := sums.under(each).forward(), False), unknown=False):
-                totals.append(run.total)
-            else:
-                totals.append(replace(self, automata=each).log_likelihood(exact=False))
+        sums = next(self._scaled(), None)
+        totals = []
+        for candidate in automata:
+            if sums is not None:
+                run = sums.under(candidate).forward()
+                if holds(sums.is_valid(run, exact=False), unknown=False):
+                    totals.append(run.total)
+                    continue
+            totals.append(replace(self, automata=candidate).log_likelihood(exact=False))
         return torch.stack(totals)
 
     def marginals(self) -> Tensor:
-        """[B, T, X]: the probability of each symbol at each step, and 0 past the end."""
+        """[B, T, X]: the posterior probability of each symbol at each step, and 0 past the end."""
+        # The posterior of a symbol and a level is the gradient of the log-likelihood in their `log_emit`.
         with torch.inference_mode(False), torch.enable_grad():
             # Autograd refuses tensors that were made in inference mode, but not their copies.
             copy = map_tensors(lambda table: table.clone() if table.is_inference() else table.detach(), self)
             log_emit = copy.log_emit.requires_grad_()
-            (gradient,) = torch.autograd.grad(copy.log_likelihood().sum(), log_emit)
-        return gradient.sum(-1)
+            (posterior,) = torch.autograd.grad(copy.log_likelihood().sum(), log_emit)  # [B, T, X, V]
+        return posterior.sum(-1)
 
     @torch.no_grad()
     def viterbi(self) -> TrellisPath:
         """The most probable path [B, ...]."""
-        found = self._traced(None, True, MAX) if has_values(self.log_emit) else None
-        return map_tensors(lambda part: part[0], (found or TrellisStep(self).decode(None))[0])
+        fast = self._fast_decode(None, exact=True, semiring=MAX) if has_values(self.log_emit) else None
+        paths, _ = fast or TrellisStep(self).decode(None)
+        return _only_path(paths)
 
     @torch.no_grad()
     def filter_and_sample(self, samples: int, *, exact: bool = True) -> tuple[TrellisPath, Tensor]:
         """Paths [samples, B, ...] drawn from the posterior, and `log_likelihood(exact=exact)` from the same pass."""
-        return self._traced(samples, exact) or TrellisStep(self).decode(samples)
+        return self._fast_decode(samples, exact) or TrellisStep(self).decode(samples)
 
     @torch.no_grad()
     def likely_path(self) -> TrellisPath:
@@ -119,23 +141,37 @@ class Trellis(TrellisWeights):
         From the end, it takes each step that is most probable given the later ones, with the earlier ones summed out.
         Under weights to a power above 1 it comes nearer to the best path.
         """
-        return map_tensors(lambda part: part[0], (self._traced(None, False) or TrellisStep(self).decode(None))[0])
+        paths, _ = self._fast_decode(None, exact=False) or TrellisStep(self).decode(None)
+        return _only_path(paths)
 
-    def _traced(self, samples: int | None, exact: bool, semiring: Semiring = SUM) -> tuple[TrellisPath, Tensor] | None:
-        """Paths back through the first fast pass that holds, and its total."""
-        if (as_chain := self._arc_chain()) is not None:
+    def _fast_decode(
+        self, samples: int | None, exact: bool, semiring: Semiring = SUM
+    ) -> tuple[TrellisPath, Tensor] | None:
+        """A forward pass by the kernels or on scaled probabilities, and the paths traced back through it.
+
+        Returns:
+            N = `samples` draws [N, B, ...], or if that is None one path of the best steps; and the pass's total [B].
+            None if no such pass is valid for the whole batch.
+        """
+        as_chain = self._arc_chain()
+        if as_chain is not None:
             arcs, states, total = as_chain.trace(samples, best=semiring is MAX)
             if not holds(total.isfinite(), unknown=False):
                 return None  # The pass in log space names the cause.
-            return TrellisStep(self).path(arcs, states, torch.zeros_like(states)), total.to(self.log_emit.dtype)
+            paths = TrellisStep(self).path(arcs, states, levels=torch.zeros_like(states))
+            return paths, total.to(self.log_emit.dtype)
+
         if semiring is MAX and not self.log_emit.is_cpu:
-            return None
+            return None  # The sparse product under `max` needs a CPU.
+
+        # Allocating is slow, so where junctions are far fewer, only they are stored and the states are recomputed.
         wiring = self.automata.wiring
+        few_junctions = 2 * wiring.num_junctions < wiring.num_states
         for sums in self._scaled(semiring):
-            # Far fewer junctions are worth the work of finding the states again, since fresh memory is slow.
-            run = sums.forward(keep="junctions" if 2 * wiring.num_junctions < wiring.num_states else "states")
-            if holds(sums.proves(run, exact), unknown=False):
-                return TrellisStep(self).trace_back(partial(sums.message, run), samples, torch.log), run.total
+            run = sums.forward(keep="junctions" if few_junctions else "states")
+            if holds(sums.is_valid(run, exact), unknown=False):
+                paths = TrellisStep(self).trace_back(partial(sums.message, run), samples, torch.log)
+                return paths, run.total
         return None
 
     def _arc_chain(self) -> ArcChain | None:
@@ -146,9 +182,15 @@ class Trellis(TrellisWeights):
         return arc_chain(self.automata, self.log_start, log_emit, self.log_cues, self.lengths)
 
     def _scaled(self, semiring: Semiring = SUM) -> Iterator[ScaledSums]:
-        """The fast passes to try before log space, the fastest first."""
-        dtypes = [torch.promote_types(self.log_emit.dtype, torch.float32)]
-        if self.log_emit.device.type != "mps":
-            dtypes.append(torch.float64)
-        if self.log_emit.shape[1]:
-            yield from (ScaledSums(self, dtype, semiring) for dtype in dict.fromkeys(dtypes))
+        """The passes on scaled probabilities, the fastest first. Each is built only when it is asked for."""
+        if self.log_emit.shape[1] == 0:
+            return
+        dtype = torch.promote_types(self.log_emit.dtype, torch.float32)
+        yield ScaledSums(self, dtype, semiring)
+        if dtype != torch.float64 and self.log_emit.device.type != "mps":  # MPS has no float64.
+            yield ScaledSums(self, torch.float64, semiring)
+
+
+def _only_path(paths: TrellisPath) -> TrellisPath:
+    """From [1, B, ...] to [B, ...]."""
+    return map_tensors(lambda field: field[0], paths)

@@ -1,4 +1,13 @@
-"""A trellis of one level as a chain for the GPU kernels: the ways into a state are the arcs that can lead to it."""
+"""A `Trellis` of a single level, rewritten as a plain HMM with sparse, time-varying transitions for the GPU kernels.
+
+Each arc and the silent step after it become one transition, called a way, whose log weight includes the evidence:
+
+    way[t, state, k] = log_emit[t, symbol of arc] + log_arcs[arc] + log_steps[arc to state] + log_cues[t, arc]
+
+for the k-th arc that can lead to the state.
+
+Shapes: B sequences of up to T steps, S states with up to K arcs into each, A arcs, X symbols, N traced paths.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +22,7 @@ from mtlm.inference.kernels.ways import Ways
 from mtlm.inference.ragged import inside
 
 _MOST_WEIGHTS = 2**29
-"""Of a batch's table [B, T, S, K]: 2 GB in float32. The passes in torch hold one step of it at a time."""
+"""The most elements of the table [B, T, S, K]: 2 GB in float32, set by hand. The other passes hold one step of it."""
 
 
 class ArcChain(NamedTuple):
@@ -29,6 +38,7 @@ class ArcChain(NamedTuple):
     """[B]: the steps of each sequence."""
 
     def log_likelihood(self) -> Tensor:
+        """[B], differentiable."""
         return chain.log_likelihood(*self._arguments())
 
     def trace(self, samples: int | None, best: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -39,9 +49,10 @@ class ArcChain(NamedTuple):
         return self.arcs[item, paths[..., 1:], taken], paths + item * num_states, total
 
     def _arguments(self) -> tuple[Tensor, Ways, Tensor, Tensor]:
+        """The arguments of the functions in `chains.chain`: T + 1 frames, whose emissions are all 0."""
         _, steps, states, _ = self.ways.log_weights.shape
-        silence = self.log_init.new_zeros(()).expand(steps + 1, states)
-        return self.log_init, self.ways, silence, self.lengths + 1
+        no_emissions = self.log_init.new_zeros(()).expand(steps + 1, states)
+        return self.log_init, self.ways, no_emissions, self.lengths + 1
 
 
 def arc_chain(
@@ -66,19 +77,19 @@ def arc_chain(
         return None
 
     # An arc leads to a block of states, and a silent step picks one of them. No silent step enters a padding state.
-    places, exists = links.into(wiring.block)  # [B * S, K]
-    _, entered = wiring.junctions_to_states.into(torch.arange(len(places), device=places.device))
+    edges, exists = links.into(wiring.block)  # [B * S, K]
+    _, entered = wiring.junctions_to_states.into(torch.arange(len(edges), device=edges.device))
     exists = exists & entered[:, :1]
-    arcs = links.name.take(places)
-    silent = (wiring.step_row.take(arcs) + wiring.step_column.unsqueeze(-1)) * exists
-    fixed = automata.log_arcs.take(arcs) + automata.log_steps.take(silent)
+    arcs = links.name.take(edges)
+    silent_steps = (wiring.step_row.take(arcs) + wiring.step_column.unsqueeze(-1)) * exists
+    log_prior = automata.log_arcs.take(arcs) + automata.log_steps.take(silent_steps)  # [B * S, K]
 
     def at_ways(table: Tensor, index: Tensor) -> Tensor:
-        """From `table` [B, T, N] to [B, T, S * K]. `index` runs through the batch, N for each sequence."""
+        """[B, T, S * K]: the entries of `table` [B, T, X or A] at `index` [B * S, K], numbered through the batch."""
         own = index.view(size, 1, -1) % table.shape[-1]
         return table.gather(-1, own.expand(-1, steps, -1))
 
-    log_weights = at_ways(log_emit, wiring.symbol.take(arcs)) + fixed.view(size, 1, -1)
+    log_weights = at_ways(log_emit, wiring.symbol.take(arcs)) + log_prior.view(size, 1, -1)
     if log_cues is not None:
         log_weights = log_weights + at_ways(log_cues, arcs)
     usable = exists.view(size, 1, -1) & inside(lengths, steps).unsqueeze(-1)

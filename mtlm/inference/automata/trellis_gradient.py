@@ -1,6 +1,9 @@
-"""The gradient of a trellis's scaled sums, by a backward pass: the expected uses of each weight.
+"""The gradient of a `Trellis`'s log-likelihood, by the backward algorithm on scaled probabilities.
 
-Autograd would keep ten times the memory, and add the rows of the arcs up one at a time.
+The gradient in a log weight is the expected number of its uses under the posterior. Autograd would keep ten times the
+memory, and add the rows of the arcs up one at a time.
+
+Shapes: B sequences of up to T steps, S states, A arcs, J junctions, E silent steps in all, X symbols, V levels.
 """
 
 from typing import Any
@@ -34,14 +37,23 @@ class _Backward:
         self.run = run
         self.silent = sums.wiring.junctions_to_states.reversed
         self.junction = self.silent.targets()  # [E]: the junction that each silent step leaves
+
+        # Weighted sums of rows: from arcs to their sources and to their symbols, and from states back to junctions.
         self.to_sources = sums.wiring.arcs_to_sources.adder(sums.arcs)
         self.to_symbols = sums.wiring.arcs_to_symbols.adder(sums.arcs)
         self.to_junctions = self.silent.adder(sums.steps)
 
     def __call__(self, gradient: Tensor, needed: tuple[bool, ...]) -> list[Tensor | None]:
-        """The gradients of `gradient` [B] times the totals, in the order of `differentiable_pass`."""
-        sums, run, wiring = self.sums, self.run, self.sums.wiring
+        """The gradients of `gradient` [B] times the totals, or None for those that are not `needed`.
+
+        In order: `log_init` [B, S], `log_start` [B, V], `log_arcs` [B, A], `log_steps` [B, steps of one item],
+        `log_emit` [B, T, X, V], `log_walk` [B, T, V, V] and `log_cues` [B, T, A].
+        """
+        sums = self.sums
+        run = self.run
+        wiring = sums.wiring
         _, _, for_arcs, for_steps, for_emit, for_walk, for_cues = needed
+        # Two views of a table over N states, arcs, junctions or symbols.
         rows = (-1, sums.levels)  # [B * N, V]
         grid = (wiring.size, -1, sums.levels)  # [B, N, V]
 
@@ -53,8 +65,8 @@ class _Backward:
         norms = run.norms[..., None, None].unbind(1)
 
         # The expected uses. The tables over time start as the weights themselves, [B, T, ...].
-        arcs = torch.zeros_like(sums.arcs)
-        steps = (run.last * share).take(self.junction)
+        arcs = torch.zeros_like(sums.arcs)  # [B, A]
+        steps = (run.last * share).take(self.junction)  # [E], so far the last step's, and without their own weights
         emit = torch.stack(sums.emit, 1) if for_emit else None
         walk = torch.stack(sums.walk, 1) if for_walk else None
         cues = torch.stack(sums.cues, 1) if for_cues and sums.cues else None
@@ -89,12 +101,15 @@ class _Backward:
             beta = self.to_junctions(beta_states).view(grid)
 
         first = beta_states.view(grid) * sums.first  # [B, S, V]: the posterior of the first frame
+        # From the order of the edges to that of `log_steps`.
         steps = torch.zeros_like(sums.steps).put_(self.silent.name[:-1], steps).mul_(sums.steps)
         found = (first.sum(-1), first.sum(-2), arcs, steps, emit, walk, cues)
         return [each if wanted else None for each, wanted in zip(found, needed, strict=True)]
 
 
 class _Total(torch.autograd.Function):
+    """The totals [B] of a pass that has already run, joined to the weights' autograd graph by its `_Backward`."""
+
     @staticmethod
     def forward(ctx: Any, backward: _Backward, *_: Tensor | None) -> Tensor:
         ctx.backward_pass = backward

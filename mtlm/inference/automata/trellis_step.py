@@ -1,4 +1,11 @@
-"""A trellis as a transition operator in log space, and the way back from its messages to paths."""
+"""The forward step of a `Trellis` in log space, and the trace-back from any pass's forward messages to paths.
+
+A step has three stages: along an arc from a state to a junction, from one level to the next, and along a silent step
+from the junction to a state. States, arcs and junctions are numbered through the batch, as in `Wiring`.
+
+Shapes: B sequences of up to T steps, S states, A arcs, J junctions, X symbols, V levels, N traced paths, and up to K
+arcs that can lead to one state.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -25,9 +32,9 @@ class TrellisPath(NamedTuple):
     arcs: Tensor
     """[..., B, T]: the arc of each step."""
     states: Tensor
-    """[..., B, T + 1]"""
+    """[..., B, T + 1]: the automaton's state before each step, and after the last."""
     levels: Tensor
-    """[..., B, T + 1]"""
+    """[..., B, T + 1]: the level at the same frames."""
     log_prob: Tensor
     """[..., B]: the log weight of the path with the evidence."""
     symbols: Tensor
@@ -39,31 +46,37 @@ class _Stages(NamedTuple):
     """From arcs to junctions."""
     enter: Callable[[Tensor, Semiring], Tensor]
     """From junctions to states."""
-    room: Tensor
-    """A buffer for the terms of the walk."""
+    buffer: Tensor
+    """[a few of the B, V, V, J]: room for the terms of the level's move."""
 
 
 class TrellisStep(Transition):
     """The chain whose states are the pairs (automaton's state, level), the level fastest.
 
-    A step takes an arc, moves the level and takes the silent step, each on its own axis. Its scores are [B, S * V],
-    for B sequences, S states and V levels, with no further dimensions. N counts draws, and K the arcs into a state.
+    Its scores are [B, S * V], with no further dimensions.
+
+    Attributes:
+        emit, walk: for each step, the trellis's `log_emit` [B, X, V] and `log_walk` [B, V, V].
     """
 
     def __init__(self, trellis: TrellisWeights) -> None:
-        self.trellis, self.automata, self.wiring = trellis, trellis.automata, trellis.automata.wiring
+        self.trellis = trellis
+        self.automata = trellis.automata
+        self.wiring = trellis.automata.wiring
         size, steps, _, self.num_levels = trellis.log_emit.shape
         super().__init__(self.wiring.num_states * self.num_levels, [size], num_steps=steps)
+
         self._items = torch.arange(size, device=trellis.lengths.device)
         self._active = trellis.active
-        self.emit, self.walk = self._by_step(trellis.log_emit), self._by_step(trellis.log_walk)
+        self.emit = self._by_step(trellis.log_emit)
+        self.walk = self._by_step(trellis.log_walk)
         self._cues = None if trellis.log_cues is None else self._by_step(trellis.log_cues)
 
     def chain(self) -> tuple[Tensor, Transition, Tensor, Tensor]:
-        """The arguments of the functions in `mtlm.inference.chains.chain`. All evidence lies on the transitions."""
-        log_init = (self.automata.log_init.unsqueeze(-1) + self.trellis.log_start.unsqueeze(-2)).flatten(-2)
-        silence = log_init.new_zeros(()).expand(len(self.emit) + 1, self.num_states)
-        return log_init, self, silence, self.trellis.lengths + 1
+        """The arguments of the functions in `chains.chain`: T + 1 frames, with all evidence on the transitions."""
+        log_init = self.automata.log_init.unsqueeze(-1) + self.trellis.log_start.unsqueeze(-2)  # [B, S, V]
+        no_emissions = log_init.new_zeros(()).expand(len(self.emit) + 1, self.num_states)
+        return log_init.flatten(-2), self, no_emissions, self.trellis.lengths + 1
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         arguments = scores, t, semiring, self._stages
@@ -73,23 +86,34 @@ class TrellisStep(Transition):
         return self._step(*arguments)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        first = self._items * self.wiring.num_states
-        arcs, weights = self._ways_into(first + state // self.num_levels, state % self.num_levels, t)
+        levels = self.num_levels
+        automaton_state = self._items * self.wiring.num_states + state // levels
+        arcs, weights = self._ways_into(automaton_state, state % levels, t)  # [..., B, K], [..., B, K, V]
+
         # A state that nothing leads to is padded with another sequence's arcs, at a weight of -inf.
-        sources = (self.wiring.source.take(arcs) % self.wiring.num_states).unsqueeze(-1) * self.num_levels
-        return (sources + torch.arange(self.num_levels, device=state.device)).flatten(-2), weights.flatten(-2)
+        source_states = self.wiring.source.take(arcs) % self.wiring.num_states
+        sources = source_states.unsqueeze(-1) * levels + torch.arange(levels, device=state.device)
+        return sources.flatten(-2), weights.flatten(-2)
 
     def decode(self, samples: int | None) -> tuple[TrellisPath, Tensor]:
-        """The best path [1, B, ...] and its score; or draws [samples, B, ...] and the log-likelihood."""
-        arguments, semiring = self.chain(), SUM if samples else MAX
-        scores, lengths, steps = arguments[0], self.trellis.lengths, len(self.emit)
+        """The best path [1, B, ...] and its score [B]; or draws [samples, B, ...] and the log-likelihood [B]."""
+        semiring = SUM if samples else MAX
+        arguments = self.chain()
+        scores = arguments[0]  # [B, S * V]
+        lengths = self.trellis.lengths
+        steps = len(self.emit)
+
         # Made beforehand: anything that a step keeps would split the heap, and double the memory of a long sequence.
-        messages, peaks = fresh(scores, steps + 1, *scores.shape), scores.new_empty(steps + 1, len(scores), 1)
+        messages = fresh(scores, steps + 1, *scores.shape)  # [T + 1, B, S * V]
+        peaks = scores.new_empty(steps + 1, len(scores), 1)  # what was subtracted from each message
         for t, (message, peak) in enumerate(zip(messages, peaks, strict=True)):
-            torch.sub(scores, peak.copy_(finite_max(scores)), out=message)
+            peak.copy_(finite_max(scores))
+            torch.sub(scores, peak, out=message)
             if t < steps:
                 scores = self.step(message, t, semiring)
-        shift = peaks.squeeze(-1).T.where(inside(lengths + 1, steps + 1), 0).sum(-1)
+
+        in_sequence = inside(lengths + 1, steps + 1)  # [B, T + 1]
+        shift = peaks.squeeze(-1).T.where(in_sequence, 0).sum(-1)
         total = semiring.sum(messages[lengths, self._items], -1) + shift
         if not holds(total.isfinite(), unknown=True):
             chain.viterbi(*arguments)  # It raises the error that names the frame.
@@ -98,13 +122,19 @@ class TrellisStep(Transition):
     def trace_back(
         self, message: Callable[[int], Tensor], samples: int | None, log: Callable[[Tensor], Tensor]
     ) -> TrellisPath:
-        """The best path [1, B, ...], or `samples` draws, from the forward `message` [B, S * V] after each step.
+        """The best path [1, B, ...], or `samples` draws, chosen from the last frame back to the first.
 
-        `log` takes a part of a message into log space.
+        Args:
+            message: from t to the forward message [B, S * V] after t steps.
+            samples: N; or None to take the best choice at each step.
+            log: takes entries of a message into log space.
         """
-        wiring, levels, lengths = self.wiring, self.num_levels, self.trellis.lengths
+        wiring = self.wiring
+        levels = self.num_levels
+        lengths = self.trellis.lengths
 
         def choose(scores: Tensor) -> tuple[Tensor, Tensor]:
+            """One of the pairs in `scores` [N, B, options * V]: its option and its level, each [N, B]."""
             choice = draw_index(scores) if samples else scores.max(-1).indices
             return choice // levels, choice % levels
 
@@ -116,25 +146,34 @@ class TrellisStep(Transition):
         state, level = choose(log(last).expand(samples or 1, -1, -1))  # [N, B]
         state = state + self._items * wiring.num_states
 
-        # No arc leaves the last frame, so the state fills that place.
-        path = [(state, state, level)]
+        # Each frame is (arc out of it, state, level). No arc leaves the last, so the state is a placeholder there.
+        frames = [(state, state, level)]
         for t, active in reversed(list(enumerate(self._active.unbind(-1)))):
             arcs, weights = self._ways_into(state, level, t)  # [N, B, K], [N, B, K, V]
-            before = torch.embedding(message(t).view(-1, levels), wiring.source.take(arcs))
-            way, earlier_level = choose(log(before).add_(weights).flatten(-2))
+            at_sources = torch.embedding(message(t).view(-1, levels), wiring.source.take(arcs))  # [N, B, K, V]
+            way, earlier_level = choose(log(at_sources).add_(weights).flatten(-2))
             arc = arcs.gather(-1, way.unsqueeze(-1)).squeeze(-1)
             state = wiring.source.take(arc).where(active, state)
             level = earlier_level.where(active, level)
-            path.append((arc, state, level))
-        taken, states, visited = (torch.stack(column[::-1], -1) for column in zip(*path, strict=True))
-        return self.path(taken[..., :-1], states, visited)
+            frames.append((arc, state, level))
+
+        frames.reverse()
+        path_arcs, path_states, path_levels = (torch.stack(field, -1) for field in zip(*frames, strict=True))
+        return self.path(path_arcs[..., :-1], path_states, path_levels)
 
     def path(self, arcs: Tensor, states: Tensor, levels: Tensor) -> TrellisPath:
-        """The paths of `arcs` [N, B, T], `states` and `levels` [N, B, T + 1], in the wiring's numbers, with weights."""
-        trellis, automata, wiring, active = self.trellis, self.automata, self.wiring, self._active
+        """Score the paths of `arcs` [N, B, T], `states` and `levels` [N, B, T + 1].
+
+        The arguments are numbered through the batch, and the result within each automaton.
+        """
+        trellis = self.trellis
+        automata = self.automata
+        wiring = self.wiring
+        active = self._active  # [B, T]
         item = self._items.unsqueeze(-1)
         t = torch.arange(active.shape[-1], device=item.device)
-        level, next_level = levels[..., :-1], levels[..., 1:]
+        level = levels[..., :-1]
+        next_level = levels[..., 1:]
 
         # Past the end of a sequence every index is 0, and its term is dropped below.
         arcs = arcs * active
@@ -164,47 +203,64 @@ class TrellisStep(Transition):
         return weights if self._cues is None else weights + self._cues[t].take(arcs)
 
     def _by_step(self, table: Tensor) -> tuple[Tensor, ...]:
-        """[B, ...] for each step, and 0 past the end of a sequence."""
+        """`table` [B, T, ...] as T tensors [B, ...], which are 0 past the end of a sequence."""
         active = self._active.view(*self._active.shape, *[1] * (table.dim() - 2))
         return table.where(active, 0).transpose(0, 1).contiguous().unbind()
 
     @cached_property
     def _stages(self) -> _Stages:
-        automata, wiring, levels = self.automata, self.wiring, self.num_levels
-        items = max(1, min(wiring.size, tile_size(self._items.device) // (wiring.num_junctions * levels**2)))
+        """What `_step` needs. It is built on first use, since a trace-back alone needs none of it."""
+        wiring = self.wiring
+        levels = self.num_levels
+        items_per_tile = tile_size(self._items.device) // (wiring.num_junctions * levels**2)
+        items = max(1, min(wiring.size, items_per_tile))
         return _Stages(
-            wiring.arcs_to_junctions.merger(automata.log_arcs, levels),
-            wiring.junctions_to_states.merger(automata.log_steps, levels),
-            automata.log_arcs.new_empty(items, levels, levels, wiring.num_junctions),
+            arrive=wiring.arcs_to_junctions.merger(self.automata.log_arcs, levels),
+            enter=wiring.junctions_to_states.merger(self.automata.log_steps, levels),
+            buffer=self.automata.log_arcs.new_empty(items, levels, levels, wiring.num_junctions),
         )
 
     def _step(self, scores: Tensor, t: int, semiring: Semiring, stages: _Stages) -> Tensor:
-        wiring, levels = self.wiring, self.num_levels
-        played = self.emit[t].view(-1, levels).index_select(0, wiring.symbol)
-        played = played.add_(wiring.at_sources(scores.reshape(-1, levels)))
+        """From the `scores` [B, S * V] before step t to those after it."""
+        wiring = self.wiring
+        levels = self.num_levels
+
+        # The score of each arc's source, plus the evidence for the arc. `arrive` adds the arc's own weight.
+        on_arcs = self.emit[t].view(-1, levels).index_select(0, wiring.symbol)  # [B * A, V]
+        on_arcs.add_(wiring.at_sources(scores.reshape(-1, levels)))
         if self._cues is not None:
-            played = played.add_(self._cues[t].view(-1, 1))
-        junctions = stages.arrive(played, semiring).view(wiring.size, -1, levels)
-        walked = _walked(junctions, self.walk[t], semiring, stages.room)
-        return stages.enter(walked.view(-1, levels), semiring).view(scores.shape)
+            on_arcs.add_(self._cues[t].view(-1, 1))
+
+        junctions = stages.arrive(on_arcs, semiring).view(wiring.size, -1, levels)  # [B, J, V]
+        moved = _move_level(junctions, self.walk[t], semiring, stages.buffer)
+        return stages.enter(moved.view(-1, levels), semiring).view(scores.shape)
 
     def _ways_into(self, state: Tensor, level: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        """The arcs [..., B, K] into `state` and `level` [..., B], and their log weights [..., B, K, V] by level."""
-        wiring, links = self.wiring, self.wiring.arcs_to_blocks
-        places, exists = links.into(wiring.block.take(state))
-        arcs = links.name.take(places)
-        silent = (wiring.step_row.take(arcs) + wiring.step_column.take(state).unsqueeze(-1)).mul_(exists)
-        weights = self.arc_weights(arcs, t) + self.automata.log_steps.take(silent)
-        emit = torch.embedding(self.emit[t].view(-1, self.num_levels), wiring.symbol.take(arcs))
-        walk = self.walk[t].mT[self._items, level].unsqueeze(-2)
-        return arcs, emit + walk + weights.where(exists, -torch.inf).unsqueeze(-1)
+        """The arcs [..., B, K] by which step t can end in `state` and `level` [..., B], and the step's log weights.
+
+        The weights [..., B, K, V] are for each arc and each level before the step, and -inf for padding.
+        """
+        wiring = self.wiring
+        links = wiring.arcs_to_blocks
+        edges, exists = links.into(wiring.block.take(state))
+        arcs = links.name.take(edges)
+        silent_steps = (wiring.step_row.take(arcs) + wiring.step_column.take(state).unsqueeze(-1)).mul_(exists)
+
+        log_move = self.arc_weights(arcs, t) + self.automata.log_steps.take(silent_steps)  # [..., B, K]
+        log_emit = torch.embedding(self.emit[t].view(-1, self.num_levels), wiring.symbol.take(arcs))  # [..., B, K, V]
+        log_walk = self.walk[t].mT[self._items, level].unsqueeze(-2)  # [..., B, 1, V]
+        return arcs, log_emit + log_walk + log_move.where(exists, -torch.inf).unsqueeze(-1)
 
 
-def _walked(junctions: Tensor, log_walk: Tensor, semiring: Semiring, room: Tensor) -> Tensor:
-    """`junctions` [B, J, V] after the level has moved, as many items at a time as fit into `room`."""
-    reuse, parts = not torch.is_grad_enabled(), []
-    # With the long axis last, where torch vectorises.
-    before = junctions.mT.contiguous().unsqueeze(2)
-    for own, moves in zip(before.split(len(room)), log_walk.unsqueeze(-1).split(len(room)), strict=True):
-        parts.append(semiring.sum(torch.add(own, moves, out=room[: len(own)] if reuse else None), 1))
+def _move_level(junctions: Tensor, log_walk: Tensor, semiring: Semiring, buffer: Tensor) -> Tensor:
+    """[B, J, V]: `junctions[b, j, v] + log_walk[b, v, w]` merged over v, for as many b at a time as fit `buffer`."""
+    reuse_buffer = not torch.is_grad_enabled()
+    # The long axis J goes last, where torch vectorises.
+    score_tiles = junctions.mT.contiguous().unsqueeze(2).split(len(buffer))  # each [b, V, 1, J]
+    walk_tiles = log_walk.unsqueeze(-1).split(len(buffer))  # each [b, V, V, 1]
+
+    parts = []
+    for scores, moves in zip(score_tiles, walk_tiles, strict=True):
+        out = buffer[: len(scores)] if reuse_buffer else None
+        parts.append(semiring.sum(torch.add(scores, moves, out=out), 1))  # [b, V, J]
     return torch.cat(parts).mT.contiguous()

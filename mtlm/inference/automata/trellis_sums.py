@@ -1,7 +1,15 @@
-"""A trellis's sums as products of scaled probabilities, far faster than in log space, and the proof of them.
+"""The forward algorithm of a `Trellis` on scaled probabilities, far faster than in log space, and checked.
+
+One step takes the forward message over (state, level) through three products, and divides it by its largest entry:
+
+    junction[j, v] = sum over the arcs a into j of  state[source(a), v] * arc[a] * emit[t, symbol(a), v] * cue[t, a]
+    junction[j, w] = sum over v of  junction[j, v] * walk[t, v, w]
+    state[i, w]    = sum over j of  junction[j, w] * silent step[j, i]
 
 Underflow takes less than a floor from any message. One pass drops what lies under the floor, and gives a lower bound;
 another adds the floor, and gives an upper one. Where the two agree, nothing that matters was dropped.
+
+Shapes: B sequences of up to T steps, S states, A arcs, J junctions, E silent steps, X symbols, V levels.
 """
 
 import copy
@@ -19,9 +27,13 @@ from mtlm.inference.matmul import largest_dense_terms
 from mtlm.inference.memory import fresh
 from mtlm.inference.semirings import MAX, SUM, Semiring, exp_, finite_max, full_precision
 
+# These are set by hand.
 _FLOORS = {torch.float32: 1e-32, torch.float64: 1e-280}
+"""The least probability that a message keeps: safely above the dtype's smallest normal number."""
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-9}
-"""How far apart the bounds on the log-likelihood may be."""
+"""How far apart the bounds on the log-likelihood may be, in nats."""
+_SHRINK_BELOW = 0.8
+"""The batch is narrowed once no more than this share of it is still running, since that rebuilds its products."""
 
 Keep = Literal["", "states", "junctions"]
 
@@ -45,47 +57,72 @@ class ScaledSums:
     """The weights of a trellis as probabilities of at most 1 in `dtype`, and the passes over them.
 
     Under `MAX`, which needs a CPU, every sum is its largest term.
+
+    Attributes:
+        emit, walk, cues: for each step, [B, X, V], [B, V, V] and [B, A]. `cues` may be None.
+        first: [B, S, V] the message before the first step.
+        arcs, steps: [B, A] and [B, E], the weights of the arcs and of the silent steps.
+        leaving: [B, J] the total weight of the silent steps out of each junction.
+        shift: [B] the log of all that the weights of a path were divided by.
+        arrive, enter: the products from arcs [B * A, V] to junctions [B * J, V], and from those to states [B * S, V].
     """
 
     def __init__(self, trellis: TrellisWeights, dtype: torch.dtype, semiring: Semiring = SUM) -> None:
-        self.semiring, self._merge = semiring, torch.amax if semiring is MAX else torch.sum
-        self.lengths, self.active, self.levels = trellis.lengths, trellis.active, trellis.log_emit.shape[-1]
+        self.semiring = semiring
+        self._merge = torch.amax if semiring is MAX else torch.sum
+        self.floor = _FLOORS[dtype]
+        self.tolerance = _TOLERANCES[dtype]
+        self.dtype = trellis.log_emit.dtype  # of the results
+
+        self.levels = trellis.log_emit.shape[-1]
+        self.lengths = trellis.lengths
+        self.active = trellis.active
         self._lengths = read(self.lengths)[0] if has_values(self.lengths) else None
-        self.floor, self.tolerance, self.dtype = _FLOORS[dtype], _TOLERANCES[dtype], trellis.log_emit.dtype
-        self._evidence_shift = finite_max(trellis.log_start).squeeze(-1).to(dtype)
-        self._start = exp_(trellis.log_start.detach().to(dtype) - self._evidence_shift.unsqueeze(-1))
 
-        def timed(log_weights: Tensor) -> tuple[Tensor, ...]:
-            table = log_weights.detach().flatten(2).transpose(0, 1)
-            table = fresh(self._start, *table.shape).copy_(table)
-            shift = finite_max(table.masked_fill_(~self.active.T.unsqueeze(-1), 0))
-            self._evidence_shift += shift.sum((0, 2))
-            return exp_(table.sub_(shift)).unflatten(2, log_weights.shape[2:]).unbind()
-
-        self.emit, self.walk = timed(trellis.log_emit), timed(trellis.log_walk)
-        self.cues = None if trellis.log_cues is None else timed(trellis.log_cues)
-        self._wire(trellis.automata)
+        self._evidence_shift = finite_max(trellis.log_start).squeeze(-1).to(dtype)  # [B]
+        self._start = exp_(trellis.log_start.detach().to(dtype) - self._evidence_shift.unsqueeze(-1))  # [B, V]
+        self.emit = self._scale_by_step(trellis.log_emit)
+        self.walk = self._scale_by_step(trellis.log_walk)
+        self.cues = None if trellis.log_cues is None else self._scale_by_step(trellis.log_cues)
+        self._set_automata(trellis.automata)
 
     def under(self, automata: AutomatonBatch) -> "ScaledSums":
         """The same evidence, which must have no cues, under other automata."""
         other = copy.copy(self)
-        other._wire(automata)
+        other._set_automata(automata)
         return other
 
-    def _wire(self, automata: AutomatonBatch) -> None:
-        self.wiring, self.shift = automata.wiring, self._evidence_shift.clone()
+    def _scale_by_step(self, log_weights: Tensor) -> tuple[Tensor, ...]:
+        """`log_weights` [B, T, ...] as T tables [B, ...] of probabilities that peak at 1. Adds to the shift."""
+        table = log_weights.detach().flatten(2).transpose(0, 1)  # [T, B, N]
+        table = fresh(self._start, *table.shape).copy_(table)
+        table.masked_fill_(~self.active.T.unsqueeze(-1), 0)
 
-        def fixed(log_weights: Tensor, uses: Tensor | int) -> Tensor:
+        shift = finite_max(table)  # [T, B, 1]
+        self._evidence_shift += shift.sum((0, 2))
+        probabilities = exp_(table.sub_(shift))
+        return probabilities.unflatten(2, log_weights.shape[2:]).unbind()
+
+    def _set_automata(self, automata: AutomatonBatch) -> None:
+        """Set every attribute that depends on the automata."""
+        self.wiring = automata.wiring
+        self.shift = self._evidence_shift.clone()
+
+        def scaled(log_weights: Tensor, uses: Tensor | int) -> Tensor:
+            """`log_weights` [B, N] as probabilities that peak at 1. A path takes `uses` [B] of them."""
             shift = finite_max(log_weights)
             self.shift += uses * shift.squeeze(-1)
             return exp_((log_weights.detach().to(self.shift.dtype) - shift).contiguous())
 
-        self.first = fixed(automata.log_init, 1).unsqueeze(-1) * self._start.unsqueeze(-2)
-        self.arcs, self.steps = fixed(automata.log_arcs, self.lengths), fixed(automata.log_steps, self.lengths)
+        self.first = scaled(automata.log_init, 1).unsqueeze(-1) * self._start.unsqueeze(-2)
+        self.arcs = scaled(automata.log_arcs, self.lengths)
+        self.steps = scaled(automata.log_steps, self.lengths)
         self.arrive, self.enter = self._stages(range(self.wiring.size))
-        silent, merging = self.wiring.junctions_to_states, "amax" if self.semiring is MAX else "sum"
+
+        silent = self.wiring.junctions_to_states
+        reduction = "amax" if self.semiring is MAX else "sum"
         self.leaving = self.steps.new_zeros(self.wiring.size, self.wiring.num_junctions)
-        self.leaving.view(-1).scatter_reduce_(0, silent.source[:-1], self.steps.take(silent.name[:-1]), merging)
+        self.leaving.view(-1).scatter_reduce_(0, silent.source[:-1], self.steps.take(silent.name[:-1]), reduction)
 
     def forward(self, upper: bool = False, keep: Keep = "") -> ScaledRun:
         """The pass for the lower or the `upper` bound. With `keep`, it stores that kind of message at every step."""
@@ -102,15 +139,17 @@ class ScaledSums:
             for stretch, items in self._stretches:
                 # The work is on the sequences that have not ended, and on any that lie between them.
                 own = slice(items.start, items.stop)
-                skipped = items.start - running.start
-                states = states.view(len(running), -1)[skipped : skipped + len(items)].view(-1, self.levels)
+                states = _narrowed(states, running, items)
                 running = items
-                arrive, enter = (self.arrive, self.enter) if len(items) == wiring.size else self._stages(items)
-                if keep and len(items) < wiring.size:
-                    kept_by_step[stretch.start : stretch.stop, : items.start].zero_()
-                    kept_by_step[stretch.start : stretch.stop, items.stop :].zero_()
+                is_whole_batch = len(items) == wiring.size
+                arrive, enter = (self.arrive, self.enter) if is_whole_batch else self._stages(items)
                 arcs = slice(items.start * wiring.num_arcs, items.stop * wiring.num_arcs)
                 source = wiring.source[arcs] - items.start * wiring.num_states
+
+                # The stored messages of the other sequences are 0.
+                if keep and not is_whole_batch:
+                    kept_by_step[stretch.start : stretch.stop, : items.start].zero_()
+                    kept_by_step[stretch.start : stretch.stop, items.stop :].zero_()
 
                 for t in stretch:
                     # Take an arc: junction(j, v) = sum over the arcs a into j of state(source(a), v) * evidence(a, v).
@@ -126,6 +165,8 @@ class ScaledSums:
                     junctions = junctions.add_(self.floor) if upper else torch.threshold_(junctions, self.floor, 0)
                     norm = torch.amax(junctions, (1, 2), keepdim=True, out=norms[t, own])
                     junctions.div_(norm.clamp_min_(self.floor))
+
+                    # If a sequence may end here, note its message.
                     if self._lengths is None or t + 1 in self._lengths:
                         last[own] = self._merge(junctions, -1).where(self.active[own, t, None], last[own])
 
@@ -134,6 +175,7 @@ class ScaledSums:
                     if keep == "states":
                         kept_by_step[t, own] = states.view(len(items), -1)
 
+        # The likelihood is what is left after the last silent step, times all that was divided out.
         factors = norms.flatten(1).T.where(self.active, 1)  # [B, T]
         final = self._merge(last * self.leaving, -1)  # [B]
         total = factors.log().sum(-1) + final.log() + self.shift
@@ -150,15 +192,16 @@ class ScaledSums:
             return kept
         return self.first.new_empty(0)
 
-    def proves(self, lower: ScaledRun, exact: bool) -> Tensor:
-        """[B]: whether the `lower` bound is the truth; or, if not `exact`, at least finite."""
+    def is_valid(self, lower: ScaledRun, exact: bool) -> Tensor:
+        """[B]: whether the `lower` bound is within the tolerance of the truth; or, if not `exact`, at least finite."""
         usable = lower.total.isfinite() & (self.lengths > 0)
         if not exact:
             return usable
         # Ratios step by step, because the totals of a long sequence are rounded by more than the tolerance.
         upper = self.forward(upper=True)
-        gap = (upper.norms / lower.norms).log().sum(-1) + ((upper.final + self.floor) / lower.final).log()
-        return usable & (gap <= self.tolerance)
+        gap_in_norms = (upper.norms / lower.norms).log().sum(-1)
+        gap_at_end = ((upper.final + self.floor) / lower.final).log()
+        return usable & (gap_in_norms + gap_at_end <= self.tolerance)
 
     def arc_evidence(self, t: int, arcs: slice = slice(None)) -> Tensor:
         """[B * A, V]: the evidence for each arc and level at step t."""
@@ -167,9 +210,11 @@ class ScaledSums:
 
     def message(self, run: ScaledRun, t: int) -> Tensor:
         """[B, S * V]: the states after t steps of a `run` that kept either kind of message."""
-        if run.kept.dim() == 3:
+        kept_states = run.kept.dim() == 3
+        if kept_states:
             return run.kept[t]
-        return (self.enter(run.kept[t - 1].view(-1, self.levels)) if t else self.first).view(self.wiring.size, -1)
+        states = self.enter(run.kept[t - 1].view(-1, self.levels)) if t else self.first
+        return states.view(self.wiring.size, -1)
 
     def _stages(self, items: range) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         """For these sequences: from arcs to junctions, and from junctions to states."""
@@ -177,23 +222,35 @@ class ScaledSums:
         return arrive, self.wiring.junctions_to_states.adder(self.steps, items, self.semiring)
 
     def _walked(self, junctions: Tensor, walk: Tensor, out: Tensor | None) -> Tensor:
-        """`junctions` [B, J, V] after the level has moved."""
+        """`junctions` [B, J, V] after the level has moved by `walk` [B, V, V], written to `out` if given."""
         if self.semiring is not MAX:
             return torch.bmm(junctions, walk, out=out)
-        walked = largest_dense_terms(walk)(junctions.mT.flatten(0, 1)).view(len(walk), self.levels, -1).mT
+        max_product = largest_dense_terms(walk)
+        walked = max_product(junctions.mT.flatten(0, 1))  # [B * V, J]
+        walked = walked.view(len(walk), self.levels, -1).mT
         return walked.contiguous() if out is None else out.copy_(walked)
 
     @cached_property
     def _stretches(self) -> list[tuple[range, range]]:
-        """Runs of steps, each with the shortest run of sequences that holds all that last into it."""
-        steps, start = len(self.emit), 0
-        stretches: list[tuple[range, range]] = []
+        """The T steps as consecutive ranges, each with a range of sequences that holds all that are still running."""
+        steps = len(self.emit)
         lengths = self._lengths or [steps] * self.wiring.size
+        stretches: list[tuple[range, range]] = []
+        start = 0
         for stop in sorted({*lengths, steps} - {0}):
             running = [item for item, length in enumerate(lengths) if length >= stop] or [0]
             items = range(running[0], running[-1] + 1)
-            if stretches and len(items) > 0.8 * len(stretches[-1][1]):
-                stretch, items = stretches.pop()
-                start = stretch.start
-            stretches.append((range(start, start := stop), items))
+            if stretches and len(items) > _SHRINK_BELOW * len(stretches[-1][1]):
+                # Too few have ended: extend the stretch before.
+                previous, items = stretches.pop()
+                start = previous.start
+            stretches.append((range(start, stop), items))
+            start = stop
         return stretches
+
+
+def _narrowed(states: Tensor, held: range, wanted: range) -> Tensor:
+    """From `states` [len(held) * S, V] of the sequences `held` to the rows of those `wanted`, which lie among them."""
+    skipped = wanted.start - held.start
+    by_sequence = states.view(len(held), -1)
+    return by_sequence[skipped : skipped + len(wanted)].view(-1, states.shape[-1])

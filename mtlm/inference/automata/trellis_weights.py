@@ -1,4 +1,4 @@
-"""The tables of a trellis, which its passes read. `Trellis` adds the passes, and says what each table means."""
+"""The log weights of an HMM whose state is an automaton's state and a level. `Trellis` adds the inference."""
 
 from dataclasses import dataclass
 
@@ -14,15 +14,15 @@ class TrellisWeights:
 
     automata: AutomatonBatch
     log_emit: Tensor
-    """[B, T, X, V]"""
+    """[B, T, X, V]: the log-likelihood of each step's observation under each symbol and level, such as a tempo."""
     log_start: Tensor
-    """[B, V]"""
+    """[B, V]: the log weight of the first level."""
     log_walk: Tensor
-    """[B, T, V, V]"""
+    """[B, T, V, V]: the log weight of moving from a level (row) at step t to a level (column) at step t + 1."""
     lengths: Tensor
-    """[B]"""
+    """[B]: the steps of each sequence, from 0 to T."""
     log_cues: Tensor | None = None
-    """[B, T, A]"""
+    """[B, T, A]: a further log weight of each arc at each step."""
 
     @property
     def active(self) -> Tensor:
