@@ -1,4 +1,6 @@
-"""Exact inference in a hidden Markov chain. Every function takes the same arguments:
+"""Exact inference in a hidden Markov chain of S states z, given T frames of observations x.
+
+Every function takes the same arguments:
 
     log_init   [..., S]      log weight of the first state
     log_trans  [..., S, S]   log weight from row to column; or a `Transition`
@@ -28,6 +30,8 @@ from mtlm.inference.semirings import MAX
 
 
 class Decoded(NamedTuple):
+    """The result of `viterbi`."""
+
     path: Tensor
     """[..., T]: argmax over z of P(z, x)."""
     log_prob: Tensor
@@ -35,6 +39,8 @@ class Decoded(NamedTuple):
 
 
 class Sampled(NamedTuple):
+    """The result of `filter_and_sample`."""
+
     path: Tensor
     """[..., T]: a draw from P(z | x)."""
     log_likelihood: Tensor
@@ -42,6 +48,8 @@ class Sampled(NamedTuple):
 
 
 class Smoothed(NamedTuple):
+    """The result of `forward_backward`."""
+
     log_likelihood: Tensor
     """[...]: log P(x)."""
     posteriors: Tensor
@@ -168,7 +176,7 @@ def filter_and_sample(
 
 
 def _kernels(problem: Problem, best_path: bool = False) -> ModuleType:
-    """The GPU kernels or the tuned path where they apply, else the general recursion. All offer the same functions."""
+    """The fastest module that takes this problem. Each has `log_likelihood`, `smooth` and `decode`."""
     if fused.applies(problem):
         return fused
     return dense if dense.applies(problem, best_path) else recursion
@@ -176,11 +184,17 @@ def _kernels(problem: Problem, best_path: bool = False) -> ModuleType:
 
 def _verify(problem: Problem, total: Tensor, allow_impossible: bool = False) -> None:
     """Raise unless `total` is usable. A bad value anywhere spreads to it, so valid input costs one read and no scan."""
-    if not holds(total < torch.inf if allow_impossible else total.isfinite(), unknown=True):
-        with torch.no_grad():
-            raise diagnose(problem, recursion.forward(problem, MAX, keep=False).peaks, allow_impossible)
+    usable = total < torch.inf if allow_impossible else total.isfinite()
+    if holds(usable, unknown=True):
+        return
+    with torch.no_grad():
+        peaks = recursion.forward(problem, MAX, keep=False).peaks
+        raise diagnose(problem, peaks, allow_impossible)
 
 
 def _blank(problem: Problem, path: Tensor, total: Tensor) -> Tensor:
+    """`path` [..., T] with -1 past the end of each sequence, and throughout one whose `total` [...] is not finite."""
     known = total.isfinite().unsqueeze(-1)
-    return path.where(known if problem.active is None else known & problem.active, -1)
+    if problem.active is not None:
+        known = known & problem.active
+    return path.where(known, -1)

@@ -1,4 +1,4 @@
-"""A chain as a Pyro distribution."""
+"""The state paths of a hidden Markov chain as a Pyro distribution, over T frames and S states."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -33,7 +33,8 @@ class MarkovChain(distributions.TorchDistribution):
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
         lowest = 0 if self._problem.active is None else -1
-        return constraints.independent(constraints.integer_interval(lowest, self._problem.transition.num_states - 1), 1)
+        highest = self._problem.transition.num_states - 1
+        return constraints.independent(constraints.integer_interval(lowest, highest), 1)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "MarkovChain":
         log_init, *others = self._chain
@@ -55,6 +56,7 @@ class MarkovChain(distributions.TorchDistribution):
         return chain.viterbi(*self._chain).path
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Paths [*sample_shape, ..., T], by forward filtering and backward sampling."""
         paths = chain.sample_paths(*self._chain, num_samples=torch.Size(sample_shape).numel())
         return paths.reshape(self.shape(torch.Size(sample_shape)))
 
@@ -64,10 +66,19 @@ class MarkovChain(distributions.TorchDistribution):
         path = value.long().expand(broadcast_shapes(value.shape, self.shape()))
         if problem.active is not None:
             path = path.where(problem.active, 0)
-        scores = [pick(problem.log_init, path[..., :1]).squeeze(-1)]
+
+        # The log weight of entering each frame's state. Several ways may join the same two states, and they add up.
+        log_entries = [pick(problem.log_init, path[..., :1]).squeeze(-1)]
         for t in range(path.shape[-1] - 1):
             sources, weights = problem.transition.predecessors(path[..., t + 1], t)
-            scores.append(SUM.sum(weights.where(sources == path[..., t, None], -torch.inf), -1))
-        frames = torch.stack(scores, -1) + pick(problem.log_emit, path.unsqueeze(-1)).squeeze(-1)
-        total = (frames if problem.active is None else frames.where(problem.active, 0)).sum(-1)
-        return (total - self.log_normaliser).where(total > -torch.inf, -torch.inf).to(problem.dtype)
+            from_path = sources == path[..., t, None]
+            log_entries.append(SUM.sum(weights.where(from_path, -torch.inf), -1))
+
+        by_frame = torch.stack(log_entries, -1) + pick(problem.log_emit, path.unsqueeze(-1)).squeeze(-1)  # [..., T]
+        if problem.active is not None:
+            by_frame = by_frame.where(problem.active, 0)
+        log_weight = by_frame.sum(-1)
+
+        # A forbidden path stays at -inf even if the normaliser is -inf too.
+        log_prob = (log_weight - self.log_normaliser).where(log_weight > -torch.inf, -torch.inf)
+        return log_prob.to(problem.dtype)

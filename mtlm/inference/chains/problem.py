@@ -1,6 +1,8 @@
-"""Validation of a chain's arguments, and the diagnosis of a result that is not finite."""
+"""Validation of a hidden Markov chain's arguments, and the diagnosis of a result that is not finite.
 
-import functools
+Shapes: T frames, S states, and `...` for the batch.
+"""
+
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.inference.chains.transitions import Dense, TimeVarying, Transition, as_transition, broadcast_shapes
 from mtlm.inference.checks import holds
+from mtlm.inference.ragged import inside
 
 
 class ImpossibleSequenceError(InputError):
@@ -20,10 +23,10 @@ class Problem:
     """A chain's arguments, broadcast to one batch shape and in the dtype that the recursions work in."""
 
     log_init: Tensor
-    """[..., S]"""
+    """[..., S]: the log weight of the first state."""
     transition: Transition
     log_emit: Tensor
-    """[..., T, S], 0 past the end of a sequence."""
+    """[..., T, S]: the log weight of each frame's observation under each state; 0 past the end of a sequence."""
     active: Tensor | None
     """[..., T], whether a frame lies inside its sequence; None if all do."""
     dtype: torch.dtype
@@ -33,8 +36,45 @@ class Problem:
 def prepare(
     log_init: Tensor, log_trans: Tensor | Transition, log_emit: Tensor, lengths: Tensor | None, check: bool
 ) -> Problem:
-    """Validate and broadcast the arguments of the public functions."""
+    """Validate and broadcast the arguments of the functions in `chain`. Only with `check` are `lengths` read."""
     transition = as_transition(log_trans)
+    _check_sizes(log_init, transition, log_emit)
+    frames = log_emit.shape[-2]
+
+    shapes = [log_init.shape[:-1], transition.batch_shape, log_emit.shape[:-2]]
+    if lengths is not None:
+        lengths = torch.as_tensor(lengths)
+        if lengths.is_floating_point() or (check and not holds((lengths >= 1) & (lengths <= frames), unknown=True)):
+            raise InputError(f"lengths must be integers from 1 to {frames}")
+        shapes.append(lengths.shape)
+    try:
+        batch = broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"the batch shapes {', '.join(str([*shape]) for shape in shapes)} do not broadcast") from None
+
+    # The recursions work in at least float32.
+    dtype = _result_dtype(log_init, transition, log_emit)
+    working = torch.promote_types(dtype, torch.float32)
+    log_emit = log_emit.to(working).expand(*batch, -1, -1)
+
+    # Padding may hold anything, NaN included, so it is replaced with 0.
+    active = None
+    if lengths is not None:
+        active = inside(lengths.to(log_emit.device).expand(batch), frames)  # [..., T]
+        distinct = log_emit[..., :1] if is_shared_by_states(log_emit) else log_emit
+        log_emit = distinct.where(active.unsqueeze(-1), 0).expand_as(log_emit)
+        if type(transition) is TimeVarying:
+            transition = TimeVarying(transition.log_weights.where(active[..., 1:, None, None], 0))
+    return Problem(log_init.to(working).expand(*batch, -1), transition, log_emit, active, dtype)
+
+
+def is_shared_by_states(log_emit: Tensor) -> bool:
+    """Whether `log_emit` [..., T, S] is one constant column, expanded, as when the evidence lies on the transitions."""
+    return log_emit.stride(-1) == 0 and not log_emit.requires_grad
+
+
+def _check_sizes(log_init: Tensor, transition: Transition, log_emit: Tensor) -> None:
+    """Raise unless the three agree on T and S."""
     if log_init.dim() < 1 or log_emit.dim() < 2 or 0 in log_emit.shape[-2:]:
         raise InputError(
             f"log_init must be [..., S] and log_emit [..., T, S] with T, S >= 1, "
@@ -49,30 +89,15 @@ def prepare(
     if transition.num_steps not in (None, frames - 1):
         raise InputError(f"{frames} frames need {frames - 1} transitions, not {transition.num_steps}")
 
-    shapes = [log_init.shape[:-1], transition.batch_shape, log_emit.shape[:-2]]
-    if lengths is not None:
-        lengths = torch.as_tensor(lengths)
-        if lengths.is_floating_point() or (check and not holds((lengths >= 1) & (lengths <= frames), unknown=True)):
-            raise InputError(f"lengths must be integers from 1 to {frames}")
-        shapes.append(lengths.shape)
-    try:
-        batch = broadcast_shapes(*shapes)
-    except ValueError:
-        raise InputError(f"the batch shapes {', '.join(str([*shape]) for shape in shapes)} do not broadcast") from None
 
-    matrices = [transition.log_weights] if isinstance(transition, Dense | TimeVarying) else []
-    dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in (log_init, log_emit, *matrices)))
+def _result_dtype(log_init: Tensor, transition: Transition, log_emit: Tensor) -> torch.dtype:
+    """The widest dtype of the weights, which must be floating point."""
+    dtype = torch.promote_types(log_init.dtype, log_emit.dtype)
+    if isinstance(transition, Dense | TimeVarying):
+        dtype = torch.promote_types(dtype, transition.log_weights.dtype)
     if not dtype.is_floating_point:
         raise InputError(f"log probabilities must be floating point, not {dtype}")
-    working = torch.promote_types(dtype, torch.float32)
-    log_emit, active = log_emit.to(working).expand(*batch, -1, -1), None
-    if lengths is not None:
-        active = torch.arange(frames, device=log_emit.device) < lengths.to(log_emit.device).expand(batch).unsqueeze(-1)
-        shared = log_emit.stride(-1) == 0 and not log_emit.requires_grad
-        log_emit = (log_emit[..., :1] if shared else log_emit).where(active.unsqueeze(-1), 0).expand_as(log_emit)
-        if type(transition) is TimeVarying:
-            transition = TimeVarying(transition.log_weights.where(active[..., 1:, None, None], 0))
-    return Problem(log_init.to(working).expand(*batch, -1), transition, log_emit, active, dtype)
+    return dtype
 
 
 def diagnose(problem: Problem, peaks: Tensor, allow_impossible: bool) -> InputError:
@@ -82,9 +107,13 @@ def diagnose(problem: Problem, peaks: Tensor, allow_impossible: bool) -> InputEr
     places = (invalid if allow_impossible else invalid | impossible).nonzero()
     if len(places) == 0:
         return InputError(f"the log probability of a sequence overflows {peaks.dtype}")
+
     *item, frame = places[0].tolist()
-    place = f"frame {frame}" + (f" of sequence {item[0] if len(item) == 1 else tuple(item)}" if item else "")
-    emission = problem.log_emit[(*item, frame)]
+    place = f"frame {frame}"
+    if item:
+        place += f" of sequence {item[0] if len(item) == 1 else tuple(item)}"
+
+    emission = problem.log_emit[(*item, frame)]  # [S]
     if not (emission < torch.inf).all():
         return InputError(f"log_emit is NaN or +inf at {place}")
     if invalid[(*item, frame)]:

@@ -1,6 +1,11 @@
-"""The log-space recursions, written once for every transition operator and both semirings.
+"""The forward algorithm, Viterbi and backward sampling in log space, written once for every transition operator.
 
-With a dense matrix and `SUM` this is the plain `logsumexp` recursion: the reference for the tuned paths.
+    alpha_0(j) = log_init[j] + log_emit[0, j]
+    alpha_t(j) = log_emit[t, j] + merge over i of (alpha_t-1(i) + A_t-1[i, j])
+
+The merge is logsumexp under the semiring `SUM`, and max under `MAX`. This is the reference for the faster passes.
+
+Shapes: T frames, S states, K moves into one state, and `...` for the batch.
 """
 
 from collections.abc import Sequence
@@ -10,12 +15,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtlm.inference.chains.problem import Problem
+from mtlm.inference.chains.problem import Problem, is_shared_by_states
 from mtlm.inference.chains.transitions import pick
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, full_precision, shares
 
 
 class Forward(NamedTuple):
+    """The result of a forward pass."""
+
     total: Tensor
     """[...]: the score of all paths, merged."""
     messages: list[Tensor]
@@ -25,14 +32,18 @@ class Forward(NamedTuple):
 
 
 def forward(problem: Problem, semiring: Semiring, keep: bool) -> Forward:
-    """The forward pass. Past the end of a sequence its message stays as it is."""
-    step, log_emit = problem.transition.step, problem.log_emit
+    """The forward pass, which stores its messages if `keep`. Past the end of a sequence its message stays as it is."""
+    step = problem.transition.step
+    log_emit = problem.log_emit
     lowest = torch.finfo(log_emit.dtype).min
-    # An emission that all states share, as when the evidence lies on the transitions, only moves the peak.
-    shared = log_emit.stride(-1) == 0 and not log_emit.requires_grad
+    # An emission that all states share only moves the peak, so it is added after the loop.
+    shared = is_shared_by_states(log_emit)
     emissions = None if shared else log_emit.unbind(-2)
     active = None if problem.active is None else problem.active.unsqueeze(-1).unbind(-2)
-    message, messages, peaks = problem.log_init, [], []
+
+    message = problem.log_init  # [..., S]
+    messages = []
+    peaks = []
     with full_precision(log_emit.device):
         for t in range(log_emit.shape[-2]):
             scores = step(message, t - 1, semiring) if t else message
@@ -40,13 +51,19 @@ def forward(problem: Problem, semiring: Semiring, keep: bool) -> Forward:
                 scores = scores + emissions[t]
             if active is not None:
                 scores = scores.where(active[t], message)
+
+            # The peak is a constant to autograd, and finite even if every state is impossible.
             peak = (scores.detach() if scores.requires_grad else scores).amax(-1, keepdim=True).clamp_min_(lowest)
             message = scores - peak
             peaks.append(peak)
             if keep:
                 messages.append(message)
-    all_peaks = torch.cat(peaks, -1) + log_emit[..., 0] if shared else torch.cat(peaks, -1)
-    return Forward(semiring.sum(message, -1) + all_peaks.sum(-1), messages, all_peaks)
+
+    all_peaks = torch.cat(peaks, -1)  # [..., T]
+    if shared:
+        all_peaks = all_peaks + log_emit[..., 0]
+    total = semiring.sum(message, -1) + all_peaks.sum(-1)
+    return Forward(total, messages, all_peaks)
 
 
 def _trace_back(problem: Problem, messages: list[Tensor], samples: int | None) -> Tensor:
@@ -55,12 +72,15 @@ def _trace_back(problem: Problem, messages: list[Tensor], samples: int | None) -
     active = None if problem.active is None else problem.active.unbind(-1)
     last = messages[-1]
     state = last.argmax(-1) if samples is None else draw_index(last.expand(samples, *last.shape))
+
     path = [state]
-    for t in range(len(messages) - 2, -1, -1):
+    for t in reversed(range(len(messages) - 1)):
+        # Given state j at frame t + 1, state i at frame t has the score alpha_t(i) + A_t[i, j].
         sources, weights = predecessors(state, t)
         if sources.shape[:-1] != state.shape:
             sources = sources.expand(*state.shape, -1)
-        scores = pick(messages[t], sources) + weights
+        scores = pick(messages[t], sources) + weights  # [..., K]
+
         choice = scores.argmax(-1, keepdim=True) if samples is None else draw_index(scores).unsqueeze(-1)
         previous = sources.gather(-1, choice).squeeze(-1)
         state = previous if active is None else previous.where(active[t + 1], state)
@@ -69,7 +89,7 @@ def _trace_back(problem: Problem, messages: list[Tensor], samples: int | None) -
 
 
 def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The log-likelihood, the posteriors and, if `count`, the expected transitions.
+    """The log-likelihood [...], the posteriors [..., T, S] and, if `count`, the expected transitions [..., S, S].
 
     The posteriors are the log-likelihood's gradient in the emissions, so an operator needs no backward step.
     """
@@ -89,6 +109,8 @@ def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None
                 (marginals,) = torch.autograd.grad(summed, log_emit)
     if not count:
         return total.detach(), marginals, None
+
+    # P(z_t = i, z_t+1 = j | x) = P(z_t+1 = j | x) * softmax over i of (alpha_t(i) + A_t[i, j])
     counts = marginals.new_zeros(*problem.log_init.shape, marginals.shape[-1])
     for t, message in enumerate(messages[:-1]):
         joint = message.detach().unsqueeze(-1) + problem.transition.matrix(message, t)
@@ -97,6 +119,7 @@ def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None
 
 
 def log_likelihood(problem: Problem) -> Tensor:
+    """log P(x) [...], differentiable any number of times."""
     return forward(problem, SUM, keep=False).total
 
 

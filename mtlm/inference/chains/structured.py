@@ -1,4 +1,10 @@
-"""Transitions whose structure makes a step cheaper than a dense matrix."""
+"""HMM transition matrices whose structure makes a step cheaper than a dense one: banded, sparse, Kronecker, product.
+
+Each is a `Transition` in log space. `step` merges `scores[..., i] + A[i, j]` over the source states i, by logsumexp or
+by max. `predecessors` lists the sources [..., K] and log weights [..., K] of the moves into a state, for tracing back.
+
+Shapes: S states, K moves into one state, E edges, and `...` for the batch.
+"""
 
 import itertools
 import math
@@ -13,7 +19,12 @@ from mtlm.inference.checks import holds
 from mtlm.inference.semirings import SUM, Semiring, exp_, finite_max, safe_log
 
 _SMALL = 4096
-"""Below this many elements, an operation costs what it costs to call."""
+"""The elements below which a tensor operation's time is all overhead, so that padding is free. Set by hand."""
+_SAFE_RANGE = 0.6
+"""The share of a dtype's range of negative exponents that a matrix may span and be used outside log space.
+
+The rest is a margin that makes underflow negligible. Set by hand.
+"""
 
 
 class Banded(Transition):
@@ -31,18 +42,26 @@ class Banded(Transition):
         super().__init__(states, batch)
         lowest = -(width // 2) if lowest is None else lowest
         highest = lowest + width - 1
+
+        # `step` slides a window of S states over the padded scores. Window k holds the source j - highest + k of each
+        # target j, so the band is stored by target too.
         self._padding = (max(highest, 0), max(-lowest, 0))
         self._first_window = max(-highest, 0)
-        # Row w holds the weight into each state j from state j - highest + w.
-        window = torch.arange(width, device=log_weights.device)[:, None]
-        sources = torch.arange(states, device=log_weights.device) - highest + window
-        inside = sources.clamp(0, states - 1)
-        self._weights = log_weights[..., inside, width - 1 - window].masked_fill(inside != sources, -torch.inf)
-        self._sources, self._weights_into = inside.T.contiguous(), self._weights.mT
+        window = torch.arange(width, device=log_weights.device)[:, None]  # [K, 1]
+        sources = torch.arange(states, device=log_weights.device) - highest + window  # [K, S]
+        clamped = sources.clamp(0, states - 1)
+        by_target = log_weights[..., clamped, width - 1 - window]  # [..., K, S]
+        self._weights = by_target.masked_fill(clamped != sources, -torch.inf)
+
+        # The same for `predecessors`, with a row for each target.
+        self._sources = clamped.T.contiguous()  # [S, K]
+        self._weights_into = self._weights.mT  # [..., S, K]
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        windows = pad(scores, self._padding, value=-torch.inf).unfold(-1, self.num_states, 1)
-        return semiring.sum(windows.narrow(-2, self._first_window, self._weights.shape[-2]) + self._weights, -2)
+        padded = pad(scores, self._padding, value=-torch.inf)
+        windows = padded.unfold(-1, self.num_states, 1)
+        at_sources = windows.narrow(-2, self._first_window, self._weights.shape[-2])  # [..., K, S]
+        return semiring.sum(at_sources + self._weights, -2)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return pick_row(self._sources, state), pick_row(self._weights_into, state)
@@ -61,37 +80,43 @@ class Sparse(Transition):
         self, sources: Tensor, targets: Tensor, log_weights: Tensor, num_states: int, *, num_sources: int | None = None
     ) -> None:
         super().__init__(num_states, log_weights.shape[:-1], num_sources=num_sources)
-        sources, targets, device = sources.cpu().long(), targets.cpu().long(), log_weights.device
+        device = log_weights.device
+        sources = sources.cpu().long()
+        targets = targets.cpu().long()
         if not sources.shape == targets.shape == log_weights.shape[-1:]:
             raise InputError("sources [E], targets [E] and log_weights [..., E] must list the same edges")
         if ((sources < 0) | (sources >= self.num_sources) | (targets < 0) | (targets >= num_states)).any():
             raise InputError(f"an edge lies outside the {self.num_sources} x {num_states} states")
-        # The edges are sorted by target, and one more, which is forbidden, pads the lists of edges into a state.
-        order, degrees = targets.argsort(stable=True), torch.bincount(targets, minlength=num_states)
-        self._sources = pad(sources[order], (0, 1)).to(device)
-        self._weights = pad(log_weights[..., order.to(device)], (0, 1), value=-torch.inf)
-        self._spans = torch.stack([degrees.cumsum(0) - degrees, degrees], -1).to(device)
-        self._ranks = torch.arange(max(int(degrees.max()), 1), device=device)
-        # States of like degree share a table, so that one state with many edges does not widen them all.
-        levels = (degrees.clamp_min(1).float().log2() / 2).ceil()
-        if len(self._ranks) * num_states <= 2 * len(order) + _SMALL:
-            levels.zero_()
-        groups = [(levels == level).nonzero()[:, 0] for level in levels.unique()]
-        self._unsort = torch.cat(groups).argsort().to(device)
+
+        # The edges are sorted by target, as in a CSR matrix. A last, forbidden edge serves as padding.
+        order = targets.argsort(stable=True)
+        degrees = torch.bincount(targets, minlength=num_states)  # [S]: the edges into each state
+        self._sources = pad(sources[order], (0, 1)).to(device)  # [E + 1]
+        self._weights = pad(log_weights[..., order.to(device)], (0, 1), value=-torch.inf)  # [..., E + 1]
+        self._spans = torch.stack([degrees.cumsum(0) - degrees, degrees], -1).to(device)  # [S, 2]: first edge, degree
+        self._ranks = torch.arange(max(int(degrees.max()), 1), device=device)  # [K]
+
+        # `step` reads one padded table for each group of states.
+        groups = _groups_of_like_degree(degrees)
+        self._unsort = torch.cat(groups).argsort().to(device)  # [S]: from the groups' order to the states'
         self._tables = []
         for states in groups:
-            edges = self._edges_into(states.to(device), max(int(degrees[states].max()), 1)).T.contiguous()
+            width = max(int(degrees[states].max()), 1)
+            edges = self._edges_into(states.to(device), width).T.contiguous()  # [width, states]
             self._tables.append((self._sources[edges], self._weights[..., edges]))
 
     def _edges_into(self, state: Tensor, width: int) -> Tensor:
+        """[..., width]: the indices of the edges into `state` [...], padded with the forbidden edge."""
         start, degree = pick_row(self._spans, state).split(1, -1)
-        return torch.where(self._ranks[:width] < degree, start + self._ranks[:width], len(self._sources) - 1)
+        ranks = self._ranks[:width]
+        return torch.where(ranks < degree, start + ranks, len(self._sources) - 1)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        parts = [
-            semiring.sum(pick(scores, sources.view(-1)).unflatten(-1, sources.shape) + weights, -2)
-            for sources, weights in self._tables
-        ]
+        parts = []
+        for sources, weights in self._tables:
+            terms = pick(scores, sources.view(-1)).unflatten(-1, sources.shape) + weights  # [..., width, states]
+            parts.append(semiring.sum(terms, -2))
+            del terms  # One table's terms at a time.
         return parts[0] if len(parts) == 1 else pick(torch.cat(parts, -1), self._unsort)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
@@ -99,26 +124,45 @@ class Sparse(Transition):
         return self._sources.take(edges), pick(self._weights, edges)
 
 
+def _groups_of_like_degree(degrees: Tensor) -> list[Tensor]:
+    """The states in groups whose `degrees` [S] lie within a factor of 4, so that no state's edges widen every table.
+
+    There is a single group if padding all states alike costs little more than twice the edges.
+    """
+    degree_class = (degrees.clamp_min(1).float().log2() / 2).ceil()
+    padded_size = max(int(degrees.max()), 1) * len(degrees)
+    if padded_size <= 2 * int(degrees.sum()) + _SMALL:
+        degree_class.zero_()
+    return [(degree_class == each).nonzero()[:, 0] for each in degree_class.unique()]
+
+
 class _Product(Dense):
-    """A dense part of a larger operator. Its sums are matrix products wherever that is exact for any scores."""
+    """A dense part of a larger operator. Its logsumexp is a matrix product, if that is exact for any scores."""
 
     def __init__(self, log_weights: Tensor) -> None:
         super().__init__(log_weights)
         shift = finite_max(log_weights, -2)
-        self._shift, relative = shift.squeeze(-2), log_weights - shift
+        self._shift = shift.squeeze(-2)  # [..., S]: the largest weight into each state
+        relative = log_weights - shift
+
         # The best source reaches every target, so a sum is at least its least weight. Underflow loses far less.
+        # Take the narrowest dtype that holds the weights so, or else stay in log space.
         self._weights = None
-        for dtype in [torch.float32] if log_weights.device.type == "mps" else [torch.float32, torch.float64]:
+        dtypes = [torch.float32] if log_weights.device.type == "mps" else [torch.float32, torch.float64]
+        for dtype in dtypes:
             wide_enough = torch.promote_types(log_weights.dtype, dtype) == dtype
-            if wide_enough and holds(relative > 0.6 * math.log(torch.finfo(dtype).tiny), unknown=False):
+            least = _SAFE_RANGE * math.log(torch.finfo(dtype).tiny)
+            if wide_enough and holds(relative > least, unknown=False):
                 self._weights = exp_(relative.to(dtype))
                 break
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         if semiring is not SUM or self._weights is None:
             return super().step(scores, t, semiring)
-        dtype, shift = torch.promote_types(scores.dtype, self._weights.dtype), finite_max(scores)
-        sums = torch.einsum("...i,...ij->...j", exp_((scores - shift).to(dtype)), self._weights.to(dtype))
+        dtype = torch.promote_types(scores.dtype, self._weights.dtype)
+        shift = finite_max(scores)
+        probabilities = exp_((scores - shift).to(dtype))
+        sums = torch.einsum("...i,...ij->...j", probabilities, self._weights.to(dtype))
         return safe_log(sums).to(scores.dtype) + shift + self._shift
 
 
@@ -149,17 +193,19 @@ class Factored(Transition):
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         # The grid's axes go before the batch, where a factor's own batch dimensions broadcast over them.
-        grid = scores.movedim(-1, 0).unflatten(0, self._source_grid)
+        grid = scores.movedim(-1, 0).unflatten(0, self._source_grid)  # [S_a, S_b, ..., *batch]
         for axis, factor in enumerate(self.factors):
             grid = factor.step(grid.movedim(axis, -1), t, semiring).movedim(-1, axis)
         return grid.flatten(0, len(self.factors) - 1).movedim(0, -1)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        # Every combination of one predecessor on each axis: K is the product of the factors' own.
         stride = self.num_states // self.factors[0].num_states
         sources, weights = self.factors[0].predecessors(state // stride, t)
         for factor in self.factors[1:]:
             stride //= factor.num_states
-            own_sources, own_weights = factor.predecessors(state // stride % factor.num_states, t)
+            coordinate = state // stride % factor.num_states
+            own_sources, own_weights = factor.predecessors(coordinate, t)
             sources = (sources.unsqueeze(-1) * factor.num_sources + own_sources.unsqueeze(-2)).flatten(-2)
             weights = (weights.unsqueeze(-1) + own_weights.unsqueeze(-2)).flatten(-2)
         return sources, weights
@@ -178,8 +224,8 @@ class Composed(Transition):
         for before, after in itertools.pairwise(self.stages):
             if before.num_states != after.num_sources:
                 raise InputError(f"a stage into {before.num_states} states precedes one from {after.num_sources}")
-        first, last = self.stages[0], self.stages[-1]
-        super().__init__(last.num_states, batch_shape, num_sources=first.num_sources, num_steps=steps)
+        sources = self.stages[0].num_sources
+        super().__init__(self.stages[-1].num_states, batch_shape, num_sources=sources, num_steps=steps)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         for stage in self.stages:
@@ -189,9 +235,11 @@ class Composed(Transition):
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         sources, weights = self.stages[-1].predecessors(state, t)
         for stage in reversed(self.stages[:-1]):
-            between = sources.expand(*state.shape, -1).movedim(-1, 0)
-            sources, earlier = (
-                part.expand(*between.shape, -1).movedim(0, -2) for part in stage.predecessors(between, t)
-            )
-            sources, weights = sources.flatten(-2), (earlier + weights.unsqueeze(-1)).flatten(-2)
+            # Each of the K hidden states found so far has K' predecessors. K goes first, to broadcast like a batch.
+            hidden = sources.expand(*state.shape, -1).movedim(-1, 0)  # [K, ...]
+            earlier_sources, earlier_weights = stage.predecessors(hidden, t)
+            earlier_sources = earlier_sources.expand(*hidden.shape, -1).movedim(0, -2)  # [..., K, K']
+            earlier_weights = earlier_weights.expand(*hidden.shape, -1).movedim(0, -2)
+            sources = earlier_sources.flatten(-2)
+            weights = (earlier_weights + weights.unsqueeze(-1)).flatten(-2)
         return sources, weights

@@ -1,4 +1,14 @@
-"""A transition for a state that mostly stays, and whose changes follow a slower state above it."""
+"""The transitions of an HMM whose state is a pair (regime, value), such as a key and a chord.
+
+At each step the pair either stays as it is, or its value changes. The regime can move only with such a change, and the
+new regime sets the probabilities of the new value. The log weight from (r, c) at frame t to (s, d) at frame t + 1 is
+
+    log_stay[t]                                               if s = r and d = c
+    log_regime[r, s] + log_value[s, c, d] + log_enter[t, d]   if d differs from c
+    -inf                                                      otherwise
+
+Shapes: T frames, R regimes, C values, and R * C states.
+"""
 
 import torch
 from torch import Tensor
@@ -9,7 +19,7 @@ from mtlm.inference.semirings import Semiring
 
 
 class Switching(Transition):
-    """State `C * regime + value` stays as it is; or the regime moves, and the value changes by the new regime's table.
+    """A pair (regime, value), numbered `C * regime + value`, that stays or changes its value by the new regime's table.
 
     A step costs `R * C * (R + C)`, where the dense matrix costs `(R * C) ** 2`.
 
@@ -33,18 +43,29 @@ class Switching(Transition):
         shape = broadcast_shapes(batch, log_stay.shape[:-1], log_enter.shape[:-2])
         super().__init__(regimes * values, shape, num_steps=log_stay.shape[-1])
         self._sources = torch.arange(self.num_states, device=log_value.device)
-        self._value = log_value.masked_fill(self._sources[:values] == self._sources[:values, None], -torch.inf)
-        self._regime, self._grid = log_regime[..., None, None], (regimes, 1, values, 1)
-        self._stay, self._enter = log_stay.unsqueeze(-1).unbind(-2), log_enter.tile(regimes).unbind(-2)
-        # Indexed by the new regime and value, then by the old regime and value.
-        self._into = (self._value.mT[..., None, :] + log_regime.T[:, None, :, None]).flatten(-2).flatten(-3, -2)
+
+        value_index = self._sources[:values]
+        self._log_value = log_value.masked_fill(value_index == value_index[:, None], -torch.inf)  # [..., R, C, C]
+        self._log_regime = log_regime[..., None, None]  # [R, R, 1, 1]
+        self._log_stay = log_stay.unsqueeze(-1).unbind(-2)  # [..., 1] for each step
+        self._log_enter = log_enter.tile(regimes).unbind(-2)  # [..., R * C] for each step
+
+        # `step` works on the axes (old regime, new regime, old value, new value).
+        self._source_axes = (regimes, 1, values, 1)
+
+        # `predecessors` reads a dense table, on the axes (new regime, new value, old regime, old value).
+        log_change = self._log_value.mT[..., None, :] + log_regime.T[:, None, :, None]  # [..., R, C, R, C]
+        self._log_change_into = log_change.flatten(-2).flatten(-3, -2)  # [..., new state, old state]
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        moved = semiring.sum(scores.unflatten(-1, self._grid) + self._regime, -4)
-        changed = semiring.sum(moved + self._value, -2).flatten(-2)
-        return semiring.add(scores + self._stay[t], changed + self._enter[t])
+        """From `scores` [..., R * C] at frame t to frame t + 1: merge over the old regime, then over the old value."""
+        by_source = scores.unflatten(-1, self._source_axes)  # [..., R, 1, C, 1]
+        in_new_regime = semiring.sum(by_source + self._log_regime, -4)  # [..., R, C, 1]
+        changed = semiring.sum(in_new_regime + self._log_value, -2).flatten(-2)  # [..., R * C]
+        return semiring.add(scores + self._log_stay[t], changed + self._log_enter[t])
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        column = state.unsqueeze(-1)
-        changed = pick_row(self._into, state) + pick(self._enter[t], column)
-        return self._sources, torch.where(self._sources == column, self._stay[t], changed)
+        """All states [R * C], and the log weight [..., R * C] of the move from each into `state` [...]."""
+        target = state.unsqueeze(-1)
+        log_change = pick_row(self._log_change_into, state) + pick(self._log_enter[t], target)
+        return self._sources, torch.where(self._sources == target, self._log_stay[t], log_change)

@@ -1,4 +1,7 @@
-"""The interface between a chain's transitions and the recursions, and its two dense forms."""
+"""An HMM's transition matrix as an operator, which is all that the recursions need of it, and its dense forms.
+
+Shapes: T frames, S states, K moves into one state, and `...` for the batch.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +14,7 @@ from mtlm.errors import InputError
 from mtlm.inference.semirings import SUM, Semiring, full_precision
 
 _NARROW = 32
+"""The elements below which a last dimension is too short for torch to vectorise well. Set by hand."""
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
@@ -22,7 +26,8 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     """`values[..., index]` for `values` [..., N] and `index` [..., K], whose batch dimensions broadcast."""
     if values.shape[:-1] != index.shape[:-1]:
         batch = broadcast_shapes(values.shape[:-1], index.shape[:-1])
-        values, index = values.expand(*batch, -1), index.expand(*batch, -1)
+        values = values.expand(*batch, -1)
+        index = index.expand(*batch, -1)
     return values.gather(-1, index)
 
 
@@ -32,7 +37,8 @@ def pick_row(table: Tensor, state: Tensor) -> Tensor:
         # Indexing by a tensor of no dimensions would read it back to the host.
         return torch.embedding(table, state)
     table = table.expand(*state.shape, -1, -1)
-    return table.gather(-2, state[..., None, None].expand(*state.shape, 1, table.shape[-1])).squeeze(-2)
+    index = state[..., None, None].expand(*state.shape, 1, table.shape[-1])
+    return table.gather(-2, index).squeeze(-2)
 
 
 class Transition(ABC):
@@ -75,20 +81,25 @@ class Transition(ABC):
 
     def matrix(self, like: Tensor, t: int = 0, semiring: Semiring = SUM) -> Tensor:
         """`A_t` whole, [*batch_shape, num_sources, num_states], on the device and in the dtype of `like`."""
+        # Row i of the matrix is one step from certainty in state i.
         identity = torch.eye(self.num_sources, dtype=like.dtype, device=like.device).log()
-        rows = identity.view(self.num_sources, *[1] * len(self.batch_shape), -1).expand(-1, *self.batch_shape, -1)
+        rows = identity.view(self.num_sources, *[1] * len(self.batch_shape), -1)
+        rows = rows.expand(-1, *self.batch_shape, -1)  # [num_sources, *batch_shape, num_sources]
         with full_precision(like.device):
             return self.step(rows, t, semiring).movedim(0, -2)
 
 
 def _dense_step(scores: Tensor, matrix: Tensor, semiring: Semiring) -> Tensor:
     """Merge `scores[..., i] + matrix[..., i, j]` over i."""
+    # The leading dimensions that `scores` has and `matrix` lacks: N rows of scores share each matrix.
     shared = scores.shape[: max(scores.dim() + 1 - matrix.dim(), 0)]
     if matrix.shape[-1] >= _NARROW or shared.numel() < _NARROW:
         return semiring.sum(scores.unsqueeze(-1) + matrix, -2)
-    # The scores that share a matrix go last, where torch vectorises.
-    rows = scores.flatten(0, len(shared) - 1).movedim(0, -1).contiguous()
-    return semiring.sum(rows.unsqueeze(-2) + matrix.unsqueeze(-1), -3).movedim(-1, 0).unflatten(0, shared)
+
+    # With few states and many rows, the rows go last, where torch vectorises.
+    rows = scores.flatten(0, len(shared) - 1).movedim(0, -1).contiguous()  # [..., S, N]
+    merged = semiring.sum(rows.unsqueeze(-2) + matrix.unsqueeze(-1), -3)  # [..., S, N]
+    return merged.movedim(-1, 0).unflatten(0, shared)
 
 
 class Dense(Transition):
@@ -151,4 +162,5 @@ class Tabled(Transition):
 
 
 def as_transition(log_trans: Tensor | Transition) -> Transition:
+    """`log_trans` itself, or `Dense` for a matrix [..., S, S]."""
     return log_trans if isinstance(log_trans, Transition) else Dense(log_trans)

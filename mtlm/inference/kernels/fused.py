@@ -1,4 +1,10 @@
-"""The functions of `mtlm.inference.chains.recursion` by the kernels, and the rule for where they apply."""
+"""An HMM's log-likelihood, posteriors and paths by the Triton kernels, and the rule for where the kernels apply.
+
+`log_likelihood`, `smooth` and `decode` give the results of their namesakes in `mtlm.inference.chains.recursion`.
+
+Shapes: a batch `...` that is flattened to B sequences of T frames, S states, K incoming edges ("ways") of each state,
+and N traced paths.
+"""
 
 import os
 from typing import NamedTuple
@@ -13,18 +19,22 @@ from mtlm.inference.checks import has_values
 from mtlm.inference.kernels import operators, self_check
 from mtlm.inference.kernels.ways import Ways
 
+# Both limits are set by hand.
 _MOST_WIDTH = 512
+"""The largest K that the kernels take."""
 _MOST_WAYS = 512 * 512
-"""In one step. A sequence has one multiprocessor, so larger steps are better spread over the GPU by torch."""
+"""The largest S * K. A sequence has one multiprocessor, so larger steps are better spread over the GPU by torch."""
 
 
 class Traced(NamedTuple):
+    """The result of `trace`."""
+
     paths: Tensor
     """[N, B, T]: the states."""
     ways: Tensor
     """[N, B, T - 1]: the way k into each state after the first."""
     total: Tensor
-    """[B]: that of the forward pass."""
+    """[B]: the log-likelihood, or after a pass of maxima the best path's score."""
 
 
 def enabled(like: Tensor) -> bool:
@@ -48,7 +58,8 @@ def suits(like: Tensor, states: int, width: int, sparse: bool) -> bool:
 
 def applies(problem: Problem) -> bool:
     """Whether the kernels take this chain. A subclass of an operator may step otherwise, so it is left alone."""
-    transition, log_emit = problem.transition, problem.log_emit
+    transition = problem.transition
+    log_emit = problem.log_emit
     frames, states = log_emit.shape[-2:]
     if frames < 2 or log_emit.numel() == 0 or not enabled(log_emit):
         return False
@@ -58,16 +69,18 @@ def applies(problem: Problem) -> bool:
 
 
 def log_likelihood(problem: Problem) -> Tensor:
+    """log P(x) [...], differentiable."""
     total, _ = operators.forward(*_evidence(problem), *_chain(problem), False)
     return total.view(problem.log_emit.shape[:-2])
 
 
 def smooth(problem: Problem, count: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The log-likelihood, the posteriors and, if `count`, the expected transitions of a dense chain."""
+    """The log-likelihood [...], the posteriors [..., T, S] and, if `count`, a dense chain's transitions [..., S, S]."""
     *batch, _, states = problem.log_emit.shape
     chain = _chain(problem)
     total, messages = operators.forward(*_evidence(problem), *chain, False)
     posteriors, counts = operators.backward(messages, *chain, count)
+    # The counts are [B, T - 1 or 1, to, from].
     transitions = counts.sum(1).mT.reshape(*batch, states, states) if count else None
     return total.view(batch), posteriors.view(problem.log_emit.shape), transitions
 
@@ -96,8 +109,9 @@ def _evidence(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _chain(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor]:
-    """The operators' `log_weights`, `sources` and `lengths`, with the batch flattened."""
-    transition, log_emit = problem.transition, problem.log_emit
+    """The operators' `log_weights` [B, T - 1 or 1, S, K], `sources` [B, S, K] or None if dense, and `lengths` [B]."""
+    transition = problem.transition
+    log_emit = problem.log_emit
     *batch, frames, _ = log_emit.shape
     if problem.active is None:
         lengths = log_emit.new_full(batch, frames, dtype=torch.long).flatten()

@@ -1,11 +1,13 @@
-"""The kernels as `torch.library` operators, with their shapes and their gradient.
+"""An HMM's forward pass, backward pass and trace-back in Triton, as `torch.library` operators with a gradient.
 
-They share these arguments, which `ways.Ways` explains:
+For B sequences of up to T frames, and S states with K incoming edges ("ways") each, they share these arguments:
 
-    log_weights  [B, T - 1 or 1, S, K]
-    sources      [B, S, K], or None
-    lengths      [B], from 1 to T
-    messages     [B, T, S], as `chain_forward` gives them
+    log_weights  [B, T - 1 or 1, S, K]  the log weight of each way at each step
+    sources      [B, S, K]              the state that each way leaves; or None if way k leaves state k
+    lengths      [B]                    from 1 to T
+    messages     [B, T, S]              the forward messages, as `chain_forward` gives them
+
+Each operator has a function `_*_results` that allocates its outputs, and also gives their shapes on the meta device.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +22,7 @@ from mtlm.inference.kernels.ways import Ways
 _TILE = 8192
 """The most ways that a program holds at once: 16 for each of 512 threads, which fits their registers."""
 _WAYS_PER_WARP = 512
+"""The same 16 for each of a warp's 32 threads."""
 
 _CHAIN = "Tensor log_weights, Tensor? sources, Tensor lengths"
 _LIBRARY = torch.library.Library("mtlm", "FRAGMENT")
@@ -38,9 +41,11 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, states: int, width: int, sparse: bool) -> "Tiling":
+        """The tiling for S = `states` and K = `width`, each rounded up to a power of two."""
         padded_states = 1 << (states - 1).bit_length()
         padded_width = 1 << (width - 1).bit_length()
-        return cls(sparse, padded_states, min(padded_states, _TILE // padded_width), padded_width)
+        rows = min(padded_states, _TILE // padded_width)
+        return cls(SPARSE=sparse, STATES=padded_states, ROWS=rows, WIDTH=padded_width)
 
 
 def _launch(
@@ -52,7 +57,7 @@ def _launch(
     sources: Tensor | None,
     lengths: Tensor,
 ) -> None:
-    """Run the kernel `name` on its `own` arguments, followed by those of the chain."""
+    """Run `programs` instances of the kernel `name` on its `own` arguments, followed by those of the chain."""
     from mtlm.inference.kernels import triton_chain  # Triton comes with torch's CUDA builds alone.
 
     _, steps, states, width = log_weights.shape
@@ -66,8 +71,9 @@ def _launch(
     # Any pointer can stand for one that the kernel does not follow.
     table = lengths if sources is None else sources.contiguous()
     chain = table, log_weights, lengths.contiguous(), frames, states, width, *strides
+    kernel = getattr(triton_chain, name)
     with torch.cuda.device_of(log_weights):
-        getattr(triton_chain, name)[(programs,)](*own, *chain, **tiling._asdict(), num_warps=warps, num_stages=1)
+        kernel[(programs,)](*own, *chain, **tiling._asdict(), num_warps=warps, num_stages=1)
 
 
 def _forward_results(log_init: Tensor, log_emit: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
@@ -120,7 +126,8 @@ def _trace_back(
     paths, taken = _trace_back_results(messages, log_weights, sources, lengths, uniforms)
     draws, size, frames = paths.shape
     best = uniforms is None
-    own = messages.contiguous(), messages if uniforms is None else uniforms.contiguous(), paths, taken, int(best), size
+    noise = messages if uniforms is None else uniforms.contiguous()  # The kernel does not read it if `best`.
+    own = messages.contiguous(), noise, paths, taken, int(best), size
     _launch("trace_back", draws * size, own, frames, log_weights, sources, lengths)
     return paths, taken
 
@@ -137,16 +144,19 @@ def _gradient(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...
         raise NotImplementedError("the best path's score has no gradient here")
     *tables, sources, lengths, messages = ctx.saved_tensors
 
+    # A second derivative is wanted, which only the recursion in torch has.
     if torch.is_grad_enabled():
         log_init, log_emit, log_weights = tables = [table.view_as(table) for table in tables]
         problem = prepare(log_init, Ways(log_weights, sources), log_emit, lengths, check=False)
         return *recursion.gradients_with_graph(problem, tables, gradient), None, None, None
 
+    _, _, log_weights = tables
     count = ctx.needs_input_grad[2]
-    posteriors, counts = backward(messages, tables[2], sources, lengths, count)
-    for_emit = posteriors * gradient[:, None, None]
+    posteriors, counts = backward(messages, log_weights, sources, lengths, count)
+    for_emit = posteriors * gradient[:, None, None]  # [B, T, S]
+    for_init = for_emit[:, 0]
     for_weights = counts * gradient[:, None, None, None] if count else None
-    return for_emit[:, 0], for_emit, for_weights, None, None, None
+    return for_init, for_emit, for_weights, None, None, None
 
 
 for _name, _kernel, _results in (

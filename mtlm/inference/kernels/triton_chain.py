@@ -2,7 +2,8 @@
 """The forward pass, the backward pass and the trace-back of a chain, in Triton and in log space.
 
 One program takes one sequence through all its frames, so a ragged batch costs no padding. Its threads hand each
-frame's result to one another through global memory, behind a barrier. Arguments in lower case are pointers or numbers:
+frame's result to one another through global memory, behind a barrier. There are B sequences of up to T frames, and S
+states with K incoming edges ("ways") each. Arguments in lower case are pointers or numbers:
 
     sources    [B, S, K]        the state that each way leaves; unused unless SPARSE
     weights    [B, T - 1, S, K] the log weight of each way, at `item_stride` and `step_stride`, which may be 0

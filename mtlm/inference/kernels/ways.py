@@ -1,4 +1,7 @@
-"""A transition as a table of the K ways into each of S states: the one form that the kernels take."""
+"""An HMM's transitions as a table of the K incoming edges, or "ways", of each state: the form that the kernels take.
+
+Shapes: B sequences of T frames, S states, K ways into each.
+"""
 
 import torch
 from torch import Tensor
