@@ -19,7 +19,8 @@ def holds(condition: Tensor, *, unknown: bool) -> bool:
 
 
 def read(*rows: Tensor) -> list[list[Any]]:
-    """A few `rows` [N] of numbers that plan a call's work. The host waits for the device once."""
+    """The values of a few small tensors `rows` [N], as lists. The host waits for the device once for them all."""
+    # As bytes, tensors of different dtypes can make one transfer. Each part is cloned to align it for its dtype.
     joined = torch.cat([row.contiguous().view(torch.uint8) for row in rows]).cpu()
     parts = joined.split([row.nbytes for row in rows])
     return [part.clone().view(row.dtype).tolist() for part, row in zip(parts, rows, strict=True)]

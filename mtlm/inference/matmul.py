@@ -15,6 +15,7 @@ from torch import Tensor
 from mtlm.inference.checks import has_values
 
 _LEAST_TERMS = 1_000_000
+"""The multiplications in a product from which oneDNN repays its start. Set by hand."""
 
 
 def suits_onednn(like: Tensor, terms: float) -> bool:
@@ -25,15 +26,23 @@ def suits_onednn(like: Tensor, terms: float) -> bool:
 
 
 def matmul(left: Tensor, right: Tensor, least: float | None = None) -> Tensor:
-    """`left @ right`, as a new tensor. It is raised to `least`, which oneDNN does without another pass over it."""
+    """`left [..., M, K] @ right [..., K, N]` as a new tensor, clamped from below at `least` if that is given."""
     tracked = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
-    if tracked or right.shape[:-2].numel() > 1 or not suits_onednn(left, left.numel() * right.shape[-1]):
-        return left @ right if least is None else (left @ right).clamp_(min=least)
-    weight = right.reshape(right.shape[-2:]).T
-    weight = weight if weight.T.is_contiguous() else weight.contiguous()
-    then = ("none", []) if least is None else ("hardtanh", [least, math.inf])
-    product = torch.ops.mkldnn._linear_pointwise(left.contiguous(), weight, None, *then, "")
-    return product[(None,) * (right.dim() - left.dim())]
+    right_is_batched = right.shape[:-2].numel() > 1
+    if tracked or right_is_batched or not suits_onednn(left, left.numel() * right.shape[-1]):
+        product = left @ right
+        return product if least is None else product.clamp_(min=least)
+
+    # oneDNN's linear layer takes the matrix transposed, and dense in either order.
+    weight = right.reshape(right.shape[-2:]).T  # [N, K]
+    if not weight.T.is_contiguous():
+        weight = weight.contiguous()
+
+    # As the layer's activation, the clamp needs no further pass over the result.
+    activation = ("none", []) if least is None else ("hardtanh", [least, math.inf])
+    product = torch.ops.mkldnn._linear_pointwise(left.contiguous(), weight, None, *activation, "")
+    broadcast_axes = (None,) * (right.dim() - left.dim())
+    return product[broadcast_axes]
 
 
 def onednn_product(matrix: Tensor, rows: int) -> Callable[[Tensor], Tensor]:
@@ -44,10 +53,11 @@ def onednn_product(matrix: Tensor, rows: int) -> Callable[[Tensor], Tensor]:
 
 
 def largest_terms(starts: Tensor, sources: Tensor, weights: Tensor, width: int) -> Callable[[Tensor], Tensor]:
-    """On a CPU, from rows [width, V] to the largest of their weighted copies in each group: a product under `max`.
+    """A sparse matrix product with `max` in place of the sum, as a function from rows [width, V] to rows [G, V].
 
-    Group g has the `sources` and `weights` from `starts[g]` to `starts[g + 1]`, and is 0 if there are none. A sparse
-    product is the one kernel in torch that takes this maximum without storing its terms.
+    Row g of the result is the largest `weights[e] * rows[sources[e]]` for e from `starts[g]` to `starts[g + 1]`, or 0
+    if there is none. A sparse product is the one kernel in torch that takes this maximum without storing its terms,
+    and it needs a CPU.
     """
     with warnings.catch_warnings(action="ignore"):  # that the layout is in beta
         shape = len(starts) - 1, width
@@ -65,6 +75,7 @@ def largest_dense_terms(matrices: Tensor) -> Callable[[Tensor], Tensor]:
 
 @cache
 def _mkl_lags() -> bool:
+    """Whether this is an AMD processor with AVX-512, and torch has the oneDNN operators."""
     name = str(torch.cpu.get_capabilities().get("cpu_name")) if hasattr(torch.cpu, "get_capabilities") else ""
     present = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_reorder_linear_weight")
     return present and "AMD" in name and torch.backends.cpu.get_cpu_capability() == "AVX512"

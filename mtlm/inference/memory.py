@@ -10,6 +10,7 @@ from torch import Tensor
 from mtlm.inference.checks import has_values
 
 _HUGE_PAGE = 2**21
+"""The bytes of a transparent huge page on x86-64 Linux."""
 
 
 def fresh(like: Tensor, *shape: int) -> Tensor:
@@ -19,13 +20,15 @@ def fresh(like: Tensor, *shape: int) -> Tensor:
     """
     buffer = like.new_empty(shape)
     if has_values(buffer) and buffer.is_cpu and buffer.nbytes >= 2 * _HUGE_PAGE and (advise := _madvise()):
+        # `madvise` needs an address on a page boundary.
         skipped = -buffer.data_ptr() % mmap.PAGESIZE
-        advise(
-            ctypes.c_void_p(buffer.data_ptr() + skipped), ctypes.c_size_t(buffer.nbytes - skipped), mmap.MADV_HUGEPAGE
-        )
+        address = ctypes.c_void_p(buffer.data_ptr() + skipped)
+        length = ctypes.c_size_t(buffer.nbytes - skipped)
+        advise(address, length, mmap.MADV_HUGEPAGE)
     return buffer
 
 
 @cache
 def _madvise() -> Callable[..., int] | None:
+    """The C library's `madvise`, or None on a system without huge pages."""
     return ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None

@@ -1,4 +1,7 @@
-"""The two ways to merge alternatives in log space: add their probabilities, or keep the best."""
+"""The two semirings on log probabilities, `SUM` (logsumexp) and `MAX`, and operations that are safe at -inf.
+
+A function whose name ends in an underscore works in place, as does `shares`.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,6 +21,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
         backends = [torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn]  # type: ignore[attr-defined]
     elif device.type == "cpu" and not torch.compiler.is_compiling():
         backends = [torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+    # The backends that are set to round, each with the setting to restore.
     rounding = [(backend, was) for backend in backends if (was := backend.fp32_precision) in ("tf32", "bf16")]
     autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     try:
@@ -43,12 +48,15 @@ def exp_(log_weights: Tensor) -> Tensor:
 def shares(log_weights: Tensor, dim: int) -> Tensor:
     """`softmax` in place, with 0 in place of NaN where every weight is -inf."""
     weights = exp_(log_weights.sub_(finite_max(log_weights, dim)))
-    return weights.div_(weights.sum(dim, keepdim=True).clamp_min_(1))
+    # The largest weight is 1, so a total is at least 1 unless it is 0.
+    total = weights.sum(dim, keepdim=True).clamp_min_(1)
+    return weights.div_(total)
 
 
 def gumbel_(out: Tensor) -> Tensor:
     """Fill `out` with Gumbel noise. The best of some scores plus such noise is a draw from their softmax."""
-    return out.uniform_(torch.finfo(out.dtype).tiny, 1).log_().neg_().log_().neg_()
+    uniform = out.uniform_(torch.finfo(out.dtype).tiny, 1)
+    return uniform.log_().neg_().log_().neg_()  # -log(-log U)
 
 
 def draw_index(scores: Tensor) -> Tensor:
@@ -94,6 +102,8 @@ class _Sum(Semiring):
 
 
 class _Max(Semiring):
+    """The maximum, which turns the forward algorithm into Viterbi's."""
+
     def sum(self, scores: Tensor, dim: int) -> Tensor:
         return scores.amax(dim)
 

@@ -1,7 +1,9 @@
 """Pyro's Dirichlet and Beta, drawn in log space so that they stay right at tiny concentrations.
 
 A Gamma(a) draw is about `U ** (1 / a)`, which underflows for a small `a`; torch then returns a uniform vector where
-the truth is nearly one-hot. Its logarithm, `log Gamma(a + 1) + log(U) / a`, does not underflow.
+the truth is nearly one-hot. Its logarithm, `log Gamma(a + 1) + log(U) / a`, does not underflow. U is uniform on (0, 1).
+
+Shapes: K categories, and `...` for the batch.
 """
 
 from collections.abc import Sequence
@@ -59,14 +61,19 @@ class Dirichlet(dist.Dirichlet):
         concentration = concentration.expand(*sample_shape, *concentration.shape)
         forbidden = concentration == 0
         concentration = concentration.masked_fill(forbidden, 1)
-        boosted = dist.Gamma(concentration + 1, torch.ones_like(concentration), validate_args=False).rsample()
         limits = torch.finfo(concentration.dtype)
+
+        # A Dirichlet draw is K draws of Gamma(a) = Gamma(a + 1) * U ** (1 / a), normalised.
+        boosted = dist.Gamma(concentration + 1, torch.ones_like(concentration), validate_args=False).rsample()
         log_uniform = torch.rand_like(concentration).clamp_min(limits.tiny).log()
-        # Dividing in two steps, around a shift, keeps the winner finite even where every quotient would overflow.
-        scale = finite_max(concentration.masked_fill(forbidden, 0)).clamp(limits.tiny, 1)
-        race = (log_uniform / (concentration / scale)).masked_fill(forbidden, -torch.inf)
-        log_gamma = boosted.log() + (race - finite_max(race)) / scale
-        return _normalised(log_gamma).clamp_min(torch.finfo(dtype).min).masked_fill(forbidden, -torch.inf).to(dtype)
+
+        # Dividing by a in two steps, around a shift, keeps the largest log(U) / a finite even where all would overflow.
+        scale = finite_max(concentration.masked_fill(forbidden, 0)).clamp(limits.tiny, 1)  # [..., 1]
+        scaled_quotient = (log_uniform / (concentration / scale)).masked_fill(forbidden, -torch.inf)
+        log_gamma = boosted.log() + (scaled_quotient - finite_max(scaled_quotient)) / scale
+
+        log_draw = _normalised(log_gamma).clamp_min(torch.finfo(dtype).min)
+        return log_draw.masked_fill(forbidden, -torch.inf).to(dtype)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """A draw as probabilities. Allowed categories are kept above 0, so that `log_prob` of it is finite."""
@@ -74,17 +81,22 @@ class Dirichlet(dist.Dirichlet):
         return draw.clamp_min(torch.finfo(draw.dtype).tiny).masked_fill(self.concentration == 0, 0)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log density [...] of probabilities `value` [..., K]; -inf if a forbidden category has any."""
         if self._validate_args:
             self._validate_sample(value)
         forbidden = self.concentration == 0
         terms = torch.xlogy(self.concentration - 1, value.where(~forbidden, 1))
-        return terms.masked_fill(forbidden & (value > 0), -torch.inf).sum(-1) - _log_beta(self.concentration)
+        terms = terms.masked_fill(forbidden & (value > 0), -torch.inf)
+        return terms.sum(-1) - _log_beta(self.concentration)
 
 
 def _log_beta(concentration: Tensor) -> Tensor:
-    """The log of the multivariate beta function, over the allowed categories."""
+    """[...]: the log of the multivariate beta function of `concentration` [..., K], over the allowed categories."""
+    # A concentration of 0 is replaced with 1, whose lgamma is 0.
     total = concentration.sum(-1)
-    return concentration.masked_fill(concentration == 0, 1).lgamma().sum(-1) - total.masked_fill(total == 0, 1).lgamma()
+    log_numerator = concentration.masked_fill(concentration == 0, 1).lgamma().sum(-1)
+    log_denominator = total.masked_fill(total == 0, 1).lgamma()
+    return log_numerator - log_denominator
 
 
 class Beta(dist.Beta):
@@ -122,4 +134,5 @@ class Beta(dist.Beta):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """A draw of p, kept under 1 unless failure is forbidden, so that `log_prob` of it is finite."""
         draw = self._dirichlet.rsample(sample_shape)[..., 0]
-        return draw.where(self.concentration0 == 0, draw.clamp_max(1 - torch.finfo(draw.dtype).eps / 2))
+        largest_below_one = 1 - torch.finfo(draw.dtype).eps / 2
+        return draw.where(self.concentration0 == 0, draw.clamp_max(largest_below_one))

@@ -1,4 +1,7 @@
-"""One driver for every Markov chain Monte Carlo sampler, with the chains as a batch dimension."""
+"""The loop of a Markov chain Monte Carlo sampler: run its sweeps, keep the best state, and stop when it stalls.
+
+The chains are a batch dimension. In shapes, `...` stands for separate problems that are sampled side by side.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,6 +20,8 @@ State = TypeVar("State")
 
 @dataclasses.dataclass(frozen=True)
 class GibbsResult(Generic[State]):
+    """The result of `gibbs`."""
+
     best: State
     """The state with the highest score of all sweeps and chains, without the chain dimension."""
     best_of_chain: State
@@ -45,6 +50,8 @@ def r_hat(draws: Tensor) -> Tensor:
     halves = torch.cat([draws[:half], draws[-half:]], 1)  # [half, 2 * chains, ...]
     within, means = torch.var_mean(halves, 0)
     between = means.var(0)
+
+    # R^2 = ((n - 1) / n * W + B / n) / W, where n is `half`, W the mean of `within`, and B / n is `between`.
     variance_ratio = (half - 1) / half + between / within.mean(0)
     constant = (between == 0) & (within.sum(0) == 0)
     return variance_ratio.sqrt().masked_fill(constant, 1)
@@ -109,10 +116,13 @@ def gibbs(
 
 
 def _spread(values: Tensor, like: Tensor) -> Tensor:
+    """`values` with dimensions of 1 appended, so that it broadcasts against `like` from the left."""
     return values.view(*values.shape, *[1] * (like.dim() - values.dim()))
 
 
 def _where(improved: Tensor, state: State, best: State) -> State:
+    """`state` for the chains that `improved` [chains, ...], and `best` for the others."""
+
     def choose(new: Tensor, old: Tensor) -> Tensor:
         if new.shape[: improved.dim()] != improved.shape:
             raise InputError(f"each tensor of the state must lead with {[*improved.shape]}, not {list(new.shape)}")

@@ -1,7 +1,11 @@
 """Non-negative matrix factorisation under the Kullback-Leibler divergence, by multiplicative updates.
 
 `data [..., F, T]` is approximated by `bases [..., F, K] @ activations [..., K, T]`. Batch dimensions broadcast. The
-updates carry no gradient; `kl_divergence` and `shift_templates` do.
+updates carry no gradient; `kl_divergence` and `shift_templates` do. With X the data, W the bases and H the activations:
+
+    W <- W * ((X / WH) @ H') / (1 @ H')        H <- H * (W' @ (X / WH)) / (W' @ 1)
+
+Shapes: F frequency bins, T frames, K components; in the shift-invariant model, R templates of L bins.
 """
 
 from collections.abc import Callable
@@ -17,7 +21,13 @@ from mtlm.inference.matmul import matmul
 _FLOOR = 1e-15
 """The least value of a factor. Its square is still a normal float32; denormals slow a CPU down many times."""
 
+# These are set by hand.
 _MOMENTUM = 0.85
+"""The share of a factor's last change, in its logarithm, that `accelerate` repeats."""
+_CHANGE_LIMITS = (0.2, 3)
+"""The range to which that change, as a ratio, is first clamped."""
+_PLAIN_ITERATIONS = 2
+"""How many iterations run before the momentum begins."""
 
 
 class Factors(NamedTuple):
@@ -37,15 +47,21 @@ def shift_templates(templates: Tensor, shifts: int, step: int, bins: int) -> Ten
 
     Column `r * shifts + k` is template `r` moved up by `k * step` bins and cut off at the top.
     """
+    # Windows slide over the template with zeros before it, so the first window has the largest shift.
     padded = pad(templates.mT, ((shifts - 1) * step, bins - templates.shape[-2]))
-    return padded.unfold(-1, bins, step).flip(-2).flatten(-3, -2).mT
+    shifted = padded.unfold(-1, bins, step).flip(-2)  # [..., R, shifts, bins]
+    return shifted.flatten(-3, -2).mT
 
 
 def pool_shifts(values: Tensor, shifts: int, step: int, length: int) -> Tensor:
     """The adjoint of `shift_templates`: sums `values` [..., F, R * shifts] onto templates [..., length, R]."""
-    place = torch.arange(length, device=values.device) + step * torch.arange(shifts, device=values.device)[:, None]
-    padded = pad(values.mT.unflatten(-2, (-1, shifts)), (0, (shifts - 1) * step + length - values.shape[-2]))
-    return padded.gather(-1, place.expand(*padded.shape[:-1], length)).sum(-2).mT
+    offsets = step * torch.arange(shifts, device=values.device)[:, None]
+    shifted_bin = torch.arange(length, device=values.device) + offsets  # [shifts, length]
+
+    by_template = values.mT.unflatten(-2, (-1, shifts))  # [..., R, shifts, F]
+    padded = pad(by_template, (0, (shifts - 1) * step + length - values.shape[-2]))
+    aligned = padded.gather(-1, shifted_bin.expand(*padded.shape[:-1], length))  # [..., R, shifts, length]
+    return aligned.sum(-2).mT
 
 
 def kl_nmf(
@@ -73,7 +89,14 @@ def kl_nmf(
         tensor([[2., 3.]])
     """
     return _factorise(
-        data, bases, activations, iterations, fixed_bases, accelerate, lambda bases: bases, lambda sums: sums
+        data,
+        bases,
+        activations,
+        iterations,
+        fixed_bases,
+        accelerate,
+        expand=lambda bases: bases,
+        pool=lambda sums: sums,
     )
 
 
@@ -100,8 +123,8 @@ def shift_invariant_nmf(
         iterations,
         fixed_bases,
         accelerate,
-        lambda templates: shift_templates(templates, shifts, step, data.shape[-2]),
-        lambda sums: pool_shifts(sums, shifts, step, length),
+        expand=lambda templates: shift_templates(templates, shifts, step, data.shape[-2]),
+        pool=lambda sums: pool_shifts(sums, shifts, step, length),
     )
 
 
@@ -116,41 +139,56 @@ def _factorise(
     expand: Callable[[Tensor], Tensor],
     pool: Callable[[Tensor], Tensor],
 ) -> Factors:
-    """The updates for bases that are a linear map `expand` of `free` parameters; `pool` is its adjoint."""
+    """The updates for bases [..., F, K] that are a linear map `expand` of `free` parameters; `pool` is its adjoint."""
     bases = expand(free)
     if bases.shape[-1] != activations.shape[-2] or (bases.shape[-2], activations.shape[-1]) != data.shape[-2:]:
         raise ValueError(f"factors {tuple(bases.shape)} and {tuple(activations.shape)} do not fit {tuple(data.shape)}")
     batch = broadcast_shapes(data.shape[:-2], bases.shape[:-2], activations.shape[:-2])
-    data, activations = data.contiguous(), activations.expand(*batch, -1, -1)
+    data = data.contiguous()
+    activations = activations.expand(*batch, -1, -1)
 
     def quotient(bases: Tensor, activations: Tensor) -> Tensor:
+        """X / WH, [..., F, T]."""
         model = matmul(bases, activations, least=_FLOOR)
         return torch.div(data, model, out=model)
 
-    free_before, activations_before = free, activations
+    previous_free = free
+    previous_activations = activations
     for iteration in range(iterations):
-        if accelerate and iteration >= 2:
-            activations, activations_before = _extrapolate(activations, activations_before), activations
+        if accelerate and iteration >= _PLAIN_ITERATIONS:
+            activations, previous_activations = _extrapolate(activations, previous_activations), activations
             if not fixed_bases:
-                free, free_before = _extrapolate(free, free_before), free
+                free, previous_free = _extrapolate(free, previous_free), free
                 bases = expand(free)
         elif accelerate:
-            free_before, activations_before = free, activations
-        ratio, weights = quotient(bases, activations), bases
+            previous_free = free
+            previous_activations = activations
+
+        ratio = quotient(bases, activations)
+        ratio_bases = bases  # those that `ratio` was computed from
+
+        # Update W.
         if not fixed_bases:
-            cost = pool(activations.sum(-1)[..., None, :].expand(*batch, *bases.shape[-2:]))
-            free = (free * pool(matmul(ratio, activations.mT)) / cost.clamp(min=_FLOOR)).clamp_(min=_FLOOR)
+            denominator = pool(activations.sum(-1)[..., None, :].expand(*batch, *bases.shape[-2:]))
+            free = free * pool(matmul(ratio, activations.mT)) / denominator.clamp(min=_FLOOR)
+            free.clamp_(min=_FLOOR)
             bases = expand(free)
             # Keeping the old quotient with the old bases is EM, which shares one E step between the factors.
             if not accelerate:
                 del ratio  # The next takes its memory, which costs less than fresh memory.
-                ratio, weights = quotient(bases, activations), bases
-        gain = matmul((weights / bases.sum(-2, keepdim=True).clamp(min=_FLOOR)).mT, ratio)
+                ratio = quotient(bases, activations)
+                ratio_bases = bases
+
+        # Update H. The denominator divides the small W, not the large product.
+        column_sums = bases.sum(-2, keepdim=True).clamp(min=_FLOOR)  # [..., 1, K]
+        gain = matmul((ratio_bases / column_sums).mT, ratio)  # [..., K, T]
         activations = gain.mul_(activations).clamp_(min=_FLOOR)
         del ratio
     return Factors(free, activations)
 
 
 def _extrapolate(now: Tensor, before: Tensor) -> Tensor:
-    """Momentum on the logarithms, which keeps a factor positive."""
-    return (now / before).clamp_(0.2, 3).log_().mul_(_MOMENTUM).exp_().mul_(now).clamp_(min=_FLOOR)
+    """`now * (now / before) ** momentum`: momentum on the logarithms, which keeps a factor positive."""
+    change = (now / before).clamp_(*_CHANGE_LIMITS)
+    further_change = change.log_().mul_(_MOMENTUM).exp_()
+    return further_change.mul_(now).clamp_(min=_FLOOR)

@@ -1,12 +1,16 @@
-"""Sparse fits by pursuit: each of B signals is a sum of a few atoms, whose number and parameters are not known.
+"""Matching pursuit with refitting: each of B signals as a sum of a few atoms of unknown number and parameters.
 
-    sweep    coordinate descent: each atom is put back into the residual, fitted to it afresh, and taken out again
-    prune    the atoms that explain too little go back into the residual
-    birth    new atoms are proposed where the residual still resembles one
+An atom is one component, such as a sample played at some time and volume. The residual is the signal minus its atoms.
+`pursue` alternates three moves:
 
-What an atom is, and how one is fitted, is the business of a `Residual`. This module decides what is done when. The
-atoms of all signals are the rows of one table, and a signal's fit does not depend on the others. The host reads indices
-between sweeps.
+    sweep    coordinate descent: each atom is added back to the residual, fitted to it afresh, and subtracted again
+    prune    the atoms that explain too little are added back to the residual and dropped
+    propose  new atoms are placed where the residual still resembles one
+
+A subclass of `Residual` defines the atoms and how one is fitted; this module only schedules the work. A signal's fit
+does not depend on the others. The host reads indices between sweeps.
+
+Shapes: B signals, and E atoms of all signals as the rows of one table.
 """
 
 from abc import ABC, abstractmethod
@@ -22,8 +26,8 @@ from tqdm import tqdm
 
 from mtlm.inference.ragged import map_tensors
 
-_DOUBT = 0.25
-"""The share of its signal's median evidence under which an atom must be born again in each round."""
+_WEAK_SHARE = 0.25
+"""An atom with no more than this share of its signal's median evidence is dropped as a round begins. Set by hand."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Atoms:
         return len(self.signal)
 
     def __getitem__(self, index: Tensor) -> Self:
+        """The rows that a mask [E] or a tensor of row numbers selects."""
         rows = index.nonzero()[:, 0] if index.dtype == torch.bool else index
         return map_tensors(lambda column: column[rows], self)
 
@@ -53,7 +58,7 @@ class Atoms:
 
     @property
     def evidence(self) -> Tensor:
-        """[E]: energy over noise."""
+        """[E]: each atom's signal-to-noise ratio, energy over noise."""
         return self.energy / self.noise
 
 
@@ -73,7 +78,10 @@ class Residual(ABC, Generic[A]):
 
     @abstractmethod
     def cell(self, atoms: A) -> Tensor:
-        """[E] integers along the signal. Atoms whose cells are not the same or adjacent may be fitted at once."""
+        """[E] integers: the stretch of its signal that each atom lies in, counted from the start.
+
+        Atoms may be fitted at once if their cells are neither the same nor adjacent.
+        """
 
     @abstractmethod
     def extent(self, atoms: A) -> Tensor:
@@ -81,15 +89,18 @@ class Residual(ABC, Generic[A]):
 
     @abstractmethod
     def refit(self, atoms: A, width: int, seen: Tensor) -> A:
-        """Each atom's best fit to the residual `seen` plus itself. It takes the old atom's place in `values`."""
+        """Each atom's best fit to the residual `seen` [B, ...] plus itself, in the same order.
+
+        It must also add the old atoms to `values`, and subtract the new ones.
+        """
 
     @abstractmethod
     def restore(self, atoms: A, width: int) -> None:
-        """Put the atoms back into `values`."""
+        """Add the atoms back to `values`."""
 
     @abstractmethod
     def assess(self, atoms: A) -> tuple[A, Tensor]:
-        """The atoms in any order with their `noise` renewed, and which of them [E] only double another."""
+        """The atoms, in any order, with their `noise` estimated again; and [E] whether each duplicates another."""
 
     @abstractmethod
     def propose(self, signals: list[int]) -> A:
@@ -99,73 +110,100 @@ class Residual(ABC, Generic[A]):
 def pursue(
     residual: Residual[A], seeds: A, *, rounds: int, sweeps: int, least: float, coherent: float, progress: bool = False
 ) -> tuple[A, Tensor]:
-    """The fitted atoms, and whether each signal [B] is made of such atoms at all. One that is not keeps none.
+    """Fit atoms to each signal, starting from `seeds`.
 
     Args:
         residual: the signals, from which nothing has been taken yet.
         seeds: the first proposals.
-        rounds: how often all atoms are fitted. Each round after the first begins with births.
+        rounds: how often all atoms are fitted. Each round after the first begins with new proposals.
         sweeps: the sweeps of a round, each followed by pruning.
-        least: the evidence that an atom needs to survive.
-        coherent: the median evidence that a signal's atoms need after the first round.
+        least: the `Atoms.evidence` that an atom must exceed to be kept.
+        coherent: the median evidence that a signal's atoms must exceed after the first round.
         progress: show a progress bar on standard error.
+
+    Returns:
+        The atoms, and [B] whether each signal passed the test of `coherent`. One that failed keeps no atoms.
     """
 
-    def settle(atoms: A) -> A:
+    def fit(atoms: A) -> A:
         for _ in range(sweeps):
-            atoms = _prune(residual, _sweep(residual, atoms), least)
+            atoms = _sweep(residual, atoms)
+            atoms = _prune(residual, atoms, least)
         return atoms
 
-    count, atoms = len(residual.values), settle(seeds)
-    explained = _median_evidence(atoms, count) > coherent
-    atoms, signals = atoms[explained[atoms.signal]], explained.nonzero()[:, 0].tolist()
-    for _ in tqdm(range(1, rounds if signals else 1), "pursuit", disable=not progress, leave=False):
-        # Weak atoms are often patches on a misplaced strong one, which can move only once they are gone.
-        atoms = _sweep(residual, _prune(residual, atoms, _DOUBT * _median_evidence(atoms, count)))
-        atoms = settle(atoms.joined(residual.propose(signals)))
+    num_signals = len(residual.values)
+    atoms = fit(seeds)
+
+    # Give up on the signals that are not made of such atoms.
+    explained = _median_evidence(atoms, num_signals) > coherent  # [B]
+    atoms = atoms[explained[atoms.signal]]
+    signals = explained.nonzero()[:, 0].tolist()
+
+    later_rounds = range(1, rounds if signals else 1)
+    for _ in tqdm(later_rounds, "pursuit", disable=not progress, leave=False):
+        # Weak atoms often only correct the error of a misplaced strong one, which can move once they are gone.
+        atoms = _prune(residual, atoms, _WEAK_SHARE * _median_evidence(atoms, num_signals))
+        atoms = _sweep(residual, atoms)
+        atoms = fit(atoms.joined(residual.propose(signals)))
     return atoms, explained
 
 
 def _sweep(residual: Residual[A], atoms: A) -> A:
-    """Each atom refitted once, the strongest of each cell first."""
-    extents, turns = residual.extent(atoms).tolist(), _turns(atoms, residual.cell(atoms))
-    fitted, places = [], []
-    for turn in turns:
-        calls = list(_calls(turn, extents, residual.capacity))
-        # A whole turn sees one residual, so that it does not matter how it is cut into calls.
-        seen = residual.values.clone() if len(calls) > 1 else residual.values
-        for rows, width in calls:
-            fitted.append(residual.refit(atoms[atoms.signal.new_tensor(rows)], width, seen))
-            places += rows
-    return fitted[0].joined(*fitted[1:])[atoms.signal.new_tensor(places).argsort()] if fitted else atoms
+    """`atoms` in the same order, each refitted once. Within a cell, the strongest is fitted first."""
+    extents = residual.extent(atoms).tolist()
+    fitted = []
+    fitted_rows = []
+    for group in _independent_groups(atoms, residual.cell(atoms)):
+        batches = list(_batches(group, extents, residual.capacity))
+        # A whole group sees one residual, so that it does not matter how it is cut into batches.
+        seen = residual.values.clone() if len(batches) > 1 else residual.values
+        for rows, width in batches:
+            batch = atoms[atoms.signal.new_tensor(rows)]
+            fitted.append(residual.refit(batch, width, seen))
+            fitted_rows += rows
+    if not fitted:
+        return atoms
+
+    original_order = atoms.signal.new_tensor(fitted_rows).argsort()
+    return fitted[0].joined(*fitted[1:])[original_order]
 
 
 def _prune(residual: Residual[A], atoms: A, least: Tensor | float) -> A:
-    """Without the atoms that double another, or have no more evidence than `least`: a number, or [B]."""
+    """`atoms` without duplicates and those of no more evidence than `least` (a number, or [B]), which are restored."""
     if not len(atoms):
         return atoms
-    atoms, doubles = residual.assess(atoms)
-    dead = doubles | (atoms.evidence <= (least[atoms.signal] if isinstance(least, Tensor) else least))
-    gone = atoms[dead]
-    for rows, width in _calls(list(range(len(gone))), residual.extent(gone).tolist(), residual.capacity):
-        residual.restore(gone[gone.signal.new_tensor(rows)], width)
-    return atoms[~dead]
+    atoms, is_duplicate = residual.assess(atoms)
+    threshold = least[atoms.signal] if isinstance(least, Tensor) else least
+    drop = is_duplicate | (atoms.evidence <= threshold)  # [E]
+
+    dropped = atoms[drop]
+    extents = residual.extent(dropped).tolist()
+    for rows, width in _batches(list(range(len(dropped))), extents, residual.capacity):
+        residual.restore(dropped[dropped.signal.new_tensor(rows)], width)
+    return atoms[~drop]
 
 
-def _turns(atoms: Atoms, cells: Tensor) -> list[list[int]]:
-    """The rows that are fitted at once: the strongest atom of each even cell, of each odd cell, and so on down."""
+def _independent_groups(atoms: Atoms, cells: Tensor) -> list[list[int]]:
+    """The rows of `atoms` in groups that can be fitted at once, since no two of a group have adjacent `cells` [E].
+
+    First comes the strongest atom of each even cell, then of each odd cell, then the second strongest, and so on.
+    """
     order = atoms.energy.argsort(descending=True, stable=True)
-    taken: Counter[tuple[int, int]] = Counter()
-    turns = defaultdict(list)
-    for row, signal, cell in torch.stack([order, atoms.signal[order], cells[order]], 1).tolist():
-        turns[taken[signal, cell], cell % 2].append(row)
-        taken[signal, cell] += 1
-    return [rows for _, rows in sorted(turns.items())]
+    strongest_first = torch.stack([order, atoms.signal[order], cells[order]], 1).tolist()
+
+    count_in_cell: Counter[tuple[int, int]] = Counter()
+    groups = defaultdict(list)
+    for row, signal, cell in strongest_first:
+        rank = count_in_cell[signal, cell]
+        groups[rank, cell % 2].append(row)
+        count_in_cell[signal, cell] += 1
+    return [rows for _, rows in sorted(groups.items())]
 
 
-def _calls(rows: list[int], extents: list[int], capacity: int) -> Iterator[tuple[list[int], int]]:
-    """`rows` in groups of like extent that fit the capacity, each with its width."""
-    rows, start = sorted(rows, key=lambda row: -extents[row]), 0
+def _batches(rows: list[int], extents: list[int], capacity: int) -> Iterator[tuple[list[int], int]]:
+    """`rows` in batches of like extent, each with its width: its largest extent. Rows times width fit `capacity`."""
+    rows = sorted(rows, key=lambda row: -extents[row])
+    start = 0
     while start < len(rows):
         width = extents[rows[start]]
         stop = start + max(1, capacity // width)
@@ -174,8 +212,12 @@ def _calls(rows: list[int], extents: list[int], capacity: int) -> Iterator[tuple
 
 
 def _median_evidence(atoms: Atoms, signals: int) -> Tensor:
-    """[B]: the lower median over each signal's atoms, or NaN if it has none."""
+    """[B]: the lower median of the evidence of each signal's atoms, or NaN if it has none."""
+    # Sort by signal, and within a signal by evidence. A NaN goes last, for the signals without atoms.
     evidence, order = atoms.evidence.sort()
-    grouped = pad(evidence[atoms.signal[order].argsort(stable=True)], (0, 1), value=torch.nan)
-    sizes = atoms.signal.new_zeros(signals).index_add_(0, atoms.signal, torch.ones_like(atoms.signal))
-    return grouped[(sizes.cumsum(0) - sizes // 2 - 1).where(sizes > 0, -1)]
+    by_signal = evidence[atoms.signal[order].argsort(stable=True)]
+    by_signal = pad(by_signal, (0, 1), value=torch.nan)  # [E + 1]
+
+    counts = atoms.signal.new_zeros(signals).index_add_(0, atoms.signal, torch.ones_like(atoms.signal))  # [B]
+    middle = counts.cumsum(0) - counts // 2 - 1
+    return by_signal[middle.where(counts > 0, -1)]
