@@ -63,6 +63,7 @@ class SingingTranscriber(WithMultipitch, SungMelodyTranscriber):
         self.multipitch = check_multipitch(multipitch)
 
     def _observe(self, signals: list[Song], progress: bool) -> SingingEvidence:
+        """The melody's evidence [songs, tatums, pitches], with the chords of each song that has a band."""
         voices = self._find_voices(signals)
 
         # The chords travel with the evidence, and are written beside the melody as they are.
@@ -74,6 +75,7 @@ class SingingTranscriber(WithMultipitch, SungMelodyTranscriber):
         return self._on_grids(signals, voices)
 
     def _footprint(self, signal: Song, inference: Method) -> float:
+        """About the most bytes that one song takes at any time."""
         melody_bytes = super()._footprint(signal, inference)  # which has room for the default multipitch system
         if self.chords and self.multipitch is not None and isinstance(signal.source, Audio):
             return max(melody_bytes, self._multipitch_bytes(signal.source))

@@ -1,13 +1,19 @@
-"""Recordings with a band: whether there is one, the singer's f0 with its doubts, and the odds of the beats."""
+"""Vocal melody extraction from a mix, by running a `VoiceFinder`.
+
+It tells whether a recording has a band. For one that has, it picks the peaks of the network's pitch salience, follows
+the singer through them by Viterbi, and gives two f0 candidates a frame with their probabilities, and the beat logits.
+
+Shapes: B recordings of up to T frames (20 ms apart in the network, 10 ms in the result), C = `_PEAKS` peaks a frame.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import compress
+from itertools import chain, compress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, max_pool1d, pad
+from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 
 from mtlm.features.audio import resample
 from mtlm.features.f0 import HOP, RATE, ContourBatch
@@ -20,32 +26,50 @@ from mtlm.music import Audio, Contour
 from mtlm.networks.voice_finder import PITCHES, VoiceFinder, compressed
 
 SHIPPED = "voice_finder"
+"""The name of the pretrained `VoiceFinder`."""
 
-_CLEAR = 0.9
-"""The periodic share of the power, over which a recording is one line."""
+# Is there a band? Set by hand, with the clips of docs/songs.md in view.
+_SOLO_PERIODICITY = 0.9
+"""The periodic share of the power, from which a recording is one line and the network is not run."""
+_BAND_PER_PERIODICITY = 0.75
+"""Below that, the network's probability of a band must pass this times the periodic share."""
 _LEAST_BAND = 0.35
+"""It must also pass this."""
 _EXCERPTS, _EXCERPT_S = 5, 2
+"""How many excerpts the network judges, and the seconds of each."""
+
+# The singer's f0. All set by hand.
 _WINDOW, _MARGIN = 320, 32
 """The frames that the network reads at once, of which those in the margins belong to the neighbours."""
-_WINDOWS_AT_ONCE = {"cpu": 2}
+_WINDOWS_AT_ONCE, _CPU_WINDOWS_AT_ONCE = 64, 2
 _PEAKS = 4
+_PEAK_BINS, _PEAK_NEIGHBOURHOOD = 5, 7
+"""In thirds of a semitone: the bins whose probability a peak takes, and those among which it is the highest."""
 _COST_PER_SEMITONE, _LEAP_COST = 0.5, 4.0
-_LEAST = 1e-6
+"""Nats for a change of pitch between two frames, and the most that any change costs."""
+_PROBABILITY_FLOOR = 1e-6
+"""Added to each peak's probability."""
+_LEAP_SEMITONES = 2
+"""A pitch that changes by this much between two frames is not interpolated."""
 
 
-class BandHeard(NamedTuple):
-    """One mix, with a frame every 10 ms from time 0."""
+class MixPredictions(NamedTuple):
+    """The singer and the beats of one mix, with a frame every 10 ms from time 0."""
 
     contour: Contour
-    """Its `confidence` is the probability that someone sings."""
-    doubts: Tensor
-    """[T, 4]: see `TatumFrames`."""
+    """The singer's f0. Its `confidence` is the probability that someone sings."""
+    candidates: Tensor
+    """[T, 4]: the tracked f0 and the best other candidate, as MIDI numbers, and then the probability of each."""
     pulse: Tensor
     """[2, T]: the log odds of a beat and of a downbeat."""
 
 
 class BandListener:
-    """Runs a `VoiceFinder`. The shipped one is loaded at the first recording, and is no transcriber's state."""
+    """Runs a `VoiceFinder`. The shipped one is loaded at the first recording, and is no transcriber's state.
+
+    Args:
+        finder: the network, a table's name or a file. With None, no recording has a band.
+    """
 
     def __init__(self, finder: VoiceFinder | AnyPath | None = SHIPPED) -> None:
         self._source = finder
@@ -55,89 +79,140 @@ class BandListener:
         return as_model(self._source or SHIPPED, VoiceFinder)
 
     def accompanied(self, recordings: Sequence[Audio], tracked: ContourBatch) -> list[bool]:
-        """Whether each recording holds more than one line. The surer the f0, the surer the network must be."""
+        """Whether each recording holds more than one line, given a monophonic f0 tracker's output [B, T] for it."""
         power = tracked.amplitude.square()
-        clear = ((power * tracked.confidence).sum(1) / power.sum(1)).tolist()
-        doubtful = [share < _CLEAR for share in clear]
-        if self._source is None or not any(doubtful):
-            return [False] * len(recordings)
-        odds = iter(_band_probabilities(self._finder.to(power.device), [*compress(recordings, doubtful)]))
-        return [share < _CLEAR and next(odds) > max(0.75 * share, _LEAST_BAND) for share in clear]
+        periodicities = ((power * tracked.confidence).sum(1) / power.sum(1)).tolist()
+        is_unclear = [periodicity < _SOLO_PERIODICITY for periodicity in periodicities]
+        has_band = [False] * len(recordings)
+        if self._source is None or not any(is_unclear):
+            return has_band
 
-    def hear(self, recordings: Sequence[Audio], device: torch.device) -> list[BandHeard]:
-        """What the finder hears in each recording, on the CPU. None affects another."""
-        return map_tensors(Tensor.cpu, _hear(self._finder.to(device), recordings)) if recordings else []
+        # The more periodic a recording is, the surer the network must be.
+        unclear = list(compress(range(len(recordings)), is_unclear))
+        probabilities = _band_probabilities(self._finder.to(power.device), [recordings[index] for index in unclear])
+        for index, probability in zip(unclear, probabilities, strict=True):
+            has_band[index] = probability > max(_BAND_PER_PERIODICITY * periodicities[index], _LEAST_BAND)
+        return has_band
+
+    def predict(self, recordings: Sequence[Audio], device: torch.device) -> list[MixPredictions]:
+        """The singer and the beats of each recording, computed on `device` and returned on the CPU."""
+        if not recordings:
+            return []
+        return map_tensors(Tensor.cpu, _predict(self._finder.to(device), recordings))
 
 
 @torch.no_grad()
 def _band_probabilities(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[float]:
-    """By a few excerpts, which are spread over each recording's sound."""
-    like, size, excerpts = finder.register, _EXCERPT_S * RATE, []
-    for audio in recordings:
-        span = _EXCERPT_S * audio.sample_rate
-        samples = pad(audio.samples.to(like), (0, max(0, span - len(audio.samples))))
-        samples = samples - samples.mean()
-        passed = samples.unfold(0, span, span // 4).norm(dim=1).cumsum(0)
-        shares = (torch.arange(_EXCERPTS, device=like.device) + 0.5) / _EXCERPTS
-        starts = torch.searchsorted(passed, shares * passed[-1]).clamp(max=len(passed) - 1)
-        chosen = samples.unfold(0, span, span // 4)[starts]
-        excerpts.append(resample(Audio(chosen.flatten(), audio.sample_rate), RATE).samples.view(_EXCERPTS, size))
+    """The probability that each recording has a band: the network's mean over the frames of a few excerpts."""
+    like = finder.register  # a parameter, for its device and dtype
+    excerpts = [_excerpts(audio, like) for audio in recordings]
+
     # One transform takes a recording's excerpts in a row.
     spectra = PianoSpectrogram().to(like)(torch.stack(excerpts).flatten(1), RATE)[..., :-1]
-    spectra = compressed(spectra.unflatten(-1, (_EXCERPTS, -1)).permute(0, 3, 1, 2, 4))
-    return torch.stack([finder(own).band.sigmoid().mean() for own in spectra]).tolist()
+    spectra = spectra.unflatten(-1, (_EXCERPTS, -1)).permute(0, 3, 1, 2, 4)  # [B, excerpts, 2, bins, T]
+    spectra = compressed(spectra)
+    probabilities = [finder(recording).band.sigmoid().mean() for recording in spectra]
+    return torch.stack(probabilities).tolist()
+
+
+def _excerpts(audio: Audio, like: Tensor) -> Tensor:
+    """[_EXCERPTS, samples] at `RATE`, at even quantiles of the recording's cumulative level, so that none is silent."""
+    size = _EXCERPT_S * audio.sample_rate
+    samples = pad(audio.samples.to(like), (0, max(0, size - len(audio.samples))))
+    samples = samples - samples.mean()
+    windows = samples.unfold(0, size, size // 4)
+
+    cumulative_level = windows.norm(dim=1).cumsum(0)
+    quantiles = (torch.arange(_EXCERPTS, device=like.device) + 0.5) / _EXCERPTS
+    chosen = torch.searchsorted(cumulative_level, quantiles * cumulative_level[-1]).clamp(max=len(windows) - 1)
+    joined = Audio(windows[chosen].flatten(), audio.sample_rate)
+    return resample(joined, RATE).samples.view(_EXCERPTS, _EXCERPT_S * RATE)
 
 
 @torch.no_grad()
-def _hear(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[BandHeard]:
-    like, step = finder.register, _WINDOW - 2 * _MARGIN
-    spectrogram, windows, pulses = PianoSpectrogram().to(like), [], []
+def _predict(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[MixPredictions]:
+    """Run the beat network on each whole recording, and the voice network on overlapping windows of it."""
+    like = finder.register  # a parameter, for its device and dtype
+    spectrogram = PianoSpectrogram().to(like)
+    hop = _WINDOW - 2 * _MARGIN
+
+    windows, pulses = [], []
     for audio in recordings:
         samples = audio.samples.to(like)
-        spectra = compressed(spectrogram(samples - samples.mean(), audio.sample_rate))
+        spectra = compressed(spectrogram(samples - samples.mean(), audio.sample_rate))  # [2, bins, T]
         pulses.append(finder.pulse(spectra[None])[0])
-        padded = pad(spectra, (_MARGIN, _MARGIN + -spectra.shape[-1] % step))
-        windows.append(padded.unfold(-1, _WINDOW, step).movedim(-2, 0))
-    queue, size, parts = [each for own in windows for each in own], _WINDOWS_AT_ONCE.get(like.device.type, 64), []
-    for start in range(0, len(queue), size):
-        salience, voiced, _ = finder(torch.stack(queue[start : start + size]))
-        parts.append(torch.cat([*_peaks(salience), voiced[..., None]], -1)[:, _MARGIN:-_MARGIN])
-    heard = zip(torch.cat(parts).split([len(own) for own in windows]), pulses, strict=True)
-    frames, lengths = pad_ragged([own.flatten(0, 1)[: pulse.shape[1]] for own, pulse in heard])
-    pitch, share, voiced = frames.split(_PEAKS, -1)
-    doubts = _follow_singer(pitch, share, voiced, lengths)
-    return [_every_10_ms(own[: pulse.shape[1]], pulse) for own, pulse in zip(doubts, pulses, strict=True)]
+        padded = pad(spectra, (_MARGIN, _MARGIN + -spectra.shape[-1] % hop))
+        windows.append(padded.unfold(-1, _WINDOW, hop).movedim(-2, 0))  # [windows, 2, bins, _WINDOW]
+    frame_counts = [pulse.shape[1] for pulse in pulses]
+
+    # The windows of all recordings share batches. A frame's row holds C pitches, C probabilities and the voicing logit.
+    queue = list(chain.from_iterable(windows))
+    batch_size = _CPU_WINDOWS_AT_ONCE if like.device.type == "cpu" else _WINDOWS_AT_ONCE
+    outputs = []
+    for start in range(0, len(queue), batch_size):
+        salience, voiced, _ = finder(torch.stack(queue[start : start + batch_size]))
+        rows = torch.cat([*_peaks(salience), voiced[..., None]], -1)
+        outputs.append(rows[:, _MARGIN:-_MARGIN])
+
+    by_recording = torch.cat(outputs).split([len(own) for own in windows])
+    joined = [own.flatten(0, 1)[:count] for own, count in zip(by_recording, frame_counts, strict=True)]
+    frames, lengths = pad_ragged(joined)  # [B, T, 2 C + 1]
+    pitch, probability, voiced = frames.split(_PEAKS, -1)
+
+    candidates = _track_singer(pitch, probability, voiced, lengths)
+    return [_upsampled(own[: pulse.shape[1]], pulse) for own, pulse in zip(candidates, pulses, strict=True)]
 
 
 def _peaks(salience: Tensor) -> tuple[Tensor, Tensor]:
-    """The pitches and the probabilities [B, T, _PEAKS] of the highest peaks."""
+    """The MIDI pitches and the probabilities [B, T, C] of the likeliest peaks of a log `salience` [B, T, bins]."""
+
+    def sum_nearby(values: Tensor) -> Tensor:
+        return _PEAK_BINS * avg_pool1d(values, _PEAK_BINS, 1, _PEAK_BINS // 2)
+
     probability = salience.exp()
-    mass, moment = (5 * avg_pool1d(each, 5, 1, 2) for each in (probability, probability * PITCHES.to(salience)))
-    share, place = mass.where(salience == max_pool1d(salience, 7, 1, 3), 0).topk(_PEAKS)
-    return (moment / mass.clamp(min=1e-30)).gather(-1, place), share
+    mass = sum_nearby(probability)
+    centroid = sum_nearby(probability * PITCHES.to(salience)) / mass.clamp(min=1e-30)
+
+    is_peak = salience == max_pool1d(salience, _PEAK_NEIGHBOURHOOD, 1, _PEAK_NEIGHBOURHOOD // 2)
+    peak_mass, peak_bin = mass.where(is_peak, 0).topk(_PEAKS)
+    return centroid.gather(-1, peak_bin), peak_mass
 
 
-def _follow_singer(pitch: Tensor, share: Tensor, voiced: Tensor, lengths: Tensor) -> Tensor:
-    """`doubts` [B, T, 4]: the peak on the smoothest path, and the highest of the others."""
-    voiced = voiced.sigmoid()
-    cost = (_COST_PER_SEMITONE * (pitch[:, 1:, None] - pitch[:, :-1, :, None]).abs()).clamp(max=_LEAP_COST)
+def _track_singer(pitch: Tensor, probability: Tensor, voiced_logit: Tensor, lengths: Tensor) -> Tensor:
+    """`MixPredictions.candidates` [B, T, 4]: the peak on the Viterbi path, and the likeliest of the others.
+
+    `pitch` and `probability` [B, T, C] are the peaks', `voiced_logit` is [B, T, 1], and `lengths` [B] are in frames.
+    """
+    voiced = voiced_logit.sigmoid()
+    interval = (pitch[:, 1:, None] - pitch[:, :-1, :, None]).abs()  # [B, T - 1, C, C]
+    cost = (_COST_PER_SEMITONE * interval).clamp(max=_LEAP_COST)
     # A leap across a pause is free.
     cost = cost * voiced[:, 1:].minimum(voiced[:, :-1])[..., None]
-    path = viterbi(torch.zeros_like(share[:, 0]), TimeVarying(-cost), (share + _LEAST).log(), lengths).path
-    main = path.clamp(min=0)[..., None]
-    both = torch.cat([main, share.scatter(-1, main, -1).argmax(-1, keepdim=True)], -1)
-    shares = share.gather(-1, both) + _LEAST
-    return torch.cat([pitch.gather(-1, both), voiced * shares / shares.sum(-1, keepdim=True)], -1)
+
+    log_init = torch.zeros_like(probability[:, 0])
+    log_emit = (probability + _PROBABILITY_FLOOR).log()
+    path = viterbi(log_init, TimeVarying(-cost), log_emit, lengths).path
+
+    tracked = path.clamp(min=0)[..., None]
+    best_other = probability.scatter(-1, tracked, -1).argmax(-1, keepdim=True)
+    both = torch.cat([tracked, best_other], -1)  # [B, T, 2]
+
+    # The two share the probability that someone sings.
+    weights = probability.gather(-1, both) + _PROBABILITY_FLOOR
+    shares = voiced * weights / weights.sum(-1, keepdim=True)
+    return torch.cat([pitch.gather(-1, both), shares], -1)
 
 
-def _every_10_ms(doubts: Tensor, pulse: Tensor) -> BandHeard:
-    """A frame between each two, which is their mean but for a pitch that leaps there."""
-    earlier, later = doubts[:-1], doubts[1:]
-    between = ((earlier + later) / 2).where((later - earlier).abs() < 2, earlier)
-    doubts = torch.cat([torch.stack([earlier, between], 1).flatten(0, 1), doubts[-1:]])
-    pulse = torch.nn.functional.interpolate(pulse[None], len(doubts), mode="linear", align_corners=True)[0]
-    time_s = torch.arange(len(doubts), dtype=torch.float64, device=doubts.device) * (HOP / RATE)
-    voiced = doubts[:, 2:].sum(1)
-    return BandHeard(
-        Contour(time_s, (440 * 2 ** ((doubts[:, 0] - 69) / 12)).where(voiced > 0.5, 0), voiced), doubts, pulse
-    )
+def _upsampled(candidates: Tensor, pulse: Tensor) -> MixPredictions:
+    """From `candidates` [T, 4] and `pulse` [2, T] every 20 ms to 2 T - 1 frames of 10 ms, by linear interpolation."""
+    earlier, later = candidates[:-1], candidates[1:]
+    between = ((earlier + later) / 2).where((later - earlier).abs() < _LEAP_SEMITONES, earlier)
+    interleaved = torch.stack([earlier, between], 1).flatten(0, 1)
+    candidates = torch.cat([interleaved, candidates[-1:]])
+    pulse = interpolate(pulse[None], len(candidates), mode="linear", align_corners=True)[0]
+
+    time_s = torch.arange(len(candidates), dtype=torch.float64, device=candidates.device) * (HOP / RATE)
+    voiced = candidates[:, 2:].sum(1)
+    hz = 440 * 2 ** ((candidates[:, 0] - 69) / 12)
+    contour = Contour(time_s, hz.where(voiced > 0.5, 0), voiced)
+    return MixPredictions(contour, candidates, pulse)

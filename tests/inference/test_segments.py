@@ -17,9 +17,8 @@ from mtlm.inference.segments.model import (
     SegmentWeights,
     path_log_weight,
     span_scores,
-    step_marginals,
 )
-from mtlm.inference.segments.segment_chain import best_segmentation, sample_segmentations, segment_log_likelihood
+from mtlm.inference.segments.segment_chain import SegmentChain
 from tests.devices import simulated_cuda
 
 SHAPES = [(1, 3), (2, 3), (3, 2)]
@@ -97,14 +96,14 @@ def test_sums_and_best_paths(successions, spread):
     weights.durations[:, 0, 0, 1] = weights.changes[:, 0, 1] = weights.labels[:, 1, 1, 0] = -torch.inf
     paths, scores = zip(*(all_paths(weights, evidence, row) for row in range(3)), strict=True)
     totals = torch.stack([each.logsumexp(0) for each in scores])
-    assert_close(segment_log_likelihood(weights, evidence), totals)
-    best, log_weight = best_segmentation(weights, evidence)
+    assert_close(SegmentChain(evidence).log_normaliser(weights), totals)
+    best, log_weight = SegmentChain(evidence).mode(weights)
     assert listed(best) == [own[each.argmax()] for own, each in zip(paths, scores, strict=True)]
     assert (best.label[0, 3:] == -1).all()
     assert_close(log_weight, torch.stack([each.max() for each in scores]))
     assert_close(path_log_weight(weights, evidence, best), log_weight)
     if not successions:
-        assert_close(BlockChain(evidence).log_likelihood(weights), totals)
+        assert_close(BlockChain(evidence).log_normaliser(weights), totals)
         assert_close(BlockChain(evidence).block_log_likelihoods(weights).sum(-1), totals)
 
 
@@ -120,7 +119,7 @@ def test_unknown_regimes_are_summed_out():
 
 def test_the_segment_chain_draws_from_the_posterior():
     weights, evidence = problem(SHAPES[1:], successions=True)
-    drawn = sample_segmentations(weights, evidence, 5000)
+    drawn, _ = SegmentChain(evidence).sample(weights, (5000,))
     for row in range(2):
         assert_drawn_from(listed(each[:, row] for each in drawn), *all_paths(weights, evidence, row))
 
@@ -131,9 +130,21 @@ def test_the_block_chain_draws_from_the_posterior():
         lambda each: each.repeat_interleave(4000, 0), (weights, (evidence.scores, evidence.lengths, evidence.periods))
     )
     drawn, totals = BlockChain(SegmentScores(*parts)).sample(many)
-    assert_close(totals[::4000], segment_log_likelihood(weights, evidence))
+    assert_close(totals[::4000], SegmentChain(evidence).log_normaliser(weights))
     for row, part in enumerate(zip(*(each.split(4000) for each in drawn), strict=True)):
         assert_drawn_from(listed(part), *all_paths(weights, evidence, row))
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (2, 3)])
+@pytest.mark.parametrize("engine", [SegmentChain, BlockChain])
+def test_both_chains_have_one_interface(engine, shape):
+    weights, evidence = problem(SHAPES)
+    chain, exact = engine(evidence), SegmentChain(evidence)
+    drawn, total = chain.sample(weights, shape)
+    assert {part.shape for part in drawn} == {(*shape, 3, 6)}
+    assert path_log_weight(weights, evidence, drawn).isfinite().all()
+    assert_close(total, exact.log_normaliser(weights))
+    assert_close(chain.mode(weights), exact.mode(weights))
 
 
 @pytest.mark.parametrize("blocks", [False, True])
@@ -143,7 +154,7 @@ def test_gradients(blocks):
 
     def total(scores, *tables):
         own = SegmentWeights(*tables[:4], tables[4:] or None), SegmentScores(scores, evidence.lengths, evidence.periods)
-        return BlockChain(own[1]).log_likelihood(own[0]) if blocks else segment_log_likelihood(*own)
+        return (BlockChain if blocks else SegmentChain)(own[1]).log_normaliser(own[0])
 
     inputs = evidence.scores, *weights[:4], *(() if blocks else weights.successions)
     assert torch.autograd.gradcheck(total, [each.requires_grad_() for each in inputs], fast_mode=True)
@@ -151,12 +162,16 @@ def test_gradients(blocks):
 
 def test_an_impossible_sequence_leaves_its_neighbour_alone():
     weights, evidence = problem([(3, 3), (3, 3)])
-    alone = listed(best_segmentation(weights, evidence)[0])[1]
+    alone = listed(SegmentChain(evidence).mode(weights)[0])[1]
     evidence.scores[0, 1:5] = -torch.inf
-    best, log_weight = best_segmentation(weights, evidence)
+    best, log_weight = SegmentChain(evidence).mode(weights)
     assert listed(best) == [(), alone]
     assert listed(BlockChain(evidence).sample(weights)[0])[0] == ()
-    for total in (log_weight, segment_log_likelihood(weights, evidence), BlockChain(evidence).log_likelihood(weights)):
+    for total in (
+        log_weight,
+        SegmentChain(evidence).log_normaliser(weights),
+        BlockChain(evidence).log_normaliser(weights),
+    ):
         assert total.isneginf().tolist() == [True, False]
 
 
@@ -165,13 +180,13 @@ def test_float32_serves_the_segment_chain_and_fails_the_block_chain(monkeypatch)
     weights, evidence = problem([(8, 16)])
     weights = weights._replace(labels=weights.labels - 8)
     evidence.scores[:, :, 1:] -= 200
-    exact = segment_log_likelihood(weights, evidence).float()
+    exact = SegmentChain(evidence).log_normaliser(weights).float()
     weights = map_tensors(torch.Tensor.float, weights)
     evidence = SegmentScores(evidence.scores.float(), evidence.lengths, evidence.periods)
-    assert_close(segment_log_likelihood(weights, evidence), exact)
-    assert_close(BlockChain(evidence).log_likelihood(weights), exact)
+    assert_close(SegmentChain(evidence).log_normaliser(weights), exact)
+    assert_close(BlockChain(evidence).log_normaliser(weights), exact)
     monkeypatch.setattr(block_chain, "WORKING_DTYPE", torch.float32)
-    assert (BlockChain(evidence).log_likelihood(weights) - exact).abs() > 10
+    assert (BlockChain(evidence).log_normaliser(weights) - exact).abs() > 10
 
 
 def test_a_span_adds_its_steps_and_its_edges():
@@ -187,22 +202,22 @@ def test_on_another_device():
     parts = evidence.scores, evidence.lengths, evidence.periods
     with simulated_cuda() as device:
         moved, parts = map_tensors(lambda each: each.to(device), (weights, parts))
-        best, _ = best_segmentation(moved, SegmentScores(*parts))
+        best, _ = SegmentChain(SegmentScores(*parts)).mode(moved)
         drawn = (
-            sample_segmentations(moved, SegmentScores(*parts), 2),
+            SegmentChain(SegmentScores(*parts)).sample(moved, (2,))[0],
             BlockChain(SegmentScores(*parts)).sample(moved)[0],
         )
         assert {path.label.device for path in (best, *drawn)} == {device}
-    assert listed(best) == listed(best_segmentation(weights, evidence)[0])
+    assert listed(best) == listed(SegmentChain(evidence).mode(weights)[0])
 
 
 @pytest.mark.parametrize("shapes", [SHAPES, [(3, 2), (20, 3), (30, 4)]])
 def test_the_block_chains_marginals_and_a_batch_whose_sequences_end_early(shapes):
     weights, evidence = problem(shapes)
-    expected = step_marginals(segment_log_likelihood, weights, evidence)
+    expected = SegmentChain(evidence).marginals(weights)
     assert_close(BlockChain(evidence).marginals(weights), expected)
     with torch.inference_mode():
         assert_close(BlockChain(evidence).marginals(weights), expected)
-    assert_close(segment_log_likelihood(weights, evidence), BlockChain(evidence).log_likelihood(weights))
-    best, log_weight = best_segmentation(weights, evidence)
+    assert_close(SegmentChain(evidence).log_normaliser(weights), BlockChain(evidence).log_normaliser(weights))
+    best, log_weight = SegmentChain(evidence).mode(weights)
     assert_close(path_log_weight(weights, evidence, best), log_weight)

@@ -1,4 +1,4 @@
-"""A singer with a band: generated songs, the doubts in their f0, and inputs that do not fit."""
+"""A singer with a band: generated songs, their f0 candidates, and inputs that do not fit."""
 
 import shutil
 from contextlib import nullcontext
@@ -25,7 +25,7 @@ from mtlm.simulation.songs import session
 from mtlm.simulation.songs.singer import Tune, deliver, vocalise
 from mtlm.simulation.songs.speech import analyse_speech, read_speech
 from mtlm.systems import Viterbi
-from mtlm.systems.band import BandHeard
+from mtlm.systems.band import MixPredictions
 from mtlm.systems.singing import SingingTranscriber
 from mtlm.systems.singing.song import Voice
 from mtlm.training import voice_finder
@@ -111,7 +111,7 @@ def test_unsure_or_scant_singing_is_doubted(frames, probability, doubted):
     sung = torch.arange(1000) < frames
     contour = Contour(torch.arange(1000).double() / 100, 440.0 * sung)
     doubts = torch.tensor([69, 57, probability, 0]) * sung[:, None]
-    assert bool(Voice.of(contour, BandHeard(contour, doubts, torch.zeros(2, 1000))).remarks) == doubted
+    assert bool(Voice.of(contour, MixPredictions(contour, doubts, torch.zeros(2, 1000))).remarks) == doubted
 
 
 def test_a_real_song(real_data):
@@ -121,7 +121,7 @@ def test_a_real_song(real_data):
     assert mir_eval.melody.evaluate(*contours)["Overall Accuracy"] > 0.7
 
 
-def test_frames_with_no_doubt_score_as_plain_ones():
+def test_frames_with_one_certain_candidate_score_as_plain_ones():
     pitch = (60 + torch.randn(5, 12)).where(torch.rand(5, 12) < 0.7, torch.nan)
     plain, sung = TatumFrames(pitch, torch.full((5,), 0.15), torch.rand(5)), pitch.isfinite()
     doubts = torch.stack([pitch.nan_to_num(0), 0 * sung, 1.0 * sung, 0 * sung], -1)
@@ -129,7 +129,7 @@ def test_frames_with_no_doubt_score_as_plain_ones():
     torch.testing.assert_close(*scores)
 
 
-def test_a_rival_pitch_costs_little():
+def test_a_second_f0_candidate_costs_little():
     plain = TatumFrames(torch.full((1, 12), 72.0), torch.tensor([0.15]), torch.zeros(1))
     torn = plain._replace(doubts=torch.tensor([72, 60, 0.5, 0.45]).expand(1, 12, 4))
     (sure,), (unsure,) = (F0Model().tatum_scores(frames, torch.tensor([60, 66, 72]))[0] for frames in (plain, torn))

@@ -203,7 +203,7 @@ def test_the_kept_tables_are_the_likeliest_draw_of_all_chains():
     for _ in range(5):
         state, score = sampler.sweep(state)
         scores.append(score.view(2, 3))
-    found = BlockChain(problem.events).log_likelihood(problem._replace(tables=kept).weights())
+    found = BlockChain(problem.events).log_normaliser(problem._replace(tables=kept).weights())
     assert_close(found, torch.stack(scores).amax((0, 2)))
 
 

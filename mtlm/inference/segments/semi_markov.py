@@ -1,6 +1,8 @@
 """A semi-Markov chain, whose states last for segments of several steps, as an operator for the chain functions.
 
 Its state is the pair (age, inner state), flattened as `age * S + inner`. A segment's first step has age 0.
+
+Shapes: B sequences of up to T steps, segments of up to L steps, S inner states.
 """
 
 import torch
@@ -13,6 +15,7 @@ from mtlm.inference.memory import fresh
 from mtlm.inference.semirings import MAX, Semiring
 
 _SEGMENTS_A_READ = 32
+"""Segments that are traced back before the host asks whether any sequence has more. Set by hand."""
 
 
 class SemiMarkov(Transition):
@@ -36,7 +39,8 @@ class SemiMarkov(Transition):
     """
 
     def __init__(self, between: Tensor | Transition, ages: int) -> None:
-        self.between, self.ages = as_transition(between), ages
+        self.between = as_transition(between)
+        self.ages = ages
         super().__init__(ages * self.between.num_states, self.between.batch_shape, num_steps=self.between.num_steps)
 
     def initial(self, log_init: Tensor) -> Tensor:
@@ -51,22 +55,31 @@ class SemiMarkov(Transition):
             scores: [..., T, L, S], finite: the log weight of the segment that ends at a step, at that age and in that
                 inner state. Segments that would begin before the first step are ignored.
         """
+        # The sum telescopes: a step emits its segment's score less that of the same segment one step shorter.
         changes = scores.clone()
         changes[..., 1:, 1:, :] -= scores[..., :-1, :-1, :]
         return changes.flatten(-2)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        ended = semiring.sum(scores.unflatten(-1, (self.ages, -1)), -2)
-        return torch.cat([self.between.step(ended, t, semiring), scores[..., : -self.between.num_states]], -1)
+        ended = semiring.sum(scores.unflatten(-1, (self.ages, -1)), -2)  # [..., S]
+        started = self.between.step(ended, t, semiring)
+        aged = scores[..., : -self.between.num_states]  # [..., (L - 1) * S]
+        return torch.cat([started, aged], -1)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         size = self.between.num_states
+
+        # A state of age 0 follows each predecessor of its inner state, at any age.
         sources, weights = self.between.predecessors(state % size, t)
         ages = torch.arange(self.ages, device=state.device)[:, None]
         sources, weights = torch.broadcast_tensors(ages * size + sources[..., None, :], weights[..., None, :])
-        sources, weights, opens = sources.flatten(-2), weights.flatten(-2), (state < size)[..., None]
+        sources, weights = sources.flatten(-2), weights.flatten(-2)
+
+        # An older state follows only itself one step younger, with weight 1.
+        is_start = (state < size)[..., None]
+        younger = state[..., None] - size
         only_first = pad(torch.full_like(weights[..., 1:], -torch.inf), (1, 0))
-        return sources.where(opens, state[..., None] - size), weights.where(opens, only_first)
+        return sources.where(is_start, younger), weights.where(is_start, only_first)
 
 
 @torch.no_grad()
@@ -76,7 +89,7 @@ def best_segments(log_init: Tensor, between: Transition, scores: Tensor, rows: T
     Args:
         log_init: [S], of the first segment's inner state.
         between: the same at every step.
-        scores: [P, S], the log weights of the segments in each inner state.
+        scores: [P, S], the log weights of P distinct segments in each inner state.
         rows: [B, T, L], the row in `scores` of the segment that ends at a step, at that age. Every sequence must have
             a path, and a segment that would begin before the first step a row of -inf.
         lengths: [B].
@@ -84,28 +97,56 @@ def best_segments(log_init: Tensor, between: Transition, scores: Tensor, rows: T
     Returns:
         [B, T]: the inner state of the segment that starts at each step, and -1 where none does.
     """
-    (count, steps, ages), states = rows.shape, scores.shape[-1]
-    # `entered[ages - 1 + t]` is for a segment that starts at step t. Each step's `levels` keep the numbers small.
-    entered, ended = fresh(scores, ages + steps, count, states).zero_(), fresh(scores, steps, count, states)
-    levels, by_step = scores.new_zeros(ages + steps, count, 1), rows.flip(-1).permute(1, 2, 0).contiguous()
-    entered[ages - 1] = log_init
-    for t, (own, out) in enumerate(zip(by_step, ended, strict=True)):
-        behind = levels[t : t + ages].flip(0).cumsum(0).flip(0)
-        torch.amax(torch.embedding(scores, own).add_(entered[t : t + ages]).sub_(behind), 0, out=out)
-        levels[t + ages - 1] = peak = out.amax(-1, keepdim=True).nan_to_num_(neginf=0)
-        entered[t + ages] = between.step(out.sub_(peak), t, MAX)
+    count, steps, ages = rows.shape
+    entered, ended, peaks = _max_forward(log_init, between, scores, rows)
 
-    piece, age = torch.arange(count, device=rows.device), torch.arange(ages, device=rows.device)
-    found, last = torch.full_like(rows[:, :1, 0], -1).repeat(1, steps + 1), lengths - 1
-    state = ended[last, piece].argmax(-1)
+    sequence = torch.arange(count, device=rows.device)
+    age = torch.arange(ages, device=rows.device)
+    found = torch.full_like(rows[:, :1, 0], -1).repeat(1, steps + 1)  # A finished sequence writes to the spare column.
+
+    # Trace back a segment at a time. `last` [B] is its last step, or -1 once the sequence is finished.
+    last = lengths - 1
+    state = ended[last, sequence].argmax(-1)
     for segment in range(1, steps + 1):
-        place, own = (ages - 1 + last.clamp_min(0)[:, None] - age, piece[:, None]), state[:, None]
-        ways = scores[rows[piece, last], own] + entered[*place, own] - levels[*place, 0].cumsum(-1)
-        first = (last - ways.argmax(-1)).where(last >= 0, -1)
-        found[piece, first], last = state, (first - 1).clamp_min(-1)
+        start_at_age = (ages - 1 + last.clamp_min(0)[:, None] - age, sequence[:, None])
+        inner = state[:, None]
+        segment_scores = scores[rows[sequence, last], inner]  # [B, L]
+        by_age = segment_scores + entered[*start_at_age, inner] - peaks[*start_at_age, 0].cumsum(-1)
+        first = (last - by_age.argmax(-1)).where(last >= 0, -1)
+        found[sequence, first] = state
+
+        last = (first - 1).clamp_min(-1)
         sources, weights = between.predecessors(state, 0)
         sources = sources.expand(count, -1)
-        state = sources.gather(1, (pick(ended[last, piece], sources) + weights).argmax(-1, keepdim=True))[:, 0]
+        by_source = pick(ended[last, sequence], sources) + weights
+        state = sources.gather(1, by_source.argmax(-1, keepdim=True))[:, 0]
         if segment % _SEGMENTS_A_READ == 0 and holds(last < 0, unknown=False):
             break
     return found[:, :-1]
+
+
+def _max_forward(log_init: Tensor, between: Transition, scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The forward pass of `best_segments`: ended[t] = max_age (entered[t - age] + scores[rows[t, age]]).
+
+    Returns:
+        entered: [L + T, B, S], at L - 1 + t the best log weight before a segment that starts at step t.
+        ended: [T, B, S], the best log weight with a segment that ends at step t.
+        peaks: [L + T, B, 1], at L - 1 + t what was subtracted at step t to keep the numbers small.
+    """
+    count, steps, ages = rows.shape
+    states = scores.shape[-1]
+    entered = fresh(scores, ages + steps, count, states).zero_()
+    ended = fresh(scores, steps, count, states)
+    peaks = scores.new_zeros(ages + steps, count, 1)
+    by_step = rows.flip(-1).permute(1, 2, 0).contiguous()  # [T, L, B], the earliest start first
+
+    entered[ages - 1] = log_init
+    for t, (step_rows, ending) in enumerate(zip(by_step, ended, strict=True)):
+        # Less the peaks since each start, so that all starts are on one scale.
+        peaks_since = peaks[t : t + ages].flip(0).cumsum(0).flip(0)  # [L, B, 1]
+        torch.amax(torch.embedding(scores, step_rows).add_(entered[t : t + ages]).sub_(peaks_since), 0, out=ending)
+
+        peak = ending.amax(-1, keepdim=True).nan_to_num_(neginf=0)
+        peaks[t + ages - 1] = peak
+        entered[t + ages] = between.step(ending.sub_(peak), t, MAX)
+    return entered, ended, peaks

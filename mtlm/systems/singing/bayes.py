@@ -1,33 +1,43 @@
-"""The Bayesian PSP: Gibbs sampling of each song's own tables, together with its melody."""
+"""Gibbs sampling of each song's own melody model together with its melody: the Bayesian PSP of Nakamura et al., 2018.
 
+PSPs are probabilistic sequential patterns, each a distribution over the rhythm and pitches of one bar. A sweep draws
+
+    tables | melody      ~ Dirichlet(concentration * pretrained row + the melody's counts), row by row
+    melody | tables, f0  by forward filtering and backward sampling.
+
+Shapes: B songs of up to T tatums; C chains, those of one song side by side; K patterns; W tatums in a bar.
+"""
+
+import math
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mtlm import inference
-from mtlm.inference.segments.block_chain import BlockChain
 from mtlm.inference.segments.model import Segmentation
 from mtlm.language.melody import MelodyTables
 from mtlm.systems import Gibbs
 from mtlm.systems.singing.problem import MelodyProblem
 
 MOST_KEPT_SWEEPS = 200
+"""The most melodies that one chain keeps as draws. Set by hand, to bound the memory."""
 
 
 class SongState(NamedTuple):
-    """Where the chains stand. Every tensor leads with the chains of all songs."""
+    """The state of all chains. Every tensor leads with B * C."""
 
     tables: MelodyTables
     melody: Segmentation
-    """Drawn given `tables`."""
+    """[B * C, T], drawn given `tables`."""
     totals: list[Tensor]
-    """The counts of all melodies before it, summed."""
+    """For each table, the counts of all earlier melodies, summed."""
 
 
 class SongSampler:
-    """Each row of a song's tables is drawn from `Dirichlet(concentration * pretrained row)`.
+    """The Gibbs sampler. The prior of each row of a song's tables is `Dirichlet(concentration * pretrained row)`.
 
     Args:
         problem: the pretrained tables and the evidence, with a row for each chain and no `successions`.
@@ -36,75 +46,102 @@ class SongSampler:
     """
 
     def __init__(self, problem: MelodyProblem, concentration: float, markov: bool = True) -> None:
-        self.problem, self.chain, self.markov = problem, BlockChain(problem.events), markov
-        self.priors = [
-            inference.Dirichlet(concentration * table.exp()) for table in problem.tables if table is not None
-        ]
+        self.problem = problem
+        self.chain = problem.bar_chain()
+        self.markov = markov
+        pretrained = [table for table in problem.tables if table is not None]
+        self.priors = [inference.Dirichlet(concentration * table.exp()) for table in pretrained]
 
     def start(self) -> SongState:
+        """The pretrained tables, and a melody drawn under them."""
         melody, _ = self.chain.sample(self.problem.weights())
-        return SongState(self.problem.tables, melody, [torch.zeros_like(prior.concentration) for prior in self.priors])
+        totals = [torch.zeros_like(prior.concentration) for prior in self.priors]
+        return SongState(self.problem.tables, melody, totals)
 
     def sweep(self, state: SongState) -> tuple[SongState, Tensor]:
-        """Draw the tables and then the melody. The score is log P(f0 | tables)."""
+        """Draw the tables and then the melody. Returns the new state and log P(f0 | tables) [B * C]."""
         counts = self._count(state.melody)
-        tables = self._tables(counts, draw=True)
-        melody, score = self.chain.sample(self.problem._replace(tables=tables).weights())
-        return SongState(
-            tables, melody, [total + count for total, count in zip(state.totals, counts, strict=True)]
-        ), score
+        tables = self._posterior_tables(counts, draw=True)
+        melody, log_likelihood = self.chain.sample(self.problem._replace(tables=tables).weights())
+        totals = [total + count for total, count in zip(state.totals, counts, strict=True)]
+        return SongState(tables, melody, totals), log_likelihood
 
     @torch.no_grad()
     def run(self, method: Gibbs, average: bool, progress: bool) -> tuple[MelodyTables, Segmentation]:
         """Each song's tables [B, ...], and its melodies [draws, B, T] from the later half of the sweeps.
 
-        The problem holds `method.chains` copies of each song, side by side. The tables are the posterior mean with
-        `average`, and otherwise the draw under which the f0 is most probable.
+        The problem holds C = `method.chains` copies of each song. The tables are the posterior mean with `average`,
+        and otherwise the draw under which the f0 is most probable.
         """
-        kept: deque[Segmentation] = deque(maxlen=min(-(-method.sweeps // 2), MOST_KEPT_SWEEPS))
+        chains = method.chains
+        kept: deque[Segmentation] = deque(maxlen=min(math.ceil(method.sweeps / 2), MOST_KEPT_SWEEPS))
 
-        def sweep(state: SongState) -> tuple[SongState, Tensor]:
-            state, score = self.sweep(state)
+        def sweep_and_keep(state: SongState) -> tuple[SongState, Tensor]:
+            state, log_likelihood = self.sweep(state)
             kept.append(state.melody)
-            return state, score
+            return state, log_likelihood
 
         with torch.inference_mode():
-            result = inference.gibbs(sweep, self.start(), method.sweeps, progress=progress)
-        winner = result.trace.amax(0).view(-1, method.chains).argmax(-1)
-        winner += torch.arange(len(winner), device=winner.device) * method.chains
+            result = inference.gibbs(sweep_and_keep, self.start(), method.sweeps, progress=progress)
+
+        best_scores = result.trace.amax(0).view(-1, chains)  # [B, C]
+        best_row = best_scores.argmax(-1)
+        best_row += torch.arange(len(best_row), device=best_row.device) * chains  # [B], an index into B * C
+
         tables = result.best_of_chain.tables
         if average:
-            means = [total.unflatten(0, (-1, method.chains)).mean(1) / method.sweeps for total in result.last.totals]
-            tables = self._tables([mean.repeat_interleave(method.chains, 0) for mean in means], draw=False)
-        parts = (torch.stack(part).unflatten(1, (-1, method.chains)) for part in zip(*kept, strict=True))
-        draws = Segmentation._make(part.transpose(1, 2).flatten(0, 1) for part in parts)
-        return MelodyTables(*(table[winner] for table in tables if table is not None)), draws
+            # Every chain of a song gets the mean counts over all the song's chains and sweeps.
+            means = [total.unflatten(0, (-1, chains)).mean(1) / method.sweeps for total in result.last.totals]
+            tables = self._posterior_tables([mean.repeat_interleave(chains, 0) for mean in means], draw=False)
 
-    def _tables(self, counts: list[Tensor], draw: bool) -> MelodyTables:
+        song_tables = MelodyTables(*(table[best_row] for table in tables if table is not None))
+        return song_tables, _pool_draws(kept, chains)
+
+    def _posterior_tables(self, counts: list[Tensor], draw: bool) -> MelodyTables:
+        """Log tables [B * C, ...] from the Dirichlet posteriors given `counts`: a draw, or else their mean."""
         posteriors = [prior.posterior(count) for prior, count in zip(self.priors, counts, strict=True)]
         tables = MelodyTables(*(each.sample_log() if draw else each.log_mean for each in posteriors))
         if self.markov:
             return tables
-        return tables._replace(pattern_transitions=tables.first_pattern[:, None].expand_as(tables.pattern_transitions))
+        same_rows = tables.first_pattern[:, None].expand_as(tables.pattern_transitions)
+        return tables._replace(pattern_transitions=same_rows)
 
     def _count(self, melody: Segmentation) -> list[Tensor]:
-        """How often `melody` uses each entry of each table."""
-        prior, starts, pattern = self.problem.tables, melody.starts, melody.regime
-        _, patterns, width, symbols = prior.pitches.shape
-        tatum, periods = torch.arange(starts.shape[1], device=starts.device), self.problem.events.periods[:, None]
+        """How often `melody` [B * C, T] uses each entry of each table, in the tables' order and shapes."""
+        tables = self.problem.tables
+        _, patterns, width, symbols = tables.pitches.shape
+        starts = melody.starts
+        pattern = melody.regime
+        tatum = torch.arange(starts.shape[1], device=starts.device)
+        periods = self.problem.events.periods[:, None]
+        position = tatum % periods
 
-        def count(table: Tensor, cell: Tensor, used: Tensor) -> Tensor:
+        def count(table: Tensor, entry: Tensor, used: Tensor) -> Tensor:
+            """A histogram of `entry` [B * C, T], an index into a chain's flattened table, over the `used` tatums."""
             counts = table.new_zeros(len(table), table[0].numel())
-            return counts.scatter_add_(1, cell.where(used, 0), used.to(table.dtype)).view(table.shape)
+            counts.scatter_add_(1, entry.where(used, 0), used.to(table.dtype))
+            return counts.view(table.shape)
 
         # Every bar has an onset, so the event at its last tatum has its pattern.
-        closing = (tatum % periods == periods - 1) & (pattern >= 0)
-        first, before = tatum < periods, pattern.gather(1, (tatum - periods).clamp_min(0))
-        row, symbol = pattern * width + tatum % periods, self.problem.symbols.gather(1, melody.label.clamp_min(0))
+        ends_bar = (position == periods - 1) & (pattern >= 0)
+        in_first_bar = tatum < periods
+        previous_pattern = pattern.gather(1, (tatum - periods).clamp_min(0))
+
+        row = pattern * width + position  # an index into K * W
+        symbol = self.problem.symbols.gather(1, melody.label.clamp_min(0))
         return [
-            count(prior.first_pattern, pattern, closing & first if self.markov else closing),
-            count(prior.pattern_transitions, before * patterns + pattern, closing & ~first),
-            count(prior.first_onset, row, starts & (tatum == 0)),
-            count(prior.durations, row * width + melody.durations - 1, starts),
-            count(prior.pitches, row * symbols + symbol, starts),
+            count(tables.first_pattern, pattern, ends_bar & in_first_bar if self.markov else ends_bar),
+            count(tables.pattern_transitions, previous_pattern * patterns + pattern, ends_bar & ~in_first_bar),
+            count(tables.first_onset, row, starts & (tatum == 0)),
+            count(tables.durations, row * width + melody.durations - 1, starts),
+            count(tables.pitches, row * symbols + symbol, starts),
         ]
+
+
+def _pool_draws(melodies: Iterable[Segmentation], chains: int) -> Segmentation:
+    """[sweeps * C, B, T], from each sweep's melodies [B * C, T]."""
+    pooled = []
+    for part in zip(*melodies, strict=True):
+        by_chain = torch.stack(part).unflatten(1, (-1, chains))  # [sweeps, B, C, T]
+        pooled.append(by_chain.transpose(1, 2).flatten(0, 1))
+    return Segmentation._make(pooled)

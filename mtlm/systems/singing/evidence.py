@@ -1,4 +1,10 @@
-"""What a batch of songs says about each tatum, and how that is made from their voices and grids."""
+"""The log-likelihood of each pitch at each tatum (sixteenth note), from f0 contours and their grids.
+
+The f0 is resampled to a fixed number of frames in each tatum. It is corrected for the singer's tuning and, for a
+key-relative melody model, transposed to C major or A minor. `F0Model` then scores the frames.
+
+Shapes: B songs of up to T tatums, F frames in a tatum, P columns (the pitches in a song's range, and the rest).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,15 +24,19 @@ from mtlm.systems.singing.grid import Grid
 from mtlm.systems.singing.song import Voice, VoiceBatch
 from mtlm.systems.stages import EvidenceBatch
 
+# All set by hand.
 _FRAMES_PER_TATUM = 12
+"""F. At 120 quarters a minute that is about one for each frame of the f0."""
 _ONSET_WIDTH = 0.37
 """The standard deviation, in tatums, of a syllable's start around its note's."""
 _ONSET_REACH = 25
-"""Frames on each side of a tatum that are searched for a syllable."""
+"""Frames of 10 ms on each side of a tatum's start that are searched for a syllable."""
+_RANGE_QUANTILES = (0.05, 0.95)
+"""The quantiles of a line's pitches that are brought inside the tables' range by whole octaves."""
 
 
 class Setting(NamedTuple):
-    """What one song's score takes over unchanged."""
+    """One song's grid, f0 and measurements, which pass through inference unchanged and go into its transcription."""
 
     grid: Grid
     voice: Voice | None
@@ -49,15 +59,15 @@ class SingingEvidence(EvidenceBatch):
         settings: each song's grid. By default a tatum is a sixteenth note at 120 quarters a minute.
 
     Example:
-        Two bars from a network that hears a C and then an E:
+        Two bars from a network that predicts a C and then an E:
 
         >>> from mtlm.systems import Viterbi
         >>> from mtlm.systems.singing import SungMelodyTranscriber
-        >>> heard = torch.full((1, 32, 62), -5.0)
-        >>> heard[0, :4, 60 - 36] = heard[0, 4:8, 64 - 36] = heard[0, 8:, 61] = 0
+        >>> scores = torch.full((1, 32, 62), -5.0)
+        >>> scores[0, :4, 60 - 36] = scores[0, 4:8, 64 - 36] = scores[0, 8:, 61] = 0
         >>> edges = torch.full((1, 32, 3, 62), -2.0)  # against splitting a note
         >>> model = SungMelodyTranscriber()
-        >>> (result,) = model.write(model(SingingEvidence(torch.tensor([32]), heard, edges=edges), Viterbi()))
+        >>> (result,) = model.write(model(SingingEvidence(torch.tensor([32]), scores, edges=edges), Viterbi()))
         >>> result.notes.pitch.tolist(), result.notes.score_onset_q.tolist()
         ([60, 64], [0.0, 1.0])
     """
@@ -72,7 +82,7 @@ class SingingEvidence(EvidenceBatch):
 
 
 class Placing(NamedTuple):
-    """One way to lay a voice on tatums."""
+    """One alignment of a voice with a grid of tatums."""
 
     song: int
     """The voice's place in its batch."""
@@ -85,66 +95,101 @@ def gather_evidence(
     batch: VoiceBatch, placings: Sequence[Placing], language: MelodyModel, observation: F0Model
 ) -> SingingEvidence:
     """The evidence of each of `placings`, for every pitch within a semitone of its own range."""
-    device, singers = batch.pitch.device, [batch.singers[placing.song] for placing in placings]
-    tuning, spread = batch.pitch.new_tensor(singers).T
-    frames, lengths = _cut(batch, placings)
-    kept = [
-        torch.zeros(language.tatums, dtype=torch.bool).index_fill_(0, each.grid.positions, True) for each in placings
-    ]
-    positions, pitch = torch.stack(kept).to(device), frames.pitch - tuning[:, None, None]
+    device = batch.pitch.device
+    singers = [batch.singers[placing.song] for placing in placings]
+    tuning, spread = batch.pitch.new_tensor(singers).T  # each [B]
+    frames, lengths = _tatum_frames(batch, placings)
+
+    positions = torch.zeros(len(placings), language.tatums, dtype=torch.bool)
+    for row, placing in zip(positions, placings, strict=True):
+        row.index_fill_(0, placing.grid.positions, True)
+    positions = positions.to(device)
+
+    # The semitones [B, T] from the tables' pitches up to the sung ones: the key, and then whole octaves.
+    tuned = frames.pitch - tuning[:, None, None]  # [B, T, F]
     shift = torch.zeros_like(frames.onset, dtype=torch.long)
     if language.key_relative:
         bars = max((len(each.grid.time_s) - 1) // len(each.grid.positions) for each in placings)
-        shift = _keys(pitch, lengths, positions.sum(-1), bars)
-    shift = shift + 12 * _octaves((pitch - shift.unsqueeze(-1)).nanmedian(-1).values)
+        shift = _key_shifts(tuned, lengths, positions.sum(-1), bars)
+    medians = (tuned - shift.unsqueeze(-1)).nanmedian(-1).values  # [B, T]
+    shift = shift + 12 * _octaves_outside(medians)
     relative = frames.transposed(-tuning[:, None, None] - shift.unsqueeze(-1))
 
-    centres = relative.pitch.nanmedian(-1).values
-    ends = torch.stack([centres.nan_to_num(HIGHEST).amin(-1) - 1, centres.nan_to_num(LOWEST).amax(-1) + 1])
-    low, high = ends.round().long().clamp(LOWEST, HIGHEST).sort(0).values.unsqueeze(-1)
-    pitches = low + torch.arange(int((high - low).max()) + 1, device=device)
-    symbols = pad((pitches - LOWEST).where(pitches <= high, -1), (0, 1), value=REST)
+    pitches, symbols = _columns(relative.pitch)
     log_likelihood, edges = observation.tatum_scores(relative, pitches, spread)
-    settings = tuple(
-        Setting(
-            grid,
-            batch.voices[song],
-            {"tuning_cents": 100 * singer.tuning, "scale": observation.scale * singer.spread, "lag_s": lag_s},
-        )
-        for (song, grid, lag_s), singer in zip(placings, singers, strict=True)
-    )
-    return SingingEvidence(lengths, log_likelihood, symbols, edges, positions, shift, frames, settings)
+
+    settings = []
+    for (song, grid, lag_s), singer in zip(placings, singers, strict=True):
+        diagnostics = {"tuning_cents": 100 * singer.tuning, "scale": observation.scale * singer.spread, "lag_s": lag_s}
+        settings.append(Setting(grid, batch.voices[song], diagnostics))
+    return SingingEvidence(lengths, log_likelihood, symbols, edges, positions, shift, frames, tuple(settings))
 
 
-def _cut(batch: VoiceBatch, placings: Sequence[Placing]) -> tuple[TatumFrames, Tensor]:
+def _tatum_frames(batch: VoiceBatch, placings: Sequence[Placing]) -> tuple[TatumFrames, Tensor]:
     """The frames [B, T, ...] of each tatum, and the tatums [B] of each grid."""
-    device, dtype, last = batch.pitch.device, batch.pitch.dtype, batch.pitch.shape[1] - 1
+    device, dtype = batch.pitch.device, batch.pitch.dtype
+    last_frame = batch.pitch.shape[1] - 1
     song = torch.tensor([placing.song for placing in placings], device=device)[:, None, None]
-    time_s, lengths = (each.to(device) for each in pad_ragged([grid.time_s + lag_s for _, grid, lag_s in placings]))
-    lines = (time_s.unsqueeze(-1) - batch.start_s[song]) / HOP_S
+    line_s, line_counts = pad_ragged([grid.time_s + lag_s for _, grid, lag_s in placings])
+    lengths = line_counts.to(device) - 1
+
+    # Each tatum's start and size [B, T, 1], in fractional frames of the f0. Padding has size 0.
+    lines = (line_s.to(device).unsqueeze(-1) - batch.start_s[song]) / HOP_S
     starts = lines[:, :-1]
-    sizes = lines.diff(dim=1).where(inside(lengths - 1, starts.shape[1]).unsqueeze(-1), 0)
-    within = starts + sizes * (torch.arange(_FRAMES_PER_TATUM, device=device) + 0.5) / _FRAMES_PER_TATUM
-    frame = within.round().long().clamp(0, last) * (sizes > 0)
+    sizes = lines.diff(dim=1).where(inside(lengths, starts.shape[1]).unsqueeze(-1), 0)
 
-    nearest, reach = starts.round(), torch.arange(-_ONSET_REACH, _ONSET_REACH + 1, device=device)
+    # The frames nearest to F evenly spaced times. A tatum of size 0 reads frame 0, which is silent.
+    times = starts + sizes * (torch.arange(_FRAMES_PER_TATUM, device=device) + 0.5) / _FRAMES_PER_TATUM
+    frame = times.round().long().clamp(0, last_frame) * (sizes > 0)  # [B, T, F]
+
+    # A tatum's onset strength is the largest syllable onset under a Gaussian window around its start.
+    nearest = starts.round()
+    reach = torch.arange(-_ONSET_REACH, _ONSET_REACH + 1, device=device)
     distance = ((nearest - starts).to(dtype) + reach) / (_ONSET_WIDTH * sizes).to(dtype)
-    closeness = (-0.5 * distance.square().clamp_max(100)).exp().where(sizes > 0, 0)
-    onset = (batch.onsets[song, (nearest.long() + reach).clamp(0, last)] * closeness).amax(-1)
-    doubts = None if batch.doubts is None else batch.doubts[song, frame]
-    return TatumFrames(batch.pitch[song, frame], (sizes[..., 0] * HOP_S).to(dtype), onset, doubts), lengths - 1
+    window = (-0.5 * distance.square().clamp_max(100)).exp().where(sizes > 0, 0)
+    onset = (batch.onsets[song, (nearest.long() + reach).clamp(0, last_frame)] * window).amax(-1)  # [B, T]
+
+    seconds = (sizes[..., 0] * HOP_S).to(dtype)
+    candidates = None if batch.candidates is None else batch.candidates[song, frame]
+    return TatumFrames(batch.pitch[song, frame], seconds, onset, candidates), lengths
 
 
-def _octaves(centres: Tensor) -> Tensor:
-    """[B, 1]: by how many octaves a line with these pitches [B, T], such as a whistle, passes the tables' range."""
-    low, high = centres.nanquantile(centres.new_tensor([0.05, 0.95]), -1, keepdim=True).nan_to_num(60)
-    over, under = (((beyond + 0.5) / 12).ceil().clamp_min(0) for beyond in (high - HIGHEST, LOWEST - low))
+def _columns(pitch: Tensor) -> tuple[Tensor, Tensor]:
+    """The MIDI numbers [B, P - 1] to score, and the `symbols` [B, P], for frames with this `pitch` [B, T, F]."""
+    medians = pitch.nanmedian(-1).values  # [B, T], NaN in a silent tatum
+    lowest = medians.nan_to_num(HIGHEST).amin(-1) - 1
+    highest = medians.nan_to_num(LOWEST).amax(-1) + 1
+
+    # The sort is for a grid with no voiced frame, whose two ends would cross.
+    ends = torch.stack([lowest, highest]).round().long().clamp(LOWEST, HIGHEST)
+    low, high = ends.sort(0).values.unsqueeze(-1)  # each [B, 1]
+    pitches = low + torch.arange(int((high - low).max()) + 1, device=pitch.device)
+    pitched_symbols = (pitches - LOWEST).where(pitches <= high, -1)
+    return pitches, pad(pitched_symbols, (0, 1), value=REST)
+
+
+def _octaves_outside(pitch: Tensor) -> Tensor:
+    """[B, 1]: the octaves by which a line with this `pitch` [B, T], such as a whistle, lies above the tables' range.
+
+    They are negative for a line below it.
+    """
+    low, high = pitch.nanquantile(pitch.new_tensor(_RANGE_QUANTILES), -1, keepdim=True).nan_to_num(60)
+    over = ((high - HIGHEST + 0.5) / 12).ceil().clamp_min(0)
+    under = ((LOWEST - low + 0.5) / 12).ceil().clamp_min(0)
     return (over - under).long()
 
 
-def _keys(pitch: Tensor, lengths: Tensor, periods: Tensor, bars: int) -> Tensor:
-    """[B, T]: the semitones from C major or A minor to the key of each tatum of `pitch` [B, T, F]."""
-    bar = (torch.arange(pitch.shape[1], device=pitch.device) // periods[:, None]).clamp_max(bars - 1)
-    nearest, each = pitch.nan_to_num(0).round().long().flatten(1), bar.unsqueeze(-1).expand_as(pitch).flatten(1)
-    weight = pitch.isfinite().flatten(1).to(pitch.dtype) / _FRAMES_PER_TATUM
-    return key_shifts(nearest, each, weight, bars, lengths // periods).gather(-1, bar)
+def _key_shifts(pitch: Tensor, lengths: Tensor, periods: Tensor, bars: int) -> Tensor:
+    """[B, T]: the semitones from C major or A minor to the key of each tatum of `pitch` [B, T, F].
+
+    `lengths` [B] are the tatums of each song, `periods` [B] those of its bar, and `bars` the most bars of any.
+    """
+    tatum = torch.arange(pitch.shape[1], device=pitch.device)
+    bar = (tatum // periods[:, None]).clamp_max(bars - 1)  # [B, T]
+
+    # Each voiced frame counts as a note of 1 / F tatums. All three are [B, T * F].
+    frame_pitch = pitch.nan_to_num(0).round().long().flatten(1)
+    frame_bar = bar.unsqueeze(-1).expand_as(pitch).flatten(1)
+    frame_tatums = pitch.isfinite().flatten(1).to(pitch.dtype) / _FRAMES_PER_TATUM
+    bar_shifts = key_shifts(frame_pitch, frame_bar, frame_tatums, bars, lengths // periods)
+    return bar_shifts.gather(-1, bar)

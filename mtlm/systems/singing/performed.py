@@ -1,4 +1,14 @@
-"""When each written note was sung. The grid says about when; the f0's frames say exactly."""
+"""The onset and offset of each note as sung: its times on the grid, refined on the 10 ms frames of the f0.
+
+Each frame has a gain for each note near it: 1 on the note's pitch in any octave, falling to a cost where the voice
+slides or is silent. First, each two neighbouring notes split the frames between them so as to gain the most. Then
+each note keeps the run of its frames with the largest total gain. So it loses the breaths, the consonants and the far
+ends of the slides.
+
+Shapes: N notes, in order of time.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -7,60 +17,108 @@ from torch import Tensor
 from mtlm.features.articulation import HOP_S, syllable_onsets
 from mtlm.music import Contour
 
+# All set by hand. Gains and costs are in units of one frame that is on its note's pitch.
 _REACH = 18
 """The most frames by which an end of a note moves outwards from the grid."""
 _NEAR = 1.0
-"""Semitones. A frame that lies further from its note is on its way there, or away."""
-_SLIDE_COST, _SILENCE_COST = 0.3, 1.0
-"""What such a frame and a silent one cost a note, which gains 1 for each that is on its pitch."""
-_SYLLABLE_GAIN, _PULL = 3.0, 0.02
-_LEGATO, _SHORTEST = 3, 4
-"""In frames: a shorter slide between two notes is no gap, and no note is shorter."""
+"""The semitones from its note at which a frame's gain, 1 - (distance / _NEAR) ** 4, falls to 0."""
+_SLIDE_COST = 0.3
+"""The most that a voiced frame costs."""
+_SILENCE_COST = 1.0
+"""What an unvoiced frame costs."""
+_SYLLABLE_GAIN = 3.0
+"""The gain for a boundary between two notes where a syllable starts."""
+_DRIFT_COST = 0.02
+"""The cost for each frame between that boundary and the later note's onset on the grid."""
+_LEGATO = 3
+"""Frames. A voiced gap between two notes that is no longer than this is closed."""
+_SHORTEST = 4
+"""Frames. No note that has room for so many is shorter."""
+
+
+class _Gains(NamedTuple):
+    """The frames that each note may reach, laid end to end. Frame f of note n is entry `bases[n] + f`."""
+
+    bases: np.ndarray
+    """[N]"""
+    before: np.ndarray
+    """The total gain of all earlier entries, so that a run of frames gains the difference of two."""
+    starting: np.ndarray
+    """What a note gains by starting at each entry, up to a constant."""
 
 
 def sung_times(even: Contour, onset_s: Tensor, offset_s: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
-    """The onsets and offsets [N] in the frames `even`, of notes with a fractional `pitch` at these grid times.
+    """The sung onsets and offsets [N] in seconds, of notes at these grid times with a fractional MIDI `pitch` [N].
 
-    First each two notes part the frames between them. Then each keeps the stretch of its own that is most on its pitch,
-    in any octave, and so loses the breaths, the consonants and the far ends of the slides.
+    `even` is the f0 on frames of 10 ms, on the CPU.
     """
     if not len(pitch):
         return onset_s, offset_s
-    origin_s, count = float(even.time_s[0]) - HOP_S / 2, len(even.time_s)
-    sung, syllables, aims = even.pitch.numpy(), syllable_onsets(even).numpy(), pitch.cpu().numpy()
-    firsts, stops = (((each.numpy() - origin_s) / HOP_S).round().astype(int) for each in (onset_s, offset_s))
-    order = np.arange(len(aims))
+    origin_s = float(even.time_s[0]) - HOP_S / 2  # where frame 0 starts
+    firsts = ((onset_s.numpy() - origin_s) / HOP_S).round().astype(int)
+    stops = ((offset_s.numpy() - origin_s) / HOP_S).round().astype(int)
+
+    # Each note may take frames from `lows` up to `highs`. The middles rise strictly, so that each keeps a frame.
+    order = np.arange(len(pitch))
     middles = np.maximum.accumulate((firsts + stops) // 2 - order) + order
-    lows, highs = firsts - _REACH, stops + _REACH
+    lows = firsts - _REACH
+    highs = stops + _REACH
 
-    # The frames that each note may reach, end to end. Those outside the contour are silent.
-    sizes = np.maximum(highs, middles) + 3 - lows
+    gains = _frame_gains(even, pitch.cpu().numpy(), firsts, lows, np.maximum(highs, middles))
+    _split_overlaps(gains, lows, middles, highs)
+    for note, (low, high) in enumerate(zip(lows, np.maximum(highs, lows + 1), strict=True)):
+        base = gains.bases[note]
+        first, stop = _best_run(gains.before[base + low : base + high + 1])
+        firsts[note], stops[note] = low + first, low + stop
+
+    # Legato: a note lasts until the next one across a short, voiced gap.
+    gap_middle = ((firsts[1:] + stops[:-1]) // 2).clip(0, len(even.time_s) - 1)
+    is_legato = (firsts[1:] - stops[:-1] <= _LEGATO) & np.isfinite(even.pitch.numpy()[gap_middle])
+    stops[:-1] = np.where(is_legato, firsts[1:], stops[:-1])
+
+    # No time is negative, unless the contour itself starts well before 0.
+    time_s = torch.from_numpy(np.stack([firsts, stops])).double() * HOP_S + origin_s
+    time_s = time_s.clamp(min=min(origin_s + 2 * HOP_S, 0))
+    return time_s[0], time_s[1]
+
+
+def _frame_gains(even: Contour, pitch: np.ndarray, firsts: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> _Gains:
+    """The gains of notes with this `pitch` and grid onsets `firsts`, from frame `lows` to `highs`; all are [N]."""
+    sizes = highs + 3 - lows  # with spare frames for a boundary that is pushed past `highs`
     bases = sizes.cumsum() - sizes - lows
-    note = order.repeat(sizes)
+    note = np.arange(len(pitch)).repeat(sizes)
     frame = np.arange(len(note)) - bases[note]
-    known = frame.clip(0, count - 1)
-    apart = np.abs((sung[known] - aims[note] + 6) % 12 - 6)
-    gain = np.nan_to_num((1 - np.square(np.square(apart / _NEAR))).clip(-_SLIDE_COST), nan=-_SILENCE_COST)
-    totals = np.r_[0, gain.cumsum(dtype=np.float64)]
-    starting = _SYLLABLE_GAIN * syllables[known] - _PULL * np.abs(frame - firsts[note]) - totals[:-1]
+    clamped = frame.clip(0, len(even.time_s) - 1)
 
-    for at in range(len(aims) - 1):
-        if highs[at] > lows[at + 1]:
-            first = max(lows[at + 1], middles[at], lows[at] + 1)
-            stop = max(min(highs[at], middles[at + 1]), first) + 1
-            merit = (
-                totals[bases[at] + first : bases[at] + stop] + starting[bases[at + 1] + first : bases[at + 1] + stop]
-            )
-            highs[at] = lows[at + 1] = first + merit.argmax()
-    for at, (low, high) in enumerate(zip(lows, np.maximum(highs, lows + 1), strict=True)):
-        total, least = totals[bases[at] + low : bases[at] + high + 1], min(_SHORTEST, high - low)
-        stop = least + (total[least:] - np.minimum.accumulate(total)[:-least]).argmax()
-        firsts[at], stops[at] = low + total[: stop - least + 1].argmin(), low + stop
-    joined = (firsts[1:] - stops[:-1] <= _LEGATO) & np.isfinite(
-        sung[((firsts[1:] + stops[:-1]) // 2).clip(0, count - 1)]
-    )
-    stops[:-1] = np.where(joined, firsts[1:], stops[:-1])
-    times = (torch.from_numpy(np.stack([firsts, stops])).double() * HOP_S + origin_s).clamp(
-        min=min(origin_s + 2 * HOP_S, 0)
-    )
-    return times[0], times[1]
+    semitones = np.abs((even.pitch.numpy()[clamped] - pitch[note] + 6) % 12 - 6)  # NaN where unvoiced
+    gain = (1 - np.square(np.square(semitones / _NEAR))).clip(-_SLIDE_COST)
+    gain = np.nan_to_num(gain, nan=-_SILENCE_COST)
+    before = np.r_[0, gain.cumsum(dtype=np.float64)]
+
+    syllable = syllable_onsets(even).numpy()[clamped]
+    starting = _SYLLABLE_GAIN * syllable - _DRIFT_COST * np.abs(frame - firsts[note]) - before[:-1]
+    return _Gains(bases, before, starting)
+
+
+def _split_overlaps(gains: _Gains, lows: np.ndarray, middles: np.ndarray, highs: np.ndarray) -> None:
+    """Where two notes reach the same frames, set `highs` and `lows` [N] in place to their best common boundary."""
+    for note in range(len(lows) - 1):
+        following = note + 1
+        if highs[note] <= lows[following]:
+            continue
+        first = max(lows[following], middles[note], lows[note] + 1)
+        stop = max(min(highs[note], middles[following]), first) + 1
+
+        base, following_base = gains.bases[note], gains.bases[following]
+        ending = gains.before[base + first : base + stop]
+        starting = gains.starting[following_base + first : following_base + stop]
+        highs[note] = lows[following] = first + (ending + starting).argmax()
+
+
+def _best_run(before: np.ndarray) -> tuple[int, int]:
+    """The first frame and the stop of the run with the largest gain, from the running total `before` [frames + 1]."""
+    shortest = min(_SHORTEST, len(before) - 1)
+    gain_by_stop = before[shortest:] - np.minimum.accumulate(before)[:-shortest]
+    stop = shortest + int(gain_by_stop.argmax())
+    first = int(before[: stop - shortest + 1].argmin())
+    return first, stop

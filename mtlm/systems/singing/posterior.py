@@ -1,4 +1,7 @@
-"""The posterior over melodies: exact under the pretrained tables, or as the draws of the Gibbs sampler."""
+"""The posterior over melodies: exact under the pretrained tables, or as the draws of the Gibbs sampler.
+
+Shapes: B songs of up to T tatums, P columns of the evidence (pitches and the rest), N draws.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -6,9 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtlm.inference.segments.block_chain import BlockChain
-from mtlm.inference.segments.model import Segmentation, StepMarginals, path_log_weight, step_marginals
-from mtlm.inference.segments.segment_chain import best_segmentation, sample_segmentations, segment_log_likelihood
+from mtlm.inference.segments.model import Segmentation, StepMarginals, path_log_weight
 from mtlm.language.melody import MelodyTables
 from mtlm.music import Transcription
 from mtlm.systems.singing.evidence import SingingEvidence
@@ -34,8 +35,11 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
     `log_prob` puts reference notes on the nearest tatums, by their times in seconds, and sums out the patterns. A
     pitch for which the evidence has no column counts as the nearest that it has.
 
-    Attributes:
-        tables: [B, ...], those under which `mode` is the best melody.
+    Args:
+        evidence: what the posterior is conditioned on.
+        problem: that evidence as segment scores, with the pretrained tables.
+        tables: [B, ...], those under which `mode` is the best melody. They are kept as an attribute.
+        power: the exponent on the likelihood in `support`.
 
     Example:
         >>> from mtlm.datasets.singing import SimulatedSinging
@@ -51,35 +55,42 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
 
     def __init__(self, evidence: SingingEvidence, problem: MelodyProblem, tables: MelodyTables, power: float) -> None:
         super().__init__(evidence)
-        self.problem, self.tables, self._power = problem, tables, power
+        self.problem = problem
+        self.tables = tables
+        self._power = power
+        self._chain = problem.tatum_chain()
         self._weights = problem._replace(tables=tables).weights()
 
     @cached_property
     def mode(self) -> SingingReading:
+        """[B, T]: the Viterbi melody under `tables`."""
         with torch.inference_mode():  # for speed
-            path, total = best_segmentation(self._weights, self.problem.events)
-        if not all(possible := total.isfinite().tolist()):
+            path, log_weight = self._chain.mode(self._weights)
+
+        possible = log_weight.isfinite().tolist()
+        if not all(possible):
             raise PieceError(possible.index(False), "the language model allows no melody that the evidence allows")
         return SingingReading._make(map(torch.clone, path))
 
     def log_joint(self, reading: SingingReading) -> Tensor:
         """[..., B]: log P(reading, evidence) under `tables`."""
         # The copies may be kept for a backward pass, which a reading from inference mode may not.
-        return path_log_weight(self._weights, self.problem.events, Segmentation._make(map(torch.clone, reading)))
+        path = Segmentation._make(map(torch.clone, reading))
+        return path_log_weight(self._weights, self.problem.events, path)
 
     @cached_property
     def support(self) -> StepMarginals:
-        """What the confidences are made from: marginals under the pretrained tables, without the previous pitch.
+        """[B, T, P] each: the marginals behind the confidences, under the pretrained tables without the previous pitch.
 
         A song's own tables have learned from these very notes, and would be too sure of them.
         """
         problem = self.problem.tempered(self._power)
         with torch.no_grad():
-            return BlockChain(problem.events).marginals(problem.weights())
+            return problem.bar_chain().marginals(problem.weights())
 
 
 class ExactSingingPosterior(SingingPosterior):
-    """Under the pretrained tables."""
+    """The exact posterior under the pretrained tables, by dynamic programming over tatums."""
 
     def __init__(self, evidence: SingingEvidence, problem: MelodyProblem, power: float) -> None:
         super().__init__(evidence, problem, problem.tables, power)
@@ -88,43 +99,53 @@ class ExactSingingPosterior(SingingPosterior):
     @property
     def log_normaliser(self) -> Tensor:
         # One that was first asked for without gradients must not stand in for one with them.
-        if (tracked := torch.is_grad_enabled()) not in self._normalisers:
-            self._normalisers[tracked] = segment_log_likelihood(self._weights, self.problem.events)
+        tracked = torch.is_grad_enabled()
+        if tracked not in self._normalisers:
+            self._normalisers[tracked] = self._chain.log_normaliser(self._weights)
         return self._normalisers[tracked]
 
     @cached_property
     def marginals(self) -> Tensor:
-        return step_marginals(segment_log_likelihood, self._weights, self.problem.events).covers
+        return self._chain.marginals(self._weights).covers
 
     def _draw(self, count: int) -> SingingReading:
-        return SingingReading(*sample_segmentations(self._weights, self.problem.events, count))
+        paths, _ = self._chain.sample(self._weights, (count,))
+        return SingingReading(*paths)
 
     def _encode(self, references: list[Transcription]) -> SingingReading:
         starts, column = nearest_events(references, self.evidence, self.problem)
-        return SingingReading(starts, column, torch.full_like(column, -1))
+        unknown_pattern = torch.full_like(column, -1)
+        return SingingReading(starts, column, unknown_pattern)
 
     def _log_prob(self, reading: SingingReading) -> Tensor:
         return self.log_joint(reading) - self.log_normaliser
 
 
 class SampledSingingPosterior(SingingPosterior):
-    """With each song's own tables. `draws` [N, B, T] holds the sampler's melodies."""
+    """The Gibbs sampler's melodies `draws` [N, B, T], and the `tables` [B, ...] that it learned for each song."""
 
     def __init__(
         self, evidence: SingingEvidence, problem: MelodyProblem, power: float, tables: MelodyTables, draws: Segmentation
     ) -> None:
-        super().__init__(evidence, problem, tables._replace(successions=problem.tables.successions), power)
+        # The sampler leaves out the factor of the previous pitch, which is not conjugate. `mode` gets it back.
+        tables = tables._replace(successions=problem.tables.successions)
+        super().__init__(evidence, problem, tables, power)
         self.draws = SingingReading(*draws)
 
     @cached_property
     def marginals(self) -> Tensor:
-        column, like = self.draws.column.permute(1, 2, 0), self.problem.events.scores[:, :, 0]
-        return torch.zeros_like(like).scatter_add_(-1, column.clamp_min(0), (column >= 0).to(like)) / column.shape[-1]
+        """[B, T, P]: the share of the draws that have each column at each tatum."""
+        column = self.draws.column.permute(1, 2, 0)  # [B, T, N]
+        counts = torch.zeros_like(self.problem.events.scores[:, :, 0])
+        counts.scatter_add_(-1, column.clamp_min(0), (column >= 0).to(counts))
+        return counts / column.shape[-1]
 
     def _draw(self, count: int) -> SingingReading:
         """Each of the draws once, in a random order, before any of them again."""
-        held, device = len(self.draws.starts), self.draws.starts.device
-        chosen = torch.randperm(held, device=device)[torch.arange(count, device=device) % held]
+        held = len(self.draws.starts)
+        device = self.draws.starts.device
+        shuffled = torch.randperm(held, device=device)
+        chosen = shuffled[torch.arange(count, device=device) % held]
         return SingingReading._make(part[chosen] for part in self.draws)
 
     def candidates(self, count: int) -> SingingReading:

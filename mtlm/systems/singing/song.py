@@ -1,4 +1,7 @@
-"""Songs as they are read, and their voices side by side on even frames."""
+"""The singing system's input: reading a song, extracting its singer's f0, and padding the contours into a batch.
+
+Shapes: B songs of up to F frames, 10 ms apart.
+"""
 
 import os
 from collections.abc import Sequence
@@ -18,54 +21,64 @@ from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
 from mtlm.music import Audio, Beats, Chord, Contour, Meter
 from mtlm.observation.singing import F0Model, Singer
-from mtlm.systems.band import BandHeard, BandListener
+from mtlm.systems.band import BandListener, MixPredictions
 from mtlm.systems.singing.grid import checked_beats
 from mtlm.systems.stages import PieceError, for_piece
 
-_SURE = 0.75
-"""In a mix, the median probability of the pitch that is heard is over this for a singer, and under it for a violin."""
+# Set by hand, with the clips of docs/songs.md in view.
+_LEAST_PROBABILITY = 0.75
+"""In a mix, the median probability of the tracked pitch is over this for a singer, and under it for a violin."""
 _LEAST_SUNG = 0.05
 """A smaller share of a mix's frames may be no more than a few stray notes of a piano."""
-_OTHERWISE = "for instruments, try `mtlm multipitch`"
+
+# Set by hand, to err on the side of too much memory.
+_FAST_BEAT_S = 0.35
+"""The period that is assumed for beats that are yet to be tracked."""
+_MARGIN_BEATS = 12
+"""The beats of a grid that lie before and after the singing."""
+
+_ADVICE = "for instruments, try `mtlm multipitch`"
 
 
 class Voice(NamedTuple):
-    """One f0 contour."""
+    """The f0 contour of one song's singer, with what is known of its band."""
 
     contour: Contour
     """As it was given."""
     even: Contour
-    """On even frames, on the CPU."""
+    """Resampled to frames of 10 ms, on the CPU."""
     sung_s: Tensor
     """The times of the voiced frames."""
-    band: BandHeard | None = None
+    band: MixPredictions | None = None
     """On the CPU, if the voice was found in a mix."""
     chords: tuple[Chord, ...] = ()
 
     @classmethod
-    def of(cls, contour: Contour, band: BandHeard | None = None) -> "Voice":
+    def of(cls, contour: Contour, band: MixPredictions | None = None) -> "Voice":
         even = even_frames(map_tensors(Tensor.cpu, contour))
         return cls(contour, even, even.time_s[even.voiced], band)
 
     @property
-    def doubts(self) -> Tensor:
-        """[F, 4] on the even frames, as in `TatumFrames`."""
+    def candidates(self) -> Tensor:
+        """[F, 4]: two f0 candidates for each frame of `even`, as MIDI numbers, and then the probability of each."""
         if self.band is not None:
             frame = (self.even.time_s / HOP_S).round().long()
-            known = frame.clamp(0, len(self.band.doubts) - 1)
-            return self.band.doubts[known] * (frame == known)[:, None]
-        pitch, sung = self.even.pitch.nan_to_num(0), self.even.voiced
-        return torch.stack([pitch, pitch, sung, torch.zeros_like(pitch)], 1)
+            clamped = frame.clamp(0, len(self.band.candidates) - 1)
+            return self.band.candidates[clamped] * (frame == clamped)[:, None]
+
+        # A voice alone has one candidate, which is certain where it is voiced.
+        pitch = self.even.pitch.nan_to_num(0)
+        return torch.stack([pitch, pitch, self.even.voiced, torch.zeros_like(pitch)], 1)
 
     @property
     def remarks(self) -> tuple[str, ...]:
         """A warning, if what was taken for singing in a mix is likelier to be an instrument."""
         if self.band is None:
             return ()
-        sure = self.band.doubts[self.band.contour.voiced, 2]
-        if sure.median() >= _SURE and len(sure) >= _LEAST_SUNG * len(self.band.doubts):
+        probability = self.band.candidates[self.band.contour.voiced, 2]  # of the tracked pitch, in the voiced frames
+        if probability.median() >= _LEAST_PROBABILITY and len(probability) >= _LEAST_SUNG * len(self.band.candidates):
             return ()
-        return (f"seems to have no singer, so these notes may be an instrument's; {_OTHERWISE}",)
+        return (f"seems to have no singer, so these notes may be an instrument's; {_ADVICE}",)
 
 
 class Song(NamedTuple):
@@ -77,11 +90,12 @@ class Song(NamedTuple):
 
     @property
     def tatums(self) -> float:
-        """About how long its grid will be, with the bars at each end. Tracked beats count as fast ones."""
-        source, beat_q = self.source, self.meter.beat_q if self.meter else 1
+        """About how many tatums its grid will have, for an estimate of the memory."""
+        source = self.source
+        beat_q = self.meter.beat_q if self.meter else 1
         span_s = source.duration_s if isinstance(source, Audio) else float(source.sung_s[-1] - source.sung_s[0])
-        period_s = 0.35 if self.beats is None else float(self.beats.time_s.diff().median())
-        return (span_s / period_s + 12) * beat_q * TATUMS_PER_QUARTER
+        period_s = _FAST_BEAT_S if self.beats is None else float(self.beats.time_s.diff().median())
+        return (span_s / period_s + _MARGIN_BEATS) * beat_q * TATUMS_PER_QUARTER
 
 
 class VoiceBatch(NamedTuple):
@@ -89,14 +103,15 @@ class VoiceBatch(NamedTuple):
 
     voices: list[Voice]
     singers: list[Singer]
+    """The tuning and the spread of each."""
     start_s: Tensor
     """[B]: the time of the first frame."""
     pitch: Tensor
     """[B, F]: fractional MIDI numbers, NaN where unvoiced."""
     onsets: Tensor
-    """[B, F]: see `syllable_onsets`."""
-    doubts: Tensor | None
-    """[B, F, 4]: see `TatumFrames`. None if no voice is from a mix."""
+    """[B, F]: from 0 to 1, how clearly a syllable starts."""
+    candidates: Tensor | None
+    """[B, F, 4]: see `Voice.candidates`. None if no voice is from a mix."""
 
 
 def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: int | None) -> Song:
@@ -105,6 +120,7 @@ def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: i
         source = io.read_contour(source)
     source = Voice.of(source) if isinstance(source, Contour) else io.as_audio(source, sample_rate)
     meter = None if meter is None else Meter.parse(meter)
+
     if isinstance(beats, str | os.PathLike):
         beats = io.read_beats(beats)
     elif beats is not None and not isinstance(beats, Beats):
@@ -115,31 +131,38 @@ def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: i
 def find_voices(songs: Sequence[Song], finder: BandListener, device: torch.device) -> list[Voice]:
     """Each song's voice. In a recording, `finder` follows it if there is a band, and else the f0 tracker does."""
     voices = {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Voice)}
-    if recordings := {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Audio)}:
+    recordings = {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Audio)}
+    if recordings:
         tracked = track_f0_batch([replace(audio, samples=audio.samples.to(device)) for audio in recordings.values()])
-        mixes = [*compress(recordings, finder.accompanied([*recordings.values()], tracked))]
-        bands = dict(zip(mixes, finder.hear([recordings[index] for index in mixes], device), strict=True))
-        for index, alone in zip(recordings, map_tensors(Tensor.cpu, tracked).unbind(), strict=True):
-            contour = bands[index].contour if index in bands else alone
+        has_band = finder.accompanied(list(recordings.values()), tracked)
+        mixes = list(compress(recordings, has_band))
+        predictions = finder.predict([recordings[index] for index in mixes], device)
+        bands = dict(zip(mixes, predictions, strict=True))
+
+        solo_contours = map_tensors(Tensor.cpu, tracked).unbind()
+        for index, solo_contour in zip(recordings, solo_contours, strict=True):
+            contour = bands[index].contour if index in bands else solo_contour
             if not contour.voiced.any():
-                raise PieceError(index, f"holds no singing: no voiced frame; {_OTHERWISE}")
+                raise PieceError(index, f"holds no singing: no voiced frame; {_ADVICE}")
             with for_piece(index):
                 voices[index] = Voice.of(contour, bands.get(index))
     return [voices[index] for index in range(len(songs))]
 
 
-def gather_voices(ordered: list[Voice], observation: F0Model, like: Tensor) -> VoiceBatch:
-    """The voices on the device and in the dtype of `like`."""
-    doubts = None
-    if any(voice.band is not None for voice in ordered):
-        doubts = pad(pad_ragged([voice.doubts.to(like.dtype) for voice in ordered])[0], (0, 0, 1, 1)).to(like.device)
-    pitches = [voice.even.pitch.to(like.dtype) for voice in ordered]
-    onsets = [syllable_onsets(voice.even).to(like.dtype) for voice in ordered]
-    return VoiceBatch(
-        ordered,
-        [observation.measure(pitch) for pitch in pitches],
-        torch.stack([voice.even.time_s[0] for voice in ordered]).to(like.device) - HOP_S,
-        pad(pad_ragged(pitches, torch.nan)[0], (1, 1), value=torch.nan).to(like.device),
-        pad(pad_ragged(onsets)[0], (1, 1)).to(like.device),
-        doubts,
-    )
+def gather_voices(voices: list[Voice], observation: F0Model, like: Tensor) -> VoiceBatch:
+    """`voices` as one batch on the device and in the dtype of `like`, with a silent frame added at each end."""
+    candidates = None
+    if any(voice.band is not None for voice in voices):
+        candidates, _ = pad_ragged([voice.candidates.to(like.dtype) for voice in voices])
+        candidates = pad(candidates, (0, 0, 1, 1)).to(like.device)
+
+    pitches = [voice.even.pitch.to(like.dtype) for voice in voices]
+    singers = [observation.measure(pitch) for pitch in pitches]
+    pitch, _ = pad_ragged(pitches, torch.nan)
+    pitch = pad(pitch, (1, 1), value=torch.nan).to(like.device)
+
+    onsets, _ = pad_ragged([syllable_onsets(voice.even).to(like.dtype) for voice in voices])
+    onsets = pad(onsets, (1, 1)).to(like.device)
+
+    start_s = torch.stack([voice.even.time_s[0] for voice in voices]).to(like.device) - HOP_S
+    return VoiceBatch(voices, singers, start_s, pitch, onsets, candidates)

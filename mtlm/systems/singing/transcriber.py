@@ -1,4 +1,12 @@
-"""The singing system: an f0 contour and beats, or a recording, to notes on the grid."""
+"""The singing system: an f0 contour and beats, or a recording, to notes on a grid of sixteenth notes (tatums).
+
+    observe   find the singer's f0; lay it on a grid; score each pitch at each tatum   -> [B, T, P] log-likelihoods
+    forward   combine those with a semi-Markov melody model, by Viterbi or by Gibbs    -> a melody [B, T]
+    write     join its tatums into notes, with their times as sung and a confidence    -> B transcriptions
+
+The model is that of Nakamura et al., APSIPA 2018. docs/singing.md lists the departures, and how the defaults were
+chosen. Shapes: B songs of up to T tatums, P pitches including the rest.
+"""
 
 import itertools
 import math
@@ -30,6 +38,17 @@ from mtlm.systems.singing.posterior import (
 from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.song import Song, Voice, find_voices, gather_voices, read_song
 from mtlm.systems.singing.writing import write_scores
+
+# Estimates of peak memory in bytes, set by hand. Those of decoding are for each pair of a tatum and a duration.
+_MARGINALS_BYTES = 1900
+"""For the confidences' backward pass: a few numbers for each of about 40 pitches."""
+_MARGINALS_BYTES_PER_PATTERN = 56
+_SAMPLER_BYTES = 400
+"""For the Gibbs sampler, to which each chain adds its own copy of a part of the above."""
+_CHAIN_BYTES, _CHAIN_BYTES_PER_PATTERN = 800, 12
+_NETWORK_BYTES, _NETWORK_BYTES_PER_S = 1e8, 7e5
+"""For the networks that read a mix."""
+_BYTES_PER_SAMPLE = 16
 
 
 class SungMelodyTranscriber(Transcriber):
@@ -71,10 +90,14 @@ class SungMelodyTranscriber(Transcriber):
             )
         if not (abs(lag_s) <= 1 and 0 <= lag_spread_s <= 1):
             raise InputError(f"lag_s must be -1 to 1 and lag_spread_s 0 to 1, not {lag_s} and {lag_spread_s}")
+
         self.language = as_model(language, MelodyModel)
         self.observation = F0Model() if observation is None else observation
-        self.lag_s, self.lag_spread_s = lag_s, lag_spread_s
-        self.concentration, self.sampling_weight, self.average = concentration, sampling_weight, average
+        self.lag_s = lag_s
+        self.lag_spread_s = lag_spread_s
+        self.concentration = concentration
+        self.sampling_weight = sampling_weight
+        self.average = average
         self.finder = finder if finder in (None, SHIPPED) else as_model(finder, VoiceFinder)
         self._band = BandListener(self.finder)
 
@@ -94,9 +117,10 @@ class SungMelodyTranscriber(Transcriber):
         """Transcribe several songs as one tensor program. Each has its entry in `beats`, which may be None."""
         if len(sources) != len(beats):
             raise InputError(f"there are {len(sources)} songs but beats for {len(beats)}")
-        pieces = ((source, {"beats": own}) for source, own in zip(sources, beats, strict=True))
-        results: dict[int, Transcription] = {}
+        pieces = ((source, {"beats": song_beats}) for source, song_beats in zip(sources, beats, strict=True))
         batches = transcribe_in_batches(self, pieces, inference, seed=seed, progress=progress)
+
+        results: dict[int, Transcription] = {}
         for place, outcome in itertools.chain.from_iterable(batches):
             if isinstance(outcome, Exception):
                 raise outcome
@@ -122,30 +146,33 @@ class SungMelodyTranscriber(Transcriber):
     def _on_grids(self, songs: list[Song], found: list[Voice]) -> SingingEvidence:
         """The evidence of each voice, on a grid of its song's given or tracked beats."""
         voices = gather_voices(found, self.observation, self.language.symbol_mask)
-        placings = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s).place(songs)
-        return gather_evidence(voices, placings, self.language, self.observation)
+        placer = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s)
+        return gather_evidence(voices, placer.place(songs), self.language, self.observation)
 
     def _infer(self, evidence: SingingEvidence, inference: Method, progress: bool) -> SingingPosterior:
-        problem, power = MelodyProblem.of(evidence, self.language), self.sampling_weight
+        problem = MelodyProblem.of(evidence, self.language)
+        power = self.sampling_weight
         if not isinstance(inference, Gibbs):
             return ExactSingingPosterior(evidence, problem, power)
+
         with torch.no_grad():
             sampler = SongSampler(problem.tempered(power, inference.chains), self.concentration, self.language.markov)
-            return SampledSingingPosterior(evidence, problem, power, *sampler.run(inference, self.average, progress))
+            tables, draws = sampler.run(inference, self.average, progress)
+            return SampledSingingPosterior(evidence, problem, power, tables, draws)
 
     def _write(self, posterior: SingingPosterior, reading: SingingReading) -> list[Transcription]:
         return write_scores(posterior, reading)
 
     def _footprint(self, signal: Song, inference: Method) -> float:
-        # For each tatum and duration, the confidences' backward pass holds the most: a few numbers for each of about 40
-        # pitches and for each pattern. Every further chain adds its own copy of a part of that.
-        patterns, chains = (
-            len(self.language.tables().first_pattern),
-            inference.chains if isinstance(inference, Gibbs) else 1,
-        )
-        each = max(1900 + 56 * patterns, 400 + chains * (800 + 12 * patterns))
-        decoding = signal.tatums * self.language.tatums * each
+        """About the most bytes that one song takes at any time."""
+        patterns = len(self.language.tables().first_pattern)
+        chains = inference.chains if isinstance(inference, Gibbs) else 1
+        marginals_bytes = _MARGINALS_BYTES + _MARGINALS_BYTES_PER_PATTERN * patterns
+        sampler_bytes = _SAMPLER_BYTES + chains * (_CHAIN_BYTES + _CHAIN_BYTES_PER_PATTERN * patterns)
+        decoding_bytes = signal.tatums * self.language.tatums * max(marginals_bytes, sampler_bytes)
         if not isinstance(signal.source, Audio):
-            return decoding
+            return decoding_bytes
+
         # With a band, the networks that read the mix may be the peak.
-        return max(decoding, 1e8 + 7e5 * signal.source.duration_s) + 16 * len(signal.source.samples)
+        network_bytes = _NETWORK_BYTES + _NETWORK_BYTES_PER_S * signal.source.duration_s
+        return max(decoding_bytes, network_bytes) + _BYTES_PER_SAMPLE * len(signal.source.samples)

@@ -1,4 +1,10 @@
-"""A reading to scores: its notes on their grids, each with its times as sung and a calibrated confidence."""
+"""From a decoded melody (a reading, tatum by tatum) to transcriptions.
+
+Each note gets its score times from the grid, its times as sung from the f0, and a confidence: a logistic regression
+on the posteriors of its pitch and of its onset.
+
+Shapes: B songs of up to T tatums, F frames of the f0 in a tatum, N notes in a song.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -16,43 +22,58 @@ from mtlm.systems.singing.performed import sung_times
 from mtlm.systems.singing.posterior import SingingPosterior, SingingReading
 
 CALIBRATION = (-0.68, 0.10, 0.20, 1.43)
-"""The log odds that a note is right in onset and pitch, for each of its cues. From calibrate_singing.py."""
+"""The weights of `WrittenSong.cues` in the log odds that a note is right in onset and pitch. Fitted on RWC pop songs
+by experiments/training/calibrate_singing.py."""
 
+# Both set by hand.
 _SYLLABLE = 0.25
-"""The onset strength above which a syllable starts."""
-_SUREST = 1e-3
+"""The onset strength, from 0 to 1, above which a syllable starts."""
+_PROBABILITY_FLOOR = 1e-3
+"""A posterior is kept this far from 0 and 1 before its log odds are taken."""
 
 
 class WrittenSong(NamedTuple):
+    """One song's notes, with the features behind their confidences."""
+
     setting: Setting
     notes: Notes
     cues: Tensor
-    """[notes, 4], from the posterior's `support`: 1, the log odds of a note's pitch over its tatums, and the log odds
+    """[N, 4], from the posterior's `support`: 1, the log odds of a note's pitch over its tatums, and the log odds
     and the probability of its onset with that pitch."""
 
 
 class _Tatums(NamedTuple):
-    """A reading on the host, by song and tatum."""
+    """A reading as arrays on the host: [B, T], or [T] for one song."""
 
     starts: np.ndarray
+    """Whether a note or a rest starts here."""
     pitch: np.ndarray
     """MIDI numbers, -1 for a rest."""
     covers: np.ndarray
+    """The posterior probability of that pitch here."""
     opens: np.ndarray
-    sung: np.ndarray
-    """The frames of the f0."""
+    """The posterior probability that a note of that pitch starts here."""
+    f0: np.ndarray
+    """[..., T, F]: fractional MIDI numbers, NaN where unvoiced."""
     syllable: np.ndarray
+    """Whether a syllable starts here."""
 
 
 def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[Transcription]:
-    """Each song's score in `reading` [B, T]."""
-    songs = zip(write_notes(posterior, reading), posterior.log_joint(reading).tolist(), strict=True)
-    return [
-        Transcription(
-            notes.to(reading.starts.device),
+    """Each song's transcription under `reading` [B, T]."""
+    songs = write_notes(posterior, reading)
+    log_probs = posterior.log_joint(reading).tolist()
+
+    transcriptions = []
+    for song, log_prob in zip(songs, log_probs, strict=True):
+        grid, voice, diagnostics = song.setting
+        quarters = (grid.score_q[-1] - grid.score_q[0]).item()
+        seconds = (grid.time_s[-1] - grid.time_s[0]).item()
+        transcription = Transcription(
+            song.notes.to(reading.starts.device),
             meter=grid.meter,
             meter_changes=grid.meter_changes,
-            tempo=60 * (grid.score_q[-1] - grid.score_q[0]).item() / (grid.time_s[-1] - grid.time_s[0]).item(),
+            tempo=60 * quarters / seconds,
             contour=None if voice is None else voice.contour,
             chords=() if voice is None else voice.chords,
             remarks=() if voice is None else voice.remarks,
@@ -60,75 +81,117 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
             log_prob=log_prob,
             diagnostics=dict(diagnostics),
         )
-        for ((grid, voice, diagnostics), notes, _), log_prob in songs
-    ]
+        transcriptions.append(transcription)
+    return transcriptions
 
 
 def write_notes(posterior: SingingPosterior, reading: SingingReading) -> list[WrittenSong]:
-    """Each song's notes in `reading` [B, T], on the CPU."""
-    evidence, tatums, written = posterior.evidence, _on_host(posterior, reading), []
+    """Each song's notes under `reading` [B, T], on the CPU."""
+    evidence = posterior.evidence
+    all_tatums = _on_host(posterior, reading)
     sizes = zip(evidence.lengths.tolist(), posterior.problem.events.periods.tolist(), strict=True)
+
+    written = []
     for index, (length, period) in enumerate(sizes):
         setting = evidence.settings[index] if evidence.settings else Setting(plain_grid(length, period), None, {})
-        grid, own = map_tensors(Tensor.cpu, setting.grid), _Tatums._make(part[index, :length] for part in tatums)
-        spans, real = _spans(own, grid), grid.score_q.diff().numpy()[:length] > 0
-        first, stop = torch.tensor(spans, dtype=torch.long).view(-1, 2).T
-        beliefs = (
-            torch.tensor([(own.covers[a:b][real[a:b]].mean(), own.opens[a]) for a, b in spans]).float().view(-1, 2)
-        )
-        cues = torch.cat([torch.ones_like(beliefs[:, :1]), beliefs.logit(_SUREST), beliefs[:, 1:]], -1)
-        cents = [100 * (_median(own.sung[a:b]) - own.pitch[a]) for a, b in spans] if evidence.frames else None
-        onset_s, offset_s, pitch = grid.time_s[first], grid.time_s[stop], torch.from_numpy(own.pitch)[first]
-        if setting.voice is not None:
-            lag_s, tuning = setting.diagnostics["lag_s"], setting.diagnostics["tuning_cents"] / 100
-            even = map_tensors(Tensor.cpu, setting.voice.even)
-            onset_s, offset_s = sung_times(even, onset_s + lag_s, offset_s + lag_s, pitch + tuning)
-        notes = Notes(
-            onset_s,
-            offset_s,
-            pitch,
-            grid.score_q[first],
-            grid.score_q[stop] - grid.score_q[first],
-            cents=None if cents is None else torch.tensor(cents, dtype=torch.float32),
-            confidence=(cues @ cues.new_tensor(CALIBRATION)).sigmoid(),
-        )
-        written.append(WrittenSong(setting._replace(grid=grid), notes, cues))
+        setting = setting._replace(grid=map_tensors(Tensor.cpu, setting.grid))
+        tatums = _Tatums._make(part[index, :length] for part in all_tatums)
+        written.append(_write_song(tatums, setting, has_f0=evidence.frames is not None))
     return written
 
 
+def _write_song(tatums: _Tatums, setting: Setting, has_f0: bool) -> WrittenSong:
+    """The notes in one song's `tatums` [T]."""
+    grid = setting.grid
+    spans = _note_spans(tatums, grid)
+    first, stop = torch.tensor(spans, dtype=torch.long).view(-1, 2).T  # each [N]
+    pitch = torch.from_numpy(tatums.pitch)[first]
+
+    onset_s, offset_s = grid.time_s[first], grid.time_s[stop]
+    if setting.voice is not None:
+        lag_s = setting.diagnostics["lag_s"]
+        tuning = setting.diagnostics["tuning_cents"] / 100
+        even = map_tensors(Tensor.cpu, setting.voice.even)
+        onset_s, offset_s = sung_times(even, onset_s + lag_s, offset_s + lag_s, pitch + tuning)
+
+    cents = None
+    if has_f0:
+        deviations = [100 * (_voiced_median(tatums.f0[start:end]) - tatums.pitch[start]) for start, end in spans]
+        cents = torch.tensor(deviations, dtype=torch.float32)
+
+    cues = _confidence_cues(tatums, grid, spans)
+    confidence = (cues @ cues.new_tensor(CALIBRATION)).sigmoid()
+    onset_q = grid.score_q[first]
+    notes = Notes(onset_s, offset_s, pitch, onset_q, grid.score_q[stop] - onset_q, cents=cents, confidence=confidence)
+    return WrittenSong(setting, notes, cues)
+
+
+def _confidence_cues(tatums: _Tatums, grid: Grid, spans: list[tuple[int, int]]) -> Tensor:
+    """[N, 4]: `WrittenSong.cues` for the notes at `spans`."""
+    has_length = grid.score_q.diff().numpy()[: len(tatums.pitch)] > 0
+    rows = []
+    for first, stop in spans:
+        pitch_probability = tatums.covers[first:stop][has_length[first:stop]].mean()
+        rows.append((pitch_probability, tatums.opens[first]))
+
+    probabilities = torch.tensor(rows).float().view(-1, 2)
+    intercept = torch.ones_like(probabilities[:, :1])
+    return torch.cat([intercept, probabilities.logit(_PROBABILITY_FLOOR), probabilities[:, 1:]], -1)
+
+
 def _on_host(posterior: SingingPosterior, reading: SingingReading) -> _Tatums:
-    evidence, column = posterior.evidence, reading.column.clamp_min(0)
+    """All that writing needs of `reading` [B, T], in two transfers from the device."""
+    evidence = posterior.evidence
+    column = reading.column.clamp_min(0)
     symbol = posterior.problem.symbols.gather(-1, column)
-    pitch = (symbol + LOWEST + (0 if evidence.shift is None else evidence.shift)).where(symbol != REST, -1)
+    shift = 0 if evidence.shift is None else evidence.shift
+    pitch = (symbol + LOWEST + shift).where(symbol != REST, -1)
     covers, opens = (each.gather(-1, column.unsqueeze(-1)).squeeze(-1).nan_to_num(0) for each in posterior.support)
-    # With no f0, every tatum counts as sung, and every event as a syllable.
-    sung, syllable = pitch.unsqueeze(-1).to(covers.dtype), reading.starts
-    if evidence.frames is not None:
-        sung, syllable = evidence.frames.pitch, evidence.frames.onset > _SYLLABLE
-    columns = torch.stack([reading.starts, pitch, covers, opens, syllable], -1)
-    starts, pitches, covering, opening, syllables = columns.cpu().movedim(-1, 0).numpy()
-    return _Tatums(starts > 0, pitches.astype(np.int64), covering, opening, sung.detach().cpu().numpy(), syllables > 0)
+
+    if evidence.frames is None:
+        # With no f0, every tatum counts as sung, and every event as a syllable.
+        f0 = pitch.unsqueeze(-1).to(covers.dtype)
+        syllable = reading.starts
+    else:
+        f0 = evidence.frames.pitch
+        syllable = evidence.frames.onset > _SYLLABLE
+
+    stacked = torch.stack([reading.starts, pitch, covers, opens, syllable], -1)  # [B, T, 5], as floats
+    starts, pitches, covering, opening, syllables = stacked.cpu().movedim(-1, 0).numpy()
+    return _Tatums(starts > 0, pitches.astype(np.int64), covering, opening, f0.detach().cpu().numpy(), syllables > 0)
 
 
-def _spans(own: _Tatums, grid: Grid) -> list[tuple[int, int]]:
-    """The first tatum and the stop of each note.
+def _note_spans(tatums: _Tatums, grid: Grid) -> list[tuple[int, int]]:
+    """The first tatum and the stop of each note. Rests, and notes with no length or no voiced frame, are left out.
 
-    The model cuts a note at most a bar long. Its parts are joined again where no syllable starts between them.
+    The model must cut a note that is longer than a bar, and may cut one at tatums of no length. Such parts are joined
+    again where no syllable starts between them.
     """
-    place, pitch, voiced = grid.score_q.tolist(), own.pitch.tolist(), np.isfinite(own.sung).any(-1).tolist()
+    score_q = grid.score_q.tolist()
+    pitch = tatums.pitch.tolist()
+    voiced = np.isfinite(tatums.f0).any(-1).tolist()
+    event_starts = np.flatnonzero(tatums.starts).tolist()
+
+    def continues(note: tuple[int, int], start: int, stop: int) -> bool:
+        """Whether the event from `start` to `stop` is a further part of `note`."""
+        first, end = note
+        if score_q[end] != score_q[start] or pitch[first] != pitch[start] or tatums.syllable[start]:
+            return False
+        longer_than_bar = stop - first > len(grid.positions)
+        return longer_than_bar or not score_q[start - 1] < score_q[start] < score_q[start + 1]
+
     spans: list[tuple[int, int]] = []
-    for start, stop in itertools.pairwise([*np.flatnonzero(own.starts).tolist(), len(pitch)]):
+    for start, stop in itertools.pairwise([*event_starts, len(pitch)]):
         if not 0 <= pitch[start] <= 127:
             continue
-        before, end = spans[-1] if spans else (0, 0)
-        goes_on = spans and place[end] == place[start] and pitch[before] == pitch[start] and not own.syllable[start]
-        if goes_on and (stop - before > len(grid.positions) or not place[start - 1] < place[start] < place[start + 1]):
-            spans[-1] = (before, stop)
-        elif any(voiced[start:stop]) and place[stop] > place[start]:
+        if spans and continues(spans[-1], start, stop):
+            spans[-1] = (spans[-1][0], stop)
+        elif any(voiced[start:stop]) and score_q[stop] > score_q[start]:
             spans.append((start, stop))
     return spans
 
 
-def _median(frames: np.ndarray) -> float:
-    voiced = np.sort(frames[np.isfinite(frames)])
+def _voiced_median(f0: np.ndarray) -> float:
+    """The lower median of the frames that are not NaN."""
+    voiced = np.sort(f0[np.isfinite(f0)])
     return float(voiced[(len(voiced) - 1) // 2])
