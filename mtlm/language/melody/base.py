@@ -1,4 +1,7 @@
-"""What the melody models share: their switches, `log_prob` and `sample`."""
+"""The base class of the melody language models: it scores and composes melodies under a subclass's `MelodyTables`.
+
+Shapes: S melodies, K patterns, P symbols (pitches, then the rest).
+"""
 
 import math
 from abc import abstractmethod
@@ -15,12 +18,19 @@ from mtlm.language.melody.tables import HIGHEST, LOWEST, REST, SYMBOLS, TATUMS_P
 from mtlm.music import Notes, Transcription
 
 _TRANSPOSITIONS = range(-12, 13)
-"""A model of absolute pitch learns every melody in each of these."""
+"""A model of absolute pitch learns every melody in each of these, in semitones, as in Nakamura et al., 2018."""
+
+# All set by hand.
 _KEYS = range(-30, 30)
-"""The equally likely shifts from a melody to a key-relative model's pitches."""
+"""The equally likely shifts, in semitones, from a melody to a key-relative model's pitches."""
 _MODULATION = 0.005
-"""The chance, at a bar line, that the shift moves by one of the 22 intervals under an octave."""
+"""The chance, at a bar line, that the shift moves."""
+_MODULATION_INTERVALS = 22
+"""It then moves by any of the intervals under an octave, up or down."""
+UNTRAINED_ENDING = 1 / 16
+"""The probability that a bar is the last, until that is learned."""
 _BATCH = 128
+"""Melodies that are scored at once."""
 
 Melodies = Notes | Transcription | Iterable[Notes | Transcription]
 
@@ -49,8 +59,12 @@ class MelodyModel(LanguageModel):
         super().__init__()
         if not 2 <= tatums <= 64:
             raise InputError(f"a bar must have 2 to 64 tatums, not {tatums}")
-        self.tatums, self.rests, self.key_relative = tatums, rests, key_relative
-        mask = torch.where(torch.arange(SYMBOLS) < REST + rests, 0.0, -torch.inf)
+        self.tatums = tatums
+        self.rests = rests
+        self.key_relative = key_relative
+
+        symbols = SYMBOLS if rests else REST
+        mask = torch.where(torch.arange(SYMBOLS) < symbols, 0.0, -torch.inf)
         self.register_buffer("symbol_mask", mask, persistent=False)
 
     @abstractmethod
@@ -75,23 +89,33 @@ class MelodyModel(LanguageModel):
 
         A key-relative model sums over all constant keys and the likeliest course of modulations: a close lower bound.
         """
-        tables, events = self.tables(), self._events(melodies)
-        if not self.key_relative:
-            batches = (events[start : start + _BATCH] for start in range(0, len(events), _BATCH))
-            return torch.cat([EventBatch(batch, self.tatums, self.device).log_prob(tables) for batch in batches])
-        scores = []
-        for melody in events:
-            sounding = melody.pitch[melody.pitch >= 0]
-            lowest, highest = LOWEST - int(sounding.min()), HIGHEST - int(sounding.max())
-            versions = [melody.transposed(shift) for shift in _KEYS if lowest <= shift <= highest] or [melody]
-            in_c = melody.in_c()
-            shifts = (in_c.pitch - melody.pitch)[melody.pitch >= 0]
-            changes, bar_lines = int(shifts.diff().count_nonzero()), int(melody.bar[-1])
-            each = EventBatch([*versions, in_c], self.tatums, self.device).log_prob(tables)
-            # Without a modulation, `in_c` is one of the other versions and must not count twice.
-            each[-1] += changes * math.log(_MODULATION / 22) if changes else -math.inf
-            scores.append(each.logsumexp(0) + bar_lines * math.log1p(-_MODULATION))
-        return torch.stack(scores) - math.log(len(_KEYS))
+        tables = self.tables()
+        events = self._events(melodies)
+        if self.key_relative:
+            scores = [self._sum_over_keys(melody, tables) for melody in events]
+            return torch.stack(scores) - math.log(len(_KEYS))
+
+        batches = (events[start : start + _BATCH] for start in range(0, len(events), _BATCH))
+        return torch.cat([EventBatch(batch, self.tatums, self.device).log_prob(tables) for batch in batches])
+
+    def _sum_over_keys(self, melody: MelodyEvents, tables: MelodyTables) -> Tensor:
+        """The log of P(melody, modulations | first key), summed over the constant keys and one modulating course."""
+        is_note = melody.pitch >= 0
+        pitches = melody.pitch[is_note]
+        lowest_shift = LOWEST - int(pitches.min())
+        highest_shift = HIGHEST - int(pitches.max())
+        in_constant_keys = [melody.transposed(shift) for shift in _KEYS if lowest_shift <= shift <= highest_shift]
+
+        in_c = melody.in_c()
+        shifts = (in_c.pitch - melody.pitch)[is_note]
+        modulations = int(shifts.diff().count_nonzero())
+
+        versions = [*(in_constant_keys or [melody]), in_c]
+        log_probs = EventBatch(versions, self.tatums, self.device).log_prob(tables)
+        # Without a modulation, `in_c` is one of the other versions and must not count twice.
+        log_probs[-1] += modulations * math.log(_MODULATION / _MODULATION_INTERVALS) if modulations else -math.inf
+        bar_lines = int(melody.bar[-1])
+        return log_probs.logsumexp(0) + bar_lines * math.log1p(-_MODULATION)
 
     def count_events(self, melodies: Melodies) -> Tensor:
         """[S]: how many notes and rests `log_prob` scores in each melody."""
@@ -102,6 +126,17 @@ class MelodyModel(LanguageModel):
         """Compose `bars` bars, or go on until the model ends the piece. A key-relative model writes in C or A minor."""
         if (bars is not None and bars < 1) or not tempo > 0:
             raise InputError(f"bars and tempo must be positive, not {bars} and {tempo}")
+        onsets, symbols = self._draw_events(bars)
+
+        time_q = torch.tensor(onsets, dtype=torch.float64) / TATUMS_PER_QUARTER
+        time_s = time_q * 60 / tempo
+        symbol = torch.tensor(symbols)
+        events = Notes(time_s[:-1], time_s[1:], symbol + LOWEST, time_q[:-1], time_q.diff())
+        notes = events[symbol != REST]
+        return Transcription(notes.to(self.device), meter=meter_of(self.tatums), tempo=tempo)
+
+    def _draw_events(self, bars: int | None) -> tuple[list[int], list[int]]:
+        """By ancestral sampling: each event's onset in tatums and then the last bar line, and each event's symbol."""
         # One short melody is a sequence of scalar draws, which the host does best.
         tables = MelodyTables._make(None if table is None else table.cpu() for table in self.tables())
         endings = self._endings().cpu()
@@ -110,34 +145,39 @@ class MelodyModel(LanguageModel):
             return int(torch.multinomial(log_weights.softmax(-1), 1))
 
         pattern = draw(tables.first_pattern)
-        onsets, symbols = [draw(tables.first_onset[pattern])], list[int]()
+        onsets = [draw(tables.first_onset[pattern])]
+        symbols: list[int] = []
         while True:
             bar, position = divmod(onsets[-1], self.tatums)
-            weights = tables.pitches[pattern, position]
+            log_weights = tables.pitches[pattern, position]
             if symbols and tables.successions is not None:
-                weights = weights + tables.successions[symbols[-1]]
-            symbols.append(draw(weights))
+                log_weights = log_weights + tables.successions[symbols[-1]]
+            symbols.append(draw(log_weights))
             onsets.append(onsets[-1] + 1 + draw(tables.durations[pattern, position]))
-            if onsets[-1] // self.tatums > bar:
-                if all(symbol == REST for symbol in symbols):  # The piece starts with its first sung bar.
-                    onsets, symbols = [onsets[-1] % self.tatums], []
-                elif (torch.rand(()) < endings[pattern]) if bars is None else bar + 1 == bars:
-                    break
-                pattern = draw(tables.pattern_transitions[pattern])
-        times = torch.tensor(onsets, dtype=torch.float64).clamp_max((bar + 1) * self.tatums) / TATUMS_PER_QUARTER
-        symbol, seconds = torch.tensor(symbols), times * 60 / tempo
-        notes = Notes(seconds[:-1], seconds[1:], symbol + LOWEST, times[:-1], times.diff())[symbol != REST]
-        return Transcription(notes.to(self.device), meter=meter_of(self.tatums), tempo=tempo)
+            if onsets[-1] // self.tatums == bar:
+                continue
+
+            # The next event lies in a new bar.
+            if all(symbol == REST for symbol in symbols):  # The piece starts with its first sung bar.
+                onsets = [onsets[-1] % self.tatums]
+                symbols = []
+            else:
+                is_last = (torch.rand(()) < endings[pattern]) if bars is None else bar + 1 == bars
+                if is_last:
+                    onsets[-1] = (bar + 1) * self.tatums
+                    return onsets, symbols
+            pattern = draw(tables.pattern_transitions[pattern])
 
     def _endings(self) -> Tensor:
         """[K]: sigma_end, the probability that a bar of each pattern is the last."""
-        return torch.full_like(self.tables().first_pattern, 1 / 16)
+        return torch.full_like(self.tables().first_pattern, UNTRAINED_ENDING)
 
     def _allowed(self) -> Tensor:
         """[P]: equal probabilities for the symbols that the model has."""
         return self.symbol_mask.softmax(-1)
 
     def _events(self, melodies: Melodies) -> list[MelodyEvents]:
+        """Each of one or several melodies on the model's grid."""
         scores = [melodies] if isinstance(melodies, Notes | Transcription) else melodies
         notes = (score.notes if isinstance(score, Transcription) else score for score in scores)
         events = [to_events(each, self.tatums, self.rests) for each in notes]
@@ -148,9 +188,11 @@ class MelodyModel(LanguageModel):
     def _training_set(self, melodies: Melodies) -> tuple[list[MelodyEvents], Sequence[int]]:
         """The melodies, shortest first so that batches hold little padding, and the transpositions to learn them in."""
         events = sorted(self._events(melodies), key=lambda melody: int(melody.bar[-1]))
-        return ([melody.in_c() for melody in events], [0]) if self.key_relative else (events, _TRANSPOSITIONS)
+        if self.key_relative:
+            return [melody.in_c() for melody in events], [0]
+        return events, _TRANSPOSITIONS
 
     def _batches(self, events: Sequence[MelodyEvents], shifts: Iterable[int]) -> list[EventBatch]:
-        """`events`, each transposed by its one of `shifts`."""
+        """The melodies `events` in batches, each transposed by the next of `shifts`."""
         moved = [melody.transposed(shift) for melody, shift in zip(events, shifts, strict=False)]
         return [EventBatch(moved[at : at + _BATCH], self.tatums, self.device) for at in range(0, len(moved), _BATCH)]

@@ -1,4 +1,7 @@
-"""The baseline: one bigram of pitches and one of onset positions."""
+"""The baseline melody model: one bigram of pitches and one of onset positions, learned by counting.
+
+Shapes: B tatums in a bar, P symbols (pitches, then the rest).
+"""
 
 import itertools
 from typing import Self
@@ -7,14 +10,14 @@ import torch
 from torch import Tensor
 
 from mtlm.language.logits import Probabilities, add_tables
-from mtlm.language.melody.base import Melodies, MelodyModel
+from mtlm.language.melody.base import UNTRAINED_ENDING, Melodies, MelodyModel
 from mtlm.language.melody.tables import SYMBOLS, MelodyTables, smoothed
 
 
 class MelodyMarkov(MelodyModel, kind="melody_markov"):
-    """A note has probability `chi[p', p] * psi[b', b]`. The arguments are `MelodyModel`'s.
+    """A note has probability `chi[p', p] * psi[b', b]`, for pitch p at position b after pitch p' at position b'.
 
-    Each attribute but the last gives the probabilities of a parameter, `NAME_logits`.
+    The arguments are `MelodyModel`'s. Each attribute but the last gives the probabilities of `NAME_logits`.
 
     Attributes:
         first_onset: [B].
@@ -45,7 +48,7 @@ class MelodyMarkov(MelodyModel, kind="melody_markov"):
         add_tables(
             self, first_onset=(tatums,), durations=(tatums, tatums), first_pitch=(SYMBOLS,), bigram=(SYMBOLS, SYMBOLS)
         )
-        self.register_buffer("ending", torch.full((1,), 1 / 16))
+        self.register_buffer("ending", torch.full((1,), UNTRAINED_ENDING))
 
     def log_tables(self) -> dict[str, Tensor]:
         """The log probabilities of each parameter, by the name of its attribute."""
@@ -58,31 +61,41 @@ class MelodyMarkov(MelodyModel, kind="melody_markov"):
 
     def tables(self) -> MelodyTables:
         """The model as one pattern whose pitches do not depend on the position."""
-        certain, own = self.ending.new_zeros(1), self.log_tables()
+        own = self.log_tables()
+        certain = self.ending.new_zeros(1)
+        # The factor that turns `first_pitch` into a row of the bigram.
+        successions = (own["bigram"] - own["first_pitch"]).where(self.symbol_mask == 0, 0)
         return MelodyTables(
-            certain,
-            certain[None],
-            own["first_onset"][None],
-            own["durations"][None],
-            own["first_pitch"].expand(1, self.tatums, -1),
-            (own["bigram"] - own["first_pitch"]).where(self.symbol_mask == 0, 0),
+            first_pattern=certain,
+            pattern_transitions=certain[None],
+            first_onset=own["first_onset"][None],
+            durations=own["durations"][None],
+            pitches=own["first_pitch"].expand(1, self.tatums, -1),
+            successions=successions,
         )
 
     @torch.no_grad()
     def fit(self, melodies: Melodies) -> Self:
-        """Count, with one pseudo-count in each row."""
+        """Set the tables to the relative frequencies in `melodies`, with one pseudo-count in each row."""
         events, shifts = self._training_set(melodies)
-        onsets, durations, pairs = map(torch.zeros_like, (self.first_onset, self.durations, self.bigram))
+        onsets = torch.zeros_like(self.first_onset)
+        durations = torch.zeros_like(self.durations)
+        pairs = torch.zeros_like(self.bigram)
+
+        # A melody counts once over all its transpositions.
         for shift in shifts:
             for batch in self._batches(events, itertools.repeat(shift)):
                 weights = pairs.new_full((*batch.shape, 1), 1 / len(shifts))
-                onsets += batch.count(weights, batch.firsts, torch.zeros_like(batch.firsts), 1).flatten()
-                durations += batch.count(weights, batch.later - 1, batch.duration, self.tatums)[0]
+                onsets += batch.count_first_onsets(weights)[0]
+                durations += batch.count_durations(weights)[0]
                 pairs += batch.count_pairs(pairs) / len(shifts)
-        self.first_onset, self.durations = smoothed(onsets, 1), smoothed(durations, 1)
+
+        self.first_onset = smoothed(onsets, 1)
+        self.durations = smoothed(durations, 1)
         self.first_pitch = smoothed(pairs.sum(0), 1, self._allowed())
         self.bigram = smoothed(pairs, 1, self.first_pitch)
-        self.ending.fill_(len(events) / sum(int(melody.bar[-1]) + 1 for melody in events))
+        bars = sum(int(melody.bar[-1]) + 1 for melody in events)
+        self.ending.fill_(len(events) / bars)
         return self
 
     def _endings(self) -> Tensor:

@@ -1,4 +1,8 @@
-"""The one form in which every melody model hands its probabilities to scoring, sampling and transcription."""
+"""The log probability tables of a melody model, in the one form that scoring, sampling and transcription take.
+
+Shapes: K patterns, B tatums (sixteenth notes) in a bar, P symbols (pitches, then the rest). The Greek names are those
+of Nakamura et al., APSIPA 2018.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,6 +20,7 @@ LOWEST, HIGHEST = 36, 96
 REST = HIGHEST - LOWEST + 1
 """The last symbol."""
 SYMBOLS = REST + 1
+"""P."""
 
 
 class MelodyTables(NamedTuple):
@@ -31,15 +36,15 @@ class MelodyTables(NamedTuple):
     """
 
     first_pattern: Tensor
-    """[K]: sigma_ini."""
+    """[K]: sigma_ini, the first bar's pattern."""
     pattern_transitions: Tensor
     """[K, K]: sigma, from one bar's pattern to the next's."""
     first_onset: Tensor
-    """[K, B]: rho_ini."""
+    """[K, B]: rho_ini, the position of the first event."""
     durations: Tensor
     """[K, B, B]: entry [k, b, d - 1] is the paper's rho[k, b, (b + d) % B], an event at b lasting d tatums."""
     pitches: Tensor
-    """[K, B, P]: phi."""
+    """[K, B, P]: phi, an event's symbol given its pattern and position."""
     successions: Tensor | None = None
     """[P, P]: a factor on phi from the previous symbol (row) to this one. The product is normalised."""
 
@@ -47,22 +52,32 @@ class MelodyTables(NamedTuple):
         """[K, B, P]: the log of the sum of `pitches * successions` after each previous symbol."""
         assert self.successions is not None
         peak = finite_max(self.successions)
-        sums = safe_log(self.pitches.exp() @ (self.successions - peak).exp().mT.unsqueeze(-3)) + peak.mT.unsqueeze(-3)
-        return sums.nan_to_num(neginf=0)
+        factors = (self.successions - peak).exp()  # Each row's largest is 1, so that none overflows.
+        sums = self.pitches.exp() @ factors.mT.unsqueeze(-3)
+        log_sums = safe_log(sums) + peak.mT.unsqueeze(-3)
+        return log_sums.nan_to_num(neginf=0)
 
     def on_positions(self, positions: Tensor) -> "MelodyTables":
         """The tables of a shorter bar that has only these rising `positions` [L].
 
         Each position keeps its hazard: the chance of an onset there, given the last onset and none since.
         """
-        size, kept = self.durations.shape[-1], len(positions)
+        size = self.durations.shape[-1]
+        kept = len(positions)
         if kept == size:
             return self
-        finite = self.durations.clamp_min(-1e4)
-        hazards = self.durations - finite.flip(-1).logcumsumexp(-1).flip(-1)
-        order = torch.arange(kept, device=positions.device)
-        distance = (positions[(order[:, None] + order + 1) % kept] - positions[:, None] - 1) % size
-        hazards = hazards[..., positions[:, None], distance]
+
+        # hazard[d] = P(duration = d) / P(duration >= d). The clamp keeps -inf out of the denominator.
+        log_tails = self.durations.clamp_min(-1e4).flip(-1).logcumsumexp(-1).flip(-1)
+        hazards = self.durations - log_tails  # [K, B, B]
+
+        # Entry [i, d - 1] is the duration in the whole bar, less one, from kept position i to the d-th after it.
+        index = torch.arange(kept, device=positions.device)
+        next_position = positions[(index[:, None] + index + 1) % kept]
+        duration_index = (next_position - positions[:, None] - 1) % size
+        hazards = hazards[..., positions[:, None], duration_index]  # [K, L, L]
+
+        # P(duration = d) = hazard[d] * the product over e < d of (1 - hazard[e]).
         survival = torch.log1p(-hazards[..., :-1].exp().clamp_max(1 - 1e-6)).cumsum(-1)
         return self._replace(
             first_onset=_normalised(self.first_onset[..., positions]),
@@ -84,5 +99,6 @@ def meter_of(tatums: int) -> Meter:
 
 def smoothed(counts: Tensor, strength: float, toward: Tensor | None = None) -> Tensor:
     """Probabilities from rows of `counts`, each with `strength` pseudo-counts shared out as `toward`, or evenly."""
-    counts = counts + strength * (1 / counts.shape[-1] if toward is None else toward)
+    prior = 1 / counts.shape[-1] if toward is None else toward
+    counts = counts + strength * prior
     return counts / counts.sum(-1, keepdim=True)

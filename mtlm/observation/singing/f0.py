@@ -1,4 +1,10 @@
-"""The likelihood of every possible note, given the f0 frames of each tatum."""
+"""The observation model of singing: the log-likelihood of the f0 under every possible note or rest.
+
+A voiced frame's f0, in semitones, has a two-piece Cauchy or Gaussian density around its note's pitch. A note's score is
+a weighted sum over its frames, plus terms at its edges for a syllable's onset and for glides into and out of it.
+
+Shapes: T tatums (sixteenth notes) of F frames each, P pitches. The rest is column P, after them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,6 +21,7 @@ from mtlm.music import Contour, Notes
 FRAME_S = 0.01
 """The frame that `weight` refers to, and the step of the contours that the model takes and draws."""
 
+# All set by hand.
 _GLIDE = (2.0, 0.6)
 """The Cauchy scales, below and above the note, of the f0 on its way into or out of it. Semitones."""
 _REST_COST = 5.0
@@ -23,6 +30,14 @@ _STEADY_SHARE = 0.25
 """What a note costs where nothing happens, as a share of what it gains where a syllable starts."""
 _TYPICAL_SPREAD = 0.24
 """The median distance, in semitones, of a pop singer's f0 from the nearest note."""
+_SPREAD_RANGE = (0.2, 1.5)
+"""The least and the greatest factor on the scale that a singer can get."""
+_VIBRATO_FRAMES = 17
+"""About one period of a vibrato."""
+_STEADY_SEMITONES = 0.1
+"""A frame is steady if the centre of the f0 moves less than this from two frames before it to two after."""
+_LEAST_STEADY_FRAMES = 20
+"""With fewer steady frames, the singer is not measured."""
 
 
 class TatumFrames(NamedTuple):
@@ -35,15 +50,15 @@ class TatumFrames(NamedTuple):
     onset: Tensor
     """[T]: from 0 to 1, how clearly a syllable starts at each tatum."""
     doubts: Tensor | None = None
-    """[T, F, 4]: the two likeliest pitches, also in unvoiced frames, and the probability that each is sung. What is
+    """[T, F, 4]: two f0 candidates as MIDI numbers, also in unvoiced frames, and then the probability of each. What is
     left is that of silence. None if `pitch` is certain."""
 
     def transposed(self, semitones: Tensor) -> "TatumFrames":
         """Every pitch raised by `semitones` [T, 1]."""
-        doubts = self.doubts
-        if doubts is not None:
-            doubts = torch.cat([doubts[..., :2] + semitones[..., None], doubts[..., 2:]], -1)
-        return self._replace(pitch=self.pitch + semitones, doubts=doubts)
+        candidates = self.doubts
+        if candidates is not None:
+            candidates = torch.cat([candidates[..., :2] + semitones[..., None], candidates[..., 2:]], -1)
+        return self._replace(pitch=self.pitch + semitones, doubts=candidates)
 
 
 class Singer(NamedTuple):
@@ -59,6 +74,7 @@ class F0Model(nn.Module):
     """Frames are independent given their note, with the f0 in semitones scattered around its pitch.
 
     The paper's model is `scale=0.32, skew=1, weight=1, unvoiced_cost=0, onset_cue=0, glides=False, adapt=False`.
+    That is Nakamura et al., APSIPA 2018. docs/singing.md says how our defaults were chosen.
 
     Args:
         distribution: "cauchy" or "gaussian".
@@ -95,23 +111,38 @@ class F0Model(nn.Module):
             raise InputError(f"scale, skew and weight must be above 0, not {scale}, {skew} and {weight}")
         if not all(0 <= value < math.inf for value in (unvoiced_cost, onset_cue)):
             raise InputError(f"unvoiced_cost and onset_cue must be at least 0, not {unvoiced_cost} and {onset_cue}")
-        self.distribution, self.scale, self.skew, self.weight = distribution, scale, skew, weight
-        self.unvoiced_cost, self.onset_cue, self.glides, self.adapt = unvoiced_cost, onset_cue, glides, adapt
+
+        self.distribution = distribution
+        self.scale = scale
+        self.skew = skew
+        self.weight = weight
+        self.unvoiced_cost = unvoiced_cost
+        self.onset_cue = onset_cue
+        self.glides = glides
+        self.adapt = adapt
 
     def measure(self, pitch: Tensor) -> Singer:
-        """The singer of `pitch` [frames], 10 ms apart and NaN where unvoiced, if the model adapts."""
+        """The tuning and spread of `pitch` [frames], 10 ms apart and NaN where unvoiced, if the model adapts."""
         if not self.adapt:
             return Singer()
+
         # The mean over one period of a vibrato is its centre, where the frames themselves gather at its extremes.
-        centre = avg_pool1d(pad(pitch[None], (8, 8), value=torch.nan), 17, 1)[0]
-        steady = ((centre.roll(2) - centre.roll(-2)).abs() < 0.1).nonzero()[:, 0]
-        if len(steady) < 20:
+        margin = _VIBRATO_FRAMES // 2
+        centre = avg_pool1d(pad(pitch[None], (margin, margin), value=torch.nan), _VIBRATO_FRAMES, 1)[0]
+        movement = (centre.roll(2) - centre.roll(-2)).abs()
+        steady = (movement < _STEADY_SEMITONES).nonzero()[:, 0]
+        if len(steady) < _LEAST_STEADY_FRAMES:
             return Singer()
+
+        # The tuning is the circular mean of the steady pitches, modulo a semitone.
         angle = 2 * math.pi * centre[steady]
         tuning = float(torch.atan2(angle.sin().sum(), angle.cos().sum())) / (2 * math.pi)
+
+        # The spread is the frames' median distance from the nearest note, over that of a typical singer.
         note = (centre - tuning).round().where(centre.isfinite(), (pitch - tuning).round())
         spread = float((pitch - tuning - note).abs().nanmedian()) / _TYPICAL_SPREAD
-        return Singer(tuning, min(max(spread, 0.2), 1.5))
+        least, greatest = _SPREAD_RANGE
+        return Singer(tuning, min(max(spread, least), greatest))
 
     def log_density(self, deviation: Tensor, spread: float | Tensor = 1.0) -> Tensor:
         """The log density of a frame that lies `deviation` semitones above its note."""
@@ -131,83 +162,131 @@ class F0Model(nn.Module):
         Args:
             frames: [..., T, F].
             pitches: [..., P], MIDI numbers.
-            spread: [...], each singer's.
+            spread: [...], each singer's factor on the scale.
 
         Returns:
             [..., T, P + 1], the nats of a tatum inside each note or a rest; and [..., T, 3, P + 1], what it adds as
             the first of an event's several tatums, as the last of them, and as its only one.
         """
-        pitch, per_tatum = frames.pitch, frames.pitch.shape[-1]
+        pitch = frames.pitch
+        per_tatum = pitch.shape[-1]
         spread = torch.as_tensor(spread, dtype=pitch.dtype, device=pitch.device)[..., None, None]
+
         # The frames of a cleaner singer say more about the notes, in timing and voicing as well as in pitch.
-        trust, voiced = spread**-0.5, pitch.isfinite()
-        weight = trust * (self.weight * frames.seconds / (FRAME_S * per_tatum)).unsqueeze(-1)
-        if frames.doubts is None:
-            silent = (~voiced).sum(-1, keepdim=True)
-            sung, arriving, leaving, brief = self._sum_frames(pitch, pitches, weight * voiced, spread)
-            sung, rest = sung - weight * silent * self.unvoiced_cost, -_REST_COST * (per_tatum - silent)
+        trust = spread**-0.5
+        # A frame counts in proportion to the time that it stands for.
+        weight = trust * (self.weight * frames.seconds / (FRAME_S * per_tatum)).unsqueeze(-1)  # [..., T, 1]
+
+        candidates = frames.doubts
+        if candidates is None:
+            voiced = pitch.isfinite()
+            unvoiced = (~voiced).sum(-1, keepdim=True)
+            note, glides = self._sum_frames(pitch, pitches, weight * voiced, spread)
+            note = note - weight * unvoiced * self.unvoiced_cost
+            rest = -_REST_COST * (per_tatum - unvoiced)
         else:
-            first, shares = frames.doubts[..., 0], weight.expand_as(pitch)
-            sung, arriving, leaving, brief = self._sum_frames(first, pitches, shares, spread, frames.doubts)
-            rest = (frames.doubts[..., 2:].sum(-1) * math.expm1(-_REST_COST)).log1p().sum(-1, keepdim=True)
-        held = torch.cat([sung, weight * rest], -1)
-        # Where the pitch holds and no syllable starts, a new note is unlikely.
-        moved, onset = pad(pitch.nanmean(-1), (1, 0), value=torch.nan).diff().unsqueeze(-1), frames.onset.unsqueeze(-1)
-        steady = (-2 * moved.square()).exp().nan_to_num(0) * (1 - onset)
-        cue = trust * self.onset_cue * (onset - _STEADY_SHARE * trust * steady)
-        return held, pad(torch.stack([cue + arriving, leaving, cue + brief + leaving], -2), (0, 1))
+            note, glides = self._sum_frames(candidates[..., 0], pitches, weight.expand_as(pitch), spread, candidates)
+            # In a rest, a frame that is voiced with probability v has the likelihood 1 - v + v exp(-_REST_COST).
+            voicing = candidates[..., 2:].sum(-1)
+            rest = (voicing * math.expm1(-_REST_COST)).log1p().sum(-1, keepdim=True)
+        held = torch.cat([note, weight * rest], -1)
+
+        # A note is likely to start with a syllable, and unlikely where the pitch holds and no syllable starts.
+        onset = frames.onset.unsqueeze(-1)
+        interval = pad(pitch.nanmean(-1), (1, 0), value=torch.nan).diff().unsqueeze(-1)  # from the tatum before
+        steady = (-2 * interval.square()).exp().nan_to_num(0) * (1 - onset)  # a Gaussian of half a semitone
+        start = trust * self.onset_cue * (onset - _STEADY_SHARE * trust * steady)  # [..., T, 1]
+
+        edges = [start + glides.into_long, glides.out, start + glides.into_short + glides.out]
+        return held, pad(torch.stack(edges, -2), (0, 1))  # A rest gains nothing at its edges.
 
     def sample(self, notes: Notes) -> Contour:
         """Draw independent frames around each of `notes`, which must not overlap, with silence between them."""
         frames = round(float(notes.offset_s.max()) / FRAME_S) + 1 if len(notes) else 0
         time_s = torch.arange(frames, dtype=torch.float64, device=notes.pitch.device) * FRAME_S
-        index = (torch.bucketize(time_s, notes.onset_s.double(), right=True) - 1).clamp_min(0)
-        sounding = (time_s >= notes.onset_s[index]) & (time_s < notes.offset_s[index])
+        note = (torch.bucketize(time_s, notes.onset_s.double(), right=True) - 1).clamp_min(0)
+        sounding = (time_s >= notes.onset_s[note]) & (time_s < notes.offset_s[note])
+
+        # A two-piece density has its mass on each side in proportion to that side's scale.
         below, above = self._scales(1.0)
         noise = torch.empty(frames, device=time_s.device)
         size = (noise.cauchy_() if self.distribution == "cauchy" else noise.normal_()).abs()
-        deviation = size * torch.where(torch.rand_like(size) < below / (below + above), -below, above)
-        pitch = (notes.pitch[index] + deviation).clamp(0, 127)
-        return Contour(time_s, (440 * 2 ** ((pitch - 69) / 12)).where(sounding, 0))
+        is_below = torch.rand_like(size) < below / (below + above)
+        deviation = size * torch.where(is_below, -below, above)
+
+        pitch = (notes.pitch[note] + deviation).clamp(0, 127)
+        hz = 440 * 2 ** ((pitch - 69) / 12)
+        return Contour(time_s, hz.where(sounding, 0))
 
     def _sum_frames(
-        self, pitch: Tensor, pitches: Tensor, weight: Tensor, spread: Tensor, doubts: Tensor | None = None
-    ) -> tuple[Tensor, ...]:
-        """[..., T, P] each: the frames' sum, and the gains of a glide in, a glide out, and one in to a single tatum."""
+        self, f0: Tensor, pitches: Tensor, weight: Tensor, spread: Tensor, candidates: Tensor | None = None
+    ) -> tuple[Tensor, "_Glides"]:
+        """The weighted sum [..., T, P] of each tatum's log densities under `pitches`, and what glides add to it.
+
+        `f0` and `weight` are [..., T, F]. With `candidates` [..., T, F, 4], `f0` is the first of the two.
+        """
+        pitches = pitches.unsqueeze(-2).to(f0.dtype)  # [..., 1, P]
+        total = torch.zeros_like(f0[..., :1] + pitches)
+        gains = []  # for each frame, the log likelihood ratio of gliding to holding
+
         # A frame at a time, so that no tensor is F times the size of the result.
-        pitches, half = pitches.unsqueeze(-2).to(pitch.dtype), pitch.shape[-1] // 2
-        sung, gains = torch.zeros_like(pitch[..., :1] + pitches), []
-        for at, (frame, share) in enumerate(zip(pitch.nan_to_num(0).split(1, -1), weight.split(1, -1), strict=True)):
-            deviation = frame - pitches
+        frames = zip(f0.nan_to_num(0).split(1, -1), weight.split(1, -1), strict=True)
+        for index, (frame_f0, frame_weight) in enumerate(frames):
+            deviation = frame_f0 - pitches
             held = self.log_density(deviation, spread)
             gliding = _two_piece(deviation, *_GLIDE, "cauchy") if self.glides else held
-            if doubts is not None:
-                _, rival, first, second = doubts[..., at, :].split(1, -1)
-                silent = (1 - first - second).clamp_min(0) * math.exp(-self.unvoiced_cost)
-                otherwise = (second * self.log_density(rival - pitches, spread).exp() + silent).log()
-                held, gliding = ((each + first.log()).logaddexp(otherwise) for each in (held, gliding))
-            sung.addcmul_(held, share)
+
+            if candidates is not None:
+                # A mixture: p1 density(first f0) + p2 density(second f0) + (1 - p1 - p2) exp(-unvoiced_cost).
+                _, second_f0, p1, p2 = candidates[..., index, :].split(1, -1)
+                silent = (1 - p1 - p2).clamp_min(0) * math.exp(-self.unvoiced_cost)
+                log_others = (p2 * self.log_density(second_f0 - pitches, spread).exp() + silent).log()
+                held = (held + p1.log()).logaddexp(log_others)
+                gliding = (gliding + p1.log()).logaddexp(log_others)
+
+            total.addcmul_(held, frame_weight)
             if self.glides:
-                gains.append((gliding - held).mul_(share))
+                gains.append((gliding - held).mul_(frame_weight))
 
-        def best(frames: Sequence[Tensor]) -> Tensor:
-            """Each end of a note takes the length of glide that suits it best, which may be none."""
-            gain = torch.zeros_like(sung)
-            for frame in reversed(frames):
-                gain.add_(frame).clamp_min_(0)
-            return gain
-
-        arriving = best([*gains, *(pad(gain, (0, 0, -1, 1)) for gain in gains[:half])])
-        return sung, arriving, best(gains[: half - 1 : -1]), best(gains[:half])
+        half = f0.shape[-1] // 2
+        into_long = _best_glide([*gains, *(pad(gain, (0, 0, -1, 1)) for gain in gains[:half])], total)
+        into_short = _best_glide(gains[:half], total)
+        out = _best_glide(gains[: half - 1 : -1], total)  # the second half, from the end
+        return total, _Glides(into_long, into_short, out)
 
     def _scales(self, spread: float | Tensor) -> tuple[Any, Any]:
-        return spread * self.scale * self.skew**0.5, spread * self.scale / self.skew**0.5
+        """The density's scales below and above the note, in semitones."""
+        below = spread * self.scale * self.skew**0.5
+        above = spread * self.scale / self.skew**0.5
+        return below, above
+
+
+class _Glides(NamedTuple):
+    """[..., T, P] each: the nats that a note gains by the best glide at one of its ends."""
+
+    into_long: Tensor
+    """From the tatum's start, over up to the whole of it and the first half of the next."""
+    into_short: Tensor
+    """From the tatum's start, over up to half of it: for a note of one tatum."""
+    out: Tensor
+    """Up to the tatum's end, over up to half of it."""
+
+
+def _best_glide(gains: Sequence[Tensor], like: Tensor) -> Tensor:
+    """The largest sum of the first few `gains`, which run inwards from a note's end. It may be the empty sum, 0."""
+    best = torch.zeros_like(like)
+    for gain in reversed(gains):
+        best.add_(gain).clamp_min_(0)
+    return best
 
 
 def _two_piece(deviation: Tensor, below: float | Tensor, above: float | Tensor, distribution: str) -> Tensor:
-    """The log density of a distribution with its mode at 0 and a scale of its own on each side."""
-    squared = torch.maximum(deviation * (1 / above), deviation * (-1 / below)).square_()
+    """The log density of a distribution with its mode at 0 and a scale of its own on each side.
+
+    With z = deviation / that side's scale, it is 2 / (below + above) times the standard density at z.
+    """
+    z_squared = torch.maximum(deviation * (1 / above), deviation * (-1 / below)).square_()
     log_width = torch.as_tensor(below + above, dtype=deviation.dtype, device=deviation.device).log()
     if distribution == "cauchy":
-        return (math.log(2 / math.pi) - log_width) - squared.add_(1).log_()
-    return (math.log(2 / math.pi) / 2 - log_width) - squared / 2
+        return (math.log(2 / math.pi) - log_width) - z_squared.add_(1).log_()
+    return (math.log(2 / math.pi) / 2 - log_width) - z_squared / 2
