@@ -1,4 +1,11 @@
-"""What a mix says about its singer and its beats: a network that hears each pitch through its harmonics."""
+"""Networks for a song's mix: the singer's pitch salience and voicing, whether there is a band, and the beats.
+
+The voice network is a convolutional recurrent one on a variable-Q spectrogram, which stacks each pitch's harmonics as
+channels. The beat network is a temporal convolutional one on spectral flux and changes of chroma.
+
+Shapes: B recordings of T frames, 20 ms apart; 288 bins, three to a semitone from A0; R = 144 candidate pitches;
+D = `width` channels.
+"""
 
 from typing import NamedTuple
 
@@ -9,21 +16,38 @@ from torch.nn.functional import avg_pool1d, gelu, interpolate, normalize, pad, r
 from mtlm.networks.piano.layers import Convolution, side_by_side, with_slopes
 from mtlm.saveable import Saveable
 
+# Every number in this file is set by hand. The shipped weights were trained with them, and depend on them.
+_BINS, _BINS_PER_OCTAVE = 288, 36
 _LOWEST_BIN, _ROWS = 55, 144
 PITCHES = 21 + (torch.arange(_LOWEST_BIN, _LOWEST_BIN + _ROWS, device="cpu") - 1) / 3
-"""The MIDI pitches of the salience, three to a semitone: 78 to 1,220 Hz."""
+"""[R]: the MIDI pitches of the salience, three to a semitone: 78 to 1,220 Hz."""
 
+_LEVEL = 1500
+"""The root mean square over frames to which the norm of a recording's long-window spectra is scaled."""
+_INPUT_CENTRE = 1.5
+"""Subtracted from the compressed spectra, to centre them."""
 _HARMONICS = (-36, -15, 0, 21, 36, 48, 57, 72, 84, 93, 101, 108, 120, 129, 144)
-"""Bins from an f0 to its harmonics, and to the places between them that would betray a lower one."""
-_RIVALS = (-57, -36, -21, 21, 36, 57)
-_BAND_BINS, _CHANGE_FRAMES = 12, (10, 25, 60)
+"""Bins from an f0 to its harmonics, and to the places between them where a lower f0 would have its own."""
+_CONFUSIONS = (-57, -36, -21, 21, 36, 57)
+"""Bins from an f0 to those that are easily taken for it: a twelfth, an octave and a fifth, down and up."""
+
+_BAND_BINS = 12
+"""The bins in each band of the spectral flux."""
+_CHROMA_REGISTERS = (slice(18, 90), slice(90, 198))
+"""The bins of the bass (two octaves) and of the chords (the next three)."""
+_CHANGE_FRAMES = (10, 25, 60)
+"""The frames before and after an instant whose mean chromas are compared."""
+_BEAT_WIDTH = 48
+"""The beat network's channels."""
+_BEAT_BIAS = -2.5
+"""Added to the beat logits, because few frames have a beat."""
 
 
-class SongOdds(NamedTuple):
-    """Frame `t` is the instant `t * 0.02` s.
+class SongLogits(NamedTuple):
+    """The voice network's output. Frame `t` is the instant `t * 0.02` s.
 
     Attributes:
-        salience: [B, T, 144], the log probability of each of `PITCHES`, if someone sings.
+        salience: [B, T, R], the log probability of each of `PITCHES`, if someone sings.
         voiced: [B, T], the log odds that someone sings a pitch.
         band: [B, T], the log odds that the recording has an accompaniment.
     """
@@ -34,18 +58,21 @@ class SongOdds(NamedTuple):
 
 
 def compressed(spectra: Tensor) -> Tensor:
-    """The magnitudes [..., 2, BINS, T] of a `PianoSpectrogram` as the networks take them, whatever their level."""
-    level = torch.linalg.vector_norm(spectra[..., :1, :, :], dim=(-2, -1), keepdim=True) / spectra.shape[-1] ** 0.5
-    return (spectra * (1500 / level.clamp(min=1e-7))).log1p() / 2
+    """The magnitudes [..., 2, 288, T] of a `PianoSpectrogram`, scaled to one level and then as log(1 + x) / 2."""
+    long_windows = spectra[..., :1, :, :]
+    level = torch.linalg.vector_norm(long_windows, dim=(-2, -1), keepdim=True) / spectra.shape[-1] ** 0.5
+    gain = _LEVEL / level.clamp(min=1e-7)
+    return (spectra * gain).log1p() / 2
 
 
 class VoiceFinder(Saveable, kind="voice_finder"):
     """Two networks on `compressed` spectra [B, 2, 288, T]: `forward` finds the singer, and `pulse` the beats.
 
-    A voice wavers, so it is blurred in the long windows and sharp in the short ones, and an instrument in both.
+    The two channels are spectrograms with long and with short windows. A voice wavers, so it is blurred in the first
+    and sharp in the second, where an instrument is sharp in both.
 
     Args:
-        width: the channels for each pitch.
+        width: D, the channels for each pitch.
 
     Example:
         >>> model, spectra = VoiceFinder(8), compressed(torch.rand(1, 2, 288, 30))
@@ -55,54 +82,95 @@ class VoiceFinder(Saveable, kind="voice_finder"):
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
-        self.width, local = width, width // 2
-        self.shapes, self.slants = Convolution(4, local, rows=5), Convolution(local, local, rows=3)
-        self.gather = Convolution(len(_HARMONICS) * local, width, taps=1)
-        self.register = nn.Parameter(torch.zeros(1, width, 8))
-        self.tracks = nn.ModuleList(Convolution(width, width, rows=3, dilation=dilation) for dilation in (1, 2, 4, 1))
-        self.tell, self.rivals = (
-            Convolution(width, width // 4, taps=1),
-            Convolution(len(_RIVALS) * (width // 4), width, taps=1),
-        )
-        self.read_heed, self.read_salience = Convolution(width, 2, taps=1), Convolution(width, 1, taps=1)
-        self.memory = nn.LSTM(3 * width, 2 * width, batch_first=True, bidirectional=True)
-        self.recall, self.read_frame = nn.Linear(4 * width, width), nn.Linear(4 * width, 2)
-        self.onsets = Convolution(2 * 288 // _BAND_BINS + 2 * len(_CHANGE_FRAMES), 48)
-        self.periods = nn.ModuleList(
-            Convolution(48, 48, taps=5, dilation=2**level) for level in (0, 1, 2, 3, 4, 5, 3, 0)
-        )
-        self.read_beats = Convolution(48, 2, taps=1)
+        self.width = width
+        local = width // 2
+        narrow = width // 4
 
-    def forward(self, spectra: Tensor) -> SongOdds:
-        image = pad(with_slopes(spectra - 1.5), (0, 0, 3, 3)).contiguous(memory_format=torch.channels_last)
-        local = relu(self.slants(relu(self.shapes(image))))
-        x = self.gather(side_by_side(local, [_LOWEST_BIN + step for step in _HARMONICS], _ROWS))
+        # The layers' names are keys of saved models. A `Convolution` spans `rows` bins and `taps` frames.
+        # Local time-frequency features, and their projection from each pitch's harmonics.
+        self.shapes = Convolution(4, local, rows=5)
+        self.slants = Convolution(local, local, rows=3)
+        self.gather = Convolution(len(_HARMONICS) * local, width, taps=1)
+        # An embedding of the pitch, interpolated between 8 knots.
+        self.register = nn.Parameter(torch.zeros(1, width, 8))
+        # Residual blocks along pitch and time.
+        self.tracks = nn.ModuleList(Convolution(width, width, rows=3, dilation=dilation) for dilation in (1, 2, 4, 1))
+        # A bottleneck through which each pitch reads its `_CONFUSIONS`.
+        self.tell = Convolution(width, narrow, taps=1)
+        self.rivals = Convolution(len(_CONFUSIONS) * narrow, width, taps=1)
+        # The logits of two attention heads over the pitches, and of the salience.
+        self.read_heed = Convolution(width, 2, taps=1)
+        self.read_salience = Convolution(width, 1, taps=1)
+        # An LSTM over frames, its projection back to the pitches, and the logits of voicing and of a band.
+        self.memory = nn.LSTM(3 * width, 2 * width, batch_first=True, bidirectional=True)
+        self.recall = nn.Linear(4 * width, width)
+        self.read_frame = nn.Linear(4 * width, 2)
+
+        # The beat network: an input layer, dilated residual blocks, and the logits.
+        features = 2 * _BINS // _BAND_BINS + len(_CHROMA_REGISTERS) * len(_CHANGE_FRAMES)
+        self.onsets = Convolution(features, _BEAT_WIDTH)
+        self.periods = nn.ModuleList(
+            Convolution(_BEAT_WIDTH, _BEAT_WIDTH, taps=5, dilation=dilation) for dilation in (1, 2, 4, 8, 16, 32, 8, 1)
+        )
+        self.read_beats = Convolution(_BEAT_WIDTH, 2, taps=1)
+
+    def forward(self, spectra: Tensor) -> SongLogits:
+        """The salience [B, T, R], and the logits [B, T] of voicing and of a band."""
+        # Both spectrograms and their differences in time, padded for the bins that two convolutions take off.
+        image = pad(with_slopes(spectra - _INPUT_CENTRE), (0, 0, 3, 3))
+        image = image.contiguous(memory_format=torch.channels_last)  # [B, 4, 294, T]
+        local = relu(self.slants(relu(self.shapes(image))))  # [B, D / 2, 288, T]
+
+        harmonic_bins = [_LOWEST_BIN + step for step in _HARMONICS]
+        x = self.gather(side_by_side(local, harmonic_bins, _ROWS))  # [B, D, R, T] from here on
         x = x + interpolate(self.register, _ROWS, mode="linear")[..., None].to(x.dtype)
-        for track in self.tracks[:2]:
-            x = x + track(pad(relu(x), (0, 0, 1, 1)))
-        x = x + self.rivals(side_by_side(relu(self.tell(x)), _RIVALS, _ROWS))
-        x = relu(x + self.tracks[2](pad(relu(x), (0, 0, 1, 1))))
-        # Each frame is summed up by the pitches that it heeds most, and by all of them.
-        rows = x.permute(0, 3, 2, 1)
-        heeded = self.read_heed(x).permute(0, 3, 1, 2).softmax(-1).to(x.dtype) @ rows
-        kept = self.memory(torch.cat([heeded.flatten(2), 2 * rows.mean(2)], -1))[0]
-        x = x + self.tracks[3](pad(relu(x + self.recall(kept).mT[:, :, None]), (0, 0, 1, 1)))
-        voiced, band = (2 * self.read_frame(kept)).to(spectra.dtype).unbind(-1)
-        return SongOdds(self.read_salience(relu(x))[:, 0].mT.to(spectra.dtype).log_softmax(-1), voiced, band)
+        x = x + self._residual(0, x)
+        x = x + self._residual(1, x)
+        x = x + self.rivals(side_by_side(relu(self.tell(x)), _CONFUSIONS, _ROWS))
+        x = relu(x + self._residual(2, x))
+
+        # Each frame is pooled over the pitches, by two attention heads and by the mean.
+        by_frame = x.permute(0, 3, 2, 1)  # [B, T, R, D]
+        attention = self.read_heed(x).permute(0, 3, 1, 2).softmax(-1)  # [B, T, 2, R]
+        attended = attention.to(x.dtype) @ by_frame  # [B, T, 2, D]
+        pooled = torch.cat([attended.flatten(2), 2 * by_frame.mean(2)], -1)
+        context, _ = self.memory(pooled)  # [B, T, 4 D]
+
+        # Every pitch gets its frame's context.
+        x = x + self._residual(3, x + self.recall(context).mT[:, :, None])
+        voiced, band = (2 * self.read_frame(context)).to(spectra.dtype).unbind(-1)
+        salience = self.read_salience(relu(x))[:, 0].mT  # [B, T, R]
+        return SongLogits(salience.to(spectra.dtype).log_softmax(-1), voiced, band)
+
+    def _residual(self, block: int, x: Tensor) -> Tensor:
+        """[B, D, R, T]: one of `tracks` after a ReLU, padded to keep the R rows."""
+        x = pad(relu(x), (0, 0, 1, 1))
+        return self.tracks[block](x)
 
     def pulse(self, spectra: Tensor) -> Tensor:
-        """[B, 2, T]: the log odds of a beat and of a downbeat, from each band's attacks and changes of harmony."""
-        long, short = spectra.unbind(1)
-        rises = short.diff(dim=-1, prepend=short[..., :1]).relu()
-        flux, level = (part.unflatten(1, (-1, _BAND_BINS)).mean(2) for part in (rises, short))
-        cues = [8 * flux, 2 * (level - level.mean(-1, keepdim=True))]
-        for register in (long[:, 18:90], long[:, 90:198]):
-            chroma = register.exp().unflatten(1, (-1, 36)).sum(1)
-            for frames in _CHANGE_FRAMES:
-                means = avg_pool1d(pad(chroma - chroma.mean(1, keepdim=True), (frames, frames - 1)), frames, 1)
-                means = normalize(means, dim=1)
-                cues.append(2 - 2 * (means[..., frames:] * means[..., :-frames]).sum(1, keepdim=True))
-        x = self.onsets(torch.cat(cues, 1)[:, :, None])
+        """[B, 2, T]: the log odds of a beat and of a downbeat."""
+        x = self.onsets(_beat_features(spectra)[:, :, None])  # [B, 48, 1, T]
         for layer in self.periods:
             x = x + layer(gelu(x))
-        return self.read_beats(gelu(x))[:, :, 0].to(spectra.dtype) - 2.5
+        logits = self.read_beats(gelu(x))[:, :, 0]
+        return logits.to(spectra.dtype) + _BEAT_BIAS
+
+
+def _beat_features(spectra: Tensor) -> Tensor:
+    """[B, 54, T]: the spectral flux and the level in 24 bands, and 6 measures of harmonic change."""
+    long, short = spectra.unbind(1)  # each [B, 288, T]
+    rises = short.diff(dim=-1, prepend=short[..., :1]).relu()
+    flux = rises.unflatten(1, (-1, _BAND_BINS)).mean(2)
+    level = short.unflatten(1, (-1, _BAND_BINS)).mean(2)
+    features = [8 * flux, 2 * (level - level.mean(-1, keepdim=True))]  # The factors even out the scales.
+
+    for register in _CHROMA_REGISTERS:
+        chroma = long[:, register].exp().unflatten(1, (-1, _BINS_PER_OCTAVE)).sum(1)  # [B, 36, T]
+        for frames in _CHANGE_FRAMES:
+            # The squared distance, 2 - 2 cos, between the unit mean chromas before and after each frame.
+            centred = chroma - chroma.mean(1, keepdim=True)
+            means = avg_pool1d(pad(centred, (frames, frames - 1)), frames, 1)
+            means = normalize(means, dim=1)  # [B, 36, T + frames]
+            cosine = (means[..., frames:] * means[..., :-frames]).sum(1, keepdim=True)
+            features.append(2 - 2 * cosine)
+    return torch.cat(features, 1)

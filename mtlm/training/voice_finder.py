@@ -1,4 +1,11 @@
-"""The training of `VoiceFinder` on generated songs."""
+"""Supervised training of `VoiceFinder` on synthesised songs, whose f0 and beats are known.
+
+Mixes are rendered once and stored as 8-bit spectrograms. Each step draws some, and varies their pitch and equalisation.
+The voice network gets short excerpts, with cross-entropy losses on the pitch, the voicing and the presence of a band.
+The beat network gets whole clips, with a binary cross-entropy on the beats and the downbeats.
+
+Shapes: B examples of T frames, 20 ms apart; 288 bins, three to a semitone; R candidate pitches.
+"""
 
 import tempfile
 from collections.abc import Sequence
@@ -20,20 +27,40 @@ from mtlm.simulation.piano.studio import one_of
 from mtlm.simulation.songs.session import Mix, Session
 from mtlm.training.loop import Schedule, fit
 
+# Every number in this file is set by hand. experiments/training/train_songs.sh trains the shipped model with them.
 WEIGHTS = {"pitch": 1.0, "voiced": 1.5, "band": 0.3, "beats": 4.0}
+"""The weight of each loss."""
 
 _CLIP_S, _MIXES = 16, 3
-_EXCERPTS, _FRAMES, _WHOLE_CLIPS = 8, 96, 3
+"""The seconds in a take, and the mixes that are made of each."""
+_EXCERPTS, _FRAMES = 8, 96
+"""The voice network's batch: so many excerpts of so many frames."""
+_WHOLE_CLIPS = 3
+"""The beat network's batch."""
 _STEPS_A_UNIT = 50
+"""The 8-bit steps in one unit of a stored spectrogram."""
+_PITCH_SPREAD = 0.22
+"""The standard deviation, in semitones, of the pitch target around the true f0."""
+
+_MOST_CENTS = 17
+"""The largest detuning of a mix: half a bin."""
+_MOST_BINS = 6
+"""The largest transposition of an example: two semitones."""
+_LEVEL_SPREAD, _EQUALISER_SPREAD, _EQUALISER_KNOTS = 0.5, 0.35, 9
+"""The standard deviations of the log gain of a whole example and of each knot of its equaliser, and the knots."""
 
 
 class _Example(NamedTuple):
+    """One mix and its targets, or a batch of them."""
+
     spectra: Tensor
-    """[..., 2, BINS, T]"""
+    """[..., 2, 288, T]: `compressed`. Until `_augmented`, they are bytes, in steps of 1 / `_STEPS_A_UNIT`."""
     pitch: Tensor
+    """[..., T]: the singer's f0 as a MIDI number, NaN where nobody sings."""
     beats: Tensor
-    """[..., 2, T]: the targets of the beats and the downbeats."""
+    """[..., 2, T]: the targets of the beats and the downbeats, from 0 to 1."""
     band: Tensor
+    """[...]: 1 if the mix has a band, and else 0."""
 
 
 def train_on_generated(
@@ -44,41 +71,55 @@ def train_on_generated(
     device: torch.device | str = "cpu",
     bfloat16: bool = False,
 ) -> VoiceFinder:
-    """A model trained on mixes of so many `takes` of a band. With a checkpoint, they are kept in a folder beside it."""
+    """A new model, trained on the mixes of so many `takes` of the simulated band in `session`.
+
+    If `schedule` has a checkpoint, the examples are kept in a folder beside it, and a resumed run reuses them.
+    """
     model = VoiceFinder().to(device)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(f"{schedule.checkpoint}.lessons" if schedule.checkpoint else temporary)
         numbers = trange(takes, desc="recording", disable=not schedule.progress, mininterval=1)
-        train_finder(
-            model,
-            [file for number in numbers for file in song_examples(session, folder, seed, number)],
-            schedule,
-            seed,
-            bfloat16,
-        )
+        examples = []
+        for number in numbers:
+            examples += song_examples(session, folder, seed, number)
+        train_finder(model, examples, schedule, seed, bfloat16)
     return model
 
 
 def song_examples(session: Session, folder: Path, seed: int, number: int) -> list[Path]:
-    """The files of one take's mixes, which are recorded unless they are there."""
+    """The files in `folder` with the mixes of take `number`, which are rendered unless they are there."""
     files = [folder / f"{seed}_{number}_{mix}.safetensors" for mix in range(_MIXES)]
-    if not files[-1].exists():
-        spectrogram, rng = PianoSpectrogram(), np.random.default_rng([seed, number])
-        for file, mix in zip(files, session.mixes(_CLIP_S, _MIXES, rng), strict=True):
-            write_bytes(safetensors.torch.save(_example(mix, spectrogram, rng.uniform(-17, 17))._asdict()), file)
+    if files[-1].exists():
+        return files
+
+    spectrogram = PianoSpectrogram()
+    rng = np.random.default_rng([seed, number])
+    for file, mix in zip(files, session.mixes(_CLIP_S, _MIXES, rng), strict=True):
+        example = _example(mix, spectrogram, cents=rng.uniform(-_MOST_CENTS, _MOST_CENTS))
+        write_bytes(safetensors.torch.save(example._asdict()), file)
     return files
 
 
 def _example(mix: Mix, spectrogram: PianoSpectrogram, cents: float) -> _Example:
+    """`mix` as it is stored. Its bins are tuned `cents` higher, so the singer's pitch is that much lower."""
     spectra = spectrogram(mix.audio.samples, mix.audio.sample_rate, torch.tensor(cents))[..., :-1]
+    quantised = (_STEPS_A_UNIT * compressed(spectra)).round().clamp(0, 255).byte()
+    pitch = mix.pitch[::2] - cents / 100  # from frames of 10 ms to 20 ms
+
     time_s = HOP_S * np.arange(spectra.shape[-1])
-    apart = [np.abs(time_s[:, None] - each).min(1, initial=9) / HOP_S for each in (mix.beat_s, mix.downbeat_s)]
+    beats = np.stack([_beat_target(time_s, mix.beat_s), _beat_target(time_s, mix.downbeat_s)])
     return _Example(
-        (_STEPS_A_UNIT * compressed(spectra)).round().clamp(0, 255).byte().contiguous(),
-        torch.from_numpy(mix.pitch[::2] - cents / 100).float(),
-        torch.from_numpy((2 - np.stack(apart)).clip(0, 1)).float(),
-        torch.tensor(float(len(mix.beat_s) > 0)),
+        spectra=quantised.contiguous(),
+        pitch=torch.from_numpy(pitch).float(),
+        beats=torch.from_numpy(beats).float(),
+        band=torch.tensor(float(len(mix.beat_s) > 0)),
     )
+
+
+def _beat_target(time_s: np.ndarray, beat_s: np.ndarray) -> np.ndarray:
+    """[T]: 1 within a frame of a beat, falling to 0 at two frames."""
+    frames_away = np.abs(time_s[:, None] - beat_s).min(1, initial=np.inf) / HOP_S
+    return (2 - frames_away).clip(0, 1)
 
 
 def train_finder(
@@ -88,43 +129,59 @@ def train_finder(
     seed: int = 0,
     bfloat16: bool = False,
 ) -> None:
-    """Train in place: the voice on short excerpts, and the beats on whole clips."""
+    """Train `model` in place on the files `examples`. Each step's batch depends only on `seed` and the step."""
     device = model.register.device
-
-    def batch_at(step: int) -> list[tuple[_Example, _Example]]:
-        rng = np.random.default_rng([seed, step])
-        wholes = [_Example(**safetensors.torch.load_file(one_of(examples, rng))) for _ in range(_EXCERPTS)]
-        short, long = [_varied(_excerpt(each, rng), rng) for each in wholes], wholes[:_WHOLE_CLIPS]
-        return [(stacked(short), stacked([_varied(each, rng) for each in long]))]
 
     def stacked(parts: list[_Example]) -> _Example:
         return map_tensors(lambda *each: torch.stack(each).to(device), *parts)
 
+    def batch_at(step: int) -> list[tuple[_Example, _Example]]:
+        rng = np.random.default_rng([seed, step])
+        drawn = [_Example(**safetensors.torch.load_file(one_of(examples, rng))) for _ in range(_EXCERPTS)]
+        excerpts = [_augmented(_excerpt(example, rng), rng) for example in drawn]
+        clips = [_augmented(example, rng) for example in drawn[:_WHOLE_CLIPS]]
+        return [(stacked(excerpts), stacked(clips))]
+
     def losses(batch: tuple[_Example, _Example]) -> dict[str, Tensor]:
-        short, long = batch
+        excerpts, clips = batch
         with torch.autocast(device.type, torch.bfloat16, enabled=bfloat16):
-            odds, beats = model(short.spectra), model.pulse(long.spectra)
-        voiced = short.pitch.isfinite()
-        target = (-(short.pitch.nan_to_num(60)[..., None] - PITCHES.to(device)).square() / (2 * 0.22**2)).softmax(-1)
-        surprise = binary_cross_entropy_with_logits(beats, long.beats, reduction="none").mean((1, 2))
+            logits = model(excerpts.spectra)
+            beat_logits = model.pulse(clips.spectra)  # [B, 2, T]
+
+        # The pitch target is a Gaussian over the candidates, and counts only in voiced frames.
+        voiced = excerpts.pitch.isfinite()  # [B, T]
+        semitones = excerpts.pitch.nan_to_num(60)[..., None] - PITCHES.to(device)  # [B, T, R]
+        pitch_target = (-semitones.square() / (2 * _PITCH_SPREAD**2)).softmax(-1)
+
+        # The beats count only in clips with a band.
+        beat_loss = binary_cross_entropy_with_logits(beat_logits, clips.beats, reduction="none").mean((1, 2))  # [B]
+        band_target = excerpts.band[:, None].expand_as(logits.band)
         return {
-            "pitch": -((target * odds.salience).sum(-1) * voiced).mean(),
-            "voiced": binary_cross_entropy_with_logits(odds.voiced, voiced.to(odds.voiced.dtype)),
-            "band": binary_cross_entropy_with_logits(odds.band, short.band[:, None].expand_as(odds.band)),
-            "beats": (surprise * long.band).mean(),
+            "pitch": -((pitch_target * logits.salience).sum(-1) * voiced).mean(),
+            "voiced": binary_cross_entropy_with_logits(logits.voiced, voiced.to(logits.voiced.dtype)),
+            "band": binary_cross_entropy_with_logits(logits.band, band_target),
+            "beats": (beat_loss * clips.band).mean(),
         }
 
     fit(model, schedule, batch_at, losses, WEIGHTS)
 
 
 def _excerpt(example: _Example, rng: np.random.Generator) -> _Example:
+    """`_FRAMES` frames from a random start."""
     start = int(rng.integers(max(1, len(example.pitch) - _FRAMES)))
     return map_tensors(lambda part: part[..., start : start + _FRAMES] if part.dim() else part, example)
 
 
-def _varied(example: _Example, rng: np.random.Generator) -> _Example:
-    """Transposed by up to two semitones, formants and all, and at another level through another equaliser."""
-    shift, knots = int(rng.integers(-6, 7)), torch.from_numpy(rng.normal(rng.normal(0, 0.5), 0.35, (1, 1, 9))).float()
-    spectra = pad(example.spectra / _STEPS_A_UNIT, (0, 0, shift, -shift))
-    gain = interpolate(knots, spectra.shape[1], mode="linear").exp().mT
-    return example._replace(spectra=(gain * (2 * spectra).expm1()).log1p() / 2, pitch=example.pitch + shift / 3)
+def _augmented(example: _Example, rng: np.random.Generator) -> _Example:
+    """A stored example as floats: transposed, formants and all, and at a random level through a random equaliser."""
+    bins = int(rng.integers(-_MOST_BINS, _MOST_BINS + 1))
+    spectra = pad(example.spectra / _STEPS_A_UNIT, (0, 0, bins, -bins))
+
+    log_level = rng.normal(0, _LEVEL_SPREAD)
+    log_knots = torch.from_numpy(rng.normal(log_level, _EQUALISER_SPREAD, (1, 1, _EQUALISER_KNOTS))).float()
+    gain = interpolate(log_knots, spectra.shape[1], mode="linear").exp().mT  # [1, 288, 1]
+
+    # The gain applies to magnitudes, so the compression log(1 + x) / 2 is undone and done again.
+    magnitudes = (2 * spectra).expm1()
+    spectra = (gain * magnitudes).log1p() / 2
+    return example._replace(spectra=spectra, pitch=example.pitch + bins / 3)
