@@ -1,4 +1,12 @@
-"""The network that finds the bar among the periods of a take, and the beats in it."""
+"""A network that predicts a performance's bar length and metre, and then the beat of each onset.
+
+It scores each candidate bar length (a *period*) from how the music repeats at that distance. An onset's *siblings* are
+the onsets a whole number of periods away. The periods form a lattice [THREES, TWOS] of powers of 3 and 2, and a
+period's *relatives* are its neighbours there.
+
+Shapes: B performances (takes), N key presses, T onsets, P periods, R relatives, C channels, D = C / 3. The constants
+were set by hand, and the shipped weights depend on them.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +17,7 @@ from torch.nn.functional import embedding_bag, gelu, one_hot, pad
 from mtlm.inference.ragged import inside, pooled
 from mtlm.music.pulse import METERS
 from mtlm.networks.hands.cues import NOTE_CUES, STRIKE_CUES, HandCues
-from mtlm.networks.hands.network import BothWays
+from mtlm.networks.hands.network import BothWays, with_outer_voices
 from mtlm.networks.hands.periods import PERIOD_CUES, THREES, TWOS, VALUE_CUES, Periods
 from mtlm.saveable import Saveable
 
@@ -17,7 +25,11 @@ OFF_BEAT = 4
 """The class of an onset that is on none of the bar's up to four beats."""
 
 _RELATIVES = ((0, 0), (0, 1), (0, 2), (0, -1), (0, -2), (-1, 0), (-1, -1), (-1, -2), (-2, 0))
-"""The steps in the lattice from a bar to the periods that tell its beats: itself, its doubles, halves and thirds."""
+"""The (powers of 3, powers of 2) from a bar to its relatives: itself, its doubles, halves and thirds."""
+_MOST_ATTENTION = 8
+"""Attention logits are clamped to plus or minus this, so that their exponential is safe."""
+_LONGEST_TAKE = 256
+"""Onsets. The network is told a take's length, and longer takes count as this."""
 
 
 class BarLogits(NamedTuple):
@@ -26,9 +38,9 @@ class BarLogits(NamedTuple):
     meter: Tensor
     """[B, P, METERS]: logits that this period is a bar of this metre."""
     hidden: Tensor
-    """[B, P, T, C], for `BarNetwork.beats`."""
+    """[B, P, T, D]: the state of each onset under each period, for `BarNetwork.beats`."""
     onsets: Tensor
-    """[B, T, C], likewise."""
+    """[B, T, C]: the state of each onset, likewise."""
 
 
 class BarNetwork(Saveable, kind="hands.bar_network"):
@@ -42,16 +54,27 @@ class BarNetwork(Saveable, kind="hands.bar_network"):
 
     def __init__(self, width: int = 96) -> None:
         super().__init__()
-        self.width, narrow = width, width // 3
+        self.width = width
+        narrow = width // 3
+
+        # From presses to onsets, and along the onsets.
         self.embed = nn.Sequential(nn.Linear(NOTE_CUES, narrow), nn.GELU())
         self.gather = nn.Linear(STRIKE_CUES + VALUE_CUES + 3 * narrow, width)
         self.onsets = BothWays(width)
-        self.own, self.compare = nn.Linear(width, narrow), nn.Linear(PERIOD_CUES, narrow)
-        self.alone, self.together = nn.Linear(narrow, narrow), nn.Linear(narrow, narrow, bias=False)
+
+        # Each onset under each period, alone and with its siblings.
+        self.own = nn.Linear(width, narrow)
+        self.compare = nn.Linear(PERIOD_CUES, narrow)
+        self.alone = nn.Linear(narrow, narrow)
+        self.together = nn.Linear(narrow, narrow, bias=False)
+
+        # Each period over the whole take, and with its relatives.
         self.overall = nn.Sequential(nn.LayerNorm(2 * narrow), nn.Linear(2 * narrow, narrow))
         self.attend = nn.Linear(narrow, 1)
         self.relate = nn.Sequential(nn.Linear(len(_RELATIVES) * narrow + 1, width), nn.GELU())
         self.read_meter = nn.Linear(width, len(METERS))
+
+        # The beats under one period and metre.
         self.place = nn.Linear(len(_RELATIVES) * narrow + len(METERS), width)
         self.follow = BothWays(width)
         self.spread = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, narrow))
@@ -59,48 +82,94 @@ class BarNetwork(Saveable, kind="hands.bar_network"):
         self.read_beat = nn.Linear(width, OFF_BEAT + 1)
 
     def forward(self, cues: HandCues, periods: Periods) -> BarLogits:
-        """The logits of bar length and metre for B takes."""
-        steps = periods.values.shape[1]
-        embedded = self.embed(cues.notes)
-        parts = torch.cat([embedded / 2, (embedded.unsqueeze(-2) * cues.ends.unsqueeze(-1)).flatten(-2)], -1)
-        with torch.no_grad():
-            strike = pooled(cues.strike, periods.onset, steps, "amin").clamp_max(cues.strikes.shape[1] - 1)
-        strikes = cues.strikes.gather(1, strike[..., None].expand(-1, -1, STRIKE_CUES))
-        x = gelu(self.gather(torch.cat([strikes, periods.values, pooled(parts, periods.onset, steps, "sum")], -1)))
-        x = self.onsets(x, periods.counts)
-        local = gelu(self.own(x)[:, None] + self.compare(periods.cues))
-        hidden = gelu(self.alone(local) + self.together(_among_siblings(local, periods.siblings, periods.reach)))
+        """The logits of bar length and metre for B takes, from `find_cues` and `find_periods`."""
+        onsets = self._encode_onsets(cues, periods)  # [B, T, C]
+        local = gelu(self.own(onsets)[:, None] + self.compare(periods.cues))  # [B, P, T, D]
+        hidden = gelu(self.alone(local) + self.together(_sibling_mean(local, periods.siblings, periods.reach)))
+        summary = self._pool_over_time(hidden, periods.counts)  # [B, P, D]
 
-        real = inside(periods.counts, steps)[:, None, None].to(x.dtype)
-        weights = torch.cat(
-            [real.expand(-1, hidden.shape[1], -1, -1), real * self.attend(hidden).mT.clamp(-8, 8).exp()], 2
-        )
-        summary = self.overall(((weights / weights.sum(-1, keepdim=True)) @ hidden).flatten(2))
-        length = periods.counts.clamp_max(256).to(x.dtype).log()[:, None, None].expand(-1, summary.shape[1], 1) - 5
-        related = pad(summary, (0, 0, 0, 1))[:, _relatives(x.device)].flatten(2)
-        return BarLogits(self.read_meter(self.relate(torch.cat([related, length], -1))), hidden, x)
+        log_length = periods.counts.clamp_max(_LONGEST_TAKE).to(onsets.dtype).log()
+        log_length = log_length[:, None, None].expand(-1, summary.shape[1], 1) - 5  # [B, P, 1], about 0
+
+        # A row of zeros stands for the relatives outside the lattice.
+        related = pad(summary, (0, 0, 0, 1))[:, _relatives(onsets.device)].flatten(2)  # [B, P, R * D]
+        meter = self.read_meter(self.relate(torch.cat([related, log_length], -1)))
+        return BarLogits(meter, hidden, onsets)
 
     def beats(self, guesses: BarLogits, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:
-        """[B, T, 5]: logits of each onset's beat or `OFF_BEAT`, were period `bar` [B] a bar of `METERS[meter]` [B]."""
-        rows, index = torch.arange(len(bar), device=bar.device), _relatives(bar.device)[bar]
-        known = index < guesses.hidden.shape[1]
-        related = (guesses.hidden[rows[:, None], index * known] * known[..., None, None]).transpose(1, 2).flatten(2)
-        given = one_hot(meter, len(METERS)).to(related.dtype)[:, None].expand(-1, related.shape[1], -1)
-        x = self.follow(gelu(self.place(torch.cat([related, 3 * given], -1))) + guesses.onsets, periods.counts)
-        own = (part[rows, bar, None] for part in (periods.siblings, periods.reach))
-        return self.read_beat(self.join(torch.cat([x, _among_siblings(self.spread(x)[:, None], *own)[:, 0]], -1)))
+        """[B, T, 5]: logits of each onset's beat or `OFF_BEAT`, under one bar length and metre for each take.
+
+        Args:
+            guesses: from `forward`.
+            periods: as given to `forward`.
+            bar: [B], the index of the period that is a bar.
+            meter: [B], an index into `METERS`.
+        """
+        rows = torch.arange(len(bar), device=bar.device)
+        relatives = _relatives(bar.device)[bar]  # [B, R]
+        in_lattice = relatives < guesses.hidden.shape[1]
+        related = guesses.hidden[rows[:, None], relatives * in_lattice] * in_lattice[..., None, None]  # [B, R, T, D]
+        related = related.transpose(1, 2).flatten(2)  # [B, T, R * D]
+
+        meter_code = one_hot(meter, len(METERS)).to(related.dtype)
+        meter_code = meter_code[:, None].expand(-1, related.shape[1], -1)
+        x = gelu(self.place(torch.cat([related, 3 * meter_code], -1))) + guesses.onsets  # [B, T, C]
+        x = self.follow(x, periods.counts)
+
+        # Onsets that are whole bars apart lie on the same beat.
+        siblings = periods.siblings[rows, bar, None]
+        reach = periods.reach[rows, bar, None]
+        other_bars = _sibling_mean(self.spread(x)[:, None], siblings, reach)[:, 0]  # [B, T, D]
+        return self.read_beat(self.join(torch.cat([x, other_bars], -1)))
+
+    def _encode_onsets(self, cues: HandCues, periods: Periods) -> Tensor:
+        """[B, T, C]: an LSTM over the features of each onset's first strike (chord), note value and presses."""
+        steps = periods.values.shape[1]
+        parts = with_outer_voices(self.embed(cues.notes), cues.ends)  # [B, N, 3 * D]
+        with torch.no_grad():
+            first_strike = pooled(cues.strike, periods.onset, steps, "amin").clamp_max(cues.strikes.shape[1] - 1)
+        strikes = cues.strikes.gather(1, first_strike[..., None].expand(-1, -1, STRIKE_CUES))
+        presses = pooled(parts, periods.onset, steps, "sum")  # [B, T, 3 * D]
+
+        x = gelu(self.gather(torch.cat([strikes, periods.values, presses], -1)))
+        return self.onsets(x, periods.counts)
+
+    def _pool_over_time(self, hidden: Tensor, counts: Tensor) -> Tensor:
+        """[B, P, D]: from the plain mean, and an attention-weighted mean, of `hidden` [B, P, T, D] over its onsets."""
+        _, period_count, steps, _ = hidden.shape
+        is_onset = inside(counts, steps)[:, None, None].to(hidden.dtype)  # [B, 1, 1, T]
+        uniform = is_onset.expand(-1, period_count, -1, -1)
+        attention = is_onset * self.attend(hidden).mT.clamp(-_MOST_ATTENTION, _MOST_ATTENTION).exp()
+        weights = torch.cat([uniform, attention], 2)  # [B, P, 2, T]
+        means = (weights / weights.sum(-1, keepdim=True)) @ hidden  # [B, P, 2, D]
+        return self.overall(means.flatten(2))
 
 
-def _among_siblings(values: Tensor, siblings: Tensor, reach: Tensor) -> Tensor:
-    """The mean of `values` [B, P, T, C] over each onset's siblings. A sibling's place with no onset counts as 0."""
-    takes, count, steps, channels = values.shape
-    rows = siblings + (steps + 1) * torch.arange(takes * count, device=values.device).view(takes, count, 1, 1)
-    sums = embedding_bag(rows.flatten(0, 2), pad(values, (0, 0, 0, 1)).view(-1, channels), mode="sum")
-    return sums.view(values.shape) / (reach[..., None] + 0.5)
+def _sibling_mean(values: Tensor, siblings: Tensor, reach: Tensor) -> Tensor:
+    """[B, P, T, D]: the mean of `values` over each onset's siblings. A sibling's place with no onset counts as 0.
+
+    Args:
+        values: [B, P, T, D].
+        siblings: [B, P, T, SIBLINGS], their indices, and T for none.
+        reach: [B, P, T], how many of their places lie within the take.
+    """
+    takes, periods, steps, channels = values.shape
+    first_row = (steps + 1) * torch.arange(takes * periods, device=values.device).view(takes, periods, 1, 1)
+    rows = (siblings + first_row).flatten(0, 2)  # an index into B * P * (T + 1)
+
+    # `embedding_bag` sums the rows without making a tensor [B, P, T, SIBLINGS, D].
+    sums = embedding_bag(rows, pad(values, (0, 0, 0, 1)).view(-1, channels), mode="sum")
+    return sums.view(values.shape) / (reach[..., None] + 0.5)  # The half keeps a reach of 0 finite.
 
 
 def _relatives(device: torch.device) -> Tensor:
-    """[P, relatives]: their indices, and P outside the lattice."""
-    places = [[(a + up, b + on) for up, on in _RELATIVES] for a in range(THREES) for b in range(TWOS)]
-    inner = [[a * TWOS + b if 0 <= a < THREES and 0 <= b < TWOS else THREES * TWOS for a, b in row] for row in places]
-    return torch.tensor(inner, device=device)
+    """[P, R]: the index of each period's relatives, and P for one outside the lattice."""
+
+    def index(three: int, two: int) -> int:
+        return three * TWOS + two if 0 <= three < THREES and 0 <= two < TWOS else THREES * TWOS
+
+    rows = []
+    for three in range(THREES):
+        for two in range(TWOS):
+            rows.append([index(three + threes, two + twos) for threes, twos in _RELATIVES])
+    return torch.tensor(rows, device=device)

@@ -1,4 +1,12 @@
-"""The network that weighs a performance's cues: for each strike its place in the bar, for each press its part."""
+"""A recurrent network from a piano performance's features to logits of its notation.
+
+For each *strike* (the key presses of one chord) it predicts the place in the bar, the note value, the tempo and the
+metre. For each key press it predicts the staff, the ornaments and the written length. A *pulse* is a metre's grid of
+beats and of places within them.
+
+Shapes: B performances (takes), N key presses, T strikes, C channels. The constants were set by hand, and the shipped
+weights depend on them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,17 +21,23 @@ from mtlm.music.pulse import METERS, PULSES, VALUES, Pulse
 from mtlm.networks.hands.cues import NOTE_CUES, STRIKE_CUES, HandCues
 from mtlm.saveable import Saveable
 
-TEMPI, SLOWEST_PERIOD_S, TEMPO_STEP = 48, 3.3, 0.0625
+TEMPI = 48
+SLOWEST_PERIOD_S = 3.3
+TEMPO_STEP = 0.0625
 """The grid of tempi: periods, for `TICKS` ticks, that fall from the slowest by this step in their logarithm."""
 PASSED = 8
-"""A note's end is told by how many later onsets of its staff it lasts past, up to this many less one."""
+"""A note's end is coded by how many later onsets of its staff it lasts past, from 0 to `PASSED` - 1."""
 SHARES = (1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4, 1, 4 / 3, 3 / 2, 2, 3, 4, 6, 8)
 """The usual written lengths, over the time to the next onset of the staff. One more class holds all others."""
 
 PLACE_COUNTS = [len(pulse.places) for pulse in PULSES]
 _STRIKE_OUTPUTS = [sum(PLACE_COUNTS), len(VALUES), TEMPI, len(METERS)]
 _NOTE_OUTPUTS = [1, 3, 4, 2 * PASSED, len(SHARES) + 1, len(VALUES)]
-_GIVEN = len(METERS) + 14
+"""The sizes of the fields of `OnsetLogits`, and of `NoteLogits`."""
+_TEMPO_CODES = 14
+"""The size of the soft one-hot code of a given tempo."""
+_CONTEXT_REACH = 128
+"""Strikes on each side that are averaged before the last LSTM, because metre and tempo last long."""
 
 
 class OnsetLogits(NamedTuple):
@@ -34,6 +48,7 @@ class OnsetLogits(NamedTuple):
     value: Tensor
     """Among `VALUES`: the time since the last strike that holds a written note."""
     tempo: Tensor
+    """Among the `TEMPI` of the grid."""
     meter: Tensor
     """Among `METERS`."""
 
@@ -44,7 +59,7 @@ class NoteLogits(NamedTuple):
     lower: Tensor
     """That it is on the lower staff."""
     kind: Tensor
-    """`MAIN`, `GRACE` or `SHAKE`."""
+    """`MAIN` (a written note), `GRACE`, or `SHAKE` (a later press of a trill, mordent or turn)."""
     marks: Tensor
     """For each of a trill, a mordent, a turn and a roll."""
     passed: Tensor
@@ -52,7 +67,7 @@ class NoteLogits(NamedTuple):
     share: Tensor
     """Among `SHARES`."""
     length: Tensor
-    """Among `VALUES`."""
+    """Among `VALUES`: its written length."""
 
 
 class BothWays(nn.Module):
@@ -61,23 +76,29 @@ class BothWays(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
-        self.ahead, self.back = (nn.LSTM(width, width // 2, batch_first=True) for _ in range(2))
+        self.ahead = nn.LSTM(width, width // 2, batch_first=True)
+        self.back = nn.LSTM(width, width // 2, batch_first=True)
         self.mix = nn.Linear(width, width)
+
+        # The biases of the input and forget gates start graded, so that some cells remember several bars.
         with torch.no_grad():
-            # Some cells start with a memory of several bars.
-            for memory in (self.ahead, self.back):
+            for lstm in (self.ahead, self.back):
                 forget = torch.linspace(0, 3.5, width // 2)
-                memory.get_parameter("bias_hh_l0")[:width] = torch.cat([-forget / 2, forget])
+                lstm.get_parameter("bias_hh_l0")[:width] = torch.cat([-forget / 2, forget])
 
     def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
-        rows, steps = torch.arange(len(x), device=x.device)[:, None], torch.arange(x.shape[1], device=x.device)
-        mirror = (rows * len(steps) + (lengths[:, None] - 1 - steps) % len(steps)).flatten()
+        """[B, T, C] from `x` [B, T, C], whose sequences have `lengths` [B]."""
+        # An index into B * T that reverses each sequence and leaves its padding at the end. It is its own inverse.
+        rows = torch.arange(len(x), device=x.device)[:, None]
+        steps = torch.arange(x.shape[1], device=x.device)
+        reversal = (rows * len(steps) + (lengths[:, None] - 1 - steps) % len(steps)).flatten()
 
-        def mirrored(values: Tensor) -> Tensor:
-            return values.flatten(0, 1).index_select(0, mirror).view(values.shape)
+        def reverse(values: Tensor) -> Tensor:
+            return values.flatten(0, 1).index_select(0, reversal).view(values.shape)
 
         normed = self.norm(x)
-        return x + self.mix(2 * torch.cat([self.ahead(normed)[0], mirrored(self.back(mirrored(normed))[0])], -1))
+        both = torch.cat([self.ahead(normed)[0], reverse(self.back(reverse(normed))[0])], -1)
+        return x + self.mix(2 * both)
 
 
 class HandsNetwork(Saveable, kind="hands.network"):
@@ -92,25 +113,36 @@ class HandsNetwork(Saveable, kind="hands.network"):
 
     def __init__(self, width: int = 192, layers: int = 3) -> None:
         super().__init__()
-        self.width, self.layers, half = width, layers, width // 2
+        self.width = width
+        self.layers = layers
+        half = width // 2
+
+        # From presses to strikes.
         self.embed = nn.Sequential(nn.Linear(NOTE_CUES, half), nn.GELU(), nn.Linear(half, half // 2))
         self.gather = nn.Linear(STRIKE_CUES + 3 * (half // 2), width)
-        self.given = nn.Linear(_GIVEN, width, bias=False)
+        self.given = nn.Linear(len(METERS) + _TEMPO_CODES, width, bias=False)
+
+        # Along the strikes.
         self.strikes = nn.ModuleList(BothWays(width) for _ in range(layers))
         self.overall = nn.Linear(width, width)
         self.strike_hidden = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.GELU())
-        self.scatter, self.own = nn.Linear(width, half), nn.Linear(NOTE_CUES + half // 2, half)
+
+        # Back to the presses, and along them.
+        self.scatter = nn.Linear(width, half)
+        self.own = nn.Linear(NOTE_CUES + half // 2, half)
         self.notes = BothWays(half)
         self.note_hidden = nn.Sequential(nn.LayerNorm(half), nn.Linear(half, half), nn.GELU())
-        # The pulses share what they learn about places in a beat.
+
+        # The output heads. A place's logit has a term for its phase within the beat, which all pulses share.
         phases = [(pulse.compound, place % pulse.beat_ticks) for pulse in PULSES for place in pulse.places]
-        kinds = sorted(set(phases))
-        self.register_buffer("phase_of", torch.tensor([kinds.index(phase) for phase in phases]), persistent=False)
-        self.read_phase = nn.Linear(width, len(kinds))
-        self.read_strike, self.read_note = nn.Linear(width, sum(_STRIKE_OUTPUTS)), nn.Linear(half, sum(_NOTE_OUTPUTS))
+        distinct = sorted(set(phases))
+        self.register_buffer("phase_of", torch.tensor([distinct.index(phase) for phase in phases]), persistent=False)
+        self.read_phase = nn.Linear(width, len(distinct))
+        self.read_strike = nn.Linear(width, sum(_STRIKE_OUTPUTS))
+        self.read_note = nn.Linear(half, sum(_NOTE_OUTPUTS))
 
     def forward(self, cues: HandCues, meter: Tensor, period_s: Tensor) -> tuple[OnsetLogits, NoteLogits]:
-        """The guesses about B takes.
+        """The logits [B, T, ...] of each strike and [B, N, ...] of each press.
 
         Args:
             cues: from `find_cues`.
@@ -118,23 +150,45 @@ class HandsNetwork(Saveable, kind="hands.network"):
             period_s: [B], the rough seconds for `TICKS` ticks where the tempo is known, or else 0.
         """
         takes, steps, _ = cues.strikes.shape
-        embedded = self.embed(cues.notes)
-        parts = torch.cat([embedded / 2, (embedded.unsqueeze(-2) * cues.ends.unsqueeze(-1)).flatten(-2)], -1)
-        rows = (cues.strike + (steps + 1) * torch.arange(takes, device=meter.device)[:, None]).flatten()
+
+        # Sum the presses of each strike. Each take has a spare row T for its padding.
+        embedded = self.embed(cues.notes)  # [B, N, C / 4]
+        parts = with_outer_voices(embedded, cues.ends)  # [B, N, 3 * C / 4]
+        first_row = (steps + 1) * torch.arange(takes, device=meter.device)[:, None]
+        rows = (cues.strike + first_row).flatten()  # [B * N], an index into B * (T + 1)
         pooled = parts.new_zeros(takes * (steps + 1), parts.shape[-1]).index_add(0, rows, parts.flatten(0, 1))
-        x = self.gather(torch.cat([cues.strikes, pooled.view(takes, steps + 1, -1)[:, :-1]], -1))
-        x = gelu(x + self.given(_encode_given(meter, period_s).to(x.dtype))[:, None])
+        pooled = pooled.view(takes, steps + 1, -1)[:, :-1]
+
+        x = self.gather(torch.cat([cues.strikes, pooled], -1))  # [B, T, C]
+        given = self.given(_encode_given(meter, period_s).to(x.dtype))  # [B, C]
+        x = gelu(x + given[:, None])
         for index, layer in enumerate(self.strikes):
             if index == self.layers - 1:
-                x = x + self.overall(_mean_around(x, cues.strike_counts))
+                x = x + self.overall(_moving_mean(x, cues.strike_counts))
             x = layer(x, cues.strike_counts)
-        hidden = self.strike_hidden(x)
-        place, *others = self.read_strike(hidden).split(_STRIKE_OUTPUTS, -1)
-        strikes = OnsetLogits(place + self.read_phase(hidden).index_select(-1, self.phase_of), *others)
 
-        context = pad(self.scatter(x), (0, 0, 0, 1)).flatten(0, 1).index_select(0, rows).unflatten(0, (takes, -1))
-        y = self.notes(gelu(context + self.own(torch.cat([cues.notes, embedded], -1))), cues.note_counts)
-        return strikes, NoteLogits(*self.read_note(self.note_hidden(y)).split(_NOTE_OUTPUTS, -1))
+        hidden = self.strike_hidden(x)
+        place, value, tempo, meter_logits = self.read_strike(hidden).split(_STRIKE_OUTPUTS, -1)
+        place = place + self.read_phase(hidden).index_select(-1, self.phase_of)
+        onset_logits = OnsetLogits(place, value, tempo, meter_logits)
+
+        # Each press gets its strike's state as context.
+        context = pad(self.scatter(x), (0, 0, 0, 1)).flatten(0, 1)  # [B * (T + 1), C / 2]
+        context = context.index_select(0, rows).unflatten(0, (takes, -1))  # [B, N, C / 2]
+        y = gelu(context + self.own(torch.cat([cues.notes, embedded], -1)))
+        y = self.notes(y, cues.note_counts)
+        note_logits = self.read_note(self.note_hidden(y)).split(_NOTE_OUTPUTS, -1)
+        return onset_logits, NoteLogits(*note_logits)
+
+
+def with_outer_voices(embedded: Tensor, ends: Tensor) -> Tensor:
+    """[B, N, 3 * C]: `embedded` [B, N, C], and two copies that are 0 but for a strike's lowest and highest press.
+
+    A sum over a chord's presses then keeps its bass and its top apart. `ends` [B, N, 2] is `HandCues.ends`.
+    """
+    halved = embedded / 2
+    outer = embedded.unsqueeze(-2) * ends.unsqueeze(-1)  # [B, N, 2, C]
+    return torch.cat([halved, outer.flatten(-2)], -1)
 
 
 def tempo_place(period_s: Tensor) -> Tensor:
@@ -148,48 +202,78 @@ def tempo_period(place: Tensor) -> Tensor:
 
 
 def places_in(logits: Tensor, pulses: Sequence[Pulse]) -> Tensor:
-    """`place` [B, T, ...] as log probabilities [B, T, P] over the places of each take's own pulse, padded with -inf.
+    """[B, T, P]: log probabilities over the P places of each take's own pulse, padded with -inf.
 
-    The network knows no bars of five or seven. There a downbeat is that of four beats, and the others take turns.
+    Args:
+        logits: [B, T, ...], `OnsetLogits.place`.
+        pulses: [B].
     """
-    starts = dict(zip(PULSES, np.cumsum([0, *PLACE_COUNTS]).tolist(), strict=False))
-    columns = []
-    for pulse in pulses:
-        known, size = pulse if pulse in PULSES else Pulse(4, pulse.compound), len(pulse.phases)
-        beats = [beat if pulse in PULSES or beat == 0 else 1 + (beat - 1) % 3 for beat in range(pulse.beats)]
-        columns.append([starts[known] + beat * size + phase for beat in beats for phase in range(size)])
+    columns = [_place_columns(pulse) for pulse in pulses]
     width = max(map(len, columns))
-    index = torch.tensor([row + [-1] * (width - len(row)) for row in columns], device=logits.device)[:, None]
+    padded = [row + [-1] * (width - len(row)) for row in columns]
+    index = torch.tensor(padded, device=logits.device)[:, None]  # [B, 1, P]
+
     own = logits.gather(-1, index.clamp_min(0).expand(-1, logits.shape[1], -1))
     return own.masked_fill(index < 0, -torch.inf).log_softmax(-1)
 
 
+def _place_columns(pulse: Pulse) -> list[int]:
+    """The column of `OnsetLogits.place` for each place of `pulse`."""
+    beats = list(range(pulse.beats))
+    known = pulse
+    if pulse not in PULSES:
+        # The network has no bars of five or seven. They borrow from a bar of four, as its beats 1, 2, 3, 4, 2, 3, ...
+        beats = [0] + [1 + (beat - 1) % 3 for beat in beats[1:]]
+        known = Pulse(4, pulse.compound)
+
+    start = sum(PLACE_COUNTS[: PULSES.index(known)])
+    phases = len(pulse.phases)
+    return [start + beat * phases + phase for beat in beats for phase in range(phases)]
+
+
 def length_classes(onset: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The classes [N, K] of `passed` and of `share`, were the notes of one staff at `onset` [N] to have `lengths`.
+    """The classes [N, K] of `NoteLogits.passed` and of `NoteLogits.share`, for K candidate lengths of each note.
 
     A note that outlasts the staff's last onset has no `passed`, and gets -1.
+
+    Args:
+        onset: [N], the notes of one staff, in ticks.
+        lengths: [N, K], in ticks.
     """
-    onsets, ends = np.r_[np.unique(onset), np.inf], onset[:, None] + lengths
-    following, last = np.searchsorted(onsets, onset, "right")[:, None], np.searchsorted(onsets, ends - 0.1)
-    passed = 2 * (last - following).clip(0, PASSED - 1) + (onsets[last] - ends < 0.1)
+    onsets = np.r_[np.unique(onset), np.inf]
+    ends = onset[:, None] + lengths
+    following = np.searchsorted(onsets, onset, "right")[:, None]  # [N, 1]: the next onset
+
+    # Times within 0.1 ticks are equal.
+    closing = np.searchsorted(onsets, ends - 0.1)  # [N, K]: the first onset at or after the note's end
+    ends_on_onset = onsets[closing] - ends < 0.1
+    passed = 2 * (closing - following).clip(0, PASSED - 1) + ends_on_onset
+    passed = np.where(onsets[closing] < np.inf, passed, -1)
+
     ratio = lengths / (onsets[following] - onset[:, None])
     share = np.searchsorted(SHARES, ratio - 1e-3)
-    return np.where(onsets[last] < np.inf, passed, -1), np.where(
-        np.r_[SHARES, np.inf][share] - ratio < 1e-3, share, len(SHARES)
-    )
+    is_listed = np.r_[SHARES, np.inf][share] - ratio < 1e-3
+    return passed, np.where(is_listed, share, len(SHARES))
 
 
 def _encode_given(meter: Tensor, period_s: Tensor) -> Tensor:
-    place = tempo_place(period_s.clamp_min(1e-3)).clamp(0, TEMPI - 1) * 13 / (TEMPI - 1)
-    tempo = (1 - (place[:, None] - torch.arange(14, device=place.device)).abs()).clamp_min(0) * (period_s > 0)[:, None]
-    return 3 * torch.cat([one_hot(meter + 1, len(METERS) + 1)[:, 1:], tempo], -1)
+    """[B, METERS + _TEMPO_CODES]: the one-hot `meter` [B] and the soft one-hot `period_s` [B], or 0 if not given."""
+    place = tempo_place(period_s.clamp_min(1e-3)).clamp(0, TEMPI - 1)
+    place = place * (_TEMPO_CODES - 1) / (TEMPI - 1)
+    centres = torch.arange(_TEMPO_CODES, device=place.device)
+    tempo_code = (1 - (place[:, None] - centres).abs()).clamp_min(0) * (period_s > 0)[:, None]
+
+    meter_code = one_hot(meter + 1, len(METERS) + 1)[:, 1:]
+    return 3 * torch.cat([meter_code, tempo_code], -1)
 
 
-def _mean_around(x: Tensor, lengths: Tensor, reach: int = 128) -> Tensor:
-    """The mean of `x` [B, T, C] over `reach` steps on each side, within each sequence: metre and tempo last long."""
+def _moving_mean(x: Tensor, lengths: Tensor) -> Tensor:
+    """[B, T, C]: the mean of `x` [B, T, C] over `_CONTEXT_REACH` steps on each side, within `lengths` [B]."""
     steps = torch.arange(x.shape[1], device=x.device)
-    stop = (steps + reach + 1).minimum(lengths[:, None])
-    start = (steps - reach).clamp_min(0).minimum(stop - 1)
-    sums = pad(x.cumsum(1), (0, 0, 1, 0))
-    ends = [sums.gather(1, index[..., None].expand_as(x)) for index in (start, stop)]
-    return (ends[1] - ends[0]) / (stop - start)[..., None]
+    stop = (steps + _CONTEXT_REACH + 1).minimum(lengths[:, None])  # [B, T]
+    start = (steps - _CONTEXT_REACH).clamp_min(0).minimum(stop - 1)
+
+    cumulative = pad(x.cumsum(1), (0, 0, 1, 0))  # [B, T + 1, C]
+    at_start = cumulative.gather(1, start[..., None].expand_as(x))
+    at_stop = cumulative.gather(1, stop[..., None].expand_as(x))
+    return (at_stop - at_start) / (stop - start)[..., None]
