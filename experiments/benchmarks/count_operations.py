@@ -36,7 +36,7 @@ def main() -> None:
     work = Workload(given.model, given.data, given.pieces, getattr(given, "with").split())
     devices = runpy.run_path(str(Path(__file__).parents[2] / "tests" / "devices.py"))
     # A batch that fails would be halved, and its pieces counted one by one.
-    unhalved = mock.patch.object(batching, "_released", side_effect=RuntimeError("a batch failed"))
+    unhalved = mock.patch.object(batching, "_without_locals", side_effect=RuntimeError("a batch failed"))
     with devices["SimulatedCuda"](math.inf) as simulation, torch.backends.cudnn.flags(enabled=False), unhalved:
         work.model.to(devices["CUDA"])
         with Operations() as operations:

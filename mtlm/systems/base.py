@@ -1,4 +1,11 @@
-"""The three stages that every transcriber is made of: `observe`, `forward` and `write`."""
+"""The base class of every transcriber, which runs three stages on a batch of B pieces of unequal length.
+
+    sources --observe--> EvidenceBatch --forward--> Posterior --write--> a Result for each piece
+
+`observe` reads the input and runs the observation model. `forward` joins its output with the language model into
+P(score | evidence). `write` turns the best score, and any alternatives, into notes. Each system supplies the
+computations and their shapes; this file checks the options, seeds the draws and names the file in each error.
+"""
 
 import inspect
 import itertools
@@ -26,6 +33,7 @@ from mtlm.systems.writing import write_results
 __all__ = ["Gibbs", "Method", "Transcriber", "Viterbi"]
 
 MOST_ALTERNATIVES = 100
+"""The largest value of the option `alternatives`."""
 
 
 class Take(NamedTuple):
@@ -92,7 +100,8 @@ class Transcriber(nn.Module, ABC):
             progress: show a progress bar on standard error.
             options: what is known about the pieces, such as `meter=`: one value, or a list with one for each source.
         """
-        return self._evidence([self._take(*piece) for piece in each_with_options(sources, options)], progress)
+        takes = [self._take(source, own) for source, own in each_with_options(sources, options)]
+        return self._evidence(takes, progress)
 
     def forward(self, evidence: Any, inference: Method | None = None, *, progress: bool = False) -> Any:
         """The `Posterior` over the scores of a batch. Nothing is read or written here but tensors.
@@ -133,10 +142,13 @@ class Transcriber(nn.Module, ABC):
         inference = self.check_method(inference)
         if (whole := getattr(self, "_transcribe", None)) is None:
             return self._solve([self._take(source, options)], inference, seed, progress)[0]
+
+        # A subclass without stages does everything in `_transcribe`.
         self._check_options(options)
         origin = _origin(source, options)
         with _naming([origin]), seeded(seed, self.device), torch.no_grad():
-            return Result.titled(whole(origin.path or source, inference, progress, **options), origin)
+            transcription = whole(origin.path or source, inference, progress, **options)
+            return Result.titled(transcription, origin)
 
     def _read(self, source: Any) -> Any:
         """One source, read and checked on the host. A system adds its options as keyword-only arguments."""
@@ -151,7 +163,7 @@ class Transcriber(nn.Module, ABC):
         raise NotImplementedError
 
     def _write(self, posterior: Any, reading: Any) -> list[Transcription]:
-        """Each piece's score in one reading [B, ...] of the posterior: its mode or a draw."""
+        """Each piece's score under one value [B, ...] of the latent variables: the posterior's mode or a draw."""
         raise NotImplementedError
 
     def _footprint(self, signal: Any, inference: Any) -> float:
@@ -163,70 +175,91 @@ class Transcriber(nn.Module, ABC):
         return None
 
     def _check_options(self, options: Mapping[str, Any]) -> None:
+        """Refuse an option that is not a keyword of the subclass's `_transcribe` or `_read`."""
         if (whole := getattr(self, "_transcribe", None)) is not None:
-            known = list(inspect.signature(whole).parameters)[3:]
+            known = list(inspect.signature(whole).parameters)[3:]  # after source, inference and progress
         else:
-            known = list(inspect.signature(self._read).parameters)[1:] + ["alternatives"] * self.draws
+            known = list(inspect.signature(self._read).parameters)[1:]  # after source
+            if self.draws:
+                known.append("alternatives")
         if unknown := sorted(options.keys() - known):
             raise InputError(f"{self.system} has no option {unknown[0]}; choose from {', '.join(known)}")
 
     def _take(self, source: Any, options: Mapping[str, Any]) -> Take:
+        """Check one source's options, and read it."""
         self._check_options(options)
-        origin, own = _origin(source, options), dict(options)
+        origin = _origin(source, options)
+        read_options = dict(options)
+        count = read_options.pop("alternatives", None)
+
         with _naming([origin]):
-            if (count := own.pop("alternatives", None)) is not None:
+            if count is not None:
                 if count not in range(1, MOST_ALTERNATIVES + 1):
                     raise InputError(f"alternatives must be from 1 to {MOST_ALTERNATIVES}, not {count}")
                 origin = origin._replace(alternatives=int(count))
-            return Take(self._read(origin.path or source, **own), origin)
+            return Take(self._read(origin.path or source, **read_options), origin)
 
     def _evidence(self, takes: Sequence[Take], progress: bool) -> Any:
+        """The `EvidenceBatch` of pieces that have been read, with their origins."""
         if not takes:
             raise InputError("there is no source")
         origins = tuple(take.origin for take in takes)
         with _naming(origins), full_precision(self.device):
-            return replace(self._observe([take.signal for take in takes], progress), origins=origins)
+            evidence = self._observe([take.signal for take in takes], progress)
+            return replace(evidence, origins=origins)
 
     def _solve(self, takes: Sequence[Take], inference: Method, seed: int, progress: bool) -> list[Result]:
+        """All three stages on pieces that have been read, under `seed` and without gradients."""
         with seeded(seed, self.device), torch.no_grad():
             evidence = self._evidence(takes, progress)
             del takes  # A long recording's samples are larger than its evidence.
-            return self.write(self(evidence, inference, progress=progress))
+            posterior = self(evidence, inference, progress=progress)
+            return self.write(posterior)
 
 
 def each_with_options(sources: Sequence[Any] | Tensor, options: Mapping[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
     """Each source with its own options. A list or a tuple holds one value for each source."""
-    single = isinstance(sources, Tensor) and sources.dim() < 2
-    if single or isinstance(sources, str | os.PathLike) or hasattr(sources, "__dataclass_fields__"):
+    is_one_tensor = isinstance(sources, Tensor) and sources.dim() < 2
+    if is_one_tensor or isinstance(sources, str | os.PathLike) or hasattr(sources, "__dataclass_fields__"):
         raise InputError("a batch is a list of sources; put a single one in brackets")
     sources = list(sources)
-    lists = {name: value for name, value in options.items() if type(value) in (list, tuple)}
-    for name, values in lists.items():
+
+    per_source = {name: value for name, value in options.items() if type(value) in (list, tuple)}
+    for name, values in per_source.items():
         if len(values) != len(sources):
             raise InputError(f"there are {len(sources)} sources but {len(values)} values of {name}")
-    return [
-        (source, {**options, **{name: values[index] for name, values in lists.items()}})
-        for index, source in enumerate(sources)
-    ]
+
+    pieces = []
+    for index, source in enumerate(sources):
+        own = {name: values[index] for name, values in per_source.items()}
+        pieces.append((source, {**options, **own}))
+    return pieces
 
 
 def _origin(source: Any, options: Mapping[str, Any]) -> Origin:
-    paths = (Path(value) for value in (source, *options.values()) if isinstance(value, str | os.PathLike))
-    return Origin(Path(source) if isinstance(source, str | os.PathLike) else None, tuple(paths))
+    """The source's file, if it is one, and whatever may be a path among the source and the options."""
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    inputs = tuple(Path(value) for value in (source, *options.values()) if isinstance(value, str | os.PathLike))
+    return Origin(path, inputs)
 
 
 @contextmanager
 def _naming(origins: Sequence[Origin]) -> Iterator[None]:
-    """Begin each error with the file that it is about, or with the piece's place in the batch."""
+    """Begin each `InputError` with the file that it is about, or with the piece's index in the batch."""
     try:
         yield
     except InputError as error:
-        index = error.index if isinstance(error, PieceError) else 0 if len(origins) == 1 else None
-        if index is None:
-            raise
+        if isinstance(error, PieceError):
+            index = error.index
+        elif len(origins) == 1:
+            index = 0
+        else:
+            raise  # It is about no piece in particular.
+
         origin = origins[index] if origins else Origin()
         if origin.path is None and len(origins) != 1:
             raise InputError(f"source {index}: {error}") from error
-        if origin.path is None or str(error).startswith(tuple(map(str, origin.inputs))):
+        names_a_file = str(error).startswith(tuple(map(str, origin.inputs)))
+        if origin.path is None or names_a_file:
             raise
         raise InputError(f"{origin.path}: {error}") from error

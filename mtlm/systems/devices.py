@@ -1,4 +1,4 @@
-"""Where to compute."""
+"""Choose the torch device to compute on, and check by a trial operation that it works."""
 
 import warnings
 
@@ -8,13 +8,14 @@ from mtlm.errors import InputError
 
 
 def choose_device(name: torch.device | str | None = None) -> torch.device:
-    """The named device if mtlm can use it. None and "auto" give the GPU if there is such a one, or else the CPU."""
+    """The named device if mtlm can use it. None and "auto" give a working GPU, or else the CPU."""
     if name is None or name == "auto":
         if not torch.cuda.is_available():
             return torch.device("cpu")
         if (fault := _fault(torch.device("cuda"))) is not None:
             warnings.warn(f"computing on the CPU, because device cuda {fault}", stacklevel=2)
         return torch.device("cpu" if fault else "cuda")
+
     try:
         device = torch.device(name)
         backend = torch.get_device_module(device)
@@ -28,12 +29,13 @@ def choose_device(name: torch.device | str | None = None) -> torch.device:
 
 
 def _fault(device: torch.device) -> str | None:
-    """Why `device` will not do. A GPU too old or too new for this torch is listed, and fails at its first kernel."""
+    """Why `device` is unusable, or None. A GPU that this torch does not support is listed, but its kernels fail."""
     # Times in seconds are float64 in every system.
     trials = {torch.float32: f"does not work with torch {torch.__version__}", torch.float64: "has no float64"}
     for dtype, fault in trials.items():
         try:
             torch.ones(1, dtype=dtype, device=device).add(1).item()
         except (RuntimeError, TypeError, AssertionError) as error:
-            return f"{fault} ({str(error).strip().partition(chr(10))[0]:.80})"
+            first_line = str(error).strip().partition("\n")[0]
+            return f"{fault} ({first_line:.80})"
     return None

@@ -1,4 +1,4 @@
-"""The inference methods that several systems share."""
+"""The settings of the inference methods that several systems share. Each transcriber runs the algorithms itself."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""The result that every transcriber writes."""
+"""What every transcriber returns for one piece: a `Transcription` with methods to save, plot and play it."""
 
 import os
 from dataclasses import dataclass, fields, replace
@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLAYBACK_RATE = 22050
+"""Samples a second."""
 _NOTATION = (".musicxml", ".xml", ".svg")
+"""The formats that need score times."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,11 +52,13 @@ class Result(Transcription):
         """Write a `.musicxml`, `.mid`, `.csv` or `.svg` file, and return its path."""
         path = Path(path)
         refuse_overwrite([path], self.inputs)
-        write_transcription(self.score() if path.suffix.lower() in _NOTATION else self, path)
+        is_notation = path.suffix.lower() in _NOTATION
+        write_transcription(self.score() if is_notation else self, path)
         return path
 
     def score(self) -> Transcription:
         """The result as it is engraved. Notes of one instrument with no score times get those of `mtlm rhythm`."""
+        # This runs a pipeline, which a system may not import, so `mtlm.moved` looks the function up by name.
         return moved(__name__, "Result.score")(self)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
@@ -78,6 +82,5 @@ class Result(Transcription):
         return f"<Result: {', '.join(facts)}>"
 
     def _repr_html_(self) -> str:
-        return "".join(
-            f'<div style="background: white; max-width: 60em">{page}</div>' for page in engrave(self.score())
-        )
+        pages = engrave(self.score())
+        return "".join(f'<div style="background: white; max-width: 60em">{page}</div>' for page in pages)

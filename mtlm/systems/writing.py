@@ -1,8 +1,14 @@
-"""A posterior to results: the best score of each piece, and its alternatives."""
+"""Turn a posterior over B pieces into their results: the best score of each, and its alternatives.
+
+A *reading* is one value of the latent variables for each piece: a tensor [B, ...], or a named tuple of such tensors.
+"""
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
+
+from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.ragged import map_tensors
@@ -11,57 +17,79 @@ from mtlm.systems.result import Result
 from mtlm.systems.stages import Origin, Posterior
 
 Writer = Callable[[Any, Any], list[Transcription]]
+"""A system's function from a posterior and one reading to the score of each piece."""
 
 _CANDIDATES = 8
-"""Readings tried for each alternative that is asked for, because many readings are written as the same score."""
+"""Readings tried for each alternative that is asked for, because many give the same score. Set by hand."""
 
 
 def write_results(posterior: Posterior[Any, Any], write: Writer, samples: int) -> list[Result]:
-    """The mode as results, with `samples` draws; or else with as many different scores as each origin asks for."""
+    """[B]: each piece's score under the posterior's mode.
+
+    Its alternatives are `samples` draws or, if that is 0, as many distinct scores as the piece's `Origin` asks for.
+    """
     best = write(posterior, posterior.mode)
     origins = posterior.evidence.origins or (Origin(),) * len(best)
     if samples:
-        drawn = [write(posterior, reading) for reading in _each(posterior.sample((samples,)))]
-        others = list(zip(*drawn, strict=True))
+        draws = posterior.sample((samples,))
+        drawn = [write(posterior, reading) for reading in _unbind(draws)]  # [samples][B]
+        others = list(zip(*drawn, strict=True))  # [B][samples]
     else:
-        others = _different(posterior, write, best, [origin.alternatives for origin in origins])
+        counts = [origin.alternatives for origin in origins]
+        others = _distinct_alternatives(posterior, write, best, counts)
+
     return [
         Result.titled(replace(score, alternatives=alternatives), origin)
         for score, alternatives, origin in zip(best, others, origins, strict=True)
     ]
 
 
-def _different(
+def _distinct_alternatives(
     posterior: Posterior[Any, Any], write: Writer, best: list[Transcription], counts: list[int]
 ) -> list[tuple[Transcription, ...]]:
-    """Up to `count - 1` scores for each piece that differ from its best and from each other, the likeliest first."""
+    """Up to `counts[b] - 1` scores of piece b that differ from `best[b]` and from each other, the likeliest first."""
     if max(counts) == 1:
         return [()] * len(best)
     try:
         candidates = posterior.candidates(_CANDIDATES * (max(counts) - 1))
     except NotImplementedError as error:
         raise InputError(f"this inference gives no alternatives; {error}") from error
-    # A writer may offer other ways to write the best reading.
-    found = [{_identity(each): each for each in (score, *score.alternatives)} for score in best]
-    for reading in _each(candidates):
+
+    # Each piece's scores by their identity, the best first. A writer may offer other ways to write the best reading.
+    found = []
+    for score in best:
+        found.append({_identity(each): each for each in (score, *score.alternatives)})
+
+    for reading in _unbind(candidates):
         for scores, score, count in zip(found, write(posterior, reading), counts, strict=True):
             if len(scores) < count:
                 scores.setdefault(_identity(score), replace(score, alternatives=()))
         if all(len(scores) >= count for scores, count in zip(found, counts, strict=True)):
             break
-    return [tuple(sorted(list(scores.values())[1:], key=lambda score: -(score.log_prob or 0))) for scores in found]
+
+    alternatives = []
+    for scores in found:
+        _, *others = scores.values()
+        others.sort(key=lambda score: -(score.log_prob or 0))
+        alternatives.append(tuple(others))
+    return alternatives
 
 
-def _each(readings: Any) -> Iterator[Any]:
-    """The readings [B, ...] in `readings` [N, B, ...]."""
-    tensors: list[Any] = []
-    map_tensors(lambda part: tensors.append(part) or part, readings)  # type: ignore[func-returns-value]
-    for index in range(min(map(len, tensors))):
-        yield map_tensors(lambda part, index=index: part[index], readings)
+def _unbind(readings: Any) -> Iterator[Any]:
+    """Each of the N readings [B, ...] in `readings` [N, B, ...]."""
+    lengths = []
+
+    def record_length(part: Tensor) -> Tensor:
+        lengths.append(len(part))
+        return part
+
+    map_tensors(record_length, readings)
+    for index in range(min(lengths)):
+        yield map_tensors(itemgetter(index), readings)
 
 
 def _identity(score: Transcription) -> Hashable:
-    """What a reader would see: the written notes, or the played ones where there are no score times."""
+    """A key that is equal for equal scores: the metre and the written notes, or else the played notes."""
     notes = score.notes
     if notes.score_onset_q is None or notes.score_duration_q is None:
         columns = (notes.pitch, notes.onset_s, notes.offset_s)

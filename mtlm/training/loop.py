@@ -1,4 +1,9 @@
-"""The loop of every network's training: a schedule, validation, and checkpoints from which a stopped one goes on."""
+"""The gradient-descent loop that trains every network, with its learning-rate schedule and resumable checkpoints.
+
+A step minimises `sum(weights[name] * loss[name])` over one batch, with the gradient's norm clipped. Every loss is a
+scalar, and the loop never looks inside a batch. Batches come in *rounds*, a few at a time, and a checkpoint is written
+only between rounds.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,11 +22,15 @@ from mtlm.io.files import write_bytes
 
 Batch = TypeVar("Batch")
 
+# The defaults of `muon_and_adam`, set by hand.
 _WARM_UP_STEPS = 40
+"""The steps over which the learning rates rise to their peaks."""
 _DECAY_SHARE = 0.6
 """The share of the steps, at the end, over which the learning rates fall."""
 _LAST_SCALE = 0.02
 """The share of its peak to which a learning rate falls."""
+_ADAM_BETAS = (0.9, 0.98)
+_MAX_GRADIENT_NORM = 2.0
 _ADAM_MODULES = ("read", "given")
 """How the names of the output heads and the embeddings begin. Muon suits hidden matrices alone."""
 
@@ -46,7 +55,7 @@ class Schedule:
 
 
 class Optimisation(NamedTuple):
-    """How gradients become steps."""
+    """The optimisers, their learning-rate schedule and the gradient clipping."""
 
     optimisers: Sequence[torch.optim.Optimizer]
     """One for each of `Schedule.rates`."""
@@ -69,8 +78,8 @@ def muon_and_adam(model: nn.Module, schedule: Schedule) -> Optimisation:
         return min(rising, 1, falling)
 
     muon = Orthogonal(hidden, schedule.rates[0])
-    adam = torch.optim.Adam(others, schedule.rates[1], betas=(0.9, 0.98))
-    return Optimisation([muon, adam], rate_scale, max_gradient_norm=2.0)
+    adam = torch.optim.Adam(others, schedule.rates[1], betas=_ADAM_BETAS)
+    return Optimisation([muon, adam], rate_scale, _MAX_GRADIENT_NORM)
 
 
 def fit(
@@ -89,8 +98,8 @@ def fit(
         model: a network.
         schedule: the steps, the learning rates and the checkpoints.
         round_at: the next few batches, as a function of the steps so far alone, so that resuming changes nothing.
-        losses: a batch's, by name.
-        weights: of each loss.
+        losses: from a batch to its scalar losses, by name.
+        weights: the weight of each loss, by the same names.
         report: called before each checkpoint, with the step and the mean losses since the last.
         optimisation: by default `muon_and_adam`.
     """
@@ -100,9 +109,8 @@ def fit(
     step = _resume(model, optimisers, checkpoint) if checkpoint and checkpoint.exists() else 0
     recent = []  # the losses of each step since the last report
 
-    with tqdm(
-        total=schedule.steps, initial=step, desc="training", disable=not schedule.progress, mininterval=10
-    ) as bar:
+    bar = tqdm(total=schedule.steps, initial=step, desc="training", disable=not schedule.progress, mininterval=10)
+    with bar:
         while step < schedule.steps:
             for batch in round_at(step):
                 named = losses(batch)
@@ -133,6 +141,7 @@ def fit(
 
 
 def _resume(model: nn.Module, optimisers: Sequence[torch.optim.Optimizer], checkpoint: Path) -> int:
+    """Load `checkpoint` into the model and the optimisers, and return the steps that were done."""
     try:
         state = safetensors.torch.load_file(checkpoint)
         restore_training(model, optimisers, state)
