@@ -1,4 +1,8 @@
-"""A model's table that is kept as a parameter of free numbers, and is read and assigned as a distribution."""
+"""Descriptors for a table of probabilities that a model stores as unconstrained logits.
+
+Reading the attribute normalises the logits, and assigning a table to it overwrites them in place. So an optimiser's
+step always leaves a valid distribution.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -38,7 +42,7 @@ class LogitTable(ABC):
 
 
 class LogProbabilities(LogitTable):
-    """Normalised along `dim` each time it is read."""
+    """A table of log probabilities, normalised along `dim` each time it is read."""
 
     def __init__(self, dim: int) -> None:
         self.dim = dim
@@ -51,7 +55,7 @@ class LogProbabilities(LogitTable):
 
 
 class Probabilities(LogitTable):
-    """Read as a copy, from `model.log_tables()`, which normalises it."""
+    """A table of probabilities. It is read as a copy, from `model.log_tables()`, which normalises it."""
 
     def read(self, model: Any) -> Tensor | None:
         table = model.log_tables()[self.name]
@@ -73,7 +77,7 @@ def _parameter(name: str) -> str:
 
 
 def _from_format_1(model: Any, state: dict[str, Tensor]) -> None:
-    """It held the tables themselves."""
+    """Upgrade a state of file format 1, which held the tables in place of their logits."""
     for name in list(state):
         if isinstance(attribute := getattr(type(model), name, None), LogitTable):
             table = state.pop(name)

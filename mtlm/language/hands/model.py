@@ -1,4 +1,10 @@
-"""Where the onsets of both hands together fall in the bar: a metrical Markov model."""
+"""A metrical Markov model of the onsets of both hands together: P(time to the next onset | place in the bar).
+
+    logits[place, value] = in_beat[the place's phase in its beat, value] + in_bar[place, value]
+
+A *pulse* is a metre's grid of beats and of places within them. Times are ticks: 120 to a simple beat, and 180 to a
+compound one. Shapes: `places` in a bar, `values` in `VALUES`, T intervals between onsets.
+"""
 
 import functools
 from collections.abc import Iterable
@@ -18,8 +24,13 @@ from mtlm.music.pulse import PULSES, VALUES, Pulse, nearest_places, sections
 _BEAT_ROWS = {False: 0, True: len(Pulse(1, False).phases)}
 """Where the phases of a simple and of a compound beat start in the beat table."""
 _BAR_ROWS = dict(zip(PULSES, np.cumsum([0] + [len(pulse.places) for pulse in PULSES]).tolist(), strict=False))
-_BEAT_PRIOR, _BAR_PRIOR = 0.3, 40.0
-"""The counts that every value starts with in a beat, and the weight of the beat table in a bar's row."""
+"""Where the places of each of `PULSES` start in the bar table."""
+
+# Smoothing, in counts. Set by hand.
+_BEAT_PRIOR = 0.3
+"""Added to every count of the beat table."""
+_BAR_PRIOR = 40.0
+"""The weight of the beat table's distribution in each row of the bar table."""
 
 
 class BarredOnsets(NamedTuple):
@@ -58,29 +69,44 @@ class BarModel(LanguageModel, kind="hands.bars"):
     def automaton(self, pulse: Pulse) -> WeightedAutomaton:
         """The model with places as states. An arc of 0 ticks, for a chord that was played apart, costs nothing."""
         log_values = self.log_values(pulse)
-        cells = torch.from_numpy(np.flatnonzero(_targets(pulse) >= 0)).to(log_values.device)
+        cells = torch.from_numpy(np.flatnonzero(_targets(pulse) >= 0)).to(log_values.device)  # one for each arc
         log_arcs = torch.cat([torch.zeros_like(log_values[:, :1]), log_values[:, 1:]], 1).take(cells)
         return WeightedAutomaton(_graph(pulse), torch.zeros_like(log_values[:, 0]), log_arcs)
 
     def fit(self, scores: Iterable[Transcription]) -> Self:
         """Set the tables to the smoothed shares of the values in `scores`."""
-        in_beat, in_bar = np.zeros(self.in_beat.shape), np.zeros(self.in_bar.shape)
-        for meter, _, ticks in (section for score in scores for section in sections(score)):
-            pulse, onsets = Pulse.of(meter), np.unique(ticks)
-            place, exact = nearest_places(onsets, pulse)
-            known = exact[:-1] & exact[1:] & np.isin(np.diff(onsets), VALUES)
-            place, value = place[:-1][known], np.searchsorted(VALUES, np.diff(onsets)[known])
-            np.add.at(in_beat, (_BEAT_ROWS[pulse.compound] + place % len(pulse.phases), value), 1)
-            if pulse in PULSES:
-                np.add.at(in_bar, (_BAR_ROWS[pulse] + place, value), 1)
+        in_beat, in_bar = self._count(scores)
         if not in_beat.any():
             raise InputError("no score has a metre and onsets in it")
+
         with torch.no_grad():
             self.in_beat.copy_(torch.from_numpy(np.log(in_beat + _BEAT_PRIOR)))
             self.in_bar.zero_()
-            shared = torch.cat([self.log_values(pulse) for pulse in PULSES]).exp().clamp_min(1e-12)
-            self.in_bar.copy_((torch.from_numpy(in_bar).to(shared) / shared / _BAR_PRIOR).log1p())
+            by_beat = torch.cat([self.log_values(pulse) for pulse in PULSES]).exp().clamp_min(1e-12)
+
+            # by_beat * exp(self.in_bar) is then in proportion to the counts + _BAR_PRIOR * by_beat.
+            counts = torch.from_numpy(in_bar).to(by_beat)
+            self.in_bar.copy_((counts / by_beat / _BAR_PRIOR).log1p())
         return self
+
+    def _count(self, scores: Iterable[Transcription]) -> tuple[np.ndarray, np.ndarray]:
+        """The counts of the values between onsets on the grid, in the shapes of `in_beat` and of `in_bar`."""
+        in_beat = np.zeros(self.in_beat.shape)
+        in_bar = np.zeros(self.in_bar.shape)
+        for score in scores:
+            for meter, _, ticks in sections(score):
+                pulse = Pulse.of(meter)
+                onsets = np.unique(ticks)
+                intervals = np.diff(onsets)
+                place, on_grid = nearest_places(onsets, pulse)
+                counted = on_grid[:-1] & on_grid[1:] & np.isin(intervals, VALUES)
+
+                place = place[:-1][counted]
+                value = np.searchsorted(VALUES, intervals[counted])
+                np.add.at(in_beat, (_BEAT_ROWS[pulse.compound] + place % len(pulse.phases), value), 1)
+                if pulse in PULSES:
+                    np.add.at(in_bar, (_BAR_ROWS[pulse] + place, value), 1)
+        return in_beat, in_bar
 
     def log_prob(self, score: BarredOnsets | Transcription) -> Tensor:
         """log P of a score's onsets, given its metre and its first onset; -inf if one lies off the grid."""
@@ -88,10 +114,12 @@ class BarModel(LanguageModel, kind="hands.bars"):
             parts = [(score.meter, score.ticks.cpu().numpy())]
         else:
             parts = [(meter, np.unique(ticks)) for meter, _, ticks in sections(score)]
+
         total = self.in_beat.new_zeros(())
         for meter, onsets in parts:
-            place, exact = nearest_places(onsets, pulse := Pulse.of(meter))
-            if not (exact.all() and np.isin(np.diff(onsets), VALUES).all()):
+            pulse = Pulse.of(meter)
+            place, on_grid = nearest_places(onsets, pulse)
+            if not (on_grid.all() and np.isin(np.diff(onsets), VALUES).all()):
                 return total - torch.inf
             cells = place[:-1] * len(VALUES) + np.searchsorted(VALUES, np.diff(onsets))
             total = total + self.log_values(pulse).take(torch.from_numpy(cells).to(total.device)).sum()
@@ -100,10 +128,13 @@ class BarModel(LanguageModel, kind="hands.bars"):
     @torch.no_grad()
     def sample(self, length: int, *, meter: Meter | str = "4/4") -> BarredOnsets:
         """A downbeat and `length` further onsets."""
-        pulse = Pulse.of(meter := Meter.parse(meter))
+        meter = Meter.parse(meter)
+        pulse = Pulse.of(meter)
+
         # Every place draws at every step, so that only the walk through those draws is left to the host.
-        drawn = draw_index(self.log_values(pulse).expand(length, -1, -1)).tolist()
-        ticks, place = [0], 0
+        drawn = draw_index(self.log_values(pulse).expand(length, -1, -1)).tolist()  # [T][places]
+        ticks = [0]
+        place = 0
         for values in drawn:
             ticks.append(ticks[-1] + VALUES[values[place]])
             place = _targets(pulse)[place, values[place]]
@@ -119,5 +150,6 @@ def _targets(pulse: Pulse) -> np.ndarray:
 
 @functools.cache
 def _graph(pulse: Pulse) -> ArcGraph:
+    """An arc from each place for each value that ends on the grid."""
     source, value = np.nonzero(_targets(pulse) >= 0)
     return ArcGraph(np.stack([source, _targets(pulse)[source, value], np.array(VALUES)[value]], 1))

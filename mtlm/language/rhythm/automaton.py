@@ -1,4 +1,8 @@
-"""The one form that every rhythm model takes for inference: a weighted automaton that emits note values."""
+"""The one form that every rhythm model takes for inference: a weighted automaton that emits note values.
+
+Shapes: A arcs, X distinct note values. A *mix* is a silent step between two notes, with a block-diagonal matrix of B
+blocks, each from C junctions (where arcs end) to D states. Times are ticks, 24 to a quarter note.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -64,7 +68,7 @@ class Automaton(WeightedAutomaton):
 
     @property
     def barred(self) -> bool:
-        """Whether its states know their place in a bar."""
+        """Whether each state has a position in the bar of a known metre."""
         return self.meter is not None and self.graph.position is not None
 
     def positions(self) -> Tensor:

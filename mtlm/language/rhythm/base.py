@@ -1,4 +1,9 @@
-"""The bases of the rhythm language models."""
+"""The base classes of the rhythm language models, which give P(note values) as a mixture of weighted automata.
+
+    P(values) = sum over the automata, and over the paths that emit `values`, of the path's weight
+
+Shapes: B sequences of up to T note values, K automata in a mixture. Values are ticks, 24 to a quarter note.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
@@ -65,21 +70,29 @@ class RhythmModel(LanguageModel):
         """
         if isinstance(values, Tensor):
             return spelled([self._automata(meter)], values, lengths)
+
         rhythms = [values] if isinstance(values, Rhythm) else values
         meters = [meter or rhythm.meter for rhythm in rhythms]
-        mixtures = {each: self._automata(each) for each in dict.fromkeys(meters)}
-        scores = spelled([mixtures[each] for each in meters], *pad_ragged([rhythm.values for rhythm in rhythms]))
-        return scores[0] if isinstance(values, Rhythm) else scores
+        by_meter = {each: self._automata(each) for each in dict.fromkeys(meters)}
+        padded, counts = pad_ragged([rhythm.values for rhythm in rhythms])  # [B, T] and [B]
+        log_probs = spelled([by_meter[each] for each in meters], padded, counts)
+        return log_probs[0] if isinstance(values, Rhythm) else log_probs
 
     @torch.no_grad()
     def sample(self, length: int, *, meter: Meter | str | None = None) -> Rhythm:
         """A rhythm of `length` note values, drawn with torch's default generator."""
         automata = self._automata(meter)
-        automaton = automata[int(draw_index(torch.stack([one.log_init.logsumexp(0) for one in automata])))]
+        log_shares = torch.stack([one.log_init.logsumexp(0) for one in automata])  # [K]
+        automaton = automata[int(draw_index(log_shares))]
+
+        # Under emissions that favour no value, the posterior over paths is the prior.
         values = automaton.graph.values
-        anything, lengths = automaton.log_init.new_zeros(1, length, len(values)), values.new_full((1,), length)
-        path, _ = Trellis.plain(AutomatonBatch.of([automaton]), anything, lengths).filter_and_sample(1)
-        onsets = torch.cat([automaton.positions()[path.states[0, 0, :1]], values[path.symbols[0, 0]]]).cumsum(0)
+        log_emit = automaton.log_init.new_zeros(1, length, len(values))
+        lengths = values.new_full((1,), length)
+        path, _ = Trellis.plain(AutomatonBatch.of([automaton]), log_emit, lengths).filter_and_sample(1)
+
+        first_position = automaton.positions()[path.states[0, 0, :1]]
+        onsets = torch.cat([first_position, values[path.symbols[0, 0]]]).cumsum(0)
         return Rhythm(onsets, automaton.meter or (None if meter is None else Meter.parse(meter)))
 
     def _automata(self, meter: Meter | str | None) -> Sequence[Automaton]:
@@ -123,28 +136,41 @@ class BayesianRhythmModel(RhythmModel):
 
     def draw(self, counts: Any) -> Any:
         """Log probabilities from the posterior after a piece's `counts`."""
-        dirichlet = inference.Dirichlet
-        return map_tensors(lambda prior, seen: dirichlet(prior).posterior(seen).sample_log(), self.prior(), counts)
+
+        def draw_table(prior: Tensor, table_counts: Tensor) -> Tensor:
+            return inference.Dirichlet(prior).posterior(table_counts).sample_log()
+
+        return map_tensors(draw_table, self.prior(), counts)
 
 
 def by_rank(mixtures: Sequence[Sequence[Automaton]]) -> tuple[list[list[Automaton]], Tensor]:
     """B mixtures as K lists of B automata, and [K, B] log weights: -inf where a short mixture repeats its last."""
-    ranks, like = range(max(map(len, mixtures))), mixtures[0][0].log_init
-    present = torch.tensor([[k < len(each) for each in mixtures] for k in ranks], dtype=like.dtype, device=like.device)
-    return [[each[min(k, len(each) - 1)] for each in mixtures] for k in ranks], present.log()
+    ranks = []
+    is_present = []
+    for k in range(max(map(len, mixtures))):
+        ranks.append([mixture[min(k, len(mixture) - 1)] for mixture in mixtures])
+        is_present.append([k < len(mixture) for mixture in mixtures])
+
+    like = mixtures[0][0].log_init
+    return ranks, torch.tensor(is_present, dtype=like.dtype, device=like.device).log()
 
 
 def spelled(mixtures: Sequence[Sequence[Automaton]], values: Tensor, lengths: Tensor | None) -> Tensor:
-    """The log weight [..., B] of `values` [..., B, T] in each of B mixtures, or [...] in a single one."""
-    device, steps = mixtures[0][0].log_init.device, values.shape[-1]
+    """[..., B]: the log weight of all paths that emit `values` [..., B, T], in each of B mixtures.
+
+    A single mixture serves any shape of `values`. `lengths` [..., B] counts each sequence's values.
+    """
+    device = mixtures[0][0].log_init.device
+    steps = values.shape[-1]
     lengths = torch.as_tensor(steps if lengths is None else lengths, device=device)
     if lengths.is_floating_point() or not holds((lengths >= 0) & (lengths <= steps), unknown=True):
         raise InputError(f"lengths must be integers from 0 to {steps}")
+
+    # Flatten the batch dimensions, and repeat the mixtures to match.
     shape = broadcast_shapes(values.shape[:-1], lengths.shape)
-    values, lengths = (
-        values.to(device).expand(*shape, -1).reshape(shape.numel(), steps),
-        lengths.expand(shape).flatten(),
-    )
-    ranks, present = by_rank(list(mixtures) * (len(values) // len(mixtures)))
+    values = values.to(device).expand(*shape, -1).reshape(shape.numel(), steps)
+    lengths = lengths.expand(shape).flatten()
+    ranks, log_present = by_rank(list(mixtures) * (len(values) // len(mixtures)))
+
     scores = [Trellis.spelling(AutomatonBatch.of(automata), values, lengths).log_likelihood() for automata in ranks]
-    return SUM.sum(torch.stack(scores) + present, 0).view(shape)
+    return SUM.sum(torch.stack(scores) + log_present, 0).view(shape)

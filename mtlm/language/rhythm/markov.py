@@ -1,4 +1,7 @@
-"""The note-level Markov model, which knows no metre."""
+"""An n-gram model of note values, without metre: P(x[n] | x[n - order], ..., x[n - 1]), from smoothed counts.
+
+Shapes: X note values, in ticks at 24 to a quarter note.
+"""
 
 from collections.abc import Sequence
 
@@ -37,7 +40,9 @@ class MarkovModel(RhythmModel, kind="rhythm_markov"):
 
     def __init__(self, order: int = 1, values: Sequence[int] = CANDIDATES, smoothing: float = 5.0) -> None:
         super().__init__()
-        self.order, self.values, self.smoothing = order, sorted(set(values)), smoothing
+        self.order = order
+        self.values = sorted(set(values))
+        self.smoothing = smoothing
         size = len(self.values)
         if not 0 <= order <= 16 or size == 0 or self.values[0] < 1 or smoothing <= 0:
             raise InputError("the Markov model needs an order from 0 to 16, positive values and a smoothing above 0")
@@ -45,8 +50,13 @@ class MarkovModel(RhythmModel, kind="rhythm_markov"):
             raise InputError(f"order {order} over {size} values has more than {MAX_ARCS:,} transitions")
         self.register_buffer("counts", torch.zeros([size] * (order + 1)))
         add_bias(self, *self.counts.shape)
+
+        # An n-gram, as a number in base X, is an arc from its first `order` values to its last `order`.
         gram = np.arange(size ** (order + 1))
-        self.graph = Graph(np.stack([gram // size, gram % size**order, np.array(self.values)[gram % size]], -1))
+        source = gram // size
+        target = gram % size**order
+        value = np.array(self.values)[gram % size]
+        self.graph = Graph(np.stack([source, target, value], -1))
 
     def count(self, rhythm: Rhythm) -> None:
         if len(rhythm.values) > self.order:
@@ -57,9 +67,13 @@ class MarkovModel(RhythmModel, kind="rhythm_markov"):
 
     def automata(self, meter: Meter | None = None) -> Sequence[Automaton]:
         size = len(self.values)
-        following, history = self.counts.new_ones(size), self.counts.new_ones(())
+
+        # Each order's table is the prior of the next. By the chain rule, the lower orders give the first history.
+        following = self.counts.new_ones(size)  # P(value | history): [X] * (order + 1)
+        history = self.counts.new_ones(())  # P(history): [X] * order
         for order in range(self.order + 1):
             if order:
                 history = history.unsqueeze(-1) * following
-            following = smoothed(self.counts.view(-1, *[size] * (order + 1)).sum(0), following, self.smoothing)
+            counts = self.counts.view(-1, *[size] * (order + 1)).sum(0)
+            following = smoothed(counts, following, self.smoothing)
         return [Automaton(self.graph, history.flatten().log(), biased(following, self.bias).flatten())]

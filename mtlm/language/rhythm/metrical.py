@@ -1,4 +1,7 @@
-"""The metrical HMM: a Markov chain on onset positions in the bar."""
+"""The metrical HMM's language model: a Markov chain on onset positions in the bar, with a table for each metre.
+
+Shapes: S positions in a bar, J bars in which a note can end. Times are ticks, 24 to a quarter note.
+"""
 
 from collections.abc import Sequence
 
@@ -35,7 +38,9 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
         if not meters or not 2 <= bars <= 8 or smoothing <= 0:
             raise InputError("the metrical model needs a metre, 2 to 8 bars and a smoothing above 0")
         self.meters = [str(Meter.parse(meter)) for meter in meters]
-        self.bars, self.smoothing = bars, smoothing
+        self.bars = bars
+        self.smoothing = smoothing
+
         sizes = [len(grid(bar_ticks(Meter.parse(meter)))) for meter in self.meters]
         self._cells = [bars * size**2 for size in sizes]
         add_bias(self, sum(self._cells))
@@ -45,10 +50,11 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
     def count(self, rhythm: Rhythm) -> None:
         if rhythm.meter is None or str(rhythm.meter) not in self.meters:
             return
-        counts, bar = self._counts(rhythm.meter), bar_ticks(rhythm.meter)
+        counts = self._counts(rhythm.meter)
+        bar = bar_ticks(rhythm.meter)
         targets = torch.tensor(grid(self.bars * bar), device=counts.device)
         start = rhythm.onsets[:-1].to(counts.device) % bar
-        moves = torch.stack([start, start + rhythm.values.to(counts.device)])
+        moves = torch.stack([start, start + rhythm.values.to(counts.device)])  # [2, notes]: from and to
         moves = moves[:, torch.isin(moves, targets).all(0)]
         counts.index_put_(tuple(torch.searchsorted(targets, moves)), counts.new_ones(()), accumulate=True)
 
@@ -59,18 +65,25 @@ class MetricalModel(RhythmModel, kind="rhythm_metrical"):
         return [self._automaton(one, 1 / len(meters)) for one in meters]
 
     def _counts(self, meter: Meter) -> Tensor:
-        """[s, (j, s')]"""
+        """[S, J * S]: how often a note led from position `s` to position `s'`, `j` bars later."""
         return self.get_buffer(f"counts_{self.meters.index(str(meter))}")
 
     def _automaton(self, meter: Meter, share: float) -> Automaton:
-        counts, bar = self._counts(meter), bar_ticks(meter)
-        position = np.array(grid(bar))
-        values = np.add.outer(np.arange(self.bars) * bar, position).ravel() - position[:, None]
-        allowed = (values >= 3) & (values <= LONGEST)
+        """The automaton of one metre, whose initial weights sum to its `share` of the mixture."""
+        counts = self._counts(meter)
+        bar = bar_ticks(meter)
+        position = np.array(grid(bar))  # [S]
+        end = np.add.outer(np.arange(self.bars) * bar, position).ravel()  # [J * S]
+        values = end - position[:, None]  # [S, J * S]
+
+        allowed = (values >= 3) & (values <= LONGEST)  # from a 32nd up
         source, column = allowed.nonzero()
-        graph = Graph(np.stack([source, column % len(position), values[allowed]], -1), position=position)
+        target = column % len(position)
+        graph = Graph(np.stack([source, target, values[allowed]], -1), position=position)
         graph.to(counts.device)
+
         weights = (counts + self.smoothing) * torch.as_tensor(allowed, device=counts.device)
         bias = self.bias.split(self._cells)[self.meters.index(str(meter))].view_as(counts)
         log_arcs = biased(weights, bias)[graph.source, torch.as_tensor(column, device=counts.device)]
-        return Automaton(graph, (share * normalised(weights.sum(-1))).log(), log_arcs, meter=meter)
+        log_init = (share * normalised(weights.sum(-1))).log()  # A piece starts wherever notes do.
+        return Automaton(graph, log_init, log_arcs, meter=meter)

@@ -72,6 +72,7 @@ def as_rhythms(scores: Iterable[Transcription | Rhythm]) -> Iterator[Rhythm]:
 
 
 def _passages(score: Transcription) -> Iterator[Rhythm]:
+    """The runs of the top voice that lie in one metre and on the grid, and have no pause."""
     from mtlm.music.melody import top_voice
 
     notes = top_voice(score.notes.to("cpu"))
@@ -80,10 +81,13 @@ def _passages(score: Transcription) -> Iterator[Rhythm]:
     for index, (start, meter) in enumerate(sections):
         end = sections[index + 1][0] if index + 1 < len(sections) else math.inf
         inside = (notes.score_onset_q >= start - 1e-6) & (notes.score_onset_q < end - 1e-6)
-        exact, pitch = (notes.score_onset_q[inside] - start) * TICKS, notes.pitch[inside]
+        pitch = notes.pitch[inside]
+        exact = (notes.score_onset_q[inside] - start) * TICKS
         ticks = exact.round().long()
+
         on_grid = ((exact - ticks).abs() < 0.05) & ((ticks % 3 == 0) | (ticks % 4 == 0))
-        joined = on_grid[1:] & on_grid[:-1] & (ticks.diff() > 0) & (ticks.diff() <= LONGEST)
+        values = ticks.diff()
+        joined = on_grid[1:] & on_grid[:-1] & (values > 0) & (values <= LONGEST)
         cuts = ((~joined).nonzero()[:, 0] + 1).tolist()
         for onsets, pitches in zip(ticks.tensor_split(cuts), pitch.tensor_split(cuts), strict=True):
             if len(onsets) > 1:

@@ -1,4 +1,4 @@
-"""From counts to probabilities, and the bias through which gradients move them."""
+"""Smoothing of counts [..., X] into distributions over the last dimension, and a trainable bias on their logits."""
 
 import torch
 from torch import Tensor, nn

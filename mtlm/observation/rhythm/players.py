@@ -1,4 +1,8 @@
-"""A timing model for each piece of a batch: its own grid of tempi, and its own precision."""
+"""The timing models of a batch of pieces, each with its own grid of tempi and its own noise, as padded tensors.
+
+Shapes: B pieces of up to T intervals between onsets, X note values, V tempi. A tempo on a grid is in seconds per
+quarter note.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -11,12 +15,14 @@ from torch.nn.functional import pad
 from mtlm.inference.ragged import inside, pad_ragged, repeat_last
 from mtlm.observation.rhythm.timing import Timing
 
-_GIVEN_RANGE, _GIVEN_STEPS = 1.35, 20
-"""The factor by which a take may depart from a given tempo: less than that between two ways to write it."""
+# The grid around a tempo that the user gives. Set by hand.
+_GIVEN_RANGE = 1.35
+"""The factor by which a piece may depart from that tempo: less than that between two ways to write it."""
+_GIVEN_STEPS = 20
 
 
 class Players(ABC):
-    """The players of B pieces.
+    """The timing models of B pieces.
 
     Attributes:
         tempi: [B, V] the grids in seconds per quarter note. Those with fewer tempi are padded.
@@ -33,16 +39,20 @@ class Players(ABC):
         if not timing.batched:
             near = [timing.between(*_range(each), _GIVEN_STEPS) if each else timing for each in given]
             return _OneByOne(near)
-        own = timing.tempi
-        sizes = [_GIVEN_STEPS if each else len(own) for each in given]
-        step = torch.arange(max(sizes), device=own.device)
+
+        default = timing.tempi
+        sizes = [_GIVEN_STEPS if each else len(default) for each in given]
+        step = torch.arange(max(sizes), device=default.device)  # [V]
         shortest, longest = _range(tempo.detach().clamp_min(1).unsqueeze(-1))
-        around = shortest * (longest / shortest) ** (step.to(own.dtype) / (_GIVEN_STEPS - 1))
-        # Padding continues a grid, so that the timing model finds nothing odd in it.
-        anywhere = own[step.clamp_max(len(own) - 1)] * (own[1] / own[0]) ** (step - len(own) + 1).clamp_min(0)
+        near_given = shortest * (longest / shortest) ** (step.to(default.dtype) / (_GIVEN_STEPS - 1))  # [B, V]
+
+        # The padding continues each grid's geometric series, so that it holds valid tempi.
+        steps_beyond = (step - len(default) + 1).clamp_min(0)
+        padded_default = default[step.clamp_max(len(default) - 1)] * (default[1] / default[0]) ** steps_beyond
+
         together = copy.deepcopy(timing)
-        together.tempi = around.where(tempo.unsqueeze(-1) > 0, anywhere)
-        return _Together(together, inside(torch.tensor(sizes, device=own.device), len(step)))
+        together.tempi = near_given.where(tempo.unsqueeze(-1) > 0, padded_default)
+        return _Together(together, inside(torch.tensor(sizes, device=default.device), len(step)))
 
     @abstractmethod
     def tables(self, intervals: Tensor, lengths: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,7 +71,9 @@ class _Together(Players):
     """One timing model with a grid for each piece."""
 
     def __init__(self, timing: Timing, on_grid: Tensor) -> None:
-        self.timing, self.tempi, self.on_grid = timing, timing.tempi, on_grid
+        self.timing = timing
+        self.tempi = timing.tempi
+        self.on_grid = on_grid
 
     def tables(self, intervals: Tensor, lengths: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         intervals = repeat_last(intervals, lengths)
@@ -80,7 +92,7 @@ class _Together(Players):
 
 
 class _OneByOne(Players):
-    """For a timing model that is not `batched`."""
+    """A timing model for each piece, run in turn. It serves a class that is not `batched`."""
 
     def __init__(self, timings: Sequence[Timing]) -> None:
         self.timings = timings
@@ -88,11 +100,13 @@ class _OneByOne(Players):
         self.on_grid = inside(sizes, self.tempi.shape[-1])
 
     def tables(self, intervals: Tensor, lengths: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        emit, walk = [], []
+        emit = []
+        walk = []
         for timing, own, length in zip(self.timings, intervals, lengths.tolist(), strict=True):
-            wider, longer = (0, self.tempi.shape[-1] - len(timing.tempi)), (0, len(own) - length)
-            emit.append(pad(timing.log_emit(own[:length], values), (*wider, 0, 0, *longer)))
-            walk.append(pad(timing.log_walk(own[:length]), (*wider, *wider, *longer), value=-torch.inf))
+            pad_tempi = (0, self.tempi.shape[-1] - len(timing.tempi))
+            pad_steps = (0, len(own) - length)
+            emit.append(pad(timing.log_emit(own[:length], values), (*pad_tempi, 0, 0, *pad_steps)))
+            walk.append(pad(timing.log_walk(own[:length]), (*pad_tempi, *pad_tempi, *pad_steps), value=-torch.inf))
         return torch.stack(emit), torch.stack(walk)
 
     def steady(self) -> Players | None:
@@ -100,8 +114,11 @@ class _OneByOne(Players):
         return _OneByOne(timings) if len(timings) == len(self.timings) else None
 
     def adapt(self, intervals: Tensor, lengths: Tensor, values: Tensor, tempi: Tensor) -> Players:
-        pieces = zip(self.timings, lengths.tolist(), intervals, values, tempi, strict=True)
-        return _OneByOne([timing.adapt(*(row[:length] for row in rows)) for timing, length, *rows in pieces])
+        adapted = []
+        for timing, length, *rows in zip(self.timings, lengths.tolist(), intervals, values, tempi, strict=True):
+            unpadded = [row[:length] for row in rows]
+            adapted.append(timing.adapt(*unpadded))
+        return _OneByOne(adapted)
 
 
 def _range(tempo: Tensor | float) -> tuple[Tensor | float, Tensor | float]:

@@ -1,6 +1,10 @@
 """P(intervals between onsets | note values), under a drifting tempo.
 
-Tempo `v` is in seconds per quarter note, values `x` in quarter notes and intervals `d` in seconds.
+Tempo `v` is in seconds per quarter note, values `x` in quarter notes and intervals `d` in seconds. The tempo is a
+Markov chain on a grid, and each interval is `v * x` with noise.
+
+Shapes: T intervals, X note values, V tempi. The drift and noise of `GaussianTiming` follow Nakamura, Itoyama and
+Yoshii (2016). The numbers of `ExpressiveTiming` were chosen on real performances (docs/rhythm.md).
 """
 
 import copy
@@ -17,6 +21,18 @@ from mtlm.inference.ragged import repeat_last
 
 SHORTEST_S = 0.04
 """Sampled intervals are at least this long."""
+
+# The pauses of `ExpressiveTiming`, as a density over the log of the factor by which a note is stretched.
+_PAUSE_RATE = 4
+"""The rate of its exponential decay."""
+_PAUSE_EDGE = 20
+"""The slope with which its logarithm falls for a note that is shortened instead."""
+
+# `ExpressiveTiming.adapt`.
+_ADAPTED_STEPS = 20
+"""The tempi on the finer grid."""
+_FREE_BONUS = 0.15
+"""Nats an interval, in favour of the free player. Values that were chosen to fit make the playing look steadier."""
 
 
 class Timing(nn.Module, ABC):
@@ -46,7 +62,9 @@ class Timing(nn.Module, ABC):
         super().__init__()
         if not 0 < slowest < fastest < math.inf or not 2 <= steps <= 512:
             raise InputError("the tempo grid needs 0 < slowest < fastest, and 2 to 512 steps")
-        self.slowest, self.fastest, self.steps = slowest, fastest, steps
+        self.slowest = slowest
+        self.fastest = fastest
+        self.steps = steps
         self.register_buffer("tempi", torch.linspace(math.log(60 / fastest), math.log(60 / slowest), steps).exp())
 
     @abstractmethod
@@ -73,7 +91,7 @@ class Timing(nn.Module, ABC):
         return other
 
     def adapt(self, intervals: Tensor, values: Tensor, tempi: Tensor) -> Self:
-        """The model for this player, after a first reading of the `intervals` as `values` at `tempi`, all [T]."""
+        """The model for this player, after a first estimate of the `intervals` as `values` at `tempi`, all [T]."""
         return self
 
     def steady(self) -> Self | None:
@@ -84,15 +102,19 @@ class Timing(nn.Module, ABC):
         """log p(intervals | values) [...] for two tensors [..., T], summed over the paths of the tempo."""
         if lengths is not None:
             lengths = torch.as_tensor(lengths, device=intervals.device)
-            intervals, values = repeat_last(intervals, lengths), repeat_last(values, lengths)
-        log_emit = self.log_emit(intervals, values.unsqueeze(-1)).squeeze(-2)
+            intervals = repeat_last(intervals, lengths)
+            values = repeat_last(values, lengths)
+
+        log_emit = self.log_emit(intervals, values.unsqueeze(-1)).squeeze(-2)  # [..., T, V]
         walk = inference.TimeVarying(self.log_walk(intervals[..., :-1]))
-        return inference.log_likelihood(torch.zeros_like(self.tempi).log_softmax(-1), walk, log_emit, lengths)
+        log_uniform = torch.zeros_like(self.tempi).log_softmax(-1)
+        return inference.log_likelihood(log_uniform, walk, log_emit, lengths)
 
     def sample(self, values: Tensor, tempo: float | Tensor = 100.0) -> Tensor:
         """Intervals [..., T] that play `values` [..., T], starting at `tempo` quarter notes a minute."""
         values = values.to(self.tempi.dtype)
-        current, intervals = torch.full_like(values[..., 0], 60) / tempo, []
+        current = torch.full_like(values[..., 0], 60) / tempo  # seconds per quarter note
+        intervals = []
         for value in values.unbind(-1):
             intervals.append(self._play(value, current).clamp_min(SHORTEST_S))
             current = self._drift(current, intervals[-1])
@@ -128,21 +150,26 @@ class GaussianTiming(Timing):
         super().__init__(slowest, fastest, steps)
         if min(drift, noise, outliers) <= 0:
             raise InputError("drift, noise and outliers must be above 0")
-        self.drift, self.noise, self.outliers = drift, noise, outliers
+        self.drift = drift
+        self.noise = noise
+        self.outliers = outliers
 
     def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
         tempi = self.tempi[..., None, None, :]
-        written = values.unsqueeze(-1) * tempi
-        # The true tempo lies anywhere in its cell of the grid, which matters for long notes.
-        scale = (self.noise**2 + (written * (tempi[..., 1:2] / tempi[..., :1]).log()) ** 2 / 12).sqrt()
+        written = values.unsqueeze(-1) * tempi  # seconds
+
+        # The true tempo is uniform in its cell of the grid, which adds a variance of width^2 / 12.
+        log_spacing = (tempi[..., 1:2] / tempi[..., :1]).log()
+        scale = (self.noise**2 + (written * log_spacing) ** 2 / 12).sqrt()
         error = (intervals[..., None, None] - written) / scale
         normal = -0.5 * error**2 - (scale * math.sqrt(2 * math.pi)).log()
+
         # The floor falls slowly with the error, so the nearest value still wins where none fits.
         return torch.logaddexp(normal, math.log(self.outliers) - error.abs().log1p())
 
     def log_walk(self, intervals: Tensor) -> Tensor:
         tempi = self.tempi[..., None, None, :]
-        # A cell of the grid is as wide as its tempo is slow.
+        # The Gaussian's density times the width of the target's cell, which is in proportion to its `v`.
         walk = (tempi.log() - 0.5 * ((tempi - tempi.mT) / self.drift) ** 2).log_softmax(-1)
         return walk.expand(*intervals.shape, -1, -1)
 
@@ -195,25 +222,41 @@ class ExpressiveTiming(Timing):
         super().__init__(slowest, fastest, steps)
         if min(noise, freedom, drift, pauses) <= 0 or min(spread, stretch, contrast) < 0:
             raise InputError("noise, freedom, drift and pauses must be above 0, and no scale of the timing below 0")
-        self.noise, self.spread, self.stretch, self.contrast = noise, spread, stretch, contrast
-        self.freedom, self.drift, self.pauses = freedom, drift, pauses
+        self.noise = noise
+        self.spread = spread
+        self.stretch = stretch
+        self.contrast = contrast
+        self.freedom = freedom
+        self.drift = drift
+        self.pauses = pauses
 
     def log_emit(self, intervals: Tensor, values: Tensor) -> Tensor:
-        # Scales that depend on the intervals as played, and not as written, keep the chain first-order.
-        length, nu = intervals.log()[..., None, None], self.freedom
-        before_longer = length.diff(dim=-3, append=length[..., -1:, :, :]).clamp(0, 1)
-        after_longer = (-length.diff(dim=-3, prepend=length[..., :1, :, :])).clamp(0, 1)
+        # How much shorter each interval is than its neighbours. Scales that depend on the intervals as played, and
+        # not as written, keep the chain first-order. Each is [..., T, 1, 1].
+        log_interval = intervals.log()[..., None, None]
+        before_longer = log_interval.diff(dim=-3, append=log_interval[..., -1:, :, :]).clamp(0, 1)
+        after_longer = (-log_interval.diff(dim=-3, prepend=log_interval[..., :1, :, :])).clamp(0, 1)
         drawn_out = self.contrast * (1.2 * before_longer + torch.minimum(before_longer, after_longer))
-        variance = self._variance(length.exp()) + self.contrast**2 * (before_longer**2 + after_longer**2)
-        excess = length - drawn_out - (values.unsqueeze(-1) * self.tempi[..., None, None, :]).log()
+        variance = self._variance(log_interval.exp()) + self.contrast**2 * (before_longer**2 + after_longer**2)
+
+        # excess = log d - drawn_out - log(x v): [..., T, X, V]. Tensors of this size are changed in place.
+        excess = log_interval - drawn_out - (values.unsqueeze(-1) * self.tempi[..., None, None, :]).log()
+
+        # Student-t: constant - log(variance) / 2 - (nu + 1) / 2 * log(1 + excess^2 / (nu * variance)).
+        nu = self.freedom
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(nu * math.pi)
-        # These tensors are large, so few are made.
         played = torch.addcmul(excess.new_ones(()), excess, excess / (nu * variance)).log_()
         played = torch.add(constant - 0.5 * variance.log(), played, alpha=-(nu + 1) / 2)
-        # The log of the factor by which a pause stretches a note is exponential, with a soft edge and a flat tail.
-        log_pauses, flat = (4 * self.pauses * torch.ones_like(length)).log(), math.log(self._WAITS)
-        held_back = excess.clamp_min(0).mul_(-4).add_(log_pauses).clamp_min_(flat).add_(excess.clamp(-2, 0), alpha=20)
-        return torch.logaddexp(played, held_back.add_(length.clamp_max(0))).sub_(length)
+
+        # A pause: max(pauses * rate * exp(-rate * excess), _WAITS), with a soft edge below 0, times min(d, 1).
+        log_peak = (_PAUSE_RATE * self.pauses * torch.ones_like(log_interval)).log()
+        paused = excess.clamp_min(0).mul_(-_PAUSE_RATE).add_(log_peak)
+        paused.clamp_min_(math.log(self._WAITS))
+        paused.add_(excess.clamp(-2, 0), alpha=_PAUSE_EDGE)
+        paused.add_(log_interval.clamp_max(0))
+
+        # Both are densities of log d, and p(d) = p(log d) / d.
+        return torch.logaddexp(played, paused).sub_(log_interval)
 
     def _variance(self, seconds: Tensor) -> Tensor:
         """The squared scale of the log of an interval."""
@@ -221,16 +264,24 @@ class ExpressiveTiming(Timing):
 
     def log_walk(self, intervals: Tensor) -> Tensor:
         tempi = self.tempi[..., None, None, :]
-        step = (tempi / tempi.mT).log().abs()
-        spacing, seconds = step[..., :1, 1:2], intervals[..., None, None].clamp_max(4)
+        step = (tempi / tempi.mT).log().abs()  # [..., 1, V, V], in log tempo
+        spacing = step[..., :1, 1:2]
+        seconds = intervals[..., None, None].clamp_max(4)  # [..., T, 1, 1]
         variance = self.drift**2 * seconds
+
         # A Gaussian narrower than the grid would never move: the neighbours get at least their share of the variance.
-        neighbours = (variance / (2 * spacing**2)).clamp_max(0.1).log().where((step / spacing).round() == 1, -50)
-        usual = torch.maximum(-0.5 * step**2 / variance, neighbours)
-        return torch.maximum(usual, (self._JUMPS * seconds**2 * spacing * 5).log() - 10 * step).log_softmax(-1)
+        is_neighbour = (step / spacing).round() == 1
+        log_neighbour = (variance / (2 * spacing**2)).clamp_max(0.1).log().where(is_neighbour, -50)
+        log_drift = torch.maximum(-0.5 * step**2 / variance, log_neighbour)
+
+        # A sudden change has the Laplace density 5 exp(-10 |step|), times the width of a cell.
+        log_jump = (self._JUMPS * seconds**2 * spacing * 5).log() - 10 * step
+        log_weight = torch.maximum(log_drift, log_jump)
+        del log_jump  # [..., T, V, V] is large.
+        return log_weight.log_softmax(-1)
 
     def adapt(self, intervals: Tensor, values: Tensor, tempi: Tensor, lengths: Tensor | None = None) -> Self:
-        """A finer grid around `tempi`, and the kind of player under which the reading is most probable.
+        """A finer grid around `tempi`, and the kind of player under which `values` are most probable.
 
         With tensors [B, T] and their `lengths` [B], each piece gets a grid and a player of its own.
         """
@@ -239,23 +290,26 @@ class ExpressiveTiming(Timing):
         low, high = tempi.aminmax(dim=-1, keepdim=True)
 
         def player(kind: Tensor) -> Any:
+            """The model for rows [..., 2] of `_PLAYERS`. A freer player's grid reaches further beyond `tempi`."""
             margin = 1.05 + 0.1 * kind[..., 1:]
             factors = kind.tolist() if kind.dim() == 1 else kind[..., None, None, None].unbind(-4)
-            return self.between(low / margin, high * margin, 20)._scale(*factors)
+            return self.between(low / margin, high * margin, _ADAPTED_STEPS)._scale(*factors)
 
+        # All kinds are scored at once, along a new first dimension.
         kinds = intervals.new_tensor(self._PLAYERS)
-        scores = player(kinds.view(-1, *[1] * counts.dim(), 2)).log_likelihood(intervals, values, lengths)
-        # A reading was chosen to fit, so it looks steadier than the playing was.
-        scores[0] += 0.15 * counts
-        return player(torch.embedding(kinds, scores.argmax(0)))
+        all_kinds = kinds.view(-1, *[1] * counts.dim(), 2)
+        scores = player(all_kinds).log_likelihood(intervals, values, lengths)  # [kinds] or [kinds, B]
+        scores[0] += _FREE_BONUS * counts
+        best = torch.embedding(kinds, scores.argmax(0))
+        return player(best)
 
     def steady(self) -> Self:
-        player = copy.deepcopy(self)._scale(3.0, 0.1)
+        player = copy.deepcopy(self)._scale(noise=3.0, expression=0.1)
         player.stretch = math.log(self.fastest / self.slowest) / self.steps / 3  # It must span a cell of the grid.
         return player
 
     def _scale(self, noise: Any, expression: Any) -> Self:
-        """By two numbers, or by tensors [..., 1, 1, 1] with one for each piece."""
+        """Multiply the scales in place, by two numbers or by tensors [..., 1, 1, 1] with one for each piece."""
         self.noise = self.noise * noise
         for name in ("spread", "stretch", "contrast", "drift", "pauses"):
             setattr(self, name, getattr(self, name) * expression)
