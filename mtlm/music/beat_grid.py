@@ -1,4 +1,4 @@
-"""Between seconds and score time, along the beats of a transcription."""
+"""Convert between seconds and score time (quarter notes), by interpolating between a transcription's beats."""
 
 from dataclasses import replace
 
@@ -8,37 +8,55 @@ from torch import Tensor
 from mtlm.music.notes import Notes
 from mtlm.music.transcription import Transcription
 
+_EDGE_INTERVALS = 4
+"""The intervals at each end whose mean slope is extrapolated. Set by hand."""
+
 
 def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
-    """Linear interpolation, which goes on past each end at the slope of the last few points."""
-    x, edge = x.to(known_x), min(4, len(known_x) - 1)
-    known_x, known_y = (
-        torch.cat([2 * known[:1] - known[edge], known, 2 * known[-1:] - known[-1 - edge]])
-        for known in (known_x, known_y)
-    )
+    """The line through the rising points `known_x`, `known_y` [K] at `x` [...], extended straight past each end."""
+    x = x.to(known_x)
+    edge = min(_EDGE_INTERVALS, len(known_x) - 1)
+
+    def extended(known: Tensor) -> Tensor:
+        """[K + 2]: with an inner point reflected through each end."""
+        return torch.cat([2 * known[:1] - known[edge], known, 2 * known[-1:] - known[-1 - edge]])
+
+    known_x = extended(known_x)
+    known_y = extended(known_y)
+    slope = known_y.diff() / known_x.diff()
     left = (torch.bucketize(x, known_x, right=True) - 1).clamp(0, len(known_x) - 2)
-    return known_y[left] + (x - known_x[left]) * (known_y.diff() / known_x.diff())[left]
+    return known_y[left] + (x - known_x[left]) * slope[left]
 
 
 def beat_grid(score: Transcription) -> tuple[Tensor, Tensor] | None:
-    """The seconds and the score times of the beats, on the CPU. None if unknown, or if the notes leave them."""
-    notes, beats = score.notes.to("cpu"), score.beats
+    """The seconds [K] and the score times [K] of the beats, on the CPU. None if unknown, or if the notes disagree."""
+    notes = score.notes.to("cpu")
+    beats = score.beats
     if beats is None or len(beats.time_s) < 2 or not score.tempo or not len(notes) or notes.score_onset_q is None:
         return None
-    time_s, index = beats.time_s.cpu().double(), torch.arange(len(beats.time_s), dtype=torch.float64, device="cpu")
+    time_s = beats.time_s.cpu().double()
+    index = torch.arange(len(time_s), dtype=torch.float64, device="cpu")
+
+    # A beat's length in quarter notes, to the nearest 8th.
     beat_q = round(float(time_s.diff().median()) * score.tempo / 30) / 2
     if not beat_q > 0:
         return None
+
+    # Each note implies which beat is score time 0. Most must agree to within half a beat.
     origins = interpolate(notes.onset_s, time_s, index) - notes.score_onset_q / beat_q
     origin = origins.median().round()
-    return (time_s, (index - origin) * beat_q) if (origins - origin).abs().median() < 0.5 else None
+    notes_agree = (origins - origin).abs().median() < 0.5
+    return (time_s, (index - origin) * beat_q) if notes_agree else None
 
 
 def on_the_grid(score: Transcription) -> Notes:
     """The notes on the CPU, with the seconds at which the beats place them, or else with their own."""
-    notes, grid = score.notes.to("cpu"), beat_grid(score)
+    notes = score.notes.to("cpu")
+    grid = beat_grid(score)
     if grid is None or notes.score_onset_q is None or notes.score_duration_q is None:
         return notes
-    ends = notes.score_onset_q, notes.score_onset_q + notes.score_duration_q
-    onset_s, offset_s = (interpolate(end_q, grid[1], grid[0]) for end_q in ends)
+
+    beats_s, beats_q = grid
+    onset_s = interpolate(notes.score_onset_q, beats_q, beats_s)
+    offset_s = interpolate(notes.score_onset_q + notes.score_duration_q, beats_q, beats_s)
     return replace(notes, onset_s=onset_s, offset_s=offset_s)

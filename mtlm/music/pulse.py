@@ -15,12 +15,14 @@ from mtlm.music.notes import Notes
 from mtlm.music.transcription import Transcription
 
 TICKS = 120
+"""Ticks in a simple beat."""
 
 _SIMPLE_PHASES = tuple(tick for tick in range(120) if any(tick % step == 0 for step in (15, 20, 24)))
 """32nds, sextuplets and quintuplets."""
 _COMPOUND_PHASES = tuple(tick for tick in range(180) if any(tick % step == 0 for step in (15, 20)))
 
 _STEPS_UP_TO = {5: 30, 10: 120, 12: 12, 15: 240, 20: 240, 24: 120, 30: 480, 40: 480, 60: 960, 120: 1440}
+"""The multiples of each step, up to so many ticks, are values."""
 VALUES = tuple(sorted({value for step, most in _STEPS_UP_TO.items() for value in range(0, most + 1, step)}))
 """The times from one onset to the next. 0 joins a chord whose notes were played apart."""
 
@@ -65,8 +67,10 @@ def ticks_per_quarter(meter: Meter) -> float:
 
 def nearest_places(ticks: np.ndarray, pulse: Pulse) -> tuple[np.ndarray, np.ndarray]:
     """For `ticks` from a bar line: the index of the nearest place in the bar, and whether each is exactly there."""
-    places, in_bar = np.array([*pulse.places, pulse.bar_ticks]), ticks % pulse.bar_ticks
-    nearest = np.searchsorted((places[1:] + places[:-1]) / 2, in_bar)
+    places = np.array([*pulse.places, pulse.bar_ticks])  # The next downbeat is place 0 again.
+    midpoints = (places[1:] + places[:-1]) / 2
+    in_bar = ticks % pulse.bar_ticks
+    nearest = np.searchsorted(midpoints, in_bar)
     return nearest % (len(places) - 1), places[nearest] == in_bar
 
 
@@ -75,20 +79,23 @@ def sections(score: Transcription) -> Iterator[tuple[Meter, Notes, np.ndarray]]:
     notes = score.notes.to("cpu")
     if score.meter is None or notes.score_onset_q is None:
         return
-    onset_q, starts = notes.score_onset_q.double(), [(0.0, score.meter), *score.meter_changes]
+    onset_q = notes.score_onset_q.double()
+    starts = [(0.0, score.meter), *score.meter_changes]
     stretch = np.searchsorted([start - 1e-6 for start, _ in starts[1:]], onset_q.numpy())
     for index, (start, meter) in enumerate(starts):
         if (own := torch.from_numpy(stretch == index)).any():
-            yield meter, notes[own], ((onset_q[own] - start) * ticks_per_quarter(meter)).numpy().round(2)
+            ticks = (onset_q[own] - start) * ticks_per_quarter(meter)
+            yield meter, notes[own], ticks.numpy().round(2)
 
 
 METERS = tuple(map(Meter.parse, ("2/4", "3/4", "4/4", "6/8", "9/8", "12/8", "2/2", "3/8")))
-"""Those that are chosen unasked. The first six are the plain ways to write each of `PULSES`."""
+"""The metres to choose from when none is given. The first six are the plain ways to write each of `PULSES`."""
 PULSES = tuple(Pulse.of(meter) for meter in METERS[:6])
 
 
 def meter_class(meter: Meter) -> int:
     """The index in `METERS` of `meter` or of another way to write its pulse; -1 if there is none."""
-    return (
-        METERS.index(meter) if meter in METERS else PULSES.index(pulse) if (pulse := Pulse.of(meter)) in PULSES else -1
-    )
+    if meter in METERS:
+        return METERS.index(meter)
+    pulse = Pulse.of(meter)
+    return PULSES.index(pulse) if pulse in PULSES else -1

@@ -19,6 +19,8 @@ def notes_to_roll(notes: Notes, hop_s: float = 0.01, frames: int | None = None) 
     start, stop = frame_spans(notes, hop_s)
     if frames is None:
         frames = max(0, int(stop.max())) if len(notes) else 0
+
+    # The running sum of +1 at each onset and -1 at each offset counts the notes that sound.
     steps = torch.zeros(frames + 1, 128, dtype=torch.int32, device=start.device)
     for edge, sign in ((start, 1), (stop, -1)):
         steps.index_put_((edge.clamp(0, frames), notes.pitch), steps.new_full(edge.shape, sign), accumulate=True)
@@ -27,6 +29,7 @@ def notes_to_roll(notes: Notes, hop_s: float = 0.01, frames: int | None = None) 
 
 def roll_to_notes(roll: Tensor, hop_s: float = 0.01) -> Notes:
     """One note for each run of true frames."""
-    steps = torch.nn.functional.pad(roll.T.to(torch.int8), (1, 1)).diff()
-    (pitch, start), (_, stop) = (steps > 0).nonzero().T, (steps < 0).nonzero().T
+    steps = torch.nn.functional.pad(roll.T.to(torch.int8), (1, 1)).diff()  # [128, frames + 1]
+    pitch, start = (steps > 0).nonzero().T
+    _, stop = (steps < 0).nonzero().T
     return Notes(start.double() * hop_s, stop.double() * hop_s, pitch).sorted()

@@ -1,4 +1,7 @@
-"""Letter names and accidentals, from and to MIDI numbers."""
+"""Pitch spelling: letter names and accidentals, from and to MIDI numbers.
+
+A name is a *place* on the line of fifths: F is -1, C is 0, G is 1, and a sharp adds 7. Places 12 apart sound the same.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,10 +10,14 @@ import numpy as np
 
 _LETTERS = "FCGDAEB"
 _SIGNS = {"#": 1, "♯": 1, "s": 1, "x": 2, "𝄪": 2, "b": -1, "♭": -1, "𝄫": -2, "n": 0, "♮": 0}
-_NEIGHBOURS = 8  # On each side.
-# In fifths: how far a signature's notes centre above its major tonic, and how far a move by a semitone shifts that.
+_NEIGHBOURS = 8
+"""The notes on each side whose names draw a note's name towards them."""
 _CENTRE = 2.0
+"""Fifths from a signature's major tonic up to the centre of its notes."""
 _LEADING = 1.5
+"""Fifths by which a move of a semitone shifts that centre: sharpwards if it rises."""
+_PASSES = 3
+"""How often all names are chosen, each time from the neighbours' last names."""
 
 
 class Spelling(NamedTuple):
@@ -48,7 +55,12 @@ def signature_alter(step: str, fifths: int) -> int:
 
 def neighbours(pitch: int, fifths: int) -> tuple[int, int]:
     """The nearest MIDI numbers below and above `pitch` in a key signature's scale, as far as there are any."""
-    below, above = (pitch + way * (1 if (7 * (pitch + way) - fifths + 1) % 12 < 7 else 2) for way in (-1, 1))
+
+    def in_scale(other: int) -> bool:
+        return (7 * other - fifths + 1) % 12 < 7
+
+    below = pitch - (1 if in_scale(pitch - 1) else 2)
+    above = pitch + (1 if in_scale(pitch + 1) else 2)
     return max(0, below), min(127, above)
 
 
@@ -61,28 +73,39 @@ def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
     if not len(pitches):
         return []
     pitch = np.asarray(pitches)
-    names = fifths + (7 * pitch - fifths + 16) % 12 - 16 + 12 * np.arange(3)[:, None]  # [3, N] places; C is 0, G is 1
+    flattest = fifths + (7 * pitch - fifths + 16) % 12 - 16
+    names = flattest + 12 * np.arange(3)[:, None]  # [3, N]: three places that sound as each pitch
+
+    # Rules, whose costs outweigh any distance.
+    has_triple_sign = (names < -15) | (names > 19)
+    in_scale = np.abs(names - fifths - 2) <= 3
+    under_octave_0 = (pitch >= 12) & (pitch - (names + 1) // 7 < 12)  # Notation has no such octave for a B#.
+
     window = np.concatenate([np.ones(_NEIGHBOURS), [0], np.ones(_NEIGHBOURS)])
-    count = np.convolve(np.ones(len(pitch)), window)[_NEIGHBOURS:-_NEIGHBOURS]
-    home = fifths + _CENTRE
+
+    def neighbour_sum(values: np.ndarray) -> np.ndarray:
+        return np.convolve(values, window)[_NEIGHBOURS:-_NEIGHBOURS]
+
+    neighbour_count = np.maximum(neighbour_sum(np.ones(len(pitch))), 1)
     move = _next_semitone(pitch)
+    home = fifths + _CENTRE
     centre = np.full(len(pitch), home)
-    for _ in range(3):
-        cost = np.abs(names - centre - _LEADING * move) + 100 * ((names < -15) | (names > 19))
-        cost -= 100 * (np.abs(names - fifths - 2) <= 3)  # A note of the signature's scale keeps its name.
-        cost += 1000 * ((pitch >= 12) & (pitch - (names + 1) // 7 < 12))  # Notation has no octave under 0 for a B#.
+    for _ in range(_PASSES):
+        distance = np.abs(names - centre - _LEADING * move)
+        cost = distance + 100 * has_triple_sign - 100 * in_scale + 1000 * under_octave_0
         place = names[cost.argmin(0), np.arange(len(pitch))]
-        around = np.convolve(place - home, window)[_NEIGHBOURS:-_NEIGHBOURS] / np.maximum(count, 1)
-        centre = home + around
-    alters = (place + 1) // 7
-    rows = zip(((place + 1) % 7).tolist(), alters.tolist(), ((pitch - alters) // 12 - 1).tolist(), strict=True)
+        centre = home + neighbour_sum(place - home) / neighbour_count
+
+    alters, letters = np.divmod(place + 1, 7)
+    octaves = (pitch - alters) // 12 - 1
+    rows = zip(letters.tolist(), alters.tolist(), octaves.tolist(), strict=True)
     return [Spelling(_LETTERS[letter], alter, octave) for letter, alter, octave in rows]
 
 
 def _next_semitone(pitch: np.ndarray, reach: int = 6) -> np.ndarray:
-    """1 or -1 where the next note within a tone lies a semitone above or below, and otherwise 0."""
+    """[N]: 1 or -1 where the next note within a tone, among `reach` notes, is a semitone above or below; else 0."""
     move = np.zeros(len(pitch))
-    for distance in range(min(reach, len(pitch) - 1), 0, -1):
+    for distance in range(min(reach, len(pitch) - 1), 0, -1):  # The nearest is written last.
         step = pitch[distance:] - pitch[:-distance]
         near = (step != 0) & (np.abs(step) <= 2)
         move[:-distance] = np.where(near, np.where(np.abs(step) == 1, step, 0), move[:-distance])

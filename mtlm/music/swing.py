@@ -1,4 +1,7 @@
-"""Pairs of 8ths that were played long and short, written even."""
+"""Detect swing, where pairs of 8ths are played long and short, and make such pairs even.
+
+A pair's *share* is the part of its beat that the first 8th takes: 1/2 if even, 2/3 as a triplet and 3/4 if dotted.
+"""
 
 from dataclasses import replace
 
@@ -7,11 +10,17 @@ import torch
 
 from mtlm.music.transcription import Transcription
 
-_LEAST_PAIRS, _LEAST_SHARE = 6, 0.75
-"""Swing needs so many beats that are divided in two, and they must be this share of all divided beats."""
-_LIGHTEST, _LIGHT, _HEAVIEST = 0.56, 0.635, 0.685
-"""The first 8th's share of the beat: even under these, dotted over them, and up to `_LIGHT` nothing but swing."""
+# Set by hand.
+_LEAST_PAIRS = 6
+_LEAST_SHARE = 0.75
+"""Swing needs so many beats that are divided in two, and they must be this part of all divided beats."""
+_LIGHTEST = 0.56
+_HEAVIEST = 0.685
+"""The range of a swung share. Below it the pair is even, and above it dotted."""
+_LIGHT = 0.635
+"""Up to this share, a pair cannot be a triplet or a dotted figure."""
 _LONGEST_BEAT_S = 0.86
+"""Slower music does not swing."""
 
 
 def straightened(onset_s: np.ndarray, simple: bool) -> np.ndarray:
@@ -19,23 +28,30 @@ def straightened(onset_s: np.ndarray, simple: bool) -> np.ndarray:
 
     Pairs of 2 to 1 may be a compound metre's, and swing only if the metre is known to be `simple`.
     """
-    first, whole = np.diff(onset_s)[:-1], np.maximum(onset_s[2:] - onset_s[:-2], 1e-3)
-    pairs = (first > (_LIGHTEST - 0.03) * whole) & (first < (_HEAVIEST + 0.03) * whole) & (whole < _LONGEST_BEAT_S)
-    if pairs.sum() < _LEAST_PAIRS:
+    # Each three successive onsets may be a beat, its off-beat and the next beat: [N - 2].
+    first_s = np.diff(onset_s)[:-1]
+    whole_s = np.maximum(onset_s[2:] - onset_s[:-2], 1e-3)
+    is_uneven = (first_s > (_LIGHTEST - 0.03) * whole_s) & (first_s < (_HEAVIEST + 0.03) * whole_s)
+    is_pair = is_uneven & (whole_s < _LONGEST_BEAT_S)
+    if is_pair.sum() < _LEAST_PAIRS:
         return onset_s
+
     # A beat and the long 8th after it are such a pair too, but a longer one.
-    beat_s = np.quantile(whole[pairs], 0.25)
-    pairs &= abs(np.log(whole / beat_s)) < 0.2
-    share, short = np.median((first / whole)[pairs]) if pairs.any() else 0, (np.diff(onset_s) < 0.8 * beat_s).sum()
-    if pairs.sum() < max(_LEAST_PAIRS, _LEAST_SHARE * short / 2) or not _LIGHTEST < share < (
-        _HEAVIEST if simple else _LIGHT
-    ):
+    beat_s = np.quantile(whole_s[is_pair], 0.25)
+    is_pair &= abs(np.log(whole_s / beat_s)) < 0.2
+    short_notes = (np.diff(onset_s) < 0.8 * beat_s).sum()
+    if is_pair.sum() < max(_LEAST_PAIRS, _LEAST_SHARE * short_notes / 2):
         return onset_s
-    return np.r_[onset_s[0], np.where(pairs, onset_s[:-2] + whole / 2, onset_s[1:-1]), onset_s[-1]]
+
+    share = np.median((first_s / whole_s)[is_pair])
+    if not _LIGHTEST < share < (_HEAVIEST if simple else _LIGHT):
+        return onset_s
+    inner_s = np.where(is_pair, onset_s[:-2] + whole_s / 2, onset_s[1:-1])
+    return np.r_[onset_s[0], inner_s, onset_s[-1]]
 
 
 def evened(score: Transcription) -> Transcription:
-    """`score` with even 8ths and `swing` set if it swings throughout, however each pair was read; else as it is.
+    """`score` with even 8ths and `swing` set if it swings throughout, however each pair was written; else as it is.
 
     Example:
         >>> from mtlm.music import Meter, Notes
@@ -47,39 +63,45 @@ def evened(score: Transcription) -> Transcription:
         (True, [0.0, 0.5, 1.0, 1.5])
     """
     notes = score.notes
-    if (
-        score.meter is None
-        or score.meter.denominator > 4
-        or notes.score_onset_q is None
-        or notes.score_duration_q is None
-    ):
+    if score.meter is None or score.meter.denominator > 4:
         return score
-    start, length = notes.score_onset_q.double().numpy(), notes.score_duration_q.double().numpy()
+    if notes.score_onset_q is None or notes.score_duration_q is None:
+        return score
+    start = notes.score_onset_q.double().numpy()
+    length = notes.score_duration_q.double().numpy()
+
+    # The distinct score onsets, without grace notes, and the mean second at which each is played.
     places, index = np.unique(start[length > 0].round(4), return_inverse=True)
     time_s = np.bincount(index, notes.onset_s.numpy()[length > 0]) / np.bincount(index)
-    on_beat = places % 1 == 0
-    divided, inner = np.unique(places[~on_beat] // 1, return_counts=True)
-    halved = divided[inner == 1]
-    pairs = np.flatnonzero(~on_beat & np.isin(places // 1, halved) & (places % 1 > 0.45) & (places % 1 < 0.8))
-    if len(pairs) < max(_LEAST_PAIRS, _LEAST_SHARE * len(divided)) or on_beat.sum() < 2:
+    beat, phase = np.divmod(places, 1)
+    on_beat = phase == 0
+
+    # A pair is a beat with one inner onset, written from halfway to three quarters of the way through.
+    divided, inner_onsets = np.unique(beat[~on_beat], return_counts=True)
+    is_pair = ~on_beat & np.isin(beat, divided[inner_onsets == 1]) & (phase > 0.45) & (phase < 0.8)
+    paired = beat[is_pair]
+    if len(paired) < max(_LEAST_PAIRS, _LEAST_SHARE * len(divided)) or on_beat.sum() < 2:
         return score
-    before_s, after_s = np.interp([places[pairs] // 1, places[pairs] // 1 + 1], places[on_beat], time_s[on_beat])
-    shares = (time_s[pairs] - before_s) / np.maximum(after_s - before_s, 1e-3)
+
+    # The pairs swing if their median share does, and if even the lighter ones are uneven.
+    before_s, after_s = np.interp([paired, paired + 1], places[on_beat], time_s[on_beat])
+    shares = (time_s[is_pair] - before_s) / np.maximum(after_s - before_s, 1e-3)
     light, usual = np.quantile(shares, [0.2, 0.5])
-    dotted = (places[pairs] % 1 > 0.7).mean() > 0.5
-    if not (
-        _LIGHTEST < usual < (_LIGHT if dotted else _HEAVIEST)
-        and light > _LIGHTEST - 0.02
-        and np.median(after_s - before_s) < _LONGEST_BEAT_S
-    ):
+    is_dotted = (phase[is_pair] > 0.7).mean() > 0.5
+    swings = _LIGHTEST < usual < (_LIGHT if is_dotted else _HEAVIEST) and light > _LIGHTEST - 0.02
+    is_fast = np.median(after_s - before_s) < _LONGEST_BEAT_S
+    if not (swings and is_fast):
         return score
 
     def even(times: np.ndarray) -> np.ndarray:
-        beat, phase = np.divmod(times.round(4), 1)
-        plain = np.isin(beat, places[pairs] // 1) | ~np.isin(beat, divided)
-        return np.where(plain & (phase > 0), beat + 0.5, times)
+        """Score times, with those inside a paired or an undivided beat moved to its middle."""
+        own_beat, own_phase = np.divmod(times.round(4), 1)
+        is_plain = np.isin(own_beat, paired) | ~np.isin(own_beat, divided)
+        return np.where(is_plain & (own_phase > 0), own_beat + 0.5, times)
 
-    start, stop = even(start), even(start + length)
-    stop = np.where((stop - start < 1e-3) & (length > 0), start + 0.5, stop)
+    stop = even(start + length)
+    start = even(start)
+    vanished = (stop - start < 1e-3) & (length > 0)
+    stop = np.where(vanished, start + 0.5, stop)
     notes = replace(notes, score_onset_q=torch.from_numpy(start), score_duration_q=torch.from_numpy(stop - start))
     return replace(score, notes=notes, swing=True)

@@ -1,4 +1,4 @@
-"""Score time as seconds."""
+"""Convert score time, in quarter notes, to seconds under a piecewise constant tempo."""
 
 from collections.abc import Mapping
 
@@ -11,9 +11,10 @@ class TempoMap:
 
     def __init__(self, tempos: Mapping[float, float]) -> None:
         changes = torch.tensor(sorted(tempos.items()) or [(0.0, 120.0)], dtype=torch.float64)
-        self._quarters, self._rates = changes[:, 0].contiguous(), 60 / changes[:, 1]
+        self._quarters = changes[:, 0].contiguous()
+        self._rates = 60 / changes[:, 1]  # seconds per quarter note
         spans = torch.cat([self._quarters[:1] * self._rates[:1], self._quarters.diff() * self._rates[:-1]])
-        self._seconds = spans.cumsum(0)
+        self._seconds = spans.cumsum(0)  # at each change
 
     def seconds(self, quarters: Tensor) -> Tensor:
         """The time since score time 0."""
