@@ -12,11 +12,17 @@ from mtlm.errors import InputError
 from mtlm.io.files import MB, read_bytes, warn
 
 MAX_BYTES = 8 * MB
-NOTE_OFF, NOTE_ON, CONTROL, META = 0x80, 0x90, 0xB0, 0xFF
 
-_END = b"\xff\x2f\0"
+# Status bytes. The low four bits of a channel message's are its channel.
+NOTE_OFF = 0x80
+NOTE_ON = 0x90
+CONTROL = 0xB0
+META = 0xFF
+_SYSTEM_EXCLUSIVE = (0xF0, 0xF7)
+
+_END = b"\xff\x2f\0"  # the end-of-track event
 _TRACK = b"MTrk"
-_QUANTITY = re.compile(rb"[\x80-\xff]{0,3}[\0-\x7f]")
+_QUANTITY = re.compile(rb"[\x80-\xff]{0,3}[\0-\x7f]")  # a number of variable length, seven bits to a byte
 _DATA_BYTES = {0xC0: 1, 0xD0: 1}  # Other channel messages have two.
 # Clock and transport messages have no place in a file, but recorders leave them there.
 _SYSTEM_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1, 0xF6: 0, 0xF8: 0, 0xFA: 0, 0xFB: 0, 0xFC: 0, 0xFE: 0}
@@ -39,7 +45,11 @@ def read_messages(path: Path) -> tuple[int, list[Iterator[Message]]]:
         raise InputError(f"{path}: is not a MIDI file")
     if len(data) < start + 14:
         raise InputError(f"{path}: the MIDI file is truncated")
-    kind, count = (int.from_bytes(data[at : at + 2]) for at in (start + 8, start + 10))
+
+    file_type = int.from_bytes(data[start + 8 : start + 10])
+    count = int.from_bytes(data[start + 10 : start + 12])
+    division = int.from_bytes(data[start + 12 : start + 14], signed=True)
+
     spans: list[tuple[int, int]] = []
     stop = start + 14
     while len(spans) < count or data.startswith(_TRACK, stop):  # Some headers count too few tracks.
@@ -47,11 +57,11 @@ def read_messages(path: Path) -> tuple[int, list[Iterator[Message]]]:
             raise InputError(f"{path}: the MIDI file is truncated in track {len(spans) + 1} of {count}")
         spans.append(span)
         stop = span[1]
-    if kind > 1 and len(spans) > 1:
-        raise InputError(f"{path}: is a MIDI file of type {kind}, with separate songs; save one as type 0 or 1")
+
+    if file_type > 1 and len(spans) > 1:
+        raise InputError(f"{path}: is a MIDI file of type {file_type}, with separate songs; save one as type 0 or 1")
     if data.startswith(b"MThd", stop):
         warn(path, f"a second MIDI file follows the first at byte {stop:,}, and is not read")
-    division = int.from_bytes(data[start + 12 : start + 14], signed=True)
     return division, [_messages(path, data[first:last], first) for first, last in spans]
 
 
@@ -61,12 +71,16 @@ def _next_track(data: bytes, at: int) -> tuple[int, int] | None:
         if (after := at + 8 + int.from_bytes(data[at + 4 : at + 8])) > len(data):
             break
         at = after
-    if (at := data.find(_TRACK, at)) < 0 or at + 8 > len(data):
+    at = data.find(_TRACK, at)
+    if at < 0 or at + 8 > len(data):
         return None
-    start, length = at + 8, int.from_bytes(data[at + 4 : at + 8])
+
+    length = int.from_bytes(data[at + 4 : at + 8])
+    start = at + 8
     stop = start + length
     if stop == len(data) or data.startswith(_TRACK, stop) or (length and data.startswith(_END, stop - 3)):
         return start, stop
+
     # The length is wrong or was never filled in, so the end-of-track event has to tell.
     following = data.find(_TRACK, start)
     end = data.rfind(_END, start, following if following >= 0 else None)
@@ -79,15 +93,18 @@ def _next_track(data: bytes, at: int) -> tuple[int, int] | None:
 
 def _messages(path: Path, track: bytes, origin: int) -> Iterator[Message]:
     """The channel and meta messages of a track that starts at byte `origin` of its file."""
-    at = tick = running = 0
-    loud = False
+    at = 0
+    tick = 0
+    running = 0  # the last channel message's status, which the next may leave out
+    has_warned = False
 
     def damaged(cause: str, place: int) -> InputError:
         return InputError(f"{path}: the MIDI file is damaged at byte {origin + place:,}: {cause}")
 
     def take(count: int) -> bytes:
         nonlocal at
-        if (at := at + count) > len(track):
+        at += count
+        if at > len(track):
             raise damaged("a track ends within an event", len(track))
         return track[at - count : at]
 
@@ -105,26 +122,26 @@ def _messages(path: Path, track: bytes, origin: int) -> Iterator[Message]:
             break
         if track[at] < 0x80 and not running:
             raise damaged("a data byte has no status byte before it, so no running status applies", at)
+
         # The standard ends running status at a meta or system-exclusive event, but players keep it.
         status = running if track[at] < 0x80 else take(1)[0]
         if status < 0xF0:
-            running, kind = status, status & 0xF0
+            running = status
+            kind = status & 0xF0
             data = take(_DATA_BYTES.get(kind, 2))
             if kind in (NOTE_OFF, NOTE_ON) and data[0] > 127:
                 raise damaged(f"a pitch of {data[0]} is above 127", at - 2)
-            if max(data) > 127 and not loud:
-                loud = True
-                warn(
-                    path,
-                    f"the value {max(data)} at byte {origin + at - len(data) + data.index(max(data)):,} is above 127",
-                )
+            if max(data) > 127 and not has_warned:
+                has_warned = True
+                place = origin + at - len(data) + data.index(max(data))
+                warn(path, f"the value {max(data)} at byte {place:,} is above 127")
             yield Message(tick, kind, status & 0x0F, data)
         elif status == META:
             number = take(1)[0]
             yield Message(tick, META, number, take(quantity()))
             if number == _END[1] and not track.endswith(_END, at):  # What follows is padding, and not more events.
                 return
-        elif status in (0xF0, 0xF7):
+        elif status in _SYSTEM_EXCLUSIVE:
             take(quantity())
         elif status in _SYSTEM_BYTES:
             take(_SYSTEM_BYTES[status])

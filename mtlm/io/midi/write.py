@@ -1,4 +1,4 @@
-"""Transcriptions as type 1 MIDI files."""
+"""Transcriptions as type 1 MIDI files: the score at a constant tempo if there is one, and else the times as played."""
 
 import io
 import math
@@ -13,17 +13,27 @@ import torch
 from mtlm.io.bars import COMMON_TIME, Bar, bars_over, keys_over
 from mtlm.io.drums import assign_drums
 from mtlm.io.grid import find_pulse, with_score_times
-from mtlm.io.midi.events import DRUM_CHANNEL
+from mtlm.io.midi.events import DRUM_CHANNEL, SUSTAIN
 from mtlm.io.ornaments import VELOCITY, play_out
 from mtlm.music import UNPITCHED, Meter, Notes, Transcription
 
-TICKS = 960
-_SUSTAIN = 64
+TICKS = 960  # in a quarter note
+_MIN_LEAD_Q = 0.03  # A downbeat this near the start needs no opening bar; set by hand.
 _CHANNELS = [channel for channel in range(16) if channel != DRUM_CHANNEL]
 _MAJOR_KEYS = ("Cb", "Gb", "Db", "Ab", "Eb", "Bb", "F", "C", "G", "D", "A", "E", "B", "F#", "C#")
 _HANDS = ("", "Right hand", "Left hand")
 
 _Event = tuple[float, mido.Message | mido.MetaMessage]
+"""A message and its tick."""
+
+
+class _Press(NamedTuple):
+    """A key that is down from tick `on` to tick `off`."""
+
+    on: int
+    off: int
+    key: int
+    velocity: int
 
 
 class _Timeline(NamedTuple):
@@ -40,58 +50,85 @@ class _Timeline(NamedTuple):
 def midi_bytes(transcription: Transcription) -> bytes:
     """A conductor track, then one track for each `sound` and staff. Unpitched sounds go to the drum channel."""
     timeline = _performed(transcription) if transcription.notes.score_onset_q is None else _written(transcription)
-    notes = list(timeline.notes)
-    drums = assign_drums(note.sound for note in notes if note.pitch == UNPITCHED)
-    has_hands = any((note.staff or 1) > 1 for note in notes)
-    sounds: dict[tuple[str, bool, int], list[tuple[int, int, int, int]]] = defaultdict(list)
-    for note in notes:
-        is_drum = note.pitch == UNPITCHED
-        key, velocity = drums[note.sound].key if is_drum else note.pitch, note.velocity or VELOCITY
-        on, off = (max(0, round(time * TICKS)) for time in (note.onset_s, note.offset_s))
-        hand = 1 + ((note.staff or 1) > 1) if has_hands and not is_drum else 0
-        sounds[note.sound or "", is_drum, hand].append((on, max(on + 1, off), key, min(127, max(1, round(velocity)))))
     tracks = [_track(transcription.title, _conductor(timeline))]
-    for number, ((sound, is_drum, hand), presses) in enumerate(sorted(sounds.items())):
+    for number, ((sound, is_drum, hand), presses) in enumerate(sorted(_presses_by_track(timeline.notes).items())):
         channel = DRUM_CHANNEL if is_drum else _CHANNELS[number % len(_CHANNELS)]
-        events = [*_pedal_events(() if is_drum else timeline.pedal, channel), *_note_events(presses, channel)]
-        tracks.append(_track(", ".join(filter(None, (sound, _HANDS[hand]))), events))
+        pedal = () if is_drum else timeline.pedal
+        events = [*_pedal_events(pedal, channel), *_note_events(presses, channel)]
+        name = ", ".join(filter(None, (sound, _HANDS[hand])))
+        tracks.append(_track(name, events))
+
     data = io.BytesIO()
     mido.MidiFile(ticks_per_beat=TICKS, tracks=tracks).save(file=data)
     return data.getvalue()
 
 
+def _presses_by_track(notes: Notes) -> dict[tuple[str, bool, int], list[_Press]]:
+    """A timeline's notes, grouped by their sound, whether it is a drum, and an index into `_HANDS`."""
+    rows = list(notes)
+    drums = assign_drums(note.sound for note in rows if note.pitch == UNPITCHED)
+    has_hands = any((note.staff or 1) > 1 for note in rows)
+
+    tracks = defaultdict(list)
+    for note in rows:
+        is_drum = note.pitch == UNPITCHED
+        key = drums[note.sound].key if is_drum else note.pitch
+        velocity = min(127, max(1, round(note.velocity or VELOCITY)))
+        on = _tick(note.onset_s)
+        off = max(on + 1, _tick(note.offset_s))
+        hand = 0
+        if has_hands and not is_drum:
+            hand = 2 if (note.staff or 1) > 1 else 1
+        tracks[note.sound or "", is_drum, hand].append(_Press(on, off, key, velocity))
+    return tracks
+
+
+def _tick(time_q: float) -> int:
+    return max(0, round(time_q * TICKS))
+
+
 def _written(transcription: Transcription) -> _Timeline:
     """The score at its mean tempo, moved by whole bars if it begins before score time 0."""
     scored = with_score_times(transcription)
-    start, length = scored.notes.score_onset_q, scored.notes.score_duration_q
-    assert start is not None and length is not None and scored.tempo is not None
-    start, stop = start.double(), start.double() + length
-    bars = bars_over(scored, min(start.tolist(), default=0), max(stop.tolist(), default=0))
-    origin = bars[0].start_q
-    keys = [(at - origin, fifths) for at, fifths in keys_over(scored, bars)]
-    notes = replace(scored.notes, score_onset_q=start - origin)
-    bars = [Bar(at - origin, meter) for at, meter in bars]
+    onset_q = scored.notes.score_onset_q
+    length_q = scored.notes.score_duration_q
+    assert onset_q is not None and length_q is not None and scored.tempo is not None
+    start_q = onset_q.double()
+    stop_q = start_q + length_q
+    bars = bars_over(scored, min(start_q.tolist(), default=0), max(stop_q.tolist(), default=0))
+
+    origin_q = bars[0].start_q
+    keys = [(time_q - origin_q, fifths) for time_q, fifths in keys_over(scored, bars)]
+    bars = [Bar(time_q - origin_q, meter) for time_q, meter in bars]
+    notes = replace(scored.notes, score_onset_q=start_q - origin_q)
     return _Timeline(play_out(notes, keys, scored.tempo), {0: scored.tempo}, bars, keys)
 
 
 def _performed(transcription: Transcription) -> _Timeline:
     """The times in seconds as they are. If they keep strict time, the file's tempo and bar lines follow them."""
-    notes, meter = transcription.notes, transcription.meter or COMMON_TIME
+    notes = transcription.notes
+    meter = transcription.meter or COMMON_TIME
     pulse = find_pulse(transcription)
     tempo = _storable(pulse.tempo if pulse else transcription.tempo or 120)
+    tempos = {0.0: tempo}
+    bars = [Bar(0, meter)]
+    keys = keys_over(replace(transcription, key_changes=()), bars)
+
     # With no pedal to hold a note, its key must.
     stop_s = notes.release_s if transcription.pedal and notes.release_s is not None else notes.offset_s
     pedal_s = torch.tensor(transcription.pedal, dtype=torch.float64).flatten()
-    start, stop, pedal = (time.double() * tempo / 60 for time in (notes.onset_s, stop_s, pedal_s))
-    lead = pulse.downbeat_s * tempo / 60 % meter.bar_q if pulse else 0
-    tempos, bars = {0.0: tempo}, [Bar(0, meter)]
-    keys = keys_over(replace(transcription, key_changes=()), bars)
-    if min(lead, meter.bar_q - lead) >= 0.03:
+    times_q = [time_s.double() * tempo / 60 for time_s in (notes.onset_s, stop_s, pedal_s)]
+
+    lead_q = pulse.downbeat_s * tempo / 60 % meter.bar_q if pulse else 0
+    if min(lead_q, meter.bar_q - lead_q) >= _MIN_LEAD_Q:
         # An opening bar of its own, at a tempo that makes it end on the first downbeat, brings the grid into step.
-        count = min(64, max(1, round(lead)))
-        start, stop, pedal = (time + (count - lead) * (time / lead).clamp(max=1) for time in (start, stop, pedal))
-        tempos, bars = {0.0: tempo * count / lead, count: tempo}, [Bar(0, Meter(count, 4)), Bar(count, meter)]
-    return _Timeline(replace(notes, onset_s=start, offset_s=stop), tempos, bars, keys, pedal.tolist())
+        beats = min(64, max(1, round(lead_q)))
+        times_q = [time_q + (beats - lead_q) * (time_q / lead_q).clamp(max=1) for time_q in times_q]
+        tempos = {0.0: tempo * beats / lead_q, beats: tempo}
+        bars = [Bar(0, Meter(beats, 4)), Bar(beats, meter)]
+
+    start_q, stop_q, pedal_q = times_q
+    return _Timeline(replace(notes, onset_s=start_q, offset_s=stop_q), tempos, bars, keys, pedal_q.tolist())
 
 
 def _storable(tempo: float) -> float:
@@ -100,46 +137,63 @@ def _storable(tempo: float) -> float:
 
 
 def _conductor(timeline: _Timeline) -> Iterable[_Event]:
-    for at, fifths in timeline.keys:
-        yield at * TICKS, mido.MetaMessage("key_signature", key=_MAJOR_KEYS[7 + fifths])
-    for at, tempo in timeline.tempos.items():
-        yield at * TICKS, mido.MetaMessage("set_tempo", tempo=round(6e7 / _storable(tempo)))
-    for before, (at, meter) in zip([None, *timeline.bars], timeline.bars, strict=False):
-        if before is None or before.meter != meter:
-            signature = {"numerator": meter.numerator, "denominator": meter.denominator}
-            yield (
-                at * TICKS,
-                mido.MetaMessage("time_signature", clocks_per_click=math.ceil(24 * meter.beat_q), **signature),
+    """The key signatures, tempos and time signatures."""
+    for time_q, fifths in timeline.keys:
+        yield time_q * TICKS, mido.MetaMessage("key_signature", key=_MAJOR_KEYS[7 + fifths])
+    for time_q, tempo in timeline.tempos.items():
+        yield time_q * TICKS, mido.MetaMessage("set_tempo", tempo=round(6e7 / _storable(tempo)))
+
+    previous = None
+    for time_q, meter in timeline.bars:
+        if meter != previous:
+            signature = mido.MetaMessage(
+                "time_signature",
+                numerator=meter.numerator,
+                denominator=meter.denominator,
+                clocks_per_click=math.ceil(24 * meter.beat_q),
             )
+            yield time_q * TICKS, signature
+        previous = meter
 
 
-def _pedal_events(times: Sequence[float], channel: int) -> Iterable[_Event]:
-    for index, time in enumerate(times):
-        change = mido.Message("control_change", channel=channel, control=_SUSTAIN, value=0 if index % 2 else 127)
-        yield max(0, round(time * TICKS)), change
+def _pedal_events(times_q: Sequence[float], channel: int) -> Iterable[_Event]:
+    """The sustain pedal going down and coming up, in turn."""
+    for index, time_q in enumerate(times_q):
+        change = mido.Message("control_change", channel=channel, control=SUSTAIN, value=0 if index % 2 else 127)
+        yield _tick(time_q), change
 
 
-def _note_events(presses: list[tuple[int, int, int, int]], channel: int) -> Iterable[_Event]:
+def _note_events(presses: list[_Press], channel: int) -> Iterable[_Event]:
     """A key cannot be down twice, so a note ends where the next of its pitch starts, which then lasts for both."""
-    by_key: dict[int, list[list[int]]] = defaultdict(list)
+    by_key: dict[int, list[_Press]] = defaultdict(list)
     for on, off, key, velocity in sorted(presses):
-        if earlier := by_key[key]:
-            on = max(on, earlier[-1][0] + 1)
-            off = max(off, on + 1, earlier[-1][1])
-            earlier[-1][1] = min(earlier[-1][1], on)
-        earlier.append([on, off, velocity])
-    for kind, edge in (("note_off", 1), ("note_on", 0)):  # On one tick, releases come first.
-        for key, kept in by_key.items():
-            yield from (
-                (press[edge], mido.Message(kind, channel=channel, note=key, velocity=press[2])) for press in kept
-            )
+        earlier = by_key[key]
+        if earlier:
+            last = earlier[-1]
+            on = max(on, last.on + 1)
+            off = max(off, on + 1, last.off)
+            earlier[-1] = last._replace(off=min(last.off, on))
+        earlier.append(_Press(on, off, key, velocity))
+
+    # On one tick, releases come first.
+    kept = [press for same_key in by_key.values() for press in same_key]
+    for press in kept:
+        yield press.off, mido.Message("note_off", channel=channel, note=press.key, velocity=press.velocity)
+    for press in kept:
+        yield press.on, mido.Message("note_on", channel=channel, note=press.key, velocity=press.velocity)
 
 
 def _track(name: str, events: Iterable[_Event]) -> mido.MidiTrack:
-    # mido writes Latin-1, which passes each byte of the UTF-8 through.
-    text = name.encode(errors="replace").decode("latin-1")
-    track, now = mido.MidiTrack([mido.MetaMessage("track_name", name=text)] if name else []), 0
+    """The events in order of time, each with the ticks since the one before. Those of one tick keep their order."""
+    track = mido.MidiTrack()
+    if name:
+        # mido writes Latin-1, which passes each byte of the UTF-8 through.
+        text = name.encode(errors="replace").decode("latin-1")
+        track.append(mido.MetaMessage("track_name", name=text))
+
+    now = 0
     for tick, message in sorted(events, key=lambda event: event[0]):
-        message.time, now = round(tick) - now, round(tick)
+        message.time = round(tick) - now
+        now = round(tick)
         track.append(message)
     return track
