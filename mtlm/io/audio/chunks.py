@@ -1,7 +1,8 @@
 """The length fields of WAV, RF64, Wave64, AIFF, CAF and AU files, checked against what the file holds.
 
 libsndfile believes a length that is too small and shortens one that is too large, both in silence. FFmpeg does the
-same, and reads past a length of 0 only in some of these formats.
+same, and past a length of 0 it plays the closing chunks as sound. So a truncated file is refused here, and the length
+of an unfinished one is corrected before either sees it. Sizes and offsets are in bytes.
 """
 
 import re
@@ -12,10 +13,11 @@ from mtlm.errors import InputError
 
 _SLACK = 64  # Bytes by which writers miscount.
 _MPEG_CODECS = (b"\x50\0", b"\x55\0")  # WAV's format tags for MP2 and MP3
+# A chunk that may follow the samples has any name but that of a second file or of more samples.
 _NAME = re.compile(rb"(?!RIFF|FORM|riff|data|SSND)[A-Za-z_][\w ]{3}")
 _TAG = re.compile(rb"ID3[\2-\4]|TAG|APETAGEX|LYRICSBEGIN")
 _PADDING = re.compile(rb"\0*+|\xff*+|\x1a*+| *+")
-_TRAILER = re.compile(rb"LIST|id3 |ID3 |cue |smpl|iXML|bext|MARK")
+_TRAILER = re.compile(rb"LIST|id3 |ID3 |cue |smpl|iXML|bext|MARK")  # the usual closing chunks
 
 
 class _Layout(NamedTuple):
@@ -23,10 +25,10 @@ class _Layout(NamedTuple):
 
     format: str  # FFmpeg's name
     order: Literal["little", "big"]
-    first: int = 12
-    name: int = 4
-    field: int = 4
-    align: int = 2
+    first: int = 12  # where the first chunk starts
+    name: int = 4  # the size of a chunk's name
+    field: int = 4  # the size of its length
+    align: int = 2  # chunks are padded to a multiple of this
     counted: int = 0  # how much of a chunk's own header its length includes
     lead: int = 0  # what the chunk of samples holds before them
 
@@ -43,7 +45,7 @@ _WAV = _Layout("wav", "little")
 _LAYOUTS = {
     b"RIFF": _WAV,
     b"RF64": _WAV,
-    b"BW64": _WAV,
+    b"BW64": _WAV,  # RF64 under another name, which only FFmpeg knows
     b"RIFX": _Layout("wav", "big"),
     b"riff": _Layout("w64", "little", first=40, name=16, field=8, align=8, counted=24),
     b"FORM": _Layout("aiff", "big", lead=8),
@@ -79,10 +81,9 @@ def mend_lengths(data: memoryview) -> Chunked | None:
         raise InputError(f"the file is truncated: it holds {room:,} of {length:,} bytes of audio")
 
     stated_stop = field.start + length
-    is_right = not unknown and _is_metadata(data, layout, stated_stop)
-    if is_right and data[:4] != b"BW64":
+    if not unknown and _is_metadata(data, layout, stated_stop):
         return Chunked(layout.format, is_mpeg)
-    stop = stated_stop if is_right else _end_of_samples(data, layout, field.start)
+    stop = _end_of_samples(data, layout, field.start)
     _write_length(data, layout, field, stop)
     return Chunked(layout.format, is_mpeg, 0 if unknown else stop - stated_stop)
 
@@ -109,9 +110,7 @@ def _write_length(data: memoryview, layout: _Layout, field: _Field, stop: int) -
     if stated >= 256**field.size - 1:
         raise InputError("holds more than the 4 GB that its header can state; convert it to RF64 or FLAC")
     data[field.at : field.at + field.size] = stated.to_bytes(field.size, layout.order)
-    if data[:4] in (b"RF64", b"BW64"):  # The second is the first under another name.
-        data[:4] = b"RF64"
-    elif layout.format in ("wav", "aiff"):  # These also state the length of the whole file.
+    if layout.format == "aiff":  # FFmpeg also needs the length of the whole file.
         data[4:8] = min(len(data) - 8, 2**32 - 1).to_bytes(4, layout.order)
 
 
@@ -121,7 +120,8 @@ def _chunks(data: memoryview, layout: _Layout) -> Iterator[tuple[bytes, int]]:
     for _ in range(1000):
         if at + layout.name + layout.field > len(data):
             return
-        yield (name := bytes(data[at : at + 4])), at
+        name = bytes(data[at : at + 4])
+        yield name, at
         if name in (b"data", b"SSND"):
             return
         at = _after(data, layout, at)
@@ -135,12 +135,16 @@ def _after(data: memoryview, layout: _Layout, at: int) -> int:
 
 
 def _length_field(data: memoryview, layout: _Layout, chunks: dict[bytes, int]) -> _Field | None:
-    if layout.format == "au":
-        return _Field(8, 4, start) if 24 <= (start := int.from_bytes(data[4:8])) <= len(data) else None
-    if (at := chunks.get(b"data", chunks.get(b"SSND"))) is None:
+    """The field that gives the length of the samples, or None if the file has none. `chunks` holds their offsets."""
+    if layout.format == "au":  # It has a fixed header in place of chunks.
+        start = int.from_bytes(data[4:8])
+        return _Field(8, 4, start) if 24 <= start <= len(data) else None
+
+    at = chunks.get(b"data", chunks.get(b"SSND"))
+    if at is None:
         return None
     start = at + layout.name + layout.field
-    if chunks.get(b"ds64", start) + 24 <= at:
+    if chunks.get(b"ds64", start) + 24 <= at:  # RF64 has its lengths of 64 bits in a chunk of their own.
         return _Field(chunks[b"ds64"] + 16, 8, start)
     return _Field(at + layout.name, layout.field, start)
 

@@ -1,4 +1,8 @@
-"""Decoding audio files: libsndfile for plain samples, FLAC and Ogg, and FFmpeg for the rest."""
+"""Decoding audio files: libsndfile for plain samples, FLAC and Ogg, and FFmpeg for the rest.
+
+A decoder yields blocks of samples, raises `InputError` for a file that it cannot read, and adds to the set `remarks`
+each fault that it could read past. Those become warnings.
+"""
 
 import io
 import mmap
@@ -23,8 +27,9 @@ from mtlm.io.files import MAX_SECONDS, warn
 from mtlm.music import Audio
 
 MAX_SAMPLES = 2**29
-MIN_RATE, MAX_RATE = 1000, 768_000
-BLOCK = 2**16
+MIN_RATE = 1000  # Hz
+MAX_RATE = 768_000
+BLOCK = 2**16  # samples
 
 _FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")  # It recurs where files were joined.
 
@@ -41,7 +46,7 @@ def decode_audio(path: Path) -> Audio:
     remarks: set[str] = set()
     audio, signs = _mix(_blocks(path, remarks), {})
     # Decoding again in this rare case saves holding all the channels in every other.
-    if any((some < 0).any() for some in signs.values()):
+    if any((channel_signs < 0).any() for channel_signs in signs.values()):
         del audio
         audio, _ = _mix(_blocks(path, remarks), signs)
     for remark in sorted(remarks):
@@ -50,6 +55,7 @@ def decode_audio(path: Path) -> Audio:
 
 
 def check_length(samples: float, rate: int) -> None:
+    """Refuse a sample rate, in Hz, or a number of samples that is past the limits."""
     if not MIN_RATE <= rate <= MAX_RATE:
         raise InputError(f"the sample rate of {rate} Hz is outside {MIN_RATE:,} to {MAX_RATE:,} Hz")
     limit = min(MAX_SAMPLES, MAX_SECONDS * rate)
@@ -58,25 +64,37 @@ def check_length(samples: float, rate: int) -> None:
 
 
 def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int, np.ndarray]]:
-    """The mean of the channels under `signs`, and the signs that they call for. Both go by the number of channels."""
-    mono, length, first_rate = bytearray(), 0, 0  # It grows in place, so that the samples are held once.
+    """The mean of the channels, each times its sign in `signs`; and the signs that `Channels` finds they need.
+
+    Both are keyed by the number of channels, which may change within a file. Without an entry, all signs are 1.
+    """
+    mono = bytearray()  # It grows in place, so that the samples are held once.
+    length = 0
+    first_rate = 0
     channels: dict[int, Channels] = {}
     for block, rate in blocks:
-        if rate != (first_rate := first_rate or rate):
+        first_rate = first_rate or rate
+        if rate != first_rate:
             raise InputError(f"the sample rate changes from {first_rate} to {rate} Hz within the file")
-        check_length(length := length + block.shape[1], rate)
-        block, count = np.ascontiguousarray(full_scale(block)), len(block)
-        if count > 1 and count not in channels:
-            channels[count] = Channels(count)
+        count, block_length = block.shape
+        length += block_length
+        check_length(length, rate)
+
+        block = np.ascontiguousarray(full_scale(block))
         if count > 1:
+            if count not in channels:
+                channels[count] = Channels(count)
             channels[count].add(block)
         with np.errstate(all="ignore"):
-            block = block * signs[count][:, None] if count in signs else block
-            mono += (block.mean(0, dtype=np.float32) if count > 1 else block[0].astype(np.float32)).data
+            if count in signs:
+                block = block * signs[count][:, None]
+            mixed = block.mean(0, dtype=np.float32) if count > 1 else block[0].astype(np.float32)
+        mono += mixed.data
+
     if not mono:
         raise InputError("the audio is too short: 0 samples")
     audio = Audio(torch.from_numpy(np.frombuffer(mono, np.float32)), first_rate)
-    return audio, {count: some.signs() for count, some in channels.items()}
+    return audio, {count: correlations.signs() for count, correlations in channels.items()}
 
 
 def _blocks(path: Path, remarks: set[str]) -> _Blocks:
@@ -85,7 +103,8 @@ def _blocks(path: Path, remarks: set[str]) -> _Blocks:
         start = after_tags(data)
         head = data[start : start + 1024]
         if (container := ffmpeg_format(head)) is not None:
-            if container == "avi" and len(data) + 64 < int.from_bytes(head[4:8], "little") < 2**32 - 1:
+            riff_length = int.from_bytes(head[4:8], "little")
+            if container == "avi" and len(data) + 64 < riff_length < 2**32 - 1:
                 raise InputError("the file is truncated")
             yield from ffmpeg_blocks(_Part(data, start) if start else file, container, remarks)
         elif head.startswith(b"fLaC"):
@@ -102,7 +121,8 @@ def _blocks(path: Path, remarks: set[str]) -> _Blocks:
             # libsndfile's MP3 decoder writes its complaints to standard error.
             yield from _either(_Part(data, start), chunked.format, remarks, sndfile=not chunked.is_mpeg)
         else:
-            yield from _unmarked_blocks(data, remarks, like_mpeg=start > 0 or head[:2] >= b"\xff\xe0")
+            like_mpeg = start > 0 or head[:2] >= b"\xff\xe0"  # a tag, or a frame's sync word
+            yield from _unmarked_blocks(data, remarks, like_mpeg)
 
 
 def _mended(data: mmap.mmap, start: int) -> Chunked | None:
@@ -112,9 +132,11 @@ def _mended(data: mmap.mmap, start: int) -> Chunked | None:
 
 def _flac_blocks(data: mmap.mmap, start: int, stop: int, remarks: set[str]) -> _Blocks:
     """A FLAC file that was never finished gives its length as 0, or too small. Only FFmpeg reads on past that."""
-    field = slice(start + 18, start + 26)
-    if len(stated := data[field]) < 8:
+    field = slice(start + 18, start + 26)  # Its last 36 bits are the number of samples.
+    stated = data[field]
+    if len(stated) < 8:
         raise InputError("the file is truncated")
+
     length = int.from_bytes(stated) % 2**36
     unfinished = length == 0
     if 0 < length < MAX_SAMPLES:  # Under a larger length, only a file that holds more can seek past the stated one.
@@ -122,6 +144,7 @@ def _flac_blocks(data: mmap.mmap, start: int, stop: int, remarks: set[str]) -> _
         with suppress(soundfile.LibsndfileError), soundfile.SoundFile(_Part(data, start, stop)) as file:
             unfinished = file.seek(length) == length
         data[field] = stated
+
     part = _Part(data, start, stop)
     yield from ffmpeg_blocks(part, "flac", remarks) if unfinished else _sndfile_blocks(part)
 
@@ -150,7 +173,9 @@ def _either(part: "_Part", container: str, remarks: set[str], sndfile: bool) -> 
 
 
 def _sndfile_blocks(part: "_Part") -> _Blocks:
-    opened, length = False, 0
+    """Blocks from libsndfile. `_NotOpened` is raised before the first, if at all, so another decoder can be tried."""
+    opened = False
+    length = 0
     try:
         with soundfile.SoundFile(part) as file:
             opened = True
@@ -158,7 +183,7 @@ def _sndfile_blocks(part: "_Part") -> _Blocks:
             while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
                 length += len(block)
                 yield block.T, file.samplerate
-            if length < file.frames - file.samplerate // 100:
+            if length < file.frames - file.samplerate // 100:  # more than 10 ms short
                 raise InputError(f"the file is truncated or damaged: it holds {length:,} of {file.frames:,} samples")
     except soundfile.LibsndfileError as error:
         kind = InputError if opened else _NotOpened
@@ -169,7 +194,9 @@ class _Part(io.RawIOBase):
     """A stretch of `data` as a file. No seek fails, since the decoders' callbacks would print the error."""
 
     def __init__(self, data: mmap.mmap, start: int, stop: int | None = None) -> None:
-        self._data, self._start, self._at = data, start, 0
+        self._data = data
+        self._start = start
+        self._at = 0
         self._size = (len(data) if stop is None else stop) - start
 
     def readable(self) -> bool:
@@ -179,11 +206,13 @@ class _Part(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._at = min(max(0, offset + (0, self._at, self._size)[whence]), 2**62)
+        origin = (0, self._at, self._size)[whence]
+        self._at = min(max(0, origin + offset), 2**62)
         return self._at
 
     def readinto(self, buffer: Any) -> int:
-        chunk = self._data[self._start + self._at : self._start + min(self._at + len(buffer), self._size)]
+        stop = min(self._at + len(buffer), self._size)
+        chunk = self._data[self._start + self._at : self._start + stop]
         buffer[: len(chunk)] = chunk
         self._at += len(chunk)
         return len(chunk)
@@ -194,4 +223,5 @@ def full_scale(samples: np.ndarray) -> np.ndarray:
     if samples.dtype.kind == "f":
         return samples
     limits = np.iinfo(samples.dtype)
-    return ((samples.astype(np.float64) - limits.min) / 2 ** (limits.bits - 1) - 1).astype(np.float32)
+    unsigned = samples.astype(np.float64) - limits.min
+    return (unsigned / 2 ** (limits.bits - 1) - 1).astype(np.float32)

@@ -23,9 +23,12 @@ _SIGNATURES = {
 }
 _TIMED = ("mov", "matroska", "flv", "mpeg", "mpegts", "flac")  # Their packets carry times, so a drop-out shows.
 _ROUGH = ("avi", "asf")  # The length that they state may be that of the picture.
-_BAD_PACKETS = 3
-_GAP_S = (0.1, 600)  # Less is a clock's jitter, and more is a clock that was set anew.
-_MAY_LACK_S = 0.25
+
+# Set by hand.
+_MAX_BAD_PACKETS = 3
+_MIN_GAP_S = 0.1  # Less is a clock's jitter.
+_MAX_GAP_S = 600  # More is a clock that was set anew.
+_MAY_LACK_S = 0.25  # of the stated length
 
 
 def ffmpeg_format(head: bytes) -> str | None:
@@ -41,28 +44,32 @@ def ffmpeg_blocks(file: Any, container_format: str, remarks: set[str]) -> Iterat
     lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
     try:
         with av.open(file, "r", format=container_format, **lenient) as container:
-            streams = [stream for stream in container.streams.audio if stream.codec_context is not None]
-            if not streams:
-                silent = container.streams.video and not container.streams.audio
-                raise InputError(
-                    "the video has no sound track (no audio)"
-                    if silent
-                    else "holds no audio track that can be decoded, or is truncated"
-                )
-            if len(streams) > 1:
-                remarks.add(f"has {len(streams)} sound tracks, and only the first is read")
-            stated_s, seconds = _stated_seconds(container, streams[0], container_format), 0.0
-            for block, rate in _decode(container, streams[0], container_format in _TIMED, remarks):
+            stream = _first_sound_track(container, remarks)
+            stated_s = _stated_seconds(container, stream, container_format)
+            seconds = 0.0
+            for block, rate in _decode(container, stream, container_format in _TIMED, remarks):
                 seconds += block.shape[1] / max(rate, 1)
                 yield block, rate
     except InputError:
         raise
     except (av.FFmpegError, OSError, ValueError) as error:
         raise InputError(f"the file is truncated or damaged ({getattr(error, 'strerror', None) or error})") from error
-    if seconds < stated_s - _MAY_LACK_S and container_format in _ROUGH:
+
+    if seconds < stated_s - _MAY_LACK_S:
+        if container_format not in _ROUGH:
+            raise InputError(f"the file is truncated: it holds {seconds:.1f} of {stated_s:.1f} seconds")
         remarks.add(f"holds {seconds:.1f} s of sound where its header gives {stated_s:.1f} s, and may be damaged")
-    elif seconds < stated_s - _MAY_LACK_S:
-        raise InputError(f"the file is truncated: it holds {seconds:.1f} of {stated_s:.1f} seconds")
+
+
+def _first_sound_track(container: Any, remarks: set[str]) -> Any:
+    streams = [stream for stream in container.streams.audio if stream.codec_context is not None]
+    if not streams:
+        if container.streams.video and not container.streams.audio:
+            raise InputError("the video has no sound track (no audio)")
+        raise InputError("holds no audio track that can be decoded, or is truncated")
+    if len(streams) > 1:
+        remarks.add(f"has {len(streams)} sound tracks, and only the first is read")
+    return streams[0]
 
 
 def _stated_seconds(container: Any, stream: Any, container_format: str) -> float:
@@ -83,28 +90,39 @@ def _decode(container: Any, stream: Any, timed: bool, remarks: set[str]) -> Iter
     """The decoded frames, with silence for those that are lost, so that later notes keep their times."""
     import av
 
-    faults, lost, due_s, seconds, told = 0, 0, None, 0.0, False
+    bad_packets = 0
+    lost_packets = 0  # since the last good frame
+    due_s = None  # when the next frame should start, by the stream's clock
+    seconds = 0.0  # yielded so far
+    has_remarked = False
     for packet in container.demux(stream):
         try:
             frames = stream.decode(packet)
         except av.FFmpegError:
-            if (faults := faults + 1) > _BAD_PACKETS:
+            bad_packets += 1
+            lost_packets += 1
+            if bad_packets > _MAX_BAD_PACKETS:
                 raise
-            lost += 1
             continue
+
         for frame in frames:
-            samples, rate = frame.to_ndarray(), max(frame.sample_rate, 1)
-            block = samples if frame.format.is_planar else samples.reshape(frame.samples, -1).T
-            missing = lost * frame.samples if seconds else 0  # A stream that was cut starts with part of a frame.
+            rate = max(frame.sample_rate, 1)
+            samples = frame.to_ndarray()
+            block = samples if frame.format.is_planar else samples.reshape(frame.samples, -1).T  # [channels, n]
+
+            # The samples missing before this frame. Losses before the first do not count: a cut stream starts so.
+            missing = lost_packets * frame.samples if seconds else 0
             if timed and frame.pts is not None:
                 start_s = float(frame.pts * stream.time_base)
-                if due_s is not None and _GAP_S[0] < start_s - due_s < _GAP_S[1]:
+                if due_s is not None and _MIN_GAP_S < start_s - due_s < _MAX_GAP_S:
                     missing = round((start_s - due_s) * rate)
                 due_s = start_s + frame.samples / rate
-            if missing and not told:
+            if missing and not has_remarked:
                 remarks.add(f"sound is damaged or missing, first at {seconds:.1f} s, and is read as silence")
-                told = True
-            for start in range(0, missing, rate):
+                has_remarked = True
+
+            for start in range(0, missing, rate):  # a second at a time
                 yield np.zeros((len(block), min(rate, missing - start)), np.float32), rate
             yield block, rate
-            lost, seconds = 0, seconds + (missing + frame.samples) / rate
+            lost_packets = 0
+            seconds += (missing + frame.samples) / rate

@@ -165,7 +165,8 @@ def ogg_links(data: mmap.mmap, at: int) -> list[tuple[int, int]] | None:
     """The start and end of each stream of a chained Ogg file, or None if streams run side by side, as in a video."""
     starts = [at]
     stop = at
-    side_by_side = after_first_page = False
+    side_by_side = False
+    after_first_page = False
     while page := _OGG_PAGE.search(data, stop):
         previous_stop = stop
         # The header's last byte is the length of a table, whose bytes add up to the length of the body.

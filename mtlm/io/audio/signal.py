@@ -22,22 +22,8 @@ VIDEO_SUFFIXES = (
 )
 AUDIO_SUFFIXES = (
     *(".wav", ".wave", ".bwf", ".rf64", ".w64", ".aiff", ".aif", ".aifc", ".caf", ".au", ".flac", ".wv"),
-    *(
-        ".mp3",
-        ".mp2",
-        ".ogg",
-        ".oga",
-        ".opus",
-        ".m4a",
-        ".m4b",
-        ".aac",
-        ".webm",
-        ".weba",
-        ".mka",
-        ".wma",
-        ".amr",
-        ".ac3",
-    ),
+    *(".mp3", ".mp2", ".ogg", ".oga", ".opus", ".m4a", ".m4b", ".aac"),
+    *(".webm", ".weba", ".mka", ".wma", ".amr", ".ac3"),
     *VIDEO_SUFFIXES,
 )
 """The suffixes of recordings, videos included, in lower case."""
@@ -45,7 +31,7 @@ AUDIO_SUFFIXES = (
 MAX_BYTES = 8192 * MB
 MIN_SECONDS = 0.01
 
-_ALIKE = 0.8  # Rows that correlate so well are one recording.
+_ALIKE = 0.8  # Rows that correlate so well are one recording; set by hand.
 _MAX_CHANNELS = 1024
 _WRITABLE = {".wav": "WAV", ".flac": "FLAC", ".aiff": "AIFF", ".aif": "AIFF", ".ogg": "OGG", ".mp3": "MP3"}
 
@@ -91,6 +77,7 @@ def as_audio(source: AnyPath | Audio | Tensor | np.ndarray, sample_rate: int | N
         raise InputError(f"expected audio (a path, an Audio or a tensor), not {type(source).__name__}")
     if sample_rate is None:
         raise InputError("samples need their rate: pass sample_rate")
+
     samples = source if isinstance(source, Tensor) else torch.from_numpy(source.copy())
     if samples.ndim not in (1, 2) or samples.is_complex() or samples.dtype == torch.bool:
         raise InputError(f"audio must be real samples [N] or [channels, N], not {samples.dtype} {list(samples.shape)}")
@@ -109,6 +96,7 @@ def write_audio(audio: Audio, path: AnyPath) -> None:
         raise InputError(f"{path}: cannot write this kind of audio; choose from {', '.join(_WRITABLE)}")
     samples = audio.samples.detach().float().cpu().numpy()
     samples = samples / np.abs(samples).max(initial=1)
+
     data = io.BytesIO()
     try:
         with soundfile.SoundFile(data, "w", audio.sample_rate, 1, format=kind) as file:
@@ -121,10 +109,9 @@ def write_audio(audio: Audio, path: AnyPath) -> None:
 
 def without_doubles(files: list[Path]) -> list[Path]:
     """`files` without each video that has an audio file of its name beside it, which is taken for its sound track."""
-    extracted = {file.with_suffix("") for file in files if file.suffix.lower() not in VIDEO_SUFFIXES}
-    return [
-        file for file in files if file.suffix.lower() not in VIDEO_SUFFIXES or file.with_suffix("") not in extracted
-    ]
+    videos = {file for file in files if file.suffix.lower() in VIDEO_SUFFIXES}
+    audio_names = {file.with_suffix("") for file in files if file not in videos}
+    return [file for file in files if file not in videos or file.with_suffix("") not in audio_names]
 
 
 def _mono(samples: Tensor) -> Tensor:
@@ -132,6 +119,7 @@ def _mono(samples: Tensor) -> Tensor:
     count = len(samples)
     if count < 2 or samples.is_meta:
         return samples.mean(0) if count else samples.ravel()
+
     channels = Channels(min(count, _MAX_CHANNELS))
     for block in samples.detach()[:_MAX_CHANNELS].split(BLOCK, 1):
         channels.add(block.float().cpu().numpy())
@@ -140,10 +128,13 @@ def _mono(samples: Tensor) -> Tensor:
         if count > 2:
             raise InputError(f"the {count} rows of the audio do not sound like channels of one recording; {advice}")
         warnings.warn(f"two rows that sound different are mixed as stereo channels; {advice}", stacklevel=3)
-    return (samples * samples.new_tensor(channels.signs().tolist())[:, None]).mean(0)
+
+    signs = samples.new_tensor(channels.signs().tolist())  # [channels]
+    return (samples * signs[:, None]).mean(0)
 
 
 def _checked(audio: Audio) -> Audio:
+    """`audio`, if its rate and length are within the limits and its samples are finite."""
     check_length(len(audio.samples), audio.sample_rate)
     if audio.duration_s < MIN_SECONDS:
         raise InputError(f"the audio is too short: {len(audio.samples)} samples")
