@@ -9,6 +9,7 @@ from mtlm.music import Meter
 
 SLACK = 0.03
 """Notation programs round the durations of odd tuplets, so times agree only to about this many quarter notes."""
+_SNAP_STEPS = 2**9 * 3**2 * 5 * 7  # in a quarter note: the usual tuplets divide it
 
 
 @dataclass(eq=False)
@@ -16,10 +17,10 @@ class WrittenBar:
     """What the parts together say of one measure. Times are in quarter notes."""
 
     number: str
-    length: float = 0.0
-    meter: Meter | None = None
-    tempos: dict[float, float] = field(default_factory=dict)
-    start: float = 0.0
+    length: float = 0.0  # of its longest voice
+    meter: Meter | None = None  # the time signature written in it, if any
+    tempos: dict[float, float] = field(default_factory=dict)  # quarter notes a minute, by offset in the bar
+    start: float = 0.0  # its score time, set by `lay_out`
     line: float = 0.0  # Its bar line; the next one, if it is the second half of a bar.
 
 
@@ -29,23 +30,28 @@ def lay_out(bars: list[WrittenBar], written: Meter = COMMON_TIME) -> list[tuple[
     `written` is the time signature in force before the first bar.
     """
     meters: list[tuple[float, Meter]] = []
-    now, second_half = 0.0, False
+    now = 0.0
+    second_half = False
     for number, (bar, following) in enumerate(zip(bars, [*bars[1:], None], strict=False)):
         if second_half:
-            bar.start, bar.line, second_half = now - bar.length, now, False
+            bar.start = now - bar.length
+            bar.line = now
+            second_half = False
             continue
+
         bar.start = bar.line = now
         written = meter = bar.meter or written
         missing = written.bar_q - bar.length
         if missing > SLACK and bar.length > SLACK and following is not None:
             if number == 0:
-                bar.start = missing
+                bar.start = missing  # A pick-up lies late in a full bar.
             elif abs(following.length - missing) < SLACK and following.meter in (None, written):
                 second_half = True  # A repeat sign or a line break cuts this bar in two.
             else:
                 meter = meter_spanning(bar.length - SLACK)
         elif missing < -SLACK:
             meter = meter_spanning(bar.length - SLACK)
+
         if not meters or meter != meters[-1][1]:
             meters.append((now, meter))
         now += meter.bar_q
@@ -61,4 +67,4 @@ def tempo_marks(bars: list[WrittenBar]) -> dict[float, float]:
 
 def snap(time: float) -> float:
     """Remove the error of summing floats, so that notes that start together compare equal."""
-    return round(time * 161_280) / 161_280
+    return round(time * _SNAP_STEPS) / _SNAP_STEPS

@@ -1,4 +1,4 @@
-"""A MusicXML score as parts whose note heads and signs have their places in bars."""
+"""A MusicXML score as parts whose note heads and signs have their places in bars. Times are in quarter notes."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -46,13 +46,13 @@ class Part:
     name: str
     instrument: str  # MusicXML's name for the sound, such as "keyboard.piano", or empty.
     heads: list[Head] = field(default_factory=list)
-    keys: list[tuple[WrittenBar, int]] = field(default_factory=list)
-    directions: list[tuple[WrittenBar, float, Element]] = field(default_factory=list)
+    keys: list[tuple[WrittenBar, int]] = field(default_factory=list)  # each with its fifths
+    directions: list[tuple[WrittenBar, float, Element]] = field(default_factory=list)  # each with its offset
 
 
 @contextmanager
 def open_score(path: Path) -> Iterator[tuple[list[Part], list[WrittenBar]]]:
-    """The parts and their common bars, not yet laid out. A bad value met inside the block is blamed on the file."""
+    """The parts and their common bars, not yet laid out. A bad value met inside the block raises `InputError`."""
     root = read_xml(path)
     if root.tag not in ("score-partwise", "score-timewise"):
         raise InputError(f"{path}: is XML, but not a MusicXML score")
@@ -70,52 +70,79 @@ def _read_parts(root: Element) -> tuple[list[Part], list[WrittenBar]]:
         measures[element.get("id")] += element.findall("measure")
     for element in root.findall("measure/part"):  # A time-wise score nests the other way round.
         measures[element.get("id")].append(element)
+
     longest = max(measures.values(), key=len, default=[])
     bars = [WrittenBar(measure.get("number", "")) for measure in longest]
+
     listed = {element.get("id"): element for element in root.iter("score-part")}
     parts = []
     for part_id, elements in measures.items():
         entry = listed.get(part_id, Element("score-part"))
         name = " ".join(entry.findtext("part-name", "").split()) or str(part_id)
-        parts.append(Part(name, entry.findtext("score-instrument/instrument-sound", "").strip()))
-        _read_measures(elements, parts[-1], bars)
+        part = Part(name, entry.findtext("score-instrument/instrument-sound", "").strip())
+        _read_measures(elements, part, bars)
+        parts.append(part)
     return parts, bars
 
 
 def _read_measures(measures: list[Element], part: Part, bars: list[WrittenBar]) -> None:
     """Fill in a part, and what it says of the bars."""
-    divisions, transposition = 1.0, 0
+    divisions = 1.0  # the file's units of duration in a quarter note
+    transposition = 0  # semitones from written to sounding pitch
     for measure, bar in zip(measures, bars, strict=False):
-        now = onset = 0.0
+        now = 0.0  # the cursor, from the bar's start
+        onset = 0.0  # of the current chord
         chord = measure
         for element in measure:
             if element.tag in ("note", "forward", "backup"):
-                length = float(element.findtext("duration") or 0) / divisions
-                if not 0 <= length <= MAX_QUARTERS:
-                    raise InputError(f"measure {measure.get('number', '?')[:9]} has a duration of {length:g} quarters")
-                if element.find("chord") is None:
-                    onset, now = now, max(0.0, now - length) if element.tag == "backup" else now + length
-                    bar.length, chord = max(bar.length, now), element
+                length = _length(element, divisions, measure)
+                if element.find("chord") is None:  # A chord's later notes do not move the cursor.
+                    chord = element
+                    onset = now
+                    now = max(0.0, now - length) if element.tag == "backup" else now + length
+                    bar.length = max(bar.length, now)
+
                 pitch = element.find("pitch")
                 sounds = length > 0 or element.find("grace") is not None
                 if pitch is not None and sounds and element.find("cue") is None:
-                    number, staff = _midi_number(pitch, transposition), element.findtext("staff", "1").strip()
+                    number = _midi_number(pitch, transposition)
+                    staff = element.findtext("staff", "1").strip()
                     part.heads.append(Head(bar, onset, length, number, staff, chord, element))
+
             elif element.tag == "attributes":
                 divisions = float(element.findtext("divisions") or divisions)
                 bar.meter = bar.meter or _meter(element.find("time"))
                 if (transpose := element.find("transpose")) is not None:
-                    octaves = int(transpose.findtext("octave-change") or 0)
-                    transposition = round(float(transpose.findtext("chromatic") or 0)) + 12 * octaves
+                    transposition = _semitones(transpose)
                 if written := element.findtext("key/fifths"):
-                    fifths = int(written) + (7 * transposition + 6) % 12 - 6
-                    part.keys.append((bar, fifths if abs(fifths) <= 7 else (fifths + 6) % 12 - 6))
+                    part.keys.append((bar, _sounding_key(int(written), transposition)))
+
             else:
                 if element.tag == "direction":
-                    part.directions.append((bar, now + float(element.findtext("offset") or 0) / divisions, element))
+                    offset = float(element.findtext("offset") or 0) / divisions
+                    part.directions.append((bar, now + offset, element))
                 for sound in element.iter("sound"):
-                    if 1 <= (tempo := float(sound.get("tempo") or 0)) <= 10_000:
+                    tempo = float(sound.get("tempo") or 0)
+                    if 1 <= tempo <= 10_000:
                         bar.tempos[now] = tempo
+
+
+def _length(element: Element, divisions: float, measure: Element) -> float:
+    length = float(element.findtext("duration") or 0) / divisions
+    if not 0 <= length <= MAX_QUARTERS:
+        raise InputError(f"measure {measure.get('number', '?')[:9]} has a duration of {length:g} quarters")
+    return length
+
+
+def _semitones(transpose: Element) -> int:
+    octaves = int(transpose.findtext("octave-change") or 0)
+    return round(float(transpose.findtext("chromatic") or 0)) + 12 * octaves
+
+
+def _sounding_key(written: int, transposition: int) -> int:
+    """A key signature, in fifths, moved by `transposition` semitones. A semitone is 7 fifths, modulo 12."""
+    fifths = written + (7 * transposition + 6) % 12 - 6
+    return fifths if abs(fifths) <= 7 else (fifths + 6) % 12 - 6
 
 
 def _midi_number(pitch: Element, transposition: int) -> int:
@@ -127,11 +154,13 @@ def _midi_number(pitch: Element, transposition: int) -> int:
 
 
 def _meter(time: Element | None) -> Meter | None:
-    if time is None or not (counts := time.findall("beats")):
+    """The metre of a <time> element. A composite one, as 3+2/8 or 2/4 + 3/8, is summed in its smallest unit."""
+    if time is None or not (beats := time.findall("beats")):
         return None
     units = [int(unit.text or "") for unit in time.findall("beat-type")]
-    sums = [sum(map(int, (count.text or "").split("+"))) for count in counts]
-    numerator = sum(count * max(units) // unit for count, unit in zip(sums, units, strict=True))
-    if max(units) in (1, 2, 4, 8, 16, 32) and numerator <= 64:
-        return Meter(numerator, max(units))
-    return meter_spanning(4 * numerator / max(units))
+    counts = [sum(map(int, (count.text or "").split("+"))) for count in beats]
+    numerator = sum(count * max(units) // unit for count, unit in zip(counts, units, strict=True))
+    denominator = max(units)
+    if denominator in (1, 2, 4, 8, 16, 32) and numerator <= 64:
+        return Meter(numerator, denominator)
+    return meter_spanning(4 * numerator / denominator)

@@ -48,7 +48,9 @@ def read_piano_score(path: AnyPath) -> list[Transcription]:
     path = Path(path)
     scores = []
     with open_score(path) as (parts, bars):
-        players, written = _players(parts), COMMON_TIME
+        players = _players(parts)
+        # The time and key signatures carry over from one movement to the next.
+        written = COMMON_TIME
         keys: dict[Part, int] = {}
         for movement, pieces in _movements(bars, parts):
             meters = lay_out(movement, written)
@@ -68,10 +70,14 @@ def _players(parts: list[Part]) -> list[_Player]:
     """Who plays what. A staff that has only hidden notes does not count."""
     shown = {part: Counter(head.staff for head in part.heads if is_shown(head)) for part in parts}
     keyboards = [part for part in parts if part.instrument.partition(".")[0] in ("keyboard", "")]
-    if whole := [part for part in keyboards if len(shown[part]) == 2]:
-        return [{part: dict(zip(sorted(shown[part]), (1, 2), strict=True))} for part in whole]
+    on_two_staves = [part for part in keyboards if len(shown[part]) == 2]
+    if on_two_staves:
+        return [{part: dict(zip(sorted(shown[part]), (1, 2), strict=True))} for part in on_two_staves]
+
+    # A duo or a quartet is one player, with its first half on staff 1.
     sounding = [part for part in parts if shown[part]]
-    for group in ([part for part in sounding if part.instrument.startswith("keyboard")], sounding):
+    sounding_keyboards = [part for part in sounding if part.instrument.startswith("keyboard")]
+    for group in (sounding_keyboards, sounding):
         if len(group) in (2, 4) and all(len(shown[part]) == 1 for part in group):
             return [{part: dict.fromkeys(shown[part], 1 + 2 * n // len(group)) for n, part in enumerate(group)}]
     return []
@@ -79,28 +85,37 @@ def _players(parts: list[Part]) -> list[_Player]:
 
 def _movements(bars: list[WrittenBar], parts: list[Part]) -> list[tuple[list[WrittenBar], dict[Part, Part]]]:
     """Each movement's bars, and what each part has in them."""
-    runs: list[list[WrittenBar]] = []
-    last = 2
-    for bar in bars:
-        if not runs or (bar.number in ("0", "1") and last > 1):
-            # A pick-up that is left out of the count is known by the movement's time signature.
-            pick_up = runs and len(runs[-1]) > 1 and runs[-1][-1].meter and not runs[-1][-1].number.isdecimal()
-            runs.append([runs[-1].pop()] if pick_up and not bar.meter else [])
-            last = 0
-        runs[-1].append(bar)
-        last = int(bar.number) if bar.number.isdecimal() else last
-    movement = {bar: index for index, run in enumerate(runs) for bar in run}
+    movements = _split_at_restarts(bars)
+    movement_of = {bar: index for index, movement in enumerate(movements) for bar in movement}
     pieces: dict[int, dict[Part, Part]] = defaultdict(
         lambda: {part: Part(part.name, part.instrument) for part in parts}
     )
     for part in parts:
         for head in part.heads:
-            pieces[movement[head.bar]][part].heads.append(head)
-        for key in part.keys:
-            pieces[movement[key[0]]][part].keys.append(key)
-        for direction in part.directions:
-            pieces[movement[direction[0]]][part].directions.append(direction)
-    return [(run, pieces[index]) for index, run in enumerate(runs)]
+            pieces[movement_of[head.bar]][part].heads.append(head)
+        for bar, fifths in part.keys:
+            pieces[movement_of[bar]][part].keys.append((bar, fifths))
+        for bar, offset, element in part.directions:
+            pieces[movement_of[bar]][part].directions.append((bar, offset, element))
+    return [(movement, pieces[index]) for index, movement in enumerate(movements)]
+
+
+def _split_at_restarts(bars: list[WrittenBar]) -> list[list[WrittenBar]]:
+    """The bars, cut wherever their numbers start again from 0 or 1."""
+    movements: list[list[WrittenBar]] = []
+    last_number = 0
+    for bar in bars:
+        if not movements:
+            movements.append([])
+        elif bar.number in ("0", "1") and last_number > 1:
+            # A pick-up that is left out of the count is known by the movement's time signature.
+            previous = movements[-1]
+            has_pick_up = len(previous) > 1 and previous[-1].meter and not previous[-1].number.isdecimal()
+            movements.append([previous.pop()] if has_pick_up and not bar.meter else [])
+        movements[-1].append(bar)
+        if bar.number.isdecimal():
+            last_number = int(bar.number)
+    return movements
 
 
 def _transcription(
@@ -111,20 +126,33 @@ def _transcription(
     if not strokes:
         return None
     number_voices(strokes)
+
     onset, end = torch.tensor([(stroke.onset, stroke.end) for stroke in strokes], dtype=torch.float64).T.contiguous()
     pitch, staff, voice, marks = torch.tensor([(s.pitch, s.staff, s.voice, s.marks) for s in strokes]).T.contiguous()
     velocity = None
     if velocities:  # A part with no dynamics of its own plays at the others' median.
         usual = sorted(velocities.values())[len(velocities) // 2]
         velocity = torch.tensor([velocities.get(stroke, usual) for stroke in strokes])
-    tempos = TempoMap(stated := tempo_marks(bars))
-    times = (tempos.seconds(onset), tempos.seconds(end), pitch, onset, end - onset)
+
+    stated_tempos = tempo_marks(bars)
+    tempos = TempoMap(stated_tempos)
+    notes = Notes(
+        tempos.seconds(onset),
+        tempos.seconds(end),
+        pitch,
+        score_onset_q=onset,
+        score_duration_q=end - onset,
+        velocity=velocity,
+        staff=staff,
+        voice=voice,
+        marks=marks,
+    )
     key, key_changes = _keys(next(iter(player)), key)
     return Transcription(
-        Notes(*times, velocity=velocity, staff=staff, voice=voice, marks=marks),
+        notes,
         meter=meters[0][1],
         meter_changes=tuple(meters[1:]),
-        tempo=tempos.mean(float(onset[0]), float(end.max())) if stated else None,
+        tempo=tempos.mean(float(onset[0]), float(end.max())) if stated_tempos else None,
         key_fifths=key,
         key_changes=key_changes,
         title=", ".join(part.name for part in player),
@@ -148,10 +176,12 @@ def _strokes(player: _Player) -> tuple[list[Stroke], dict[Stroke, int]]:
 
 
 def _keys(part: Part, before: int | None) -> tuple[int | None, tuple[tuple[float, int], ...]]:
-    """The first key signature and its changes."""
+    """The first key signature, which is `before` if the part writes none, and its changes (score time, fifths)."""
     signatures = {0.0: before} | {bar.line: fifths for bar, fifths in part.keys}
-    changes, current = [], signatures[0.0]
+    changes = []
+    current = signatures[0.0]
     for time, fifths in signatures.items():
         if fifths is not None and fifths != current:
-            changes.append((time, current := fifths))
+            changes.append((time, fifths))
+            current = fifths
     return signatures[0.0], tuple(changes)

@@ -34,6 +34,7 @@ def read_score(path: AnyPath) -> list[Transcription]:
 
 
 def _read_staves(parts: list[Part], bars: list[WrittenBar]) -> list[Transcription]:
+    """A transcription for each staff of each part, without its grace notes."""
     meters = lay_out(bars)
     tempos = TempoMap(tempo_marks(bars))
     staves = []
@@ -56,18 +57,20 @@ def _read_staves(parts: list[Part], bars: list[WrittenBar]) -> list[Transcriptio
 
 
 def _join_ties(heads: list[Head]) -> dict[str, list[list[float]]]:
-    """Each staff's notes as [onset, pitch, end]. A tie may cross voices and staves."""
+    """Each staff's notes as [onset, pitch, end], in quarter notes. A tie may cross voices and staves."""
     staves: dict[str, list[list[float]]] = defaultdict(list)
-    open_ties: dict[tuple[int, str], list[float]] = {}
+    open_ties: dict[tuple[int, str], list[float]] = {}  # by pitch and staff: the row that a tie may lengthen
     for head in sorted(heads, key=lambda head: head.bar.start + head.offset):
         onset = head.onset
-        for key in ((head.pitch, head.staff), (head.pitch, "2" if head.staff == "1" else "1")):
+        other_staff = "2" if head.staff == "1" else "1"
+        for key in ((head.pitch, head.staff), (head.pitch, other_staff)):
             if key in open_ties and math.isclose(open_ties[key][2], onset, abs_tol=SLACK):
                 row = open_ties.pop(key)
                 break
         else:
             row = [onset, head.pitch, onset]
             staves[head.staff].append(row)
+
         row[2] = snap(onset + head.length)
         if head.has_tie("start"):
             open_ties[head.pitch, head.staff] = row

@@ -24,7 +24,9 @@ _SIGNS = {
 _MARKS = {tag: int(mark) for mark, tags in _SIGNS.items() for tag in tags}
 _ORNAMENTS = int(Mark.TRILL | Mark.MORDENT | Mark.TURN)
 _FLAGS = {"eighth": 1, "16th": 2, "32nd": 3, "64th": 4}
-_TIE_REACH = 4.0  # The quarter notes that a tie may skip, as from a broken chord into the chord that it builds.
+_TIE_REACH = 4.0
+"""The quarter notes that a tie may skip, as from a broken chord into the chord that it builds. Set by hand."""
+_MAX_OPEN_TIES = 4  # on one key
 
 
 @dataclass(slots=True, eq=False)
@@ -37,8 +39,8 @@ class Stroke:
     staff: int
     line: tuple[int, str]  # Its part, and the voice that the file gives it.
     bar: WrittenBar
-    marks: int
-    shown: bool
+    marks: int  # The bits of `Mark`.
+    shown: bool  # Whether it is printed.
     tie_start: bool
     tie_stop: bool
     voice: int = 1
@@ -61,12 +63,15 @@ def part_strokes(heads: list[Head], staves: dict[str, int], part: int) -> list[S
     while chords:  # From the end, where a tremolo's second chord is met first.
         chord = chords.pop()
         struck = [_chord_strokes(chord, staves, part)]
+
         sign = next((sign for head in chord for sign in head.element.iter("tremolo")), None)
         if sign is not None and chord[0].length > 0:
             if sign.get("type") == "stop" and chords and struck[0][0].onset > chords[-1][0].onset:
                 struck.insert(0, _chord_strokes(chords.pop(), staves, part))
             struck = list(_tremolo(struck, sign, chord[0].element))
-        strokes += [stroke for group in struck for stroke in group][::-1]
+
+        for group in reversed(struck):
+            strokes += reversed(group)
         if len(strokes) > MAX_STROKES:
             raise InputError(f"has more than the limit of {MAX_STROKES:,} notes")
     return [stroke for stroke in _join_ties(strokes[::-1]) if stroke.shown]
@@ -74,13 +79,15 @@ def part_strokes(heads: list[Head], staves: dict[str, int], part: int) -> list[S
 
 def merge_unisons(strokes: list[Stroke]) -> list[Stroke]:
     """One stroke, the longest, for each key and time. In score order, with grace notes first and as played."""
-    kept: dict[tuple[float, int, int], Stroke] = {}
+    kept: dict[tuple[float, int, int], Stroke] = {}  # by onset, pitch and repeat
     repeats: dict[tuple[float, int, tuple[int, str]], int] = {}
     for stroke in strokes:
         repeat = 0
         if stroke.grace:  # A run of grace notes may come back to a key.
             place = (stroke.onset, stroke.pitch, stroke.line)
-            repeat = repeats[place] = repeats.get(place, 0) + 1
+            repeat = repeats.get(place, 0) + 1
+            repeats[place] = repeat
+
         key = (stroke.onset, stroke.pitch, repeat)
         other = kept.setdefault(key, stroke)
         kept[key] = stroke if stroke.end > other.end else other
@@ -96,19 +103,21 @@ def _chord_strokes(chord: list[Head], staves: dict[str, int], part: int) -> list
             for sign in notations.iter():
                 if sign.tag != "wavy-line" or sign.get("type") == "start":
                     marks |= _MARKS.get(sign.tag, 0)
-    top, line = max(head.pitch for head in chord), (part, chord[0].element.findtext("voice", ""))
+
+    top = max(head.pitch for head in chord)
+    line = (part, chord[0].element.findtext("voice", ""))
     return [
         Stroke(
-            head.onset,
-            snap(head.onset + head.length),
-            head.pitch,
-            staves[head.staff],
-            line,
-            head.bar,
-            marks if head.pitch == top else marks & ~_ORNAMENTS,
-            is_shown(head),
-            head.has_tie("start"),
-            head.has_tie("stop"),
+            onset=head.onset,
+            end=snap(head.onset + head.length),
+            pitch=head.pitch,
+            staff=staves[head.staff],
+            line=line,
+            bar=head.bar,
+            marks=marks if head.pitch == top else marks & ~_ORNAMENTS,
+            shown=is_shown(head),
+            tie_start=head.has_tie("start"),
+            tie_stop=head.has_tie("stop"),
         )
         for head in chord
     ]
@@ -116,37 +125,51 @@ def _chord_strokes(chord: list[Head], staves: dict[str, int], part: int) -> list
 
 def _tremolo(chords: list[list[Stroke]], sign: Element, note: Element) -> Iterator[list[Stroke]]:
     """One chord repeated, or two in turn. An unmeasured tremolo runs in 32nds."""
+    # Each slash of the sign and each flag of the note halves a quarter note, down to a 128th.
     beams = (int(sign.text or 0) or 3) + _FLAGS.get(note.findtext("type", ""), 0)
     step = 0.5 ** min(max(beams, 1), 5)
     if (ratio := note.find("time-modification")) is not None:  # That of two chords also halves each.
         step *= len(chords) * int(ratio.findtext("normal-notes", "")) / int(ratio.findtext("actual-notes", ""))
-    start, length = chords[0][0].onset, chords[-1][0].end - chords[0][0].onset
+
+    start = chords[0][0].onset
+    length = chords[-1][0].end - start
     count = max(len(chords), round(length / max(step, 1 / 64)))
-    for index in range(min(count, MAX_STROKES // sum(map(len, chords)) + 1)):
-        onset, end = (snap(start + length * at / count) for at in (index, index + 1))
+    limit = MAX_STROKES // sum(map(len, chords)) + 1
+    for index in range(min(count, limit)):
+        onset = snap(start + length * index / count)
+        end = snap(start + length * (index + 1) / count)
         yield [
-            replace(one, onset=onset, end=end, marks=0 if index else one.marks, tie_start=False, tie_stop=False)
-            for one in chords[index % len(chords)]
+            replace(stroke, onset=onset, end=end, marks=0 if index else stroke.marks, tie_start=False, tie_stop=False)
+            for stroke in chords[index % len(chords)]
         ]
 
 
 def _join_ties(strokes: list[Stroke]) -> list[Stroke]:
     """A tie may cross voices and staves, and pass through hidden heads. Two voices may tie the same key."""
     joined: list[Stroke] = []
-    tied: dict[int, list[Stroke]] = {}
+    open_ties: dict[int, list[Stroke]] = {}  # by pitch
     for stroke in sorted(strokes, key=lambda stroke: (stroke.onset, not stroke.grace)):
+        recent = open_ties.get(stroke.pitch, [])[-_MAX_OPEN_TIES:]
+        waiting = [tied for tied in recent if stroke.onset - tied.end < _TIE_REACH]
+        open_ties[stroke.pitch] = waiting
+
+        # A tie reaches over a gap only to a head that says it stops there.
         reach = _TIE_REACH if stroke.tie_stop else SLACK
-        waiting = tied[stroke.pitch] = [s for s in tied.get(stroke.pitch, [])[-4:] if stroke.onset - s.end < _TIE_REACH]
-        fitting = [s for s in waiting if -SLACK < stroke.onset - s.end < reach and not stroke.grace]
+        fitting = [tied for tied in waiting if -SLACK < stroke.onset - tied.end < reach and not stroke.grace]
         if fitting:
-            first = max(fitting, key=lambda s: (s.end, s.line == stroke.line))
+            first = max(fitting, key=lambda tied: (tied.end, tied.line == stroke.line))
             waiting.remove(first)
             if first.grace:  # The key is struck once, and the main note says where.
                 first.shown = False
-                joined.append(first := stroke)
-            first.end, first.marks, first.shown = stroke.end, first.marks | stroke.marks, first.shown or stroke.shown
+                first = stroke
+                joined.append(stroke)
+            first.end = stroke.end
+            first.marks |= stroke.marks
+            first.shown |= stroke.shown
         else:
-            joined.append(first := stroke)
+            first = stroke
+            joined.append(stroke)
+
         if stroke.tie_start:
             waiting.append(first)
     return joined

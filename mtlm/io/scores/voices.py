@@ -11,6 +11,7 @@ from mtlm.io.scores.strokes import Stroke
 MAX_VOICES = 64
 
 _Spans = list[tuple[float, float]]
+"""Onsets and ends, in quarter notes."""
 
 
 def number_voices(strokes: list[Stroke]) -> None:
@@ -19,14 +20,17 @@ def number_voices(strokes: list[Stroke]) -> None:
     for stroke in strokes:
         lines[stroke.staff, stroke.line, stroke.bar].append(stroke)
     layers = [layer for line in lines.values() for layer in _layers(line)]
-    taken: dict[tuple[int, int], _Spans] = defaultdict(list)
+
+    # From the highest layer down, each takes the first voice of its staff that is free whenever it sounds.
+    taken: dict[tuple[int, int], _Spans] = defaultdict(list)  # by staff and voice
     for layer in sorted(layers, key=lambda layer: -fmean(stroke.pitch for stroke in layer)):
+        staff = layer[0].staff
         spans = {(stroke.onset, stroke.end) for stroke in layer if not stroke.grace}
         voice = 1
-        while any(_overlaps(taken[layer[0].staff, voice], span) for span in spans):
+        while any(_overlaps(taken[staff, voice], span) for span in spans):
             voice = _next(voice)
         for span in spans:
-            insort(taken[layer[0].staff, voice], span)
+            insort(taken[staff, voice], span)
         for stroke in layer:
             stroke.voice = voice
 
@@ -43,13 +47,15 @@ def _layers(line: list[Stroke]) -> list[list[Stroke]]:
 
 
 def _clash(earlier: Stroke, later: Stroke) -> bool:
+    """Whether two notes overlap without being one chord."""
     return earlier.end > later.onset + SLACK and (earlier.onset, earlier.end) != (later.onset, later.end)
 
 
 def _overlaps(spans: _Spans, span: tuple[float, float]) -> bool:
     """Whether a span meets one of some sorted spans that do not meet each other."""
-    before = bisect_left(spans, (span[1] - SLACK,))
-    return before > 0 and spans[before - 1][1] > span[0] + SLACK
+    onset, end = span
+    earlier = bisect_left(spans, (end - SLACK,))  # how many start before it ends
+    return earlier > 0 and spans[earlier - 1][1] > onset + SLACK
 
 
 def _next(voice: int) -> int:

@@ -14,6 +14,8 @@ from mtlm.io.files import MB, decode, library_cause, read_bytes
 MAX_BYTES = 100 * MB
 MAX_ELEMENTS = 4_000_000
 
+_INDEX = "META-INF/container.xml"
+
 
 def read_xml(path: Path) -> Element:
     """The root element. Nothing outside the file is opened, and no entity is expanded."""
@@ -22,6 +24,8 @@ def read_xml(path: Path) -> Element:
 
 
 def _unzip(path: Path, data: bytes) -> bytes:
+    """The score in an .mxl archive: the first that its index lists, or else its first XML file."""
+
     def member(name: str) -> bytes:
         entry = archive.getinfo(name)
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -35,10 +39,11 @@ def _unzip(path: Path, data: bytes) -> bytes:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             names = archive.namelist()
             listed = []
-            if (container := "META-INF/container.xml") in names:
-                listed = [root.get("full-path") for root in _parse(path, member(container)).iter("rootfile")]
-            others = [name for name in names if name.endswith((".xml", ".musicxml")) and name != container]
-            if not (scores := [name for name in listed if name in names] + others):
+            if _INDEX in names:
+                listed = [root.get("full-path") for root in _parse(path, member(_INDEX)).iter("rootfile")]
+            scores = [name for name in listed if name in names]
+            scores += [name for name in names if name.endswith((".xml", ".musicxml")) and name != _INDEX]
+            if not scores:
                 raise InputError(f"{path}: the archive holds no MusicXML score")
             return member(str(scores[0]))
     except InputError:
@@ -53,11 +58,15 @@ def _parse(path: Path, data: bytes) -> Element:
 
     if data.count(b"<") - data.count(b"</") > MAX_ELEMENTS:
         raise InputError(f"{path}: has more than the limit of {MAX_ELEMENTS:,} elements")
-    builder, parser = TreeBuilder(), expat.ParserCreate()
+
+    builder = TreeBuilder()
+    parser = expat.ParserCreate()
     parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    parser.StartElementHandler = builder.start
+    parser.EndElementHandler = builder.end
     parser.CharacterDataHandler = builder.data
-    parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse
+    parser.EntityDeclHandler = refuse
+    parser.AttlistDeclHandler = refuse
     try:
         parser.Parse(_text(data).lstrip(), True)
     except (expat.ExpatError, UnicodeError) as error:

@@ -1,9 +1,9 @@
-"""Tables of notes: our CSV format, and those of other tools."""
+"""Tables of notes: our CSV format, and those of other tools. A column is given by its place, from 0."""
 
 import math
 import re
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,19 @@ _PITCH = ("midi pitch", "pitch midi", "midi", "midi note", "pitch", "note", "not
 _NAMES = ("note name", "pitch name", "name", "label")
 # A letter, accidentals, an octave with its sign, and the cents that librosa appends.
 _NOTE_NAME = re.compile(r"([A-Ga-g]) ?([#♯b♭x𝄪𝄫♮]{0,2}) ?([-\u2212]{0,2})([0-9])([-+][0-9]{1,2})?")
+_PITCH_OR_DURATION = 16
+"""An unnamed column with a median of this or more is a pitch (MIDI or Hz), and not seconds. Set by hand."""
+
+
+class _Layout(NamedTuple):
+    """The places of a table's columns. It has an offset or a duration."""
+
+    onset: int
+    offset: int | None
+    duration: int | None
+    pitch: int
+    optional: dict[str, int | None]
+    """By the name of a field of `Notes`."""
 
 
 def notes_csv(transcription: Transcription) -> bytes:
@@ -58,65 +71,83 @@ def read_notes(path: AnyPath) -> Notes:
     table = read_table(path)
     from_annotator = _is_from_annotator(table)
     table = without_labels(table, 3)
-    onset, offset = find_time(table, ONSET), find_time(table, OFFSET)
+    layout = _layout(table, from_annotator, path)
+
+    onset_s = read_times(table, layout.onset)
+    if layout.offset is not None:
+        offset_s = read_times(table, layout.offset)
+    else:
+        offset_s = onset_s + read_times(table, layout.duration or 0)
+    table.require(offset_s >= onset_s, "the note ends before it starts")
+
+    is_from_tony = layout.duration == layout.pitch + 1
+    exact_pitch = _read_pitch(table, layout.pitch, hertz_likely=from_annotator or is_from_tony)
+    pitch = exact_pitch.round()
+
+    columns = _read_optional(table, layout.optional)
+    if "release_s" in columns:
+        columns["release_s"] = columns["release_s"].where(~columns["release_s"].isnan(), offset_s)
+        table.require(columns["release_s"] >= onset_s, "the key is released before it is struck")
+    if (exact_pitch != pitch).any():
+        columns["cents"] = (columns.get("cents", 0) + 100 * (exact_pitch - pitch)).float()
+    return Notes(onset_s, offset_s, pitch.long(), **columns).sorted()
+
+
+def _layout(table: Table, from_annotator: bool, path: AnyPath) -> _Layout:
+    """The columns by their names, or by their content if the table names none of them."""
+    onset = find_time(table, ONSET)
+    offset = find_time(table, OFFSET)
     duration = find_time(table, ("duration", "dur", "length"))
     pitch = table.find(*_PITCH)
     if pitch is None and (name := table.find(*_NAMES)) is not None and any(_note_names(table, name)):
         pitch = name
     optional = {name: table.find(name) for name in (*COLUMNS[3:], *_WHERE_KNOWN)}
-    if onset is None or pitch is None or (offset is None and duration is None):
-        if any(place is not None for place in (onset, offset, pitch)) or table.width < 3:
-            raise InputError(f"{path}: a table of notes needs the columns onset_s, offset_s and pitch")
-        onset, (offset, duration, pitch) = 0, _unnamed_layout(table, from_annotator)
-        if offset is not None:
-            optional = _unnamed_extras(table)
-    onset_s = read_times(table, onset)
-    offset_s = read_times(table, offset) if offset is not None else onset_s + read_times(table, duration or 0)
-    table.require(offset_s >= onset_s, "the note ends before it starts")
-    exact = _read_pitch(table, pitch, hertz_likely=from_annotator or duration == pitch + 1)
-    columns = _read_optional(table, optional)
-    if "release_s" in columns:
-        columns["release_s"] = columns["release_s"].where(~columns["release_s"].isnan(), offset_s)
-        table.require(columns["release_s"] >= onset_s, "the key is released before it is struck")
-    if (exact != exact.round()).any():
-        columns["cents"] = (columns.get("cents", 0) + 100 * (exact - exact.round())).float()
-    return Notes(onset_s, offset_s, exact.round().long(), **columns).sorted()
+    if onset is not None and pitch is not None and (offset is not None or duration is not None):
+        return _Layout(onset, offset, duration, pitch, optional)
+
+    if any(place is not None for place in (onset, offset, pitch)) or table.width < 3:
+        raise InputError(f"{path}: a table of notes needs the columns onset_s, offset_s and pitch")
+    second = _typical_value(table, 1)
+    third = _typical_value(table, 2)
+    if third < _PITCH_OR_DURATION <= second:
+        return _Layout(onset=0, offset=None, duration=2, pitch=1, optional=optional)
+    if holds_durations(table, likely=from_annotator):
+        return _Layout(onset=0, offset=None, duration=1, pitch=2, optional=optional)
+    return _Layout(onset=0, offset=1, duration=None, pitch=2, optional=_unnamed_extras(table))
+
+
+def _typical_value(table: Table, place: int) -> float:
+    """A column's median, or inf if it holds note names."""
+    if any(map(_NOTE_NAME.fullmatch, table.texts(place))):
+        return math.inf
+    return float(table.numbers(place, missing=True).nanmedian())
 
 
 def _is_from_annotator(table: Table) -> bool:
     """Sonic Annotator names the recording, or else is known by the nine decimals that it gives to times alone."""
-    exact = [bool(re.fullmatch(r"\d+\.\d{9}", cell)) for row in table.rows[:1] for cell in row[:3]]
-    return names_recording(table) or (not table.header and exact == [True, True, False])
+    first_cells = table.rows[0][:3] if table.rows else []
+    has_nine = [bool(re.fullmatch(r"\d+\.\d{9}", cell)) for cell in first_cells]
+    return names_recording(table) or (not table.header and has_nine == [True, True, False])
 
 
 def _note_names(table: Table, place: int) -> list[float | None]:
     """The fractional MIDI number of each cell of a column that is a name such as F#3, with C4 as 60."""
-    names = [_NOTE_NAME.fullmatch(cell) for cell in table.texts(place)]
+    matches = [_NOTE_NAME.fullmatch(cell) for cell in table.texts(place)]
+    names = [match.groups() for match in matches if match]
+
     # music21 writes B flat as "B-". That is meant if "B-4" and the like stand beside names with no sign.
-    hyphened = {name[4] for name in names if name and name[3]}
-    flats = bool(hyphened - {"1", "2"}) and any(name and not name[2] + name[3] for name in names)
+    has_high_hyphen = any(hyphens and octave not in ("1", "2") for _, _, hyphens, octave, _ in names)
+    has_plain_name = any(not accidentals and not hyphens for _, accidentals, hyphens, _, _ in names)
+    hyphen_is_flat = has_high_hyphen and has_plain_name
 
-    def number(letter: str, signs: str, hyphens: str, octave: str, cents: str | None) -> float:
-        signs, sign = (signs + "b" * len(hyphens), 1) if flats else (signs, -1 if hyphens else 1)
-        return named_pitch(letter, signs, sign * int(octave)) + int(cents or 0) / 100
+    def number(letter: str, accidentals: str, hyphens: str, octave: str, cents: str | None) -> float:
+        if hyphen_is_flat:
+            pitch = named_pitch(letter, accidentals + "b" * len(hyphens), int(octave))
+        else:
+            pitch = named_pitch(letter, accidentals, -int(octave) if hyphens else int(octave))
+        return pitch + int(cents or 0) / 100
 
-    return [name and number(*name.groups()) for name in names]
-
-
-def _unnamed_layout(table: Table, from_annotator: bool) -> tuple[int | None, int | None, int]:
-    """The places of the offset, the duration and the pitch in a table whose first column is the onset."""
-    second, third = (
-        math.inf
-        if any(map(_NOTE_NAME.fullmatch, table.texts(place)))
-        else table.numbers(place, missing=True).nanmedian()
-        for place in (1, 2)
-    )
-    # A pitch is a name or a large number, as a MIDI number or in Hz, and a duration is a small one.
-    if third < 16 <= second:
-        return None, 2, 1
-    if holds_durations(table, likely=from_annotator):
-        return None, 1, 2
-    return 1, None, 2
+    return [number(*match.groups()) if match else None for match in matches]
 
 
 def _unnamed_extras(table: Table) -> dict[str, int | None]:
@@ -128,26 +159,31 @@ def _unnamed_extras(table: Table) -> dict[str, int | None]:
 
 def _read_pitch(table: Table, place: int, hertz_likely: bool) -> Tensor:
     """Fractional MIDI numbers [rows], `UNPITCHED` for a blank. Some tools write Hz, which for a bass stay under 127."""
-    names, blanks = _note_names(table, place), max(table.width, len(table.header)) > 3
-    if named := any(name is not None for name in names):
-        for row, (cell, name) in enumerate(zip(cells := table.texts(place), names, strict=True)):
-            if name is None and not (cell.isdecimal() or (blanks and not cell)):
+    names = _note_names(table, place)
+    has_names = any(name is not None for name in names)
+    allows_blanks = max(table.width, len(table.header)) > 3  # Another column can then name an unpitched sound.
+    if has_names:
+        numbers = []
+        for row, (cell, name) in enumerate(zip(table.texts(place), names, strict=True)):
+            if name is None and not (cell.isdecimal() or (allows_blanks and not cell)):
                 raise table.error(row, f"{cell[:40]!r} is not a note name such as C4, F#3 or Bb2")
-        numbers = [float(cell or "nan") if name is None else name for cell, name in zip(cells, names, strict=True)]
+            numbers.append(float(cell or "nan") if name is None else name)
         values = torch.tensor(numbers, dtype=torch.float64)
     else:
-        values = table.numbers(place, missing=blanks)
-    pitched = ~values.isnan() & (named | (values != UNPITCHED))
-    whole = (values == values.round())[pitched].all()
-    says_midi = place < len(table.header) and ("midi" in table.header[place].casefold() or whole)
-    seems_hertz = not says_midi and ((values > 127).any() or (hertz_likely and not whole))
-    if not named and (place == table.find(*HERTZ) or seems_hertz):
+        values = table.numbers(place, missing=allows_blanks)
+    pitched = ~values.isnan() & (has_names | (values != UNPITCHED))
+
+    all_whole = (values == values.round())[pitched].all()
+    says_midi = place < len(table.header) and ("midi" in table.header[place].casefold() or all_whole)
+    seems_hertz = not says_midi and ((values > 127).any() or (hertz_likely and not all_whole))
+    if not has_names and (place == table.find(*HERTZ) or seems_hertz):
         values = 69 + 12 * torch.log2(values / 440)
     table.require(~pitched | ((values > -0.5) & (values < 127.5)), "the pitch is outside MIDI's 0 to 127")
     return torch.where(pitched, values, UNPITCHED)
 
 
 def _read_optional(table: Table, places: dict[str, int | None]) -> dict[str, Any]:
+    """The columns [rows] at `places` that hold anything, as keyword arguments for `Notes`."""
     columns: dict[str, Any] = {}
     for name, place in places.items():
         if place is None or not any(cells := table.texts(place)):
@@ -159,6 +195,7 @@ def _read_optional(table: Table, places: dict[str, int | None]) -> dict[str, Any
             if all(re.fullmatch(r"[0-9]{1,4}([.,]0*)?", cell) for cell in cells):
                 columns[name] = table.numbers(place).long()
             continue
+
         values = table.numbers(place, missing=True)
         if values.isnan().all():
             continue

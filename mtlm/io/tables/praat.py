@@ -14,6 +14,9 @@ _BINARY_TIER = _BINARY + b"\x09PitchTier"
 # The long form is the short one with a label before each number, and with lines such as "points [1]:" between.
 _LABEL = re.compile(r"!.*|^.*=|^.*:\s*$")
 
+_Words = list[tuple[str, int]]
+"""A file's numbers as text, in order, each with its line."""
+
 
 def praat_table(path: Path, data: bytes) -> Table | None:
     """The columns `time` and `f0` of a Praat file, or None if `data` is no such file."""
@@ -23,8 +26,11 @@ def praat_table(path: Path, data: bytes) -> Table | None:
         return None
     if head[1] not in ("PitchTier", "Pitch"):
         raise InputError(f"{path}: holds a Praat {head[1][:40]}, where a PitchTier or a Pitch is needed")
-    lines = enumerate(decode(data)[head.end() :].splitlines(), len(head[0].splitlines()))
-    words = [(word, line) for line, text in lines for word in _LABEL.sub("", text).split()]
+
+    body = decode(data)[head.end() :]
+    words: _Words = []
+    for line, text in enumerate(body.splitlines(), len(head[0].splitlines())):
+        words += [(word, line) for word in _LABEL.sub("", text).split()]
     return _points(path, words) if head[1] == "PitchTier" else _frames(path, words)
 
 
@@ -33,36 +39,51 @@ def _unpack(path: Path, data: bytes) -> list[float]:
     if not data.startswith(_BINARY_TIER):
         raise InputError(f"{path}: is a binary Praat file, but no PitchTier; save it as a text file")
     body = data[len(_BINARY_TIER) :]
-    return list(struct.unpack_from(f">ddi{(len(body) - 20) // 8}d", body)) if len(body) >= 20 else []
+    if len(body) < 20:  # the start, the end and the count
+        return []
+    return list(struct.unpack_from(f">ddi{(len(body) - 20) // 8}d", body))
 
 
-def _count(path: Path, words: list[tuple[str, int]], at: int) -> int:
+def _count(path: Path, words: _Words, at: int) -> int:
     if at >= len(words) or not re.fullmatch(r"[0-9]{1,9}", words[at][0]):
         raise InputError(f"{path}: the Praat file is truncated or damaged: a count is missing")
     return int(words[at][0])
 
 
-def _points(path: Path, words: list[tuple[str, int]]) -> Table:
+def _points(path: Path, words: _Words) -> Table:
     """A PitchTier is its start, its end, a count, and a time and a frequency for each point."""
-    if len(words) - 3 != 2 * (count := _count(path, words, 2)):
-        raise InputError(f"{path}: is truncated or damaged: it holds {(len(words) - 3) // 2:,} of {count:,} points")
-    rows = [[time, hz] for (time, _), (hz, _) in zip(words[3::2], words[4::2], strict=True)]
-    return Table(path, ("time", "f0"), rows, [line for _, line in words[3::2]])
+    count = _count(path, words, 2)
+    points = words[3:]
+    if len(points) != 2 * count:
+        raise InputError(f"{path}: is truncated or damaged: it holds {len(points) // 2:,} of {count:,} points")
+    times = points[::2]
+    rows = [[time, hz] for (time, _), (hz, _) in zip(times, points[1::2], strict=True)]
+    return Table(path, ("time", "f0"), rows, [line for _, line in times])
 
 
-def _frames(path: Path, words: list[tuple[str, int]]) -> Table:
-    """A Pitch has even frames, each with an intensity and candidates. The first is chosen, unless it is too high."""
-    count, at, chosen = _count(path, words, 2), 7, []
+def _frames(path: Path, words: _Words) -> Table:
+    """A Pitch has even frames with f0 candidates. The first is chosen, and is unvoiced if it reaches the ceiling.
+
+    The header: start, end, frames, hop, first frame's time, ceiling, most candidates. Then each frame: intensity,
+    count of candidates, and a frequency and a strength for each.
+    """
+    count = _count(path, words, 2)
+    at = 7
+    chosen: _Words = []
     for _ in range(count):
         candidates = _count(path, words, at + 1)
         chosen += words[at + 2 : at + 3] if candidates else [("0", words[at][1])]
         at += 2 + 2 * candidates
     if at != len(words):
         raise InputError(f"{path}: the Praat file is truncated or damaged: it does not hold its {count:,} frames")
-    (hop_s, first_s, ceiling), hz = (_numbers(path, some) for some in (words[3:6], chosen))
-    rows = [[repr(first_s + frame * hop_s), repr(f0 * (f0 < ceiling))] for frame, f0 in enumerate(hz)]
+
+    hop_s, first_s, ceiling_hz = _numbers(path, words[3:6])
+    hz = _numbers(path, chosen)
+    rows = [[repr(first_s + frame * hop_s), repr(f0 * (f0 < ceiling_hz))] for frame, f0 in enumerate(hz)]
     return Table(path, ("time", "f0"), rows, [line for _, line in chosen])
 
 
-def _numbers(path: Path, words: list[tuple[str, int]]) -> list[float]:
-    return Table(path, (), [[word] for word, _ in words], [line for _, line in words]).numbers(0).tolist()
+def _numbers(path: Path, words: _Words) -> list[float]:
+    """The words as numbers, by way of a table, whose errors name the line."""
+    column = Table(path, (), [[word] for word, _ in words], [line for _, line in words])
+    return column.numbers(0).tolist()
