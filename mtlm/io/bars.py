@@ -1,4 +1,4 @@
-"""Where a transcription's bar lines fall, and its key signatures with them."""
+"""Where a transcription's bar lines fall, and its key signatures with them. Times are in quarter notes."""
 
 import math
 from bisect import bisect_right
@@ -39,16 +39,21 @@ def bars_over(transcription: Transcription, start_q: float, stop_q: float) -> li
     """
     if not -MAX_QUARTERS <= start_q <= stop_q <= MAX_QUARTERS:
         raise InputError(f"the score is longer than the limit of {MAX_QUARTERS:,} quarter notes")
+
+    # The changes to come, the next one last, each on its nearest 32nd.
+    changes = [(round(8 * time_q) / 8, meter) for time_q, meter in transcription.meter_changes]
+    changes.sort(key=lambda change: -change[0])
+
     meter = transcription.meter or COMMON_TIME
-    changes = sorted(((round(8 * at) / 8, new) for at, new in transcription.meter_changes), key=lambda c: -c[0])
-    now = min(0, math.floor(start_q / meter.bar_q + 1e-4)) * meter.bar_q
+    first_bar = min(0, math.floor(start_q / meter.bar_q + 1e-4))
+    now_q = first_bar * meter.bar_q
     bars: list[Bar] = []
-    while now < stop_q - 1e-4 or not bars:
-        while changes and changes[-1][0] <= now:
-            meter = changes.pop()[1]
-        room = changes[-1][0] - now if changes else math.inf
-        bars.append(Bar(now, meter if room >= meter.bar_q else meter_spanning(room)))
-        now += bars[-1].meter.bar_q
+    while now_q < stop_q - 1e-4 or not bars:
+        while changes and changes[-1][0] <= now_q:
+            _, meter = changes.pop()
+        room_q = changes[-1][0] - now_q if changes else math.inf
+        bars.append(Bar(now_q, meter if room_q >= meter.bar_q else meter_spanning(room_q)))
+        now_q += bars[-1].meter.bar_q
     return bars
 
 
@@ -56,14 +61,20 @@ def keys_over(transcription: Transcription, bars: list[Bar]) -> list[tuple[float
     """The key signatures (score time, fifths): one at the first bar, and each change at its nearest bar line."""
     first = transcription.key_fifths
     keys = {bars[0].start_q: estimate_key(transcription.notes).fifths if first is None else first}
-    for at, fifths in sorted(transcription.key_changes):
-        place = bisect_right(bars, at, key=lambda bar: (bar.start_q + bar.stop_q) / 2)
-        if place < len(bars):
-            keys[bars[place].start_q] = fifths
-    changes = list(keys.items())
-    return [key for n, key in enumerate(changes) if n == 0 or key[1] != changes[n - 1][1]]
+    for time_q, fifths in sorted(transcription.key_changes):
+        # The nearest bar line starts the first bar whose middle is later.
+        index = bisect_right(bars, time_q, key=lambda bar: (bar.start_q + bar.stop_q) / 2)
+        if index < len(bars):
+            keys[bars[index].start_q] = fifths
+
+    changes: list[tuple[float, int]] = []
+    for time_q, fifths in keys.items():
+        if not changes or fifths != changes[-1][1]:
+            changes.append((time_q, fifths))
+    return changes
 
 
 def key_at(keys: list[tuple[float, int]], time_q: float) -> int:
     """The signature, of those that `keys_over` gives, that holds at a score time."""
-    return keys[max(0, bisect_right(keys, time_q + 1e-3, key=lambda key: key[0]) - 1)][1]
+    index = bisect_right(keys, time_q + 1e-3, key=lambda key: key[0]) - 1
+    return keys[max(0, index)][1]

@@ -12,8 +12,10 @@ class Drum(NamedTuple):
     key: int
     position: str
     crossed: bool = False
+    """Whether its note head is a cross."""
 
 
+# By a pattern for a word of the sound's name. The first that matches wins.
 _NAMED = {
     r"kick|bass.?drum|bd": Drum(36, "F4"),
     r"rim|rimshot|stick": Drum(37, "C5", crossed=True),
@@ -28,6 +30,7 @@ _NAMED = {
     r"tambourine": Drum(54, "D5", crossed=True),
     r"cowbell": Drum(56, "E5", crossed=True),
 }
+# General MIDI's Latin percussion, for sounds of any other name.
 _OTHERS = [Drum(key, place) for key, place in zip(range(60, 82), cycle(("B4", "G4", "E5", "E4", "F5", "D4", "G5")))]
 
 

@@ -19,6 +19,7 @@ MAX_SOUND_SECONDS = 60
 MAX_LIBRARY_SECONDS = 30 * 60
 MAX_RATE = 48_000
 
+# A letter, an accidental and an octave, as a word of their own or before a velocity layer: "C#4", "Fs2v10".
 _NOTE_NAME = re.compile(r"(?<![^\W_])([a-g])([#s♯b♭]?)(-1|[0-9])(?=v\d|$|[\W_])", re.IGNORECASE)
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,3})")
 
@@ -45,7 +46,10 @@ def read_library(folder: AnyPath) -> Library:
     `60.flac`, `C4.wav` and `piano_C4.wav` are all middle C; `kick.wav` has no pitch and is called "kick".
     """
     files = sound_files(folder)
-    keys, recordings, seconds = _identify(files), [], 0.0
+    identities = _identify(files)
+
+    recordings = []
+    seconds = 0.0
     for file in files:
         audio = read_audio(file)
         seconds += audio.duration_s
@@ -56,8 +60,12 @@ def read_library(folder: AnyPath) -> Library:
         if seconds > MAX_LIBRARY_SECONDS:
             raise InputError(f"{folder}: the sounds pass the limit of {MAX_LIBRARY_SECONDS // 60} minutes in all")
         recordings.append(audio)
+
     rate = min(MAX_RATE, max(audio.sample_rate for audio in recordings))
-    sounds = (Sound(resample(audio, rate).samples, *key) for audio, key in zip(recordings, keys, strict=True))
+    sounds = (
+        Sound(resample(audio, rate).samples, pitch, name)
+        for audio, (pitch, name) in zip(recordings, identities, strict=True)
+    )
     try:
         return Library(sorted(sounds, key=lambda sound: (sound.pitch, sound.name)), rate)
     except InputError as error:
@@ -67,33 +75,41 @@ def read_library(folder: AnyPath) -> Library:
 def _identify(files: list[Path]) -> list[tuple[int, str]]:
     """Each file's pitch and name. Pitched sounds have names only where instruments share a pitch."""
     stems = [unicodedata.normalize("NFC", file.stem).strip() for file in files]
-    keys = _numbered_series(stems) or [_parse(stem) for stem in stems]
-    seen: dict[int, dict[str, Path]] = {}
-    for file, (pitch, name) in zip(files, keys, strict=True):
+    identities = _numbered_series(stems) or [_parse(stem) for stem in stems]
+
+    # Two sounds of one pitch need different names, and both need one.
+    seen: dict[int, dict[str, Path]] = {}  # by pitch, then by name
+    for file, (pitch, name) in zip(files, identities, strict=True):
         others = seen.setdefault(pitch, {})
         for other_name, other in others.items():
             if other_name == name.casefold() or (pitch != UNPITCHED and not (name and other_name)):
                 what = repr(name) if pitch == UNPITCHED else f"pitch {pitch}"
                 raise InputError(f"{file}: is a second sound for {what}, after {other.name}; remove or rename one")
         others[name.casefold()] = file
-    shared = any(len(names) > 1 for pitch, names in seen.items() if pitch != UNPITCHED)
-    return [(pitch, name if shared or pitch == UNPITCHED else "") for pitch, name in keys]
+
+    shares_a_pitch = any(len(names) > 1 for pitch, names in seen.items() if pitch != UNPITCHED)
+    return [(pitch, name if shares_a_pitch or pitch == UNPITCHED else "") for pitch, name in identities]
 
 
 def _parse(stem: str) -> tuple[int, str]:
+    """The pitch that a file's name gives, as a MIDI number or as its last note name, and the rest of the name."""
     if re.fullmatch(r"[0-9]{1,3}", stem) and int(stem) <= 127:
         return int(stem), ""
     for match in reversed(list(_NOTE_NAME.finditer(stem))):
-        pitch = named_pitch(match[1], match[2], int(match[3]))
+        letter, accidental, octave = match.groups()
+        pitch = named_pitch(letter, accidental, int(octave))
         if 0 <= pitch <= 127:
-            rest = (part.strip(" _-.") for part in (stem[: match.start()], stem[match.end() :]))
-            return pitch, " ".join(filter(None, rest))
+            before = stem[: match.start()].strip(" _-.")
+            after = stem[match.end() :].strip(" _-.")
+            return pitch, " ".join(filter(None, (before, after)))
     return UNPITCHED, stem
 
 
 def _numbered_series(stems: list[str]) -> list[tuple[int, str]] | None:
     """`piano_60`, `piano_61`, ... are pitches if the whole folder is such a series within a piano's range."""
-    parts = [match for stem in stems if (match := _NUMBERED.fullmatch(stem))]
-    if len(parts) < max(2, len(stems)) or len({part[1] for part in parts}) > 1:
+    matches = [match for stem in stems if (match := _NUMBERED.fullmatch(stem))]
+    prefixes = {match[1] for match in matches}
+    if len(matches) < max(2, len(stems)) or len(prefixes) > 1:
         return None
-    return [(int(part[2]), "") for part in parts] if all(21 <= int(part[2]) <= 108 for part in parts) else None
+    pitches = [int(match[2]) for match in matches]
+    return [(pitch, "") for pitch in pitches] if all(21 <= pitch <= 108 for pitch in pitches) else None

@@ -52,6 +52,7 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
     file = shipped.get(path, Path(path)) if isinstance(path, str) else Path(path)
     if not file.exists():
         raise InputError(f"{path}: no such file or shipped table; the tables are {', '.join(shipped)}")
+
     size = check_file(file, MAX_BYTES)
     kind, config, tensors = _read(file)
     cls = _find_class(kind, path)
@@ -61,9 +62,11 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
     for name, tensor in tensors.items():
         if tensor.isnan().any():
             raise InputError(f"{path}: its tensor {name[:80]!r} holds NaN; did its training diverge?")
+
+    budget = nullcontext() if file.parent == TABLES else _Budget(size, len(tensors))
     try:
         # A constructor may draw its first values, which must not move the caller's generator.
-        with torch.random.fork_rng(devices=[]), nullcontext() if file.parent == TABLES else _Budget(size, len(tensors)):
+        with torch.random.fork_rng(devices=[]), budget:
             model = cls(**config)
         model.load_state_dict(tensors)
     except Exception as error:  # The arguments come from the file, so a constructor can fail in any way.
@@ -84,6 +87,7 @@ def _distinct_names(first: type, second: type) -> tuple[str, str]:
 
 
 def _read(path: Path) -> tuple[str, dict[str, Any], dict[str, Tensor]]:
+    """The saved model's kind, its constructor's arguments and its state_dict."""
     try:
         with safetensors.safe_open(path, framework="pt") as file:
             about = json.loads((file.metadata() or {})["mtlm"])
@@ -118,25 +122,34 @@ class _Budget(TorchFunctionMode):
         super().__init__()
         # A layer makes each of its weights with `torch.empty`. Millions of small ones would be slow long before large.
         self.weights_left = 500 + 10 * file_tensors
-        self.left = 512 * MB + 32 * file_size
+        self.bytes_left = 512 * MB + 32 * file_size
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def hollow(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(hollow, value))
-            return value.to("meta") if isinstance(value, Tensor) else value
-
         kwargs = kwargs or {}
-        try:
-            inputs = hollow(args)
-            with torch.device("meta"):
-                trial = func(*inputs, **{k: "meta" if k == "device" else hollow(v) for k, v in kwargs.items()})
-        except Exception:  # Calls that need the values, such as item(), have no dry run.
-            trial = None
-        if isinstance(trial, Tensor) and trial._base is None and not any(trial is given for given in inputs):
-            self.left -= trial.numel() * trial.element_size()
+        self.bytes_left -= _new_bytes(func, args, kwargs)
         if func is torch.empty:
             self.weights_left -= 1
-        if self.left < 0 or self.weights_left < 0:
+        if self.bytes_left < 0 or self.weights_left < 0:
             raise InputError("its settings ask for far more than it holds")
         return func(*args, **kwargs)
+
+
+def _new_bytes(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> int:
+    """The bytes of the tensor that a call would allocate: 0 if it gives a view, an input, or no tensor."""
+    try:
+        inputs = _on_meta(args)
+        with torch.device("meta"):
+            options = {name: "meta" if name == "device" else _on_meta(value) for name, value in kwargs.items()}
+            result = func(*inputs, **options)
+    except Exception:  # Calls that need the values, such as item(), have no dry run.
+        return 0
+    if not isinstance(result, Tensor) or result._base is not None or any(result is given for given in inputs):
+        return 0
+    return result.numel() * result.element_size()
+
+
+def _on_meta(value: Any) -> Any:
+    """`value` with each tensor in it, through lists and tuples, on the meta device."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_on_meta, value))
+    return value.to("meta") if isinstance(value, Tensor) else value

@@ -1,4 +1,4 @@
-"""Grace notes and marks as the key presses that they stand for."""
+"""Grace notes and marks as the key presses that they stand for. Times are in quarter notes, unless named `_s`."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -10,10 +10,17 @@ from mtlm.io.bars import key_at
 from mtlm.music import UNPITCHED, Mark, Note, Notes
 from mtlm.music.spelling import neighbours
 
+# Set by hand.
 _TOGETHER_S = 0.025  # Grace notes that were played within this are a chord, unless they are a quick step.
-_QUICK_S, _ROLL_S = 0.07, 0.03  # From one note of an ornament, or of a rolled chord, to the next.
-_ACCENT = 1.25
-VELOCITY = 80  # Of a note that has none.
+_QUICK_S = 0.07  # from one note of an ornament to the next
+_MAX_QUICK_Q = 0.2
+_ROLL_S = 0.03  # from one note of a rolled chord to the next
+_ACCENT = 1.25  # the factor on an accented note's velocity
+_MAX_TRILL_PAIRS = 500
+VELOCITY = 80  # of a note that has none
+
+_Press = tuple[int, float, float, int]
+"""The row of the note that a press belongs to, its start, its stop and its pitch."""
 
 
 def is_grace(note: Note) -> bool:
@@ -29,7 +36,8 @@ def grace_chords(notes: Iterable[Note]) -> list[list[Note]]:
     chords: list[list[Note]] = []
     for note in sorted(notes, key=lambda note: note.onset_s):
         last = chords[-1] if chords and note.offset_s > note.onset_s else []
-        if last and note.onset_s - last[0].onset_s < _TOGETHER_S and all(abs(note.pitch - n.pitch) > 2 for n in last):
+        is_together = last and note.onset_s - last[0].onset_s < _TOGETHER_S
+        if is_together and all(abs(note.pitch - other.pitch) > 2 for other in last):
             last.append(note)
         else:
             chords.append([note])
@@ -42,50 +50,82 @@ def play_out(notes: Notes, keys: list[tuple[float, int]], tempo: float) -> Notes
     Grace notes come before their beat, unless the score starts there. Ornaments and rolled chords start on it, and take
     their other notes from the key. A staccato note is half as long, and an accented one is louder.
     """
-    rows, quick = list(notes), min(_QUICK_S * tempo / 60, 0.2)
-    together = defaultdict(list)
-    for place, note in enumerate(rows):
-        together[round(note.score_onset_q or 0, 3)].append(place)
-    presses: list[tuple[int, float, float, int]] = []
-    for places in together.values():
-        start = rows[places[0]].score_onset_q or 0
-        delay = 0.0
-        for staff in {rows[place].staff for place in places}:
-            graces = {id(rows[n]): n for n in places if rows[n].staff == staff and is_grace(rows[n])}
-            chords = grace_chords(rows[n] for n in graces.values())
-            first = max(0, start - len(chords) * quick)
-            delay = max(delay, first + len(chords) * quick - start)
-            for n, chord in enumerate(chords):
-                presses += [(graces[id(g)], first + n * quick, first + (n + 1) * quick, g.pitch) for g in chord]
-        mains = sorted((place for place in places if not is_grace(rows[place])), key=lambda place: rows[place].pitch)
-        rolled = [place for place in mains if (rows[place].marks or 0) & Mark.ROLLED]
-        for place in mains:
-            note = rows[place]
-            onset, length = note.score_onset_q or 0, note.score_duration_q or 0
-            late = delay * (delay > 1e-9) + (rolled.index(place) * _ROLL_S * tempo / 60 if place in rolled else 0)
-            stop = onset + length * (0.5 if (note.marks or 0) & Mark.STACCATO else 1)
-            figure = _figure(note, onset + min(late, (stop - onset) / 2), stop, key_at(keys, onset), quick)
-            presses += [(place, *press) for press in figure]
+    rows = list(notes)
+    quick = min(_QUICK_S * tempo / 60, _MAX_QUICK_Q)
+    by_onset: dict[float, dict[int, Note]] = defaultdict(dict)
+    for row, note in enumerate(rows):
+        by_onset[round(note.score_onset_q or 0, 3)][row] = note
+
+    presses: list[_Press] = []
+    for together in by_onset.values():
+        graces, delay = _grace_presses(together, quick)
+        presses += graces
+        presses += _main_presses(together, delay, keys, tempo, quick)
     presses.sort(key=lambda press: press[0])
+
     source, on, off, pitch = torch.tensor(presses, dtype=torch.float64).reshape(-1, 4).T
     played = replace(notes[source.long()], onset_s=on, offset_s=off, pitch=pitch.long())
     if played.marks is None:
         return played
     velocity = torch.full_like(played.pitch, VELOCITY) if played.velocity is None else played.velocity
-    return replace(played, velocity=torch.where(played.marks & Mark.ACCENT > 0, velocity * _ACCENT, velocity).long())
+    is_accented = played.marks & Mark.ACCENT > 0
+    return replace(played, velocity=torch.where(is_accented, velocity * _ACCENT, velocity).long())
+
+
+def _grace_presses(together: dict[int, Note], quick: float) -> tuple[list[_Press], float]:
+    """The presses of the grace notes among the notes of one onset, by row; and how long they delay the main notes."""
+    start = next(iter(together.values())).score_onset_q or 0
+    row_of = {id(note): row for row, note in together.items()}
+    presses = []
+    delay = 0.0
+    for staff in {note.staff for note in together.values()}:
+        chords = grace_chords(note for note in together.values() if note.staff == staff and is_grace(note))
+        first = max(0, start - len(chords) * quick)
+        delay = max(delay, first + len(chords) * quick - start)
+        for index, chord in enumerate(chords):
+            on = first + index * quick
+            off = first + (index + 1) * quick
+            presses += [(row_of[id(note)], on, off, note.pitch) for note in chord]
+    return presses, delay if delay > 1e-9 else 0.0
+
+
+def _main_presses(
+    together: dict[int, Note], delay: float, keys: list[tuple[float, int]], tempo: float, quick: float
+) -> Iterator[_Press]:
+    """The presses of the other notes of one onset. A chord is rolled from the bottom."""
+    rolled = 0
+    for row, note in sorted(together.items(), key=lambda item: item[1].pitch):
+        if is_grace(note):
+            continue
+        marks = note.marks or 0
+        late = delay
+        if marks & Mark.ROLLED:
+            late += rolled * _ROLL_S * tempo / 60
+            rolled += 1
+
+        onset = note.score_onset_q or 0
+        stop = onset + (note.score_duration_q or 0) * (0.5 if marks & Mark.STACCATO else 1)
+        start = onset + min(late, (stop - onset) / 2)
+        for press in _figure(note, start, stop, key_at(keys, onset), quick):
+            yield row, *press
 
 
 def _figure(note: Note, start: float, stop: float, fifths: int, quick: float) -> Iterator[tuple[float, float, int]]:
     """A note's presses (start, stop, pitch): its ornament, and then the note itself for the time that is left."""
-    marks, lead = 0 if note.pitch == UNPITCHED else note.marks or 0, []
+    marks = 0 if note.pitch == UNPITCHED else note.marks or 0
     below, above = neighbours(note.pitch, fifths)
+    ornament = []
     if marks & Mark.TRILL:
-        lead = [note.pitch, above] * max(1, min(500, round((stop - start) / quick / 2 - 0.5)))
+        pairs = round((stop - start) / quick / 2 - 0.5)
+        ornament = [note.pitch, above] * max(1, min(_MAX_TRILL_PAIRS, pairs))
     elif marks & Mark.TURN:
-        lead = [above, note.pitch, below]
+        ornament = [above, note.pitch, below]
     elif marks & Mark.MORDENT:
-        lead = [note.pitch, below]
-    even = (stop - start) / (len(lead) + 1)
+        ornament = [note.pitch, below]
+
+    # A trill fills its note evenly.
+    even = (stop - start) / (len(ornament) + 1)
     step = even if marks & Mark.TRILL else min(quick, even)
-    yield from ((start + n * step, start + (n + 1) * step, pitch) for n, pitch in enumerate(lead))
-    yield start + len(lead) * step, stop, note.pitch
+    for index, pitch in enumerate(ornament):
+        yield start + index * step, start + (index + 1) * step, pitch
+    yield start + len(ornament) * step, stop, note.pitch

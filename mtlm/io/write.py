@@ -25,6 +25,13 @@ _WRITERS: dict[str, Callable[[Transcription], bytes | str]] = {
     ".csv": notes_csv,
     ".svg": svg_text,
 }
+_TIME_LIMITS = {
+    "onset_s": 2 * MAX_SECONDS,
+    "offset_s": 2 * MAX_SECONDS,
+    "release_s": 2 * MAX_SECONDS,
+    "score_onset_q": MAX_QUARTERS,
+    "score_duration_q": MAX_QUARTERS,
+}
 
 
 def write_transcription(transcription: Transcription, path: AnyPath) -> None:
@@ -50,32 +57,34 @@ def engrave(transcription: Transcription) -> list[str]:
 
 def _checked(transcription: Transcription) -> Transcription:
     """The transcription with its notes on the CPU, once it is known that they can be written."""
-    columns: dict[str, Any] = {
-        n: c.detach().cpu() if isinstance(c, Tensor) else c for n, c in transcription.notes.columns().items()
-    }
-    limits = {
-        "onset_s": 2 * MAX_SECONDS,
-        "offset_s": 2 * MAX_SECONDS,
-        "release_s": 2 * MAX_SECONDS,
-        "score_onset_q": MAX_QUARTERS,
-        "score_duration_q": MAX_QUARTERS,
-    }
-    for name in limits.keys() & columns.keys():
-        columns[name] = columns[name].double()
-        if not (columns[name].abs() <= limits[name]).all():
-            raise InputError(f"{name} holds NaN or a value past {limits[name]:,}")
-    pitch = columns["pitch"]
-    if not ((pitch >= UNPITCHED) & (pitch <= 127) & (pitch == pitch.long())).all():
-        raise InputError("a pitch is not a whole MIDI number from 0 to 127")
-    for at, fifths in ((0, transcription.key_fifths or 0), *transcription.key_changes):
+    notes = _checked_notes(transcription.notes)
+    for time_q, fifths in ((0, transcription.key_fifths or 0), *transcription.key_changes):
         if abs(fifths) > 7:
             raise InputError(f"no key signature has {fifths} fifths")
-        if math.isnan(at):
+        if math.isnan(time_q):
             raise InputError("a change of key has NaN for its time")
-    changes = [-2 * MAX_SECONDS, *(time_s for span in transcription.pedal for time_s in span), 2 * MAX_SECONDS]
-    if not all(earlier <= later for earlier, later in pairwise(changes)):
+
+    pedal_s = [time_s for span in transcription.pedal for time_s in span]
+    if not all(earlier <= later for earlier, later in pairwise([-2 * MAX_SECONDS, *pedal_s, 2 * MAX_SECONDS])):
         raise InputError("the pedal's times must be numbers, in order")
     if transcription.tempo is not None and not 0 < transcription.tempo < math.inf:
         raise InputError(f"the tempo of {transcription.tempo} is not a positive number")
+    return replace(transcription, notes=notes)
+
+
+def _checked_notes(notes: Notes) -> Notes:
+    """The notes on the CPU, with their times as float64 and their whole numbers as int64."""
+    columns: dict[str, Any] = {}
+    for name, column in notes.columns().items():
+        columns[name] = column.detach().cpu() if isinstance(column, Tensor) else column
+
+    for name in _TIME_LIMITS.keys() & columns.keys():
+        columns[name] = columns[name].double()
+        if not (columns[name].abs() <= _TIME_LIMITS[name]).all():
+            raise InputError(f"{name} holds NaN or a value past {_TIME_LIMITS[name]:,}")
+
+    pitch = columns["pitch"]
+    if not ((pitch >= UNPITCHED) & (pitch <= 127) & (pitch == pitch.long())).all():
+        raise InputError("a pitch is not a whole MIDI number from 0 to 127")
     columns |= {name: columns[name].long() for name in ("pitch", "staff", "voice", "marks") if name in columns}
-    return replace(transcription, notes=Notes(**columns))
+    return Notes(**columns)
