@@ -1,4 +1,10 @@
-"""The pooled prior: its parameters, its four pieces, and their maximum-likelihood fit."""
+"""Albrecht and Šmídl's prior over activations, a product of four Gaussians, and its maximum-likelihood fit.
+
+Activations [T, N] are the volume of each library frame at each time. `Psi` [N, N] is the cosine similarity of the
+frames' spectra. `experiments/training/tune_sequencer.py` compares the default parameters with others.
+
+Shapes: T time frames, N library frames, S sounds, B frequency bands, R columns in the basis of the similarity piece.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +20,10 @@ from mtlm.saveable import upgrades
 
 _WIDE = torch.float64
 """The similarity piece subtracts a matrix from its largest eigenvalue, which in float32 can leave only rounding."""
+_DRIFT_UNIT = 0.01
+"""The change of `drift` for a unit of its parameter, set by hand to suit its size."""
+_MAX_MOVE = 20
+"""The bound on each parameter, which keeps its exponential finite."""
 
 
 class _Layout(NamedTuple):
@@ -79,9 +89,20 @@ class PooledPrior(LanguageModel, kind="pooled_prior"):
         rank: int | None = 8,
     ) -> None:
         super().__init__()
-        self.sparsity, self.continuation, self.position, self.similarity = sparsity, continuation, position, similarity
-        self.zeta, self.spread, self.gamma, self.attack, self.drift = zeta, spread, gamma, attack, drift
-        self.eta1, self.eta2, self.epsilon, self.rank = eta1, eta2, epsilon, rank
+        self.sparsity = sparsity
+        self.continuation = continuation
+        self.position = position
+        self.similarity = similarity
+        self.zeta = zeta
+        self.spread = spread
+        self.gamma = gamma
+        self.attack = attack
+        self.drift = drift
+        self.eta1 = eta1
+        self.eta2 = eta2
+        self.epsilon = epsilon
+        self.rank = rank
+
         for name, value in self._numbers().items():
             if not math.isfinite(value):
                 raise InputError(f"the prior's {name} must be finite, not {value}")
@@ -131,7 +152,9 @@ class PooledPrior(LanguageModel, kind="pooled_prior"):
         """
         if activations.shape[-2] < 2 or not activations.any():
             raise InputError("the prior cannot be fitted to silence or to a single time frame")
-        layout, activations = self._layout(spectra, lengths), activations.to(_WIDE)
+        layout = self._layout(spectra, lengths)
+        activations = activations.to(_WIDE)
+
         start = {name: value.item() for name, value in self.values().items()}
         # A number at 0 could not move by a factor.
         start = {name: value if name == "drift" else max(value, 1e-9) for name, value in start.items()}
@@ -154,55 +177,79 @@ class PooledPrior(LanguageModel, kind="pooled_prior"):
         return type(self)(**config).to(self.moves["zeta"].device)
 
     def _library(self, spectra: Tensor | None, lengths: Tensor | None, size: int) -> tuple[Tensor, Tensor]:
+        """`spectra` and `lengths`, which default to one sound of `size` orthogonal frames."""
         if spectra is None:
             spectra = torch.eye(size, dtype=self.moves["zeta"].dtype, device=self.moves["zeta"].device)
-        return spectra, torch.tensor([len(spectra)], device=spectra.device) if lengths is None else lengths
+        if lengths is None:
+            lengths = torch.tensor([len(spectra)], device=spectra.device)
+        return spectra, lengths
 
     def _numbers(self) -> dict[str, float]:
+        """The numeric arguments as they were given, before any training."""
         names = ("zeta", "spread", "gamma", "attack", "drift", "eta1", "eta2", "epsilon")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _layout(self, spectra: Tensor, lengths: Tensor) -> _Layout:
+        """The `_Layout` of a library's `spectra` [N, B], of which each sound has `lengths` [S]."""
         size = len(spectra)
-        first, length = (v.repeat_interleave(lengths, output_size=size) for v in (lengths.cumsum(0) - lengths, lengths))
-        place = (torch.arange(size, device=spectra.device) - first).to(_WIDE) / length
+        sound_start = (lengths.cumsum(0) - lengths).repeat_interleave(lengths, output_size=size)  # [N]
+        sound_length = lengths.repeat_interleave(lengths, output_size=size)  # [N]
+        place = (torch.arange(size, device=spectra.device) - sound_start).to(_WIDE) / sound_length
+
+        # Psi = unit unit' has the eigenvalues of the smaller unit' unit. With the largest alone, Psi = factor factor'.
         unit = torch.nn.functional.normalize(spectra.to(_WIDE), dim=1, eps=1e-30)
-        values, vectors = torch.linalg.eigh(unit.T @ unit)
-        factor = unit @ vectors[:, -(self.rank or len(values)) :]
-        basis = torch.linalg.qr(torch.cat([factor, torch.ones_like(place)[:, None]], 1)).Q
-        factor, ones = basis.T @ factor, basis.sum(0)
-        return _Layout(place, basis, factor @ factor.T, ones.outer(ones), values[-1])
+        eigenvalues, eigenvectors = torch.linalg.eigh(unit.T @ unit)
+        rank = self.rank or len(eigenvalues)
+        factor = unit @ eigenvectors[:, -rank:]  # [N, rank]
+
+        basis = torch.linalg.qr(torch.cat([factor, torch.ones_like(place)[:, None]], 1)).Q  # [N, R]
+        factor = basis.T @ factor  # [R, rank]
+        ones = basis.sum(0)  # [R]
+        return _Layout(place, basis, factor @ factor.T, ones.outer(ones), eigenvalues[-1])
 
     def _pool(self, values: dict[str, Tensor], layout: _Layout, frames: int, dtype: torch.dtype) -> PooledGaussian:
-        place, starts = layout.place, layout.place == 0
+        """The product of the pieces that are switched on. Their precisions add."""
+        place = layout.place
+        starts_sound = place == 0  # [N]
+
+        # Continuation and position: the standard deviation is lambda + gamma (1 - p / L)^2.
         spread = values["spread"] + self.position * values["gamma"] * (1 - place).square()
         if self.position and "attack" in values:
-            spread = torch.where(starts, values["attack"], spread)
-        going_on = self.continuation / spread.square()
-        precision = self.sparsity * values["zeta"] + going_on
-        share = going_on / precision if self.continuation else going_on
-        basis, coupling = layout.basis[:, :0], layout.ones[:0, :0]
+            spread = torch.where(starts_sound, values["attack"], spread)
+        continuation_precision = self.continuation / spread.square()  # [N]
+
+        # Sparsity has the mean 0, so only a share of the inherited volume is left in the product's mean.
+        precision = self.sparsity * values["zeta"] + continuation_precision
+        share = continuation_precision / precision if self.continuation else continuation_precision
+
+        basis = layout.basis[:, :0]
+        coupling = layout.ones[:0, :0]
         if self.similarity:
             # Outside the basis, the covariance is `variance` times the identity.
             variance = values["epsilon"] + values["eta1"] * layout.largest
             identity = torch.diag(place.new_ones(len(layout.ones)))
-            within = variance * identity - values["eta1"] * layout.similarity + values["eta2"] * layout.ones
-            basis, coupling = layout.basis, torch.linalg.inv_ex(within).inverse - identity / variance
+            covariance = variance * identity - values["eta1"] * layout.similarity + values["eta2"] * layout.ones
+            basis = layout.basis
+            coupling = torch.linalg.inv_ex(covariance).inverse - identity / variance  # [R, R]
             precision = precision + 1 / variance
+
         first_precision = values["zeta"] if self.sparsity else place.new_ones(())
-        parts = (first_precision, share * ~starts, share * values["drift"], precision, basis, coupling)
+        carry = share * ~starts_sound
+        drift = share * values["drift"]
+        parts = (first_precision, carry, drift, precision, basis, coupling)
         return PooledGaussian(frames, *(part.to(dtype) for part in parts))
 
 
 def _moved(numbers: dict[str, float], moves: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The drift is free, in units that suit its size. The others keep their sign, and move by bounded factors."""
-    bounded = {name: moves[name].clamp(-20, 20) for name in numbers}
+    """Each number times exp(move), which keeps its sign. To the drift, which may have either sign, it is added."""
+    bounded = {name: moves[name].clamp(-_MAX_MOVE, _MAX_MOVE) for name in numbers}
     return {
-        name: numbers[name] + 0.01 * move if name == "drift" else numbers[name] * move.exp()
+        name: numbers[name] + _DRIFT_UNIT * move if name == "drift" else numbers[name] * move.exp()
         for name, move in bounded.items()
     }
 
 
 def _without_moves(prior: PooledPrior, state: dict[str, Tensor]) -> None:
+    """Upgrade the empty `state` of a prior that was saved with no trainable parameters."""
     if not state:
         state.update({f"moves.{name}": torch.zeros(()) for name in prior.moves})

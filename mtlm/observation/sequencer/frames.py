@@ -1,4 +1,7 @@
-"""The paper's observation model: a magnitude spectrogram is a mix of library frames, plus Gaussian noise."""
+"""Albrecht and Šmídl's observation model: a magnitude spectrogram is a mix of library frames, plus Gaussian noise.
+
+Shapes: T time frames, B frequency bands, N library frames.
+"""
 
 import math
 
@@ -7,6 +10,12 @@ from torch import Tensor, nn
 
 from mtlm.errors import InputError
 from mtlm.inference.ragged import inside
+
+# What is added to a magnitude before it sets the noise's variance. Both were set by hand.
+_BACKGROUND_WEIGHT = 2
+"""The factor on the steady background."""
+_RMS_WEIGHT = 0.05
+"""The factor on the RMS of the whole spectrogram."""
 
 
 class FrameMixture(nn.Module):
@@ -35,24 +44,36 @@ class FrameMixture(nn.Module):
             raise InputError(f"the compression must lie between 0.25 and 2, not {compression}")
         if not (1 <= shape < math.inf and 0 < rate < math.inf):
             raise InputError(f"the noise's shape must be at least 1 and its rate positive, not {shape} and {rate}")
-        self.exponent, self.compression, self.shape, self.rate = exponent, compression, shape, rate
+
+        self.exponent = exponent
+        self.compression = compression
+        self.shape = shape
+        self.rate = rate
 
     def weights(self, spectrogram: Tensor, floor: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Relative precisions [..., T, B], given the steady background `floor` [..., B]; 0 past `lengths` [...]."""
+        """Relative precisions [..., T, B]: (local level / mean level)^-exponent, and 0 past `lengths` [...].
+
+        The local level is that of `spectrogram` [..., T, B], raised by the steady background `floor` [..., B].
+        """
         frames, bands = spectrogram.shape[-2:]
-        real = spectrogram.new_ones(frames, 1) if lengths is None else inside(lengths, frames)[..., None]
+        is_frame = spectrogram.new_ones(frames, 1) if lengths is None else inside(lengths, frames)[..., None]
 
         def mean(values: Tensor) -> Tensor:
-            return (values * real).sum((-2, -1), keepdim=True) / (bands * real.sum(-2, keepdim=True))
+            return (values * is_frame).sum((-2, -1), keepdim=True) / (bands * is_frame.sum(-2, keepdim=True))
 
-        nearby = nn.functional.max_pool1d((spectrogram * real).mT, 3, 1, 1).mT
-        level = (spectrogram + nearby) / 2 + 2 * floor.unsqueeze(-2) + 0.05 * mean(spectrogram.square()).sqrt() + 1e-9
-        return (level / mean(level)) ** -self.exponent * real
+        # Each band's maximum over a frame and its two neighbours.
+        nearby = nn.functional.max_pool1d((spectrogram * is_frame).mT, 3, stride=1, padding=1).mT
+        rms = mean(spectrogram.square()).sqrt()
+        level = (spectrogram + nearby) / 2 + _BACKGROUND_WEIGHT * floor.unsqueeze(-2) + _RMS_WEIGHT * rms + 1e-9
+        return (level / mean(level)) ** -self.exponent * is_frame
 
     def precision(self, error: Tensor, weights: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The posterior mode [...] of `omega`, given the errors `Y - A F` [..., T, B] and their `weights`."""
-        count = error.shape[-1] * (error.shape[-2] if lengths is None else lengths.to(error.dtype))
-        return (self.shape - 1 + count / 2) / (self.rate + (weights * error.square()).sum((-2, -1)) / 2)
+        frames = error.shape[-2] if lengths is None else lengths.to(error.dtype)
+        count = error.shape[-1] * frames
+        squared_error = (weights * error.square()).sum((-2, -1))
+        # The posterior is Gamma(a, b) with a = shape + count / 2 and b = rate + error / 2. Its mode is (a - 1) / b.
+        return (self.shape - 1 + count / 2) / (self.rate + squared_error / 2)
 
     def log_likelihood(self, spectrogram: Tensor, mixed: Tensor, precision: Tensor) -> Tensor:
         """The log density [...] of `Y` [..., T, B] given `A F`, where `precision` is `omega * weights`."""

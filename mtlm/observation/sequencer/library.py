@@ -9,13 +9,21 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.music import UNPITCHED, Audio, Note, Notes
 
+# These numbers were set by hand.
 _SILENCE = 1e-4
+"""Samples that vary by less than this (-80 dB of full scale) are silent."""
+_ATTACK_LEVEL = 1e-2
+"""A sound's attack is its first sample above this share (-40 dB) of its peak."""
+_END_LEVEL = 1e-4
+"""A sound ends with its last sample above this share (-80 dB) of its peak."""
 _PRE_ROLL_S = 0.005
+"""How much of a sound is kept before its attack."""
 RELEASE_S = 0.015
+"""The length of the linear fade that starts at a note's offset."""
 
 
 class Sound(NamedTuple):
-    """Mono `samples` [N], and the MIDI `pitch` and `name` by which notes call for them. Either may be missing."""
+    """Mono `samples` [N], and the MIDI `pitch` and `name` by which notes refer to them. Either may be missing."""
 
     samples: Tensor
     pitch: int = UNPITCHED
@@ -42,7 +50,7 @@ class Library:
         return len(self.sounds)
 
     def find(self, note: Note) -> int | None:
-        """The index of the sound that plays `note`, if there is one. A sound with no name answers to its pitch."""
+        """The index of the sound that plays `note`, if there is one. A sound with no name matches by pitch alone."""
         return self._places.get((note.pitch, note.sound or ""), self._places.get((note.pitch, "")))
 
 
@@ -61,29 +69,34 @@ def play(notes: Notes, library: Library, gain: float = 1.0, duration_s: float = 
 
     The audio lasts until the last note has ended, and for at least `duration_s`.
     """
-    rate, release = library.sample_rate, round(RELEASE_S * library.sample_rate)
+    rate = library.sample_rate
+    release = round(RELEASE_S * rate)
     like = library.sounds[0].samples
     length = round(max([duration_s, *(notes.offset_s + RELEASE_S).tolist()]) * rate)
     mix = like.new_zeros(max(1, length))
     for note in notes:
         if (place := library.find(note)) is None:
             raise InputError(f"the library has no sound for {_describe(note.pitch, note.sound or '')}")
+
         start = round(note.onset_s * rate)
-        end = round(note.offset_s * rate) + release - start
-        samples = library.sounds[place].samples[: max(0, min(end, len(mix) - start))]
-        fade = ((end - torch.arange(len(samples), device=like.device)) / release).clamp(max=1)
-        heard = (samples * fade)[max(0, -start) :]
-        mix[max(0, start) :][: len(heard)] += gain * volume_of(note.velocity) * heard
+        fade_end = round(note.offset_s * rate) + release - start  # in samples from the onset
+        samples = library.sounds[place].samples[: max(0, min(fade_end, len(mix) - start))]
+        fade = ((fade_end - torch.arange(len(samples), device=like.device)) / release).clamp(max=1)
+        audible = (samples * fade)[max(0, -start) :]  # A note may start before time 0.
+        mix[max(0, start) :][: len(audible)] += gain * volume_of(note.velocity) * audible
     return Audio(mix, rate)
 
 
 def _trimmed(sound: Sound, rate: int) -> Sound:
+    """`sound` without the silence before and after it. One that is silent or malformed is refused."""
     if sound.samples.ndim != 1 or not sound.samples.is_floating_point() or not sound.samples.isfinite().all():
         raise InputError(f"the sound for {_describe(sound.pitch, sound.name)} must be finite mono samples [N]")
     if is_silent(sound.samples):
         raise InputError(f"the sound for {_describe(sound.pitch, sound.name)} is silent")
+
     level = sound.samples.abs() / sound.samples.abs().max()
-    attack, end = int((level > 1e-2).nonzero()[0]), int((level > 1e-4).nonzero()[-1]) + 1
+    attack = int((level > _ATTACK_LEVEL).nonzero()[0])
+    end = int((level > _END_LEVEL).nonzero()[-1]) + 1
     start = attack - round(_PRE_ROLL_S * rate)
     return sound._replace(samples=sound.samples[max(0, start) : end])
 

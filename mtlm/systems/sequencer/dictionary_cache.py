@@ -1,4 +1,4 @@
-"""Prepared libraries, kept for as long as they are of use."""
+"""A cache of `Dictionary` objects, so that a library of sounds is read and analysed once for many recordings."""
 
 import os
 from collections.abc import Hashable
@@ -17,10 +17,10 @@ LibrarySource = Library | str | os.PathLike[str]
 
 
 class DictionaryCache:
-    """Holds the dictionary last asked for, and finds any other that a waiting recording still holds."""
+    """Keeps the dictionary last asked for, and weak references to any other that a recording still uses."""
 
     def __init__(self) -> None:
-        self._living: WeakValueDictionary[Hashable, Dictionary] = WeakValueDictionary()
+        self._in_use: WeakValueDictionary[Hashable, Dictionary] = WeakValueDictionary()
         self._last: Dictionary | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -28,21 +28,23 @@ class DictionaryCache:
         return DictionaryCache, ()
 
     def get(self, library: LibrarySource | None, like: Tensor, compression: float) -> Dictionary:
-        """The dictionary of `library`, made anew if its files have changed."""
+        """The dictionary of `library` on the device and in the dtype of `like`, made anew if its files have changed."""
         if not isinstance(library, Library | str | os.PathLike):
             raise InputError("the sequencer needs its sounds: pass a folder or a Library as library")
-        sounds = library if isinstance(library, Library) else tuple(_stamp(file) for file in sound_files(library))
-        key = (sounds, like.device, like.dtype, compression)
-        # If it is not there, the old one goes before the new one is made.
-        self._last = self._living.get(key)
+
+        identity = library if isinstance(library, Library) else tuple(_stamp(file) for file in sound_files(library))
+        key = (identity, like.device, like.dtype, compression)
+
+        # On a miss this frees the last dictionary before the new one is made.
+        self._last = self._in_use.get(key)
         if self._last is None:
             library = library if isinstance(library, Library) else read_library(library)
-            self._last = self._living[key] = Dictionary(library, like, compression)
+            self._last = self._in_use[key] = Dictionary(library, like, compression)
         return self._last
 
 
 def _stamp(file: Path) -> tuple[Path, int, int] | None:
-    """What changes when a file does. One that cannot be reached is left for the reader to report."""
+    """A file's path, size and time of modification. None if it cannot be reached, which `read_library` reports."""
     try:
         status = file.stat()
     except OSError:

@@ -1,4 +1,7 @@
-"""Recordings at the analysis rate, with the spectrograms that suit their libraries."""
+"""The sequencer's input: normalised waveforms, and magnitude spectrograms with their libraries' window and bands.
+
+Shapes: B recordings of up to N samples and T spectrogram rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ _CHUNK = 256
 
 
 class Recording(NamedTuple):
-    """One recording: its `samples` [N] at `RATE` with no offset and a peak near 1, and what they were divided by."""
+    """One recording: `samples` [N] at `RATE` with zero mean and a peak near 1, and the `level` that was divided out."""
 
     samples: Tensor
     level: float
@@ -32,7 +35,7 @@ class SequencerEvidence(EvidenceBatch):
 
     Attributes:
         spectrogram: [B, T, bands], magnitudes. Row `t` is centred on `(t - 1) * hop_s`, because the frame before the
-            first still hears the start. The hop and the bands are those of its dictionary; further bands are 0.
+            first overlaps the start. The hop and the bands are those of its dictionary; further bands are 0.
         samples: [B, N] at 22,050 Hz, with no offset and a peak near 1.
         sample_lengths: [B].
         level: [B], what each recording was divided by.
@@ -56,7 +59,7 @@ class SequencerEvidence(EvidenceBatch):
 
 
 def prepare(audio: Audio, dictionary: Dictionary) -> Recording:
-    """`audio` on the device and in the dtype of `dictionary`."""
+    """`audio` normalised and resampled to `RATE`, on the device and in the dtype of `dictionary`."""
     level = float(audio.samples.abs().max()) or 1.0
     samples = (audio.samples / level).to(dictionary.spectra)
     samples = resample(Audio(samples - samples.mean(), audio.sample_rate), RATE).samples
@@ -64,23 +67,31 @@ def prepare(audio: Audio, dictionary: Dictionary) -> Recording:
 
 
 def gather_evidence(recordings: Sequence[Recording]) -> SequencerEvidence:
-    """The evidence of the recordings. Those that share a library are analysed together."""
-    samples, sample_lengths = pad_ragged([recording.samples for recording in recordings])
+    """The recordings as one padded batch with its spectrogram. Those that share a library are analysed together."""
+    samples, sample_lengths = pad_ragged([recording.samples for recording in recordings])  # [B, N], [B]
     dictionaries = tuple(recording.dictionary for recording in recordings)
     rows = [recording.dictionary.analyse.frames(recording.samples) + 1 for recording in recordings]
-    spectrogram = samples.new_zeros(len(rows), max(rows), max(each.spectra.shape[1] for each in dictionaries))
-    for dictionary, places in by_library(dictionaries).items():
-        own, count = samples[places], max(rows[place] for place in places)
-        for start in range(0, count, _CHUNK):
-            part = dictionary.analyse(own, start - 1, min(start + _CHUNK, count) - 1)
-            spectrogram[places, start : start + part.shape[1], : part.shape[2]] = part
+    bands = max(dictionary.spectra.shape[1] for dictionary in dictionaries)
+
+    spectrogram = samples.new_zeros(len(rows), max(rows), bands)
+    for dictionary, pieces in by_library(dictionaries).items():
+        group_samples = samples[pieces]
+        group_rows = max(rows[piece] for piece in pieces)
+        for start in range(0, group_rows, _CHUNK):
+            stop = min(start + _CHUNK, group_rows)
+            chunk = dictionary.analyse(group_samples, start - 1, stop - 1)  # row t holds frame t - 1
+            spectrogram[pieces, start : start + chunk.shape[1], : chunk.shape[2]] = chunk
     lengths = sample_lengths.new_tensor(rows)
-    facts = [(recording.level, recording.duration_s) for recording in recordings]
-    level, duration_s = torch.tensor(facts, dtype=torch.float64, device=samples.device).T
     spectrogram *= inside(lengths, max(rows))[..., None]
+
+    scalars = [(recording.level, recording.duration_s) for recording in recordings]
+    level, duration_s = torch.tensor(scalars, dtype=torch.float64, device=samples.device).T
     return SequencerEvidence(lengths, spectrogram, samples, sample_lengths, level, duration_s, dictionaries)
 
 
 def by_library(dictionaries: Sequence[Dictionary]) -> dict[Dictionary, list[int]]:
-    """The places of the pieces that use each dictionary."""
-    return {one: [place for place, each in enumerate(dictionaries) if each is one] for one in dictionaries}
+    """For each dictionary, the batch indices of the pieces that use it."""
+    pieces: dict[Dictionary, list[int]] = {}
+    for piece, dictionary in enumerate(dictionaries):
+        pieces.setdefault(dictionary, []).append(piece)
+    return pieces

@@ -1,4 +1,7 @@
-"""The sequencer's two ways to find events."""
+"""The settings of the sequencer's two inference methods: a fit to the spectrogram, and a further fit to the waveform.
+
+`experiments/training/tune_sequencer.py` cross-validates `threshold` and `evidence`. The counts were set by hand.
+"""
 
 from dataclasses import dataclass, fields
 

@@ -1,4 +1,7 @@
-"""The sequencer's posterior, of which only the mode is known."""
+"""The result of the sequencer's inference: a point estimate of each recording's events, as padded tensors.
+
+Shapes: B recordings with up to E events each. An event is one play of a library sound.
+"""
 
 from typing import NamedTuple
 
@@ -15,11 +18,11 @@ class SequencerReading(NamedTuple):
     """The events of B recordings, in no order. The tensors [B, E] are 0 past each piece's `counts`."""
 
     counts: Tensor
-    """[B]"""
+    """[B]: the number of events."""
     sound: Tensor
     """[B, E]: the index in the piece's library."""
     onset_s: Tensor
-    """[B, E]"""
+    """[B, E]: when the sound starts."""
     length_s: Tensor
     """[B, E]: how long the sound is held."""
     volume: Tensor
@@ -38,10 +41,23 @@ class SequencerPosterior(Posterior[SequencerEvidence, SequencerReading]):
     def __init__(self, evidence: SequencerEvidence, events: SoundEvents, waveform_fit: Tensor) -> None:
         super().__init__(evidence)
         self.waveform_fit = waveform_fit
-        counts, order = torch.bincount(events.piece, minlength=len(evidence)), events.piece.argsort(stable=True)
-        filled = inside(counts, int(counts.max()))
-        columns = (column.new_zeros(filled.shape).masked_scatter_(filled, column[order]) for column in events[1:])
-        self._mode = SequencerReading(counts, *columns)
+
+        # From one flat table of events to a padded row for each piece.
+        counts = torch.bincount(events.piece, minlength=len(evidence))  # [B]
+        by_piece = events.piece.argsort(stable=True)
+        is_event = inside(counts, int(counts.max()))  # [B, E]
+
+        def padded(column: Tensor) -> Tensor:
+            return column.new_zeros(is_event.shape).masked_scatter_(is_event, column[by_piece])
+
+        self._mode = SequencerReading(
+            counts,
+            sound=padded(events.sound),
+            onset_s=padded(events.onset_s),
+            length_s=padded(events.length_s),
+            volume=padded(events.volume),
+            confidence=padded(events.strength),
+        )
 
     @property
     def mode(self) -> SequencerReading:

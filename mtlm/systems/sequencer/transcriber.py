@@ -1,4 +1,13 @@
-"""The sequencer's transcriber: the pooled prior joined to a mix of library frames."""
+"""The inverse sequencer: from a recording and a library of sounds to which sound plays when, how long and how loud.
+
+1. `gather_evidence` computes the magnitude spectrogram `Y` [T, bands].
+2. `solve_blocks` finds the MAP activations `A` [T, N] in `Y = A F + noise`, where `F` holds the library's frames.
+3. `read_events` detects onsets in `A`.
+4. Under `Pursuit`, `fit_waveforms` refines those events by matching pursuit in the waveform.
+5. `write_events` turns the events into notes.
+
+Shapes: B recordings, T time frames, N library frames.
+"""
 
 import os
 from collections.abc import Hashable, Iterator
@@ -24,8 +33,13 @@ from mtlm.systems.sequencer.posterior import SequencerPosterior, SequencerReadin
 from mtlm.systems.sequencer.pursuit import fit_waveforms
 from mtlm.systems.sequencer.writing import write_events
 
-_ACTIVATION_COPIES, _SAMPLE_COPIES, _SCAN_VALUES = 10, 8, 5e4
-"""What a piece holds at the peak: copies of one block's activations, of its samples, and values for each sound."""
+# Estimates of what one recording holds at the peak of memory, by which batches are sized.
+_ACTIVATION_COPIES = 10
+"""Copies of one block's activations."""
+_SAMPLE_COPIES = 8
+"""Copies of the samples, and of each sound's loudness over time."""
+_SCAN_VALUES = 5e4
+"""Values for each library sound in the search for new events."""
 
 
 class SequencerTranscriber(Transcriber):
@@ -65,9 +79,9 @@ class SequencerTranscriber(Transcriber):
 
     def resynthesise(self, result: Transcription, library: LibrarySource | None) -> Audio:
         """Play a result from the library, at the recording's level and for at least its length."""
-        facts = result.diagnostics
-        sounds = self._dictionary(library).library
-        return play(result.notes, sounds, facts.get("gain", 1.0), facts.get("duration_s", 0.0))
+        gain = result.diagnostics.get("gain", 1.0)
+        duration_s = result.diagnostics.get("duration_s", 0.0)
+        return play(result.notes, self._dictionary(library).library, gain, duration_s)
 
     @torch.no_grad()
     def activations(
@@ -96,51 +110,74 @@ class SequencerTranscriber(Transcriber):
 
     @torch.no_grad()
     def _infer(self, evidence: SequencerEvidence, inference: PosteriorMode, progress: bool) -> SequencerPosterior:
-        found, fitted = [], torch.zeros_like(evidence.lengths, dtype=torch.bool)
-        for places in by_library(evidence.dictionaries).values():
-            events, fitted[places] = self._search(evidence, places, inference, progress)
-            found.append(events._replace(piece=events.piece.new_tensor(places)[events.piece]))
-        return SequencerPosterior(evidence, map_tensors(lambda *columns: torch.cat(columns), *found), fitted)
+        """The events of all recordings, searched one library at a time."""
+        found = []
+        waveform_fit = torch.zeros_like(evidence.lengths, dtype=torch.bool)  # [B]
+        for pieces in by_library(evidence.dictionaries).values():
+            events, waveform_fit[pieces] = self._search(evidence, pieces, inference, progress)
+            index_in_batch = events.piece.new_tensor(pieces)[events.piece]
+            found.append(events._replace(piece=index_in_batch))
+        return SequencerPosterior(evidence, _concatenate(*found), waveform_fit)
 
     def _write(self, posterior: SequencerPosterior, reading: SequencerReading) -> list[Transcription]:
         return write_events(posterior, reading)
 
     def _footprint(self, signal: Recording, inference: Method) -> float:
-        samples, dictionary = signal.samples, signal.dictionary
-        frames, sounds = dictionary.analyse.frames(samples), len(dictionary.lengths)
-        values = _ACTIVATION_COPIES * block_rows(frames) * len(dictionary.spectra) + _SAMPLE_COPIES * len(samples)
-        return samples.element_size() * (values + sounds * (_SCAN_VALUES + _SAMPLE_COPIES * frames))
+        """An estimate of the bytes that one recording needs at the peak."""
+        dictionary = signal.dictionary
+        frames = dictionary.analyse.frames(signal.samples)
+        activation_values = _ACTIVATION_COPIES * block_rows(frames) * len(dictionary.spectra)
+        sample_values = _SAMPLE_COPIES * len(signal.samples)
+        sound_values = len(dictionary.lengths) * (_SCAN_VALUES + _SAMPLE_COPIES * frames)
+        return signal.samples.element_size() * (activation_values + sample_values + sound_values)
 
     def _batch_key(self, signal: Recording) -> Hashable:
         return signal.dictionary
 
     def _search(
-        self, evidence: SequencerEvidence, places: list[int], method: PosteriorMode, progress: bool
+        self, evidence: SequencerEvidence, pieces: list[int], method: PosteriorMode, progress: bool
     ) -> tuple[SoundEvents, Tensor]:
-        """The events of pieces that share a library, with confidences as strengths, and which pieces were fitted."""
-        dictionary, frames = evidence.dictionaries[places[0]], evidence.lengths[places] - 1
-        candidates = read_events(self._blocks(evidence, places, method.iterations, progress), frames, dictionary)
-        events = _graded(end_at_repeats(candidates.above(method.threshold)), method.threshold, dictionary)
+        """The events of `pieces` that share a library, and whether each piece's were fitted to its waveform.
+
+        An event's `piece` is an index into `pieces`, and its strength is its confidence.
+        """
+        dictionary = evidence.dictionaries[pieces[0]]
+        frames = evidence.lengths[pieces] - 1
+        blocks = self._blocks(evidence, pieces, method.iterations, progress)
+        candidates = read_events(blocks, frames, dictionary)
+        events = end_at_repeats(candidates.above(method.threshold))
+        events = _rescaled(events, method.threshold, dictionary)
         if not isinstance(method, Pursuit):
             return events, torch.zeros_like(frames, dtype=torch.bool)
-        lengths = evidence.sample_lengths[places]
-        samples = evidence.samples[places].masked_fill_(~inside(lengths, evidence.samples.shape[1]), 0)
-        plays, fitted = fit_waveforms(samples, lengths, candidates, dictionary, method, progress)
-        both = events.where(~fitted[events.piece]), _graded(plays, method.evidence, dictionary)
-        return map_tensors(lambda *columns: torch.cat(columns), *both), fitted
+
+        lengths = evidence.sample_lengths[pieces]
+        samples = evidence.samples[pieces].masked_fill_(~inside(lengths, evidence.samples.shape[1]), 0)
+        plays, is_fitted = fit_waveforms(samples, lengths, candidates, dictionary, method, progress)
+        plays = _rescaled(plays, method.evidence, dictionary)
+
+        # A recording that is not made of the library's own sounds keeps the events of its spectrogram.
+        fallback = events.where(~is_fitted[events.piece])
+        return _concatenate(fallback, plays), is_fitted
 
     def _blocks(
-        self, evidence: SequencerEvidence, places: list[int], iterations: int, progress: bool
+        self, evidence: SequencerEvidence, pieces: list[int], iterations: int, progress: bool
     ) -> Iterator[Blocks]:
-        dictionary = evidence.dictionaries[places[0]]
-        heard = evidence.spectrogram[places, :, : dictionary.spectra.shape[1]], evidence.lengths[places]
-        return solve_blocks(*heard, dictionary, self.language, self.observation, iterations, progress)
+        """The MAP activations of `pieces` that share a library, a block of time frames at a time."""
+        dictionary = evidence.dictionaries[pieces[0]]
+        bands = dictionary.spectra.shape[1]
+        spectrogram = evidence.spectrogram[pieces, :, :bands]
+        lengths = evidence.lengths[pieces]
+        return solve_blocks(spectrogram, lengths, dictionary, self.language, self.observation, iterations, progress)
 
     def _dictionary(self, library: LibrarySource | None) -> Dictionary:
         return self._dictionaries.get(library, self._like, self.observation.compression)
 
 
-def _graded(events: SoundEvents, threshold: float, dictionary: Dictionary) -> SoundEvents:
+def _concatenate(*tables: SoundEvents) -> SoundEvents:
+    return map_tensors(lambda *columns: torch.cat(columns), *tables)
+
+
+def _rescaled(events: SoundEvents, threshold: float, dictionary: Dictionary) -> SoundEvents:
     """The events with volumes as factors on the library's files, and strengths from 0.5 at `threshold` up to 1."""
     volume = events.volume / dictionary.levels[events.sound]
     return events._replace(volume=volume, strength=events.strength / (events.strength + threshold))
