@@ -1,4 +1,7 @@
-"""Sets of single notes: rendered from a sound font, read from a folder, or built from partials."""
+"""Sampled instruments, one recording a key: rendered from a sound font, read from a folder, or built from partials.
+
+The ranges from which the synthetic instruments are drawn were set by hand. Shapes: N samples, P partials.
+"""
 
 import re
 import shutil
@@ -21,12 +24,22 @@ from mtlm.io import AUDIO_SUFFIXES, read_audio
 from mtlm.music import Audio
 
 RATE = 16000
+"""The sample rate of all simulated audio, in Hz."""
 NOTE_S = 7
+"""For how long a sound font's key is held."""
 KEYS = range(21, 109)
+"""The piano's MIDI pitches."""
 SECOND = 960
-"""In ticks, at mido's default tempo and resolution."""
+"""One second in MIDI ticks, at mido's default tempo and resolution."""
 
 _USUAL_VELOCITY = 64
+_PIANO_PROGRAMS = 4
+"""General MIDI's programs under this number are pianos with strings."""
+_HIGHEST_PARTIAL_HZ = 0.47 * RATE
+_SUSTAINED_POWER = 0.55
+"""An instrument sustains if, from 0.6 to 1 s, its median note keeps this share of its first power. Set by hand."""
+_ALL_HARMONICS = 50
+"""The most harmonics of a bowed or blown note."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +47,7 @@ class Instrument:
     """Recordings [N] of held notes by MIDI pitch, at `RATE`. Each starts at its attack and is equally loud.
 
     Attributes:
-        notes: those of a medium touch.
+        notes: those at a medium velocity.
         is_piano: whether it has hammers, dampers and a pedal.
         layers: such a set of notes for each velocity that was recorded; empty if there is only one.
     """
@@ -49,14 +62,14 @@ class Instrument:
 
     @property
     def touches(self) -> dict[int, dict[int, Tensor]]:
-        """`layers`, or the one set of notes."""
+        """The notes by velocity: `layers`, or the one set of notes."""
         return self.layers or {_USUAL_VELOCITY: self.notes}
 
     @property
     def sustains(self) -> bool:
         """Whether its notes keep their loudness, as bowed and blown ones do."""
-        later = (note[RATE * 6 // 10 : RATE].square().sum() / (0.4 * RATE) for note in self.notes.values())
-        return not self.is_piano and float(torch.stack(list(later)).median()) > 0.55
+        late_power = [note[RATE * 6 // 10 : RATE].square().sum() / (0.4 * RATE) for note in self.notes.values()]
+        return not self.is_piano and float(torch.stack(late_power).median()) > _SUSTAINED_POWER
 
 
 def nearest(values: Sequence[int], wanted: float) -> int:
@@ -74,13 +87,18 @@ def from_folder(folder: Path, is_piano: bool = True) -> Instrument:
     layers: dict[int, dict[int, Tensor]] = defaultdict(dict)
     for file in sorted(folder.iterdir()):
         if file.suffix.lower() in AUDIO_SUFFIXES and (name := re.fullmatch(r"(\d+)(?:_(\d+))?", file.stem)):
-            layers[int(name[2] or _USUAL_VELOCITY)][int(name[1])] = resample(read_audio(file), RATE).samples
-    return layered({velocity: _trimmed(notes, folder) for velocity, notes in (layers or {0: {}}).items()}, is_piano)
+            pitch = int(name[1])
+            velocity = int(name[2] or _USUAL_VELOCITY)
+            layers[velocity][pitch] = resample(read_audio(file), RATE).samples
+    if not layers:
+        raise InputError(f"{folder}: holds no sounding notes")
+    return layered({velocity: _trimmed(notes, folder) for velocity, notes in layers.items()}, is_piano)
 
 
 def layered(layers: dict[int, dict[int, Tensor]], is_piano: bool = True) -> Instrument:
     """The instrument that has these notes at each velocity."""
-    return Instrument(layers[nearest(list(layers), _USUAL_VELOCITY)], is_piano, layers if len(layers) > 1 else {})
+    medium = nearest(list(layers), _USUAL_VELOCITY)
+    return Instrument(layers[medium], is_piano, layers if len(layers) > 1 else {})
 
 
 def from_sound_font(
@@ -93,10 +111,14 @@ def from_sound_font(
         track.append(mido.Message("note_on", note=key, velocity=velocity, time=SECOND))
         track.append(mido.Message("control_change", control=120, time=length_s * SECOND))  # all sound off
         track.append(mido.Message("note_off", note=key))
-    samples = resample(Audio(torch.from_numpy(play_font(font, track, 2 * RATE).mean(0)), 2 * RATE), RATE).samples
+
+    mono = torch.from_numpy(play_font(font, track, 2 * RATE).mean(0))
+    samples = resample(Audio(mono, 2 * RATE), RATE).samples
+
+    # Each note follows a second of silence, and is cut out from 50 ms before it.
     starts = {key: (1 + index * (length_s + 1)) * RATE - RATE // 20 for index, key in enumerate(keys)}
     notes = {key: samples[start : start + length_s * RATE] for key, start in starts.items()}
-    return Instrument(_trimmed(notes, font), program < 4)
+    return Instrument(_trimmed(notes, font), is_piano=program < _PIANO_PROGRAMS)
 
 
 def play_font(font: Path, track: mido.MidiTrack, rate: int) -> np.ndarray:
@@ -104,7 +126,8 @@ def play_font(font: Path, track: mido.MidiTrack, rate: int) -> np.ndarray:
     if shutil.which("fluidsynth") is None:
         raise InputError(f"{font}: playing a sound font needs the fluidsynth program; install it")
     with tempfile.TemporaryDirectory() as folder:
-        midi, wave = Path(folder, "keys.mid"), Path(folder, "keys.wav")
+        midi = Path(folder, "keys.mid")
+        wave = Path(folder, "keys.wav")
         mido.MidiFile(tracks=[track]).save(midi)
         options = ["-niq", "-R0", "-C0", "-r", str(rate), "-O", "float", "-o", "synth.dynamic-sample-loading=1"]
         run = subprocess.run(["fluidsynth", *options, "-F", wave, font.resolve(), midi], capture_output=True)
@@ -116,62 +139,95 @@ def play_font(font: Path, track: mido.MidiTrack, rate: int) -> np.ndarray:
 def from_partials(rng: np.random.Generator, length_s: float = 4.0, step: int = 2) -> Instrument:
     """A random piano of stiff strings, with every `step`-th key: partials that beat, and decay in two stages."""
     time = torch.arange(round(length_s * RATE), dtype=torch.float32, device="cpu") / RATE
-    stiffness, strike, life_s = rng.uniform(0.5, 2), rng.uniform(7, 9.5), rng.uniform(1.2, 3)
-    corner_hz, slope, board_hz = rng.uniform(400, 1400), rng.uniform(1.6, 3), rng.uniform(70, 180)
+    stiffness = rng.uniform(0.5, 2)
+    strike = rng.uniform(7, 9.5)  # The hammer hits at 1 / strike of the string's length.
+    life_s = rng.uniform(1.2, 3)
+    corner_hz = rng.uniform(400, 1400)  # of a low-pass filter of order `slope`
+    slope = rng.uniform(1.6, 3)
+    board_hz = rng.uniform(70, 180)  # The soundboard radiates little under this.
+
     notes = {}
     for key in KEYS[::step]:
+        # Partial n of a stiff string lies at n f_1 sqrt((1 + B n^2) / (1 + B)), where B is the inharmonicity.
         number = np.arange(1, 41)
         inharmonicity = stiffness * (3e-4 * 2 ** ((key - 60) / 8) + 2e-4 * 2 ** ((21 - key) / 10))
         frequency = hz(key) * number * np.sqrt((1 + inharmonicity * number**2) / (1 + inharmonicity))
-        number, frequency = number[frequency < 0.47 * RATE], frequency[frequency < 0.47 * RATE]
-        level = (np.abs(np.sin(np.pi * number / strike)) + 0.1) / number**0.8 * rng.lognormal(0, 0.4, len(number))
+        in_band = frequency < _HIGHEST_PARTIAL_HZ
+        number = number[in_band]  # [P]
+        frequency = frequency[in_band]
+
+        # A partial with a node at the hammer is weak, and high partials decay fast.
+        excitation = np.abs(np.sin(np.pi * number / strike)) + 0.1
+        level = excitation / number**0.8 * rng.lognormal(0, 0.4, len(number))
         level /= (1 + (frequency / corner_hz) ** slope) * (1 + (board_hz / frequency) ** 3)
-        decay = (0.5 + frequency / 700) / life_s
-        notes[key] = torch.zeros_like(time)
+        decay = (0.5 + frequency / 700) / life_s  # per second
+
         # The prompt sound of the strings, and their slightly detuned aftersound.
-        for share, speed, spread in ((1.0, 3.0, 0.0), (rng.uniform(0.15, 0.5), 0.6, 0.0012)):
-            drawn = (
-                share * level,
-                -speed * decay * rng.lognormal(0, 0.35, len(number)),
-                2 * np.pi * frequency * (1 + spread * rng.normal(size=len(number))),
-            )
-            gain, rate, angle = torch.from_numpy(np.stack(drawn)).float()
-            notes[key] += gain @ ((rate[:, None] * time).clamp(min=-30).exp() * (angle[:, None] * time).sin())
-        notes[key] *= 1 - (-time / rng.uniform(0.001, 0.008)).clamp(min=-30).exp()
+        note = torch.zeros_like(time)
+        for share, speed, detuning in ((1.0, 3.0, 0.0), (rng.uniform(0.15, 0.5), 0.6, 0.0012)):
+            growth = -speed * decay * rng.lognormal(0, 0.35, len(number))
+            angular = 2 * np.pi * frequency * (1 + detuning * rng.normal(size=len(number)))
+            note += _damped_sines(share * level, growth, angular, time)
+
+        attack_s = rng.uniform(0.001, 0.008)
+        note *= 1 - (-time / attack_s).clamp(min=-30).exp()
+        notes[key] = note
     return Instrument(_trimmed(notes, "partials"))
+
+
+def _damped_sines(gain: np.ndarray, growth: np.ndarray, angular: np.ndarray, time: Tensor) -> Tensor:
+    """sum_p gain[p] exp(growth[p] t) sin(angular[p] t) at the times [N], in seconds. The others are [P]."""
+    gains, growths, angulars = torch.from_numpy(np.stack((gain, growth, angular))).float()
+    envelopes = (growths[:, None] * time).clamp(min=-30).exp()  # [P, N]
+    return gains @ (envelopes * (angulars[:, None] * time).sin())
 
 
 def from_harmonics(rng: np.random.Generator) -> Instrument:
     """A random bowed or blown instrument, from a pure tone to a reed: harmonics that waver under fixed formants."""
-    time, knots = np.arange(2 * RATE, dtype=np.float32) / RATE, np.linspace(0, 2, 14)
-    slope, corner_hz, weak_hz = rng.uniform(0.3, 1.6), np.exp(rng.uniform(6.3, 8.3)), rng.uniform(0, 450)
-    formants_db, even = rng.normal(0, rng.uniform(2, 7), 16), rng.choice([1, 1, 1, 0.3, 0.08])
-    most, lowest = rng.choice([1, 3, 50], p=[0.06, 0.06, 0.88]), int(rng.integers(30, 64))
+    time = np.arange(2 * RATE, dtype=np.float32) / RATE
+    knots_s = np.linspace(0, 2, 14)  # at which each harmonic's gain is drawn
+
+    slope = rng.uniform(0.3, 1.6)  # Harmonic n has the amplitude n^-slope.
+    low_pass_hz = np.exp(rng.uniform(6.3, 8.3))
+    high_pass_hz = rng.uniform(0, 450)
+    formant_log_hz = np.linspace(4.5, 9, 16)
+    formant_db = rng.normal(0, rng.uniform(2, 7), 16)
+    even_gain = rng.choice([1, 1, 1, 0.3, 0.08])  # A clarinet's low even harmonics are weak.
+    harmonics = rng.choice([1, 3, _ALL_HARMONICS], p=[0.06, 0.06, 0.88])
+
+    # An instrument with few harmonics plays higher.
+    base = int(rng.integers(30, 64))
+    lowest, stop = (base, base + 40) if harmonics == _ALL_HARMONICS else (base + 12, base + 70)
+
     notes = {}
-    for key in range(lowest + 12 * (most < 50), min(lowest + (40 if most == 50 else 70), KEYS.stop), 3):
-        number = np.arange(1, min(most, int(0.47 * RATE / hz(key))) + 1)
+    for key in range(lowest, min(stop, KEYS.stop), 3):
+        number = np.arange(1, min(harmonics, int(_HIGHEST_PARTIAL_HZ / hz(key))) + 1)  # [P]
         frequency = number * hz(key)
-        decibels = np.interp(np.log(frequency), np.linspace(4.5, 9, 16), formants_db) + rng.normal(0, 2.5, len(number))
-        level = 10 ** (decibels / 20) / number**slope * np.where((number % 2 == 0) & (number < 7), even, 1)
-        level /= np.sqrt((1 + (frequency / corner_hz) ** 4) * (1 + (weak_hz / frequency) ** 4))
-        tone, rise_s = np.zeros_like(time), rng.uniform(0.001, 0.012)
-        for count, angle, gain in zip(number, 2 * np.pi * frequency, level, strict=True):
-            waver = np.interp(time, knots, rng.lognormal(0, 0.03 * count**0.7, len(knots)))
-            tone += (
-                gain * waver * np.minimum(time / (rise_s * count**0.8), 1) * np.sin(np.float32(angle) * time + count)
-            )
+        decibels = np.interp(np.log(frequency), formant_log_hz, formant_db) + rng.normal(0, 2.5, len(number))
+        is_low_even = (number % 2 == 0) & (number < 7)
+        level = 10 ** (decibels / 20) / number**slope * np.where(is_low_even, even_gain, 1)
+        level /= np.sqrt((1 + (frequency / low_pass_hz) ** 4) * (1 + (high_pass_hz / frequency) ** 4))
+
+        # Higher harmonics waver more, and rise later.
+        rise_s = rng.uniform(0.001, 0.012)
+        tone = np.zeros_like(time)
+        for harmonic, angular, gain in zip(number, 2 * np.pi * frequency, level, strict=True):
+            waver = np.interp(time, knots_s, rng.lognormal(0, 0.03 * harmonic**0.7, len(knots_s)))
+            rise = np.minimum(time / (rise_s * harmonic**0.8), 1)
+            tone += gain * waver * rise * np.sin(np.float32(angular) * time + harmonic)
         notes[key] = torch.from_numpy(tone)
-    return Instrument(_trimmed(notes, "harmonics"), False)
+    return Instrument(_trimmed(notes, "harmonics"), is_piano=False)
 
 
 def _trimmed(notes: dict[int, Tensor], source: Path | str) -> dict[int, Tensor]:
-    """Drop silent notes, cut what comes before each attack, and level the first 0.2 s."""
+    """The notes within 60 dB of the loudest, each from 3 ms before its attack, at an RMS of 1 in its first 0.2 s."""
     loudest = max((float(note.abs().max()) for note in notes.values()), default=0.0)
     kept: dict[int, Tensor] = {}
     for pitch, note in notes.items():
-        size = note.abs()
-        if size.max() > max(1e-3 * loudest, 1e-6):
-            note = note[max(0, int((size > 0.1 * size.max()).int().argmax()) - RATE // 300) :].float()
+        magnitude = note.abs()
+        if magnitude.max() > max(1e-3 * loudest, 1e-6):
+            attack = int((magnitude > 0.1 * magnitude.max()).int().argmax())
+            note = note[max(0, attack - RATE // 300) :].float()
             kept[pitch] = note / note[: RATE // 5].square().mean().sqrt()
     if not kept:
         raise InputError(f"{source}: holds no sounding notes")

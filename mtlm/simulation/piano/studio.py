@@ -1,4 +1,7 @@
-"""The recipe of the generated recordings: which instruments play what."""
+"""Labelled training recordings for multipitch transcription: random music on random instruments in a random room.
+
+The probabilities and ranges of the draws were set by hand.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +23,7 @@ from mtlm.simulation.piano.sound import in_a_room
 from mtlm.simulation.piano.strings import strike
 
 _VELOCITIES = (35, 62, 95)
+"""The velocities at which a sound font's piano is sampled."""
 _PROGRAMS = {
     **{4: (36, 96), 5: (36, 96), 6: (29, 89), 11: (53, 89), 24: (40, 84), 25: (40, 84), 27: (40, 86), 46: (26, 100)},
     **{20: (36, 89), 21: (41, 89), 40: (55, 100), 41: (48, 84), 42: (36, 76), 43: (28, 60), 48: (36, 93)},
@@ -29,16 +33,24 @@ _PROGRAMS = {
 """General MIDI's other keyboards, guitars, harp, strings, voices, brass and woodwinds, each with its range."""
 
 _KINDS = {"piano": 0.6, "drills": 0.06, "plucked": 0.04, "lines": 0.255, "duo": 0.035, "silence": 0.01}
+"""The probability of each kind of recording. Lines are bowed or blown parts, and a duo is a piano with one of them."""
 _LEAD_S = 2
+"""What is cut from the start of a recording that begins in the middle of the music."""
+_MAX_BUILT_PIANOS = 6
+_SAMPLED_SHARE = 0.93
+"""The share of the piano parts that a recorded piano plays, if there is one."""
+_PLAYER_COUNTS = {1: 0.22, 2: 0.08, 3: 0.1, 4: 0.6}
+"""The probability of each number of bowed or blown lines."""
 
 Choice = TypeVar("Choice")
 
 
-class StudioTake(NamedTuple):
+class LabelledRecording(NamedTuple):
     """A recording and its labels."""
 
     audio: Audio
     struck: Transcription
+    """The notes and the pedal of the piano, or the notes of a plucked instrument."""
     lines: Sequence[Notes]
     """The notes of each bowed or blown instrument."""
 
@@ -68,50 +80,63 @@ class PianoSimulator:
         made: int,
         rng: Generator,
     ) -> "PianoSimulator":
-        """With the instruments in some sound fonts and folders, and `made` of each family from partials."""
-        read = {path: _piano(path) for path in set(pianos)}
-        recorded = {path: _others(path) for path in set(others)}
-        return cls(
-            pieces,
-            [read[path] for path in pianos],
-            [instruments.from_partials(rng) for _ in range(min(made, 6))],
-            [each for path in others for each in recorded[path]]
-            + [instruments.from_harmonics(rng) for _ in range(made)],
-        )
+        """With the instruments in some sound fonts and folders, and up to `made` synthetic ones of each family."""
+        piano_of_path = {path: _read_piano(path) for path in set(pianos)}
+        others_of_path = {path: _read_others(path) for path in set(others)}
+        sampled_pianos = [piano_of_path[path] for path in pianos]
+        sampled_others = [instrument for path in others for instrument in others_of_path[path]]
 
-    def record(self, seconds: float, rng: Generator) -> StudioTake:
-        """A new take. One in four begins in the middle of the music."""
+        built_pianos = [instruments.from_partials(rng) for _ in range(min(made, _MAX_BUILT_PIANOS))]
+        built_others = [instruments.from_harmonics(rng) for _ in range(made)]
+        return cls(pieces, sampled_pianos, built_pianos, sampled_others + built_others)
+
+    def record(self, seconds: float, rng: Generator) -> LabelledRecording:
+        """A new recording of one of `_KINDS`. One in four begins in the middle of the music."""
         lead_s = _LEAD_S * (rng.random() < 0.25)
-        kind, total_s = rng.choice(list(_KINDS), p=list(_KINDS.values())), seconds + lead_s
-        length, staves = round(total_s * RATE), self.pieces[rng.choice(len(self.pieces), p=self._shares)]
-        dry, lines = np.zeros(length, np.float32), []
-        if kind == "drills":
-            struck = play_passage(drills(rng), None, total_s, rng)
-        else:
-            struck = at_the_piano(staves, total_s, rng)
-        instrument = one_of(self.sampled if self.sampled and rng.random() < 0.93 else self.built, rng)
-        if kind == "plucked" and self._plucked:
-            instrument = one_of(self._plucked, rng)
-            notes = _in_range(replace(struck.notes, release_s=None), instrument)
-            struck = Transcription(notes)
-        elif kind in ("lines", "silence"):
-            struck = Transcription(struck.notes[:0])
+        total_s = seconds + lead_s
+        length = round(total_s * RATE)
+        kind = rng.choice(list(_KINDS), p=list(_KINDS.values()))
+        staves = self.pieces[rng.choice(len(self.pieces), p=self._shares)]
+
+        struck, instrument = self._struck_part(kind, staves, total_s, rng)
+        dry = np.zeros(length, np.float32)
         if len(struck.notes):
             dry = strike(struck.notes, struck.pedal, instrument, length, rng)
+
+        lines = []
         if kind in ("lines", "duo"):
-            loudness, parts = dry.std() or 1.0, as_lines(staves, total_s, rng)
-            count = 1 if kind == "duo" else rng.choice([1, 2, 3, 4], p=[0.22, 0.08, 0.1, 0.6])
+            loudness = dry.std() or 1.0
+            parts = as_lines(staves, total_s, rng)
+            count = 1 if kind == "duo" else rng.choice(list(_PLAYER_COUNTS), p=list(_PLAYER_COUNTS.values()))
             for index in rng.permutation(len(parts))[:count]:
-                line, player = self._cast(parts[index], rng)
+                line, player = self._assign_instrument(parts[index], rng)
                 dry += np.float32(loudness * rng.lognormal(0, 0.35)) * sustain(line, player, length, rng)
                 lines.append(line)
-        audio = in_a_room(dry, rng, 1.8 if kind == "lines" else 2.8)
+
+        audio = in_a_room(dry, rng, longest_s=1.8 if kind == "lines" else 2.8)
         pedal = tuple((down - lead_s, up - lead_s) for down, up in struck.pedal)
-        return StudioTake(
+        return LabelledRecording(
             Audio(audio.samples[lead_s * RATE :], RATE),
             Transcription(struck.notes.shifted(-lead_s), pedal=pedal),
             [line.shifted(-lead_s) for line in lines],
         )
+
+    def _struck_part(
+        self, kind: str, staves: Sequence[Transcription], seconds: float, rng: Generator
+    ) -> tuple[Transcription, Instrument]:
+        """The struck or plucked notes of a recording of this `kind`, which may be none, and their instrument."""
+        if kind == "drills":
+            struck = play_passage(drills(rng), None, seconds, rng)
+        else:
+            struck = at_the_piano(staves, seconds, rng)
+        instrument = one_of(self.sampled if self.sampled and rng.random() < _SAMPLED_SHARE else self.built, rng)
+
+        if kind == "plucked" and self._plucked:
+            instrument = one_of(self._plucked, rng)
+            struck = Transcription(_in_range(replace(struck.notes, release_s=None), instrument))
+        elif kind in ("lines", "silence"):
+            struck = Transcription(struck.notes[:0])
+        return struck, instrument
 
     @cached_property
     def _shares(self) -> np.ndarray:
@@ -125,21 +150,23 @@ class PianoSimulator:
     def _plucked(self) -> list[Instrument]:
         return [each for each in self.others if each not in self._sustaining]
 
-    def _cast(self, line: Notes, rng: Generator) -> tuple[Notes, Instrument]:
-        """An instrument that has most of the line's notes, and the line as it plays it."""
+    def _assign_instrument(self, line: Notes, rng: Generator) -> tuple[Notes, Instrument]:
+        """The line, moved into the range of a random instrument that has most of its notes, and that instrument."""
         low, high = line.pitch.double().quantile(torch.tensor([0.1, 0.9]).double()).tolist()
         able = [each for each in self._sustaining if min(each.notes) - 3 <= low and high <= max(each.notes) + 3]
         player = one_of(able or self._sustaining, rng)
         return _in_range(line, player), player
 
 
-def _piano(path: Path) -> Instrument:
+def _read_piano(path: Path) -> Instrument:
+    """The piano in a folder of notes or in a sound font."""
     if path.is_dir():
         return from_folder(path)
     return layered({velocity: from_sound_font(path, 0, velocity).notes for velocity in _VELOCITIES})
 
 
-def _others(path: Path) -> list[Instrument]:
+def _read_others(path: Path) -> list[Instrument]:
+    """The instrument in a folder of notes, or the `_PROGRAMS` of a sound font."""
     if path.is_dir():
         return [from_folder(path, is_piano=False)]
     return [
@@ -149,12 +176,14 @@ def _others(path: Path) -> list[Instrument]:
 
 
 def one_of(choices: Sequence[Choice], rng: Generator) -> Choice:
-    """Any, with equal chances."""
+    """One of `choices`, drawn uniformly."""
     return choices[int(rng.integers(len(choices)))]
 
 
 def _in_range(notes: Notes, instrument: Instrument) -> Notes:
     """Notes that lie far outside the instrument's range move into it, by octaves."""
-    low, high = max(min(instrument.notes) - 5, KEYS[0]), min(max(instrument.notes) + 5, KEYS[-1])
-    octaves = ((low - notes.pitch).clamp(min=0) + 11) // 12 - ((notes.pitch - high).clamp(min=0) + 11) // 12
-    return replace(notes, pitch=notes.pitch + 12 * octaves)
+    low = max(min(instrument.notes) - 5, KEYS[0])
+    high = min(max(instrument.notes) + 5, KEYS[-1])
+    octaves_up = ((low - notes.pitch).clamp(min=0) + 11) // 12
+    octaves_down = ((notes.pitch - high).clamp(min=0) + 11) // 12
+    return replace(notes, pitch=notes.pitch + 12 * (octaves_up - octaves_down))
