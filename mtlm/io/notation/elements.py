@@ -11,6 +11,8 @@ from mtlm.music import Mark, Meter
 
 _ACCIDENTALS = {-2: "flat-flat", -1: "flat", 0: "natural", 1: "sharp", 2: "double-sharp"}
 _CLEF_LINES = {"G": 2, "F": 4, "percussion": 2}
+_SLOWEST_METRONOME = 40
+"""In beats a minute, as on a mechanical metronome."""
 _MARKS = {
     "ornaments": {Mark.TRILL: "trill-mark", Mark.MORDENT: "mordent", Mark.TURN: "turn"},
     "articulations": {Mark.STACCATO: "staccato", Mark.ACCENT: "accent"},
@@ -18,13 +20,14 @@ _MARKS = {
 
 
 def add(parent: Element, tag: str, content: object = None, **attributes: str) -> Element:
-    """A new last child of `parent`."""
+    """A new last child of `parent`. An underscore in an attribute's name stands for a hyphen."""
     child = SubElement(parent, tag, {name.replace("_", "-"): value for name, value in attributes.items()})
     child.text = None if content is None else str(content)
     return child
 
 
 def add_clef(attributes: Element, sign: str, staff: int) -> None:
+    """A clef, "G", "F" or "percussion", on the staff of that number."""
     clef = add(attributes, "clef", number=str(staff))
     add(clef, "sign", sign)
     add(clef, "line", _CLEF_LINES[sign])
@@ -33,7 +36,8 @@ def add_clef(attributes: Element, sign: str, staff: int) -> None:
 def add_octave_sign(measure: Element, shift: int, staff: int, *, stop: bool) -> None:
     """The start or the end of an 8va (`shift` 1) or an 8vb (-1). MusicXML names the way that the heads move."""
     direction = add(measure, "direction", placement="above" if shift > 0 else "below")
-    kind = "stop" if stop else "down" if shift > 0 else "up"
+    start_kind = "down" if shift > 0 else "up"
+    kind = "stop" if stop else start_kind
     add(add(direction, "direction-type"), "octave-shift", type=kind, size="8", number=str(staff))
     add(direction, "staff", staff)
 
@@ -48,9 +52,9 @@ def add_transposition(measure: Element, octaves: int) -> None:
 
 
 def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool) -> None:
-    """A metronome mark in the metre's beat, after the word for swing."""
+    """A metronome mark in the metre's beat, after the word "Swing" if `swing`. `tempo` is in quarters a minute."""
     # A dotted beat that is slower than a metronome goes is counted in its thirds.
-    beat_q = meter.beat_q if tempo / meter.beat_q >= 40 else 4 / meter.denominator
+    beat_q = meter.beat_q if tempo / meter.beat_q >= _SLOWEST_METRONOME else 4 / meter.denominator
     beat = Value(0, round(beat_q * QUARTER))
     direction = add(measure, "direction", placement="above")
     if swing:
@@ -65,6 +69,7 @@ def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool) -> None
 
 
 def add_bar_rest(measure: Element, ticks: int, voice: int, staff: int) -> None:
+    """A rest for a whole bar of so many `ticks`."""
     note = add(measure, "note")
     add(note, "rest", measure="yes")
     for tag, content in (("duration", ticks), ("voice", voice), ("staff", staff)):
@@ -78,15 +83,20 @@ def add_symbol(measure: Element, symbol: Symbol, voice: int, staff: int) -> None
             note = add(measure, "note")
             add(note, "grace", **({"slash": "yes"} if len(symbol.graces) == 1 else {}))
             _fill_note(note, grace, head, voice, staff)
-    for own in symbol.heads or (None,):
-        _fill_note(
-            add(measure, "note", **({"print_object": "no"} if symbol.is_hidden else {})), symbol, own, voice, staff
-        )
+
+    visibility = {"print_object": "no"} if symbol.is_hidden else {}
+    for head_or_rest in symbol.heads or (None,):
+        _fill_note(add(measure, "note", **visibility), symbol, head_or_rest, voice, staff)
 
 
 def _fill_note(note: Element, symbol: Symbol, head: Notehead | None, voice: int, staff: int) -> None:
-    value, leads, is_grace = symbol.value, head is None or head == symbol.heads[0], len(note) > 0
+    """The children of the `<note>` for one head of `symbol`, or for a rest if `head` is None."""
+    value = symbol.value
+    leads = head is None or head == symbol.heads[0]  # A chord's first note carries what the chord has once.
+    is_grace = len(note) > 0  # It already has its `<grace>`.
     ties = ["stop"] * symbol.tied_from + ["start"] * symbol.tied_on
+
+    # What sounds.
     if not leads:
         add(note, "chord")
     _add_pitch(note, head)
@@ -97,6 +107,8 @@ def _fill_note(note: Element, symbol: Symbol, head: Notehead | None, voice: int,
     if head is not None and isinstance(head.sign, Drum):
         add(note, "instrument", id=f"drum{head.key}")
     add(note, "voice", voice)
+
+    # How it looks.
     add(note, "type", value.type)
     if value.dots:
         add(note, "dot")
@@ -114,6 +126,11 @@ def _fill_note(note: Element, symbol: Symbol, head: Notehead | None, voice: int,
     add(note, "staff", staff)
     for level, word in enumerate(value.beams if leads else (), 1):
         add(note, "beam", word, number=str(level))
+    _add_notations(note, symbol, ties, leads)
+
+
+def _add_notations(note: Element, symbol: Symbol, ties: list[str], leads: bool) -> None:
+    """The `<notations>` of one head, if it has any: ties, signs and a roll."""
     notations = Element("notations")
     for tie in ties:
         add(notations, "tied", type=tie)
@@ -140,6 +157,7 @@ def _add_signs(notations: Element, symbol: Symbol) -> None:
 
 
 def _add_pitch(note: Element, head: Notehead | None) -> None:
+    """A `<pitch>`, an `<unpitched>` for a drum, or a `<rest>`."""
     if head is None:
         add(note, "rest")
     elif isinstance(head.sign, Drum):

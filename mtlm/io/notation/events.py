@@ -10,7 +10,8 @@ from mtlm.io.notation.spans import QUARTER
 from mtlm.music.spelling import Spelling
 from mtlm.music.voices import MAX_VOICES
 
-_SLIP = QUARTER // 8  # A note that runs no further than this into the next of its voice was meant to end there.
+_MAX_OVERRUN = QUARTER // 8
+"""A note that runs no further than this into the next of its voice was meant to end there. Set by hand."""
 
 
 class Notehead(NamedTuple):
@@ -22,7 +23,7 @@ class Notehead(NamedTuple):
 
 @dataclass
 class Event:
-    """Heads on one stem, with the sum of their marks and the chords of grace notes that lead to them."""
+    """Heads on one stem, with the union of their `Mark` flags and the chords of grace notes that lead to them."""
 
     start: int
     stop: int
@@ -31,7 +32,9 @@ class Event:
     graces: list[set[Notehead]] = field(default_factory=list)
 
     def absorb(self, other: "Event") -> None:
-        self.heads, self.marks = self.heads | other.heads, self.marks | other.marks
+        """Take in the heads and marks of `other`."""
+        self.heads = self.heads | other.heads
+        self.marks |= other.marks
 
 
 Voice = list[Event]
@@ -45,7 +48,7 @@ def events_in(voice: Voice, start: int, stop: int) -> list[Event]:
 
 
 def one_voice(events: list[Event]) -> Voice:
-    """A chord for each onset. It ends at the next, unless a gap of some length makes a rest worth writing."""
+    """A chord for each onset. It lasts until its longest note's last beat is over, or until the next chord."""
     chords: dict[int, Event] = {}
     for event in events:
         chord = chords.setdefault(event.start, event)
@@ -53,8 +56,8 @@ def one_voice(events: list[Event]) -> Voice:
         chord.absorb(event)
     voice = list(chords.values())
     for chord, after in zip(voice, [*voice[1:], None], strict=False):
-        beat = -(-chord.stop // QUARTER) * QUARTER
-        chord.stop = beat if after is None else min(beat, after.start)
+        next_beat = -(-chord.stop // QUARTER) * QUARTER
+        chord.stop = next_beat if after is None else min(next_beat, after.start)
     return voice
 
 
@@ -63,38 +66,63 @@ def into_voices(events: list[Event], wanted: list[int] | None = None) -> list[Vo
 
     Otherwise, or with none wanted, it takes the first voice that is free, the highest chord first.
     """
-    chords: dict[tuple[int, int, int, bool], Event] = {}
+    voices: list[Voice] = [[] for _ in range(MAX_VOICES)]
+    for number, chord in _chords(events, wanted):
+        wanted_voice = voices[min(number, MAX_VOICES - 1)]
+        if wanted and wanted_voice and _barely_overruns(wanted_voice[-1], chord.start):
+            wanted_voice[-1].stop = chord.start
+
+        in_turn = [*voices[number:], *voices[:number]]
+        free = next((voice for voice in in_turn if not voice or voice[-1].stop <= chord.start), None)
+        if free is None:
+            _force_into(voices, chord)
+        else:
+            free.append(chord)
+    return voices
+
+
+def _chords(events: list[Event], wanted: list[int] | None) -> list[tuple[int, Event]]:
+    """Pairs of a wanted voice and a chord, in order of time, of that voice, and then from the top down."""
+    chords: dict[tuple[int, int, int, bool], Event] = {}  # by start, stop, voice, and whether it doubles a note
     for event, number in zip(events, wanted or [0] * len(events), strict=True):
         chord = chords.setdefault((event.start, event.stop, number, False), event)
         if wanted and chord is not event and event.heads <= chord.heads:  # A unison needs a stem of its own.
             chord = chords.setdefault((event.start, event.stop, number, True), event)
         chord.absorb(event)
-    voices: list[Voice] = [[] for _ in range(MAX_VOICES)]
-    for (start, _, number, _), chord in sorted(chords.items(), key=lambda c: (c[0][0], c[0][2], -max(c[1].heads).key)):
-        own = voices[min(number, MAX_VOICES - 1)]
-        if wanted and own and own[-1].start < start < own[-1].stop <= start + min(_SLIP, (start - own[-1].start) // 2):
-            own[-1].stop = start
-        others = [*voices[number:], *voices[:number]]
-        voice = next((voice for voice in others if not voice or voice[-1].stop <= start), None)
-        if voice is None:  # A staff holds no more voices, so the oldest note ends early.
-            voice = min(voices, key=lambda voice: (voice[-1].start, voice[-1].start == start and _clash(voice, chord)))
-            if voice[-1].start == start:
-                voice[-1].absorb(chord)
-                continue
-            voice[-1].stop = start
+
+    pairs = [(number, chord) for (_, _, number, _), chord in chords.items()]
+    return sorted(pairs, key=lambda pair: (pair[1].start, pair[0], -max(pair[1].heads).key))
+
+
+def _barely_overruns(event: Event, tick: int) -> bool:
+    """Whether `event` runs past `tick` by at most `_MAX_OVERRUN`, and by at most half of its length up to there."""
+    return event.start < tick < event.stop <= tick + min(_MAX_OVERRUN, (tick - event.start) // 2)
+
+
+def _force_into(voices: list[Voice], chord: Event) -> None:
+    """Place `chord` when no voice is free: the oldest note ends early.
+
+    If all began with `chord`, it joins the one with which it shares the fewest heads.
+    """
+
+    def preference(voice: Voice) -> tuple[int, int]:
+        last = voice[-1]
+        return last.start, len(last.heads & chord.heads) if last.start == chord.start else 0
+
+    voice = min(voices, key=preference)
+    if voice[-1].start == chord.start:
+        voice[-1].absorb(chord)
+    else:
+        voice[-1].stop = chord.start
         voice.append(chord)
-    return voices
 
 
-def _clash(voice: Voice, chord: Event) -> int:
-    return len(voice[-1].heads & chord.heads)
-
-
-def close_ranks(voices: list[Voice], bar_lines: list[int]) -> list[Voice]:
+def renumber_voices(voices: list[Voice], bar_lines: list[int]) -> list[Voice]:
     """Number the voices anew, without gaps, between the bar lines that no note is tied over."""
     cuts = [tick for tick in bar_lines if not any(events_in(voice, tick, tick) for voice in voices)]
-    closed: list[Voice] = [[] for _ in voices]
+    renumbered: list[Voice] = [[] for _ in voices]
     for start, stop in pairwise(cuts):
-        for voice, events in zip(closed, filter(None, (events_in(v, start, stop) for v in voices)), strict=False):
-            voice += events
-    return closed
+        sounding = [events for voice in voices if (events := events_in(voice, start, stop))]
+        for number, events in enumerate(sounding):
+            renumbered[number] += events
+    return renumbered

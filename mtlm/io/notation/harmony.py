@@ -28,6 +28,7 @@ _KINDS = {
     "sus4": ("suspended-fourth", "sus4"),
 }
 _LABEL = re.compile(r"([A-G])(#{0,2}|b{0,2})(?::([\w(),*#]+))?(?:/[#b]*\d+)?")
+"""A label's root, its accidentals and its quality. The bass note is not written."""
 
 
 def chord_symbols(transcription: Transcription, keys: list[tuple[float, int]]) -> dict[int, Element]:
@@ -35,26 +36,34 @@ def chord_symbols(transcription: Transcription, keys: list[tuple[float, int]]) -
     notes = transcription.notes.sorted()
     if not len(notes) or notes.score_onset_q is None:
         return {}
-    times = np.array([chord.onset_s for chord in transcription.chords])
-    time_s, score_q = beat_grid(transcription) or (notes.onset_s, notes.score_onset_q)
+
     # Of the chords before the first note, the one that sounds then is written.
-    places = np.interp(times, time_s.numpy(), score_q.numpy()).clip(min=float(notes.score_onset_q.min()))
-    eighths = np.round(2 * places).astype(int)
-    labels = {
-        int(eighth) * QUARTER // 2: chord.label for eighth, chord in zip(eighths, transcription.chords, strict=True)
-    }
-    symbols, previous = {}, None
+    onset_s = np.array([chord.onset_s for chord in transcription.chords])
+    grid_s, grid_q = beat_grid(transcription) or (notes.onset_s, notes.score_onset_q)
+    onset_q = np.interp(onset_s, grid_s.numpy(), grid_q.numpy()).clip(min=float(notes.score_onset_q.min()))
+    ticks = [int(eighth) * QUARTER // 2 for eighth in np.round(2 * onset_q).astype(int)]
+    labels = {tick: chord.label for tick, chord in zip(ticks, transcription.chords, strict=True)}
+
+    symbols = {}
+    previous = None
     for tick, label in labels.items():
         if label != previous and (match := _LABEL.fullmatch(label)):
-            step, signs, quality = match.groups()
-            pitch = 60 + Spelling(step, signs.count("#") - signs.count("b"), 4).pitch % 12
-            (name,) = spell([pitch], key_at(keys, tick / QUARTER))
-            kind, text = _KINDS.get(quality or "maj", ("other", quality))
-            symbols[tick] = harmony = Element("harmony")
-            root = SubElement(harmony, "root")
-            SubElement(root, "root-step").text = name.step
-            if name.alter:
-                SubElement(root, "root-alter").text = str(name.alter)
-            SubElement(harmony, "kind", text=text).text = kind
+            symbols[tick] = _harmony(match, key_at(keys, tick / QUARTER))
         previous = label
     return symbols
+
+
+def _harmony(label: re.Match[str], fifths: int) -> Element:
+    """The `<harmony>` for a match of `_LABEL`, under a key signature."""
+    step, signs, quality = label.groups()
+    pitch_class = Spelling(step, signs.count("#") - signs.count("b"), 4).pitch % 12
+    (name,) = spell([60 + pitch_class], fifths)
+    kind, text = _KINDS.get(quality or "maj", ("other", quality))
+
+    harmony = Element("harmony")
+    root = SubElement(harmony, "root")
+    SubElement(root, "root-step").text = name.step
+    if name.alter:
+        SubElement(root, "root-alter").text = str(name.alter)
+    SubElement(harmony, "kind", text=text).text = kind
+    return harmony

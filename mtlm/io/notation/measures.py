@@ -1,4 +1,7 @@
-"""One bar of one staff as written symbols: values, ties, stems, rests, marks and accidentals."""
+"""One bar of one staff as written symbols: values, ties, stems, rests, marks and accidentals.
+
+An `Event` counts ticks from score time 0, and a `Value` from its bar line.
+"""
 
 from dataclasses import dataclass, field
 
@@ -10,7 +13,8 @@ from mtlm.io.notation.values import Value, join_beams, write_values
 from mtlm.music import Mark
 from mtlm.music.spelling import Spelling, signature_alter
 
-_AT_THE_END = Mark.FERMATA | Mark.STACCATO  # Of tied values the last takes these, and the first takes the others.
+_AT_THE_END = Mark.FERMATA | Mark.STACCATO
+"""Of tied values the last takes these marks, and the first takes the others."""
 
 
 @dataclass
@@ -33,95 +37,130 @@ Measure = dict[int, list[Symbol]]
 
 
 def write_bar(staff: Staff, bar: Bar, fifths: int) -> Measure:
-    """One bar of a staff, under a key signature."""
-    start, stop = round(bar.start_q * QUARTER), round(bar.stop_q * QUARTER)
+    """One bar of a staff, under a key signature of so many `fifths`."""
+    start = round(bar.start_q * QUARTER)
+    stop = round(bar.stop_q * QUARTER)
     sounding = {n: events for n, voice in enumerate(staff.voices) if (events := events_in(voice, start, stop))}
-    voices = {n: _write_voice(events, bar, not staff.is_given) for n, events in sounding.items()}
+    voices = {n: _write_voice(events, bar, only_triplets=not staff.is_given) for n, events in sounding.items()}
+
     if len(voices) > 1:
-        downwards = [voices[n] for n in sorted(voices, key=lambda n: -_height(n, sounding))]
-        for rank, symbols in enumerate(downwards):
-            for symbol in symbols:
-                for stemmed in (symbol, *symbol.graces):
-                    stemmed.stem = "up" if 2 * rank < len(voices) else "down"
+        from_the_top = [voices[n] for n in sorted(voices, key=lambda n: -_height(n, sounding))]
+        _point_stems(from_the_top)
         if staff.is_given:
-            _hide_rests(downwards, round(bar.meter.beat_q * QUARTER))
+            _hide_rests(from_the_top, round(bar.meter.beat_q * QUARTER))
     _mark_accidentals([symbol for symbols in voices.values() for symbol in symbols], fifths)
     return voices
 
 
 def rests_from(tick: int, bar: Bar) -> list[Symbol]:
     """Rests from a tick, on which some voice's values have an edge, to the end of the bar."""
-    sounds = ((0, tick, True), (tick, round(bar.meter.bar_q * QUARTER), True))
-    return [Symbol(value, []) for value in write_values(bar.meter, sounds, True)[1]]
+    two_rests = ((0, tick, True), (tick, round(bar.meter.bar_q * QUARTER), True))
+    _, values = write_values(bar.meter, two_rests, True)
+    return [Symbol(value, []) for value in values]
 
 
 def _height(number: int, sounding: dict[int, list[Event]]) -> float:
     """By how many semitones a voice lies above the notes that sound with it. If none do, the first voice is on top."""
-    gaps = [
-        max(event.heads).key - max(other.heads).key
-        for event in sounding[number]
-        for n, others in sounding.items()
-        for other in (events_in(others, event.start, event.stop) if n != number else ())
-    ]
+    other_voices = [events for other, events in sounding.items() if other != number]
+    gaps = []
+    for event in sounding[number]:
+        for voice in other_voices:
+            gaps += [max(event.heads).key - max(other.heads).key for other in events_in(voice, event.start, event.stop)]
     return sum(gaps) / len(gaps) if gaps else 0.1 - number
 
 
+def _point_stems(voices: list[list[Symbol]]) -> None:
+    """Of several voices, given from the top down, the upper half get stems up and the others stems down."""
+    for rank, symbols in enumerate(voices):
+        direction = "up" if 2 * rank < len(voices) else "down"
+        for symbol in symbols:
+            for stemmed in (symbol, *symbol.graces):
+                stemmed.stem = direction
+
+
 def _write_voice(events: list[Event], bar: Bar, only_triplets: bool) -> list[Symbol]:
-    start, length, now = round(bar.start_q * QUARTER), round(bar.meter.bar_q * QUARTER), 0
-    stretches: list[tuple[int, int, Event | None]] = []
+    """The symbols that fill `bar` in one voice: its `events`, and rests between them."""
+    bar_line = round(bar.start_q * QUARTER)
+    length = round(bar.meter.bar_q * QUARTER)
+
+    stretches: list[tuple[int, int, Event | None]] = []  # start, stop, and the event or None for a rest
+    now = 0
     for event in events:
-        if event.start - start > now:
-            stretches.append((now, event.start - start, None))
-        now = min(length, event.stop - start)
-        stretches.append((max(0, event.start - start), now, event))
+        start = event.start - bar_line
+        if start > now:
+            stretches.append((now, start, None))
+        now = min(length, event.stop - bar_line)
+        stretches.append((max(0, start), now, event))
     if now < length:
         stretches.append((now, length, None))
-    sounds = tuple((left, right, sound is None) for left, right, sound in stretches)
-    return [
-        Symbol(value, []) if sound is None else _part_of(sound, value, start)
-        for (_, _, sound), values in zip(stretches, write_values(bar.meter, sounds, only_triplets), strict=True)
-        for value in values
-    ]
+
+    sounds = tuple((start, stop, sound is None) for start, stop, sound in stretches)
+    symbols = []
+    for (_, _, sound), values in zip(stretches, write_values(bar.meter, sounds, only_triplets), strict=True):
+        symbols += [Symbol(value, []) if sound is None else _part_of(sound, value, bar_line) for value in values]
+    return symbols
 
 
 def _part_of(event: Event, value: Value, bar_line: int) -> Symbol:
-    symbol = Symbol(
-        value, sorted(event.heads), bar_line + value.start > event.start, bar_line + value.stop < event.stop
+    """The symbol for one of the tied values that write `event`, in the bar that starts at the tick `bar_line`."""
+    is_first = bar_line + value.start <= event.start
+    is_last = bar_line + value.stop >= event.stop
+    allowed_marks = (~_AT_THE_END if is_first else 0) | (_AT_THE_END if is_last else 0)
+    return Symbol(
+        value,
+        sorted(event.heads),
+        tied_from=not is_first,
+        tied_on=not is_last,
+        marks=event.marks & allowed_marks,
+        graces=_grace_notes(event.graces) if is_first else [],
     )
-    symbol.marks = event.marks & ((0 if symbol.tied_from else ~_AT_THE_END) | (0 if symbol.tied_on else _AT_THE_END))
-    if not symbol.tied_from:
-        look = QUARTER // (2 if len(event.graces) == 1 else 4 if len(event.graces) < 4 else 8)
-        symbol.graces = [Symbol(Value(0, look), sorted(heads), stem="up") for heads in event.graces]
-        join_beams([grace.value for grace in symbol.graces])
-    return symbol
+
+
+def _grace_notes(chords: list[set[Notehead]]) -> list[Symbol]:
+    """One grace note is written as an eighth, two or three as beamed sixteenths, and more as 32nds."""
+    in_a_quarter = 2 if len(chords) == 1 else 4 if len(chords) < 4 else 8
+    graces = [Symbol(Value(0, QUARTER // in_a_quarter), sorted(heads), stem="up") for heads in chords]
+    join_beams([grace.value for grace in graces])
+    return graces
 
 
 def _hide_rests(voices: list[list[Symbol]], beat: int) -> None:
-    """Of several voices, given from the top down, the first shows its rests, but for last ones that other notes fill.
+    """Hide the rests that only clutter a bar of several voices, given from the top down. `beat` is in ticks.
 
-    The others show those in tuplets, and the lowest also those that place a note within its beat.
+    Rests in tuplets always show. The top voice hides only the rests after its last note that other voices' notes fill.
+    The other voices hide all, except that the lowest shows those that place a note within its beat.
     """
     notes = [symbol.value for symbols in voices for symbol in symbols if symbol.heads]
     notes.sort(key=lambda note: note.start)
-    for order, symbols in enumerate(voices):
-        following = None
+    for rank, symbols in enumerate(voices):
+        next_onset = None
         for symbol in reversed(symbols):
             value = symbol.value
             if symbol.heads:
-                following = value.start
-            elif order and not value.tuplet:
-                places_note = following is not None and following // beat == value.start // beat
+                next_onset = value.start
+            elif value.tuplet:
+                continue
+            elif rank > 0:
+                places_note = next_onset is not None and next_onset // beat == value.start // beat
                 symbol.is_hidden = not (places_note and symbols is voices[-1])
-            elif following is None and not value.tuplet:
-                reach = value.start
-                for note in notes:
-                    reach = max(reach, note.stop) if note.start <= reach else reach
-                symbol.is_hidden = reach >= value.stop
+            elif next_onset is None:
+                symbol.is_hidden = _is_filled(value, notes)
+
+
+def _is_filled(rest: Value, notes: list[Value]) -> bool:
+    """Whether `notes`, in order of onset, sound throughout `rest`."""
+    filled_to = rest.start
+    for note in notes:
+        if note.start <= filled_to:
+            filled_to = max(filled_to, note.stop)
+    return filled_to >= rest.stop
 
 
 def _mark_accidentals(symbols: list[Symbol], fifths: int) -> None:
     """An accidental holds for its line until the bar ends. A tie carries one over the bar line for that note alone."""
+    # The alteration of each step and octave. After a tie it is None, so that the next note there shows its own.
     in_force: dict[tuple[str, int], int | None] = {}
+    # In order of time, with grace notes before the main notes.
     timed = [(main.value.start, one is main, one) for main in symbols for one in (*main.graces, main)]
     for _, _, symbol in sorted(timed, key=lambda entry: entry[:2]):
         for head in symbol.heads:

@@ -1,4 +1,9 @@
-"""Transcriptions as MusicXML 3.1."""
+"""Transcriptions as MusicXML 3.1.
+
+`arrange` puts the notes on staves and into voices, `write_bar` turns each bar into written symbols, and
+`plan_registers` chooses the clefs. This module joins their results into a document. Times are ticks, `QUARTER` to a
+quarter note.
+"""
 
 import math
 import re
@@ -20,7 +25,7 @@ from mtlm.io.notation.elements import (
     add_transposition,
 )
 from mtlm.io.notation.harmony import chord_symbols
-from mtlm.io.notation.measures import Measure, rests_from, write_bar
+from mtlm.io.notation.measures import Measure, Symbol, rests_from, write_bar
 from mtlm.io.notation.spans import QUARTER
 from mtlm.io.notation.staves import Staff, arrange
 from mtlm.music import Transcription
@@ -56,15 +61,19 @@ class _StaffBar(NamedTuple):
 
 
 def musicxml_text(transcription: Transcription) -> str:
-    """The whole document."""
+    """The whole document. Notes with no score times are first put on a grid."""
     scored = with_score_times(transcription)
-    onset, length = scored.notes.score_onset_q, scored.notes.score_duration_q
-    assert scored.tempo is not None and onset is not None and length is not None
+    onset_q = scored.notes.score_onset_q
+    length_q = scored.notes.score_duration_q
+    assert scored.tempo is not None and onset_q is not None and length_q is not None
+
     # Rounding may move a note a little, so the notes are laid in more bars than they turn out to need.
-    first, last = min(onset.tolist(), default=0), max((onset + length.clamp(min=0)).tolist(), default=0)
-    bars = bars_over(scored, first, max(last, min(last + 2, MAX_QUARTERS)))
+    first_q = min(onset_q.tolist(), default=0)
+    last_q = max((onset_q + length_q.clamp(min=0)).tolist(), default=0)
+    bars = bars_over(scored, first_q, max(last_q, min(last_q + 2, MAX_QUARTERS)))
     keys = keys_over(scored, bars)
     parts = arrange(scored.notes, keys, bars, simplify=transcription.notes.score_onset_q is None)
+
     bars = _bars_in_use(parts, bars)
     fifths = [key_at(keys, bar.start_q) for bar in bars]
     score = _Score(bars, fifths, scored.tempo, scored.swing, _pick_up(parts, bars), chord_symbols(scored, keys))
@@ -85,7 +94,8 @@ def musicxml_text(transcription: Transcription) -> str:
 def _bars_in_use(parts: list[list[Staff]], bars: list[Bar]) -> list[Bar]:
     """The bars from score time 0, or from a note before that, to the last note."""
     voices = [voice for staves in parts for staff in staves for voice in staff.voices if voice]
-    start, stop = min((v[0].start for v in voices), default=0), max((v[-1].stop for v in voices), default=1)
+    start = min((voice[0].start for voice in voices), default=0)
+    stop = max((voice[-1].stop for voice in voices), default=1)
     return [bar for bar in bars if bar.stop_q * QUARTER > min(0, start) and bar.start_q * QUARTER < stop]
 
 
@@ -99,30 +109,33 @@ def _reduce_ticks(root: Element) -> None:
 
 def _pick_up(parts: list[list[Staff]], bars: list[Bar]) -> int:
     """How many ticks of the first bar to leave out: the rests that every voice opens with, if they fill half of it."""
-    voices = [voice for staves in parts for staff in staves for voice in write_bar(staff, bars[0], 0).values()]
+    staves = [staff for part in parts for staff in part]
+    voices = [voice for staff in staves for voice in write_bar(staff, bars[0], 0).values()]
     if len(bars) == 1 or not voices:
         return 0
-    edges = [
-        {s.value.start for s in voice if not s.value.tuplet or s.value.tuplet.start == s.value.start}
-        for voice in voices
-    ]
+
     first_note = min(symbol.value.start for voice in voices for symbol in voice if symbol.heads)
-    cut = max(tick for tick in set.intersection(*edges) if tick <= first_note)
-    return cut if 2 * cut >= bars[0].meter.bar_q * QUARTER or bars[0].start_q < 0 else 0
+    shared_cuts = set.intersection(*(_possible_cuts(voice) for voice in voices))
+    cut = max(tick for tick in shared_cuts if tick <= first_note)
+    fills_half = 2 * cut >= bars[0].meter.bar_q * QUARTER
+    return cut if fills_half or bars[0].start_q < 0 else 0
+
+
+def _possible_cuts(voice: list[Symbol]) -> set[int]:
+    """The ticks at which a symbol starts, except within a tuplet."""
+    values = [symbol.value for symbol in voice]
+    return {value.start for value in values if not value.tuplet or value.tuplet.start == value.start}
 
 
 def _describe(entry: Element, staves: list[Staff]) -> None:
     """The part's name, and for percussion the MIDI key of each drum."""
     is_percussion = staves[0].clef == "percussion"
-    add(
-        entry,
-        "part-name",
-        "Percussion" if is_percussion else "Piano" if len(staves) > 1 else "Melody",
-        print_object="no",
-    )
+    pitched_name = "Piano" if len(staves) > 1 else "Melody"
+    add(entry, "part-name", "Percussion" if is_percussion else pitched_name, print_object="no")
     if not is_percussion:  # MuseScore reports a part without an instrument as an error.
         add(add(entry, "score-instrument", id="deep" if staves[0].raised else "piano"), "instrument-name", "Piano")
         return
+
     keys = sorted({head.key for event in staves[0].voices[0] for head in event.heads})
     for key in keys:
         add(add(entry, "score-instrument", id=f"drum{key}"), "instrument-name", f"Drum {key}")
@@ -133,81 +146,113 @@ def _describe(entry: Element, staves: list[Staff]) -> None:
 
 
 def _lay_out(staff: Staff, score: _Score) -> list[_StaffBar]:
+    """Each bar of one staff, with its symbols and registers."""
     measures = [write_bar(staff, bar, fifths) for bar, fifths in zip(score.bars, score.fifths, strict=True)]
     if score.pick_up and not measures[0]:
         measures[0] = {0: rests_from(score.pick_up, score.bars[0])}
+
     plan = plan_registers(staff, measures, score.bars)
-    before, after = [None, *(bar[max(bar)] for bar in plan[:-1])], [*(bar[0] for bar in plan[1:]), None]
+    before = [None, *(registers[max(registers)] for registers in plan[:-1])]
+    after = [*(registers[0] for registers in plan[1:]), None]
     return [_StaffBar(*fields) for fields in zip(measures, plan, before, after, strict=True)]
 
 
 def _write_part(part: Element, staves: list[Staff], score: _Score, is_top: bool) -> None:
-    for place, column in enumerate(zip(*(_lay_out(staff, score) for staff in staves), strict=True)):
-        start_q, meter = score.bars[place]
-        start, length, skip = round(start_q * QUARTER), round(meter.bar_q * QUARTER), 0 if place else score.pick_up
-        measure = add(
-            part, "measure", number=str(place + (score.pick_up == 0)), **({"implicit": "yes"} if skip else {})
-        )
-        _write_attributes(measure, score, place, column)
-        if place == 0 and staves[0].raised:
+    """A `<measure>` for each bar. The top part also has the tempo and the chord symbols."""
+    laid_out = [_lay_out(staff, score) for staff in staves]  # [staves][bars]
+    first_number = 0 if score.pick_up else 1
+    for index, staff_bars in enumerate(zip(*laid_out, strict=True)):
+        start_q, meter = score.bars[index]
+        length = round(meter.bar_q * QUARTER)
+        skip = score.pick_up if index == 0 else 0
+
+        measure = add(part, "measure", number=str(first_number + index))
+        if skip:
+            measure.set("implicit", "yes")
+        _write_attributes(measure, score, index, staff_bars)
+        if index == 0 and staves[0].raised:
             add_transposition(measure, staves[0].raised)
-        if place == 0 and is_top:
+        if index == 0 and is_top:
             add_tempo(measure, score.tempo, meter, score.swing)
-        for tick in range(0, length, QUARTER // 8) if is_top and score.chords else ():
-            if tick >= skip and (harmony := score.chords.get(start + tick)) is not None:
-                add(harmony, "offset", tick - skip)
-                measure.append(harmony)
-        for number, bar in enumerate(column, 1):
+        if is_top and score.chords:
+            _write_chord_symbols(measure, score.chords, round(start_q * QUARTER), skip, length)
+
+        for number, bar in enumerate(staff_bars, 1):
             _write_staff(measure, bar, number, skip, length)
-        if place + 1 == len(score.bars) or score.fifths[place + 1] != score.fifths[place]:
-            style = "light-heavy" if place + 1 == len(score.bars) else "light-light"
-            add(add(measure, "barline", location="right"), "bar-style", style)
+
+        # A final bar line, or a double one before a new key.
+        is_last = index + 1 == len(score.bars)
+        if is_last or score.fifths[index + 1] != score.fifths[index]:
+            add(add(measure, "barline", location="right"), "bar-style", "light-heavy" if is_last else "light-light")
 
 
-def _write_attributes(measure: Element, score: _Score, place: int, column: tuple[_StaffBar, ...]) -> None:
-    """What changes at a bar line."""
-    attributes, meter = Element("attributes"), score.bars[place].meter
-    is_percussion = column[0].registers[0].clef == "percussion"
-    if place == 0:
+def _write_chord_symbols(measure: Element, chords: dict[int, Element], bar_line: int, skip: int, length: int) -> None:
+    """Those of `chords` that lie from `skip` up to `length` ticks after `bar_line`."""
+    for tick in range(0, length, QUARTER // 8):
+        if tick >= skip and (harmony := chords.get(bar_line + tick)) is not None:
+            add(harmony, "offset", tick - skip)
+            measure.append(harmony)
+
+
+def _write_attributes(measure: Element, score: _Score, index: int, staff_bars: tuple[_StaffBar, ...]) -> None:
+    """What changes at the start of the bar `index`: the key, the metre and the clefs."""
+    attributes = Element("attributes")
+    meter = score.bars[index].meter
+    is_first = index == 0
+    is_percussion = staff_bars[0].registers[0].clef == "percussion"
+
+    if is_first:
         add(attributes, "divisions", QUARTER)
-    if place == 0 or (score.fifths[place] != score.fifths[place - 1] and not is_percussion):
-        add(add(attributes, "key"), "fifths", 0 if is_percussion else score.fifths[place])
-    if place == 0 or meter != score.bars[place - 1].meter:
+    if is_first or (score.fifths[index] != score.fifths[index - 1] and not is_percussion):
+        add(add(attributes, "key"), "fifths", 0 if is_percussion else score.fifths[index])
+    if is_first or meter != score.bars[index - 1].meter:
         time = add(attributes, "time")
         add(time, "beats", meter.numerator)
         add(time, "beat-type", meter.denominator)
-    if place == 0:
-        add(attributes, "staves", len(column))
-    for number, bar in enumerate(column, 1):
+    if is_first:
+        add(attributes, "staves", len(staff_bars))
+    for number, bar in enumerate(staff_bars, 1):
         if bar.before is None or bar.before.clef != bar.registers[0].clef:
             add_clef(attributes, bar.registers[0].clef, number)
+
     if len(attributes):
         measure.append(attributes)
 
 
-def _write_staff(measure: Element, bar: _StaffBar, number: int, skip: int, length: int) -> None:
-    """One staff's voices from tick `skip` on, with the clefs and octave signs among them."""
-    now, voices = bar.registers[0], list(bar.voices.items()) or [(0, [])]
-    if now.shift and now != bar.after:  # Programs end an octave sign at the last note that they read.
+def _write_staff(measure: Element, bar: _StaffBar, staff: int, skip: int, length: int) -> None:
+    """The voices of staff number `staff` from tick `skip` to `length`, with the clefs and octave signs among them."""
+    register = bar.registers[0]
+    voices = list(bar.voices.items()) or [(0, [])]
+    if register.shift and register != bar.after:  # Programs end an octave sign at the last note that they read.
         voices.sort(key=lambda voice: max(symbol.value.start for symbol in voice[1] if symbol.heads))
+
     for order, (voice, symbols) in enumerate(voices):
-        if order or number > 1:
+        if order > 0 or staff > 1:
             add(add(measure, "backup"), "duration", length - skip)
-        if order == 0 and now.shift and now != bar.before:
-            add_octave_sign(measure, now.shift, number, stop=False)
+        if order == 0 and register.shift and register != bar.before:
+            add_octave_sign(measure, register.shift, staff, stop=False)
+
         # MuseScore wants a voice number to stay on one staff.
-        where = ((number - 1) * MAX_VOICES + voice + 1, number)
+        voice_number = (staff - 1) * MAX_VOICES + voice + 1
         if not symbols:
-            add_bar_rest(measure, length - skip, *where)
-        for symbol in (symbol for symbol in symbols if symbol.value.start >= skip):
-            if (new := bar.registers.get(symbol.value.start, now)) != now:
-                if now.shift:
-                    add_octave_sign(measure, now.shift, number, stop=True)
-                if new.clef != now.clef:
-                    add_clef(add(measure, "attributes"), new.clef, number)
-                if new.shift:
-                    add_octave_sign(measure, new.shift, number, stop=False)
-                now = new
-            add_symbol(measure, symbol, *where)
-    if now.shift and now != bar.after:
-        add_octave_sign(measure, now.shift, number, stop=True)
+            add_bar_rest(measure, length - skip, voice_number, staff)
+        for symbol in symbols:
+            if symbol.value.start < skip:
+                continue
+            if (new := bar.registers.get(symbol.value.start, register)) != register:
+                _change_register(measure, register, new, staff)
+                register = new
+            add_symbol(measure, symbol, voice_number, staff)
+
+    if register.shift and register != bar.after:
+        add_octave_sign(measure, register.shift, staff, stop=True)
+
+
+def _change_register(measure: Element, old: Register, new: Register, staff: int) -> None:
+    """The clef and the octave signs of a change within a bar."""
+    if old.shift:
+        add_octave_sign(measure, old.shift, staff, stop=True)
+    if new.clef != old.clef:
+        add_clef(add(measure, "attributes"), new.clef, staff)
+    if new.shift:
+        add_octave_sign(measure, new.shift, staff, stop=False)

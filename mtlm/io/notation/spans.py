@@ -9,10 +9,14 @@ QUARTER = 10080
 """Ticks in a quarter note: 128ths, and their thirds, fifths, sevenths and ninths, are whole numbers."""
 
 SHORTEST = QUARTER // 32
+"""Ticks in a 128th note."""
 
 
 class Span(NamedTuple):
-    """A node of the tree. It divides into units of the first of `units` that is shorter, or else in half.
+    """A node of the tree, from tick `start` to `stop`.
+
+    `units` are the lengths of the beat and, if that is dotted, of its third. A span divides into the first of them that
+    is shorter than itself, or else in half.
 
     In a tuplet, `actual` units take the time of `normal` ones.
     """
@@ -36,10 +40,11 @@ class Span(NamedTuple):
         return len(self.units) == 2 and self.length == self.units[0]
 
     def written(self, ticks: int) -> float:
-        """How long a stretch of this span looks, in 128ths."""
+        """The written length, in 128ths, of so many `ticks` of this span."""
         return ticks * self.actual / (self.normal * SHORTEST)
 
     def children(self) -> list["Span"]:
+        """Its two or three units; or, if it has more, two halves of which the first may have one unit more."""
         unit = next((unit for unit in self.units if unit < self.length), self.length // 2)
         count = self.length // unit
         cuts = range(count + 1) if count <= 3 else (0, (count + 1) // 2, count)

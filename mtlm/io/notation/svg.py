@@ -1,4 +1,4 @@
-"""Engraved pages, by Verovio."""
+"""Transcriptions as engraved SVG pages, by way of MusicXML and Verovio."""
 
 import re
 from importlib.resources import files
@@ -44,16 +44,21 @@ def engrave_pages(transcription: Transcription) -> list[str]:
 
 
 def _plain_text(match: re.Match[str]) -> str:
+    """A match of `_MUSIC_TEXT` as ordinary Unicode, at a size that suits a text font."""
     return f'<tspan font-size="{round(0.6 * int(match[1]))}px">{match[2].translate(_UNICODE)}'
 
 
 def svg_text(transcription: Transcription) -> str:
     """All pages in one document, each below the last."""
-    placed, width, top = [], 0, 0
+    placed = []
+    width = 0
+    top = 0
     for page in engrave_pages(transcription):
         size = _SIZE.search(page)
         assert size is not None
         placed.append(page[size.start() :].replace("<svg ", f'<svg y="{top}" ', 1))
-        width, top = max(width, int(size[1])), top + int(size[2])
+        width = max(width, int(size[1]))
+        top += int(size[2])
+
     frame = f'width="{width}" height="{top}" viewBox="0 0 {width} {top}"'
     return f'<svg xmlns="http://www.w3.org/2000/svg" {frame}>\n{"".join(placed)}</svg>\n'
