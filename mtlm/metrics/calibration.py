@@ -1,4 +1,7 @@
-"""Whether notes that are given a confidence of 0.8 are right eight times in ten."""
+"""Calibration of note confidences: whether notes with a confidence of 0.8 are right eight times in ten.
+
+Shapes: N notes, D features.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +14,7 @@ __all__ = ["calibration_error"]
 
 
 def calibration_error(confidence: Tensor, correct: Tensor, bins: int = 10) -> float:
-    """The gap between confidence and accuracy, averaged over equal bins of confidence by their numbers of notes.
+    """The expected calibration error: |confidence - accuracy| in equal bins, weighted by their numbers of notes.
 
     Args:
         confidence: [N], from 0 to 1.
@@ -23,8 +26,8 @@ def calibration_error(confidence: Tensor, correct: Tensor, bins: int = 10) -> fl
         0.25
     """
     confidence = confidence.double()
-    place = (confidence * bins).long().clamp(0, bins - 1)
-    gaps = confidence.new_zeros(bins).index_add_(0, place, confidence - correct.double())
+    bin_of_note = (confidence * bins).long().clamp(0, bins - 1)
+    gaps = confidence.new_zeros(bins).index_add_(0, bin_of_note, confidence - correct.double())
     return float(gaps.abs().sum() / max(len(confidence), 1))
 
 
@@ -34,7 +37,8 @@ def held_out_confidence(features: Sequence[Tensor], correct: Sequence[Tensor]) -
     def without(parts: Sequence[Tensor], left_out: int) -> Tensor:
         return torch.cat([part for index, part in enumerate(parts) if index != left_out]).double()
 
-    return [
-        (own.double() @ logistic_regression(without(features, index), without(correct, index))).sigmoid()
-        for index, own in enumerate(features)
-    ]
+    confidences = []
+    for index, held_out in enumerate(features):
+        weights = logistic_regression(without(features, index), without(correct, index))  # [D]
+        confidences.append((held_out.double() @ weights).sigmoid())
+    return confidences

@@ -24,17 +24,20 @@ def majmin(estimate: Sequence[Chord], reference: Sequence[Chord]) -> float:
 
     if not reference:
         return math.nan
-    start, end = min(span.onset_s for span in reference), max(span.offset_s for span in reference)
-    edges = np.unique(np.clip([time for span in (*estimate, *reference) for time in span[:2]], start, end))
-    middles = (edges[:-1] + edges[1:]) / 2
-    labels = [
-        util.interpolate_intervals(
-            np.array([span[:2] for span in spans]).reshape(-1, 2), [span.label for span in spans], middles, "N"
-        )
-        for spans in (reference, estimate)
-    ]
+
+    # Cut the reference's time at every change of either sequence, and label each part by its middle.
+    start_s = min(span.onset_s for span in reference)
+    end_s = max(span.offset_s for span in reference)
+    changes_s = [time for span in (*estimate, *reference) for time in (span.onset_s, span.offset_s)]
+    edges_s = np.unique(np.clip(changes_s, start_s, end_s))
+    middles_s = (edges_s[:-1] + edges_s[1:]) / 2
+
+    def labels(spans: Sequence[Chord]) -> list[str]:
+        intervals = np.array([(span.onset_s, span.offset_s) for span in spans]).reshape(-1, 2)
+        return util.interpolate_intervals(intervals, [span.label for span in spans], middles_s, "N")
+
     try:
-        right = chord.majmin(*labels)
+        right = chord.majmin(labels(reference), labels(estimate))  # 1, 0, or -1 for a part that is left out
     except chord.InvalidChordException as error:
         raise InputError(f"a chord label is not in Harte syntax: {error.message}") from error
-    return float(chord.weighted_accuracy(right, np.diff(edges))) if (right >= 0).any() else math.nan
+    return float(chord.weighted_accuracy(right, np.diff(edges_s))) if (right >= 0).any() else math.nan

@@ -18,7 +18,10 @@ from mtlm.music.roll import frame_spans
 
 __all__ = ["frame_scores", "note_scores"]
 
-_DECIMALS = 4  # mir_eval rounds the distance between two onsets so.
+_DECIMALS = 4
+"""mir_eval rounds the distance between two onsets to so many decimals."""
+_PITCH_SHIFT = 40
+"""Adding `pitch << _PITCH_SHIFT` to a frame index lays all pitches end to end on one axis."""
 
 
 def note_scores(
@@ -45,16 +48,21 @@ def note_scores(
     sounds: dict[str, int] = {}
     true_s, true_octaves = _events(_delayed(reference, lag_s), sounds)
     found_s, found_octaves = _events(estimate, sounds)
-    reach = onset_tolerance_s + 10.0**-_DECIMALS
-    first, last = np.searchsorted(true_s, found_s - reach), np.searchsorted(true_s, found_s + reach, side="right")
+
+    # Each estimated note is compared only with the true notes from `first` up to `last`.
+    reach_s = onset_tolerance_s + 10.0**-_DECIMALS
+    first = np.searchsorted(true_s, found_s - reach_s)
+    last = np.searchsorted(true_s, found_s + reach_s, side="right")
 
     def partners(note: int) -> np.ndarray:
+        """The indices of the true notes with which an estimated note may be paired."""
         near = slice(first[note], last[note])
         in_time = np.abs(true_s[near] - found_s[note]).round(_DECIMALS) <= onset_tolerance_s
         in_tune = np.abs(1200 * (true_octaves[near] - found_octaves[note])) <= pitch_tolerance_cents
         return first[note] + (in_time & in_tune).nonzero()[0]
 
-    return _scores("note", _most_pairs(partners, len(estimate), len(reference)), len(estimate), len(reference))
+    hits = _most_pairs(partners, len(estimate), len(reference))
+    return _scores("note", hits, len(estimate), len(reference))
 
 
 def frame_scores(estimate: Notes, reference: Notes, *, lag_s: float = 0.0, hop_s: float = 0.01) -> dict[str, float]:
@@ -70,38 +78,56 @@ def frame_scores(estimate: Notes, reference: Notes, *, lag_s: float = 0.0, hop_s
         >>> frame_scores(true[:1], true)["frame_recall"]
         0.25
     """
-    spans = [_spans(notes, hop_s) for notes in (estimate, _delayed(reference, lag_s))]
-    edges = np.unique(np.concatenate(spans, axis=1))
-    # Between two edges nothing changes, and a key sounds if more of its notes have started than stopped.
-    found, true = (
-        np.searchsorted(starts, edges[:-1], side="right") > np.searchsorted(stops, edges[:-1], side="right")
-        for starts, stops in spans
-    )
-    return _scores("frame", *(int(np.diff(edges) @ sounding) for sounding in (found & true, found, true)))
+    found_spans = _spans(estimate, hop_s)
+    true_spans = _spans(_delayed(reference, lag_s), hop_s)
+
+    # Between two edges nothing changes, so each stretch counts for its number of frames.
+    edges = np.unique(np.concatenate([found_spans, true_spans], axis=1))
+    frames = np.diff(edges)
+    found = _is_sounding(found_spans, edges[:-1])
+    true = _is_sounding(true_spans, edges[:-1])
+    return _scores("frame", int(frames @ (found & true)), int(frames @ found), int(frames @ true))
+
+
+def _is_sounding(spans: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """Whether more of `spans` [2, N] have started than stopped at each of `frames`."""
+    starts, stops = spans
+    return np.searchsorted(starts, frames, side="right") > np.searchsorted(stops, frames, side="right")
 
 
 def _most_pairs(partners: Callable[[int], np.ndarray], left: int, right: int) -> int:
-    """The size of a maximum bipartite matching. A vertex's `partners` are asked for when needed, and never stored."""
-    owner, partner = np.full(right, -1), np.full(left, -1)
+    """The size of a maximum matching between `left` and `right` vertices, by augmenting paths.
+
+    `partners` gives the right neighbours of a left vertex. They are asked for when needed, and never stored.
+    """
+    left_mate = np.full(right, -1)  # of each right vertex
+    right_mate = np.full(left, -1)  # of each left vertex
     reached_from = np.full(right, -1)
     for root in range(left):
-        queue, visited, end = deque([root]), [], -1
+        # A breadth-first search along alternating paths, for a right vertex `end` that has no mate.
+        queue = deque([root])
+        visited = []
+        end = -1
         while queue and end < 0:
-            near = partners(vertex := queue.popleft())
+            vertex = queue.popleft()
+            near = partners(vertex)
             near = near[reached_from[near] < 0]
             reached_from[near] = vertex
             visited.append(near)
-            if len(free := near[owner[near] < 0]):
+            if len(free := near[left_mate[near] < 0]):
                 end = free[0]
             else:
-                queue.extend(owner[near].tolist())
+                queue.extend(left_mate[near].tolist())
         if end < 0:  # No later path can get through what a failed search reached, so that stays marked.
             continue
+
+        # Flip the pairs along the path, back to the root.
         while end >= 0:
-            owner[end] = vertex = reached_from[end]
-            partner[vertex], end = end, partner[vertex]
+            vertex = reached_from[end]
+            left_mate[end] = vertex
+            right_mate[vertex], end = end, right_mate[vertex]
         reached_from[np.concatenate(visited)] = -1
-    return int((owner >= 0).sum())
+    return int((left_mate >= 0).sum())
 
 
 def _delayed(notes: Notes, lag_s: float) -> Notes:
@@ -109,7 +135,7 @@ def _delayed(notes: Notes, lag_s: float) -> Notes:
 
 
 def _events(notes: Notes, sounds: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Rising onsets [N] and log2 frequencies [N]. Each unpitched sound gets a stand-in pitch, kept in `sounds`."""
+    """Sorted onsets [N] and log2 frequencies [N]. Each unpitched sound gets a stand-in pitch, kept in `sounds`."""
     pitches = [
         1000.0 + 6 * sounds.setdefault(note.sound or "", len(sounds))
         if note.pitch == UNPITCHED
@@ -127,12 +153,13 @@ def _events(notes: Notes, sounds: dict[str, int]) -> tuple[np.ndarray, np.ndarra
 def _spans(notes: Notes, hop_s: float) -> np.ndarray:
     """The sorted first frames and the sorted ends [2, N] of the pitched notes, with the keys laid end to end."""
     notes = notes[notes.pitch >= 0]
-    return np.sort(
-        [((notes.pitch.long() << 40) + edge.clamp(min=0)).cpu().numpy() for edge in frame_spans(notes, hop_s)]
-    )
+    pitch_offset = notes.pitch.long() << _PITCH_SHIFT
+    edges = [(pitch_offset + edge.clamp(min=0)).cpu().numpy() for edge in frame_spans(notes, hop_s)]
+    return np.sort(edges)
 
 
 def _scores(unit: str, hits: int, estimated: int, true: int) -> dict[str, float]:
+    """Precision, recall and F-measure from the three counts, under names that start with `unit`."""
     return {
         f"{unit}_precision": hits / estimated if estimated else float(not true),
         f"{unit}_recall": hits / true if true else float(not estimated),

@@ -1,4 +1,7 @@
-"""Measures of a rhythm against its score. A note's value runs to the next onset."""
+"""Error rates of a transcribed rhythm against its score.
+
+A note's value is the score time to the next onset, in quarter notes. Shapes: N values.
+"""
 
 import math
 
@@ -11,7 +14,11 @@ from mtlm.music import Transcription
 __all__ = ["correction_ratio", "score", "wrong_values"]
 
 _FACTORS = np.array([1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4])
+"""The factors by which a whole estimate may differ from the score, as the unit of time cannot be told from playing."""
 _TOLERANCE_Q = 1e-3
+"""Score times that are this close are equal."""
+_RIGHT_BARS_F = 0.9
+"""The least downbeat F-measure at which the bar lines count as right. Set by hand."""
 
 
 def wrong_values(estimate: ArrayLike, reference: ArrayLike) -> float:
@@ -33,9 +40,13 @@ def correction_ratio(estimate: ArrayLike, reference: ArrayLike) -> float:
         >>> correction_ratio([1, 1, 2, 2], [1, 1, 1, 1])
         0.25
     """
-    estimate, reference = np.asarray(estimate, dtype=float), np.asarray(reference, dtype=float)
-    factors = np.unique(np.append(reference[estimate > 0] / estimate[estimate > 0], 1).round(6))
-    opening = (factors != 1).astype(float)
+    estimate = np.asarray(estimate, dtype=float)
+    reference = np.asarray(reference, dtype=float)
+    ratios = reference[estimate > 0] / estimate[estimate > 0]
+    factors = np.unique(np.append(ratios, 1).round(6))
+
+    # edits[f] is the fewest edits for the values so far, if the last lies in a run that is scaled by factors[f].
+    opening = (factors != 1).astype(float)  # the cost of starting such a run
     edits = opening
     for found, true in zip(estimate, reference, strict=True):  # One at a time: there may be a factor for each note.
         edits = np.minimum(edits, edits.min() + opening) + _differs(factors, [found], [true])[0]
@@ -59,25 +70,29 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
     """
     if reference.notes.score_onset_q is None or estimate.notes.score_onset_q is None:
         return {}
-    if (
-        (staff := reference.notes.staff) is not None
-        and reference.notes.score_duration_q is not None
-        and len(staff.unique()) > 1
-    ):
+    staff = reference.notes.staff
+    if staff is not None and reference.notes.score_duration_q is not None and len(staff.unique()) > 1:
         return hands.score(estimate, reference)
+
     _, found_q, true_q = _paired(estimate, reference)
     if len(true_q) < 2:
         return {}
-    values = np.diff(found_q), np.diff(true_q)
-    scores = {"wrong_values": wrong_values(*values), "correction_ratio": correction_ratio(*values)}
+    found_values = np.diff(found_q)
+    true_values = np.diff(true_q)
+    scores = {
+        "wrong_values": wrong_values(found_values, true_values),
+        "correction_ratio": correction_ratio(found_values, true_values),
+    }
     if reference.meter is None or estimate.meter is None:
         return scores
-    found, true = _downbeats(found_q, estimate), _downbeats(true_q, reference)
+
+    found = _downbeats(found_q, estimate)
+    true = _downbeats(true_q, reference)
     downbeat_f = float(2 * (found & true).sum() / (found.sum() + true.sum())) if true.any() else math.nan
     return scores | {
         "meter_right": float(estimate.meter == reference.meter),
         "downbeat_f": downbeat_f,
-        "bar_lines_right": float(downbeat_f >= 0.9) if true.any() else math.nan,
+        "bar_lines_right": float(downbeat_f >= _RIGHT_BARS_F) if true.any() else math.nan,
     }
 
 
@@ -85,24 +100,28 @@ def right_values(estimate: Transcription, reference: Transcription) -> tuple[np.
     """For each interval of the reference: the estimate's note that starts it, and whether `wrong_values` passes it."""
     notes, found_q, true_q = _paired(estimate, reference)
     differs = _differs(_FACTORS, np.diff(found_q), np.diff(true_q))
-    return notes[:-1], ~differs[:, differs.sum(0).argmin()]
+    best_factor = differs.sum(0).argmin()
+    return notes[:-1], ~differs[:, best_factor]
 
 
 def _paired(estimate: Transcription, reference: Transcription) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each onset of the reference: the estimate's note that was played nearest to it, and the two score times."""
     assert reference.notes.score_onset_q is not None and estimate.notes.score_onset_q is not None
     true_q, first = np.unique(reference.notes.score_onset_q.cpu().numpy().round(4), return_index=True)
+    true_s = reference.notes.onset_s.cpu().numpy()[first]
     played_s = estimate.notes.onset_s.cpu().numpy()
-    nearest = np.searchsorted((played_s[1:] + played_s[:-1]) / 2, reference.notes.onset_s.cpu().numpy()[first])
+    midpoints_s = (played_s[1:] + played_s[:-1]) / 2
+    nearest = np.searchsorted(midpoints_s, true_s)
     return nearest, estimate.notes.score_onset_q.cpu().numpy()[nearest], true_q
 
 
 def _differs(factors: np.ndarray, estimate: ArrayLike, reference: ArrayLike) -> np.ndarray:
-    """[N, factors]"""
+    """[N, factors]: whether each value of `estimate`, times each factor, is not the reference's."""
     return np.abs(np.outer(np.asarray(estimate), factors) - np.asarray(reference)[:, None]) > _TOLERANCE_Q
 
 
 def _downbeats(onsets_q: np.ndarray, piece: Transcription) -> np.ndarray:
+    """Whether each of `onsets_q` lies on a bar line of `piece`."""
     assert piece.meter is not None
     position = (onsets_q + _TOLERANCE_Q) % piece.meter.bar_q
     for start, meter in piece.meter_changes:

@@ -10,7 +10,9 @@ __all__ = ["score"]
 
 def score(estimate: Transcription, reference: Transcription) -> dict[str, float]:
     """The figures of one piece. `frame_f` judges the lengths of pitched notes; `note_f_aligned` has the lag removed."""
-    notes, true, lag_s = estimate.notes, reference.notes, reference.diagnostics.get("lag_s")
+    notes = estimate.notes
+    true = reference.notes
+    lag_s = reference.diagnostics.get("lag_s")
     return {
         **note_scores(notes, true),
         "note_f_aligned": math.nan if lag_s is None else note_scores(notes, true, lag_s=lag_s)["note_f"],

@@ -19,23 +19,30 @@ from mtlm.music.beat_grid import on_the_grid
 __all__ = ["score"]
 
 _STAND_IN_TATUM_S = 0.125
-"""For a reference without score times."""
+"""The tatum, a sixteenth note, of a reference without score times: that of 120 quarter notes a minute."""
 
 
 def score(estimate: Transcription, reference: Transcription) -> dict[str, float | Pooled]:
     """`pitch_error`, `extra_tatums`, `note_f` (onset within 50 ms, and pitch) and `onset_f` (onset alone)."""
-    found, true = replace(on_the_grid(estimate), cents=None), reference.notes.to("cpu")
-    lengths = true.offset_s - true.onset_s
-    tatums = lengths / _STAND_IN_TATUM_S if true.score_duration_q is None else 4 * true.score_duration_q
+    found = replace(on_the_grid(estimate), cents=None)
+    true = reference.notes.to("cpu")
+
+    # Cut each true note into its tatums, and read the estimate's pitch at the middle of each.
+    length_s = true.offset_s - true.onset_s  # [notes]
+    tatums = length_s / _STAND_IN_TATUM_S if true.score_duration_q is None else 4 * true.score_duration_q
     tatums = tatums.round().long().clamp_min(1)
-    note = torch.repeat_interleave(tatums)
-    within = torch.arange(len(note)) - (tatums.cumsum(0) - tatums)[note]
-    heard = _pitch_at(found, true.onset_s[note] + lengths[note] * (within + 0.5) / tatums[note])
-    shared_s = float((lengths / tatums)[note][heard >= 0].sum())
+    note = torch.repeat_interleave(tatums)  # [tatums]: the note that each belongs to
+    index_in_note = torch.arange(len(note)) - (tatums.cumsum(0) - tatums)[note]
+    middle_s = true.onset_s[note] + length_s[note] * (index_in_note + 0.5) / tatums[note]
+    found_pitch = _pitch_at(found, middle_s)
+
+    # The time for which the estimate sounds and the reference does not.
+    tatum_s = (length_s / tatums)[note]
+    shared_s = float(tatum_s[found_pitch >= 0].sum())
     extra_s = max(0.0, float((found.offset_s - found.onset_s).sum()) - shared_s)
     return {
-        "pitch_error": Pooled(float((heard != true.pitch[note]).double().mean()), len(note)),
-        "extra_tatums": Pooled(extra_s / float(lengths.sum()) if len(note) else math.nan, len(note)),
+        "pitch_error": Pooled(float((found_pitch != true.pitch[note]).double().mean()), len(note)),
+        "extra_tatums": Pooled(extra_s / float(length_s.sum()) if len(note) else math.nan, len(note)),
         "note_f": note_scores(found, true)["note_f"],
         "onset_f": note_scores(found, true, pitch_tolerance_cents=math.inf)["note_f"],
     }

@@ -31,6 +31,7 @@ def _usable(score: Pooled) -> bool:
 
 
 def _linear(score: Pooled) -> float:
+    """The value on the scale on which it is averaged."""
     return math.log(score.value) if score.geometric else score.value
 
 
@@ -39,6 +40,7 @@ def summarise(scores: Sequence[Pooled]) -> Mean:
     scores = [score for score in scores if _usable(score)]
     if not scores:
         return Mean(math.nan, math.nan, 0)
+
     count = len(scores)
     values = np.array([_linear(score) for score in scores])
     weights = np.array([score.weight for score in scores], dtype=float)
@@ -46,6 +48,7 @@ def summarise(scores: Sequence[Pooled]) -> Mean:
     mean = float(weights @ values)
     error = math.sqrt(count / (count - 1) * np.sum((weights * (values - mean)) ** 2)) if count > 1 else math.nan
     if scores[0].geometric:
+        # To first order, the standard error of exp(x) is exp(x) times that of x.
         return Mean(math.exp(mean), math.exp(mean) * error, count)
     return Mean(mean, error, count)
 
@@ -60,4 +63,5 @@ def paired_p_value(first: Sequence[Pooled], second: Sequence[Pooled]) -> float:
         return math.nan
     if difference.standard_error == 0:
         return float(difference.mean == 0)
-    return float(2 * stats.t.sf(abs(difference.mean) / difference.standard_error, difference.pieces - 1))
+    t_statistic = abs(difference.mean) / difference.standard_error
+    return float(2 * stats.t.sf(t_statistic, difference.pieces - 1))

@@ -2,7 +2,7 @@
 
 Rhythm and pitch errors are counted after repairing the segmentation: only the onsets that estimate and reference
 share are kept, the values between them are summed, and each stretch takes the pitch of its longest note. As a singer
-chooses the key and nobody hears the unit of time, the estimate is first transposed and rescaled as a whole to fit.
+chooses the key and the unit of time is arbitrary, the estimate is first transposed and rescaled as a whole to fit.
 """
 
 import numpy as np
@@ -13,8 +13,13 @@ from mtlm.music import Notes, Transcription
 
 __all__ = ["score"]
 
-_SHARED_S = 0.1  # the furthest apart that two onsets count as one; wide enough for either end of a glide
+# These numbers were set by hand.
+_SHARED_S = 0.1
+"""The furthest apart that two onsets count as one. It is wide enough for either end of a glide."""
+_TOLERANCE_Q = 1e-2
+"""Note values that are this close, in quarter notes, are equal."""
 _FACTORS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4)
+"""The factors by which all of an estimate's note values may differ from the true ones."""
 
 
 def score(estimate: Transcription, reference: Transcription) -> dict[str, float | Pooled]:
@@ -25,25 +30,33 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float 
     """
     from mir_eval.util import match_events
 
-    ours, theirs = estimate.notes.to("cpu"), reference.notes.to("cpu")
-    scores: dict[str, float | Pooled] = {**note_scores(ours, theirs)}
-    shared = sorted(match_events(ours.onset_s.numpy(), theirs.onset_s.numpy(), _SHARED_S))
+    found = estimate.notes.to("cpu")
+    true = reference.notes.to("cpu")
+    scores: dict[str, float | Pooled] = {**note_scores(found, true)}
+
+    shared = sorted(match_events(found.onset_s.numpy(), true.onset_s.numpy(), _SHARED_S))  # pairs of note indices
     if candidates := estimate.diagnostics.get("candidates"):
-        wrong = len(ours) + len(theirs) - 2 * len(shared)
-        scores["segmentation"] = Pooled(max(0.0, 1 - wrong / candidates), candidates)
-    if ours.score_onset_q is None or theirs.score_onset_q is None or len(shared) < 2:
+        wrong_calls = len(found) + len(true) - 2 * len(shared)
+        scores["segmentation"] = Pooled(max(0.0, 1 - wrong_calls / candidates), candidates)
+    if found.score_onset_q is None or true.score_onset_q is None or len(shared) < 2:
         return scores
 
-    kept, kept_true = np.sort(shared, axis=0).T
-    values, true_values = np.diff(ours.score_onset_q.numpy()[kept]), np.diff(theirs.score_onset_q.numpy()[kept_true])
-    wrong_values = min(np.mean(abs(values * factor - true_values) > 1e-2) for factor in _FACTORS)
-    _, agreeing = np.unique(_longest_pitches(ours, kept) - _longest_pitches(theirs, kept_true), return_counts=True)
-    scores["rhythm_error"] = Pooled(float(wrong_values), len(values))
-    scores["pitch_error"] = Pooled(float(1 - agreeing.max() / len(kept)), len(kept))
+    # The values between shared onsets, under the best factor.
+    found_kept, true_kept = np.sort(shared, axis=0).T
+    found_values = np.diff(found.score_onset_q.numpy()[found_kept])
+    true_values = np.diff(true.score_onset_q.numpy()[true_kept])
+    wrong_values = min(np.mean(abs(found_values * factor - true_values) > _TOLERANCE_Q) for factor in _FACTORS)
+    scores["rhythm_error"] = Pooled(float(wrong_values), len(true_values))
+
+    # The pitches, under the commonest transposition.
+    intervals = _longest_pitches(found, found_kept) - _longest_pitches(true, true_kept)
+    _, counts = np.unique(intervals, return_counts=True)
+    scores["pitch_error"] = Pooled(float(1 - counts.max() / len(shared)), len(shared))
     return scores
 
 
 def _longest_pitches(notes: Notes, firsts: np.ndarray) -> np.ndarray:
     """The pitch of the longest note from each of the indices `firsts` up to the next."""
-    lengths = np.split((notes.offset_s - notes.onset_s).numpy(), firsts)[1:]
-    return notes.pitch.numpy()[firsts + [part.argmax() for part in lengths]]
+    lengths_by_stretch = np.split((notes.offset_s - notes.onset_s).numpy(), firsts)[1:]
+    longest = firsts + [lengths.argmax() for lengths in lengths_by_stretch]
+    return notes.pitch.numpy()[longest]

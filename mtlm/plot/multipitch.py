@@ -1,4 +1,4 @@
-"""The stages between a spectrogram and its notes."""
+"""A figure of the piano model's stages: spectrogram, template activations, and onset and frame probabilities."""
 
 from typing import TYPE_CHECKING
 
@@ -14,9 +14,16 @@ __all__ = ["plot_evidence"]
 
 
 def plot_evidence(spectra: Tensor, activations: Tensor, evidence: KeyOdds, hop_s: float) -> "Figure":
-    """The first clip of a batch of `PianoModel.features`, and of the evidence that the model reads in them."""
+    """Four panels of pitch against time, for the first clip of a batch.
+
+    Args:
+        spectra, activations: the output of `PianoModel.features`.
+        evidence: the model's logits for them.
+        hop_s: the time from one frame to the next.
+    """
     from matplotlib import pyplot
 
+    # Each panel's image [rows, frames], and the number of semitones that its rows span.
     panels = {
         "spectrogram": (spectra[0, 0], BINS // BINS_PER_KEY),
         "activations": (activations[0].sum(0), KEYS),

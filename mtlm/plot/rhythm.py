@@ -1,4 +1,4 @@
-"""The tempo that a reading of a take implies."""
+"""A figure of the local tempo that a transcription's score times imply."""
 
 from typing import TYPE_CHECKING, cast
 
@@ -34,9 +34,11 @@ def plot_tempo(transcription: Transcription, ax: "Axes | None" = None) -> "Figur
         raise InputError("the transcription has no score times, and so no tempo")
     if ax is None:
         ax = pyplot.figure(figsize=(11, 3), layout="constrained").add_subplot()
+
     written_q, first = np.unique(notes.score_onset_q.cpu().numpy(), return_index=True)
     played_s = notes.onset_s.cpu().numpy()[first]
-    ax.stairs(60 * np.diff(written_q) / np.diff(played_s), played_s, baseline=None, label="each interval")
+    tempo = 60 * np.diff(written_q) / np.diff(played_s)
+    ax.stairs(tempo, played_s, baseline=None, label="each interval")
     if transcription.tempo is not None:
         ax.axhline(transcription.tempo, color="tab:red", linewidth=0.8, label="mean tempo")
     ax.set(xlabel="time (s)", ylabel="quarter notes a minute")

@@ -17,19 +17,30 @@ __all__ = ["plot_improvement", "plot_patterns"]
 
 
 def plot_patterns(model: MelodyModel, patterns: Sequence[int] | None = None) -> "Figure":
-    """Heat maps of rho (above) and phi (below) for `patterns`: by default, the six that bars most often move to."""
+    """Heat maps of bar `patterns`: by default, the six that bars most often move to.
+
+    For each tatum at which a note starts, the upper row shows the probability of the next onset (the paper's rho), and
+    the lower row that of the pitch (phi).
+    """
     from matplotlib import pyplot
 
     tables = model.tables()
     count, tatums, _ = tables.durations.shape
     if patterns is None:
-        patterns = tables.pattern_transitions.exp().matrix_power(16).sum(0).topk(min(6, count)).indices.tolist()
+        long_run_use = tables.pattern_transitions.exp().matrix_power(16).sum(0)  # [patterns]
+        patterns = long_run_use.topk(min(6, count)).indices.tolist()
     if not patterns or not all(0 <= pattern < count for pattern in patterns):
         raise InputError(f"patterns must be numbers from 0 to {count - 1}, not {list(patterns)}")
-    order = torch.arange(tatums)
-    rho = tables.durations.cpu().exp()[:, order[:, None], (order - order[:, None] - 1) % tatums]
-    phi = tables.pitches.cpu().exp()[..., :REST]
-    used = (phi[list(patterns)].amax((0, 1)) > 0.1 * phi[list(patterns)].max()).nonzero()
+
+    # The model's table is by duration. Index it by the tatum of the next onset instead.
+    tatum = torch.arange(tatums)
+    duration_index = (tatum - tatum[:, None] - 1) % tatums  # [onset, next onset]
+    rho = tables.durations.cpu().exp()[:, tatum[:, None], duration_index]  # [patterns, onset, next onset]
+    phi = tables.pitches.cpu().exp()[..., :REST]  # [patterns, onset, pitch]
+
+    # The pitch axis spans the pitches that reach a tenth of the highest probability.
+    peak_of_pitch = phi[list(patterns)].amax((0, 1))
+    used = (peak_of_pitch > 0.1 * peak_of_pitch.max()).nonzero()
 
     figure = pyplot.figure(figsize=(1.9 * len(patterns) + 1, 5), layout="constrained")
     axes = figure.subplots(2, len(patterns), sharex=True, sharey="row", squeeze=False, height_ratios=(2, 3))
