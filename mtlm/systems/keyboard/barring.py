@@ -14,11 +14,12 @@ from mtlm.inference.ragged import inside
 from mtlm.music import Meter
 from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class
 from mtlm.networks.hands import BarNetwork
-from mtlm.networks.hands.bars import BarLogits
+from mtlm.networks.hands.bars import OFF_BEAT, BarLogits
 from mtlm.networks.hands.cues import HandCues
 from mtlm.networks.hands.periods import Periods
 from mtlm.systems.keyboard.takes import PianoTake
 
+# Set by hand.
 _TEMPO_SPREAD = 0.2
 """The standard deviation of log(estimated period / given period), when the user or the file gives a tempo."""
 _TEMPO_TOLERANCE = 0.3
@@ -121,6 +122,15 @@ def _best_hypotheses(scores: Tensor, has_one_meter: Tensor, count: int) -> tuple
     bar = SUM.sum(kind_scores, -1).argmax(-1)
     meter_scores = kind_scores.take_along_dim(bar[..., None, None], 2)[:, :, 0]  # [B, H, M]
     return log_meter, bar, meter_scores.argmax(-1)
+
+
+def beat_classes(position: Tensor, beat_ticks: int) -> Tensor:
+    """The bar network's class of each `position` in a bar: the beat 0 to 3 that it is on, or else `OFF_BEAT`.
+
+    `beat_ticks` is the length of a beat, in the same unit as `position`.
+    """
+    beat = (position // beat_ticks).long().clamp_max(OFF_BEAT)
+    return beat.where(position % beat_ticks == 0, OFF_BEAT)
 
 
 def beat_ratios(network: BarNetwork, bar_logits: BarLogits, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:

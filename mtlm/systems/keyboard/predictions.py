@@ -1,4 +1,10 @@
-"""Run the hands network on a batch of takes, for each hypothesis of metre and tempo: given, or its own estimate."""
+"""Run the hands network on a batch of takes, for each hypothesis of metre and tempo: given, or its own estimate.
+
+A *press* is one note as played, and a *strike* is a group of presses that start together. Tempi are *periods*: the
+seconds for `TICKS` ticks, which is one simple beat.
+
+Shapes: B takes of up to N presses in T strikes, H hypotheses, and a grid of `TEMPI` periods, even in their logarithm.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,12 +28,22 @@ from mtlm.networks.hands.network import (
 )
 from mtlm.systems.keyboard.takes import PianoTake
 
+# Set by hand.
 _TEMPO_REACH = 7
 """The steps of the tempo grid, on each side of the take's own tempo, within which the local tempo is sought."""
 _PEAK_WINDOW = 7
 """The steps of the tempo grid over which the tempo distribution is smoothed before its peak is found."""
 _PEAK_REACH = 4
 """The steps on each side of that peak over which the take's tempo is averaged."""
+
+
+class PressCues(NamedTuple):
+    """The networks' input for a batch of takes."""
+
+    presses: Presses
+    """[B, N], padded."""
+    cues: HandCues
+    """The features of each press and strike."""
 
 
 class Predictions(NamedTuple):
@@ -43,7 +59,7 @@ class Predictions(NamedTuple):
     """[B, H, T]: the local seconds for `TICKS` ticks."""
 
 
-def cues_of(takes: Sequence[PianoTake], network: HandsNetwork) -> tuple[Presses, HandCues]:
+def cues_of(takes: Sequence[PianoTake], network: HandsNetwork) -> PressCues:
     """The padded presses [B, N] of the takes, and the network's input features, on the network's device."""
     like = network.read_note.weight
 
@@ -53,7 +69,7 @@ def cues_of(takes: Sequence[PianoTake], network: HandsNetwork) -> tuple[Presses,
     presses: Presses = map_tensors(padded, *(take.presses for take in takes))
     counts = torch.tensor([len(take.notes) for take in takes], device=like.device)
     most_strikes = max(int(take.presses.strike[-1]) for take in takes) + 1
-    return presses, find_cues(presses, counts, most_strikes)
+    return PressCues(presses, find_cues(presses, counts, most_strikes))
 
 
 def predict_first(network: HandsNetwork, cues: HandCues, takes: Sequence[PianoTake]) -> Predictions:

@@ -2,9 +2,13 @@
 
 Each metre is an automaton whose arcs play note values. With the values fixed, the arcs that can play each one form
 an HMM: its likelihood ranks the metres, and its Viterbi path puts the first note in the bar.
+
+Shapes: B pieces of up to T note values, N pairs of a piece and an automaton, K arcs that play one value. Values and
+positions are in ticks, `TICKS` to a quarter note.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +22,21 @@ from mtlm.inference.ragged import pad_ragged, repeat_last
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.music import Meter, pulse
 from mtlm.networks.hands import BarNetwork, HandsNetwork
-from mtlm.networks.hands.bars import OFF_BEAT
 from mtlm.networks.hands.periods import find_periods
 from mtlm.networks.rhythm_cues import CueNetwork
-from mtlm.systems.keyboard.barring import beat_ratios
-from mtlm.systems.keyboard.predictions import cues_of
+from mtlm.systems.keyboard.barring import beat_classes, beat_ratios
+from mtlm.systems.keyboard.predictions import PressCues, cues_of
 from mtlm.systems.rhythm.cues import predict, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 
+# Set by hand.
 _BEAT_WEIGHT = 0.3
 _METER_WEIGHT = 0.1
 """The factors on the bar network's log ratios of beats and on its log probability of the metre, at each note."""
 _LEAST_LOG_METER = -8.0
 """A floor on that log probability. It is also the value for a bar that is none of the network's candidate lengths."""
+
 _PAIR = 2**20
 """More than any value, so that one number holds two."""
 
@@ -124,45 +129,65 @@ def place_bars(
     return [list(barrings.values())[:2] for barrings in found]
 
 
-def predict_beats(
-    networks: PianoNetworks, evidence: RhythmEvidence, values: Tensor, meters: Iterable[Meter]
-) -> dict[Meter, Tensor]:
-    """The `log_beat` [B, T + 1, 5] of `place_bars`, for each metre that the bar network knows, from `values` [B, T]."""
-    assert networks.bars is not None
+class BeatPredictor:
+    """Runs the bar network on the lines of one batch: once for each sequence of values, however often it is drawn."""
 
-    # The onset of each key press, or -1 for an ornament.
-    rows = []
-    for line, onsets in zip(evidence.lines, evidence.onsets, strict=True):
-        row = np.full(len(line.main), -1)
-        row[line.order] = onsets.event.numpy()
-        rows.append(torch.from_numpy(row))
-    onset = pad_ragged(rows, -1)[0].to(values.device)  # [B, presses]
+    def __init__(self, networks: PianoNetworks, evidence: RhythmEvidence) -> None:
+        self.networks = networks
+        self.evidence = evidence
+        self._predicted: dict[Hashable, dict[Meter, Tensor]] = {}
 
-    presses, cues = cues_of([line.take for line in evidence.lines], networks.presses)
-    ticks = pad(values, (1, 0)).cumsum(-1) * (pulse.TICKS // TICKS)  # [B, T + 1], in the bar network's ticks
-    periods = find_periods(presses, cues, onset, ticks, evidence.lengths + 1)
-    logits = networks.bars(cues, periods)
-    log_joint = logits.meter.flatten(1).log_softmax(-1).view_as(logits.meter)  # [B, bar lengths, METERS]
+    def log_beat(self, values: Tensor, meters: frozenset[Meter]) -> dict[Meter, Tensor]:
+        """The `log_beat` [B, T + 1, 5] of `place_bars` for `values` [B, T], in those `meters` that the network has."""
+        key = (values.cpu().numpy().tobytes(), meters)
+        if key not in self._predicted:
+            self._predicted[key] = self._predict(values, meters)
+        return self._predicted[key]
 
-    # The network relies on repeated figures, so a line that is short or has one pitch gets no weight.
-    is_tune = periods.ticks.new_tensor([[[line.is_tune]] for line in evidence.lines])  # [B, 1, 1]
+    @cached_property
+    def _press_cues(self) -> PressCues:
+        """The network's input features, which the search for ornaments may have computed already."""
+        known = self.evidence.press_cues
+        if known is not None and known.cues.notes.dtype == self.networks.presses.read_note.weight.dtype:
+            return known
+        return cues_of([line.take for line in self.evidence.lines], self.networks.presses)
 
-    log_beat = {}
-    for meter in meters:
-        if meter not in pulse.METERS:
-            continue
-        is_bar = (periods.ticks - pulse.TICKS * meter.bar_q).abs() < 0.5  # [B, bar lengths]
-        has_bar, bar = is_bar.max(1)
-        has_bar = has_bar[:, None, None]
-        ratios = beat_ratios(networks.bars, logits, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
+    @cached_property
+    def _press_onsets(self) -> Tensor:
+        """[B, presses]: the index of each key press's onset, or -1 for an ornament."""
+        rows = []
+        for line, onsets in zip(self.evidence.lines, self.evidence.onsets, strict=True):
+            row = np.full(len(line.main), -1)
+            row[line.order] = onsets.event.numpy()
+            rows.append(torch.from_numpy(row))
+        return pad_ragged(rows, -1)[0].to(self.evidence.lengths.device)
 
-        # The probability of this bar length, summed over the metres with the same beats, as 3/4 and 3/8.
-        same_pulse = is_tune.new_tensor([pulse.Pulse.of(other) == pulse.Pulse.of(meter) for other in pulse.METERS])
-        at_bar = log_joint.take_along_dim(bar[:, None, None], 1)  # [B, 1, METERS]
-        log_meter = (at_bar + same_pulse.log()).logsumexp(-1, keepdim=True)
-        log_meter = log_meter.where(has_bar, -torch.inf).clamp_min(_LEAST_LOG_METER)
-        log_beat[meter] = is_tune * (_BEAT_WEIGHT * ratios * has_bar + _METER_WEIGHT * log_meter)
-    return log_beat
+    def _predict(self, values: Tensor, meters: frozenset[Meter]) -> dict[Meter, Tensor]:
+        network = self.networks.bars
+        assert network is not None
+        presses, cues = self._press_cues
+        ticks = pad(values, (1, 0)).cumsum(-1) * (pulse.TICKS // TICKS)  # [B, T + 1], in the bar network's ticks
+        periods = find_periods(presses, cues, self._press_onsets, ticks, self.evidence.lengths + 1)
+        logits = network(cues, periods)
+        log_joint = logits.meter.flatten(1).log_softmax(-1).view_as(logits.meter)  # [B, bar lengths, METERS]
+
+        # The network relies on repeated figures, so a line that is short or has one pitch gets no weight.
+        is_tune = periods.ticks.new_tensor([[[line.is_tune]] for line in self.evidence.lines])  # [B, 1, 1]
+
+        log_beat = {}
+        for meter in meters.intersection(pulse.METERS):
+            is_bar = (periods.ticks - pulse.TICKS * meter.bar_q).abs() < 0.5  # [B, bar lengths]
+            has_bar, bar = is_bar.max(1)
+            has_bar = has_bar[:, None, None]
+            ratios = beat_ratios(network, logits, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
+
+            # The probability of this bar length, summed over the metres with the same beats, as 3/4 and 3/8.
+            same_pulse = is_tune.new_tensor([pulse.Pulse.of(other) == pulse.Pulse.of(meter) for other in pulse.METERS])
+            at_bar = log_joint.take_along_dim(bar[:, None, None], 1)  # [B, 1, METERS]
+            log_meter = (at_bar + same_pulse.log()).logsumexp(-1, keepdim=True)
+            log_meter = log_meter.where(has_bar, -torch.inf).clamp_min(_LEAST_LOG_METER)
+            log_beat[meter] = is_tune * (_BEAT_WEIGHT * ratios * has_bar + _METER_WEIGHT * log_meter)
+        return log_beat
 
 
 def _chains(
@@ -185,7 +210,7 @@ def _chains(
     log_emit = log_emit + weigh_places(network, log_place, automaton.meter).gather(-1, position)
     if log_beat is not None:
         beat_ticks = round(automaton.meter.bar_q * TICKS) // pulse.Pulse.of(automaton.meter).beats
-        beat = (position // beat_ticks).where(position % beat_ticks == 0, OFF_BEAT)
+        beat = beat_classes(position, beat_ticks)
         log_emit = log_emit + log_beat[:, : values.shape[1]].gather(-1, beat)
 
     padding = (0, width - arcs.shape[-1])

@@ -1,4 +1,7 @@
-"""What the rhythm system hears in a batch of takes: the intervals between onsets, and the cues to their values."""
+"""Build and validate the rhythm model's observations: inter-onset intervals, and the cue network's weights for them.
+
+Shapes: B takes (performances), padded to T intervals between T + 1 onsets.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +15,7 @@ from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.language.rhythm.context import VALUES
 from mtlm.music import Meter
 from mtlm.networks.rhythm_cues import CueNetwork
+from mtlm.systems.keyboard.predictions import PressCues
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.lines import Line
@@ -19,7 +23,10 @@ from mtlm.systems.rhythm.onsets import Onsets
 from mtlm.systems.stages import EvidenceBatch, PieceError, for_piece
 
 USUAL_TEMPO = 100.0
-"""Quarter notes a minute: the centre of the prior where no tempo is given."""
+"""Quarter notes a minute: the centre of the prior where no tempo is given. Set by hand."""
+_SLOWEST = 10
+_FASTEST = 600
+"""The limits of a given tempo, in quarter notes a minute."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,7 @@ class RhythmEvidence(EvidenceBatch):
         meters: for each take, its metre or None.
         onsets: for each take, the notes that were played. Without them, `write` makes notes from the intervals.
         lines: for each take, its ornaments and what else its file and its user know, for `write`.
+        press_cues: the piano networks' input features for `lines`, if `observe` computed them, for `write` to reuse.
 
     Example:
         >>> from mtlm.systems.rhythm import LineTranscriber
@@ -55,59 +63,88 @@ class RhythmEvidence(EvidenceBatch):
     meters: Sequence[Meter | str | None] = ()
     onsets: tuple[Onsets, ...] = ()
     lines: tuple[Line, ...] = ()
+    press_cues: PressCues | None = None
 
 
 def observe(lines: Sequence[Line], network: CueNetwork | None, like: Tensor) -> RhythmEvidence:
-    """The lines as one batch, on the device and in the dtype of `like`."""
+    """The B `lines` as one batch, with the `network`'s weights of values, on the device and in the dtype of `like`."""
     onsets = []
     for index, line in enumerate(lines):
         with for_piece(index):
             onsets.append(Onsets.of(line.notes()))
-    meters, tempi = zip(*(meter_and_tempo(line.take) for line in lines), strict=True)
+
     intervals, lengths = pad_ragged([each.onset_s.diff() for each in onsets], 1)
-    intervals, lengths = intervals.to(like), lengths.to(like.device)
-    pitch = pad_ragged([each.pitch.long() for each in onsets])[0].to(like.device)
-    tempo, log_values = like.new_tensor([each or 0 for each in tempi]), None
+    intervals = intervals.to(like)  # [B, T]
+    lengths = lengths.to(like.device)
+    pitch = pad_ragged([each.pitch.long() for each in onsets])[0].to(like.device)  # [B, T + 1]
+    meters, tempi = zip(*(meter_and_tempo(line.take) for line in lines), strict=True)
+    tempo = like.new_tensor([each or 0 for each in tempi])
+
+    log_values = None
     if network is not None:
-        # Played back at a usual tempo, a take suggests the values that the given tempo implies.
-        slower = (tempo / USUAL_TEMPO).where(tempo > 0, 1).unsqueeze(-1)
-        log_values = weigh_values(network, intervals * slower, pitch, lengths)
+        # The network takes no tempo, so a take whose tempo is given is stretched to the usual one.
+        stretch = (tempo / USUAL_TEMPO).where(tempo > 0, 1).unsqueeze(-1)
+        log_values = weigh_values(network, intervals * stretch, pitch, lengths)
     return RhythmEvidence(lengths, intervals, log_values, pitch, tempo, meters, tuple(onsets), tuple(lines))
 
 
 def meter_and_tempo(take: PianoTake) -> tuple[Meter | None, float | None]:
-    """What a rhythm model is told of a take. A quantised file's own metre may be one that the model lacks."""
+    """The metre, and the quarter notes a minute, on which the rhythm model is conditioned; None where unknown."""
+    # A file's own metre may be one that the model lacks, so it is applied only to the finished score.
+    meter = None if take.given.meter else take.hints.meter
     tempo = take.given.tempo or take.hints.tempo
-    return None if take.given.meter else take.hints.meter, tempo and min(max(tempo, 10), 600)
+    return meter, tempo and min(max(tempo, _SLOWEST), _FASTEST)
 
 
 def checked(evidence: RhythmEvidence, like: Tensor) -> RhythmEvidence:
-    """Evidence from anywhere, with a `tempo` and `meters`, harmless padding, and the device and dtype of `like`."""
+    """Validate a user's evidence, fill in `tempo`, `meters` and the padding, and give it `like`'s device and dtype."""
     if not isinstance(evidence, RhythmEvidence):
         raise InputError(f"the rhythm system needs a RhythmEvidence, not a {type(evidence).__name__}")
     evidence = evidence.to(like.device)
-    lengths, size = evidence.lengths, len(evidence)
-    steps = evidence.intervals.shape[-1]
-    shapes = {"intervals": [size, steps], "log_values": [size, steps, len(VALUES)], "pitch": [size, steps + 1]}
-    for name, shape in (shapes | {"tempo": [size]}).items():
-        if (field := getattr(evidence, name)) is not None and list(field.shape) != shape:
-            raise InputError(f"{name} must have shape {shape}, not {list(field.shape)}")
-    if len(evidence.meters) not in (0, size) or lengths.is_floating_point() or not size:
-        raise InputError("the evidence needs whole lengths, and one metre for each piece or none at all")
-    active = inside(lengths, steps)
-    intervals = evidence.intervals.to(like.dtype).where(active, 1)
-    tempo = like.new_zeros(size) if evidence.tempo is None else evidence.tempo.to(like.dtype)
-    sound = {
-        f"its length must be from 1 to {steps}": (lengths >= 1) & (lengths <= steps),
-        "its intervals must be finite and above 0": ((intervals > 0) & intervals.isfinite()).all(-1),
-        "its tempo must be 0, or from 10 to 600": (tempo == 0) | ((tempo >= 10) & (tempo <= 600)),
-    }
+    _check_shapes(evidence)
+
+    batch, steps = evidence.intervals.shape
+    is_interval = inside(evidence.lengths, steps)  # [B, T]
+    intervals = evidence.intervals.to(like.dtype).where(is_interval, 1)
+    tempo = like.new_zeros(batch) if evidence.tempo is None else evidence.tempo.to(like.dtype)
     log_values = evidence.log_values
     if log_values is not None:
-        log_values = log_values.to(like.dtype).where(active.unsqueeze(-1), 0)
-        sound["its log_values must allow a value, and not be NaN or +inf"] = log_values.amax(-1).isfinite().all(-1)
-    for cause, valid in sound.items():
+        log_values = log_values.to(like.dtype).where(is_interval.unsqueeze(-1), 0)
+    _check_values(evidence.lengths, intervals, tempo, log_values)
+
+    meters = tuple(None if meter is None else Meter.parse(meter) for meter in evidence.meters or [None] * batch)
+    return replace(evidence, intervals=intervals, log_values=log_values, tempo=tempo, meters=meters)
+
+
+def _check_shapes(evidence: RhythmEvidence) -> None:
+    batch = len(evidence)
+    steps = evidence.intervals.shape[-1]
+    shapes = {
+        "intervals": [batch, steps],
+        "log_values": [batch, steps, len(VALUES)],
+        "pitch": [batch, steps + 1],
+        "tempo": [batch],
+    }
+    for name, shape in shapes.items():
+        field = getattr(evidence, name)
+        if field is not None and list(field.shape) != shape:
+            raise InputError(f"{name} must have shape {shape}, not {list(field.shape)}")
+    if len(evidence.meters) not in (0, batch) or evidence.lengths.is_floating_point() or not batch:
+        raise InputError("the evidence needs whole lengths, and one metre for each piece or none at all")
+
+
+def _check_values(lengths: Tensor, intervals: Tensor, tempo: Tensor, log_values: Tensor | None) -> None:
+    """Raise a `PieceError` for the first piece that breaks a rule. Each rule is a message and a mask [B]."""
+    steps = intervals.shape[1]
+    is_usable_tempo = (tempo >= _SLOWEST) & (tempo <= _FASTEST)
+    rules = {
+        f"its length must be from 1 to {steps}": (lengths >= 1) & (lengths <= steps),
+        "its intervals must be finite and above 0": ((intervals > 0) & intervals.isfinite()).all(-1),
+        f"its tempo must be 0, or from {_SLOWEST} to {_FASTEST}": (tempo == 0) | is_usable_tempo,
+    }
+    if log_values is not None:
+        rules["its log_values must allow a value, and not be NaN or +inf"] = log_values.amax(-1).isfinite().all(-1)
+
+    for cause, valid in rules.items():
         if not holds(valid, unknown=True):
             raise PieceError(valid.tolist().index(False), cause)
-    meters = tuple(None if meter is None else Meter.parse(meter) for meter in evidence.meters or [None] * size)
-    return replace(evidence, intervals=intervals, log_values=log_values, tempo=tempo, meters=meters)

@@ -1,4 +1,8 @@
-"""A single line with its ornaments and its swing set aside, so that they move no note, and put back in its score."""
+"""Remove the ornaments and the swing from a played melody before its rhythm is decoded, and restore them in its score.
+
+A *press* is one note as played; a take has N. The hands network gives each the probabilities of being a main (written)
+note, a grace note, or a later note of a trill. Rules on the timing then confirm the *suspects* that it finds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,9 +17,10 @@ from mtlm.music.swing import straightened
 from mtlm.networks.hands import HandsNetwork
 from mtlm.systems.keyboard.editing import corrected, edited
 from mtlm.systems.keyboard.ornaments import ends_with_shakes, with_ornaments
-from mtlm.systems.keyboard.predictions import cues_of, predict_first
+from mtlm.systems.keyboard.predictions import PressCues, cues_of, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
 
+# Set by hand.
 _ORNAMENT = 0.7
 """The probability above which a press is suspected of being part of an ornament."""
 _LONG_RUN = 8
@@ -43,7 +48,7 @@ class Line(NamedTuple):
 
     @property
     def is_tune(self) -> bool:
-        """Whether it has pitches, and notes enough, for figures to come again."""
+        """Whether it has pitches, and notes enough, for figures to repeat."""
         return len(self.main) >= _LEAST_NOTES and bool(np.ptp(self.take.notes.pitch.numpy()))
 
     @property
@@ -76,16 +81,16 @@ class Line(NamedTuple):
 
 
 @torch.no_grad()
-def lines_of(takes: Sequence[PianoTake], network: HandsNetwork | None) -> list[Line]:
-    """Each take, with the ornaments that `network` finds in it."""
+def lines_of(takes: Sequence[PianoTake], network: HandsNetwork | None) -> tuple[list[Line], PressCues | None]:
+    """Each take with the ornaments that `network` finds in it; and its input features, if it ran on all the takes."""
     lines = [Line(take, np.ones(len(take.notes), bool), plain=network is None) for take in takes]
     indices = [] if network is None else [index for index, take in enumerate(takes) if _may_be_decorated(take)]
     if network is None or not indices:
-        return lines
+        return lines, None
 
     quick_takes = [takes[index] for index in indices]
-    _, cues = cues_of(quick_takes, network)
-    logits = predict_first(network, cues, quick_takes).notes.kind[:, 0]
+    press_cues = cues_of(quick_takes, network)
+    logits = predict_first(network, press_cues.cues, quick_takes).notes.kind[:, 0]
     kinds = logits.softmax(-1).cpu().numpy()  # [takes, N, 3]
 
     for index, take, padded in zip(indices, quick_takes, kinds, strict=True):
@@ -95,7 +100,7 @@ def lines_of(takes: Sequence[PianoTake], network: HandsNetwork | None) -> list[L
         strikes_left = len(np.unique(take.presses.strike.numpy()[main]))
         if not main.all() and strikes_left > 2:
             lines[index] = Line(take, main, kind)
-    return lines
+    return lines, press_cues if len(quick_takes) == len(takes) else None
 
 
 def _ornaments(onset_s: np.ndarray, pitch: np.ndarray, suspect: np.ndarray) -> np.ndarray:

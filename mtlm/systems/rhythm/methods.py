@@ -1,4 +1,4 @@
-"""The rhythm system's own inference method."""
+"""The settings of the particle filter, the rhythm system's alternative to the exact forward pass."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from mtlm.systems import Gibbs
 
 @dataclass(frozen=True)
 class Particles(Gibbs):
-    """The paper's fall-back from exact inference: a particle filter in place of the forward pass.
+    """A particle filter in place of the forward pass, as in Nakamura, Itoyama and Yoshii (EUSIPCO 2016).
 
     A pattern model runs it in each Gibbs sweep. Any other model runs it once, and its best path is the reading.
 

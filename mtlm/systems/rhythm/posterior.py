@@ -1,4 +1,12 @@
-"""P(note values | takes): exactly, or as a sampler's draws."""
+"""The posterior over the note values of played melodies: exact, or as a sampler's draws.
+
+A take is in one of K automata of the language model, one for each metre or style; the index among them is the *rank*.
+With w(k, path) the weight of a path of values and tempi through the HMM of automaton k and the take,
+
+    P(k, path | take) = w(k, path) / Z,    Z = sum of w over k and path.
+
+Shapes: B takes of up to T intervals, X note values, K automata, N draws. A *reading* is one (k, path) for each take.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,13 +23,15 @@ from mtlm.inference.semirings import SUM, draw_index, shares
 from mtlm.language.rhythm import Automaton
 from mtlm.language.rhythm.base import by_rank, spelled
 from mtlm.music import Transcription
-from mtlm.systems.rhythm.decoding import Likelihoods, Mixtures, choose, chosen
+from mtlm.systems.rhythm.decoding import Likelihoods, Mixtures, automata_at, choose_automata
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.references import written_values
 from mtlm.systems.stages import Posterior
 
 _TIE_BREAK = 1e-6
-"""A weight on the language model under which it only forbids."""
+"""A factor on the language model's log weights, so small that they only forbid paths and break ties."""
+_SAME_VALUE = 1e-3
+"""Two values are the same if their logarithms are this close."""
 
 
 class RhythmReading(NamedTuple):
@@ -47,11 +57,15 @@ class RhythmReading(NamedTuple):
     """[B]: the log weight of all this with the take."""
 
 
-def reading_of(path: TrellisPath, heard: Likelihoods, automata: Sequence[Automaton], rank: Tensor) -> RhythmReading:
-    """Paths [..., B] through `heard.trellis(automata)`; `rank` [B] is the place of each automaton in its mixture."""
-    positions = pad_ragged([automaton.positions() for automaton in automata])[0]
-    start = positions.expand(*path.log_prob.shape, -1).gather(-1, path.states[..., :1]).squeeze(-1)
-    return RhythmReading(*heard.played(path), rank.expand_as(start), start, path.log_prob)
+def reading_of(
+    path: TrellisPath, likelihoods: Likelihoods, automata: Sequence[Automaton], rank: Tensor
+) -> RhythmReading:
+    """Paths [..., B] through `likelihoods.trellis(automata)` as readings. `rank` [B] is that of each automaton."""
+    positions = pad_ragged([automaton.positions() for automaton in automata])[0]  # [B, states], ticks in the bar
+    first_state = path.states[..., :1]
+    start = positions.expand(*path.log_prob.shape, -1).gather(-1, first_state).squeeze(-1)  # [..., B]
+    values, quarter_s = likelihoods.values_and_tempi(path)
+    return RhythmReading(values, quarter_s, rank.expand_as(start), start, path.log_prob)
 
 
 class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
@@ -82,10 +96,14 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         heard: Likelihoods,
         choice: list[int] | None = None,
     ) -> None:
+        """`weighted` is `automata` raised to the language weight, `heard` the likelihoods, `choice` the best ranks."""
         super().__init__(evidence)
-        self.automata, self.values = automata, on_device(heard.values, heard.lengths.device)
-        self._weighted, self._heard, self._given_choice = weighted, heard, choice
-        self._totals_by_mode: dict[bool, Tensor] = {}
+        self.automata = automata
+        self.values = on_device(heard.values, heard.lengths.device)
+        self._weighted = weighted
+        self._likelihoods = heard
+        self._given_choice = choice
+        self._totals_by_grad_mode: dict[bool, Tensor] = {}
 
     @cached_property
     def mode(self) -> RhythmReading:  # type: ignore[override]
@@ -97,8 +115,9 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
 
     @cached_property
     def marginals(self) -> Tensor:  # type: ignore[override]
-        weights = shares(self._totals.detach().clone(), 0)
-        return (self._marginals_by_rank * weights[..., None, None]).sum(0)
+        # P(value | take) = sum over k of P(k | take) P(value | k, take)
+        p_automaton = shares(self._totals.detach().clone(), 0)  # [K, B]
+        return (self._marginals_by_rank * p_automaton[..., None, None]).sum(0)
 
     def confidence(self, reading: RhythmReading) -> Tensor:
         """[B, T]: the probability of each value of `reading` [B, ...], given its automaton."""
@@ -106,67 +125,86 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
             marginals = self._chosen_marginals
         else:
             marginals = self._marginals_by_rank.take_along_dim(reading.automaton.view(1, -1, 1, 1), 0)[0]
-        return marginals.gather(-1, self._heard.symbols(reading.values).unsqueeze(-1)).squeeze(-1).clamp(0, 1)
+        symbols = self._likelihoods.symbols(reading.values)  # [B, T]
+        return marginals.gather(-1, symbols.unsqueeze(-1)).squeeze(-1).clamp(0, 1)
 
     def trellis(self) -> Trellis:
-        """Each take in the automaton that ranks first."""
-        return self._heard.trellis(chosen(self._weighted, self._choice))
+        """The HMM of each take under its best automaton."""
+        return self._likelihoods.trellis(automata_at(self._weighted, self._choice))
 
     def read(self, path: TrellisPath) -> RhythmReading:
         """Paths [..., B] through `trellis()` as readings."""
         rank = torch.tensor(self._choice, device=self.values.device)
-        return reading_of(path, self._heard, chosen(self._weighted, self._choice), rank)
+        return reading_of(path, self._likelihoods, automata_at(self._weighted, self._choice), rank)
 
     @cached_property
     def _choice(self) -> list[int]:
-        return self._given_choice or choose(self._weighted, self._heard)[0]
+        """[B]: the rank of each take's best automaton."""
+        return self._given_choice or choose_automata(self._weighted, self._likelihoods)[0]
 
     @property
     def _totals(self) -> Tensor:
-        """[K, B]: the log weight of each piece's automata. One without a gradient cannot serve where it is wanted."""
-        if (mode := torch.is_grad_enabled()) not in self._totals_by_mode:
-            ranks, present = by_rank(self._weighted)
-            totals = [self._heard.trellis(automata).log_likelihood() for automata in ranks]
-            self._totals_by_mode[mode] = torch.stack(totals) + present
-        return self._totals_by_mode[mode]
+        """[K, B]: the log of the sum of w over each automaton's paths."""
+        # A total that was cached with no gradient cannot serve where one is wanted.
+        grad_mode = torch.is_grad_enabled()
+        if grad_mode not in self._totals_by_grad_mode:
+            ranks, log_present = by_rank(self._weighted)
+            totals = [self._likelihoods.trellis(automata).log_likelihood() for automata in ranks]
+            self._totals_by_grad_mode[grad_mode] = torch.stack(totals) + log_present
+        return self._totals_by_grad_mode[grad_mode]
 
     @cached_property
     def _chosen_marginals(self) -> Tensor:
+        """[B, T, X]: P(value | the best automaton, take)."""
         return self.trellis().marginals()
 
     @cached_property
     def _marginals_by_rank(self) -> Tensor:
-        return torch.stack([self._heard.trellis(automata).marginals() for automata in by_rank(self._weighted)[0]])
+        """[K, B, T, X]: P(value | k, take)."""
+        ranks, _ = by_rank(self._weighted)
+        return torch.stack([self._likelihoods.trellis(automata).marginals() for automata in ranks])
 
     @torch.no_grad()
     def _draw(self, count: int) -> RhythmReading:
-        ranks, present = by_rank(self._weighted)
-        readings, totals = [], []
+        """Draw N = `count` paths in every automaton, and then the automaton of each draw."""
+        ranks, log_present = by_rank(self._weighted)
+        readings = []
+        totals = []
         for rank, automata in enumerate(ranks):
-            path, total = self._heard.trellis(automata).filter_and_sample(count)
-            readings.append(reading_of(path, self._heard, automata, self.values.new_full((), rank)))
+            path, total = self._likelihoods.trellis(automata).filter_and_sample(count)
+            readings.append(reading_of(path, self._likelihoods, automata, self.values.new_full((), rank)))
             totals.append(total)
-        drawn = draw_index((torch.stack(totals) + present).T.expand(count, -1, -1))
-        return _picked(_stacked(readings), drawn.unsqueeze(0), squeeze=True)
+
+        log_automaton = (torch.stack(totals) + log_present).T  # [B, K]
+        drawn_rank = draw_index(log_automaton.expand(count, -1, -1))  # [N, B]
+        return _picked(_stacked(readings), drawn_rank.unsqueeze(0), squeeze=True)
 
     def _log_prob(self, reading: RhythmReading) -> Tensor:
-        values, shape = reading.values.to(self.values.device), self.evidence.intervals.shape
+        """[..., B]: log P(values | take), summed over the automata, the positions in the bar and the tempi."""
+        values = reading.values.to(self.values.device)
+        shape = self.evidence.intervals.shape
         if values.shape[-2:] != shape:
             raise InputError(f"a reading's values must end in the shape {list(shape)}, not {list(values.shape)}")
-        joint = spelled(self._weighted, values, self.evidence.lengths) + self._heard.log_likelihood(values)
-        return (joint - self.log_normaliser).where(joint > -torch.inf, -torch.inf)
+
+        log_prior = spelled(self._weighted, values, self.evidence.lengths)
+        log_joint = log_prior + self._likelihoods.log_likelihood(values)
+        return (log_joint - self.log_normaliser).where(log_joint > -torch.inf, -torch.inf)
 
     @torch.no_grad()
     def _encode(self, references: list[Transcription]) -> RhythmReading:
-        # A reference may hold a value that no automaton plays, such as a quintuplet or bars of rest.
-        wanted = written_values(references, self.evidence).unsqueeze(-1)
-        distance = (self.values / wanted).log().abs()
-        log_emit = -(distance + (distance > 1e-3))
+        """The reading nearest to the references, which may hold values that no automaton plays, such as quintuplets."""
+        # Viterbi minimises the cost |log(value / wanted)|, plus 1 for each value that is changed at all.
+        wanted = written_values(references, self.evidence).unsqueeze(-1)  # [B, T, 1]
+        distance = (self.values / wanted).log().abs()  # [B, T, X]
+        log_emit = -(distance + (distance > _SAME_VALUE))
+
+        ranks, _ = by_rank(self._weighted)
         readings = []
-        for rank, automata in enumerate(by_rank(self._weighted)[0]):
-            batch = map_tensors(lambda table: _TIE_BREAK * table, AutomatonBatch.of(automata, self._heard.values))
+        for rank, automata in enumerate(ranks):
+            batch = AutomatonBatch.of(automata, self._likelihoods.values)
+            batch = map_tensors(lambda table: _TIE_BREAK * table, batch)
             path = Trellis.plain(batch, log_emit, self.evidence.lengths).viterbi()
-            readings.append(reading_of(path, self._heard, automata, self.values.new_full((), rank)))
+            readings.append(reading_of(path, self._likelihoods, automata, self.values.new_full((), rank)))
         return best_of(_stacked(readings))
 
 
@@ -194,9 +232,14 @@ class SampledRhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         mode: RhythmReading | None = None,
         diagnostics: dict[str, Tensor] | None = None,
     ) -> None:
+        """`fixed` is the exact posterior under fixed tables. It gives `confidence`, and the default of `mode`."""
         super().__init__(fixed.evidence)
-        self.draws, self.values, self.automata = draws, fixed.values, fixed.automata
-        self._fixed, self._mode, self.diagnostics = fixed, mode, diagnostics or {}
+        self.draws = draws
+        self.values = fixed.values
+        self.automata = fixed.automata
+        self.diagnostics = diagnostics or {}
+        self._fixed = fixed
+        self._mode = mode
 
     @property
     def mode(self) -> RhythmReading:
@@ -204,20 +247,21 @@ class SampledRhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
 
     @cached_property
     def marginals(self) -> Tensor:  # type: ignore[override]
-        symbols = torch.searchsorted(self.values, self.draws.values.permute(1, 2, 0).contiguous())
+        symbols = torch.searchsorted(self.values, self.draws.values.permute(1, 2, 0).contiguous())  # [B, T, N]
+        batch, steps, draws = symbols.shape
         like = self.draws.score
-        counts = like.new_zeros(*symbols.shape[:2], len(self.values)).scatter_add_(
-            -1, symbols, like.new_ones(symbols.shape)
-        )
-        return counts * inside(self.evidence.lengths, symbols.shape[1]).unsqueeze(-1) / len(like)
+        counts = like.new_zeros(batch, steps, len(self.values))
+        counts.scatter_add_(-1, symbols, like.new_ones(symbols.shape))
+        return counts * inside(self.evidence.lengths, steps).unsqueeze(-1) / draws
 
     def confidence(self, reading: RhythmReading) -> Tensor:
         """[B, T]: `RhythmPosterior.confidence`, under the tables' posterior means where they were learned."""
         return self._fixed.confidence(reading)
 
     def _draw(self, count: int) -> RhythmReading:
-        held, size = self.draws.score.shape
-        return _picked(self.draws, torch.randint(held, (count, size), device=self.values.device))
+        stored, batch = self.draws.score.shape
+        index = torch.randint(stored, (count, batch), device=self.values.device)
+        return _picked(self.draws, index)
 
 
 def best_of(readings: RhythmReading) -> RhythmReading:
@@ -229,7 +273,8 @@ def _picked(readings: RhythmReading, index: Tensor, squeeze: bool = False) -> Rh
     """`readings` gathered along their first dimension by `index`, which has the dimensions of their `score`."""
 
     def pick(part: Tensor) -> Tensor:
-        taken = part.take_along_dim(index.view(*index.shape, *[1] * (part.dim() - index.dim())), 0)
+        trailing = [1] * (part.dim() - index.dim())
+        taken = part.take_along_dim(index.view(*index.shape, *trailing), 0)
         return taken[0] if squeeze else taken
 
     return map_tensors(pick, readings)

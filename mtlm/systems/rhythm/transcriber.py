@@ -1,9 +1,17 @@
-"""A single played line to a score."""
+"""Rhythm transcription of one played melody: the note values and tempi that best explain its inter-onset intervals.
+
+    observe   notes -> intervals [B, T] in seconds, and the cue network's log weights of their values
+    forward   the posterior of an HMM: a language model of values, times a timing model with a drifting tempo
+    write     values [B, T] -> metre, bar lines, rests and ornaments
+
+Shapes: B takes (performances) of up to T intervals. After Nakamura, Itoyama and Yoshii (EUSIPCO 2016).
+"""
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 
@@ -18,19 +26,35 @@ from mtlm.observation.rhythm.players import Players
 from mtlm.systems import Gibbs, Method, Viterbi
 from mtlm.systems.keyboard.takes import Hints, PianoTake
 from mtlm.systems.keyboard.transcriber import KeyboardTranscriber
-from mtlm.systems.rhythm import evidence as hearing
 from mtlm.systems.rhythm import writing
 from mtlm.systems.rhythm.bars import PianoNetworks
-from mtlm.systems.rhythm.decoding import METER_NOTES, Likelihoods, Mixtures, choose, chosen, quick_reading
-from mtlm.systems.rhythm.evidence import RhythmEvidence, meter_and_tempo
+from mtlm.systems.rhythm.decoding import (
+    METER_NOTES,
+    Likelihoods,
+    Mixtures,
+    approximate_viterbi,
+    automata_at,
+    choose_automata,
+)
+from mtlm.systems.rhythm.evidence import RhythmEvidence, checked, meter_and_tempo, observe
 from mtlm.systems.rhythm.lines import lines_of
 from mtlm.systems.rhythm.methods import Particles
 from mtlm.systems.rhythm.posterior import RhythmPosterior, SampledRhythmPosterior, best_of, reading_of
 from mtlm.systems.rhythm.sampler import learn
 from mtlm.systems.stages import EvidenceBatch, Posterior
 
-_ANCESTRIES = 100
-"""The paths that a particle filter's posterior holds."""
+_PARTICLE_PATHS = 100
+"""The paths that a particle filter's posterior holds. Set by hand."""
+
+
+class _Size(NamedTuple):
+    """The counts that decide the memory of decoding, each the largest among a metre's automata."""
+
+    states: int
+    edges: int
+    values: int
+    barring_moves: int
+    """The entries, at one note, of the transition matrices on which the bar lines are placed."""
 
 
 class LineTranscriber(KeyboardTranscriber):
@@ -41,8 +65,8 @@ class LineTranscriber(KeyboardTranscriber):
     Args:
         language: a rhythm model, the name of a shipped table, or the path of a saved one.
         timing: how values are played; by default `ExpressiveTiming()`.
-        cues: a cue network, a shipped one's name or a saved one's path; None reads the timing alone.
-        adapt: read twice, the second time with the player's own precision.
+        cues: a cue network, a shipped one's name or a saved one's path; None uses the timing alone.
+        adapt: decode twice, the second time with the player's own precision.
         language_weight: the power to which the language model's probabilities are raised. Under 1, it is less apt to
             trade the timing for a more usual rhythm.
 
@@ -66,8 +90,9 @@ class LineTranscriber(KeyboardTranscriber):
         self.language = as_model(language, RhythmModel)
         self.timing = ExpressiveTiming() if timing is None else timing
         self.cues = None if cues is None else as_model(cues, CueNetwork)
-        self.adapt, self.language_weight = adapt, language_weight
-        self._sizes: dict[tuple[int, Meter | None], tuple[int, ...]] = {}
+        self.adapt = adapt
+        self.language_weight = language_weight
+        self._sizes: dict[tuple[int, Meter | None], _Size] = {}
 
     def methods(self) -> tuple[Method, ...]:
         return (Gibbs(), Viterbi(), Particles()) if self.language.learns_piece else (Viterbi(), Particles())
@@ -93,76 +118,112 @@ class LineTranscriber(KeyboardTranscriber):
 
     def _observe(self, takes: list[PianoTake], progress: bool) -> EvidenceBatch:
         networks = self._piano_networks
-        lines = lines_of(takes, None if networks is None else networks.presses)
-        return hearing.observe(lines, self.cues, self.timing.tempi)
+        lines, press_cues = lines_of(takes, None if networks is None else networks.presses)
+        return replace(observe(lines, self.cues, self.timing.tempi), press_cues=press_cues)
 
     def _infer(self, evidence: Any, inference: Method, progress: bool) -> Posterior[Any, Any]:
-        evidence = hearing.checked(evidence, self.timing.tempi)
+        evidence = checked(evidence, self.timing.tempi)
         assert evidence.tempo is not None
-        players = Players.of(self.timing, evidence.tempo)
-        by_meter = {
-            meter: self.language.automata(cast(Meter | None, meter)) for meter in dict.fromkeys(evidence.meters)
-        }
-        mixtures = [by_meter[meter] for meter in evidence.meters]
-        if not isinstance(inference, Gibbs):
-            return self._posterior(evidence, mixtures, players, inference)
-        if self.language.learns_piece:
-            played = Likelihoods.of(evidence, players, mixtures)
-            run = learn(cast(BayesianRhythmModel, self.language), played, inference, progress)
-            fixed = self._posterior(evidence, [[automaton] for automaton in run.automata], players, Viterbi())
-            draws = reading_of(run.paths, played, run.automata, torch.zeros_like(evidence.lengths))
-            return SampledRhythmPosterior(fixed, draws, diagnostics={"r_hat": run.r_hat})
-        fixed = self._posterior(evidence, mixtures, players, inference)
-        draws = fixed.read(particle_filter(fixed.trellis(), cast(Particles, inference).particles, _ANCESTRIES)[0])
-        return SampledRhythmPosterior(fixed, draws, best_of(draws))
+        players = Players.of(self.timing, evidence.tempo)  # each take's timing model and grid of tempi
 
-    def _posterior(
+        # Takes in the same metre share their automata.
+        meters = cast(tuple[Meter | None, ...], evidence.meters)
+        by_meter = {meter: self.language.automata(meter) for meter in dict.fromkeys(meters)}
+        mixtures = [by_meter[meter] for meter in meters]
+
+        if isinstance(inference, Gibbs) and self.language.learns_piece:
+            return self._gibbs_posterior(evidence, mixtures, players, inference, progress)
+
+        exact = self._exact_posterior(evidence, mixtures, players, inference)
+        if not isinstance(inference, Particles):
+            return exact
+        paths, _ = particle_filter(exact.trellis(), inference.particles, _PARTICLE_PATHS)
+        draws = exact.read(paths)
+        return SampledRhythmPosterior(exact, draws, best_of(draws))
+
+    def _gibbs_posterior(
+        self, evidence: RhythmEvidence, mixtures: Mixtures, players: Players, method: Gibbs, progress: bool
+    ) -> SampledRhythmPosterior:
+        """Learn each piece's own tables. The draws are the sampler's, and the mode is exact under the tables' means."""
+        likelihoods = Likelihoods.of(evidence, players, mixtures)
+        run = learn(cast(BayesianRhythmModel, self.language), likelihoods, method, progress)
+
+        learned = [[automaton] for automaton in run.automata]
+        exact = self._exact_posterior(evidence, learned, players, Viterbi())
+        draws = reading_of(run.paths, likelihoods, run.automata, rank=torch.zeros_like(evidence.lengths))
+        return SampledRhythmPosterior(exact, draws, diagnostics={"r_hat": run.r_hat})
+
+    def _exact_posterior(
         self, evidence: RhythmEvidence, mixtures: Mixtures, players: Players, method: Method
     ) -> RhythmPosterior:
-        """The posterior under fixed tables; with `adapt`, for the players that a first reading by `method` finds."""
+        """The posterior under fixed tables. With `adapt`, the timing models are fitted to a first pass by `method`."""
         distinct = dict.fromkeys(automaton for mixture in mixtures for automaton in mixture)
         tempered = {automaton: automaton.tempered(self.language_weight) for automaton in distinct}
-        weighted, choice = [[tempered[automaton] for automaton in mixture] for mixture in mixtures], None
+        weighted = [[tempered[automaton] for automaton in mixture] for mixture in mixtures]
+
+        choice = None
         if self.adapt:
-            with torch.no_grad():
-                choice, first = choose(weighted, *_kinds_of_player(evidence, players, weighted))
-                values, quarter_s = first.played(_decode(first.trellis(chosen(weighted, choice)), method))
-                quarters = values.to(quarter_s.dtype) / TICKS
-                players = players.adapt(evidence.intervals, evidence.lengths, quarters, quarter_s[:, :-1])
+            choice, players = _adapt(evidence, weighted, players, method)
         return RhythmPosterior(evidence, mixtures, weighted, Likelihoods.of(evidence, players, weighted), choice)
 
     def _write(self, posterior: Any, reading: Any) -> list[Transcription]:
         return writing.write(posterior, reading, self.cues, self._piano_networks, posterior.confidence(reading))
 
     def _footprint(self, signal: PianoTake, inference: Method) -> float:
-        states, edges, values, pairs = self._size(meter_and_tempo(signal)[0])
-        steps, tempi = len(signal.notes), max(len(self.timing.tempi), 20)
+        """The bytes of decoding or of placing the bar lines, whichever is more. The factors are rough, set by hand."""
+        size = self._size(meter_and_tempo(signal)[0])
+        steps = len(signal.notes)
+        tempi = max(len(self.timing.tempi), 20)
         chains = inference.chains if isinstance(inference, Gibbs) and self.language.learns_piece else 1
-        floats = chains * (steps * tempi * (1.1 * states + 6 * (values + tempi)) + 60 * edges)
+
+        # For each step and tempo: the forward messages, and copies of the emission and tempo-transition tables.
+        per_step_and_tempo = 1.1 * size.states + 6 * (size.values + tempi)
+        decoding_floats = chains * (steps * tempi * per_step_and_tempo + 60 * size.edges)
         if isinstance(inference, Particles):
-            floats += chains * inference.particles * (8 * steps + 4000)
-        return self.timing.tempi.element_size() * max(floats, 8 * pairs * min(steps, METER_NOTES))
+            decoding_floats += chains * inference.particles * (8 * steps + 4000)
+
+        barring_floats = 8 * size.barring_moves * min(steps, METER_NOTES)
+        return self.timing.tempi.element_size() * max(decoding_floats, barring_floats)
 
     def _batch_key(self, signal: PianoTake) -> Hashable:
         return tuple(known is None for known in meter_and_tempo(signal))
 
-    def _size(self, meter: Meter | None) -> tuple[int, ...]:
-        """The most states, edges and values of an automaton for this metre, and the moves that bars are placed on."""
-        if (key := (id(self.language), meter)) not in self._sizes:
+    def _size(self, meter: Meter | None) -> _Size:
+        """The size of the language model's automata for `meter`, or for any metre if it is None."""
+        key = (id(self.language), meter)
+        if key not in self._sizes:
             automata = self.language.automata(meter)
-            tables = [automaton.graph.arrays for automaton in automata]
-            sizes = [(len(t["block"]), len(t["source"]) + int(t["mix_width"].sum()), len(t["values"])) for t in tables]
+            graphs = [automaton.graph.arrays for automaton in automata]
             widths = [automaton.graph.arcs_playing.shape[1] for automaton in automata if automaton.barred]
-            self._sizes[key] = (*map(max, zip(*sizes, strict=True)), len(widths) * max(widths, default=0) ** 2)
+            self._sizes[key] = _Size(
+                states=max(len(graph["block"]) for graph in graphs),
+                edges=max(len(graph["source"]) + int(graph["mix_width"].sum()) for graph in graphs),
+                values=max(len(graph["values"]) for graph in graphs),
+                barring_moves=len(widths) * max(widths, default=0) ** 2,
+            )
         return self._sizes[key]
 
 
-def _kinds_of_player(evidence: RhythmEvidence, players: Players, mixtures: Mixtures) -> list[Likelihoods]:
-    """Exact syncopations pass for free playing of plainer values, unless a strict player is tried too."""
+@torch.no_grad()
+def _adapt(evidence: RhythmEvidence, mixtures: Mixtures, players: Players, method: Method) -> tuple[list[int], Players]:
+    """A first pass: the index of each take's best automaton, and timing models fitted to its path there."""
+    choice, likelihoods = choose_automata(mixtures, *_free_and_steady(evidence, players, mixtures))
+    path = _first_path(likelihoods.trellis(automata_at(mixtures, choice)), method)
+
+    values, quarter_s = likelihoods.values_and_tempi(path)  # [B, T] ticks, [B, T + 1] seconds per quarter note
+    quarters = values.to(quarter_s.dtype) / TICKS
+    return choice, players.adapt(evidence.intervals, evidence.lengths, quarters, quarter_s[:, :-1])
+
+
+def _free_and_steady(evidence: RhythmEvidence, players: Players, mixtures: Mixtures) -> list[Likelihoods]:
+    """The likelihoods under `players`, and under metronomic ones if the timing model has them."""
+    # Without the second, exact syncopations would pass for free playing of plainer values.
     return [Likelihoods.of(evidence, each, mixtures) for each in (players, players.steady()) if each is not None]
 
 
-def _decode(trellis: Trellis, method: Method) -> TrellisPath:
+def _first_path(trellis: Trellis, method: Method) -> TrellisPath:
+    """A good path [B, ...], found quickly."""
     if isinstance(method, Particles):
-        return TrellisPath(*(part[0] for part in particle_filter(trellis, method.particles)[0]))
-    return quick_reading(trellis)
+        paths, _ = particle_filter(trellis, method.particles)
+        return TrellisPath(*(part[0] for part in paths))
+    return approximate_viterbi(trellis)

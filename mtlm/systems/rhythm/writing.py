@@ -1,6 +1,13 @@
-"""From a reading to written notes: bar lines, rests and a mean tempo."""
+"""Turn a line's decoded note values into a score: bar lines, written lengths with their rests, and a mean tempo.
+
+A *value* is the score time from one onset to the next. A note's written *length* is its value, or less if a rest
+follows it. Both are in ticks, `TICKS` to a quarter note. `quarter_s` is the local tempo in seconds per quarter note.
+
+Shapes: B takes of up to T intervals; one take has E onsets.
+"""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -13,118 +20,175 @@ from mtlm.music import Meter, Notes, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.keyboard.editing import metre_remarks
 from mtlm.systems.keyboard.takes import tapped
-from mtlm.systems.rhythm.bars import Barring, PianoNetworks, place_bars, predict_beats
-from mtlm.systems.rhythm.decoding import Mixtures, chosen
+from mtlm.systems.rhythm.bars import Barring, BeatPredictor, PianoNetworks, place_bars
+from mtlm.systems.rhythm.decoding import Mixtures, automata_at
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.onsets import Onsets
 from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, SampledRhythmPosterior
 from mtlm.systems.stages import for_piece
 
+AnyPosterior = RhythmPosterior | SampledRhythmPosterior
+
+# Set by hand.
+_IN_TIME = 0.5
+"""An interval counts towards the mean tempo if |log(played / written)| is under this."""
 _REST_S = 0.22
 """A shorter silence is articulation."""
+_SUSTAINED_SHARE = 0.55
+"""A note held for more of its value keeps it, unless it falls short by a quarter note or more."""
+_STACCATO_SHARE = 0.35
+"""A quarter note or less that is held for less of its value is staccato, and keeps it."""
+_BEAT_SHARE = 0.6
+"""Before a long rest, a note held for more of a beat ends on a beat."""
+_LIKE_PREVIOUS = (0.3, 1.25)
+"""The range of the last note's held time, over the value before it, in which it repeats that value."""
+_EARLY_RELEASE = 0.2
+"""How early players let go of a key, as a share of the unit to which its end is rounded."""
+
+_BEAT_PREDICTORS: WeakKeyDictionary[AnyPosterior, BeatPredictor] = WeakKeyDictionary()
+"""`write` is called for each alternative of a posterior. They share one predictor, which is freed with it."""
 
 
 def write(
-    posterior: RhythmPosterior | SampledRhythmPosterior,
+    posterior: AnyPosterior,
     reading: RhythmReading,
     network: CueNetwork | None,
     piano: PianoNetworks | None,
     confidence: Tensor,
 ) -> list[Transcription]:
-    """Each piece's score. With a `network`, the values stay, and the metre and the bar lines are chosen again.
+    """The B scores of one reading.
 
-    `confidence` [B, T] is that of each value.
+    Args:
+        posterior: gives the played notes and each take's candidate metres.
+        reading: [B, ...] the values, tempi and metres.
+        network: if given, the values stay, and the metre and the bar lines are chosen again with its help.
+        piano: if given, its bar network helps in that choice too.
+        confidence: [B, T] the probability of each value.
     """
     evidence = posterior.evidence
-    automata = chosen(posterior.automata, reading.automaton.tolist())
-    meters = [Meter.parse(one.meter or given or "4/4") for one, given in zip(automata, evidence.meters, strict=True)]
-    placed: list[list[Barring]] = [[]] * len(meters)
+    automata = automata_at(posterior.automata, reading.automaton.tolist())
+    placed: list[list[Barring]] = [[]] * len(automata)
     if network is not None and any(automaton.barred for automaton in automata):
-        mixtures = [each if one.barred else [] for each, one in zip(posterior.automata, automata, strict=True)]
-        reading, placed = _barred(reading, evidence, mixtures, network, piano)
-    diagnostics = posterior.diagnostics if isinstance(posterior, SampledRhythmPosterior) else {}
-    numbers = {name: each.tolist() for name, each in diagnostics.items()}
-    lengths, log_probs = evidence.lengths.tolist(), reading.score.tolist()
-    ticks = torch.cat([reading.start.unsqueeze(-1), reading.values], -1).cpu()
-    quarter_s, confidence = reading.quarter_s.cpu().double(), confidence.cpu().double()
+        pairs = zip(posterior.automata, automata, strict=True)
+        mixtures = [mixture if automaton.barred else [] for mixture, automaton in pairs]
+        reading, placed = _choose_bars(reading, evidence, mixtures, network, _beat_predictor(posterior, piano))
+
+    # The rest runs on the host, a piece at a time.
+    run_diagnostics = posterior.diagnostics if isinstance(posterior, SampledRhythmPosterior) else {}
+    columns = {name: column.tolist() for name, column in run_diagnostics.items()}
+    lengths = evidence.lengths.tolist()
+    log_probs = reading.score.tolist()
+    ticks = torch.cat([reading.start.unsqueeze(-1), reading.values], -1).cpu()  # [B, T + 1]
+    quarter_s = reading.quarter_s.cpu().double()
+    confidence = confidence.cpu().double()
+    all_onsets = evidence.onsets or _onsets_from_intervals(evidence, lengths)
+
     scores = []
-    for b, (onsets, length) in enumerate(zip(evidence.onsets or _bare_onsets(evidence, lengths), lengths, strict=True)):
-        barrings = placed[b] or [Barring(meters[b], int(ticks[b, 0]), 1.0)]
-        facts = {name: numbers[name][b] for name in numbers}
-        own: list[Transcription] = []
-        for meter, start, _ in barrings[: 1 + (evidence.origins[b].alternatives > 1 if evidence.origins else 0)]:
+    for b, (onsets, length) in enumerate(zip(all_onsets, lengths, strict=True)):
+        decoded_meter = Meter.parse(automata[b].meter or evidence.meters[b] or "4/4")
+        barrings = placed[b] or [Barring(decoded_meter, int(ticks[b, 0]), 1.0)]
+        remarks = metre_remarks([each.meter for each in barrings], [each.share for each in barrings])
+        diagnostics = {name: column[b] for name, column in columns.items()}
+
+        # The same values in the second-best metre are the first alternative.
+        wants_alternatives = bool(evidence.origins) and evidence.origins[b].alternatives > 1
+        versions: list[Transcription] = []
+        for meter, start, _ in barrings[: 2 if wants_alternatives else 1]:
             ticks[b, 0] = start
             score = _score(onsets, ticks[b, : length + 1], meter, quarter_s[b, : length + 1], confidence[b, :length])
-            remarks = () if own else metre_remarks([each.meter for each in barrings], [each.share for each in barrings])
-            score = replace(score, log_prob=log_probs[b], diagnostics=facts, remarks=remarks)
+            score = replace(score, log_prob=log_probs[b], diagnostics=diagnostics, remarks=() if versions else remarks)
             with for_piece(b):
-                own.append(evidence.lines[b].finished(score) if evidence.lines else score)
-        scores.append(replace(own[0], alternatives=tuple(own[1:])))
+                versions.append(evidence.lines[b].finished(score) if evidence.lines else score)
+        scores.append(replace(versions[0], alternatives=tuple(versions[1:])))
     return scores
 
 
-def _barred(
+def _beat_predictor(posterior: AnyPosterior, piano: PianoNetworks | None) -> BeatPredictor | None:
+    """The posterior's predictor, or None if there is no bar network or no line that it can help with."""
+    if piano is None or piano.bars is None or not any(line.is_tune for line in posterior.evidence.lines):
+        return None
+    predictor = _BEAT_PREDICTORS.get(posterior)
+    if predictor is None or predictor.networks != piano:
+        predictor = _BEAT_PREDICTORS[posterior] = BeatPredictor(piano, posterior.evidence)
+    return predictor
+
+
+def _choose_bars(
     reading: RhythmReading,
     evidence: RhythmEvidence,
     mixtures: Mixtures,
     network: CueNetwork,
-    piano: PianoNetworks | None,
+    predictor: BeatPredictor | None,
 ) -> tuple[RhythmReading, list[list[Barring]]]:
-    """The bar lines that the network hears in the reading, and the reading with the values that they are for."""
+    """The reading with the values that were barred, and up to two barrings of each piece, the best first."""
     assert evidence.tempo is not None
-    values, lengths = reading.values, evidence.lengths
-    equal = (repeat_last(values, lengths) == values[:, :1]).all(-1)
-    # Equal notes are no triplets of anything: the tables only find them so, from songs' accompaniments.
-    triplets = (equal & (values[:, 0] % 3 > 0) & (evidence.tempo == 0)).unsqueeze(-1)
-    values, quarter_s = (
-        (values * 3 // 2).where(triplets, values),
-        (reading.quarter_s / 1.5).where(triplets, reading.quarter_s),
-    )
+    lengths = evidence.lengths
+
+    # The tables take equal notes for triplets, as in songs' accompaniments. With no tempo given, make them plain.
+    all_equal = (repeat_last(reading.values, lengths) == reading.values[:, :1]).all(-1)  # [B]
+    is_triplet = reading.values[:, 0] % 3 > 0
+    rescale = (all_equal & is_triplet & (evidence.tempo == 0)).unsqueeze(-1)
+    values = (reading.values * 3 // 2).where(rescale, reading.values)
+    quarter_s = (reading.quarter_s / 1.5).where(rescale, reading.quarter_s)
+
+    meters = frozenset(automaton.meter for mixture in mixtures for automaton in mixture if automaton.meter)
+    log_beat = {} if predictor is None else predictor.log_beat(values, meters)
     pitch = torch.zeros_like(quarter_s) if evidence.pitch is None else evidence.pitch
-    log_beat = {}
-    if piano is not None and piano.bars is not None and any(line.is_tune for line in evidence.lines):
-        log_beat = predict_beats(piano, evidence, values, {one.meter for each in mixtures for one in each if one.meter})
-    bars = place_bars(mixtures, network, values, lengths, pitch, quarter_s.sum(-1) / (lengths + 1), log_beat)
-    placed = torch.tensor([bool(each) for each in bars], device=values.device).unsqueeze(-1)
-    reading = reading._replace(
-        values=values.where(placed, reading.values), quarter_s=quarter_s.where(placed, reading.quarter_s)
-    )
+    mean_quarter_s = quarter_s.sum(-1) / (lengths + 1)
+    placed = place_bars(mixtures, network, values, lengths, pitch, mean_quarter_s, log_beat)
+
+    # A piece whose values fit no metre stays as it was decoded.
+    fits = torch.tensor([bool(barrings) for barrings in placed], device=values.device).unsqueeze(-1)
+    values = values.where(fits, reading.values)
+    quarter_s = quarter_s.where(fits, reading.quarter_s)
+
     # Equal notes hold no sign of a pick-up.
-    rows = zip(bars, equal.tolist(), strict=True)
-    return reading, [[each._replace(start=0 if plain else each.start) for each in own] for own, plain in rows]
+    for b, is_even in enumerate(all_equal.tolist()):
+        if is_even:
+            placed[b] = [barring._replace(start=0) for barring in placed[b]]
+    return reading._replace(values=values, quarter_s=quarter_s), placed
 
 
-def _bare_onsets(evidence: RhythmEvidence, lengths: list[int]) -> list[Onsets]:
-    """For evidence that came with no notes."""
-    onset_s = pad(evidence.intervals.cpu().double().cumsum(-1), (1, 0))
+def _onsets_from_intervals(evidence: RhythmEvidence, lengths: list[int]) -> list[Onsets]:
+    """One legato note at each onset, for evidence that came with no notes."""
+    onset_s = pad(evidence.intervals.cpu().double().cumsum(-1), (1, 0))  # [B, T + 1]
     pitch = None if evidence.pitch is None else evidence.pitch.cpu().long()
-    return [
-        Onsets(tapped(onset_s[b, : n + 1], None if pitch is None else pitch[b, : n + 1]), torch.arange(n + 1))
-        for b, n in enumerate(lengths)
-    ]
+
+    onsets = []
+    for b, length in enumerate(lengths):
+        notes = tapped(onset_s[b, : length + 1], None if pitch is None else pitch[b, : length + 1])
+        onsets.append(Onsets(notes, torch.arange(length + 1)))
+    return onsets
 
 
 def _score(onsets: Onsets, ticks: Tensor, meter: Meter, quarter_s: Tensor, confidence: Tensor) -> Transcription:
-    """One piece. `ticks` [N] holds the first onset's position and then the values."""
-    values, intervals = ticks[1:], onsets.onset_s.diff()
-    played = intervals / quarter_s[:-1] * TICKS
-    in_time = (played / values).log().abs() < 0.5
+    """One piece's score. `ticks` [E] holds the first onset's position in its bar, and then the E - 1 values."""
+    values = ticks[1:]
+    intervals_s = onsets.onset_s.diff()
+    played = intervals_s / quarter_s[:-1] * TICKS  # [E - 1], in ticks at the local tempo
+
+    # The mean tempo leaves out pauses, unless there is nothing else.
+    in_time = (played / values).log().abs() < _IN_TIME
     in_time |= ~in_time.any()
-    tempo = 60 * values[in_time].sum().double() / TICKS / intervals[in_time].sum()
+    tempo = 60 * values[in_time].sum().double() / TICKS / intervals_s[in_time].sum()
+
     # A silence longer than any note value gets the whole bars that it lacks.
-    bars = ((played - values) / bar_ticks(meter)).round().long().clamp_min(0) * (played > LONGEST)
-    written = (ticks + pad(bars, (1, 0)) * bar_ticks(meter)).cumsum(0)
+    bar = bar_ticks(meter)
+    missing_bars = ((played - values) / bar).round().long().clamp_min(0) * (played > LONGEST)
+    written = (ticks + pad(missing_bars, (1, 0)) * bar).cumsum(0)  # [E]
     return Transcription(_notes(onsets, written, meter, quarter_s, confidence), meter, tempo=float(tempo))
 
 
 def _notes(onsets: Onsets, written: Tensor, meter: Meter, quarter_s: Tensor, confidence: Tensor) -> Notes:
-    """The notes at the score times `written` [N] in ticks. The last shares the `confidence` [N - 1] before it."""
-    held = (onsets.release_s - onsets.onset_s) / quarter_s * TICKS
-    silence_s = onsets.onset_s[1:] - onsets.release_s[:-1]
-    ticks, beat = written.tolist(), round(meter.beat_q * TICKS)
-    rows = zip(ticks, written.diff().tolist(), held.tolist(), silence_s.tolist(), strict=False)
-    lengths = [_length(*row, beat) for row in rows]
-    lengths.append(_last_length(ticks[-1], ticks[-1] - ticks[-2], float(held[-1]), beat, bar_ticks(meter)))
+    """The notes at the score times `written` [E] in ticks. The last shares the `confidence` [E - 1] before it."""
+    held = ((onsets.release_s - onsets.onset_s) / quarter_s * TICKS).tolist()  # [E], in ticks
+    silences_s = (onsets.onset_s[1:] - onsets.release_s[:-1]).tolist()  # [E - 1]
+    ticks = written.tolist()
+    values = written.diff().tolist()
+    beat = round(meter.beat_q * TICKS)
+
+    lengths = [_length(ticks[n], values[n], held[n], silences_s[n], beat) for n in range(len(values))]
+    lengths.append(_last_length(ticks[-1], values[-1], held[-1], beat, bar_ticks(meter)))
     return replace(
         onsets.notes,
         score_onset_q=written[onsets.event].double() / TICKS,
@@ -134,24 +198,32 @@ def _notes(onsets: Onsets, written: Tensor, meter: Meter, quarter_s: Tensor, con
 
 
 def _length(onset: int, value: int, held: float, silence_s: float, beat: int) -> int:
-    """A note's written length in ticks: its whole `value`, unless the key came up early enough to mean a rest."""
-    if silence_s < _REST_S or value < TICKS or (value - held < TICKS and held > 0.55 * value):
+    """A note's written length: its whole `value`, unless it was `held` briefly enough to mean a rest. All in ticks."""
+    shortfall = value - held
+    is_sustained = shortfall < TICKS and held > _SUSTAINED_SHARE * value
+    is_staccato = value <= TICKS and held < _STACCATO_SHARE * value
+    if silence_s < _REST_S or value < TICKS or is_sustained or is_staccato:
         return value
-    # A quarter or less that is cut very short is staccato.
-    if value <= TICKS and held < 0.35 * value:
-        return value
-    return min(value, _rounded(onset, held, beat if value - held > 2 * beat and held > 0.6 * beat else TICKS // 2))
+
+    ends_on_beat = shortfall > 2 * beat and held > _BEAT_SHARE * beat
+    return min(value, _rounded(onset, held, beat if ends_on_beat else TICKS // 2))
 
 
 def _last_length(onset: int, previous: int, held: float, beat: int, bar: int) -> int:
-    """The last note has no next onset: like the note before if held like it, else to a beat, within two bars."""
-    if 0.3 * previous <= held <= 1.25 * previous and previous <= beat:
-        return min(previous, bar - onset % bar) if onset % previous == 0 else _rounded(onset, held, TICKS // 2)
-    return min(_rounded(onset, held, beat if beat % TICKS else TICKS), 2 * bar - onset % bar)
+    """The last note's length: the `previous` value if held like it, else to a beat, within two bars. All in ticks."""
+    to_bar_line = bar - onset % bar
+    least, most = _LIKE_PREVIOUS
+    if least * previous <= held <= most * previous and previous <= beat:
+        return min(previous, to_bar_line) if onset % previous == 0 else _rounded(onset, held, TICKS // 2)
+
+    unit = beat if beat % TICKS else TICKS
+    return min(_rounded(onset, held, unit), to_bar_line + bar)
 
 
 def _rounded(onset: int, held: float, unit: int) -> int:
-    """The length that ends on the multiple of `unit` nearest the release. Players let go a little early."""
+    """The length in ticks, above 0, that ends on the multiple of `unit` nearest the release."""
     if onset % 3:
         unit = TICKS  # A triplet ends with its beat.
-    return max(round((onset + held) / unit + 0.2), onset // unit + 1) * unit - onset
+    nearest = round((onset + held) / unit + _EARLY_RELEASE)
+    earliest = onset // unit + 1
+    return max(nearest, earliest) * unit - onset
