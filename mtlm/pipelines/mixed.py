@@ -1,4 +1,8 @@
-"""A batch that holds both melodies and two-hand takes, as one evidence and one posterior."""
+"""A batch that holds both melodies and two-hand takes, as one evidence and one posterior.
+
+Each kind is a *part*: a batch of its own, for its own system. This file only splits the B pieces between the two parts
+and puts their results back in order. A piece's *place* is its index in the whole batch.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +21,7 @@ from mtlm.systems.writing import Writer
 
 T = TypeVar("T")
 Pair = tuple[Any, Any]
+"""A reading of the melodies, and one of the two-hand takes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +34,9 @@ class MixedEvidence(EvidenceBatch):
     @classmethod
     def of(cls, parts: tuple[RhythmEvidence, HandsEvidence], places: tuple[tuple[int, ...], ...]) -> "MixedEvidence":
         """Both parts as one batch."""
-        lengths = [part.lengths for part in parts]
-        both = cls(torch.cat(lengths), parts, places)
-        return replace(both, lengths=torch.stack(both.in_order([own.unbind() for own in lengths])))
+        unordered = cls(torch.cat([part.lengths for part in parts]), parts, places)
+        lengths = unordered.in_order([part.lengths.unbind() for part in parts])
+        return replace(unordered, lengths=torch.stack(lengths))
 
     def infer(self, infer_part: Callable[[EvidenceBatch], Posterior[Any, Any]]) -> "MixedPosterior":
         """The posterior of the batch, from that of each part."""
@@ -43,10 +48,11 @@ class MixedEvidence(EvidenceBatch):
         return MixedPosterior(self, posteriors)
 
     def in_order(self, parts: Sequence[Sequence[T]]) -> list[T]:
-        """Something of each part's pieces, in the order of the batch."""
-        both = zip(self.places, parts, strict=True)
-        found = {place: item for places, items in both for place, item in zip(places, items, strict=True)}
-        return [found[place] for place in range(len(found))]
+        """Merge `parts`, which hold one item for each piece of each part, into the order of the batch."""
+        by_place: dict[int, T] = {}
+        for places, items in zip(self.places, parts, strict=True):
+            by_place.update(zip(places, items, strict=True))
+        return [by_place[place] for place in range(len(by_place))]
 
 
 class MixedPosterior(Posterior[MixedEvidence, Pair]):
@@ -54,7 +60,8 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
 
     def __init__(self, evidence: MixedEvidence, parts: Sequence[Posterior[Any, Any]]) -> None:
         super().__init__(evidence)
-        self.lines, self.hands = self.parts = tuple(parts)
+        self.parts = tuple(parts)
+        self.lines, self.hands = self.parts
 
     @property
     def mode(self) -> Pair:
@@ -66,9 +73,11 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
 
     @property
     def marginals(self) -> Tensor:
-        parts = [part.marginals for part in self.parts]
-        steps, values = (max(part.shape[axis] for part in parts) for axis in (1, 2))
-        return self._joined([pad(part, (0, values - part.shape[2], 0, steps - part.shape[1])) for part in parts])
+        parts = [part.marginals for part in self.parts]  # each [pieces, steps, values]
+        steps = max(part.shape[1] for part in parts)
+        values = max(part.shape[2] for part in parts)
+        padded = [pad(part, (0, values - part.shape[2], 0, steps - part.shape[1])) for part in parts]
+        return self._joined(padded)
 
     def candidates(self, count: int) -> Pair:
         return self.lines.candidates(count), self.hands.candidates(count)
@@ -95,6 +104,7 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
         return self._joined([part.log_prob(own) for part, own in zip(self.parts, reading, strict=True)], -1)
 
     def _joined(self, parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+        """Concatenate the parts' tensors along `dim`, their dimension of pieces, in the order of the batch."""
         order = torch.tensor([place for places in self.evidence.places for place in places]).argsort()
         return torch.cat(list(parts), dim).index_select(dim, order.to(parts[0].device))
 

@@ -35,8 +35,9 @@ class WithMultipitch(Transcriber):
 
     @cached_property
     def default_multipitch(self) -> Transcriber:
-        """What None stands for. It is loaded at the first recording, and is no part of the pipeline's state."""
-        from mtlm.systems.multipitch import MultipitchTranscriber  # which MIDI files need not wait for
+        """The transcriber for `multipitch=None`. It is loaded at the first recording, and is never saved."""
+        # Imported here, so that a run on MIDI files does not wait for it.
+        from mtlm.systems.multipitch import MultipitchTranscriber
 
         return MultipitchTranscriber()
 

@@ -35,7 +35,7 @@ _LINE = defaults_of(LineTranscriber)
 _HANDS = defaults_of(TwoHandTranscriber)
 
 _NOTES_PER_S = 20
-"""As many as dense piano music has. It plans the memory of a recording whose notes are not yet known."""
+"""As in dense piano music. It plans the memory of a recording whose notes are not yet known. Set by hand."""
 
 
 class RecordedTake(NamedTuple):
@@ -52,6 +52,7 @@ class _FromRecordings(WithMultipitch):
         return RecordedTake(as_audio(source, sample_rate), hints)
 
     def _as_notes(self, signals: Sequence[PianoTake | RecordedTake], progress: bool) -> list[PianoTake]:
+        """Transcribe the recordings among `signals` in one batch. The other takes pass through."""
         takes: list[Any] = list(signals)
         places = [place for place, signal in enumerate(signals) if isinstance(signal, RecordedTake)]
         results = self._run_multipitch([takes[place].audio for place in places], progress)
@@ -61,6 +62,7 @@ class _FromRecordings(WithMultipitch):
         return takes
 
     def _recording_bytes(self, recording: RecordedTake) -> float:
+        """About the peak memory of a recording: that of finding its notes, or of scoring them."""
         score_bytes = BYTES_PER_NOTE * _NOTES_PER_S * recording.audio.duration_s
         return max(self._multipitch_bytes(recording.audio), score_bytes)
 
@@ -98,7 +100,8 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
     ) -> None:
         super().__init__(language, timing, cues, adapt, language_weight)
         if hands is None:
-            hands = (language, cues) == (_LINE.language, _LINE.cues) and type(self.timing) is ExpressiveTiming
+            has_default_models = (language, cues) == (_LINE.language, _LINE.cues)
+            hands = has_default_models and type(self.timing) is ExpressiveTiming
         if not isinstance(hands, TwoHandTranscriber | bool):
             raise InputError(f"hands must be true, false or a HandsTranscriber, not {hands!r}")
         self.hands = HandsTranscriber() if hands is True else hands or None
@@ -106,6 +109,7 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
         upgrades(self, _keep_hands)
 
     def _observe(self, signals: Sequence[PianoTake | RecordedTake], progress: bool) -> EvidenceBatch:
+        """Send the single lines to the line model, and the other takes to the two-hand system."""
         takes = self._as_notes(signals, progress)
         lines = tuple(place for place, take in enumerate(takes) if self._is_line(take))
         others = tuple(place for place in range(len(takes)) if place not in lines)

@@ -54,7 +54,7 @@ def test_a_recording_gives_the_same_score_through_rhythm_and_multipitch():
 
 @pytest.mark.parametrize("hands", [1, 2])
 def test_a_metre_in_doubt_is_named_and_alternatives_writes_it(hands, monkeypatch, capsys):
-    monkeypatch.setattr(editing, "_IN_DOUBT", 0)
+    monkeypatch.setattr(editing, "_REMARK_SHARE", 0)
     save("take.mid", at_120(perform(WALTZ[0] + WALTZ[1] * (hands - 1), 130)))
     assert main(["rhythm", "take.mid", "-o", "a.musicxml"]) == 0
     named = re.fullmatch(r"mtlm: take.mid: written in (\S+), but it may be in (\S+): .*\n", capsys.readouterr().err)

@@ -2,6 +2,8 @@
 
 A *press* is one note as played, and a *strike* is a group of presses that start together. An *onset* is a position
 in the score: strikes of ornaments have none, and the strikes of one spread chord share one.
+
+Shapes: B takes of up to N presses, S strikes and T + 1 onsets; H metres, P places in a bar, X note values.
 """
 
 from collections.abc import Sequence
@@ -22,6 +24,7 @@ from mtlm.systems.keyboard.predictions import Predictions
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import EvidenceBatch
 
+# Set by hand.
 _ORNAMENT = 0.85
 """The probability from which a press counts as part of an ornament."""
 _ONE_CHORD = 0.6

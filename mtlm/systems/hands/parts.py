@@ -1,4 +1,8 @@
-"""One take's presses as written notes, once their onsets have places: their staves and lengths."""
+"""Decide the staff, the written length and the arpeggio signs of notes whose score onsets are already decoded.
+
+All of it is numpy on one take. Shapes: N notes, C chords (distinct score onsets), K candidate lengths. `ticks` [N] are
+the notes' score onsets from a bar line, `onset_s` their played times, and `held_s` how long their keys were down.
+"""
 
 from typing import NamedTuple
 
@@ -8,110 +12,188 @@ from mtlm.music import Notes
 from mtlm.music.pulse import VALUES, Pulse, nearest_places
 from mtlm.networks.hands.network import SHARES, length_classes
 
-_ROLLED_S, _HANDED_ON_S = 0.05, 0.02
-_LENGTH_WEIGHTS = (1.0, 0.6, 0.6)
-"""Of the three guesses at a length: the onsets that it passes, its share of the way to the next, and its value."""
-_SHORT_S, _ONE_STEM, _ONE_TOUCH = 0.1, 0.4, 0.7
-"""Keys are held alike if briefly, or within these logarithms: in a chord, and in the repeats of a figure."""
+# All of these were set by hand.
+_LEAST_STAFF_SHARE = 0.02
+"""If either staff has a smaller share of the notes, the take is for one hand."""
+_ROLLED_S = 0.05
+"""A rolled chord takes longer than this to strike."""
+
+_PASSED_WEIGHT = 1.0
+_SHARE_WEIGHT = 0.6
+_VALUE_WEIGHT = 0.6
+"""The factors on the network's three predictions of a length: `passed`, `share` and `length` of `NotePredictions`."""
+_LOG_ODD_SHARE = -2.5
+"""The log probability of one length within the class of all unusual shares."""
+
+_SHORTEST_HOLD_S = 0.1
+"""Keys that are held for less than this all count as held alike."""
+_CHORD_HOLD_GAP = 0.4
+"""A larger gap in log(held time) gives the notes of one chord separate lengths."""
+_FIGURE_HOLD_STEP = 0.7
+"""The step to which log(held time) is rounded when the repeats of a figure are compared."""
+_FIGURE_BARS = 8
+"""Those repeats are sought within blocks of so many bars."""
 _FIGURE_WEIGHT = 1.0
-_ODD_SHARE = -2.5
-"""The log share of one length in the class of all unusual shares."""
+"""The factor on their mean score, beside a note's own."""
+
+_HAND_OVER_S = 0.02
+"""A key that rises this near the next onset hands the line on to it."""
+_EARLY_RELEASE = 0.25
+"""How early the last chord is let go, in beats."""
 
 
-class Beliefs(NamedTuple):
-    """`NoteLogits` [N, ...] of one take on the host, with those among several classes as log probabilities."""
+class NotePredictions(NamedTuple):
+    """One take's `NoteLogits` [N, ...] on the host. `lower` and `marks` are logits, the others log probabilities."""
 
     lower: np.ndarray
+    """That the note is on the lower staff."""
     kind: np.ndarray
+    """A main note, a grace note, or a later note of a trill."""
     marks: np.ndarray
+    """For each of a trill, a mordent, a turn and a roll."""
     passed: np.ndarray
+    """Its length as twice the onsets of its staff that it lasts past, plus 1 if it ends on the next."""
     share: np.ndarray
+    """Its length over the time to the next onset of its staff, among `SHARES` and one class for the rest."""
     length: np.ndarray
+    """Its length among `VALUES`."""
 
 
 def staves(played: Notes, lower: np.ndarray, is_melody: bool) -> np.ndarray:
-    """[N]: the staves that the source gives; one for a melody or one hand; or those of the logits `lower` [N]."""
+    """[N]: each note's staff, 1 or 2: as the source gives it, or else by the logits `lower` [N]."""
     if played.staff is not None:
         return played.staff.numpy().clip(1, 2)
+
+    # Each of several tracks stays on one staff, by the vote of its notes: tanh(logit / 2) = P(lower) - P(upper).
+    if played.sound is not None:
+        _, track = np.unique(played.sound, return_inverse=True)
+        votes = np.bincount(track, np.tanh(lower / 2))
+        by_track = 1 + (votes > 0)[track]
+        if len(np.unique(by_track)) > 1:
+            return by_track
+
     staff = 1 + (lower > 0)
-    if played.sound is not None:  # Each of several tracks stays on one staff.
-        track = np.unique(played.sound, return_inverse=True)[1]
-        if len(np.unique(whole := 1 + (np.bincount(track, np.tanh(lower / 2)) > 0)[track])) > 1:
-            return whole
-    return np.ones_like(staff) if is_melody or min((staff == 1).mean(), (staff == 2).mean()) < 0.02 else staff
+    is_one_hand = min((staff == 1).mean(), (staff == 2).mean()) < _LEAST_STAFF_SHARE
+    return np.ones_like(staff) if is_melody or is_one_hand else staff
 
 
 def rolled(ticks: np.ndarray, onset_s: np.ndarray, pitch: np.ndarray, logits: np.ndarray) -> np.ndarray:
-    """[N]: whether each note of a staff is in a spread chord that rises note by note, or is heard as rolled."""
-    chord, order = np.unique(ticks, return_inverse=True)[1], np.lexsort((pitch, ticks))
-    first, last = np.full(chord.max() + 1, np.inf), np.full(chord.max() + 1, -np.inf)
-    np.minimum.at(first, chord, onset_s)
-    np.maximum.at(last, chord, onset_s)
-    rises = (np.diff(chord[order]) == 0) & (np.diff(onset_s[order]) > _ROLLED_S / 2)
-    steps = np.bincount(chord[order][1:], rises, len(first))
-    plain = (steps >= 2) & (steps == np.bincount(chord) - 1)
-    return ((last - first > _ROLLED_S) & (plain | (np.bincount(chord, logits) > 0)))[chord]
+    """[N]: whether each note of one staff is in a rolled chord. `logits` [N] are the network's for that."""
+    onsets, chord = np.unique(ticks, return_inverse=True)
+    first_s = np.full(len(onsets), np.inf)
+    last_s = np.full(len(onsets), -np.inf)
+    np.minimum.at(first_s, chord, onset_s)
+    np.maximum.at(last_s, chord, onset_s)
+    is_spread = last_s - first_s > _ROLLED_S  # [C]
+
+    # A chord of three or more whose notes come one by one from the bottom needs no word from the network.
+    order = np.lexsort((pitch, ticks))
+    follows_lower = (np.diff(chord[order]) == 0) & (np.diff(onset_s[order]) > _ROLLED_S / 2)  # [N - 1]
+    rising_steps = np.bincount(chord[order][1:], follows_lower, len(onsets))  # [C]
+    is_rising = (rising_steps >= 2) & (rising_steps == np.bincount(chord) - 1)
+
+    is_predicted = np.bincount(chord, logits) > 0
+    return (is_spread & (is_rising | is_predicted))[chord]
 
 
 def written_lengths(
-    ticks: np.ndarray, pitch: np.ndarray, held_s: np.ndarray, beliefs: Beliefs, pulse: Pulse
+    ticks: np.ndarray, pitch: np.ndarray, held_s: np.ndarray, predictions: NotePredictions, pulse: Pulse
 ) -> np.ndarray:
-    """The length [N] in ticks of the main notes of one staff, at `ticks` [N] and held for `held_s` [N]."""
-    lengths = np.broadcast_to(np.array(VALUES[1:]), (len(ticks), len(VALUES) - 1))
-    passed, share = length_classes(ticks, lengths)
-    scores = _LENGTH_WEIGHTS[2] * beliefs.length[:, 1:]
-    # A note that outlasts its staff's last onset is as one that ends before the next.
-    later = (len(np.unique(ticks)) - 1 - np.unique(ticks, return_inverse=True)[1])[:, None]
-    passed = np.where(passed < 0, 2 * later.clip(max=beliefs.passed.shape[1] // 2 - 1), passed)
-    by_share = np.take_along_axis(beliefs.share, share, 1) + _ODD_SHARE * (share == len(SHARES))
-    by_passed = np.take_along_axis(beliefs.passed, passed, 1)
-    scores += (later > 0) * (_LENGTH_WEIGHTS[0] * by_passed + _LENGTH_WEIGHTS[1] * by_share)
-    scores = _consistent(scores, ticks, held_s, pulse)
-    scores[~nearest_places(ticks[:, None] + lengths, pulse)[1]] = -np.inf
-    order, again = np.lexsort((ticks, pitch)), np.full(len(ticks), np.inf)
-    again[order[:-1]] = np.where(
-        (np.diff(pitch[order]) == 0) & (np.diff(ticks[order]) > 0), np.diff(ticks[order]), np.inf
-    )
-    return np.minimum(lengths[0, scores.argmax(1)], again)
+    """[N]: the best-scoring length in ticks of each main note of one staff."""
+    candidates = np.broadcast_to(np.array(VALUES[1:]), (len(ticks), len(VALUES) - 1))  # [N, K]
+    scores = _length_scores(ticks, candidates, predictions)
+    scores = _pool_similar_notes(scores, ticks, held_s, pulse)
+
+    # A note ends on the grid, and no later than its key is struck again.
+    _, ends_on_grid = nearest_places(ticks[:, None] + candidates, pulse)
+    scores[~ends_on_grid] = -np.inf
+    best = candidates[0, scores.argmax(1)]
+    return np.minimum(best, _ticks_to_same_key(ticks, pitch))
 
 
-def _consistent(scores: np.ndarray, ticks: np.ndarray, held_s: np.ndarray, pulse: Pulse) -> np.ndarray:
-    """The `scores` [N, K] of lengths, shared by the notes of a chord that rise together and by those of one figure."""
-
-    def means(group: np.ndarray) -> np.ndarray:
-        sums = np.zeros((group.max() + 1, scores.shape[1]))
-        np.add.at(sums, group, scores)
-        return (sums / np.bincount(group)[:, None])[group]
-
+def _length_scores(ticks: np.ndarray, candidates: np.ndarray, predictions: NotePredictions) -> np.ndarray:
+    """[N, K]: the weighted sum of the network's three log probabilities for each of the `candidates` [N, K]."""
+    passed, share = length_classes(ticks, candidates)  # each [N, K]
     onsets, chord = np.unique(ticks, return_inverse=True)
-    touch = np.log(np.maximum(held_s, _SHORT_S))
+    later_onsets = (len(onsets) - 1 - chord)[:, None]  # [N, 1]
+
+    # A note that outlasts its staff's last onset (class -1) passes all the later ones, and ends on none.
+    most_passed = predictions.passed.shape[1] // 2 - 1
+    passed = np.where(passed < 0, 2 * later_onsets.clip(max=most_passed), passed)
+    log_passed = np.take_along_axis(predictions.passed, passed, 1)
+    log_share = np.take_along_axis(predictions.share, share, 1) + _LOG_ODD_SHARE * (share == len(SHARES))
+
+    # The last chord has no next onset to be measured against.
+    scores = _VALUE_WEIGHT * predictions.length[:, 1:]
+    scores += (later_onsets > 0) * (_PASSED_WEIGHT * log_passed + _SHARE_WEIGHT * log_share)
+    return scores
+
+
+def _pool_similar_notes(scores: np.ndarray, ticks: np.ndarray, held_s: np.ndarray, pulse: Pulse) -> np.ndarray:
+    """Average `scores` [N, K] over the repeats of a figure, and then over the notes of a chord that end together."""
+    onsets, chord = np.unique(ticks, return_inverse=True)
+    log_held = np.log(np.maximum(held_s, _SHORTEST_HOLD_S))
+
+    # Two notes are the same note of a repeated figure if all these agree.
     traits = (
         ticks % pulse.beat_ticks,
         np.diff(onsets, append=-1)[chord],
-        np.round(touch / _ONE_TOUCH),
-        ticks // (8 * pulse.bar_ticks),
+        np.round(log_held / _FIGURE_HOLD_STEP),
+        ticks // (_FIGURE_BARS * pulse.bar_ticks),
     )
-    scores = scores + _FIGURE_WEIGHT * means(np.unique(traits, return_inverse=True, axis=1)[1].ravel())
-    order = np.lexsort((touch, chord))
-    return means(np.r_[0, (np.diff(chord[order]) > 0) | (np.diff(touch[order]) > _ONE_STEM)].cumsum()[order.argsort()])
+    _, figure = np.unique(traits, return_inverse=True, axis=1)
+    scores = scores + _FIGURE_WEIGHT * _group_means(scores, figure.ravel())
+
+    order = np.lexsort((log_held, chord))
+    starts_group = (np.diff(chord[order]) > 0) | (np.diff(log_held[order]) > _CHORD_HOLD_GAP)
+    group = np.r_[0, starts_group].cumsum()[order.argsort()]
+    return _group_means(scores, group)
 
 
-def within_figures(lengths: np.ndarray, ticks: np.ndarray, onset_s: np.ndarray, held_s: np.ndarray) -> np.ndarray:
-    """The `lengths` [N] of both staves' notes, with a run of single notes even where it passes between the hands."""
-    onsets, first, chord, sizes = np.unique(ticks, return_index=True, return_inverse=True, return_counts=True)
-    step, next_s = np.diff(onsets, append=np.inf), np.r_[onset_s[first][1:], np.inf]
-    even = (sizes == 1) & np.r_[sizes[1:] == 1, False] & ((step == np.roll(step, 1)) | (step == np.roll(step, -1)))
-    handed_on = even[chord] & (abs(onset_s + held_s - next_s[chord]) < _HANDED_ON_S)
-    return np.where(handed_on, np.minimum(lengths, step[chord]), lengths)
+def _group_means(scores: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """[N, K]: each row of `scores` [N, K] replaced by the mean of the rows in its `group` [N]."""
+    sums = np.zeros((group.max() + 1, scores.shape[1]))
+    np.add.at(sums, group, scores)
+    return (sums / np.bincount(group)[:, None])[group]
 
 
-def with_ending(lengths: np.ndarray, ticks: np.ndarray, reach: np.ndarray, pulse: Pulse) -> np.ndarray:
-    """The `lengths` [N] of one staff's notes at `ticks` [N], whose sound would `reach` [N] these ticks in time.
+def _ticks_to_same_key(ticks: np.ndarray, pitch: np.ndarray) -> np.ndarray:
+    """[N]: the ticks from each note to the next of its pitch, or inf."""
+    order = np.lexsort((ticks, pitch))
+    gaps = np.diff(ticks[order])
+    is_repeated = (np.diff(pitch[order]) == 0) & (gaps > 0)
 
-    No onset ends the last chord. If it is held, it lasts to the beat at which it stops, and at most to the bar line.
+    to_next = np.full(len(ticks), np.inf)
+    to_next[order[:-1]] = np.where(is_repeated, gaps, np.inf)
+    return to_next
+
+
+def shorten_in_runs(lengths: np.ndarray, ticks: np.ndarray, onset_s: np.ndarray, held_s: np.ndarray) -> np.ndarray:
+    """Cut `lengths` [N] of both staves to the step of an even run of single notes, which may pass between the hands."""
+    onsets, first_note, chord, sizes = np.unique(ticks, return_index=True, return_inverse=True, return_counts=True)
+    step = np.diff(onsets, append=np.inf)  # [C], the ticks to the next onset
+    next_s = np.r_[onset_s[first_note][1:], np.inf]  # [C]
+
+    single_to_single = (sizes == 1) & np.r_[sizes[1:] == 1, False]
+    is_even = (step == np.roll(step, 1)) | (step == np.roll(step, -1))
+    ends_at_next = abs(onset_s + held_s - next_s[chord]) < _HAND_OVER_S  # [N]
+    in_run = (single_to_single & is_even)[chord] & ends_at_next
+    return np.where(in_run, np.minimum(lengths, step[chord]), lengths)
+
+
+def extend_last_chord(lengths: np.ndarray, ticks: np.ndarray, sound_ends: np.ndarray, pulse: Pulse) -> np.ndarray:
+    """One staff's `lengths` [N], with a held last chord lasting to the beat at which it stops, within its bar.
+
+    `sound_ends` [N] is the score time in ticks at which each note stops sounding.
     """
-    last, beat, bar = ticks == ticks.max(), pulse.beat_ticks, pulse.bar_ticks
-    end = min(np.round(np.median(reach[last]) / beat + 0.25) * beat, (ticks.max() // bar + 1) * bar)
-    return (
-        np.where(last, end - ticks, lengths) if end - ticks.max() > max(beat, np.median(lengths[last])) - 1 else lengths
-    )
+    beat = pulse.beat_ticks
+    last_onset = ticks.max()
+    is_last = ticks == last_onset
+
+    end_beat = np.round(np.median(sound_ends[is_last]) / beat + _EARLY_RELEASE) * beat
+    next_bar_line = (last_onset // pulse.bar_ticks + 1) * pulse.bar_ticks
+    end = min(end_beat, next_bar_line)
+
+    # It is held if that is at least a beat, and no shorter than it was predicted.
+    is_held = end - last_onset > max(beat, np.median(lengths[is_last])) - 1
+    return np.where(is_last, end - ticks, lengths) if is_held else lengths

@@ -1,7 +1,16 @@
-"""P(metre, places of the onsets | piano performances)."""
+"""The posterior over the metre of a piano performance and the score times of its onsets.
+
+    P(metre, ticks | take) = softmax(log_meter)[metre] * P(ticks | metre, take),
+
+where the second factor is the exact posterior of the HMM in `decoding.py`.
+
+Shapes: B takes of up to T intervals (T + 1 onsets), H metres for a take, P places in a bar, X `VALUES`, D draws. A
+metre's *rank* is its index among the H.
+"""
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +23,14 @@ from mtlm.inference import Trellis, TrellisPath
 from mtlm.inference.ragged import inside, map_tensors, pad_ragged
 from mtlm.inference.semirings import draw_index
 from mtlm.language.hands import BarModel
-from mtlm.music import Transcription
+from mtlm.music import Notes, Transcription
 from mtlm.music.pulse import VALUES, Pulse, nearest_places, ticks_per_quarter
-from mtlm.systems.hands.decoding import HandsWeights, trellis_of
+from mtlm.systems.hands.decoding import HandsWeights, pulses_at, trellis_of
 from mtlm.systems.hands.evidence import HandsEvidence
 from mtlm.systems.stages import PieceError, Posterior
+
+_TIE_BREAK = 1e-3
+"""The cost of a tick of error in a reference's value, where a tick of error in its place in the bar costs 1."""
 
 
 class HandsReading(NamedTuple):
@@ -39,8 +51,9 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
 
     def __init__(self, evidence: HandsEvidence, language: BarModel, weights: HandsWeights) -> None:
         super().__init__(evidence)
-        self.language, self.weights = language, weights
-        self.log_meter = evidence.log_meter.log_softmax(-1)
+        self.language = language
+        self.weights = weights
+        self.log_meter = evidence.log_meter.log_softmax(-1)  # [B, H]
 
     @cached_property
     def mode(self) -> HandsReading:  # type: ignore[override]
@@ -55,10 +68,10 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         return self._trellis(self._ranks(0)).marginals()
 
     def candidates(self, count: int) -> HandsReading:
-        """The best reading in each other metre, and then draws."""
-        others = [
-            map_tensors(lambda part: part[None], self._best_in(rank)) for rank in range(1, self.log_meter.shape[1])
-        ]
+        """[H - 1 + count, B, ...]: the best reading in each other metre, and then `count` draws."""
+        others = []
+        for rank in range(1, self.log_meter.shape[1]):
+            others.append(map_tensors(lambda part: part[None], self._best_in(rank)))
         return map_tensors(lambda *parts: torch.cat(parts), *others, self._draw(count))
 
     def _ranks(self, rank: int) -> Tensor:
@@ -68,72 +81,112 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
     def _trellis(self, ranks: Tensor) -> Trellis:
         return trellis_of(self.evidence, ranks, self.language, self.weights)
 
-    def _pulses(self, ranks: Tensor) -> list[Pulse]:
-        return [Pulse.of(meters[rank]) for meters, rank in zip(self.evidence.meters, ranks.tolist(), strict=True)]
-
     def _best_in(self, rank: int) -> HandsReading:
-        return self._reading(self._trellis(ranks := self._ranks(rank)).viterbi(), ranks)
+        """The Viterbi path of each take in its metre of this rank."""
+        ranks = self._ranks(rank)
+        return self._reading(self._trellis(ranks).viterbi(), ranks)
 
     def _reading(self, path: TrellisPath, ranks: Tensor) -> HandsReading:
-        places = pad_ragged([torch.tensor(pulse.places) for pulse in self._pulses(ranks)])[0].to(ranks.device)
-        first = places.expand(*path.log_prob.shape, -1).gather(-1, path.states[..., :1])
-        values = ranks.new_tensor(VALUES)[path.symbols.clamp_min(0)]
-        return HandsReading(ranks.expand(path.log_prob.shape), torch.cat([first, values], -1).cumsum(-1))
+        """Paths [..., B] through `_trellis(ranks)` as score times: the first place, plus the values so far."""
+        places = _padded_places(pulses_at(self.evidence, ranks), 0).to(ranks.device)  # [B, P]
+        first = places.expand(*path.log_prob.shape, -1).gather(-1, path.states[..., :1])  # [..., B, 1]
+        values = ranks.new_tensor(VALUES)[path.symbols.clamp_min(0)]  # [..., B, T], and 0 past the end
+        ticks = torch.cat([first, values], -1).cumsum(-1)
+        return HandsReading(ranks.expand(path.log_prob.shape), ticks)
 
     @torch.no_grad()
     def _draw(self, count: int) -> HandsReading:
-        drawn = draw_index(self.log_meter.expand(count, -1, -1))
-        ticks = drawn.new_zeros(*drawn.shape, self.evidence.intervals.shape[1] + 1)
+        """Draw D = `count` metres, and D paths in every metre, and keep the paths of the metres drawn."""
+        drawn_rank = draw_index(self.log_meter.expand(count, -1, -1))  # [D, B]
+        ticks = drawn_rank.new_zeros(*drawn_rank.shape, self.evidence.intervals.shape[1] + 1)  # [D, B, T + 1]
         for rank in range(self.log_meter.shape[1]):
             ranks = self._ranks(rank)
-            own = self._reading(self._trellis(ranks).filter_and_sample(count)[0], ranks).ticks
-            ticks = own.where(drawn[..., None] == rank, ticks)
-        return HandsReading(drawn, ticks)
+            paths, _ = self._trellis(ranks).filter_and_sample(count)
+            ticks = self._reading(paths, ranks).ticks.where(drawn_rank[..., None] == rank, ticks)
+        return HandsReading(drawn_rank, ticks)
 
     def _log_prob(self, reading: HandsReading) -> Tensor:
+        """[..., B]: log P(metre) + log(the weight of the reading's path / the weight of all paths in that metre)."""
         if reading.rank.dim() > 1:
             return torch.stack([self._log_prob(HandsReading(*one)) for one in zip(*reading, strict=True)])
-        trellis, ticks = self._trellis(reading.rank), reading.ticks
-        bars = ticks.new_tensor([pulse.bar_ticks for pulse in self._pulses(reading.rank)])
-        places = pad_ragged([torch.tensor(pulse.places) for pulse in self._pulses(reading.rank)], -1)[0].to(
-            ticks.device
-        )
-        allowed = (ticks.diff()[..., None] == ticks.new_tensor(VALUES)) | ~trellis.active[..., None]
-        log_init = trellis.automata.log_init.masked_fill(places != (ticks[:, 0] % bars)[:, None], -torch.inf)
+        ranks, ticks = reading
+        trellis = self._trellis(ranks)
+        pulses = pulses_at(self.evidence, ranks)
+
+        # Forbid every first place but the reading's.
+        first_place = ticks[:, 0] % ticks.new_tensor([pulse.bar_ticks for pulse in pulses])  # [B]
+        places = _padded_places(pulses, -1).to(ticks.device)  # [B, P]
+        log_init = trellis.automata.log_init.masked_fill(places != first_place[:, None], -torch.inf)
+
+        # Forbid every value but the reading's, up to each take's end. One path is left.
+        is_own_value = ticks.diff()[..., None] == ticks.new_tensor(VALUES)  # [B, T, X]
+        allowed = is_own_value | ~trellis.active[..., None]
         log_emit = trellis.log_emit.masked_fill(~allowed[..., None], -torch.inf)
-        pinned = replace(trellis, automata=replace(trellis.automata, log_init=log_init), log_emit=log_emit)
-        in_meter = self.log_meter.gather(1, reading.rank[:, None])[:, 0]
-        return in_meter + pinned.log_likelihood() - trellis.log_likelihood()
+        one_path = replace(trellis, automata=replace(trellis.automata, log_init=log_init), log_emit=log_emit)
+
+        log_meter = self.log_meter.gather(1, ranks[:, None])[:, 0]
+        return log_meter + one_path.log_likelihood() - trellis.log_likelihood()
 
     def _encode(self, references: list[Transcription]) -> HandsReading:
-        ranks, rows, onsets = [], [], self.evidence.onset.cpu()
+        """The reading nearest to each reference, whose metre must have the beats of one of its take's H."""
+        press_onsets = self.evidence.onset.cpu()
+        ranks = []
+        rows = []
         for index, (reference, take) in enumerate(zip(references, self.evidence.takes, strict=True)):
-            notes, pulses = reference.notes.to("cpu"), [Pulse.of(meter) for meter in self.evidence.meters[index]]
+            notes = reference.notes.to("cpu")
             if reference.meter is None or notes.score_onset_q is None or not len(notes):
                 raise InputError("a reference needs a metre and score times")
-            if (pulse := Pulse.of(reference.meter)) not in pulses:
-                raise PieceError(index, f"was not heard in {reference.meter}; give that metre to observe")
-            # Each onset takes the score time of the reference note that was played nearest to one of its presses.
-            onset, by_time = onsets[index, : len(take.notes)].numpy(), notes.onset_s.argsort(stable=True)
-            played_s = take.notes.onset_s.numpy()[np.unique(onset, return_index=True)[1][int(onset.min() < 0) :]]
-            true_s = notes.onset_s[by_time].numpy()
-            written = notes.score_onset_q[by_time].numpy()[np.searchsorted((true_s[1:] + true_s[:-1]) / 2, played_s)]
+            pulse = Pulse.of(reference.meter)
+            pulses = [Pulse.of(meter) for meter in self.evidence.meters[index]]
+            if pulse not in pulses:
+                raise PieceError(index, f"was not observed in {reference.meter}; give that metre to observe")
             ranks.append(pulses.index(pulse))
-            rows.append(_on_grid(written * ticks_per_quarter(reference.meter), pulse))
-        ticks = pad(pad_ragged(rows)[0], (0, 1))[:, : self.evidence.intervals.shape[1] + 1].to(self.log_meter.device)
-        return HandsReading(
-            ticks.new_tensor(ranks), (ticks * inside(self.evidence.lengths + 1, ticks.shape[1])).cummax(1)[0]
-        )
+
+            onset = press_onsets[index, : len(take.notes)].numpy()
+            onsets_q = _reference_times(notes, take.notes, onset)
+            rows.append(_on_grid(onsets_q * ticks_per_quarter(reference.meter), pulse))
+
+        # Past a take's end, its last score time repeats.
+        width = self.evidence.intervals.shape[1] + 1
+        ticks = pad(pad_ragged(rows)[0], (0, 1))[:, :width].to(self.log_meter.device)  # [B, T + 1]
+        is_onset = inside(self.evidence.lengths + 1, ticks.shape[1])
+        return HandsReading(ticks.new_tensor(ranks), (ticks * is_onset).cummax(1).values)
+
+
+def _padded_places(pulses: list[Pulse], padding: int) -> Tensor:
+    """[B, P]: the ticks in the bar of each state."""
+    return pad_ragged([torch.tensor(pulse.places) for pulse in pulses], padding)[0]
+
+
+def _reference_times(reference: Notes, played: Notes, onset: np.ndarray) -> np.ndarray:
+    """[T + 1] in quarter notes: for each onset, the score time of the `reference` note played nearest to it.
+
+    `onset` has the index of each `played` note's onset, or -1 for an ornament's.
+    """
+    assert reference.score_onset_q is not None
+    indices, first_press = np.unique(onset, return_index=True)
+    played_s = played.onset_s.numpy()[first_press[indices >= 0]]
+
+    by_time = reference.onset_s.argsort(stable=True)
+    reference_s = reference.onset_s[by_time].numpy()
+    nearest = np.searchsorted((reference_s[1:] + reference_s[:-1]) / 2, played_s)
+    return reference.score_onset_q[by_time].numpy()[nearest]
 
 
 def _on_grid(wanted: np.ndarray, pulse: Pulse) -> Tensor:
-    """The ticks [T + 1] nearest to `wanted` that the model can write. A long rest loses whole bars."""
+    """The ticks [T + 1] nearest to `wanted` that the model can write, found greedily. A long rest loses whole bars."""
     values = np.array(VALUES)
-    ticks = [pulse.places[nearest_places(wanted[:1], pulse)[0][0]]]
-    for target in wanted[1:]:
-        possible = values[nearest_places(ticks[-1] + values, pulse)[1]]
-        miss = (ticks[-1] + possible - target + pulse.bar_ticks / 2) % pulse.bar_ticks - pulse.bar_ticks / 2
-        ticks.append(
-            ticks[-1] + possible[(abs(miss) + 1e-3 * abs(possible - (target - wanted[len(ticks) - 1]))).argmin()]
-        )
+    bar = pulse.bar_ticks
+    first_place, _ = nearest_places(wanted[:1], pulse)
+
+    ticks = [pulse.places[first_place[0]]]
+    for previous, target in pairwise(wanted):
+        _, ends_on_grid = nearest_places(ticks[-1] + values, pulse)
+        possible = values[ends_on_grid]
+
+        # The error in the bar is wrapped to [-bar / 2, bar / 2).
+        place_error = (ticks[-1] + possible - target + bar / 2) % bar - bar / 2
+        value_error = possible - (target - previous)
+        cost = abs(place_error) + _TIE_BREAK * abs(value_error)
+        ticks.append(ticks[-1] + possible[cost.argmin()])
     return torch.tensor(ticks)

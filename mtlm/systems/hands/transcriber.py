@@ -1,4 +1,12 @@
-"""A piano performance to a score on two staves."""
+"""Transcribe a piano performance (MIDI notes) into a score on two staves.
+
+    observe   notes -> the hands network's log weights of each onset's place in the bar and each interval's value,
+              refined in turn with the bar network's metres and beats, for each of H metres
+    forward   the posterior of an HMM over places in the bar, in each metre
+    write     score times [B, T + 1] -> staves, lengths, ornaments, voices and keys
+
+Shapes: B takes (performances) of up to T + 1 onsets. `HandsEvidence` gives those of the log weights.
+"""
 
 from pathlib import Path
 
@@ -35,10 +43,10 @@ class TwoHandTranscriber(KeyboardTranscriber):
     Args:
         language: a `BarModel`, the name of a shipped table, or the path of a saved one.
         network: a `HandsNetwork`, likewise.
-        bars: a `BarNetwork`, likewise; None keeps the first reading, in the metre that `network` guesses.
+        bars: a `BarNetwork`, likewise; None keeps the first reading, in the metre that `network` predicts.
         weights: how the evidence is weighed; by default `HandsWeights()`.
         meters: in how many of the likeliest kinds of metre a take is read.
-        rounds: how often the bars are sought in the latest reading, and the take is heard again in them.
+        rounds: how often the bars are estimated from the latest reading, and `network` is run again with them.
 
     Example:
         >>> from mtlm.music import Notes
@@ -63,13 +71,12 @@ class TwoHandTranscriber(KeyboardTranscriber):
             raise InputError(f"meters must be from 1 to 4, not {meters}")
         if rounds < 1:
             raise InputError(f"rounds must be at least 1, not {rounds}")
+        self.language = as_model(language, BarModel)
+        self.network = as_model(network, HandsNetwork)
+        self.bars = None if bars is None else as_model(bars, BarNetwork)
+        self.weights = weights or HandsWeights()
+        self.meters = meters
         self.rounds = rounds
-        self.language, self.network = as_model(language, BarModel), as_model(network, HandsNetwork)
-        self.bars, self.weights, self.meters = (
-            None if bars is None else as_model(bars, BarNetwork),
-            weights or HandsWeights(),
-            meters,
-        )
 
     def methods(self) -> tuple[Method, ...]:
         return (Viterbi(),)
@@ -79,17 +86,24 @@ class TwoHandTranscriber(KeyboardTranscriber):
             with for_piece(index):
                 if take.meter is not None and Pulse.of(take.meter).beats > MOST_BEATS:
                     raise InputError(f"a bar may have up to {MOST_BEATS} beats, and {take.meter} has more")
+
         presses, cues = cues_of(takes, self.network)
         evidence = by_onset(predict_first(self.network, cues, takes), cues, presses, takes)
         if self.bars is None:
             return evidence
-        for count in (*[1] * (self.rounds - 1), self.meters):
+
+        # Every round but the last keeps only the best metre.
+        for meter_count in [1] * (self.rounds - 1) + [self.meters]:
+            # Decode the note values, and find the metres and beats that they suggest.
+            press_onset = evidence.onset  # [B, presses]
             with torch.no_grad():
-                onset, ticks = evidence.onset, HandsPosterior(evidence, self.language, self.weights).mode.ticks
-            periods = find_periods(presses, cues, onset, ticks, evidence.lengths + 1)
-            bars = find_bars(self.bars, cues, periods, takes, count)
+                ticks = HandsPosterior(evidence, self.language, self.weights).mode.ticks  # [B, T + 1]
+            periods = find_periods(presses, cues, press_onset, ticks, evidence.lengths + 1)
+            bars = find_bars(self.bars, cues, periods, takes, meter_count)
+
+            # Predict again, now given each of those metres and its tempo.
             predictions = predict(self.network, cues, bars.meters, bars.period_s)
-            evidence = with_bars(by_onset(predictions, cues, presses, takes), bars, onset)
+            evidence = with_bars(by_onset(predictions, cues, presses, takes), bars, press_onset)
         return evidence
 
     def _infer(self, evidence: HandsEvidence, inference: Method, progress: bool) -> HandsPosterior:

@@ -1,111 +1,198 @@
-"""A reading of the onsets, and the network's beliefs about each press, as a score on two staves."""
+"""Turn decoded score onsets, and the network's predictions for each key press, into a score on two staves.
+
+A *press* is one note as played. An *onset* is a score position: a chord's presses share one, and ornaments have none.
+A *period* is a tempo, as the seconds for `TICKS` ticks.
+
+Shapes: B takes of up to N presses and T intervals between T + 1 onsets.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mtlm.inference.ragged import map_tensors
 from mtlm.music import Mark, Meter, Notes, Transcription
 from mtlm.music.keypress import GRACE
 from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
 from mtlm.networks.hands.network import NoteLogits
-from mtlm.systems.hands.parts import Beliefs, rolled, staves, with_ending, within_figures, written_lengths
+from mtlm.systems.hands.evidence import HandsEvidence
+from mtlm.systems.hands.parts import (
+    NotePredictions,
+    extend_last_chord,
+    rolled,
+    shorten_in_runs,
+    staves,
+    written_lengths,
+)
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.editing import edited, metre_remarks
 from mtlm.systems.keyboard.ornaments import crushed, with_ornaments
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import for_piece
 
-_FERMATA, _FERMATA_S = 1.8, 0.8
-"""An onset that is held so many times its value, and so much longer, has a fermata."""
-_CONFIDENCE = (0.49, 0.3)
-"""On the log odds of a value, of which the network is too sure in real playing; from `tune_hands.py`."""
-_AMONG_CLASSES = ("kind", "passed", "share", "length")
+# An onset has a fermata if it is held both so many times its due time, and so much longer. Set by hand.
+_FERMATA_RATIO = 1.8
+_FERMATA_EXCESS_S = 0.8
+
+# The network is overconfident in real playing, so the log odds of a value are mapped to slope * log odds + bias.
+# Fitted by experiments/training/tune_hands.py.
+_CONFIDENCE_SLOPE = 0.49
+_CONFIDENCE_BIAS = 0.3
+
+_CATEGORICAL = ("kind", "passed", "share", "length")
+"""The fields of `NoteLogits` that choose one of several classes."""
+_ROLL = 3
+"""The column of a roll in `NoteLogits.marks`."""
+
+
+class _Onsets(NamedTuple):
+    """The decoded onsets of one take."""
+
+    of_press: np.ndarray
+    """[N]: the index of each press's onset, or -1 for an ornament's."""
+    ticks: np.ndarray
+    """[T + 1]: score times from the first bar line."""
+    has_fermata: np.ndarray
+    """[T + 1]"""
+    confidence: np.ndarray
+    """[T + 1]: the probability of the value that leads to each; 1 for the first."""
+    last_period_s: float
+    """The tempo at the end."""
 
 
 def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcription]:
-    """Each take's score."""
-    evidence, rows = posterior.evidence, torch.arange(len(reading.rank), device=reading.rank.device)
-    guesses: NoteLogits = map_tensors(lambda part: part[rows, reading.rank], evidence.notes)
-    guesses = guesses._replace(**{name: getattr(guesses, name).log_softmax(-1) for name in _AMONG_CLASSES})
-    symbols = torch.searchsorted(rows.new_tensor(VALUES), reading.ticks.diff()).clamp_max(len(VALUES) - 1)
-    sureness = evidence.log_value[rows, reading.rank].softmax(-1).gather(-1, symbols[..., None])[..., 0]
-    sureness = (_CONFIDENCE[0] * sureness.logit(1e-4) + _CONFIDENCE[1]).sigmoid()
-    tensors = (evidence.intervals, evidence.period_s[rows, reading.rank], sureness)
-    intervals, period_s, sure = torch.stack(tensors).cpu().numpy()
-    all_ticks, onset = reading.ticks.cpu().numpy(), evidence.onset.cpu().numpy()
-    parts = np.split(torch.cat(guesses, -1).cpu().numpy(), np.cumsum([part.shape[-1] for part in guesses])[:-1], -1)
-    shares, lengths, ranks = posterior.log_meter.exp().tolist(), evidence.lengths.tolist(), reading.rank.tolist()
+    """The B scores of one reading [B, ...]."""
+    evidence = posterior.evidence
+    rows = torch.arange(len(reading.rank), device=reading.rank.device)
+
+    # Copy the batch to the host in a few transfers.
+    by_interval = (evidence.intervals, evidence.period_s[rows, reading.rank], _confidence(evidence, reading, rows))
+    intervals_s, period_s, confidence = torch.stack(by_interval).cpu().numpy()  # each [B, T]
+    ticks = reading.ticks.cpu().numpy()
+    press_onset = evidence.onset.cpu().numpy()
+    predictions = _note_predictions(evidence, reading, rows)
+    meter_shares = posterior.log_meter.exp().tolist()  # [B][metres]
+
     scores = []
-    for row, (take, rank, steps) in enumerate(zip(evidence.takes, ranks, lengths, strict=True)):
-        meter, ticks, count = evidence.meters[row][rank], all_ticks[row, : steps + 1], len(take.notes)
-        played_s, due_s = intervals[row, :steps], period_s[row, :steps] * np.diff(ticks) / TICKS
-        held = np.r_[(played_s > _FERMATA * due_s) & (played_s > due_s + _FERMATA_S) & (due_s > 0), False]
-        beliefs = Beliefs(*(part[row, :count] for part in parts))
-        notes = _notes(
-            take,
-            onset[row, :count],
-            ticks,
-            held,
-            float(period_s[row, max(steps - 1, 0)]),
-            np.r_[1.0, sure[row, :steps]],
-            beliefs,
-            meter,
+    pieces = zip(evidence.takes, reading.rank.tolist(), evidence.lengths.tolist(), strict=True)
+    for b, (take, rank, steps) in enumerate(pieces):
+        meter = evidence.meters[b][rank]
+        presses = len(take.notes)
+        played_s = intervals_s[b, :steps]
+        values = np.diff(ticks[b, : steps + 1])
+        is_pause = _is_pause(played_s, due_s=period_s[b, :steps] * values / TICKS)
+
+        onsets = _Onsets(
+            of_press=press_onset[b, :presses],
+            ticks=ticks[b, : steps + 1],
+            has_fermata=np.r_[is_pause, False],
+            confidence=np.r_[1.0, confidence[b, :steps]],
+            last_period_s=float(period_s[b, max(steps - 1, 0)]),
         )
-        in_time = ~held[:-1] | held[:-1].all()
-        tempo = 60 * np.diff(ticks)[in_time].sum() / ticks_per_quarter(meter) / max(played_s[in_time].sum(), 1e-3)
+        notes = _notes(take, onsets, NotePredictions(*(part[b, :presses] for part in predictions)), meter)
+
+        # The mean tempo leaves out the pauses, unless there is nothing else.
+        in_time = ~is_pause | is_pause.all()
+        tempo = 60 * values[in_time].sum() / ticks_per_quarter(meter) / max(played_s[in_time].sum(), 1e-3)
+
+        share = meter_shares[b][rank]
         score = Transcription(
             notes,
             meter=meter,
             meter_changes=() if take.taps is None else take.taps.meter_changes(meter),
             tempo=float(tempo) or None,
-            log_prob=float(np.log(max(shares[row][rank], 1e-30))),
-            diagnostics={"meter_probability": shares[row][rank]},
-            remarks=metre_remarks(evidence.meters[row], shares[row]) if rank == 0 else (),
+            log_prob=float(np.log(max(share, 1e-30))),
+            diagnostics={"meter_probability": share},
+            remarks=metre_remarks(evidence.meters[b], meter_shares[b]) if rank == 0 else (),
         )
-        with for_piece(row):
+        with for_piece(b):
             scores.append(edited(score, take))
     return scores
 
 
-def _notes(
-    take: PianoTake,
-    onset: np.ndarray,
-    ticks: np.ndarray,
-    held: np.ndarray,
-    last_period_s: float,
-    sureness: np.ndarray,
-    beliefs: Beliefs,
-    meter: Meter,
-) -> Notes:
-    """The written notes. `onset` [N] indexes `ticks`, `held` and `sureness` [T + 1], and is -1 for an ornament's."""
-    main, pulse = onset >= 0, Pulse.of(meter)
-    staff = staves(take.notes, beliefs.lower[:, 0], take.is_melody)
+def _confidence(evidence: HandsEvidence, reading: HandsReading, rows: Tensor) -> Tensor:
+    """[B, T]: the network's calibrated probability of each decoded value. `rows` is 0 to B - 1."""
+    symbols = torch.searchsorted(rows.new_tensor(VALUES), reading.ticks.diff()).clamp_max(len(VALUES) - 1)
+    p_values = evidence.log_value[rows, reading.rank].softmax(-1)  # [B, T, VALUES]
+    p_decoded = p_values.gather(-1, symbols[..., None])[..., 0]
+    return (_CONFIDENCE_SLOPE * p_decoded.logit(1e-4) + _CONFIDENCE_BIAS).sigmoid()
+
+
+def _note_predictions(evidence: HandsEvidence, reading: HandsReading, rows: Tensor) -> NotePredictions:
+    """[B, N, ...] on the host: the predictions for each press in the reading's metre. `rows` is 0 to B - 1."""
+    logits: NoteLogits = map_tensors(lambda part: part[rows, reading.rank], evidence.notes)
+    logits = logits._replace(**{name: getattr(logits, name).log_softmax(-1) for name in _CATEGORICAL})
+
+    joined = torch.cat(logits, -1).cpu().numpy()
+    stops = np.cumsum([part.shape[-1] for part in logits])
+    return NotePredictions(*np.split(joined, stops[:-1], -1))
+
+
+def _is_pause(played_s: np.ndarray, due_s: np.ndarray) -> np.ndarray:
+    """[T]: whether each interval was played far longer than its value is due at the local tempo."""
+    return (played_s > _FERMATA_RATIO * due_s) & (played_s > due_s + _FERMATA_EXCESS_S) & (due_s > 0)
+
+
+def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions, meter: Meter) -> Notes:
+    """One take's written notes, with their staves, score times, lengths, marks and ornaments."""
+    staff = staves(take.notes, predictions.lower[:, 0], take.is_melody)
     played = replace(take.notes, staff=torch.from_numpy(staff))
-    graces = crushed(played, np.where(main, 2 * onset + staff, -1))
-    main, kind = main & ~graces, np.where(graces[:, None], np.arange(3) == GRACE, beliefs.kind)
-    onset = onset[np.maximum.accumulate(np.where(main, np.arange(len(main)), main.argmax()))]
-    place = ticks[onset] if take.taps is None else take.taps.anchor(ticks[onset], meter)
-    onset_s, pitch = played.onset_s.double().numpy(), played.pitch.numpy()
-    end_s = take.presses.sounding_s.numpy() + onset_s.min()
-    last, held_s = place[main].argmax(), (take.presses.release_s - take.presses.onset_s).numpy()
-    reach = place[main][last] + (end_s - onset_s[main][last]) / last_period_s * TICKS
-    length, marks = np.zeros(len(main)), Mark.FERMATA.value * held[onset]
-    for own in (main & (staff == 1), main & (staff == 2)):
-        if own.any():
-            length[own] = written_lengths(
-                place[own], pitch[own], held_s[own], Beliefs(*(part[own] for part in beliefs)), pulse
-            )
-            length[own] = with_ending(length[own], place[own], reach[own], pulse)
-            marks[own] |= Mark.ROLLED.value * rolled(place[own], onset_s[own], pitch[own], beliefs.marks[own, 3])
-    length[main] = within_figures(length[main], place[main], onset_s[main], held_s[main])
-    scale = ticks_per_quarter(meter)
-    columns = {
-        "score_onset_q": place / scale,
-        "score_duration_q": length / scale,
-        "confidence": sureness[onset],
-        "marks": marks,
-    }
-    written = replace(played, **{name: torch.from_numpy(column) for name, column in columns.items()})  # type: ignore[arg-type]
+
+    # A main press is a written note. One that only leads into another of its chord, on its staff, is a grace note.
+    main = onsets.of_press >= 0
+    is_crushed = crushed(played, chord=np.where(main, 2 * onsets.of_press + staff, -1))
+    main = main & ~is_crushed
+    kind = np.where(is_crushed[:, None], np.arange(3) == GRACE, predictions.kind)  # [N, 3]
+
+    # For now, an ornament takes the onset of the main press before it, or else of the first.
+    latest_main = np.maximum.accumulate(np.where(main, np.arange(len(main)), main.argmax()))
+    onset = onsets.of_press[latest_main]  # [N]
+    ticks = onsets.ticks[onset] if take.taps is None else take.taps.anchor(onsets.ticks[onset], meter)  # [N]
+
+    lengths, is_rolled = _lengths_and_rolls(take, ticks, main, staff, predictions, meter, onsets.last_period_s)
+    marks = Mark.FERMATA.value * onsets.has_fermata[onset] | Mark.ROLLED.value * is_rolled
+    written = replace(
+        played,
+        score_onset_q=torch.from_numpy(ticks / ticks_per_quarter(meter)),
+        score_duration_q=torch.from_numpy(lengths / ticks_per_quarter(meter)),
+        confidence=torch.from_numpy(onsets.confidence[onset]),
+        marks=torch.from_numpy(marks),
+    )
     return written if take.quantised else with_ornaments(played, main, kind, written[torch.from_numpy(main)])
+
+
+def _lengths_and_rolls(
+    take: PianoTake,
+    ticks: np.ndarray,
+    main: np.ndarray,
+    staff: np.ndarray,
+    predictions: NotePredictions,
+    meter: Meter,
+    last_period_s: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """[N] each: the length in ticks of the `main` presses at `ticks`, and whether each is in a rolled chord."""
+    pulse = Pulse.of(meter)
+    pitch = take.notes.pitch.numpy()
+    onset_s = take.notes.onset_s.double().numpy()
+    held_s = (take.presses.release_s - take.presses.onset_s).numpy()
+
+    # The score time at which each sound stops, counted from the last onset at the last tempo.
+    end_s = take.presses.sounding_s.numpy() + onset_s.min()
+    last = ticks[main].argmax()
+    sound_ends = ticks[main][last] + (end_s - onset_s[main][last]) / last_period_s * TICKS
+
+    lengths = np.zeros(len(main))
+    is_rolled = np.zeros(len(main), bool)
+    for on_staff in (main & (staff == 1), main & (staff == 2)):
+        if not on_staff.any():
+            continue
+        own = NotePredictions(*(part[on_staff] for part in predictions))
+        lengths[on_staff] = written_lengths(ticks[on_staff], pitch[on_staff], held_s[on_staff], own, pulse)
+        lengths[on_staff] = extend_last_chord(lengths[on_staff], ticks[on_staff], sound_ends[on_staff], pulse)
+        is_rolled[on_staff] = rolled(ticks[on_staff], onset_s[on_staff], pitch[on_staff], own.marks[:, _ROLL])
+
+    lengths[main] = shorten_in_runs(lengths[main], ticks[main], onset_s[main], held_s[main])
+    return lengths, is_rolled

@@ -1,4 +1,8 @@
-"""The last touches to a take's score: what its file and its user know, swing, key signatures and voices."""
+"""Finish a decoded score: swing, voices and key signatures, and whatever the MIDI file or the user states.
+
+What is stated overrules what was estimated. `take.given` is the file's, and `take.hints` the user's. Score times are in
+quarter notes (`_q`), and a key signature is a number of sharps (`fifths`), negative for flats.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,28 +18,34 @@ from mtlm.music.swing import evened
 from mtlm.music.voices import assign_voices
 from mtlm.systems.keyboard.takes import Hints, PianoTake
 
-_IN_DOUBT = 0.2
+# Set by hand.
+_REMARK_SHARE = 0.2
 """The probability from which another metre is worth a remark."""
-_WHITE_KEYS, _MOSTLY_WHITE = (0, 2, 4, 5, 7, 9, 11), 0.8
+_MOSTLY_WHITE = 0.8
+"""The share of notes on white keys from which a file's C major is believed."""
+
+_WHITE_KEYS = (0, 2, 4, 5, 7, 9, 11)
 
 
 def edited(score: Transcription, take: PianoTake) -> Transcription:
     """The finished score. That of a quantised take must have the take's notes, in their order."""
-    given = take.given
     score = _as_in_file(score, take) if take.quantised else evened(score)
+
     notes = score.notes.sorted()
-    notes = notes if notes.staff is not None else replace(notes, staff=torch.ones_like(notes.pitch, dtype=torch.long))
-    score = replace(score, notes=assign_voices(notes), chords=given.chords, tempo=given.tempo or score.tempo)
+    if notes.staff is None:
+        notes = replace(notes, staff=torch.ones_like(notes.pitch, dtype=torch.long))
+    score = replace(score, notes=assign_voices(notes))
+
+    given = take.given
+    score = replace(score, chords=given.chords, tempo=given.tempo or score.tempo)
     if given.meter is not None:
         score = replace(score, meter=given.meter, meter_changes=given.meter_changes, remarks=())
-    # Many programs write C major unasked.
-    if given.key_fifths or given.key_changes or (given.key_fifths == 0 and _is_white(notes.pitch.numpy())):
-        shift = 0 if given.meter else _shift_from_file(score, take)
-        changes = tuple((q + shift, fifths) for q, fifths in given.key_changes)
-        score = replace(score, key_fifths=given.key_fifths, key_changes=changes)
-    else:
-        score = replace(score, **estimate_signatures(score)._asdict())
-    return corrected(score if take.hints.beats is not None else _from_first_bar(score), take.hints)
+    score = _with_key_signatures(score, take)
+
+    # The user's beats fix where score time 0 is.
+    if take.hints.beats is None:
+        score = _without_count_in(score)
+    return corrected(score, take.hints)
 
 
 def corrected(score: Transcription, hints: Hints) -> Transcription:
@@ -46,69 +56,88 @@ def corrected(score: Transcription, hints: Hints) -> Transcription:
             raise InputError(
                 f"a pick-up of {hints.pickup:g} quarter notes fills a bar of {score.meter}; give the metre"
             )
-        score = _moved(score, -hints.pickup % score.meter.bar_q - float(score.notes.score_onset_q.min()))
+        first_onset_q = -hints.pickup % score.meter.bar_q
+        score = _shifted(score, first_onset_q - float(score.notes.score_onset_q.min()))
+
     if hints.key is not None and hints.key != score.key_fifths:
-        # Changes that were measured from another key are as doubtful as it is.
-        same = (hints.key - (score.key_fifths or 0)) % 12 == 0
-        score = replace(score, key_fifths=hints.key, key_changes=score.key_changes if same else ())
+        # Changes that were estimated from a wrong key are dropped, unless the user only respells it.
+        is_enharmonic = (hints.key - (score.key_fifths or 0)) % 12 == 0
+        score = replace(score, key_fifths=hints.key, key_changes=score.key_changes if is_enharmonic else ())
     return score
 
 
 def metre_remarks(meters: Sequence[Meter], shares: Sequence[float]) -> tuple[str, ...]:
     """A line that names the second of `meters`, if its probability in `shares` is worth it."""
-    if len(shares) < 2 or shares[1] <= _IN_DOUBT:
+    if len(shares) < 2 or shares[1] <= _REMARK_SHARE:
         return ()
     return (f"written in {meters[0]}, but it may be in {meters[1]}: mtlm rhythm --alternatives writes both",)
 
 
+def _with_key_signatures(score: Transcription, take: PianoTake) -> Transcription:
+    """The score with the file's key signatures, or else with estimated ones."""
+    given = take.given
+    # Many programs write C major unasked, so it counts only if the notes agree.
+    is_c_major = given.key_fifths == 0 and np.isin(score.notes.pitch.numpy() % 12, _WHITE_KEYS).mean() >= _MOSTLY_WHITE
+    if not (given.key_fifths or given.key_changes or is_c_major):
+        return replace(score, **estimate_signatures(score)._asdict())
+
+    shift_q = 0 if given.meter else _shift_from_file(score, take)
+    changes = tuple((start_q + shift_q, fifths) for start_q, fifths in given.key_changes)
+    return replace(score, key_fifths=given.key_fifths, key_changes=changes)
+
+
 def _as_in_file(score: Transcription, take: PianoTake) -> Transcription:
-    """A quantised file's own score times. Where it states no metre, the bar lines are those that were read."""
-    own = take.notes
-    assert own.score_onset_q is not None
-    onset_q = own.score_onset_q + (0 if take.given.meter else _shift_from_file(score, take))
-    certain = torch.ones_like(onset_q)
-    notes = replace(own, score_onset_q=onset_q, confidence=certain, staff=score.notes.staff)
+    """The score with a quantised file's own score times. If it states no metre, the decoded bar lines stay."""
+    assert take.notes.score_onset_q is not None
+    shift_q = 0 if take.given.meter else _shift_from_file(score, take)
+    onset_q = take.notes.score_onset_q + shift_q
+    notes = replace(take.notes, score_onset_q=onset_q, confidence=torch.ones_like(onset_q), staff=score.notes.staff)
     return replace(score, notes=notes)
 
 
 def _shift_from_file(score: Transcription, take: PianoTake) -> float:
-    """The whole 8ths that most often lie between a note's time in the file and its place in the bars of `score`."""
-    read, own = score.notes, take.notes
-    assert read.score_onset_q is not None and own.score_onset_q is not None and score.meter is not None
-    order = own.onset_s.argsort()
-    in_file = np.interp(read.onset_s.numpy(), own.onset_s[order].numpy(), own.score_onset_q[order].numpy())
-    shifts = np.round(2 * (read.score_onset_q.numpy() - in_file)) / 2
-    phases, counts = np.unique(shifts % score.meter.bar_q, return_counts=True)
-    return float(shifts[shifts % score.meter.bar_q == phases[counts.argmax()]][0])
+    """The quarter notes, in whole 8ths, to add to the file's score times for most notes to lie as in `score`'s bars."""
+    decoded = score.notes
+    in_file = take.notes
+    assert decoded.score_onset_q is not None and in_file.score_onset_q is not None and score.meter is not None
+
+    # The file's score time at the moment when each decoded note was played.
+    order = in_file.onset_s.argsort()
+    file_q = np.interp(decoded.onset_s.numpy(), in_file.onset_s[order].numpy(), in_file.score_onset_q[order].numpy())
+    shifts_q = np.round(2 * (decoded.score_onset_q.numpy() - file_q)) / 2
+
+    # Shifts that differ by whole bars agree. Take the first of the most frequent kind.
+    phases_q = shifts_q % score.meter.bar_q
+    distinct_q, counts = np.unique(phases_q, return_counts=True)
+    return float(shifts_q[phases_q == distinct_q[counts.argmax()]][0])
 
 
-def _is_white(pitch: np.ndarray) -> bool:
-    return bool(np.isin(pitch % 12, _WHITE_KEYS).mean() >= _MOSTLY_WHITE)
-
-
-def _from_first_bar(score: Transcription) -> Transcription:
-    """Without the empty bars of a count-in."""
+def _without_count_in(score: Transcription) -> Transcription:
+    """The score from the bar of its first note, in the metre and key that hold there."""
     assert score.notes.score_onset_q is not None
-    first = float(score.notes.score_onset_q.min()) + 1e-3
-    bar = next(bar for bar in bars_over(score, min(first, 0), max(first, 0) + 1) if bar.stop_q > first)
-    if bar.start_q == 0:
+    first_q = float(score.notes.score_onset_q.min()) + 1e-3  # just inside the bar, despite rounding
+    bars = bars_over(score, min(first_q, 0), max(first_q, 0) + 1)
+    first_bar = next(bar for bar in bars if bar.stop_q > first_q)
+    if first_bar.start_q == 0:
         return score
-    keys = [(0.0, score.key_fifths), *(change for change in score.key_changes if change[0] <= first)]
+
+    passed_keys = [fifths for start_q, fifths in score.key_changes if start_q <= first_q]
     score = replace(
         score,
-        meter=bar.meter,
-        meter_changes=tuple(change for change in score.meter_changes if change[0] > bar.start_q),
-        key_fifths=keys[-1][1],
-        key_changes=score.key_changes[len(keys) - 1 :],
+        meter=first_bar.meter,
+        meter_changes=tuple(change for change in score.meter_changes if change[0] > first_bar.start_q),
+        key_fifths=passed_keys[-1] if passed_keys else score.key_fifths,
+        key_changes=score.key_changes[len(passed_keys) :],
     )
-    return _moved(score, -bar.start_q)
+    return _shifted(score, -first_bar.start_q)
 
 
-def _moved(score: Transcription, quarters: float) -> Transcription:
+def _shifted(score: Transcription, shift_q: float) -> Transcription:
+    """The score with its notes, metre changes and key changes `shift_q` quarter notes later."""
     assert score.notes.score_onset_q is not None
     return replace(
         score,
-        notes=replace(score.notes, score_onset_q=score.notes.score_onset_q + quarters),
-        meter_changes=tuple((q + quarters, meter) for q, meter in score.meter_changes),
-        key_changes=tuple((q + quarters, fifths) for q, fifths in score.key_changes),
+        notes=replace(score.notes, score_onset_q=score.notes.score_onset_q + shift_q),
+        meter_changes=tuple((start_q + shift_q, meter) for start_q, meter in score.meter_changes),
+        key_changes=tuple((start_q + shift_q, fifths) for start_q, fifths in score.key_changes),
     )

@@ -1,4 +1,10 @@
-"""The presses that are no written notes of their own: grace notes, and the later notes of trills and their kin."""
+"""Write the key presses that are no notes of their own as ornaments: grace notes, trills, mordents and turns.
+
+A *main* press is a written note. A *shake* is a trill, mordent or turn: its later presses are absorbed into the main
+note that starts it, their *owner*, which gets a mark. Any other press becomes a grace note of the next main note.
+
+Shapes: one take of N presses, in numpy.
+"""
 
 from dataclasses import replace
 
@@ -9,37 +15,55 @@ from torch import Tensor
 from mtlm.music import Mark, Notes
 from mtlm.music.keypress import GRACE, SHAKE
 
-_SHAKE_GAP_S, _SHAKE_REACH = 0.22, 4
-"""The longest wait, and the widest step in semitones, from a note of a trill to the next."""
+# Set by hand.
+_SHAKE_GAP_S = 0.22
+"""The longest wait from one press of a shake to the next."""
+_SHAKE_SEMITONES = 4
+"""The furthest that a press of a shake lies from its owner."""
+_SHAKE_LOOK_BACK = 12
+"""The earlier presses among which an owner is sought."""
 _GRACE_REACH_S = 0.6
-_CRUSH_S, _OVERLAP_S = 0.02, 0.06
+"""A grace note leads to a main note of its own staff if one comes this soon."""
+_SLACK_S = 0.01
+"""That main note may even come this much before it."""
+_CRUSH_LEAD_S = 0.02
+"""A crushed note starts more than this before its main note."""
+_CRUSH_OVERLAP_S = 0.06
+"""It overlaps that note by less than this."""
+_STEP_SEMITONES = 2
+"""It is at most this far from that note."""
 
 
 def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: Notes) -> Notes:
-    """The `written` notes, which are `played[main]` with a score's columns, and the ornaments among `played` [N].
+    """The written notes with the marks of their shakes, and the grace notes, of length 0, among them.
 
     Args:
-        played: with `staff`, unless there is only one.
+        played: all N presses; with `staff`, unless there is only one.
         main: [N], whether each is a written note.
         kind: [N, 3], the network's probabilities, or their logarithms, for `MAIN`, `GRACE` and `SHAKE`.
-        written: in the order of `played`.
+        written: `played[main]`, with a score's columns.
     """
     if main.all():
         return written
-    onset_s, pitch = played.onset_s.double().numpy(), played.pitch.numpy()
+    onset_s = played.onset_s.double().numpy()
     staff = np.ones(len(main), int) if played.staff is None else played.staff.numpy()
-    owner = _absorb_shakes(onset_s, pitch, main, kind)
-    marks, pitch = _shake_marks(pitch, owner)
-    leading = written[torch.from_numpy(main.cumsum()[_main_notes_of(onset_s, staff, main)] - 1)]
-    assert leading.score_duration_q is not None
-    marks |= 0 if leading.marks is None else leading.marks.numpy() * main
+    owner = _shake_owners(onset_s, played.pitch.numpy(), main, kind)
+    marks, pitch = _shake_marks(played.pitch.numpy(), owner)
+
+    # Each press takes its score time from the main note that it is, or leads to.
+    index_in_written = main.cumsum()[_main_notes_of(onset_s, staff, main)] - 1  # [N]
+    main_notes = written[torch.from_numpy(index_in_written)]
+    assert main_notes.score_duration_q is not None
+    if main_notes.marks is not None:
+        marks |= main_notes.marks.numpy() * main
+
     notes = replace(
         played,
         offset_s=ends_with_shakes(played, main, kind),
         pitch=torch.from_numpy(pitch),
-        score_onset_q=leading.score_onset_q,
-        score_duration_q=leading.score_duration_q * torch.from_numpy(main),
-        confidence=leading.confidence,
+        score_onset_q=main_notes.score_onset_q,
+        score_duration_q=main_notes.score_duration_q * torch.from_numpy(main),
+        confidence=main_notes.confidence,
         marks=torch.from_numpy(marks),
     )
     return notes[torch.from_numpy(owner < 0)]
@@ -47,71 +71,89 @@ def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: N
 
 def crushed(played: Notes, chord: np.ndarray) -> np.ndarray:
     """[N]: whether a note only leads by step into another of its `chord` [N] (or -1), and so is a grace note."""
-    onset_s, offset_s, pitch = played.onset_s.numpy(), played.offset_s.numpy(), played.pitch.numpy()
-    found, order = np.zeros(len(chord), bool), np.lexsort((pitch, chord))
-    for first, then in ((order[:-1], order[1:]), (order[1:], order[:-1])):
-        leads = (onset_s[then] - onset_s[first] > _CRUSH_S) & (offset_s[first] < onset_s[then] + _OVERLAP_S)
-        found[first] |= leads & (chord[first] == chord[then]) & (abs(pitch[first] - pitch[then]) <= 2)
-    return found & (chord >= 0)
+    onset_s = played.onset_s.numpy()
+    offset_s = played.offset_s.numpy()
+    pitch = played.pitch.numpy()
+
+    # Compare each note with its upper neighbour in pitch, and then with its lower.
+    order = np.lexsort((pitch, chord))
+    is_crushed = np.zeros(len(chord), bool)
+    for note, neighbour in ((order[:-1], order[1:]), (order[1:], order[:-1])):
+        starts_before = onset_s[neighbour] - onset_s[note] > _CRUSH_LEAD_S
+        gives_way = offset_s[note] < onset_s[neighbour] + _CRUSH_OVERLAP_S
+        by_step = abs(pitch[note] - pitch[neighbour]) <= _STEP_SEMITONES
+        is_crushed[note] |= starts_before & gives_way & by_step & (chord[note] == chord[neighbour])
+    return is_crushed & (chord >= 0)
 
 
 def ends_with_shakes(played: Notes, main: np.ndarray, kind: np.ndarray) -> Tensor:
-    """[N]: each note's offset, which for a trilled one is that of the whole trill."""
-    owner, offset_s = (
-        _absorb_shakes(played.onset_s.numpy(), played.pitch.numpy(), main, kind),
-        played.offset_s.numpy().copy(),
-    )
-    np.maximum.at(offset_s, owner[owner >= 0], offset_s[owner >= 0])
+    """[N]: each note's offset in seconds, which for the owner of a shake is that of the whole shake."""
+    owner = _shake_owners(played.onset_s.numpy(), played.pitch.numpy(), main, kind)
+    is_absorbed = owner >= 0
+    offset_s = played.offset_s.numpy().copy()
+    np.maximum.at(offset_s, owner[is_absorbed], offset_s[is_absorbed])
     return torch.from_numpy(offset_s)
 
 
-def _absorb_shakes(onset_s: np.ndarray, pitch: np.ndarray, main: np.ndarray, kind: np.ndarray) -> np.ndarray:
-    """[N]: for each later note of a trill, mordent or turn, the main note that it belongs to; else -1.
+def _shake_owners(onset_s: np.ndarray, pitch: np.ndarray, main: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """[N]: for each later press of a shake, the index of its owner; else -1."""
+    order = np.argsort(onset_s, kind="stable")
+    is_candidate = ~main & (kind[:, SHAKE] > kind[:, GRACE])
 
-    A lone follower makes no such ornament, and stays a note of its own.
-    """
-    owner, order = np.full(len(pitch), -1), np.argsort(onset_s, kind="stable")
-    for place in np.flatnonzero((~main & (kind[:, SHAKE] > kind[:, GRACE]))[order]):
-        note = order[place]
-        for earlier in order[max(0, place - 12) : place][::-1]:
+    # Each candidate joins the latest main note or shake that is near it in time and in pitch.
+    owner = np.full(len(pitch), -1)
+    for position in np.flatnonzero(is_candidate[order]):
+        note = order[position]
+        for earlier in order[max(0, position - _SHAKE_LOOK_BACK) : position][::-1]:
             if onset_s[note] - onset_s[earlier] > _SHAKE_GAP_S:
                 break
             root = earlier if main[earlier] else owner[earlier]
-            if root >= 0 and abs(pitch[note] - pitch[root]) <= _SHAKE_REACH:
+            if root >= 0 and abs(pitch[note] - pitch[root]) <= _SHAKE_SEMITONES:
                 owner[note] = root
                 break
-    return np.where(np.bincount(owner + 1)[owner + 1] > 1, owner, -1)
+
+    # A lone follower makes no shake.
+    followers = np.bincount(owner + 1)[owner + 1]
+    return np.where(followers > 1, owner, -1)
 
 
 def _shake_marks(pitch: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each note's mark for the notes that it absorbed, and its written pitch: a trill may start on its upper note."""
-    marks, written = np.zeros(len(pitch), int), pitch.copy()
+    """[N] each: the `Mark` of each note for the presses that it owns, and its written pitch."""
+    marks = np.zeros(len(pitch), int)
+    written_pitch = pitch.copy()
     for note in np.unique(owner[owner >= 0]):
-        steps = pitch[owner == note] - pitch[note]
+        steps = pitch[owner == note] - pitch[note]  # semitones from the owner
         if len(steps) == 2:
             marks[note] = Mark.MORDENT
         elif len(steps) <= 4 and steps.min() < 0 < steps.max():
             marks[note] = Mark.TURN
         else:
+            # A trill may start on its upper note. It is written on the lower of its two most frequent pitches.
             marks[note] = Mark.TRILL
-            heard, counts = np.unique(np.r_[0, steps], return_counts=True)
-            written[note] += heard[np.argsort(-counts, kind="stable")[:2]].min()
-    return marks, written
+            distinct, counts = np.unique(np.r_[0, steps], return_counts=True)
+            most_frequent = distinct[np.argsort(-counts, kind="stable")[:2]]
+            written_pitch[note] += most_frequent.min()
+    return marks, written_pitch
 
 
 def _main_notes_of(onset_s: np.ndarray, staff: np.ndarray, main: np.ndarray) -> np.ndarray:
-    """[N]: each main note itself, and for any other the next main note: of its own staff, if that comes soon."""
-    leads_to = np.arange(len(main))
+    """[N]: each main note's own index, and for any other the next main note's: of its staff, if that comes soon."""
 
     def next_among(candidates: np.ndarray, notes: np.ndarray) -> np.ndarray:
+        """For each of the indices `notes`, the first of `candidates` that does not precede it, or else the last."""
         candidates = candidates[np.argsort(onset_s[candidates], kind="stable")]
-        return candidates[np.searchsorted(onset_s[candidates], onset_s[notes] - 0.01).clip(max=len(candidates) - 1)]
+        position = np.searchsorted(onset_s[candidates], onset_s[notes] - _SLACK_S)
+        return candidates[position.clip(max=len(candidates) - 1)]
 
+    leads_to = np.arange(len(main))
     leads_to[~main] = next_among(np.flatnonzero(main), np.flatnonzero(~main))
-    for own in (staff == 1, staff == 2):
-        if (own & main).any():
-            graces = np.flatnonzero(own & ~main)
-            found = next_among(np.flatnonzero(own & main), graces)
-            soon = abs(onset_s[found] - onset_s[graces] - _GRACE_REACH_S / 2) < _GRACE_REACH_S / 2 + 0.01
-            leads_to[graces[soon]] = found[soon]
+
+    for on_staff in (staff == 1, staff == 2):
+        if (on_staff & main).any():
+            graces = np.flatnonzero(on_staff & ~main)
+            targets = next_among(np.flatnonzero(on_staff & main), graces)
+            # -slack < wait < reach + slack
+            wait_s = onset_s[targets] - onset_s[graces]
+            is_soon = abs(wait_s - _GRACE_REACH_S / 2) < _GRACE_REACH_S / 2 + _SLACK_S
+            leads_to[graces[is_soon]] = targets[is_soon]
     return leads_to

@@ -1,6 +1,6 @@
 """Read one keyboard performance (a take) onto the CPU, with the metre, tempo and beats that its file or user gives.
 
-A *press* is one note as played. A *strike* is a group of presses that start together.
+A *press* is one note as played. A *strike* is a group of presses that start together. Shapes: a take has N presses.
 """
 
 import math
@@ -25,6 +25,8 @@ from mtlm.networks.hands.cues import Presses, in_strikes
 from mtlm.systems.keyboard.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file
 
 MOST_STRIKES = 20_000
+
+# The numbers from here on were set by hand.
 _DEFAULT_VELOCITY = 80
 """The MIDI velocity of notes that have none."""
 _TEMPO_TOLERANCE = 1.35

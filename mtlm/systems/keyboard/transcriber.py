@@ -1,4 +1,4 @@
-"""The sources and options of every transcriber of keyboard performances."""
+"""The base class of the two rhythm transcribers: it parses their options and reads a source. It computes nothing."""
 
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ class KeyboardTranscriber(Transcriber):
         beats: Beats | str | Path | None = None,
         sample_rate: int | None = None,
     ) -> Any:
+        """One source as a `PianoTake`. `tempo` is in quarter notes a minute, and `pickup` in quarter notes."""
         if beats is not None and not self._follows_beats:
             raise InputError("beats are read by the two-hand system, which this model lacks; set model.hands=true")
         hints = Hints.of(meter, tempo, beats, key, pickup)
