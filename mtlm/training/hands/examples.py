@@ -1,4 +1,12 @@
-"""Examples for the network: passages of written scores, played by the simulated pianist, with the right answers."""
+"""Draw training examples for the piano networks: excerpts of written scores, played by the simulated pianist.
+
+    scores --sections_of--> sections in one metre --draw_example--> excerpt, augmented --play--> presses and targets
+
+A *press* is one note as played, and a *strike* is a group of presses that start together. Score times are in the ticks
+of `mtlm.music.pulse`, and a *period* is a tempo, as the seconds for `TICKS` ticks. `targets.py` gives the labels.
+
+Shapes: an example has N presses, S strikes and T distinct score onsets. The numbers here were set by hand.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -6,34 +14,83 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
-from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.music import Transcription
-from mtlm.music.keypress import MAIN, SLIP
-from mtlm.music.pulse import (
-    METERS,
-    PULSES,
-    TICKS,
-    VALUES,
-    Pulse,
-    meter_class,
-    nearest_places,
-    sections,
-    ticks_per_quarter,
-)
-from mtlm.networks.hands.bars import OFF_BEAT
+from mtlm.music import Meter, Notes, Transcription
+from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class, nearest_places, sections, ticks_per_quarter
 from mtlm.networks.hands.cues import Presses, in_strikes
-from mtlm.networks.hands.network import length_classes
 from mtlm.simulation.pianist import Passage, Played, as_transcribed, play
+from mtlm.training.hands.targets import (
+    FirstEstimate,
+    NoteTargets,
+    StrikeTargets,
+    first_estimate,
+    note_targets,
+    strike_targets,
+)
 
-UNKNOWN = -100
-"""The answer that torch's cross-entropy passes over."""
+_EIGHTH = TICKS // 2
+_SIXTEENTH = TICKS // 4
+_THIRTY_SECOND = TICKS // 8
 
-_MISREAD_AS = (1 / 2, 2 / 3, 3 / 4, 4 / 3, 3 / 2, 2)
-_LEAST_NOTES, _LEAST_ON_GRID = 40, 0.85
-_VALUE_INDEX = np.full(VALUES[-1] + 2, UNKNOWN)
-_VALUE_INDEX[list(VALUES)] = np.arange(len(VALUES))
+# Which sections are used.
+_LEAST_NOTES = 40
+_LEAST_ON_GRID = 0.85
+"""The share of a section's notes that must start on the grid."""
+_DEFAULT_VELOCITY = 64
+
+# How often each is drawn: in proportion to notes^a * (onsets in a bar)^b / (its metre's total weight)^c.
+_MOST_NOTES = 4000
+_NOTES_POWER = 0.7
+_MOST_DENSITY = 20
+_DENSITY_POWER = 0.6
+_METER_POWER = 0.2
+
+# Where an excerpt lies.
+_MOST_P_OPENING = 0.3
+"""A cap on the probability that it starts with its section."""
+_P_FROM_BAR_LINE = 0.6
+"""The probability that any other starts on a bar line."""
+_MOST_NOTES_PER_STRIKE = 3
+"""On average, which bounds the size of an example."""
+
+# Augmentation.
+_TRANSPOSITIONS = (-4, 6)
+"""Semitones, from the first up to but not including the second."""
+_P_MELODY = 0.12
+_P_THINNED = 0.25
+_P_TRANSCRIBED = 0.15
+"""The probabilities of playing the melody alone, of dropping inner notes, and of a multipitch system's errors."""
+
+# The tempo.
+_P_MARKED_TEMPO = 0.55
+_LOG_TEMPO_CHANGE = (-0.08, 0.22)
+"""The mean and standard deviation of log(played period / marked period)."""
+_SIXTEENTH_S = 0.14
+_QUICK_SPREAD = 0.5
+"""Otherwise the quick notes' duration is log-normal: the median if they are 16ths, and the deviation of its log."""
+_QUICK_POWER = 0.35
+"""That duration grows as this power of their written value."""
+_QUICKEST_S = (0.07, 0.1)
+"""The range of a floor on it."""
+_PERIOD_RANGE_S = (0.19, 3.0)
+
+# Swing.
+_P_SWING = 0.08
+"""Among the excerpts that can swing: those in simple time, quick enough, and mostly in 8ths."""
+_SLOWEST_SWING_S = 0.7
+"""A period."""
+_LEAST_WHOLE_EIGHTHS = 0.97
+_LEAST_EIGHTHS = 0.3
+"""The shares of the steps between onsets that must be multiples of an 8th, and one 8th."""
+_SWING_RANGE = (0.58, 0.67)
+"""The first 8th's share of a beat."""
+
+# Whether two staves are two hands.
+_HAND_SPAN = 14
+"""Semitones."""
+_MOST_UNPLAYABLE = 0.04
+"""The share of onsets at which a staff may span more, or the staves cross."""
 
 
 class Section(NamedTuple):
@@ -43,45 +100,22 @@ class Section(NamedTuple):
     meter: int
     """An index into `METERS`."""
     period_s: float | None
-    """The marked tempo."""
-
-
-class StrikeAnswers(NamedTuple):
-    """[..., T], as in `OnsetLogits`."""
-
-    place: Tensor
-    value: Tensor
-    period_s: Tensor
-
-
-class NoteAnswers(NamedTuple):
-    """[..., N], as in `NoteLogits`."""
-
-    lower: Tensor
-    kind: Tensor
-    marks: Tensor
-    passed: Tensor
-    share: Tensor
-    length: Tensor
-
-
-class FirstReading(NamedTuple):
-    """The note values as a first reading might have them, with its mistakes."""
-
-    onset: Tensor
-    """[..., N]: the index of each press's onset, or -1 for an ornament's."""
-    ticks: Tensor
-    """[..., T]"""
-    beat: Tensor
-    """[..., T]: the true beat of each onset, or `OFF_BEAT`."""
+    """The marked tempo, if there is one."""
 
 
 class HandsExample(NamedTuple):
+    """One simulated performance with its targets."""
+
     presses: Presses
-    strikes: StrikeAnswers
-    notes: NoteAnswers
-    reading: FirstReading
+    """[N]"""
+    strikes: StrikeTargets
+    """[S]"""
+    notes: NoteTargets
+    """[N]"""
+    estimate: FirstEstimate
+    """For the bar network."""
     meter: int
+    """An index into `METERS`."""
 
 
 def sections_of(scores: Iterable[Transcription]) -> list[Section]:
@@ -89,169 +123,170 @@ def sections_of(scores: Iterable[Transcription]) -> list[Section]:
     found = []
     for score in scores:
         for meter, notes, ticks in sections(score):
-            pulse, count = Pulse.of(meter), len(notes)
-            if pulse not in PULSES or count < _LEAST_NOTES or notes.score_duration_q is None or np.ptp(ticks) == 0:
+            if not _is_usable(notes, ticks, Pulse.of(meter)):
                 continue
-            if nearest_places(ticks, pulse)[1].mean() < _LEAST_ON_GRID:
-                continue
-            known = {name: column.numpy() for name, column in notes.columns().items() if name != "sound"}
-            passage = Passage(
-                ticks,
-                (known["score_duration_q"] * ticks_per_quarter(meter)).round(2),
-                known["pitch"],
-                known.get("staff", np.ones(count, int)),
-                known.get("marks", np.zeros(count, int)),
-                known.get("velocity", np.full(count, 64)).astype(float),
-                known["onset_s"],
-            )
+            passage = _as_passage(notes, ticks, meter)
             period_s = None if score.tempo is None else float(np.ptp(passage.time_s) / np.ptp(ticks) * TICKS)
-            found.append(Section(passage.select(np.argsort(ticks, kind="stable")), meter_class(meter), period_s))
+            in_order = passage.select(np.argsort(ticks, kind="stable"))
+            found.append(Section(in_order, meter_class(meter), period_s))
+
     if not found:
         raise InputError(f"no score has {_LEAST_NOTES} notes in one of the metres {', '.join(map(str, METERS))}")
     return found
 
 
-def shares_of(sections: Sequence[Section]) -> np.ndarray:
-    """How often to draw each section: long ones more, but less than in proportion, and rare metres a little more.
+def _is_usable(notes: Notes, ticks: np.ndarray, pulse: Pulse) -> bool:
+    if pulse not in PULSES or len(notes) < _LEAST_NOTES or notes.score_duration_q is None or np.ptp(ticks) == 0:
+        return False
+    _, is_on_grid = nearest_places(ticks, pulse)
+    return bool(is_on_grid.mean() >= _LEAST_ON_GRID)
 
-    Piano music has more onsets in a bar, and more tuplets, than most scores that we may learn from. Such count more.
-    """
-    weights = np.array([len(section.passage.onset) for section in sections]).clip(max=4000) ** 0.7
+
+def _as_passage(notes: Notes, ticks: np.ndarray, meter: Meter) -> Passage:
+    """The `notes` at the score times `ticks`, as the simulated pianist takes them."""
+    columns = {name: column.numpy() for name, column in notes.columns().items() if name != "sound"}
+    return Passage(
+        onset=ticks,
+        length=(columns["score_duration_q"] * ticks_per_quarter(meter)).round(2),
+        pitch=columns["pitch"],
+        staff=columns.get("staff", np.ones(len(notes), int)),
+        marks=columns.get("marks", np.zeros(len(notes), int)),
+        dynamics=columns.get("velocity", np.full(len(notes), _DEFAULT_VELOCITY)).astype(float),
+        time_s=columns["onset_s"],
+    )
+
+
+def shares_of(sections: Sequence[Section]) -> np.ndarray:
+    """[sections]: the probability of drawing each. Long ones get more, but less than in proportion."""
+    sizes = np.array([len(section.passage.onset) for section in sections])
+    weights = sizes.clip(max=_MOST_NOTES) ** _NOTES_POWER
+
+    # Piano music has more onsets in a bar, and more tuplets, than most scores that are free to train on.
     for index, section in enumerate(sections):
         onsets = np.unique(section.passage.onset)
-        in_a_bar = len(onsets) / (1 + np.ptp(onsets) / Pulse.of(METERS[section.meter]).bar_ticks)
-        weights[index] *= min(in_a_bar, 20) ** 0.6 * (1 + (np.diff(onsets) % 15 > 0).mean())
+        bars = 1 + np.ptp(onsets) / Pulse.of(METERS[section.meter]).bar_ticks
+        density = len(onsets) / bars
+        tuplet_share = (np.diff(onsets) % _THIRTY_SECOND > 0).mean()
+        weights[index] *= min(density, _MOST_DENSITY) ** _DENSITY_POWER * (1 + tuplet_share)
+
+    # Rare metres get a little more.
     meters = np.array([section.meter for section in sections])
-    weights /= np.bincount(meters, weights)[meters] ** 0.2
+    weights /= np.bincount(meters, weights)[meters] ** _METER_POWER
     return weights / weights.sum()
 
 
 def draw_example(section: Section, strikes: int, rng: Generator) -> HandsExample:
     """A new performance of up to `strikes` strikes from somewhere in `section`."""
-    passage, pulse = section.passage, Pulse.of(METERS[section.meter])
-    onsets = np.unique(passage.onset)
-    first = 0 if rng.random() < min(0.3, strikes / len(onsets)) else rng.integers(max(1, len(onsets) - strikes // 2))
-    if first and rng.random() < 0.6:
-        first = np.searchsorted(onsets, onsets[first] // pulse.bar_ticks * pulse.bar_ticks)
-    start, stop = np.searchsorted(
-        passage.onset, [onsets[first], np.r_[onsets, np.inf][min(first + strikes, len(onsets))]]
-    )
-    passage = passage.select(slice(start, min(stop, start + 3 * strikes)))
-    origin = passage.onset[0] // pulse.bar_ticks * pulse.bar_ticks
-    passage = passage._replace(onset=(passage.onset - origin).round(2), pitch=passage.pitch + rng.integers(-4, 6))
-    playable = _is_playable(passage)
-    if melody := rng.random() < 0.12:
+    pulse = Pulse.of(METERS[section.meter])
+    passage = _draw_excerpt(section.passage, pulse, strikes, rng)
+    passage = passage._replace(pitch=passage.pitch + rng.integers(*_TRANSPOSITIONS))
+    is_playable = _is_playable(passage)
+
+    is_melody = rng.random() < _P_MELODY
+    if is_melody:
         passage = _top_line(passage)
-    elif rng.random() < 0.25:
+    elif rng.random() < _P_THINNED:
         passage = _thinned(passage, rng)
-    steps = np.diff(np.unique(passage.onset), append=passage.onset[-1] + TICKS)
-    period_s = _choose_period(section.period_s, float(np.quantile(steps, 0.25)), rng)
-    swings = not pulse.compound and (steps % 60 == 0).mean() > 0.97 and (steps == 60).mean() > 0.3 and period_s < 0.7
-    swing = rng.uniform(0.58, 0.67) if swings and rng.random() < 0.08 else 0.5
+
+    steps = np.diff(np.unique(passage.onset), append=passage.onset[-1] + TICKS)  # [T], ticks to the next onset
+    period_s = _draw_period(section.period_s, float(np.quantile(steps, 0.25)), rng)
+    swing = _draw_swing(steps, pulse, period_s, rng)
     played = play(passage, pulse, period_s, rng, swing)
-    if not melody and rng.random() < 0.15:
+    if not is_melody and rng.random() < _P_TRANSCRIBED:
         played = as_transcribed(played, rng)
-    presses, order = in_strikes(*map(torch.from_numpy, (np.stack(played[:3]), played.pitch, played.velocity)))
-    count = int((presses.strike < strikes).sum())
-    presses, played = (
-        Presses(*(part[:count] for part in presses)),
-        Played(*(part[order[:count].numpy()] for part in played)),
+
+    presses, played = _first_strikes(played, strikes)
+    return HandsExample(
+        presses=presses,
+        strikes=strike_targets(passage, pulse, played, presses.strike.numpy()),
+        notes=note_targets(passage, played, staves_are_hands=is_playable or is_melody),
+        estimate=first_estimate(passage, pulse, played, rng),
+        meter=section.meter,
     )
-    answers = (
-        _strike_answers(passage, pulse, played, presses.strike.numpy()),
-        _note_answers(passage, played, playable or melody),
-    )
-    return HandsExample(presses, *answers, _misread(passage, pulse, played, rng), section.meter)
 
 
-def _misread(passage: Passage, pulse: Pulse, played: Played, rng: Generator) -> FirstReading:
-    """Some onsets are moved between their neighbours, some values slip, and a passage may be in other units."""
-    main = played.kind == MAIN
-    main |= not main.any()
-    ticks, onset = np.unique(passage.onset[played.note[main]], return_inverse=True)
-    values, rate = np.diff(ticks), rng.exponential(0.015)
-    slips = rng.random(len(values)) < rate * (values / np.median(np.r_[values, 60])) ** 0.8
-    values = values * np.where(slips, rng.choice(_MISREAD_AS, len(values)), 1)
-    if rng.random() < 0.2:
-        start = rng.integers(len(values) + 1)
-        values[start : start + round(rng.uniform(0.05, 0.3) * len(values))] *= rng.choice(_MISREAD_AS)
-    read = np.r_[0, np.maximum(values.round(), 1).cumsum()]
-    moved = 1 + np.flatnonzero(rng.random(max(len(read) - 2, 0)) < rate)
-    read[moved] = read[moved - 1] + rng.choice([1 / 3, 1 / 2, 2 / 3, 3 / 4], len(moved)) * (
-        read[moved + 1] - read[moved - 1]
-    )
-    index = np.full(len(main), -1)
-    index[main] = onset
-    beat = np.where(ticks % pulse.beat_ticks == 0, ticks % pulse.bar_ticks // pulse.beat_ticks, OFF_BEAT)
-    return FirstReading(*map(torch.from_numpy, (index, np.sort(read.round()).astype(int), beat.astype(int))))
+def _draw_excerpt(passage: Passage, pulse: Pulse, count: int, rng: Generator) -> Passage:
+    """Up to `count` consecutive onsets of `passage`, with score times from the bar line before the first."""
+    onsets = np.unique(passage.onset)
+    is_opening = rng.random() < min(_MOST_P_OPENING, count / len(onsets))
+    first = 0 if is_opening else rng.integers(max(1, len(onsets) - count // 2))
+    if first and rng.random() < _P_FROM_BAR_LINE:
+        bar_line = onsets[first] // pulse.bar_ticks * pulse.bar_ticks
+        first = np.searchsorted(onsets, bar_line)
+
+    # From indices of onsets to indices of notes.
+    stop_tick = onsets[first + count] if first + count < len(onsets) else np.inf
+    start, stop = np.searchsorted(passage.onset, [onsets[first], stop_tick])
+    excerpt = passage.select(slice(start, min(stop, start + _MOST_NOTES_PER_STRIKE * count)))
+
+    origin = excerpt.onset[0] // pulse.bar_ticks * pulse.bar_ticks
+    return excerpt._replace(onset=(excerpt.onset - origin).round(2))
 
 
 def _is_playable(passage: Passage) -> bool:
     """Whether the staves are two hands. Those of a quartet mostly cross, or span more than a hand does."""
     onsets, chord = np.unique(passage.onset, return_inverse=True)
-    low, high = np.full((2, len(onsets)), 128), np.zeros((2, len(onsets)), int)
-    np.minimum.at(low, (passage.staff - 1, chord), passage.pitch)
-    np.maximum.at(high, (passage.staff - 1, chord), passage.pitch)
-    return bool(((high - low > 14).any(0) | (high[1] > low[0])).mean() < 0.04)
+    lowest = np.full((2, len(onsets)), 128)  # [staves, T], upper staff first
+    highest = np.zeros((2, len(onsets)), int)
+    np.minimum.at(lowest, (passage.staff - 1, chord), passage.pitch)
+    np.maximum.at(highest, (passage.staff - 1, chord), passage.pitch)
+
+    too_wide = (highest - lowest > _HAND_SPAN).any(0)
+    crossed = highest[1] > lowest[0]
+    return bool((too_wide | crossed).mean() < _MOST_UNPLAYABLE)
 
 
 def _top_line(passage: Passage) -> Passage:
-    """The highest note of each onset on the upper staff, with its grace notes."""
+    """The highest note of each onset on the upper staff, with its grace notes (of length 0)."""
     upper = passage.select(np.flatnonzero(passage.staff == passage.staff.min()))
     order = np.lexsort((upper.pitch, upper.length > 0, upper.onset))
-    highest = order[np.diff(upper.onset[order], append=np.inf) > 0]
-    line = upper.select(np.union1d(highest, np.flatnonzero(upper.length == 0)))
-    later = np.r_[line.onset, np.inf][np.searchsorted(line.onset, line.onset, "right")]
-    return line._replace(length=np.minimum(line.length, later - line.onset))
+    is_last_of_onset = np.diff(upper.onset[order], append=np.inf) > 0
+    line = upper.select(np.union1d(order[is_last_of_onset], np.flatnonzero(upper.length == 0)))
+
+    # No note outlasts the next onset.
+    next_onset = np.r_[line.onset, np.inf][np.searchsorted(line.onset, line.onset, "right")]
+    return line._replace(length=np.minimum(line.length, next_onset - line.onset))
 
 
 def _thinned(passage: Passage, rng: Generator) -> Passage:
     """Without some of the inner notes: a chord on the upper staff keeps its top, and one on the lower its bottom."""
-    order = np.lexsort((passage.pitch * (2 * passage.staff - 3), passage.length == 0, passage.staff, passage.onset))
-    outer = order[(np.diff(passage.onset[order], prepend=-1) > 0) | (np.diff(passage.staff[order], prepend=0) != 0)]
-    kept = (rng.random(len(order)) < rng.uniform(-0.5, 0.5)) | (passage.length == 0)
-    return passage.select(np.union1d(outer, np.flatnonzero(kept)))
+    inwards = passage.pitch * (2 * passage.staff - 3)  # -pitch on staff 1, and +pitch on staff 2
+    is_grace = passage.length == 0
+    order = np.lexsort((inwards, is_grace, passage.staff, passage.onset))
+    starts_chord = (np.diff(passage.onset[order], prepend=-1) > 0) | (np.diff(passage.staff[order], prepend=0) != 0)
+    outer = order[starts_chord]
+
+    # Half of the excerpts keep no inner note, and the others up to half of them.
+    is_kept = rng.random(len(order)) < rng.uniform(-0.5, 0.5)
+    return passage.select(np.union1d(outer, np.flatnonzero(is_kept | is_grace)))
 
 
-def _choose_period(marked_s: float | None, quick_ticks: float, rng: Generator) -> float:
-    """Near the marked tempo; or as a virtuoso would take it, for the scores that we may learn from are mostly slow."""
-    if marked_s is not None and rng.random() < 0.55:
-        period_s = marked_s * np.exp(rng.normal(-0.08, 0.22))
+def _draw_period(marked_s: float | None, quick_ticks: float, rng: Generator) -> float:
+    """The seconds for `TICKS` ticks, for an excerpt whose quick notes have the value `quick_ticks`."""
+    if marked_s is not None and rng.random() < _P_MARKED_TEMPO:
+        period_s = marked_s * np.exp(rng.normal(*_LOG_TEMPO_CHANGE))
     else:
-        period_s = np.exp(rng.normal(np.log(0.14), 0.5)) * (quick_ticks / 30) ** 0.35 * TICKS / quick_ticks
-    return float(np.clip(max(period_s, rng.uniform(0.07, 0.1) * TICKS / quick_ticks), 0.19, 3.0))
+        # As a virtuoso would take it: the scores that are free to train on are mostly slow.
+        sixteenth_s = np.exp(rng.normal(np.log(_SIXTEENTH_S), _QUICK_SPREAD))
+        quick_s = sixteenth_s * (quick_ticks / _SIXTEENTH) ** _QUICK_POWER
+        period_s = quick_s * TICKS / quick_ticks
+
+    shortest_s = rng.uniform(*_QUICKEST_S) * TICKS / quick_ticks
+    return float(np.clip(max(period_s, shortest_s), *_PERIOD_RANGE_S))
 
 
-def _value_index(ticks: np.ndarray) -> np.ndarray:
-    return np.where(
-        (ticks >= 0) & (ticks == ticks.round()), _VALUE_INDEX[ticks.clip(0, VALUES[-1] + 1).astype(int)], UNKNOWN
-    )
+def _draw_swing(steps: np.ndarray, pulse: Pulse, period_s: float, rng: Generator) -> float:
+    """The first 8th's share of a beat, for an excerpt with `steps` [T] ticks between its onsets; 0.5 is straight."""
+    in_eighths = (steps % _EIGHTH == 0).mean() > _LEAST_WHOLE_EIGHTHS and (steps == _EIGHTH).mean() > _LEAST_EIGHTHS
+    can_swing = in_eighths and not pulse.compound and period_s < _SLOWEST_SWING_S
+    return rng.uniform(*_SWING_RANGE) if can_swing and rng.random() < _P_SWING else 0.5
 
 
-def _strike_answers(passage: Passage, pulse: Pulse, played: Played, strike: np.ndarray) -> StrikeAnswers:
-    count, main = strike[-1] + 1, played.kind == MAIN
-    tick, period_s = np.full(count, np.inf), np.zeros(count, np.float32)
-    np.minimum.at(tick, strike[main], passage.onset[played.note[main]])
-    period_s[strike] = played.period_s
-    written = np.flatnonzero(tick < np.inf)
-    place, value = np.full((2, count), UNKNOWN)
-    nearest, exact = nearest_places(tick[written], pulse)
-    place[written] = np.where(exact, nearest, UNKNOWN)
-    value[written[1:]] = _value_index(np.diff(np.maximum.accumulate(tick[written])))
-    return StrikeAnswers(*map(torch.from_numpy, (place, value, period_s)))
+def _first_strikes(played: Played, strikes: int) -> tuple[Presses, Played]:
+    """The N presses of the first `strikes` strikes: as the networks take them, and as played, in the same order."""
+    times_s = np.stack([played.onset_s, played.release_s, played.sounding_s])
+    presses, order = in_strikes(*map(torch.from_numpy, (times_s, played.pitch, played.velocity)))
 
-
-def _note_answers(passage: Passage, played: Played, playable: bool) -> NoteAnswers:
-    passed, share = np.full((2, len(passage.onset)), UNKNOWN)
-    for staff in (1, 2):
-        own = np.flatnonzero((passage.staff == staff) & (passage.length > 0))
-        passed[own], share[own] = (part[:, 0] for part in length_classes(passage.onset[own], passage.length[own, None]))
-    passed[passed < 0] = UNKNOWN
-    main, real = played.kind == MAIN, played.kind != SLIP
-    answers = [
-        np.where(playable, passage.staff[played.note] - 1, UNKNOWN),
-        np.where(real, played.kind, UNKNOWN),
-        *(np.where(main, part, UNKNOWN) for part in (played.marks & 15, passed[played.note], share[played.note])),
-        np.where(main, _value_index(passage.length)[played.note], UNKNOWN),
-    ]
-    return NoteAnswers(*map(torch.from_numpy, answers))
+    count = int((presses.strike < strikes).sum())
+    kept = order[:count].numpy()
+    return Presses(*(column[:count] for column in presses)), Played(*(column[kept] for column in played))

@@ -1,4 +1,10 @@
-"""Training the network on simulated performances, from checkpoints."""
+"""Train `HandsNetwork` or `BarNetwork` on simulated piano performances, by a weighted sum of cross-entropies.
+
+A *press* is one note as played, and a *strike* is a group of presses that start together. A *period* is a tempo, as the
+seconds for one simple beat.
+
+Shapes: a batch has B examples, padded to N presses, S strikes and T distinct score onsets.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,37 +21,66 @@ from mtlm.networks.hands.bars import BarNetwork
 from mtlm.networks.hands.cues import HandCues, Presses, find_cues
 from mtlm.networks.hands.network import TEMPI, HandsNetwork, places_in, tempo_place
 from mtlm.networks.hands.periods import find_periods
-from mtlm.training.hands.examples import (
-    UNKNOWN,
-    FirstReading,
-    HandsExample,
-    NoteAnswers,
-    Section,
-    StrikeAnswers,
-    draw_example,
-    shares_of,
-)
+from mtlm.training.hands.examples import HandsExample, Section, draw_example, shares_of
+from mtlm.training.hands.targets import UNKNOWN, FirstEstimate, NoteTargets, StrikeTargets
 from mtlm.training.loop import Schedule, fit
 
-_TAKES, _STRIKES = 16, 160
+# All of these were set by hand.
+_TAKES = 16
+"""The examples in a batch, B."""
+_STRIKES = 160
+"""The most strikes in an example."""
 _ROUND = 8
 """Steps whose examples are drawn together, and sorted by size so that a batch holds little padding."""
-_WEIGHTS = {"place": 1.0, "value": 1.0, "tempo": 0.4, "meter": 0.4, "lower": 2.5, "kind": 2.0}
-_WEIGHTS |= {"marks": 2.0, "passed": 0.4, "share": 0.4, "length": 0.3, "bar": 0.5, "beat": 2.0}
+
+_LOSS_WEIGHTS = {
+    # For each strike.
+    "place": 1.0,
+    "value": 1.0,
+    "tempo": 0.4,
+    "meter": 0.4,
+    # For each press.
+    "lower": 2.5,
+    "kind": 2.0,
+    "marks": 2.0,
+    "passed": 0.4,
+    "share": 0.4,
+    "length": 0.3,
+    # Of the bar network.
+    "bar": 0.5,
+    "beat": 2.0,
+}
+
+# The user, or a first pass, may give the metre, the tempo or both. One uniform number for each example decides.
+_METER_GIVEN_BELOW = 0.7
+_TEMPO_GIVEN_BETWEEN = (0.04, 0.75)
+_GIVEN_TEMPO_SPREAD = 0.1
+"""The standard deviation of log(given period / true period)."""
 
 Network = TypeVar("Network", HandsNetwork, BarNetwork)
 
 
 class Batch(NamedTuple):
+    """The inputs and targets of one step. Targets are padded with `UNKNOWN`."""
+
     presses: Presses
+    """[B, N]"""
     cues: HandCues
-    reading: FirstReading
-    strikes: StrikeAnswers
-    notes: NoteAnswers
+    """The networks' input features."""
+    estimate: FirstEstimate
+    """The bar network's further input, and its target."""
+    strikes: StrikeTargets
+    """[B, S]"""
+    notes: NoteTargets
+    """[B, N]"""
     pulses: list[Pulse]
+    """[B]: the beat structure of each true metre."""
     meter: Tensor
+    """[B]: the true metre, as an index into `METERS`."""
     given_meter: Tensor
+    """[B]: what the network is told of it, or -1."""
     given_period_s: Tensor
+    """[B]: what it is told of the tempo, or 0."""
 
 
 def train_network(
@@ -58,90 +93,123 @@ def train_network(
     progress: bool = False,
 ) -> Network:
     """Train for `steps` batches of new performances. With a `checkpoint`, a stopped training goes on from that file."""
-    device, shares = next(network.parameters()).device, shares_of(sections)
-    fit(
-        network,
-        Schedule(steps, checkpoint=checkpoint, progress=progress),
-        lambda step: batches_of(sections, shares, np.random.default_rng([seed, step]), device),
-        lambda batch: bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch),
-        _WEIGHTS,
-    )
+    device = next(network.parameters()).device
+    shares = shares_of(sections)
+
+    def batches(step: int) -> Iterator[Batch]:
+        # Seeded by the step, so that a resumed training draws the same examples.
+        return batches_of(sections, shares, np.random.default_rng([seed, step]), device)
+
+    def losses(batch: Batch) -> dict[str, Tensor]:
+        return bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch)
+
+    fit(network, Schedule(steps, checkpoint=checkpoint, progress=progress), batches, losses, _LOSS_WEIGHTS)
     return network
 
 
 def batches_of(
     sections: Sequence[Section], shares: np.ndarray, rng: np.random.Generator, device: torch.device
 ) -> Iterator[Batch]:
-    """One round of batches."""
-    chosen = rng.choice(len(sections), _ROUND * _TAKES, p=shares)
-    examples = sorted(
-        (draw_example(sections[index], _STRIKES, rng) for index in chosen),
-        key=lambda example: len(example.presses.pitch),
-    )
+    """`_ROUND` batches in random order, from `sections` drawn with the probabilities `shares`."""
+    drawn = rng.choice(len(sections), _ROUND * _TAKES, p=shares)
+    examples = [draw_example(sections[index], _STRIKES, rng) for index in drawn]
+    examples.sort(key=lambda example: len(example.presses.pitch))
     for start in _TAKES * rng.permutation(_ROUND):
-        yield _batch(examples[start : start + _TAKES], rng, device)
+        yield _collate(examples[start : start + _TAKES], rng, device)
 
 
-def _batch(examples: Sequence[HandsExample], rng: np.random.Generator, device: torch.device) -> Batch:
-    def stacked(parts: Sequence[Any], value: int) -> Any:
-        return map_tensors(lambda *columns: pad_ragged(columns, value)[0].to(device), *parts)
+def _collate(examples: Sequence[HandsExample], rng: np.random.Generator, device: torch.device) -> Batch:
+    """Pad the examples into a batch, and draw what the network is told of each."""
 
-    presses: Presses = stacked([example.presses for example in examples], 0)
-    strikes: StrikeAnswers = stacked([example.strikes for example in examples], UNKNOWN)
-    counts = torch.tensor([len(example.presses.pitch) for example in examples], device=device)
+    def padded(parts: Sequence[Any], padding: int) -> Any:
+        return map_tensors(lambda *columns: pad_ragged(columns, padding)[0].to(device), *parts)
+
+    presses: Presses = padded([example.presses for example in examples], 0)
+    strikes: StrikeTargets = padded([example.strikes for example in examples], UNKNOWN)
+    press_counts = torch.tensor([len(example.presses.pitch) for example in examples], device=device)
+
     meter = np.array([example.meter for example in examples])
     period_s = np.array([float(example.strikes.period_s.median()) for example in examples])
-    # The user, or a first reading, may say the metre, the tempo or both.
-    told = rng.random(len(examples))
-    given_meter = np.where(told < 0.7, meter, -1)
-    rough_period_s = period_s * np.exp(rng.normal(0, 0.1, len(examples)))
-    given_period_s = (rough_period_s * ((told > 0.04) & (told < 0.75))).astype("f")
-    facts = (meter, given_meter, given_period_s)
-    cues = find_cues(presses, counts, strikes.place.shape[1])
-    notes = stacked([example.notes for example in examples], UNKNOWN)
-    pulses = [Pulse.of(METERS[index]) for index in meter]
-    reading = stacked([example.reading for example in examples], UNKNOWN)
-    return Batch(presses, cues, reading, strikes, notes, pulses, *(torch.from_numpy(fact).to(device) for fact in facts))
+    given_meter, given_period_s = _draw_given(meter, period_s, rng)
+
+    return Batch(
+        presses=presses,
+        cues=find_cues(presses, press_counts, strikes.place.shape[1]),
+        estimate=padded([example.estimate for example in examples], UNKNOWN),
+        strikes=strikes,
+        notes=padded([example.notes for example in examples], UNKNOWN),
+        pulses=[Pulse.of(METERS[index]) for index in meter],
+        meter=torch.from_numpy(meter).to(device),
+        given_meter=torch.from_numpy(given_meter).to(device),
+        given_period_s=torch.from_numpy(given_period_s).to(device),
+    )
+
+
+def _draw_given(meter: np.ndarray, period_s: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """[B] each: the true `meter` [B] or -1, and roughly the true `period_s` [B] or 0."""
+    uniform = rng.random(len(meter))
+    given_meter = np.where(uniform < _METER_GIVEN_BELOW, meter, -1)
+
+    low, high = _TEMPO_GIVEN_BETWEEN
+    has_tempo = (uniform > low) & (uniform < high)
+    rough_period_s = period_s * np.exp(rng.normal(0, _GIVEN_TEMPO_SPREAD, len(meter)))
+    return given_meter, (rough_period_s * has_tempo).astype(np.float32)
 
 
 def bar_losses(network: BarNetwork, batch: Batch) -> dict[str, Tensor]:
-    """The mean cross-entropy of the bar and its metre, and of each onset's beat."""
-    onset, ticks, beat = batch.reading
-    periods = find_periods(batch.presses, batch.cues, onset, ticks, (beat != UNKNOWN).sum(1))
-    guesses = network(batch.cues, periods)
-    known, bar = ((periods.ticks - ticks.new_tensor([[pulse.bar_ticks] for pulse in batch.pulses])).abs() < 0.5).max(1)
-    return {
-        "bar": _chosen(guesses.meter.flatten(1)[None], (bar * len(METERS) + batch.meter).where(known, UNKNOWN)[None]),
-        "beat": _chosen(network.beats(guesses, periods, bar, batch.meter), beat.where(known[:, None], UNKNOWN)),
-    }
+    """The mean cross-entropy of the pair (bar length, metre) of each example, and of the beat of each onset."""
+    onset, ticks, beat = batch.estimate
+    onset_counts = (beat != UNKNOWN).sum(1)
+    periods = find_periods(batch.presses, batch.cues, onset, ticks, onset_counts)  # P candidate bar lengths
+    logits = network(batch.cues, periods)
 
+    # An example counts only if its true bar length is among the candidates.
+    true_ticks = ticks.new_tensor([[pulse.bar_ticks] for pulse in batch.pulses])  # [B, 1]
+    is_true_bar = (periods.ticks - true_ticks).abs() < 0.5  # [B, P]
+    has_bar, bar = is_true_bar.max(1)
 
-def _chosen(logits: Tensor, answers: Tensor) -> Tensor:
-    total = cross_entropy(logits.flatten(0, 1), answers.flatten(), reduction="sum")
-    return total / (answers != UNKNOWN).sum().clamp_min(1)
+    pair = (bar * len(METERS) + batch.meter).where(has_bar, UNKNOWN)  # [B], an index into P * METERS
+    bar_loss = _cross_entropy(logits.meter.flatten(1)[None], pair[None])
+
+    beat_logits = network.beats(logits, periods, bar, batch.meter)  # [B, T, 5], given the true bar
+    beat_loss = _cross_entropy(beat_logits, beat.where(has_bar[:, None], UNKNOWN))
+    return {"bar": bar_loss, "beat": beat_loss}
 
 
 def losses_of(network: HandsNetwork, batch: Batch) -> dict[str, Tensor]:
-    """The mean cross-entropy of each guess."""
-    strikes, notes = network(batch.cues, batch.given_meter, batch.given_period_s)
+    """The mean cross-entropy of each of the network's outputs, by the names of `_LOSS_WEIGHTS`."""
+    strikes, notes = network(batch.cues, batch.given_meter, batch.given_period_s)  # logits [B, S, ...], [B, N, ...]
+    is_strike = inside(batch.cues.strike_counts, strikes.tempo.shape[1])  # [B, S]
 
-    def either(logits: Tensor, answers: Tensor, known: Tensor) -> Tensor:
-        each = binary_cross_entropy_with_logits(logits, answers.to(logits.dtype).expand_as(logits), reduction="none")
-        return (each.sum(-1) * known).sum() / known.sum().clamp_min(1)
+    # The tempo's target is a Gaussian on the grid of log periods, with a deviation of one step.
+    true_step = tempo_place(batch.strikes.period_s.clamp_min(0.01))  # [B, S]; the floor is for the padding
+    distance = torch.arange(TEMPI, device=is_strike.device) - true_step[..., None]  # [B, S, TEMPI]
+    tempo_target = (-0.5 * distance.square()).softmax(-1)
+    tempo_loss = -(tempo_target * strikes.tempo.log_softmax(-1)).sum(-1)
 
-    struck, answers = inside(batch.cues.strike_counts, strikes.tempo.shape[1]), batch.notes
-    tempo = torch.arange(TEMPI, device=struck.device) - tempo_place(batch.strikes.period_s.clamp_min(0.01))[..., None]
-    tempo_loss = -((-0.5 * tempo.square()).softmax(-1) * strikes.tempo.log_softmax(-1)).sum(-1)
-    bits = answers.marks[..., None] >> torch.arange(4, device=struck.device) & 1
+    targets = batch.notes
+    mark_bits = (targets.marks[..., None] >> torch.arange(4, device=is_strike.device)) & 1  # [B, N, 4]
     return {
-        "place": _chosen(places_in(strikes.place, batch.pulses), batch.strikes.place),
-        "value": _chosen(strikes.value, batch.strikes.value),
-        "tempo": (tempo_loss * struck).sum() / struck.sum(),
-        "meter": _chosen(strikes.meter, batch.meter[:, None].where(struck, UNKNOWN)),
-        "lower": either(notes.lower, answers.lower[..., None] > 0, answers.lower != UNKNOWN),
-        "marks": either(notes.marks, bits, answers.marks != UNKNOWN),
-        **{
-            name: _chosen(getattr(notes, name), getattr(answers, name))
-            for name in ("kind", "passed", "share", "length")
-        },
+        "place": _cross_entropy(places_in(strikes.place, batch.pulses), batch.strikes.place),
+        "value": _cross_entropy(strikes.value, batch.strikes.value),
+        "tempo": (tempo_loss * is_strike).sum() / is_strike.sum(),
+        "meter": _cross_entropy(strikes.meter, batch.meter[:, None].where(is_strike, UNKNOWN)),
+        "lower": _binary_cross_entropy(notes.lower, targets.lower[..., None] > 0, targets.lower != UNKNOWN),
+        "marks": _binary_cross_entropy(notes.marks, mark_bits, targets.marks != UNKNOWN),
+        "kind": _cross_entropy(notes.kind, targets.kind),
+        "passed": _cross_entropy(notes.passed, targets.passed),
+        "share": _cross_entropy(notes.share, targets.share),
+        "length": _cross_entropy(notes.length, targets.length),
     }
+
+
+def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
+    """The mean loss of `logits` [B, L, classes] over those `targets` [B, L] that are known; 0 if none is."""
+    total = cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="sum")
+    return total / (targets != UNKNOWN).sum().clamp_min(1)
+
+
+def _binary_cross_entropy(logits: Tensor, targets: Tensor, known: Tensor) -> Tensor:
+    """The loss of `logits` for 0/1 `targets`, both [B, N, C]: summed over C, and averaged where `known` [B, N]."""
+    losses = binary_cross_entropy_with_logits(logits, targets.to(logits.dtype).expand_as(logits), reduction="none")
+    return (losses.sum(-1) * known).sum() / known.sum().clamp_min(1)
