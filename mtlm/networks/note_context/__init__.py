@@ -1,4 +1,4 @@
-"""Which notes follow and sound with which, in this key, and after what this piece has already played."""
+"""A language model of polyphony, which rescores candidate notes by their neighbours, the key and repeated passages."""
 
 from mtlm.networks.note_context.model import NoteContext
 

@@ -4,7 +4,8 @@ Every other note counts by its probability. Pitches are relative to the note's o
 A *strike* is a time at which likely notes start together, and an *echo* is another strike whose surroundings are alike.
 
 Shapes: B passages, N candidates, M of them chosen, S strikes, E echoes. Scales and clamps without a name only bring a
-feature to about unit size; the shipped network was trained with them.
+feature to about unit size. They and the named constants were set by hand, and the
+shipped network was trained with them.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,10 @@
-"""The language model of polyphony: how much likelier the music is with a note than without it."""
+"""A language model of polyphony: a network that corrects each candidate note's log odds by its musical context.
+
+For each candidate, `find_cues` gives a local piano roll, pitch and rhythm profiles, and features of E similar passages
+("echoes"). Attention pools the echoes, and a gated residual MLP maps all of it to one number.
+
+Shapes: B pieces of up to N candidates, cut into W overlapping windows, with M candidates scored in each.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -8,24 +14,32 @@ from mtlm.inference.ragged import inside, to_front
 from mtlm.networks.note_context.cues import AROUND, ECHO, NEAR, Candidates, ContextCues, find_cues
 from mtlm.saveable import Saveable
 
+# Set by hand.
 WINDOW = 720
-"""The most candidates that are weighed together: a minute or so of piano music."""
+"""The most candidates that are seen together: a minute or so of piano music."""
 _MARGIN = 120
+"""The candidates at each inner edge of a window that serve only as context."""
+_HEADS = 4
+_POOLED = 48
+"""The attention heads over the echoes, and the channels of all their values together."""
+_ECHO_WIDTH = 64
+
 _WINDOWS_AT_ONCE = {"cpu": 2}
+_ACCELERATOR_WINDOWS_AT_ONCE = 32
 
 
 class _Layer(nn.Linear):
-    """It computes on the device and in the dtype of its input."""
+    """A linear layer that computes on the device and in the dtype of its input."""
 
     def forward(self, x: Tensor) -> Tensor:
         return linear(x, self.weight.to(x), self.bias.to(x))
 
 
 class NoteContext(Saveable, kind="note_context"):
-    """Reads possible notes, each with the log odds that its sound gives it, and says what their context adds to those.
+    """Takes candidate notes, each with its log odds from the audio, and predicts what their context adds to those.
 
-    It learns to tell the notes of scores from the notes that a listener might add to them. So its output is a ratio of
-    the score's probabilities with and without the note, and it has no normalised `log_prob`.
+    It is trained to tell the notes of scores from false ones that a transcriber might add. So its output is the log
+    ratio of the score's probabilities with and without the note, and it has no normalised `log_prob`.
 
     Args:
         width: the hidden layers' size.
@@ -44,8 +58,14 @@ class NoteContext(Saveable, kind="note_context"):
     def __init__(self, width: int = 192) -> None:
         super().__init__()
         self.width = width
-        self.echo = nn.Sequential(_Layer(ECHO, 64), nn.GELU(), _Layer(64, 64), nn.GELU(), _Layer(64, 52))
-        self.enter = _Layer(NEAR + AROUND + 48 + 4, width)
+        self.echo = nn.Sequential(
+            _Layer(ECHO, _ECHO_WIDTH),
+            nn.GELU(),
+            _Layer(_ECHO_WIDTH, _ECHO_WIDTH),
+            nn.GELU(),
+            _Layer(_ECHO_WIDTH, _HEADS + _POOLED),
+        )
+        self.enter = _Layer(NEAR + AROUND + _POOLED + _HEADS, width)
         self.hidden = nn.ModuleList(_Layer(width, 2 * width) for _ in range(2))
         self.back = nn.ModuleList(_Layer(width, width) for _ in range(2))
         self.read = _Layer(width, 1)
@@ -53,36 +73,55 @@ class NoteContext(Saveable, kind="note_context"):
     def forward(self, onset_s: Tensor, pitch: Tensor, odds: Tensor, counts: Tensor | None = None) -> Tensor:
         """What the context adds [B, N] to the log `odds` of candidates [B, N] that are in order of time.
 
-        `counts` [B] are the candidates of each piece; those after them get 0.
+        `pitch` is in MIDI numbers. `counts` [B] are the candidates of each piece; those after them get 0.
         """
         counts = torch.full_like(pitch[:, 0], pitch.shape[1]) if counts is None else counts
-        starts = [
-            (piece, start, min(count - start, WINDOW), count)
-            for piece, count in enumerate(counts.tolist())
-            for start in range(0, count and max(count - 2 * _MARGIN, 1), WINDOW - 2 * _MARGIN)
-        ]
+        windows = _windows(counts.tolist())
         added = torch.zeros_like(odds)
-        if not starts:
+        if not windows:
             return added
-        for group in pitch.new_tensor(starts).split(_WINDOWS_AT_ONCE.get(pitch.device.type, 32)):
-            piece, start, size, count = group.T[..., None]
+
+        last = pitch.shape[1] - 1
+        at_once = _WINDOWS_AT_ONCE.get(pitch.device.type, _ACCELERATOR_WINDOWS_AT_ONCE)
+        for group in pitch.new_tensor(windows).split(at_once):
+            piece, start, size, count = group.T[..., None]  # each [W, 1]
             step = torch.arange(int(size.max()), device=pitch.device)
-            place = piece, (start + step).clamp(max=pitch.shape[1] - 1)
-            notes = Candidates(onset_s[place] - onset_s[piece, start], pitch[place], odds[place], size[:, 0])
-            kept = (step < size) & ((step >= _MARGIN) | (start == 0))
-            kept &= (step < WINDOW - _MARGIN) | (start + size == count)
-            chosen = to_front(kept, step.expand_as(kept))[:, : int(kept.sum(1).max())]
-            weighed = self.weigh(find_cues(notes, chosen)) * inside(kept.sum(1), chosen.shape[1])
-            added = added.index_put((piece, (start + chosen).clamp(max=pitch.shape[1] - 1)), weighed, accumulate=True)
+            place = (piece, (start + step).clamp(max=last))
+            since_start_s = onset_s[place] - onset_s[piece, start]  # [W, size]
+            notes = Candidates(since_start_s, pitch[place], odds[place], size[:, 0])
+
+            # A margin is scored by the neighbouring window, unless it lies at an end of the piece.
+            scored = (step < size) & ((step >= _MARGIN) | (start == 0))
+            scored &= (step < WINDOW - _MARGIN) | (start + size == count)
+            scored_counts = scored.sum(1)
+            chosen = to_front(scored, step.expand_as(scored))[:, : int(scored_counts.max())]  # [W, M]
+
+            correction = self.weigh(find_cues(notes, chosen)) * inside(scored_counts, chosen.shape[1])  # [W, M]
+            added = added.index_put((piece, (start + chosen).clamp(max=last)), correction, accumulate=True)
         return added
 
     def weigh(self, cues: ContextCues) -> Tensor:
-        """[...], from the cues of each candidate."""
+        """The correction [...] to the log odds, from the cues [..., NEAR], [..., AROUND], [..., E, ECHO]."""
         near, around, echoes = cues
-        trust, said = self.echo(echoes).split([4, 48], -1)
-        votes = (trust.softmax(-2)[..., None] * said.unflatten(-1, (4, -1))).sum(-3).flatten(-2)
-        x = self.enter(torch.cat([2 * near, around, 2 * votes, trust.logsumexp(-2) / 4], -1))
+
+        # Each head takes a softmax-weighted mean over the echoes.
+        attention, values = self.echo(echoes).split([_HEADS, _POOLED], -1)  # [..., E, heads], [..., E, pooled]
+        weighted = attention.softmax(-2)[..., None] * values.unflatten(-1, (_HEADS, -1))
+        pooled = weighted.sum(-3).flatten(-2)  # [..., pooled]
+
+        # The logsumexp says how good the best echoes are. The factors bring each part to about unit size.
+        x = self.enter(torch.cat([2 * near, around, 2 * pooled, attention.logsumexp(-2) / 4], -1))
         for hidden, back in zip(self.hidden, self.back, strict=True):
             gate, value = hidden(x).chunk(2, -1)
             x = x + back(gelu(gate) * value)
         return self.read(gelu(x)).squeeze(-1)
+
+
+def _windows(counts: list[int]) -> list[tuple[int, int, int, int]]:
+    """(piece, first candidate, size, the piece's count) of each window over pieces with `counts` candidates."""
+    windows = []
+    for piece, count in enumerate(counts):
+        if count:
+            for start in range(0, max(count - 2 * _MARGIN, 1), WINDOW - 2 * _MARGIN):
+                windows.append((piece, start, min(count - start, WINDOW), count))
+    return windows

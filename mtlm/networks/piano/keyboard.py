@@ -19,9 +19,10 @@ from mtlm.networks.piano.templates import BINS_PER_KEY, KEYS
 OUTPUTS = 6
 """For each key and frame: onset, sounding, release, velocity, key held, and pedal down."""
 
+# The intervals follow the harmonic series. Their choice, and the sizes below, were set by hand.
 _PARTIALS = (-28, -24, -19, -12, -7, -5, -2, 0, 2, 7, 12, 19, 24, 28, 31, 34, 36, 38)
 """Semitones from a key to its partials, to its neighbours, and to the keys that share its partials."""
-_RIVALS = (-28, -24, -19, -12, -7, -2, -1, 1, 2, 7, 12, 19)
+_RELATED_KEYS = (-28, -24, -19, -12, -7, -2, -1, 1, 2, 7, 12, 19)
 """Semitones to the keys that could explain its sound away, or that it takes over from."""
 _REGISTERS = 4
 """The equal parts of the keyboard over which features are averaged for all keys to see."""
@@ -41,7 +42,7 @@ class _Stage(nn.Module):
         self.near = Convolution(width, width)
         self.far = Convolution(width, width, dilation=dilation)
         self.tell = Convolution(width, width // 4, taps=1)
-        self.rivals = Convolution(len(_RIVALS) * (width // 4), width, taps=1)
+        self.rivals = Convolution(len(_RELATED_KEYS) * (width // 4), width, taps=1)
         self.ensemble = Convolution(width // 4, width, rows=_REGISTERS, taps=1)
 
     def forward(self, x: Tensor, padding: Tensor | None) -> Tensor:
@@ -53,7 +54,7 @@ class _Stage(nn.Module):
         messages = self.tell(x).relu_()  # [B, C / 4, KEYS, S]
         by_register = messages.permute(0, 2, 3, 1).unflatten(1, (_REGISTERS, -1))
         registers = by_register.mean(2).permute(0, 3, 1, 2)  # [B, C / 4, registers, S]
-        x = _over_stacked_rows(self.rivals, messages, _RIVALS).add_(x)
+        x = _over_stacked_rows(self.rivals, messages, _RELATED_KEYS).add_(x)
         x = x.add_(self.ensemble(2 * registers))  # [B, C, 1, S], the same for every key
 
         return self.far(cleared(relu(x), padding)).add_(x)

@@ -16,7 +16,8 @@ from mtlm.networks.piano.network import OUTPUTS, EvidenceNetwork
 from mtlm.networks.piano.templates import KEYS, Templates
 from mtlm.saveable import Saveable, upgrades
 
-# Each feature is log(1 + gain * x) / scale. The shipped weights were trained with these numbers and those below.
+# Each feature is log(1 + gain * x) / scale. These numbers and those below were set by hand, and the shipped
+# weights were trained with them.
 _SPECTRUM_GAIN = 1500
 _SPECTRUM_SCALE = 2
 _ACTIVATION_GAIN = 8
@@ -106,9 +107,9 @@ class PianoModel(Saveable, kind="piano"):
         self, spectra: Tensor, activations: Tensor, lengths: Tensor | None = None, *, network: bool = True
     ) -> KeyOdds:
         """The log odds [clips, KEYS, T] for a batch of `features`, from the network or from the linear filter."""
-        return self.hear(spectra, activations, lengths, network=network)[0]
+        return self.predict(spectra, activations, lengths, network=network)[0]
 
-    def hear(
+    def predict(
         self, spectra: Tensor, activations: Tensor, lengths: Tensor | None = None, *, network: bool = True
     ) -> tuple[KeyOdds, DamperOdds | None]:
         """`forward`, and the log odds of held keys and of the pedal: None unless a network with `depth` gives them."""
@@ -131,6 +132,8 @@ class PianoModel(Saveable, kind="piano"):
         # There is one pedal, so its logit is averaged over the keys.
         held, pedal_by_key = dampers
         return odds, DamperOdds(held + _STATE_BIAS, 2 * pedal_by_key.mean(1))
+
+    hear = predict  # its released name
 
     def read(
         self,

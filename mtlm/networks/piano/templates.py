@@ -1,4 +1,9 @@
-"""An attack and a decay spectrum for each key, and their adaptation to a recording."""
+"""NMF of a piano spectrogram with an attack and a decay template for each key, adapted to the recording.
+
+    magnitudes[f, t]^0.6 ~ sum_k W[f, k] H[k, t], under the KL divergence
+
+Shapes: KEYS = 88 from A0, BINS = 288 at three to a semitone, T frames, and K bases: the templates and 6 for noise.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -6,14 +11,30 @@ from torch.nn.functional import avg_pool1d, normalize
 
 from mtlm.inference.solvers.nmf import kl_nmf, shift_templates
 
-LOWEST_PITCH, KEYS, BINS, BINS_PER_KEY = 21, 88, 288, 3
+LOWEST_PITCH = 21
+KEYS = 88
+BINS = 288
+BINS_PER_KEY = 3
 
+# Set by hand. The shipped network was trained on the activations that these give.
 _POWER = 0.6
 """Magnitudes are raised to this, so that soft notes and high partials count in the divergence."""
-
 _NOISE_BASES = 6
 _PRIOR_FRAMES = 25
 """The weight of a learned template, as a number of frames in which its key makes a third of the sound."""
+_ATTACK_FRAMES = slice(None, 2)
+_DECAY_FRAMES = slice(8, None)
+"""The 20 ms frames of a single note that each of its two templates averages."""
+_FIRST_ITERATIONS = 8
+"""Updates of the activations under the learned templates."""
+_ROUNDS = 3
+_ROUND_ITERATIONS = 4
+"""Each round adapts the bases once, and then updates the activations so many times."""
+
+_MIDDLE_C = 60 - LOWEST_PITCH
+_HALF_OCTAVE = 6 * BINS_PER_KEY
+_FLOOR = 1e-6
+"""Keeps ratios finite and bases positive."""
 
 
 class Templates(nn.Module):
@@ -31,8 +52,10 @@ class Templates(nn.Module):
 
     def fit(self, strokes: Tensor) -> None:
         """Learn from the magnitudes [pianos, KEYS, BINS, T] of single notes that are struck at frame 0."""
-        stages = torch.stack([strokes[..., :2].mean(-1), strokes[..., 8:].mean(-1)], 1)
-        self.spectra.copy_(normalize(stages**_POWER, 1, -1).mean(0))
+        attack = strokes[..., _ATTACK_FRAMES].mean(-1)
+        decay = strokes[..., _DECAY_FRAMES].mean(-1)
+        stages = torch.stack([attack, decay], 1)  # [pianos, 2, KEYS, BINS]
+        self.spectra.copy_(normalize(stages**_POWER, p=1, dim=-1).mean(0))
 
     def forward(
         self,
@@ -53,34 +76,46 @@ class Templates(nn.Module):
             adapt: fit the filter, and then each spectrum under a Gamma prior around the filtered one.
         """
         data = magnitudes**_POWER
-        learned = self._bases(by_pitch, attacks).to(data.dtype)
-        bases = prior = learned
-        activations = kl_nmf(data, bases, bases.mT @ data, iterations=8, fixed_bases=True).activations
-        heard = data.sum(-1)
-        loudness = heard.sum(-1) / (data.shape[-1] if lengths is None else lengths)
-        weight = _PRIOR_FRAMES / 3 * loudness[..., None, None] + 1e-6
-        for _ in range(3):
+        bases = prior = self._bases(by_pitch, attacks).to(data.dtype)  # W: [BINS, K]
+        activations = kl_nmf(data, bases, bases.mT @ data, iterations=_FIRST_ITERATIONS, fixed_bases=True).activations
+
+        observed = data.sum(-1)  # [..., BINS]
+        mean_frame = observed.sum(-1) / (data.shape[-1] if lengths is None else lengths)
+        prior_weight = _PRIOR_FRAMES / 3 * mean_frame[..., None, None] + _FLOOR
+
+        for _ in range(_ROUNDS):
             if adapt:
-                expected = (prior @ activations.sum(-1, keepdim=True)).squeeze(-1)
-                prior = normalize(prior * ((_smooth(heard) + 1e-6) / (_smooth(expected) + 1e-6))[..., None], 1, -2)
+                # The filter is the smoothed ratio of the observed long-term spectrum to the predicted one.
+                predicted = (prior @ activations.sum(-1, keepdim=True)).squeeze(-1)  # [..., BINS]
+                gain = (_smooth(observed) + _FLOOR) / (_smooth(predicted) + _FLOOR)
+                prior = normalize(prior * gain[..., None], p=1, dim=-2)  # [..., BINS, K]
+
+                # Each basis is a weighted mean of its prior and one NMF update, which counts by its total activation.
                 fitted = kl_nmf(data, bases, activations, iterations=1).bases
-                bases = normalize(weight * prior + activations.sum(-1)[..., None, :] * fitted, 1, -2)
-            activations = kl_nmf(data, bases, activations, iterations=4, fixed_bases=True).activations
-        pitched = activations[..., :-_NOISE_BASES, :].unflatten(-2, (-1, KEYS))
+                bases = normalize(prior_weight * prior + activations.sum(-1)[..., None, :] * fitted, p=1, dim=-2)
+            activations = kl_nmf(data, bases, activations, iterations=_ROUND_ITERATIONS, fixed_bases=True).activations
+
+        pitched = activations[..., :-_NOISE_BASES, :].unflatten(-2, (-1, KEYS))  # [..., 2 or 1, KEYS, T]
         return pitched if attacks else torch.cat([pitched / 2] * 2, -3)
 
     def _bases(self, by_pitch: bool, attacks: bool) -> Tensor:
-        """[BINS, stages * KEYS + noise bases]."""
+        """The starting W [BINS, K], with columns that sum to 1: the attacks, the decays, and then the noise."""
         spectra = self.spectra if attacks else self.spectra.mean(0, keepdim=True)
         bases = spectra.flatten(0, 1).T
         if not by_pitch:
-            below = (60 - LOWEST_PITCH) * BINS_PER_KEY
-            bases = shift_templates(spectra[:, 60 - LOWEST_PITCH].T, KEYS, BINS_PER_KEY, BINS + below)[below:]
-        place = torch.linspace(0, _NOISE_BASES - 1, BINS, device=bases.device)[:, None]
-        noise = (-(place - torch.arange(_NOISE_BASES, device=bases.device)).square()).exp()
-        return normalize(torch.cat([bases, noise], 1) + 1e-6, 1, 0)
+            # Shift middle C's spectra upwards on a longer axis, and cut off the bins that put the first copy on A0.
+            below = _MIDDLE_C * BINS_PER_KEY
+            bases = shift_templates(spectra[:, _MIDDLE_C].T, KEYS, BINS_PER_KEY, BINS + below)[below:]
+
+        # The noise bases are Gaussian bumps, evenly spaced along the frequency axis.
+        position = torch.linspace(0, _NOISE_BASES - 1, BINS, device=bases.device)[:, None]
+        distance = position - torch.arange(_NOISE_BASES, device=bases.device)  # [BINS, noise bases]
+        noise = (-distance.square()).exp()
+        return normalize(torch.cat([bases, noise], 1) + _FLOOR, p=1, dim=0)
 
 
 def _smooth(values: Tensor) -> Tensor:
     """The mean over an octave around each bin of `values` [..., BINS]."""
-    return avg_pool1d(values.reshape(-1, 1, BINS), 37, 1, 18, count_include_pad=False).reshape(values.shape)
+    rows = values.reshape(-1, 1, BINS)
+    means = avg_pool1d(rows, 2 * _HALF_OCTAVE + 1, 1, _HALF_OCTAVE, count_include_pad=False)
+    return means.reshape(values.shape)

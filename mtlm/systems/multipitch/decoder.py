@@ -1,4 +1,7 @@
-"""The note chain behind anyone's network: a decoder, and a CRF to train through."""
+"""Notes from any network's frame and onset probabilities: a linear-chain CRF for each key, to decode or to train by.
+
+Shapes: B pieces, T frames, and keys that are consecutive semitones.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -31,7 +34,7 @@ class NoteDecoder(nn.Module):
         hop_s: the time between frames. Frame `t` is the instant `t * hop_s`.
         lowest_pitch: the MIDI number of key 0. The keys are semitones.
         language: the chain that each key follows, as a module or a saved file; by default `NoteChain()`.
-        context: a `NoteContext` that weighs each possible note among the others, as a module, a table's name or a file.
+        context: a `NoteContext` that rescores each candidate note, as a module, a table's name or a file.
 
     Example:
         >>> from mtlm.music import Notes
@@ -53,7 +56,9 @@ class NoteDecoder(nn.Module):
     ) -> None:
         super().__init__()
         check_axes(hop_s, lowest_pitch)
-        self.hop_s, self.lowest_pitch, self.weights = float(hop_s), int(lowest_pitch), GENERAL_WEIGHTS
+        self.hop_s = float(hop_s)
+        self.lowest_pitch = int(lowest_pitch)
+        self.weights = GENERAL_WEIGHTS
         self.language = NoteChain() if language is None else as_model(language, NoteChain)
         self.context = None if context is None else as_model(context, NoteContext)
 
@@ -72,10 +77,9 @@ class NoteDecoder(nn.Module):
         with full_precision(evidence.lengths.device):
             if self.context is not None:
                 evidence = in_context(evidence, self.context, self.weights)
-            log_emit = chain_emissions(evidence, self.weights)
-            return MultipitchPosterior(
-                evidence, *self.language.tables(self.hop_s, evidence.pitches, log_emit), log_emit
-            )
+            log_emit = chain_emissions(evidence, self.weights)  # [B, keys, T, 4], for off, strike, on and release
+            log_init, log_trans = self.language.tables(self.hop_s, evidence.pitches, log_emit)
+            return MultipitchPosterior(evidence, log_init, log_trans, log_emit)
 
     @torch.no_grad()
     def write(self, posterior: MultipitchPosterior, *, samples: int = 0) -> list[Result]:
@@ -85,5 +89,7 @@ class NoteDecoder(nn.Module):
         return write_results(posterior, self._write, samples)
 
     def _write(self, posterior: MultipitchPosterior, reading: MultipitchReading) -> list[Transcription]:
-        pieces, log_probs = write_performances(posterior.evidence, reading, self.weights), posterior.log_weight(reading)
-        return [replace(piece, log_prob=value) for piece, value in zip(pieces, log_probs.tolist(), strict=True)]
+        """The notes of each piece in `reading`, with the unnormalised log probability of its states."""
+        pieces = write_performances(posterior.evidence, reading, self.weights)
+        log_weights = posterior.log_weight(reading).tolist()
+        return [replace(piece, log_prob=value) for piece, value in zip(pieces, log_weights, strict=True)]

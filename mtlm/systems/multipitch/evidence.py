@@ -1,4 +1,7 @@
-"""What recordings say about each key, from our piano model or from anyone's network."""
+"""Frame, onset and release log odds for each key, from our piano model or from any other network, and their checks.
+
+Shapes: B pieces, padded to T frames, and keys that are consecutive semitones.
+"""
 
 import math
 import numbers
@@ -23,6 +26,9 @@ CERTAIN = 40.0
 """The log odds of a probability of exactly 1. None count for more, so that every reading keeps a finite weight."""
 
 _CUT_FRAMES = 2
+"""The frames at the end of a recording in which no note may start. Set by hand."""
+_FRAME_TOLERANCE = 1e-2
+"""The share of a frame by which a duration may overrun, through rounding, without adding a frame."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,18 +96,22 @@ class MultipitchEvidence(EvidenceBatch):
                 f"{shape[-1]} keys from pitch {self.lowest_pitch} pass MIDI's 127; "
                 "time comes before the keys, and the keys are semitones"
             )
+
         lengths = self.lengths
         if lengths.shape != shape[:1] or lengths.is_floating_point() or ((lengths < 1) | (lengths > shape[1])).any():
             raise InputError(f"lengths must be {shape[0]} whole numbers of frames, each from 1 to {shape[1]}")
+
         for name in ("level", "pedal"):
             if (curve := getattr(self, name)) is not None and curve.shape != shape[:2]:
                 raise InputError(f"{name} is {list(curve.shape)}, but sounding is {list(shape)}")
-        active = inside(lengths, shape[1])[..., None]
         names = ("sounding", "onset", "release", "force", "held")
         known = {name: odds for name in names if (odds := getattr(self, name)) is not None}
         for name, odds in known.items():
             if odds.shape != shape:
                 raise InputError(f"{name} is {list(odds.shape)}, but sounding is {list(shape)}")
+
+        # One read from the device serves all fields; only a failure looks at each.
+        active = inside(lengths, shape[1])[..., None]  # [B, T, 1]
         if torch.stack([(odds.isnan() & active).any() for odds in known.values()]).any():
             for name, odds in known.items():
                 _refuse(odds.isnan() & active, f"{name} is NaN")
@@ -119,26 +129,44 @@ def check_axes(hop_s: Any, lowest_pitch: Any) -> None:
 def from_sources(
     model: PianoModel, sources: Sequence[Audio | Notes], *, tuning: bool, progress: bool, **switches: bool
 ) -> MultipitchEvidence:
-    """What `model` hears in the recordings among `sources`. `switches` are those of `predict`."""
+    """The predictions of `model` for the recordings among `sources`, padded into one batch.
+
+    Args:
+        model: the piano model.
+        sources: B recordings or sets of notes. A set of notes gets one silent frame.
+        tuning: estimate each recording's tuning, and not assume A440.
+        progress: show a progress bar.
+        switches: those of `predict`.
+    """
     like = model.templates.spectra
-    places = [index for index, source in enumerate(sources) if isinstance(source, Audio)]
+    rows = [index for index, source in enumerate(sources) if isinstance(source, Audio)]
     recordings = [Audio(each.samples.to(like), each.sample_rate) for each in sources if isinstance(each, Audio)]
-    dampers, cents = bool(model.depth and switches["network"]), like.new_zeros(len(sources))
+    has_dampers = bool(model.depth and switches["network"])  # whether it predicts held keys and the pedal
+
     seconds = [source.duration_s if isinstance(source, Audio) else HOP_S for source in sources]
-    frames = [math.ceil(own / HOP_S - 1e-2) for own in seconds]
-    lengths, shape = torch.tensor(frames, device=like.device), (len(sources), max(frames))
-    padded = like.new_full((*shape, KEYS, 4 + dampers), -CERTAIN)
-    level, pedal = like.new_zeros(shape), like.new_full(shape, -CERTAIN)
+    frames = [math.ceil(duration_s / HOP_S - _FRAME_TOLERANCE) for duration_s in seconds]
+    lengths = torch.tensor(frames, device=like.device)
+
+    # Start from silence, and fill in each block as it is predicted.
+    shape = (len(sources), max(frames))  # [B, T]
+    key_odds = like.new_full((*shape, KEYS, 4 + has_dampers), -CERTAIN)
+    level = like.new_zeros(shape)
+    pedal = like.new_full(shape, -CERTAIN)
+    cents = like.new_zeros(len(sources))
     if recordings:
         if tuning:
-            cents[places] = tunings(recordings).detach()
-        for piece, first, *parts in predict(model, recordings, cents[places], progress=progress, **switches):
-            stop = min(first + len(parts[0]), frames[places[piece]])
-            for whole, part in zip((padded, level, pedal), parts, strict=True):
-                whole[places[piece], first:stop] = part[: stop - first]
-    onset, sounding, release, force, *held = padded.unbind(-1)
+            cents[rows] = tunings(recordings).detach()
+        for block in predict(model, recordings, cents[rows], progress=progress, **switches):
+            row = rows[block.piece]
+            first = block.first_frame
+            stop = min(first + len(block.odds), frames[row])
+            for whole, part in ((key_odds, block.odds), (level, block.level), (pedal, block.pedal)):
+                whole[row, first:stop] = part[: stop - first]
+    onset, sounding, release, force, *held = key_odds.unbind(-1)  # each [B, T, KEYS]
+
     # Where a recording is cut off, the edge sounds like an attack of every key that rings.
-    onset = onset.where(inside(lengths - _CUT_FRAMES, onset.shape[1])[..., None], -CERTAIN)
+    before_edge = inside(lengths - _CUT_FRAMES, onset.shape[1])
+    onset = onset.where(before_edge[..., None], -CERTAIN)
     return MultipitchEvidence(
         lengths,
         sounding,
@@ -149,40 +177,51 @@ def from_sources(
         duration_s=torch.tensor(seconds, dtype=torch.float64, device=like.device),
         tuning_cents=cents,
         given=tuple(source if isinstance(source, Notes) else None for source in sources),
-        held=held[0] if dampers else None,
-        pedal=pedal if dampers else None,
+        held=held[0] if has_dampers else None,
+        pedal=pedal if has_dampers else None,
     )
 
 
 def from_network(
     frames: Any, onsets: Any, lengths: Any, hop_s: float, lowest_pitch: int, logits: bool
 ) -> MultipitchEvidence:
-    """A network's probabilities or `logits`, [T, keys] or [B, T, keys], checked under the names that its user knows."""
-    parts = {"frames": _tensor(frames, "frames")}
-    shape, device = parts["frames"].shape, parts["frames"].device
+    """The evidence in a network's outputs. The arguments are `NoteDecoder`'s, and errors use their names.
+
+    `frames` and the optional `onsets` are [T, keys] or [B, T, keys]: probabilities, or log odds if `logits`.
+    """
+    frames = _tensor(frames, "frames")
+    shape = frames.shape
     if len(shape) not in (2, 3) or 0 in shape:
         raise InputError(f"frames must be [T, keys] or [B, T, keys] with none of them 0, not {list(shape)}")
     if onsets is not None:
-        parts["onsets"] = _tensor(onsets, "onsets").to(parts["frames"])
-        if parts["onsets"].shape != shape:
-            raise InputError(f"onsets are {list(parts['onsets'].shape)}, but frames are {list(shape)}")
-    count = shape[:-2].numel()
+        onsets = _tensor(onsets, "onsets").to(frames)
+        if onsets.shape != shape:
+            raise InputError(f"onsets are {list(onsets.shape)}, but frames are {list(shape)}")
+
+    pieces = shape[:-2].numel()
+    if lengths is None:
+        lengths = [shape[-2]] * pieces
     try:
-        lengths = torch.as_tensor([shape[-2]] * count if lengths is None else lengths, device=device).reshape(count)
+        lengths = torch.as_tensor(lengths, device=frames.device).reshape(pieces)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"lengths must be {count} whole numbers of frames, one for each piece") from error
-    active, odds = inside(lengths, shape[-2])[..., None], []
-    for name, part in parts.items():
-        values = part.reshape(count, *shape[-2:]).where(active, 0)
+        raise InputError(f"lengths must be {pieces} whole numbers of frames, one for each piece") from error
+    active = inside(lengths, shape[-2])[..., None]  # [B, T, 1]
+
+    def checked_log_odds(values: Tensor, name: str) -> Tensor:
+        values = values.reshape(pieces, *shape[-2:]).where(active, 0)  # [B, T, keys]
         _refuse(values.isnan(), f"{name} hold NaN")
-        if not logits:
-            _refuse((values < 0) | (values > 1), f"{name} are not probabilities (for logits, pass logits=True)")
-        odds.append(values if logits else _log_odds(values))
-    return MultipitchEvidence(lengths, odds[0], (*odds, None)[1], hop_s=hop_s, lowest_pitch=lowest_pitch).check()
+        if logits:
+            return values
+        _refuse((values < 0) | (values > 1), f"{name} are not probabilities (for logits, pass logits=True)")
+        return _log_odds(values)
+
+    sounding = checked_log_odds(frames, "frames")
+    onset = None if onsets is None else checked_log_odds(onsets, "onsets")
+    return MultipitchEvidence(lengths, sounding, onset, hop_s=hop_s, lowest_pitch=lowest_pitch).check()
 
 
 def _tensor(values: Any, name: str) -> Tensor:
-    """At least float32: sums over time are too coarse in half precision."""
+    """`values` as a real tensor of at least float32: sums over time are too coarse in half precision."""
     try:
         if not isinstance(values, Tensor):
             array = np.asarray(values)
@@ -201,7 +240,7 @@ def _log_odds(probability: Tensor) -> Tensor:
 
 
 def _refuse(wrong: Tensor, problem: str) -> None:
-    """Name the first place in `wrong` [B, T, keys], if there is one."""
+    """Raise `InputError` with the first true place in `wrong` [B, T, keys], if there is one."""
     if wrong.any():
         piece, frame, key = wrong.nonzero()[0].tolist()
         raise InputError(f"{problem}: frame {frame}, key {key}" + (f" of piece {piece}" if len(wrong) > 1 else ""))

@@ -1,4 +1,9 @@
-"""The exact posterior over every key's states: one linear-chain CRF for each key of each piece."""
+"""The exact posterior over every key's states: one linear-chain CRF for each key of each piece.
+
+    log P(states of a key) = log_init[s_0] + sum_t log_trans[s_(t-1), s_t] + sum_t log_emit[t, s_t] - log Z
+
+Shapes: B pieces, T frames, and 4 states: off, strike, on and release.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -45,61 +50,81 @@ class MultipitchPosterior(Posterior[MultipitchEvidence, MultipitchReading]):
 
     def __init__(self, evidence: MultipitchEvidence, log_init: Tensor, log_trans: Tensor, log_emit: Tensor) -> None:
         super().__init__(evidence)
-        self.log_init, self.log_trans, self.log_emit = log_init, log_trans, log_emit
-        self._lengths = evidence.lengths[:, None]
+        self.log_init = log_init
+        self.log_trans = log_trans
+        self.log_emit = log_emit
+        self._lengths = evidence.lengths[:, None]  # [B, 1], the same for every key
 
     @cached_property
     def mode(self) -> MultipitchReading:  # type: ignore[override]
+        """The Viterbi states [B, T, keys], found for a group of keys at a time."""
         keys = self.log_emit.shape[1]
-        size, paths = max(1, _MOST_CELLS * keys // self.log_emit.shape[:-1].numel()), []
-        for group in (slice(start, start + size) for start in range(0, keys, size)):
+        cells = self.log_emit.shape[:-1].numel()
+        keys_at_once = max(1, _MOST_CELLS * keys // cells)
+
+        paths = []
+        for start in range(0, keys, keys_at_once):
+            group = slice(start, start + keys_at_once)
+            log_init = self.log_init.expand(keys, -1)[group]
             log_trans = self.log_trans[group] if self.log_trans.dim() == 3 else self.log_trans
-            chain = self.log_init.expand(keys, -1)[group], log_trans, self.log_emit[:, group]
-            paths.append(inference.viterbi(*chain, self._lengths).path)
+            best = inference.viterbi(log_init, log_trans, self.log_emit[:, group], self._lengths)
+            paths.append(best.path)  # [B, keys of the group, T]
         return MultipitchReading(torch.cat(paths, 1).mT)
 
     @property
     def log_normaliser(self) -> Tensor:
+        """[B]: log Z, summed over the keys."""
         return inference.log_likelihood(self.log_init, self.log_trans, self.log_emit, self._lengths).sum(-1)
 
     @cached_property
     def marginals(self) -> Tensor:  # type: ignore[override]
+        """[B, T, keys, 4]: the probability of each state, by forward-backward."""
         return inference.posteriors(self.log_init, self.log_trans, self.log_emit, self._lengths).transpose(1, 2)
 
     def log_weight(self, reading: MultipitchReading) -> Tensor:
-        """[..., B]: `log_prob` plus `log_normaliser`, without the cost of either."""
+        """[..., B]: the unnormalised log probability, `log_prob` plus `log_normaliser`, without the cost of either."""
         return self._score(reading, self.log_emit).sum(-1)
 
     def candidates(self, count: int) -> MultipitchReading:
+        """`count` draws [count, B, T, keys], as int8 to save memory."""
         return self._draw(count, torch.int8)
 
     def _draw(self, count: int, dtype: torch.dtype = torch.long) -> MultipitchReading:
-        size = max(1, _MOST_CELLS // self.log_emit.shape[:-1].numel())
-        chain = self.log_init, self.log_trans, self.log_emit, self._lengths
-        sizes = (min(size, count - start) for start in range(0, count, size))
-        return MultipitchReading(torch.cat([inference.sample_paths(*chain, num_samples=n).to(dtype) for n in sizes]).mT)
+        """Exact draws [count, B, T, keys], a few at a time."""
+        cells = self.log_emit.shape[:-1].numel()
+        draws_at_once = max(1, _MOST_CELLS // cells)
+        sizes = [min(draws_at_once, count - start) for start in range(0, count, draws_at_once)]
+
+        chain = (self.log_init, self.log_trans, self.log_emit, self._lengths)
+        paths = [inference.sample_paths(*chain, num_samples=size).to(dtype) for size in sizes]
+        return MultipitchReading(torch.cat(paths).mT)
 
     def _encode(self, references: list[Transcription]) -> MultipitchReading:
-        evidence, pieces = self.evidence, [reference.notes for reference in references]
+        """The states [B, T, keys] that the chain allows and that are nearest to each reference's notes."""
+        evidence = self.evidence
+        pieces = [reference.notes for reference in references]
         states = nearest_states(
             pieces, evidence.lengths, evidence.hop_s, evidence.pitches, self.log_init, self.log_trans
         )
-        return MultipitchReading(pad(states, (0, 0, 0, self.log_emit.shape[2] - states.shape[1]), value=-1))
+        missing_frames = self.log_emit.shape[2] - states.shape[1]
+        return MultipitchReading(pad(states, (0, 0, 0, missing_frames), value=-1))
 
     def _log_prob(self, reading: MultipitchReading) -> Tensor:
+        """[..., B]: the normalised log probability of the states [..., B, T, keys]."""
         # Against each frame's best state the two terms stay small, so that float32 keeps their difference.
         log_emit = self.log_emit - self.log_emit.detach().amax(-1, keepdim=True)
-        total = inference.log_likelihood(self.log_init, self.log_trans, log_emit, self._lengths)
-        return (self._score(reading, log_emit) - total).sum(-1)
+        log_z = inference.log_likelihood(self.log_init, self.log_trans, log_emit, self._lengths)  # [B, keys]
+        return (self._score(reading, log_emit) - log_z).sum(-1)
 
     def _score(self, reading: MultipitchReading | Tensor, log_emit: Tensor) -> Tensor:
-        """The log weight [..., B, keys] of each key's path."""
-        states, lengths = reading.states if isinstance(reading, MultipitchReading) else reading, self.evidence.lengths
+        """The log weight [..., B, keys] of each key's path in the states [..., B, T, keys]."""
+        states = reading.states if isinstance(reading, MultipitchReading) else reading
         if not isinstance(states, Tensor) or states.shape[-3:] != self.evidence.sounding.shape:
             shape = ", ".join(map(str, self.evidence.sounding.shape))
             raise InputError(f"a reference is the Notes of each piece, or a reading whose states are [..., {shape}]")
-        prior = path_log_weight(self.log_init, self.log_trans, states, lengths)
-        active = inside(self._lengths, states.shape[-2])
-        path = states.mT.long().where(active, 0)
+
+        log_prior = path_log_weight(self.log_init, self.log_trans, states, self.evidence.lengths)
+        active = inside(self._lengths, states.shape[-2])  # [B, 1, T]
+        path = states.mT.long().where(active, 0)  # [..., B, keys, T]
         emitted = log_emit.expand(*path.shape, -1).gather(-1, path[..., None]).squeeze(-1)
-        return prior + emitted.where(active, 0).sum(-1)
+        return log_prior + emitted.where(active, 0).sum(-1)

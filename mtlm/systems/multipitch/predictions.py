@@ -1,4 +1,10 @@
-"""Recordings of any length, rate and tuning to the odds for each key, as batches of blocks."""
+"""Running the piano model on recordings of any length, sample rate and tuning.
+
+A recording is cut into overlapping blocks. Each block's spectrograms are normalised for loudness, the model predicts a
+batch of blocks at a time, and the overlaps are dropped from its outputs.
+
+Shapes: B recordings, T frames of 20 ms in a block, KEYS = 88, BINS = 288.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,24 +21,31 @@ from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.music import Audio
 from mtlm.networks.piano import PianoModel
 
-_BLOCK_S = 32
-"""The longest stretch to which the templates adapt."""
-
-_MARGIN_S = 2
 _FRAMES_PER_S = round(1 / HOP_S)
 
+# Set by hand.
+_BLOCK_S = 32
+"""The longest block, without its margins. The templates adapt to each block."""
+_MARGIN_S = 2
+"""The context to either side of a block."""
 _MOST_GAIN = 30.0
-"""How far a quiet block is raised towards the loudest, so that the noise in a long pause stays in the background."""
-
+"""The most that a block is amplified relative to the loudest, so that the noise in a long pause stays quiet."""
 _LEAST_BLOCKS = 2
-"""As many blocks are heard at once as there are pieces, or this many. So working memory does not follow the lengths."""
+"""A batch has as many blocks as there are recordings, or this many. So working memory does not follow the lengths."""
 
-_BYTES_PER_BLOCK, _BYTES_PER_S = 25e6, 2e6
+# Rough estimates of a block's working memory.
+_BYTES_PER_BLOCK = 25e6
+_BYTES_PER_S = 2e6
+_BYTES_PER_SAMPLE = 12
 
 
 class _Block(NamedTuple):
+    """A stretch of one recording."""
+
     piece: int
+    """The index of the recording."""
     start_s: int
+    """The time of its first sample."""
     samples: Tensor
     """With its margins."""
     sample_rate: int
@@ -49,21 +62,26 @@ class BlockBatch(NamedTuple):
 
     blocks: list[_Block]
     spectra: Tensor
+    """[blocks, 2, BINS, T], log-compressed, with long and with short windows."""
     activations: Tensor
+    """[blocks, 2, KEYS, T], log-compressed, of the attack and the decay templates."""
     lengths: Tensor
+    """[blocks]: the frames of each."""
     level: Tensor
+    """[blocks]: the log of the block's typical velocity over its recording's."""
 
 
-class Heard(NamedTuple):
-    """What one block of a recording says, as in `MultipitchEvidence`."""
+class BlockPredictions(NamedTuple):
+    """The model's outputs for one block without its margins, which starts at `first_frame` of recording `piece`."""
 
     piece: int
     first_frame: int
     odds: Tensor
-    """[T, KEYS, 4 or 5]: the fields of `KeyOdds`, and `held` if the model hears the dampers."""
+    """[T, KEYS, 4 or 5]: the fields of `KeyOdds`, and `held` if the model predicts it."""
     level: Tensor
+    """[T]: the block's `BlockBatch.level`, repeated."""
     pedal: Tensor
-    """[T]; 0 if the model does not hear it."""
+    """[T]: the log odds that the pedal is down; 0 if the model does not predict it."""
 
 
 def tunings(recordings: Sequence[Audio]) -> Tensor:
@@ -82,39 +100,44 @@ def predict(
     network: bool,
     progress: bool = False,
     **switches: bool,
-) -> Iterator[Heard]:
-    """What `model` hears in recordings that lie `cents` [B] above A440. `switches` are those of the templates."""
-    for group in in_blocks(model, recordings, cents, progress, **switches):
-        odds, dampers = model.hear(group.spectra, group.activations, group.lengths, network=network)
-        keys = torch.stack([part.mT for part in (*odds, *(dampers or ())[:1])], -1)
-        pedal = dampers.pedal if dampers else keys.new_zeros(keys.shape[:2])
-        for block, *heard in zip(group.blocks, keys, group.level[:, None].expand_as(pedal), pedal, strict=True):
-            first = block.start_s * _FRAMES_PER_S + block.kept.start
-            yield Heard(block.piece, first, *(part[: block.frames][block.kept] for part in heard))
+) -> Iterator[BlockPredictions]:
+    """The outputs of `model` for each block of recordings that lie `cents` [B] above A440.
+
+    `network` chooses the network over the linear filter, and `switches` are those of `Templates.forward`.
+    """
+    for batch in in_blocks(model, recordings, cents, progress, **switches):
+        odds, dampers = model.predict(batch.spectra, batch.activations, batch.lengths, network=network)
+        fields = (*odds, dampers.held) if dampers else odds
+        key_odds = torch.stack([field.mT for field in fields], -1)  # [blocks, T, KEYS, 4 or 5]
+        pedal = dampers.pedal if dampers else key_odds.new_zeros(key_odds.shape[:2])  # [blocks, T]
+        level = batch.level[:, None].expand_as(pedal)
+
+        for block, *outputs in zip(batch.blocks, key_odds, level, pedal, strict=True):
+            first_frame = block.start_s * _FRAMES_PER_S + block.kept.start
+            trimmed = [output[: block.frames][block.kept] for output in outputs]
+            yield BlockPredictions(block.piece, first_frame, *trimmed)
 
 
 def in_blocks(
     model: PianoModel, recordings: Sequence[Audio], cents: Tensor, progress: bool = False, **switches: bool
 ) -> Iterator[BlockBatch]:
-    """The recordings as the network takes them, in transcription and in training alike."""
+    """The network's inputs for recordings that lie `cents` [B] above A440, in transcription and in training alike."""
     blocks = [block for piece, audio in enumerate(recordings) for block in _cut(piece, audio)]
-    piece = torch.tensor([block.piece for block in blocks], device=cents.device)
-    peak = torch.stack([torch.linalg.vector_norm(audio.samples, math.inf) for audio in recordings]).clamp(min=1e-30)
+    piece = torch.tensor([block.piece for block in blocks], device=cents.device)  # [blocks]
+    peaks = [torch.linalg.vector_norm(audio.samples, math.inf) for audio in recordings]
+    peak = torch.stack(peaks).clamp(min=1e-30)  # [B]
     size = max(_LEAST_BLOCKS, len(recordings))
     groups = [slice(start, start + size) for start in range(0, len(blocks), size)]
 
-    loudness = torch.cat([_loudness(blocks[group], peak[piece[group]]) for group in groups])
-    own = piece[:, None] == torch.arange(len(recordings), device=piece.device)
-    shortfall = ((own * loudness[:, None]).amax(0)[piece] / _MOST_GAIN / loudness).clamp(min=1)
-    typical = ((own * loudness[:, None].square()).sum(0) / own.sum(0)).sqrt()
-    # Sound pressure grows about as the square of the velocity.
-    level = (loudness / typical[piece] * shortfall).log() / 2
+    rms = torch.cat([_rms(blocks[group], peak[piece[group]]) for group in groups])  # [blocks]
+    attenuation, level = _block_levels(rms, piece, len(recordings))
 
     spectrogram = PianoSpectrogram().to(peak.device, peak.dtype)
     with tqdm(desc="transcribing", total=len(blocks), unit="block", disable=not progress) as bar:
         for group in groups:
             spectra, lengths = _spectra(spectrogram, blocks[group], peak[piece[group]], cents[piece[group]])
-            spectra = spectra / (model.level(spectra, lengths) * shortfall[group]).clamp(min=1e-5)[:, None, None, None]
+            divisor = (model.level(spectra, lengths) * attenuation[group]).clamp(min=1e-5)
+            spectra = spectra / divisor[:, None, None, None]
             yield BlockBatch(blocks[group], *model.features(spectra, lengths, **switches), lengths, level[group])
             bar.update(len(lengths))
 
@@ -122,42 +145,66 @@ def in_blocks(
 def prediction_bytes(audio: Audio) -> float:
     """About how much memory `audio` adds to a batch in `predict`, in float32."""
     block_s = min(audio.duration_s, _BLOCK_S + 2 * _MARGIN_S)
-    return 4 * len(audio.samples) + _BYTES_PER_BLOCK + (_BYTES_PER_S + 12 * audio.sample_rate) * block_s
+    bytes_per_s = _BYTES_PER_S + _BYTES_PER_SAMPLE * audio.sample_rate
+    return 4 * len(audio.samples) + _BYTES_PER_BLOCK + bytes_per_s * block_s
 
 
 def _cut(piece: int, audio: Audio) -> list[_Block]:
-    """Blocks of like length that start on whole seconds."""
-    rate, seconds, count = audio.sample_rate, math.ceil(audio.duration_s), math.ceil(audio.duration_s / _BLOCK_S)
+    """`audio` as blocks of nearly equal length that start on whole seconds."""
+    rate = audio.sample_rate
+    seconds = math.ceil(audio.duration_s)
+    count = math.ceil(audio.duration_s / _BLOCK_S)
+
     blocks = []
     for index in range(count):
-        start, stop = index * seconds // count, (index + 1) * seconds // count
-        first = max(0, start - _MARGIN_S)
-        kept = slice((start - first) * _FRAMES_PER_S, (stop - first) * _FRAMES_PER_S)
-        blocks.append(_Block(piece, first, audio.samples[first * rate : (stop + _MARGIN_S) * rate], rate, kept))
+        start_s = index * seconds // count
+        stop_s = (index + 1) * seconds // count
+        first_s = max(0, start_s - _MARGIN_S)
+        samples = audio.samples[first_s * rate : (stop_s + _MARGIN_S) * rate]
+        kept = slice((start_s - first_s) * _FRAMES_PER_S, (stop_s - first_s) * _FRAMES_PER_S)
+        blocks.append(_Block(piece, first_s, samples, rate, kept))
     return blocks
 
 
+def _block_levels(rms: Tensor, piece: Tensor, pieces: int) -> tuple[Tensor, Tensor]:
+    """From the `rms` and the recording of each block: its attenuation and its `BlockBatch.level`, all [blocks].
+
+    The attenuation is the factor by which a very quiet block stays below unit level, and 1 for any other.
+    """
+    is_in_piece = piece[:, None] == torch.arange(pieces, device=piece.device)  # [blocks, B]
+    loudest = (is_in_piece * rms[:, None]).amax(0)  # [B]
+    attenuation = (loudest[piece] / _MOST_GAIN / rms).clamp(min=1)
+
+    mean_square = (is_in_piece * rms[:, None].square()).sum(0) / is_in_piece.sum(0)  # [B]
+    pressure_ratio = rms / mean_square.sqrt()[piece] * attenuation
+    return attenuation, pressure_ratio.log() / 2  # Sound pressure grows about as the square of the velocity.
+
+
 def _centred(blocks: Sequence[_Block], peak: Tensor) -> tuple[Tensor, Tensor]:
-    """The blocks' padded samples [blocks, N], less their means and over `peak` [blocks], and their numbers."""
+    """The zero-padded samples [blocks, N], less their means and over `peak` [blocks]; and their counts [blocks]."""
     samples, counts = pad_ragged([block.samples for block in blocks])
     # Each mean is taken alone: its rounding is all that is left of a constant signal, and padding would change it.
     mean = torch.stack([block.samples.mean() for block in blocks])
-    return samples.sub_(mean[:, None]).div_(peak[:, None]).mul_(inside(counts, samples.shape[1])), counts
+    samples.sub_(mean[:, None]).div_(peak[:, None])
+    return samples.mul_(inside(counts, samples.shape[1])), counts
 
 
-def _loudness(blocks: Sequence[_Block], peak: Tensor) -> Tensor:
+def _rms(blocks: Sequence[_Block], peak: Tensor) -> Tensor:
+    """[blocks]: the root mean square of each block, relative to its recording's `peak` [blocks]."""
     samples, counts = _centred(blocks, peak)
-    return (samples.square().sum(1) / counts).sqrt().clamp(min=1e-6)
+    mean_square = samples.square().sum(1) / counts
+    return mean_square.sqrt().clamp(min=1e-6)
 
 
 def _spectra(
     spectrogram: PianoSpectrogram, blocks: Sequence[_Block], peak: Tensor, cents: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Magnitudes [blocks, 2, BINS, T] with zeros after each block's end, and their `lengths`."""
+    """Magnitudes [blocks, 2, BINS, T] with zeros after each block's end, and the frames [blocks] of each."""
     frames = [block.frames for block in blocks]
 
     def transform(rate: int, chosen: list[int]) -> Tensor:
-        spectra = spectrogram(_centred([blocks[index] for index in chosen], peak[chosen])[0], rate, cents[chosen])
+        samples, _ = _centred([blocks[index] for index in chosen], peak[chosen])
+        spectra = spectrogram(samples, rate, cents[chosen])
         return pad(spectra, (0, max(frames) - spectra.shape[-1]))
 
     lengths = torch.tensor(frames, device=peak.device)
@@ -165,9 +212,13 @@ def _spectra(
     return spectra * inside(lengths, max(frames))[:, None, None], lengths
 
 
-def _by_rate(rates: Sequence[int], work: Callable[[int, list[int]], Tensor]) -> Tensor:
-    """`work(rate, places)` once for each rate, since an FFT's size follows it; the rows come back in `rates`' order."""
-    places = {rate: [index for index, own in enumerate(rates) if own == rate] for rate in rates}
-    rows = torch.cat([work(rate, chosen) for rate, chosen in places.items()])
-    order = [index for chosen in places.values() for index in chosen]
-    return rows[sorted(range(len(order)), key=order.__getitem__)]
+def _by_rate(rates: Sequence[int], compute: Callable[[int, list[int]], Tensor]) -> Tensor:
+    """One row for each of `rates`, from `compute(rate, indices)` once for each rate, since an FFT's size follows it."""
+    indices_by_rate: dict[int, list[int]] = {}
+    for index, rate in enumerate(rates):
+        indices_by_rate.setdefault(rate, []).append(index)
+    rows = torch.cat([compute(rate, indices) for rate, indices in indices_by_rate.items()])
+
+    index_of_row = [index for indices in indices_by_rate.values() for index in indices]
+    row_of_index = sorted(range(len(index_of_row)), key=index_of_row.__getitem__)
+    return rows[row_of_index]

@@ -1,4 +1,4 @@
-"""What the multipitch systems take as input."""
+"""The input of the multipitch systems: audio to transcribe, or notes that need only their chords."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,10 @@ from mtlm.music import Audio, Notes
 
 
 def read_source(source: Any, sample_rate: int | None, track: int | str | None) -> Audio | Notes:
-    """The notes of a MIDI file or of `Notes`, which need only their chords; otherwise valid audio."""
+    """`Notes` for `Notes` or for a MIDI file's `track` (None for all); otherwise checked `Audio`.
+
+    `sample_rate`, in Hz, is for a source that is an array of samples.
+    """
     if isinstance(source, Path) and source.suffix.lower() in MIDI_SUFFIXES:
         return read_midi(source, track=track)
     if track is not None:

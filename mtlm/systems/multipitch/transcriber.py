@@ -1,4 +1,9 @@
-"""The default multipitch system."""
+"""The default multipitch system: polyphonic audio to notes, the pedal and chords.
+
+1. Observe: the piano model gives onset, frame and release log odds [B, T, 88] for B pieces in T frames of 20 ms.
+2. Infer: the note context rescores the onsets, and each key gets a CRF over off, strike, on and release.
+3. Write: each key's Viterbi path becomes notes, and the chord model labels them.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -23,6 +28,7 @@ from mtlm.systems.multipitch.predictions import prediction_bytes
 from mtlm.systems.multipitch.sources import read_source
 from mtlm.systems.multipitch.writing import write_performances
 
+# Rough estimates of working memory: for a second of audio, and for a note whose chords are labelled.
 _DECODING_BYTES_PER_S = 450_000
 _BYTES_PER_NOTE = 10_000
 
@@ -37,15 +43,15 @@ class MultipitchTranscriber(Transcriber):
         observation: the piano model, as a module, a shipped table's name or a path.
         chords: the chord model, likewise.
         language: the chain that each key follows, likewise; by default `NoteChain()`.
-        context: the model of which notes go with which, likewise.
+        context: the language model that rescores candidate notes, likewise.
         tuning: estimate the recording's tuning, and not assume A440.
         by_pitch: use templates that vary with pitch.
         attacks: use an attack and a decay template for each key.
         adapt: adapt the templates to the recording.
         network: read the evidence with the network, and not with a linear filter of the activations.
         chain: decode each key under `language`, and not frame by frame.
-        onsets: use the evidence of attacks and releases, which parts repeated notes.
-        chord_prior: let `context` weigh each possible note by the harmony, the lines and the repeats around it.
+        onsets: use the evidence of attacks and releases, which separates repeated notes.
+        chord_prior: let `context` rescore each candidate note by the harmony, the lines and the repeats around it.
 
     Example:
         >>> import torch
@@ -76,11 +82,20 @@ class MultipitchTranscriber(Transcriber):
         chord_prior: bool = True,
     ) -> None:
         super().__init__()
-        self.observation, self.chords = as_model(observation, PianoModel), as_model(chords, ChordLabeller)
+        self.observation = as_model(observation, PianoModel)
+        self.chords = as_model(chords, ChordLabeller)
         self.language = NoteChain() if language is None else as_model(language, NoteChain)
-        self.context, self.weights = as_model(context, NoteContext), PIANO_WEIGHTS
-        self.tuning, self.by_pitch, self.attacks, self.adapt = tuning, by_pitch, attacks, adapt
-        self.network, self.chain, self.onsets, self.chord_prior = network, chain, onsets, chord_prior
+        self.context = as_model(context, NoteContext)
+        self.weights = PIANO_WEIGHTS
+
+        self.tuning = tuning
+        self.by_pitch = by_pitch
+        self.attacks = attacks
+        self.adapt = adapt
+        self.network = network
+        self.chain = chain
+        self.onsets = onsets
+        self.chord_prior = chord_prior
         upgrades(self, _keep_context)
 
     def methods(self) -> tuple[Method, ...]:
@@ -94,33 +109,47 @@ class MultipitchTranscriber(Transcriber):
         return from_sources(self.observation, signals, tuning=self.tuning, progress=progress, **switches)
 
     def _infer(self, evidence: MultipitchEvidence, inference: Method, progress: bool) -> MultipitchPosterior:
-        evidence = evidence.check() if self.onsets else replace(evidence.check(), onset=None, release=None)
+        """The CRF of each key, whose emissions are [B, keys, T, 4]."""
+        evidence = evidence.check()
+        if not self.onsets:
+            evidence = replace(evidence, onset=None, release=None)
         if self.chord_prior:
             evidence = in_context(evidence, self.context, self.weights)
+
         if self.chain:
             log_emit = chain_emissions(evidence, self.weights)
-            tables = self.language.tables(evidence.hop_s, evidence.pitches, log_emit)
-            return MultipitchPosterior(evidence, *tables, log_emit)
-        log_emit = lone_emissions(evidence)
-        return MultipitchPosterior(evidence, log_emit.new_zeros(4), log_emit.new_zeros(4, 4), log_emit)
+            log_init, log_trans = self.language.tables(evidence.hop_s, evidence.pitches, log_emit)
+        else:
+            # Flat transitions leave each frame to be decided alone.
+            log_emit = lone_emissions(evidence)
+            log_init = log_emit.new_zeros(4)
+            log_trans = log_emit.new_zeros(4, 4)
+        return MultipitchPosterior(evidence, log_init, log_trans, log_emit)
 
     def _write(self, posterior: MultipitchPosterior, reading: MultipitchReading) -> list[Transcription]:
-        evidence, log_probs = posterior.evidence, posterior.log_weight(reading).tolist()
+        """The notes, pedal and chords of each piece, from its states [B, T, keys]."""
+        evidence = posterior.evidence
+        log_weights = posterior.log_weight(reading).tolist()
         tunings = [] if evidence.tuning_cents is None else evidence.tuning_cents.tolist()
-        pieces, given = write_performances(evidence, reading, self.weights), evidence.notes_given
-        # The chords of a recording last until it ends.
-        ends = [end_s if own is None else None for end_s, own in zip(evidence.end_s.tolist(), given, strict=True)]
-        for index, chords in enumerate(self.chords.label_batch([piece.notes for piece in pieces], ends)):
+        pieces = write_performances(evidence, reading, self.weights)
+
+        # The chords of a recording last until it ends, and those of given notes until the last one does.
+        is_audio = [notes is None for notes in evidence.notes_given]
+        ends_s = [end_s if audio else None for end_s, audio in zip(evidence.end_s.tolist(), is_audio, strict=True)]
+        chords_by_piece = self.chords.label_batch([piece.notes for piece in pieces], ends_s)
+
+        for index, chords in enumerate(chords_by_piece):
             pieces[index] = replace(pieces[index], chords=chords)
-            if given[index] is None:
-                facts = {"tuning_cents": tunings[index]} if tunings else {}
-                pieces[index] = replace(pieces[index], log_prob=log_probs[index], diagnostics=facts)
+            if is_audio[index]:
+                diagnostics = {"tuning_cents": tunings[index]} if tunings else {}
+                pieces[index] = replace(pieces[index], log_prob=log_weights[index], diagnostics=diagnostics)
         return pieces
 
     def _footprint(self, signal: Audio | Notes, inference: Method) -> float:
+        """About how many bytes `signal` adds to a batch."""
         if isinstance(signal, Notes):
             return _BYTES_PER_NOTE * (len(signal) + 1)
-        scale = self.observation.templates.spectra.element_size() / 4
+        scale = self.observation.templates.spectra.element_size() / 4  # 1 in float32
         return scale * recording_bytes(signal)
 
     def _batch_key(self, signal: Audio | Notes) -> Hashable:
@@ -128,7 +157,7 @@ class MultipitchTranscriber(Transcriber):
 
 
 def _keep_context(model: MultipitchTranscriber, state: dict[str, Tensor]) -> None:
-    """A state from before release 0.3 has none."""
+    """A state from before release 0.3 has no note context, so `model` keeps its own."""
     if not any(name.startswith("context.") for name in state):
         state.update(model.context.state_dict(prefix="context."))
 

@@ -1,4 +1,7 @@
-"""The paper's front end: recordings to the harmonic part of a variable-Q spectrogram."""
+"""The front end of Ojima et al. (ISMIR 2016): recordings to the harmonic part of a variable-Q magnitude spectrogram.
+
+Shapes: B pieces, BINS = 295 at three to a semitone, T frames of 40 ms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +18,9 @@ from mtlm.systems import EvidenceBatch
 
 LOWEST_PITCH = 21
 PITCHES = 84
+"""MIDI 21 to 104, as in the paper."""
+
+# Chosen on five close-microphone piano clips, and coarser than the paper's; see docs/masked_nmf.md.
 STEP = 3
 """Bins a semitone."""
 REACH = 2
@@ -23,6 +29,14 @@ BINS = 295
 
 _HOP_MS = 40
 HOP_S = _HOP_MS / 1000
+_GAMMA_HZ = 2.0
+"""A small bandwidth offset keeps a partial's width nearly the same at every pitch, as one shifted template needs."""
+_FILTER_SCALE = 1.3
+"""Lengthens the transform's windows."""
+_MEDIAN_SIZE = 13
+"""The length of the separation's median filters, in frames and in bins."""
+_SILENCE_RATIO = 20
+"""A frame that is so many times weaker than the mean frame does not count towards the level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +62,12 @@ class HarmonicEvidence(EvidenceBatch):
         if self.spectrogram.shape[:-1] != (len(self), BINS):
             raise InputError(f"the spectrogram must be [{len(self)}, {BINS}, T], not {list(self.spectrogram.shape)}")
 
-    def heard(self) -> Tensor:
-        """The spectrogram, with 0 past each end."""
-        return self.spectrogram.where(inside(self.lengths, self.spectrogram.shape[-1])[:, None], 0)
+    def observed(self) -> Tensor:
+        """The spectrogram [B, 295, T], with 0 past each end."""
+        active = inside(self.lengths, self.spectrogram.shape[-1])
+        return self.spectrogram.where(active[:, None], 0)
+
+    heard = observed  # its released name
 
 
 def count_frames(source: Audio | Notes) -> int:
@@ -63,27 +80,41 @@ class HarmonicSpectrogram(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        lowest = LOWEST_PITCH - REACH / STEP
-        # A small gamma keeps a partial's width nearly the same at every pitch, as one shifted template needs.
-        self.transform = VariableQ(12 * STEP, BINS, lowest, HOP_S, gamma_hz=2.0, filter_scale=1.3)
-        self.separation = HarmonicPercussive(frames=13, bins=13)
+        lowest = LOWEST_PITCH - REACH / STEP  # the MIDI pitch of bin 0
+        self.transform = VariableQ(12 * STEP, BINS, lowest, HOP_S, gamma_hz=_GAMMA_HZ, filter_scale=_FILTER_SCALE)
+        self.separation = HarmonicPercussive(frames=_MEDIAN_SIZE, bins=_MEDIAN_SIZE)
 
     def forward(self, sources: Sequence[Audio | Notes]) -> HarmonicEvidence:
-        like, frames = self.transform.window_s, [count_frames(source) for source in sources]
-        lengths, tiny = torch.tensor(frames, device=like.device), torch.finfo(like.dtype).tiny
-        recordings = {place: source for place, source in enumerate(sources) if isinstance(source, Audio)}
-        magnitude = like.new_zeros(len(sources), BINS, max(frames))
-        for rate in {audio.sample_rate for audio in recordings.values()}:
-            places = [place for place, audio in recordings.items() if audio.sample_rate == rate]
-            samples, _ = pad_ragged([recordings[place].samples.to(like) for place in places])
-            part = self.transform(samples / samples.abs().amax(1, keepdim=True).clamp(min=tiny), rate)
-            magnitude[places, :, : part.shape[-1]] = part
-        real = inside(lengths, max(frames))
-        harmonic = self.separation(magnitude, lengths)[0] * real[:, None]
-        sums = harmonic.sum(1)
-        sounding = real & (sums >= sums.sum(1, keepdim=True) / lengths[:, None] / 20)
-        level = ((sums * sounding).sum(1) / sounding.sum(1)).clamp(min=tiny)
+        """The normalised spectrograms [B, BINS, T] of B sources. Notes stand as one silent frame."""
+        device = self.transform.window_s.device
+        frames = [count_frames(source) for source in sources]
+        lengths = torch.tensor(frames, device=device)
+        active = inside(lengths, max(frames))  # [B, T]
+
+        magnitude = self._magnitudes(sources, max(frames))
+        harmonic = self.separation(magnitude, lengths)[0] * active[:, None]
+
+        # The level is the mean sum of the frames that are not nearly silent.
+        sums = harmonic.sum(1)  # [B, T]
+        mean_sum = sums.sum(1, keepdim=True) / lengths[:, None]
+        sounding = active & (sums >= mean_sum / _SILENCE_RATIO)
+        level = (sums * sounding).sum(1) / sounding.sum(1)
+        level = level.clamp(min=torch.finfo(magnitude.dtype).tiny)  # [B]
+
         seconds = [source.duration_s if isinstance(source, Audio) else 0.0 for source in sources]
+        duration_s = torch.tensor(seconds, dtype=torch.float64, device=device)
         given = tuple(source if isinstance(source, Notes) else None for source in sources)
-        duration_s = torch.tensor(seconds, dtype=torch.float64, device=like.device)
         return HarmonicEvidence(lengths, harmonic / level[:, None, None], duration_s, given)
+
+    def _magnitudes(self, sources: Sequence[Audio | Notes], frames: int) -> Tensor:
+        """[B, BINS, frames]: the transform of each recording at a peak of 1, in one call for each sample rate."""
+        like = self.transform.window_s
+        recordings = {row: source for row, source in enumerate(sources) if isinstance(source, Audio)}
+        magnitude = like.new_zeros(len(sources), BINS, frames)
+        for rate in {audio.sample_rate for audio in recordings.values()}:
+            rows = [row for row, audio in recordings.items() if audio.sample_rate == rate]
+            samples, _ = pad_ragged([recordings[row].samples.to(like) for row in rows])
+            peak = samples.abs().amax(1, keepdim=True).clamp(min=torch.finfo(like.dtype).tiny)
+            part = self.transform(samples / peak, rate)
+            magnitude[rows, :, : part.shape[-1]] = part
+        return magnitude

@@ -1,4 +1,4 @@
-"""The method that factorises a spectrogram without sampling."""
+"""The settings of the inference method that factorises a spectrogram by multiplicative updates, without sampling."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from mtlm.systems import Method
 
 @dataclass(frozen=True)
 class MultiplicativeUpdates(Method):
-    """A fixed number of updates, each of which raises the posterior."""
+    """MAP estimation by `iterations` rounds of multiplicative NMF updates, each of which raises the posterior."""
 
     name = "multiplicative"
     iterations: int = 20

@@ -1,4 +1,7 @@
-"""What a factorisation knows about each piano roll: the best one, and a sampler's draws."""
+"""The posterior over binary piano rolls that an NMF leaves: the best roll, and the draws of a Gibbs sampler if one ran.
+
+Shapes: B pieces, T frames, 84 pitches from A0, N kept sweeps.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -12,12 +15,12 @@ from mtlm.systems.multipitch.paper.evidence import HarmonicEvidence
 
 
 class RollDraws(NamedTuple):
-    """What a Gibbs run of B pieces leaves."""
+    """The rolls that a Gibbs run of B pieces kept."""
 
     rolls: Tensor
     """[N, chains, B, T, 84]: the rolls of evenly spaced sweeps."""
     counted: Tensor
-    """[B]: how many of the N come before each piece's stop. The first half of those are not used."""
+    """[B]: how many of the N come before each piece's stop. The first half of those are burn-in."""
 
 
 class RollPosterior(Posterior[HarmonicEvidence, Tensor]):
@@ -45,11 +48,14 @@ class RollPosterior(Posterior[HarmonicEvidence, Tensor]):
         diagnostics: dict[str, Tensor] | None = None,
     ) -> None:
         super().__init__(evidence)
-        self._best, self.tables, self._draws, self.diagnostics = best, tables, draws, diagnostics or {}
+        self._best = best
+        self._draws = draws
+        self.tables = tables
+        self.diagnostics = diagnostics or {}
 
     @property
     def mode(self) -> Tensor:
-        """The most likely sample, or the last update's roll."""
+        """[B, T, 84]: the most likely sample, or the last update's roll."""
         return self._best
 
     @cached_property
@@ -59,19 +65,29 @@ class RollPosterior(Posterior[HarmonicEvidence, Tensor]):
             raise self._lacks("marginals")
         rolls, counted = self._draws
         sweep = torch.arange(len(rolls), device=rolls.device)[:, None]
-        used = ((sweep >= counted // 2) & (sweep < counted))[..., None, None]
+        after_burn_in = (sweep >= counted // 2) & (sweep < counted)
+        used = after_burn_in[..., None, None]  # [N, B, 1, 1]
+
+        # A sweep at a time, so that the rolls are never all held as numbers.
         total = torch.zeros_like(self._best, dtype=self.evidence.spectrogram.dtype)
-        for chains, counts in zip(rolls, used, strict=True):
-            total += chains.sum(0) * counts
+        for by_chain, is_used in zip(rolls, used, strict=True):
+            total += by_chain.sum(0) * is_used
         return total / (used.sum(0) * rolls.shape[1])
 
     def _draw(self, count: int) -> Tensor:
+        """[count, B, T, 84]: rolls chosen at random from all chains' sweeps after the burn-in."""
         if self._draws is None:
             raise self._lacks("draws")
         rolls, counted = self._draws
-        chains, first, pieces = rolls.shape[1], counted // 2, torch.arange(len(counted), device=rolls.device)
-        # One shuffle for each piece, so that a draw repeats only once all have been used.
-        place, size = torch.arange(len(rolls) * chains, device=rolls.device)[:, None], (counted - first) * chains
-        order = (torch.rand(len(place), len(pieces), device=rolls.device) + (place >= size)).argsort(0)
-        chosen = order.gather(0, torch.arange(count, device=rolls.device)[:, None] % size)
+        device = rolls.device
+        chains = rolls.shape[1]
+        first = counted // 2  # [B]
+        available = (counted - first) * chains  # [B]
+        pieces = torch.arange(len(counted), device=device)
+
+        # One shuffle for each piece, so that a draw repeats only once all have been used. Spare slots sort last.
+        slot = torch.arange(len(rolls) * chains, device=device)[:, None]
+        sort_keys = torch.rand(len(slot), len(pieces), device=device) + (slot >= available)
+        order = sort_keys.argsort(0)  # [N * chains, B]
+        chosen = order.gather(0, torch.arange(count, device=device)[:, None] % available)  # [count, B]
         return rolls[first + chosen // chains, chosen % chains, pieces]

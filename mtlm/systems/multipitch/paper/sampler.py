@@ -1,4 +1,11 @@
-"""Sweeps of the paper's joint model: chords, their tables, and the masked factorisation under them."""
+"""Gibbs sampling and MAP updates for the joint model of Ojima et al. (ISMIR 2016): masked NMF under a chord HMM.
+
+    chords z[t] ~ Markov chain,   S[k, t] ~ Bernoulli(pi[z[t], k]),   X[f, t] ~ Poisson(sum_k W[f, k] H[k, t] S[k, t])
+
+A sweep updates the chords given the mask S, then their tables (pi and the transitions), and then S, H and W.
+
+Shapes: B pieces, F bins, K pitches, T frames. `...` is [B], or [chains, B] in Gibbs sampling.
+"""
 
 import itertools
 import math
@@ -16,7 +23,9 @@ from mtlm.systems import Gibbs
 from mtlm.systems.multipitch.paper.evidence import LOWEST_PITCH
 from mtlm.systems.multipitch.paper.posterior import RollDraws
 
+# Set by hand.
 _PATIENCE = 10
+"""The sweeps over which the best log-likelihood must rise for sampling to go on."""
 _MOST_KEPT = 100
 """The rolls of at most so many sweeps are kept as draws."""
 
@@ -40,27 +49,33 @@ class JointModel(NamedTuple):
 
     def gibbs_sweep(self, counts: Tensor, state: JointState) -> tuple[JointState, Tensor]:
         """The next state given whole `counts` [..., F, T], and its log-likelihood [...]."""
-        roll = as_roll(state.factors.mask)
+        roll = as_roll(state.factors.mask)  # [..., T, 128]
         path = filter_and_sample(*self.language.chain(roll, state.tables), self.lengths, check=False).path
+        # Each piece has tables of its own, so it is a corpus of one.
         tables = self.language.sample_tables(roll.unsqueeze(-3), path.unsqueeze(-2))
         factors = self._factorise(counts, state.factors, path, tables, draw=True)
         return JointState(factors, tables, path), self.acoustic.log_likelihood(counts, factors, self.lengths)
 
     def best_sweep(self, counts: Tensor, state: JointState) -> JointState:
         """The Viterbi chords under fixed tables, then the best mask and multiplicative updates of the factors."""
-        path = viterbi(*self.language.chain(as_roll(state.factors.mask), state.tables), self.lengths, check=False).path
-        return JointState(self._factorise(counts, state.factors, path, state.tables, draw=False), state.tables, path)
+        roll = as_roll(state.factors.mask)
+        path = viterbi(*self.language.chain(roll, state.tables), self.lengths, check=False).path
+        factors = self._factorise(counts, state.factors, path, state.tables, draw=False)
+        return JointState(factors, state.tables, path)
 
     def sample(
         self, counts: Tensor, start: JointState, method: Gibbs, tolerance: float | None, progress: bool
     ) -> tuple[JointState, RollDraws, dict[str, Tensor]]:
-        """Each piece's most likely sample, its draws, and figures [B] about its likelihood's trace.
+        """For `counts` [B, F, T]: each piece's most likely sample, its draws, and its sweeps and R-hat [B].
 
         A piece stops once ten sweeps raise its best log-likelihood by less than `tolerance` for each count.
         """
         # Rounding the running sum keeps the mass of the many bins that lie under half a count.
-        whole = pad(counts.cumsum(1).round(), (0, 0, 1, 0)).diff(dim=1).clamp(min=0)
-        kept, stride, done = [], math.ceil(method.sweeps / _MOST_KEPT), itertools.count()
+        whole = pad(counts.cumsum(1).round(), (0, 0, 1, 0)).diff(dim=1).clamp(min=0)  # [B, F, T]
+
+        kept = []  # rolls [chains, B, T, K]
+        stride = math.ceil(method.sweeps / _MOST_KEPT)
+        done = itertools.count()
 
         def sweep(state: JointState) -> tuple[JointState, Tensor]:
             state, log_likelihood = self.gibbs_sweep(whole, state)
@@ -77,15 +92,19 @@ class JointModel(NamedTuple):
             progress=progress,
         )
         assert run.sweeps is not None
-        agreement = [r_hat(run.trace[stop // 2 : stop, :, piece]) for piece, stop in enumerate(run.sweeps.tolist())]
-        draws = RollDraws(torch.stack(kept), (run.sweeps - 1) // stride + 1)
-        return run.best, draws, {"sweeps": run.sweeps, "r_hat": torch.stack(agreement)}
+
+        # R-hat compares the chains' log-likelihoods over the second half of each piece's sweeps.
+        r_hats = [r_hat(run.trace[stop // 2 : stop, :, piece]) for piece, stop in enumerate(run.sweeps.tolist())]
+        kept_before_stop = (run.sweeps - 1) // stride + 1
+        draws = RollDraws(torch.stack(kept), kept_before_stop)
+        return run.best, draws, {"sweeps": run.sweeps, "r_hat": torch.stack(r_hats)}
 
     def _factorise(
         self, counts: Tensor, factors: MaskedFactors, path: Tensor, tables: ChordTables, draw: bool
     ) -> MaskedFactors:
+        """One sweep of the NMF, with the prior log odds that the chords `path` [..., T] give the mask."""
         log_odds = self.language.pitch_log_odds(path, tables).narrow(-1, LOWEST_PITCH, self.acoustic.pitches)
-        by_pitch = log_odds.mT.contiguous()
+        by_pitch = log_odds.mT.contiguous()  # [..., K, T]
         return self.acoustic.sweep(counts, factors, by_pitch, alpha=self.alpha, draw=draw, lengths=self.lengths)
 
 

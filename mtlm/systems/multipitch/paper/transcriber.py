@@ -1,4 +1,8 @@
-"""The paper's transcriber, masked NMF under a chord model, and thresholded NMF as its baseline."""
+"""Audio to piano rolls by masked NMF under a chord HMM (Ojima et al., ISMIR 2016), and by thresholded NMF.
+
+Both factorise a harmonic spectrogram [B, 295, T] of B pieces in T frames of 40 ms into a boolean roll [B, T, 84].
+Each run of frames in which a pitch is on becomes a note.
+"""
 
 from collections.abc import Hashable
 from pathlib import Path
@@ -31,12 +35,17 @@ from mtlm.systems.multipitch.paper.sampler import JointModel, JointState
 from mtlm.systems.multipitch.paper.writing import as_notes, write_rolls
 from mtlm.systems.multipitch.sources import read_source
 
+# Set by hand. For the constructors' defaults, see docs/masked_nmf.md.
 _NOTE_SHARE = 0.15
 _NOISE_SHARE = 0.5
 """What one note and the noise start out as, in shares of the mean frame."""
-
 _WARM_UP = 5
-_BLOCK_BYTES, _SAMPLE_BYTES, _FRAME_BYTES, _CHAIN_FRAME_BYTES = 2e7, 12, 1e4, 3e4
+"""The multiplicative updates that come before the chord tables are learned."""
+
+_BLOCK_BYTES = 2e7
+_SAMPLE_BYTES = 12
+_FRAME_BYTES = 1e4
+_CHAIN_FRAME_BYTES = 3e4
 """Memory for a piece's block of the transform, a sample, a frame, and a frame of one Gibbs chain with its draws."""
 
 
@@ -77,8 +86,15 @@ class MaskedNMFTranscriber(Transcriber):
         self.language = ChordHMM() if language is None else as_model(language, ChordModel)  # type: ignore[type-abstract]
         if (self.language.lowest_pitch, self.language.pitches) != (LOWEST_PITCH, PITCHES):
             raise InputError(f"the chord model must cover the {PITCHES} pitches from {LOWEST_PITCH}")
-        self.counts, self.eta_gain, self.eta_noise, self.alpha = counts, eta_gain, eta_noise, alpha
-        self.tolerance, self.front, comb = tolerance, HarmonicSpectrogram(), harmonic_comb()
+        self.counts = counts
+        self.eta_gain = eta_gain
+        self.eta_noise = eta_noise
+        self.alpha = alpha
+        self.tolerance = tolerance
+        self.front = HarmonicSpectrogram()
+
+        # The values at which the smoothness priors of the gains and of the noise basis start.
+        comb = harmonic_comb()
         gain = _NOTE_SHARE * counts / sum(comb.values())
         noise = _NOISE_SHARE * counts / BINS / gain
         self.observation = MaskedNMF(list(comb), PITCHES, STEP, BINS, eta_gain, eta_noise, gain, noise)
@@ -96,28 +112,33 @@ class MaskedNMFTranscriber(Transcriber):
     def _infer(
         self, evidence: HarmonicEvidence, inference: Gibbs | MultiplicativeUpdates, progress: bool
     ) -> RollPosterior:
+        """Start from thresholded NMF, warm up, fit the chord tables to that roll, and then sample or update."""
         model = JointModel(self.observation, self.language, self.alpha, evidence.lengths)
-        counts = self.counts * evidence.heard()
+        counts = self.counts * evidence.observed()  # [B, 295, T]
+        # Where all the notes are given, only their chords are wanted.
+        all_given = bool(evidence.given) and None not in evidence.given
+
         state = JointState(first_factors(self.observation, counts, self.counts), self.language.tables())
-        # Where all the notes are known, only their chords are wanted.
-        known = bool(evidence.given) and None not in evidence.given
-        for _ in range(0 if known else _WARM_UP):
+        for _ in range(0 if all_given else _WARM_UP):
             state = model.best_sweep(counts, state)
-        state = JointState(state.factors, self.language.tables_for(as_notes(evidence, state.factors.mask.mT > 0)[0]))
-        draws = figures = None
+        first_notes = as_notes(evidence, _roll_of(state))[0]
+        state = JointState(state.factors, self.language.tables_for(first_notes))
+
         if isinstance(inference, Gibbs):
-            method = Gibbs(sweeps=1) if known else inference
-            best, draws, figures = model.sample(counts, state, method, self.tolerance, progress)
-            state = _with_tables_of_given(best, state, evidence)
-        else:
-            for _ in trange(0 if known else inference.iterations, desc="updating", disable=not progress, leave=False):
-                state = model.best_sweep(counts, state)
-        return RollPosterior(evidence, state.factors.mask.mT > 0, state.tables, draws, figures)
+            method = Gibbs(sweeps=1) if all_given else inference
+            best, draws, diagnostics = model.sample(counts, state, method, self.tolerance, progress)
+            best = _with_tables_of_given(best, state, evidence)
+            return RollPosterior(evidence, _roll_of(best), best.tables, draws, diagnostics)
+
+        for _ in trange(0 if all_given else inference.iterations, desc="updating", disable=not progress, leave=False):
+            state = model.best_sweep(counts, state)
+        return RollPosterior(evidence, _roll_of(state), state.tables)
 
     def _write(self, posterior: RollPosterior, reading: Tensor) -> list[Transcription]:
         return write_rolls(posterior, reading, self.language)
 
     def _footprint(self, signal: Audio | Notes, inference: Method) -> float:
+        """About how many bytes `signal` adds to a batch. Updates keep no draws, and count as half a chain."""
         chains = inference.chains if isinstance(inference, Gibbs) else 0.5
         return _front_bytes(signal) + chains * _CHAIN_FRAME_BYTES * count_frames(signal)
 
@@ -160,13 +181,19 @@ class ThresholdedNMFTranscriber(Transcriber):
         return self.front.forward(signals)
 
     def _infer(self, evidence: HarmonicEvidence, inference: MultiplicativeUpdates, progress: bool) -> RollPosterior:
-        return RollPosterior(evidence, comb_shares(evidence.heard(), inference.iterations).mT > self.threshold)
+        shares = comb_shares(evidence.observed(), inference.iterations)  # [B, 84, T]
+        return RollPosterior(evidence, shares.mT > self.threshold)
 
     def _write(self, posterior: RollPosterior, reading: Tensor) -> list[Transcription]:
         return write_rolls(posterior, reading, None)
 
     def _footprint(self, signal: Audio, inference: Method) -> float:
         return _front_bytes(signal)
+
+
+def _roll_of(state: JointState) -> Tensor:
+    """The mask as a boolean roll [B, T, 84]."""
+    return state.factors.mask.mT > 0
 
 
 def _with_tables_of_given(sampled: JointState, start: JointState, evidence: HarmonicEvidence) -> JointState:
@@ -178,5 +205,6 @@ def _with_tables_of_given(sampled: JointState, start: JointState, evidence: Harm
 
 
 def _front_bytes(signal: Audio | Notes) -> float:
+    """About how many bytes the spectrogram of `signal` needs."""
     samples = 0 if isinstance(signal, Notes) else len(signal.samples)
     return _BLOCK_BYTES + _SAMPLE_BYTES * samples + _FRAME_BYTES * count_frames(signal)
