@@ -1,4 +1,13 @@
-"""How notes start and stop: a Markov chain that each key follows on its own."""
+"""A prior over when notes start and stop: a four-state Markov chain that each key follows independently.
+
+With start = hop / rest_s and end = hop / note_s, the transition probabilities are
+
+    OFF or RELEASE  ->  STRIKE: start,          OFF: 1 - start
+    STRIKE          ->  ON: 1
+    ON              ->  STRIKE: end * repeat,   RELEASE: end * (1 - repeat),   ON: 1 - end
+
+Shapes: T frames, and keys that are consecutive semitones.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,13 +27,15 @@ from mtlm.saveable import upgrades
 __all__ = ["OFF", "ON", "RELEASE", "STRIKE", "NoteChain"]
 
 _HOP_S = 0.02
+"""The default hop: that of our piano model."""
 _PIANO = range(21, 109)
 
+# Set by hand, as are the constructor's defaults.
 _LONG_FRAME_S = 0.04
 """A longer frame can hold a whole note, which may then end after its strike."""
-
-_MOST_START, _MOST_END = 0.45, 0.9
-"""Bounds on the chances in one frame, which keep the chain valid when a frame is as long as a rest or a note."""
+_MOST_START = 0.45
+_MOST_END = 0.9
+"""Bounds on `start` and `end`, which keep the chain valid when a frame is as long as a rest or a note."""
 
 
 class NoteChain(LanguageModel, kind="note_chain"):
@@ -53,8 +64,12 @@ class NoteChain(LanguageModel, kind="note_chain"):
         super().__init__()
         if not (0.1 <= rest_s < math.inf and 0.1 <= note_s < math.inf and 0 < repeat < 1):
             raise InputError("rest_s and note_s must be at least 0.1, and repeat between 0 and 1")
-        self.log_rest, self.log_note, self.repeat_log_odds = (frozen(torch.zeros(())) for _ in range(3))
-        self.rest_s, self.note_s, self.repeat = rest_s, note_s, repeat
+        self.log_rest = frozen(torch.zeros(()))
+        self.log_note = frozen(torch.zeros(()))
+        self.repeat_log_odds = frozen(torch.zeros(()))
+        self.rest_s = rest_s
+        self.note_s = note_s
+        self.repeat = repeat
         upgrades(self, _from_settings)
 
     @property
@@ -92,19 +107,25 @@ class NoteChain(LanguageModel, kind="note_chain"):
         Our own callers give the keys' MIDI pitches [keys] as `like`, so a subclass may return tables for each key:
         [keys, 4] and [keys, 4, 4]. -inf forbids a move.
         """
-        start = (math.log(hop_s) - self.log_rest.to(like)).clamp(max=math.log(_MOST_START))
-        end = (math.log(hop_s) - self.log_note.to(like)).clamp(max=math.log(_MOST_END))
-        repeat, never, surely = self.repeat_log_odds.to(like), like.new_full((), -math.inf), like.new_zeros(())
-        off = [(-start.exp()).log1p(), start, never, never]
-        on = [never, end + logsigmoid(repeat), (-end.exp()).log1p(), end + logsigmoid(-repeat)]
-        struck = on if hop_s > _LONG_FRAME_S else [never, never, surely, never]
+        log_start = (math.log(hop_s) - self.log_rest.to(like)).clamp(max=math.log(_MOST_START))
+        log_end = (math.log(hop_s) - self.log_note.to(like)).clamp(max=math.log(_MOST_END))
+        repeat = self.repeat_log_odds.to(like)
+        never = like.new_full((), -math.inf)
+        surely = like.new_zeros(())
+
+        # Each row is in the order OFF, STRIKE, ON, RELEASE.
+        from_off = [(-log_start.exp()).log1p(), log_start, never, never]
+        from_on = [never, log_end + logsigmoid(repeat), (-log_end.exp()).log1p(), log_end + logsigmoid(-repeat)]
+        from_strike = from_on if hop_s > _LONG_FRAME_S else [never, never, surely, never]
+
         # A recording may begin in the middle of a note.
-        first = [(-2 * start.exp()).log1p(), start, start, never]
-        return torch.stack(first), torch.stack([*off, *struck, *on, *off]).view(4, 4)
+        first = [(-2 * log_start.exp()).log1p(), log_start, log_start, never]
+        return torch.stack(first), torch.stack([*from_off, *from_strike, *from_on, *from_off]).view(4, 4)
 
     def tables(self, hop_s: float, pitches: range, like: Tensor) -> tuple[Tensor, Tensor]:
-        """`forward` for these keys, checked."""
-        log_init, log_trans = self(hop_s, torch.arange(pitches.start, pitches.stop, device=like.device).to(like.dtype))
+        """`forward` for the MIDI `pitches`, with its shapes checked, and with the device and dtype of `like`."""
+        pitch = torch.arange(pitches.start, pitches.stop, device=like.device).to(like.dtype)
+        log_init, log_trans = self(hop_s, pitch)
         keys = len(pitches)
         if log_init.shape not in ((4,), (keys, 4)) or log_trans.shape not in ((4, 4), (keys, 4, 4)):
             raise InputError(
@@ -117,7 +138,8 @@ class NoteChain(LanguageModel, kind="note_chain"):
         """The log probability [...] of states [..., T, keys]; or [] of `Notes`, on 88 keys and until the last ends."""
         states = self._states(score, hop_s, lowest_pitch)
         tables = self.tables(hop_s, range(lowest_pitch, lowest_pitch + states.shape[-1]), self.log_rest)
-        return path_log_weight(*tables, states, (states[..., 0] >= 0).sum(-1)).sum(-1)
+        lengths = (states[..., 0] >= 0).sum(-1)
+        return path_log_weight(*tables, states, lengths).sum(-1)
 
     @torch.no_grad()
     def sample(
@@ -125,7 +147,8 @@ class NoteChain(LanguageModel, kind="note_chain"):
     ) -> Tensor:
         """States [frames, keys], drawn with torch's default generator."""
         tables = self.tables(hop_s, range(lowest_pitch, lowest_pitch + keys), self.log_rest)
-        return sample_paths(*tables, self.log_rest.new_zeros(keys, frames, 4)).T
+        no_evidence = self.log_rest.new_zeros(keys, frames, 4)
+        return sample_paths(*tables, no_evidence).T
 
     @torch.no_grad()
     def fit(self, scores: Sequence[Notes | Tensor], *, hop_s: float = _HOP_S) -> Self:
@@ -133,10 +156,14 @@ class NoteChain(LanguageModel, kind="note_chain"):
         counts = torch.zeros(4, 4, dtype=torch.long, device=self.log_rest.device)
         for score in scores:
             states = self._states(score, hop_s, _PIANO.start).long()
-            moves = (4 * states[..., :-1, :] + states[..., 1:, :])[states[..., 1:, :] >= 0]
+            before = states[..., :-1, :]
+            after = states[..., 1:, :]
+            moves = (4 * before + after)[after >= 0]
             counts += moves.bincount(minlength=16).view(4, 4)
         if not counts[:, STRIKE].any():
             raise InputError("the scores hold no note to learn from")
+
+        # The moves out of silence and out of a note, by the state that they reach.
         off = (counts[OFF] + counts[RELEASE] + 1).tolist()
         on = (counts[ON] + (hop_s > _LONG_FRAME_S) * counts[STRIKE] + 1).tolist()
         self.rest_s = hop_s * (off[OFF] + off[STRIKE]) / off[STRIKE]
@@ -145,6 +172,7 @@ class NoteChain(LanguageModel, kind="note_chain"):
         return self
 
     def _states(self, score: Notes | Tensor, hop_s: float, lowest_pitch: int) -> Tensor:
+        """`score` as states [..., T, keys] on the chain's device."""
         if isinstance(score, Tensor):
             if score.dim() < 2 or 0 in score.shape:
                 raise InputError(f"states are [..., T, keys], not {list(score.shape)}")
@@ -152,7 +180,8 @@ class NoteChain(LanguageModel, kind="note_chain"):
         pitches = range(lowest_pitch, lowest_pitch + len(_PIANO))
         frames = math.ceil(max([0.0, *score.offset_s.tolist()]) / hop_s) + 1
         lengths = torch.tensor([frames], device=self.log_rest.device)
-        return nearest_states([score], lengths, hop_s, pitches, *self.tables(hop_s, pitches, self.log_rest))[0]
+        tables = self.tables(hop_s, pitches, self.log_rest)
+        return nearest_states([score], lengths, hop_s, pitches, *tables)[0]
 
 
 def _rounded(value: Tensor) -> float:

@@ -1,4 +1,9 @@
-"""A distribution over piano rolls under 24 hidden chords, given its tables: the base of `ChordHMM`."""
+"""An HMM over 24 chords that emits piano rolls, given its tables: the base of `ChordHMM`.
+
+In each frame a pitch is on with the probability pi[the chord's quality, the pitch's interval above the root].
+
+Shapes: B or N pieces, T frames, 128 MIDI pitches, 12 pitch classes.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -18,6 +23,7 @@ from mtlm.language.chords.vocabulary import CHORDS, by_chord, name_states, to_sp
 from mtlm.music import Chord, Notes, notes_to_roll
 
 Chain = tuple[Tensor, Tensor | inference.Transition, Tensor]
+"""`log_init`, `log_trans` and `log_emit` [..., T, states], with 24 states, or 12 * 24 with keys."""
 
 
 class ChordTables(NamedTuple):
@@ -42,6 +48,7 @@ class ChordModel(LanguageModel):
     Args:
         hop_s: the time between the frames of a roll.
         change: the probability that the chord changes from one frame to the next; 0 keeps one chord throughout.
+            The default is that of Ojima et al. (ISMIR 2016).
         keys: put a key above the chords. The tables are then those of C major.
         lowest_pitch, pitches: the range of MIDI pitches that is modelled; the others are ignored.
 
@@ -64,8 +71,11 @@ class ChordModel(LanguageModel):
             raise InputError("hop_s must be positive, and change from 0 to under 1")
         if not 0 <= lowest_pitch < lowest_pitch + pitches <= 128:
             raise InputError(f"{pitches} pitches from {lowest_pitch} do not lie within MIDI's 0 to 127")
-        self.hop_s, self.change, self.keys = hop_s, change, keys
-        self.lowest_pitch, self.pitches = lowest_pitch, pitches
+        self.hop_s = hop_s
+        self.change = change
+        self.keys = keys
+        self.lowest_pitch = lowest_pitch
+        self.pitches = pitches
         self.register_buffer("_pitch", torch.arange(128), persistent=False)
 
     @abstractmethod
@@ -88,19 +98,22 @@ class ChordModel(LanguageModel):
         return ChordTables(*(table.expand(*path.shape[:-2], *table.shape) for table in self.tables()))
 
     def chain(self, roll: Tensor, tables: ChordTables | None = None) -> Chain:
-        """The arguments of `mtlm.inference`'s functions. A state modulo 24 is its chord."""
+        """The HMM for `roll` [..., T, 128], as `mtlm.inference` takes it. A state modulo 24 is its chord."""
         tables = tables or self.tables()
-        return self._chain(*self._fold(roll.to(tables.log_on.dtype)), tables)
+        on, off = self._fold(roll.to(tables.log_on.dtype))
+        return self._chain(on, off, tables)
 
     def log_prob(self, roll: Tensor | tuple[Tensor, Tensor], lengths: Tensor | None = None) -> Tensor:
         """log P(roll) [...], summed over the chords and differentiable in the roll too. It takes `sample`'s pair."""
-        return inference.log_likelihood(*self.chain(roll if isinstance(roll, Tensor) else roll[0]), lengths)
+        roll = roll if isinstance(roll, Tensor) else roll[0]
+        return inference.log_likelihood(*self.chain(roll), lengths)
 
     def pitch_log_odds(self, path: Tensor, tables: ChordTables | None = None) -> Tensor:
         """`logit pi` [..., T, 128] of every pitch under `path` [..., T]; -inf outside the range."""
         log_on, log_off = (tables or self.tables())[:2]
-        chords = (path[..., None] % CHORDS == self._pitch[:CHORDS]).to(log_on.dtype)
-        return (chords @ by_chord(log_on - log_off))[..., self._pitch % 12].masked_fill(~self._modelled(), -torch.inf)
+        is_chord = (path[..., None] % CHORDS == self._pitch[:CHORDS]).to(log_on.dtype)  # [..., T, 24]
+        by_class = is_chord @ by_chord(log_on - log_off)  # [..., T, 12]
+        return by_class[..., self._pitch % 12].masked_fill(~self._modelled(), -torch.inf)
 
     @torch.no_grad()
     def sample(self, frames: int, batch: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
@@ -123,13 +136,18 @@ class ChordModel(LanguageModel):
         if not pieces:
             return []
         tables = tables or self.tables()
+        # A silent frame at the end gives even an empty piece a path.
         roll, lengths = pad_ragged([pad(self._roll(notes), (0, 0, 0, 1)) for notes in pieces])
-        states = inference.viterbi(*self.chain(roll, tables), lengths).path % CHORDS
-        chords = name_states(tables.log_on.exp()).expand(len(pieces), -1).gather(1, states)
-        start_s = (self._frame_times(roll) - self.hop_s / 2).where(inside(lengths, roll.shape[1]), torch.inf)
+        states = inference.viterbi(*self.chain(roll, tables), lengths).path % CHORDS  # [B, T]
+
+        chord_of_state = name_states(tables.log_on.exp()).expand(len(pieces), -1)  # [B, 24]
+        chords = chord_of_state.gather(1, states)
+        start_s = self._frame_times(roll) - self.hop_s / 2
+        start_s = start_s.where(inside(lengths, roll.shape[1]), torch.inf)  # [B, T]
         return to_spans(chords, start_s, pieces, ends_s)
 
     def _modelled(self) -> Tensor:
+        """[128]: whether each MIDI pitch is in the range."""
         return (self._pitch >= self.lowest_pitch) & (self._pitch < self.lowest_pitch + self.pitches)
 
     def _roll(self, notes: Notes) -> Tensor:
@@ -142,11 +160,14 @@ class ChordModel(LanguageModel):
         """How many pitches of each class are on in a floating `roll`, and how many off: [..., T, 12] each."""
         if roll.dim() < 2 or roll.shape[-1] != 128:
             raise InputError(f"a piano roll must have shape [..., T, 128], not {list(roll.shape)}")
-        member = ((self._pitch[:, None] % 12 == self._pitch[:12]) & self._modelled()[:, None]).to(roll.dtype)
+        in_class = self._pitch[:, None] % 12 == self._pitch[:12]
+        member = (in_class & self._modelled()[:, None]).to(roll.dtype)  # [128, 12]
         on = roll @ member
         return on, member.sum(0) - on
 
     def _chain(self, on: Tensor, off: Tensor, tables: ChordTables) -> Chain:
+        """`chain` from the counts `on` and `off` [..., T, 12] of `_fold`."""
         change = on.new_full((), self.change)
-        log_emit = log_emissions(tables.log_on, tables.log_off, on, off)
-        return chord_chain(self.keys, tables.log_first, tables.log_next, (-change).log1p(), change.log(), log_emit)
+        log_stay = (-change).log1p()
+        log_emit = log_emissions(tables.log_on, tables.log_off, on, off)  # [..., T, 24]
+        return chord_chain(self.keys, tables.log_first, tables.log_next, log_stay, change.log(), log_emit)

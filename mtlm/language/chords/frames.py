@@ -1,4 +1,7 @@
-"""Notes cut into frames at their own onsets, with what each frame says about its chord and about a change of chord."""
+"""Features for chord labelling: notes cut into frames at their onsets, with pitch classes, bass and cues to a change.
+
+Shapes: B pieces of up to N notes and T frames, 128 MIDI pitches, 12 pitch classes.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,15 +16,19 @@ from mtlm.music import Notes
 CUES = 9
 """The number of cues to a change of chord, with the constant."""
 
+# Set by hand. The shipped labeller was trained with them.
 _TOGETHER_S = 0.06
 """Onsets closer than this are one attack, such as a spread chord."""
-
 _LONGEST_ATTACK_S = 0.25
+"""A longer run of close onsets is cut into attacks of this length."""
 _LONGEST_FRAME_S = 1.0
+"""The most time that a frame counts for."""
+_HELD_SHARE = 0.4
+"""A note that is held over into a frame counts if it lasts through this share of it."""
 _RING_S = 2.0
 """A note stops counting after this long, however long a key or the pedal holds it."""
-
 _HIGHEST_BASS = 62
+"""A bass note lies below this MIDI pitch."""
 _NEIGHBOURS = 8
 """Tenths of a second to either side, within which a bass note is compared with the others."""
 
@@ -47,55 +54,81 @@ class AttackFrames(NamedTuple):
 
 def attack_frames(pieces: Sequence[Notes], like: Tensor) -> AttackFrames:
     """The frames of `pieces`, on the device and in the dtype of `like`."""
-    onset, length, pitch = _in_order(pieces, like.device)
-    real = onset.isfinite()
-    apart = pad(onset.diff() > _TOGETHER_S, (1, 0), value=True)
-    part = (onset - onset.where(apart, -torch.inf).cummax(1).values) // _LONGEST_ATTACK_S
-    attack = real & (apart | pad(part.diff() != 0, (1, 0)))
-    lengths = attack.sum(1)
-    frames = max(int(lengths.max()), 1)
-    # The padding goes to one further frame, which is dropped.
-    frame = (attack.cumsum(1) - 1).where(real, frames)
-    start = onset.new_full((len(onset), frames + 1), torch.inf).scatter_reduce_(1, frame, onset, "amin")
-    start, duration = start[:, :-1], start.diff().clamp(max=_LONGEST_FRAME_S).nan_to_num(0)
+    onset_s, length_s, pitch = _in_order(pieces, like.device)  # each [B, N]
+    is_note = onset_s.isfinite()
+    frame, lengths, start_s, duration_s = _cut_at_attacks(onset_s, is_note)
+    frames = start_s.shape[1]
+    is_frame = start_s.isfinite()
 
     def by_pitch(places: Tensor, values: Tensor) -> Tensor:
+        """[B, T, 128]: the sum of the notes' `values` [B, N] at their pitches in the frames `places` [B, N]."""
         table = values.new_zeros(len(values), (frames + 1) * 128).scatter_add_(1, 128 * places + pitch, values)
         return table.unflatten(1, (-1, 128))[:, :-1]
 
-    # A note held over into a frame counts if it lasts through a good part of it.
-    stop = torch.searchsorted(start + 0.4 * duration, onset + length).maximum(frame + 1).clamp(max=frames)
-    starts, stops = (by_pitch(edge, real.int()) for edge in (frame, stop))
-    struck, sounding = starts > 0, (starts - stops).cumsum(1, dtype=torch.int32) > 0
-    lowest, lowest_struck = sounding.byte().argmax(-1), struck.byte().argmax(-1)
-    new_lowest = (lowest == lowest_struck) & start.isfinite()
+    # Piano rolls [B, T, 128].
+    stop = torch.searchsorted(start_s + _HELD_SHARE * duration_s, onset_s + length_s)
+    stop = stop.maximum(frame + 1).clamp(max=frames)  # [B, N]: the first frame without each note
+    starts = by_pitch(frame, is_note.int())
+    stops = by_pitch(stop, is_note.int())
+    struck = starts > 0
+    sounding = (starts - stops).cumsum(1, dtype=torch.int32) > 0
+
+    # The lowest voice [B, T].
+    lowest = sounding.byte().argmax(-1)
+    lowest_struck = struck.byte().argmax(-1)
+    new_lowest = (lowest == lowest_struck) & is_frame
     new_bass = new_lowest & (lowest < _HIGHEST_BASS)
-    lower_before, lower_after = _lowest_nearby(start, lowest_struck.where(start.isfinite(), _NO_PITCH))
+    lowest_before, lowest_after = _lowest_nearby(start_s, lowest_struck.where(is_frame, _NO_PITCH))
+    lowest_length_s = by_pitch(frame, length_s).gather(-1, lowest[..., None])[..., 0]
+
     held_over = (sounding & ~struck).sum(-1)
-    cues = (
-        torch.ones_like(start),
+    cues = (  # each [B, T]
+        torch.ones_like(start_s),
         new_lowest,
-        new_bass & (lowest < lower_before),
-        new_bass & (lowest <= lower_after),
-        new_lowest & pad(lowest.diff() % 12 != 0, (1, 0)),
+        new_bass & (lowest < lowest_before),
+        new_bass & (lowest <= lowest_after),
+        new_lowest & pad(lowest.diff() % 12 != 0, (1, 0)),  # on a new pitch class
         held_over == 0,
         held_over.log1p(),
         struck.sum(-1).log1p(),
-        by_pitch(frame, length).gather(-1, lowest[..., None])[..., 0].clamp(max=_RING_S),
+        lowest_length_s.clamp(max=_RING_S),
     )
-    present = pad(sounding, (0, 4)).unflatten(-1, (11, 12)).any(-2)
+
+    dtype = like.dtype
+    present = pad(sounding, (0, 4)).unflatten(-1, (11, 12)).any(-2)  # The 128 pitches are padded to 11 octaves.
     bass = one_hot(lowest % 12, 12) * new_bass[..., None]
-    stacked = torch.stack([cue.to(like.dtype) for cue in cues], -1)
-    return AttackFrames(lengths, start, duration.to(like.dtype), present.to(like.dtype), bass.to(like.dtype), stacked)
+    stacked = torch.stack([cue.to(dtype) for cue in cues], -1)
+    return AttackFrames(lengths, start_s, duration_s.to(dtype), present.to(dtype), bass.to(dtype), stacked)
+
+
+def _cut_at_attacks(onset_s: Tensor, is_note: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """From rising onsets [B, N]: each note's frame [B, N], and the frames' `lengths`, `start_s` and `duration_s`."""
+    after_gap = pad(onset_s.diff() > _TOGETHER_S, (1, 0), value=True)
+    run_start_s = onset_s.where(after_gap, -torch.inf).cummax(1).values
+    part_of_run = (onset_s - run_start_s) // _LONGEST_ATTACK_S
+    is_attack = is_note & (after_gap | pad(part_of_run.diff() != 0, (1, 0)))
+    lengths = is_attack.sum(1)
+    frames = max(int(lengths.max()), 1)
+
+    # The padding goes to one further frame, which is dropped.
+    frame = (is_attack.cumsum(1) - 1).where(is_note, frames)
+    start_s = onset_s.new_full((len(onset_s), frames + 1), torch.inf).scatter_reduce_(1, frame, onset_s, "amin")
+    duration_s = start_s.diff().clamp(max=_LONGEST_FRAME_S).nan_to_num(0)
+    return frame, lengths, start_s[:, :-1], duration_s
 
 
 def _in_order(pieces: Sequence[Notes], device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The pitched notes' onsets, lengths and pitches [B, N], by onset. The padding has an onset of inf."""
     sizes = [len(notes) for notes in pieces]
     filled = inside(torch.tensor(sizes, device=device), max(*sizes, 1))
-    columns = zip(*((notes.onset_s, notes.offset_s, notes.pitch) for notes in pieces), strict=True)
-    joined = (torch.cat([part.to(device) for part in parts]) for parts in columns)
-    onset, offset, pitch = (column.new_full(filled.shape, -1).masked_scatter_(filled, column) for column in joined)
+
+    def padded(name: str) -> Tensor:
+        column = torch.cat([getattr(notes, name).to(device) for notes in pieces])
+        return column.new_full(filled.shape, -1).masked_scatter_(filled, column)
+
+    onset = padded("onset_s")
+    offset = padded("offset_s")
+    pitch = padded("pitch")
     length = (offset - onset).clamp(0, _RING_S)
     onset, order = onset.where(pitch >= 0, torch.inf).sort(dim=1, stable=True)
     return onset, length.gather(1, order), pitch.gather(1, order).clamp(min=0)
@@ -103,8 +136,12 @@ def _in_order(pieces: Sequence[Notes], device: torch.device) -> tuple[Tensor, Te
 
 def _lowest_nearby(start_s: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
     """The lowest of `pitch` [B, T] shortly before each frame, and shortly after it."""
-    # Long rests are shortened, so that the grid's size follows the number of frames.
-    cell = (10 * pad(start_s.diff().clamp(max=1).nan_to_num(0).cumsum(1), (1, 0))).long() + _NEIGHBOURS
-    grid = start_s.new_full((len(cell), int(cell.max()) + _NEIGHBOURS + 1), -_NO_PITCH)
-    lowest = -max_pool1d(grid.scatter_reduce_(1, cell, -pitch.to(grid.dtype), "amax"), _NEIGHBOURS, 1)
-    return lowest.gather(1, cell - _NEIGHBOURS), lowest.gather(1, cell + 1)
+    # Time is cut into tenths of a second. Long rests are shortened, so that the grid's size follows the frames.
+    gap_s = start_s.diff().clamp(max=1).nan_to_num(0)
+    tenth = (10 * pad(gap_s.cumsum(1), (1, 0))).long() + _NEIGHBOURS  # [B, T]
+
+    # A sliding minimum, as the maximum of the negated pitches.
+    grid = start_s.new_full((len(tenth), int(tenth.max()) + _NEIGHBOURS + 1), -_NO_PITCH)
+    grid.scatter_reduce_(1, tenth, -pitch.to(grid.dtype), "amax")
+    lowest = -max_pool1d(grid, _NEIGHBOURS, 1)
+    return lowest.gather(1, tenth - _NEIGHBOURS), lowest.gather(1, tenth + 1)

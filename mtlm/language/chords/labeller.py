@@ -1,4 +1,9 @@
-"""The chord HMM on frames cut at the notes' own onsets, with a bass note and cues to where chords change."""
+"""The default chord labeller: an HMM over 24 triads on frames that are cut at the notes' onsets.
+
+It adds a bass note to the emissions, and lets the texture at each attack set the probability of a change of chord.
+
+Shapes: B pieces, T frames, 12 pitch classes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,13 +25,16 @@ from mtlm.language.chords.vocabulary import CHORDS, by_chord, chords_at, count_i
 from mtlm.music import Chord, Notes
 from mtlm.saveable import upgrades
 
+# Chosen on the ten POP909 arrangements that docs/chords.md scores.
 _EVIDENCE_PER_S = 1.4
 """How many independent observations a second of sound counts as."""
-
 _BASS_WEIGHT = 0.5
 """Under 1, because the bass note also counts among the pitch classes that sound."""
 
 _DRAWN_FRAME_S = 0.5
+"""The length of a frame in `sample`."""
+_LABEL_DELAY_S = 0.1
+"""An attack may come a little before the labelled change, so its label is read up to this much later. Set by hand."""
 
 
 class ChordLabeller(LanguageModel, kind="chord_labeller"):
@@ -49,10 +57,14 @@ class ChordLabeller(LanguageModel, kind="chord_labeller"):
 
     def __init__(self, keys: bool = True, bass: bool = True, cues: bool = True) -> None:
         super().__init__()
-        self.keys, self.bass, self.cues = keys, bass, cues
-        self.tones, self.progression = Tones((1.0, 1.0)), Progression()
-        self.log_bass_counts = frozen(torch.zeros(2, 12))
-        self.cue_weights, self.change_log_odds = frozen(torch.zeros(CUES)), frozen(torch.zeros(()))
+        self.keys = keys
+        self.bass = bass
+        self.cues = cues
+        self.tones = Tones((1.0, 1.0))
+        self.progression = Progression()
+        self.log_bass_counts = frozen(torch.zeros(2, 12))  # by quality and interval above the root
+        self.cue_weights = frozen(torch.zeros(CUES))
+        self.change_log_odds = frozen(torch.zeros(()))  # of a change where the cues are off or unknown
         upgrades(self, _from_counts)
 
     def label(self, notes: Notes, end_s: float | None = None) -> tuple[Chord, ...]:
@@ -83,7 +95,9 @@ class ChordLabeller(LanguageModel, kind="chord_labeller"):
             return self.log_prob([score])[0]
         frames = score if isinstance(score, AttackFrames) else attack_frames(score, self.cue_weights)
         total = inference.log_likelihood(*self._chain(frames, 1.0, 1.0), frames.lengths.clamp(min=1))
-        return (total - math.log(12) * frames.bass.sum((1, 2))).where(frames.lengths > 0, 0)
+        # The chain scores each bass note against a uniform one, whose probability is put back here.
+        total = total - math.log(12) * frames.bass.sum((1, 2))
+        return total.where(frames.lengths > 0, 0)
 
     @torch.no_grad()
     def sample(self, frames: int, batch: int = 1) -> AttackFrames:
@@ -92,29 +106,41 @@ class ChordLabeller(LanguageModel, kind="chord_labeller"):
         step = torch.arange(1, frames + 1, device=nothing.device).expand(batch, -1)
         duration_s = nothing[..., 0] + _DRAWN_FRAME_S
         empty = AttackFrames(step[:, -1], (step - 1) * duration_s, duration_s, nothing, nothing, nothing[..., :CUES])
-        chords = inference.sample_paths(*self._chain(empty, 0.0, 0.0)) % CHORDS
+        chords = inference.sample_paths(*self._chain(empty, 0.0, 0.0)) % CHORDS  # [B, T]
+
+        # The bass follows the chord where that changes, and is uniform elsewhere.
         changed = pad(chords.diff() != 0, (1, 0), value=True)
         bass = one_hot(draw_index(self._bass_log_odds()[chords] * changed[..., None]), 12)
-        return empty._replace(present=by_chord(self.tones.probability)[chords].bernoulli(), bass=bass.to(nothing.dtype))
+        present = by_chord(self.tones.probability)[chords].bernoulli()  # [B, T, 12]
+        return empty._replace(present=present, bass=bass.to(nothing.dtype))
 
     @torch.no_grad()
     def fit(self, pieces: Sequence[Notes], chords: Sequence[Sequence[Chord]]) -> Self:
         """Add the counts of `pieces` under their `chords`, and fit the cues' weights to these pieces."""
-        cues, changed = [], []
+        cues = []
+        changed = []
         for notes, spans in zip(pieces, chords, strict=True):
             _, start_s, duration_s, present, bass, cue = (part[0] for part in attack_frames([notes], self.cue_weights))
-            # An attack may come a little before the labelled change.
-            path = chords_at(spans, start_s + (duration_s / 2).clamp(max=0.1))
-            self.tones.learn(*(count_intervals(part * duration_s[:, None], path) for part in (present, 1 - present)))
+            path = chords_at(spans, start_s + (duration_s / 2).clamp(max=_LABEL_DELAY_S))  # [T]
+
+            # A pitch class counts by the seconds for which it is on or off.
+            on_s = count_intervals(present * duration_s[:, None], path)
+            off_s = count_intervals((1 - present) * duration_s[:, None], path)
+            self.tones.learn(on_s, off_s)
             self.progression.learn(path)
-            change, known = path.diff() != 0, (path[1:] >= 0) & (path[:-1] >= 0)
+
+            change = path.diff() != 0  # [T - 1]
             basses = count_intervals(bass[1:], path[1:].where(change, -1))
             self.log_bass_counts.copy_(self.log_bass_counts.logaddexp(basses.log()))
-            cues.append(cue[1:][known])
-            changed.append(change[known])
+
+            both_labelled = (path[1:] >= 0) & (path[:-1] >= 0)
+            cues.append(cue[1:][both_labelled])
+            changed.append(change[both_labelled])
+
         if not any(change.any() for change in changed):
             raise InputError("the labels hold no change between major or minor chords to learn from")
-        features, outcome = torch.cat(cues), torch.cat(changed).to(self.cue_weights.dtype)
+        features = torch.cat(cues)
+        outcome = torch.cat(changed).to(self.cue_weights.dtype)
         self.cue_weights.copy_(logistic_regression(features, outcome))
         self.change_log_odds.copy_(logistic_regression(features[:, :1], outcome)[0])
         return self
@@ -126,16 +152,25 @@ class ChordLabeller(LanguageModel, kind="chord_labeller"):
     def _chain(
         self, frames: AttackFrames, tone_weight: Tensor | float, bass_weight: float
     ) -> tuple[Tensor, Tensor | inference.Transition, Tensor]:
-        """The arguments of `mtlm.inference`'s functions. A state modulo 24 is its chord."""
-        log_emit = tone_weight * log_emissions(*self.tones.tables(), frames.present, 1 - frames.present)
-        log_bass = bass_weight * frames.bass @ self._bass_log_odds().T
+        """The HMM of `frames`, as arguments of `mtlm.inference`'s functions. A state modulo 24 is its chord.
+
+        The weights multiply the log-likelihoods of the pitch classes, by frame if [B, T, 1], and of the bass.
+        """
+        log_emit = tone_weight * log_emissions(*self.tones.tables(), frames.present, 1 - frames.present)  # [B, T, 24]
+
+        # Only a chord that starts emits the bass, so after the first frame it belongs to the transitions.
+        log_bass = bass_weight * frames.bass @ self._bass_log_odds().T  # [B, T, 24]
         log_emit[:, 0] += log_bass[:, 0]
+
+        # The first cue is 1 where the texture is known. Elsewhere a constant stands in.
         cues = self.cues * frames.cues[:, 1:]
-        change = cues @ self.cue_weights + (1 - cues[..., 0]) * self.change_log_odds
-        log_enter = logsigmoid(change)[..., None] + log_bass[:, 1:]
-        return chord_chain(self.keys, *self.progression.tables(self.keys), logsigmoid(-change), log_enter, log_emit)
+        change_odds = cues @ self.cue_weights + (1 - cues[..., 0]) * self.change_log_odds  # [B, T - 1]
+        log_enter = logsigmoid(change_odds)[..., None] + log_bass[:, 1:]
+        log_first, log_next = self.progression.tables(self.keys)
+        return chord_chain(self.keys, log_first, log_next, logsigmoid(-change_odds), log_enter, log_emit)
 
 
 def _from_counts(_: ChordLabeller, state: dict[str, Tensor]) -> None:
+    """Upgrade a saved state that holds counts, and not their logarithms."""
     if "bass_counts" in state:
         state["log_bass_counts"] = state.pop("bass_counts").log()

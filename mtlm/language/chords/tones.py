@@ -1,4 +1,8 @@
-"""Tied Beta-Bernoulli emissions: a pitch depends only on the chord's quality and its interval above the root."""
+"""The chord HMM's tied Beta-Bernoulli emissions.
+
+A pitch is on with a probability pi [2, 12] that depends only on the chord's quality (major or minor) and on the pitch's
+interval above the root. T is the number of frames.
+"""
 
 import math
 
@@ -47,7 +51,9 @@ class Tones(nn.Module):
 
     def tables(self, counts: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """`log pi` and `log(1 - pi)` [..., 2, 12]: the mean, or a draw given further `counts` of on and off."""
-        log_on, log_off = (growth + math.log(prior) for growth, prior in zip(self.log_growth, self.prior, strict=True))
+        # The logarithms of the Beta's two concentrations.
+        log_on = self.log_growth[0] + math.log(self.prior[0])
+        log_off = self.log_growth[1] + math.log(self.prior[1])
         if counts is None:
             return logsigmoid(log_on - log_off), logsigmoid(log_off - log_on)
         return inference.Beta(log_on.exp(), log_off.exp()).posterior(*counts).sample_log()
@@ -59,9 +65,11 @@ def log_emissions(log_on: Tensor, log_off: Tensor, on: Tensor, off: Tensor) -> T
 
 
 def _growth(prior: tuple[float, float], on: Tensor, off: Tensor) -> Tensor:
+    """`Tones.log_growth` [2, 2, 12] for the counts `on` and `off` [2, 12]."""
     return torch.stack((on / prior[0], off / prior[1])).log1p()
 
 
 def _from_counts(tones: Tones, state: dict[str, Tensor]) -> None:
+    """Upgrade a saved state that holds counts, and not their logarithms."""
     if "on" in state:
         state["log_growth"] = _growth(tones.prior, state.pop("on"), state.pop("off"))

@@ -1,6 +1,8 @@
 """The 24 chords, their Harte labels, and labelled spans to and from frames.
 
 Chord `12 * quality + root` has quality 0 for major and 1 for minor, and root 0 for C.
+
+Shapes: B pieces, T frames, N notes, 12 pitch classes or intervals.
 """
 
 import functools
@@ -21,7 +23,7 @@ LABELS = tuple(f"{root}:{quality}" for quality in ("maj", "min") for root in _RO
 """The Harte label of each chord."""
 
 _LONGEST_REST_S = 2.0
-"""A chord lasts through a rest up to this long; a longer one is N."""
+"""A chord lasts through a rest up to this long; a longer one is N, no chord. Set by hand."""
 
 
 def transpose(chord: Tensor, semitones: Tensor | int) -> Tensor:
@@ -40,9 +42,10 @@ def count_intervals(weights: Tensor, chords: Tensor) -> Tensor:
 
     Frames whose chord is -1 are left out.
     """
-    quality = (chords // 12)[..., None, :] == torch.arange(2, device=chords.device)[:, None]
+    has_quality = (chords // 12)[..., None, :] == torch.arange(2, device=chords.device)[:, None]  # [..., 2, T]
     pitch_class = (chords[..., None] + torch.arange(12, device=chords.device)) % 12
-    return quality.to(weights.dtype) @ weights.expand(pitch_class.shape).gather(-1, pitch_class)
+    by_interval = weights.expand(pitch_class.shape).gather(-1, pitch_class)  # [..., T, 12]
+    return has_quality.to(weights.dtype) @ by_interval
 
 
 def name_states(tones: Tensor) -> Tensor:
@@ -53,9 +56,13 @@ def name_states(tones: Tensor) -> Tensor:
     """
     step = torch.arange(12, device=tones.device)
     triads = torch.tensor(TRIADS, device=tones.device)
-    fit, root = tones[..., (triads[:, None] + step[:, None]) % 12].sum(-1).max(-1)
-    kept, swapped = (each.diagonal(0, -2, -1).sum(-1, keepdim=True) for each in (fit, fit.flip(-1)))
-    quality = ((step[:2] + (swapped > kept)) % 2)[..., None]
+    triad_tones = (triads[:, None] + step[:, None]) % 12  # [quality, root, 3]
+    fit, root = tones[..., triad_tones].sum(-1).max(-1)  # each [..., type, quality], at the best root
+
+    # Either type 0 is major and type 1 minor, or the reverse.
+    kept = fit.diagonal(0, -2, -1).sum(-1, keepdim=True)
+    swapped = fit.flip(-1).diagonal(0, -2, -1).sum(-1, keepdim=True)
+    quality = ((step[:2] + (swapped > kept)) % 2)[..., None]  # [..., type, 1]
     return transpose(12 * quality, step + root.gather(-1, quality)).flatten(-2)
 
 
@@ -71,15 +78,18 @@ def parse_label(label: str) -> tuple[int, tuple[int, ...]]:
     if root < 0:
         return -1, ()
     intervals = [step for step in range(12) if present[step]]
-    triad = tuple(step for step in intervals if step < 8)
+    triad = tuple(step for step in intervals if step < 8)  # up to the fifth
     tones = tuple(int(root + step) % 12 for step in dict.fromkeys([bass, *intervals]))
-    return (12 * TRIADS.index(triad) + int(root) if triad in TRIADS else -1), tones
+    index = 12 * TRIADS.index(triad) + int(root) if triad in TRIADS else -1
+    return index, tones
 
 
 def chords_at(spans: Sequence[Chord], time_s: Tensor) -> Tensor:
     """The chord [T] at each of `time_s` [T]; -1 where no span names a major or minor chord."""
     spans = sorted(spans)
-    onset, offset = (time_s.new_tensor([-torch.inf, *(span[edge] for span in spans)]) for edge in (0, 1))
+    # An empty span at -inf takes the times before the first.
+    onset = time_s.new_tensor([-torch.inf, *(span[0] for span in spans)])
+    offset = time_s.new_tensor([-torch.inf, *(span[1] for span in spans)])
     chord = torch.tensor([-1, *(parse_label(span.label)[0] for span in spans)], device=time_s.device)
     index = torch.searchsorted(onset, time_s, right=True) - 1
     return chord[index].where(time_s < offset[index], -1)
@@ -99,29 +109,43 @@ def to_spans(
     ends_s = [None] * len(pieces) if ends_s is None else ends_s
     if len(ends_s) != len(pieces):
         raise InputError(f"there are {len(pieces)} pieces but {len(ends_s)} ends")
+
+    # All notes leave the device in one copy.
     parts = [torch.stack((notes.onset_s, notes.offset_s, notes.pitch)).to(start_s.device) for notes in pieces]
-    tables = np.split(torch.cat(parts, 1).detach().cpu().numpy(), np.cumsum([len(notes) for notes in pieces])[:-1], 1)
-    rows = zip(chords.cpu().numpy(), start_s.cpu().numpy(), tables, ends_s, strict=True)
-    return [
-        _spans(path, start, table[0, table[2] >= 0], table[1, table[2] >= 0], end_s)
-        for path, start, table, end_s in rows
-    ]
+    joined = torch.cat(parts, 1).detach().cpu().numpy()  # [3, N]
+    tables = np.split(joined, np.cumsum([len(notes) for notes in pieces])[:-1], 1)
+
+    spans = []
+    for path, starts_s, table, end_s in zip(chords.cpu().numpy(), start_s.cpu().numpy(), tables, ends_s, strict=True):
+        onset_s, offset_s, pitch = table
+        is_pitched = pitch >= 0
+        spans.append(_spans(path, starts_s, onset_s[is_pitched], offset_s[is_pitched], end_s))
+    return spans
 
 
 def _spans(
     chords: np.ndarray, start_s: np.ndarray, onset: np.ndarray, offset: np.ndarray, end_s: float | None
 ) -> tuple[Chord, ...]:
+    """`to_spans` for one piece, with frames [T] and the seconds [N] at which its notes start and stop."""
     if not len(onset):
         return (Chord(0.0, end_s, "N"),) if end_s else ()
     order = onset.argsort()
-    onset, silent_from = onset[order], np.maximum.accumulate(offset[order])
-    rest = onset[1:] - silent_from[:-1] > _LONGEST_REST_S
-    # Sound and silence alternate at these times.
-    switches = np.sort(np.r_[onset[0], onset[1:][rest], silent_from[:-1][rest], silent_from[-1]])
+    onset = onset[order]
+    silent_from = np.maximum.accumulate(offset[order])
     end_s = float(silent_from[-1]) if end_s is None else end_s
+
+    # Sound and silence alternate at these times.
+    is_long_rest = onset[1:] - silent_from[:-1] > _LONGEST_REST_S
+    switches = np.sort(np.r_[onset[0], onset[1:][is_long_rest], silent_from[:-1][is_long_rest], silent_from[-1]])
+
+    # Cut time at every switch and every frame, and label each segment with its chord, or -1 in silence.
     edges = np.unique(np.concatenate((switches, start_s, [0, end_s])).clip(0, end_s))
     frame = (start_s.searchsorted(edges[:-1], "right") - 1).clip(min=0)
-    labelled = np.where(switches.searchsorted(edges[:-1], "right") % 2 == 1, chords[frame], -1)
+    sounds = switches.searchsorted(edges[:-1], "right") % 2 == 1
+    labelled = np.where(sounds, chords[frame], -1)
+
+    # Join the segments of one label.
     firsts = np.flatnonzero(np.diff(labelled, prepend=-2))
     times = itertools.pairwise([*edges[firsts].tolist(), float(edges[-1])])
-    return tuple(Chord(*span, (*LABELS, "N")[chord]) for span, chord in zip(times, labelled[firsts], strict=True))
+    labels = (*LABELS, "N")
+    return tuple(Chord(*span, labels[chord]) for span, chord in zip(times, labelled[firsts], strict=True))

@@ -39,10 +39,14 @@ def value_conditional(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The GIG's `p`, `a` and `b` for the values, given `counts ~ Poisson(v * exposure)`.
 
+    That is the generalised inverse Gaussian, with a density proportional to `v^(p - 1) exp(-a v - b / v)`.
     `real` is 1 within a chain and 0 past its end. The last value has only one link.
     """
     followed = pad(real[..., 1:], (0, 1))
-    return counts - eta * (1 + followed), exposure, eta * links.addcmul(followed, pad(links[..., 1:], (0, 1)))
+    next_links = pad(links[..., 1:], (0, 1))
+    p = counts - eta * (1 + followed)
+    b = eta * links.addcmul(followed, next_links)
+    return p, exposure, b
 
 
 def update_chain(
@@ -51,4 +55,5 @@ def update_chain(
     """New values where `real` is 1, by a Gibbs step or by a step towards the most probable logarithms."""
     links = gamma(*link_conditional(values, anchor, eta), draw)
     p, a, b = torch.broadcast_tensors(*value_conditional(links, eta, counts, exposure, real))
-    return (sample_gig(p, a, b, current=values) if draw else gig_log_mode(p, a, b)).where(real > 0, values)
+    updated = sample_gig(p, a, b, current=values) if draw else gig_log_mode(p, a, b)
+    return updated.where(real > 0, values)
