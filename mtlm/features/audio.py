@@ -1,4 +1,7 @@
-"""Operations on sampled audio."""
+"""Resampling, and frame-by-frame analysis of a batch of recordings.
+
+Shapes: B recordings of up to T frames.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,11 +16,13 @@ from mtlm.music import Audio
 
 __all__ = ["resample"]
 
+# All were set by hand.
 # A polyphase filter bank has (new rate / gcd) x (old rate / gcd) taps: gigabytes for a pair such as 44101 and 16000.
 _MOST_TAPS = 1 << 22
-_LEAST_PHASES = 16
-_BLOCK = {"cpu": 512}  # frames analysed at once: few enough to stay in the cache, and to bound the memory
-_LOUD_FRAMES = 20
+_LEAST_PHASES = 16  # output channels of the resampling convolution
+_CPU_BLOCK = 512  # frames analysed at once: few enough to stay in the cache, and to bound the memory
+_DEVICE_BLOCK = 8192
+_LOUD_FRAMES = 20  # the rank of the frame that stands for a recording's loud level
 
 
 def resample(audio: Audio, rate: int) -> Audio:
@@ -28,13 +33,20 @@ def resample(audio: Audio, rate: int) -> Audio:
     length = math.ceil(samples.shape[-1] * rate / audio.sample_rate)
     if length == 0:
         return Audio(samples, rate)
+
     common = math.gcd(rate, audio.sample_rate)
-    if (rate // common) * (audio.sample_rate // common) > _MOST_TAPS:
-        return Audio(torch.fft.irfft(torch.fft.rfft(samples, norm="forward"), length, norm="forward"), rate)
-    bank, stride, margin = _filter_bank(audio.sample_rate // common, rate // common)
+    old = audio.sample_rate // common
+    new = rate // common
+    if new * old > _MOST_TAPS:
+        # Cut or pad the whole spectrum instead.
+        spectrum = torch.fft.rfft(samples, norm="forward")
+        return Audio(torch.fft.irfft(spectrum, length, norm="forward"), rate)
+
+    bank, stride, margin = _filter_bank(old, new)
     padded = pad(samples.reshape(-1, 1, samples.shape[-1]), (margin, margin + stride))
-    changed = conv1d(padded, bank.to(samples), stride=stride).mT.reshape(*samples.shape[:-1], -1)
-    return Audio(changed[..., :length], rate)
+    by_phase = conv1d(padded, bank.to(samples), stride=stride)  # [batch, phases, strides]
+    interleaved = by_phase.mT.reshape(*samples.shape[:-1], -1)
+    return Audio(interleaved[..., :length], rate)
 
 
 def _filter_bank(old: int, new: int) -> tuple[Tensor, int, int]:
@@ -61,16 +73,27 @@ def map_frames(
     Frame t is centred on sample `t * hop`. The frames of all recordings are analysed together, and those past a
     recording's end not at all: their results are 0.
     """
-    device, gap = recordings[0].samples.device, recordings[0].samples.new_zeros(width // 2)
-    joined = torch.cat([gap, *(part for each in recordings for part in (each.samples, gap))])
+    device = recordings[0].samples.device
     sizes = torch.tensor([len(each.samples) for each in recordings])
-    lengths, count = sizes // hop + 1, int(sizes.max()) // hop + 1
-    piece, frame = inside(lengths, count).nonzero().unbind(1)
-    starts = (((sizes + len(gap)).cumsum(0) - sizes - len(gap))[piece] + frame * hop).to(device)
-    frames = joined.unfold(0, width, 1)
-    blocks = [analyse(frames.index_select(0, some)) for some in starts.split(_BLOCK.get(device.type, 8192))]
-    place, results = (piece.to(device), frame.to(device)), map(torch.cat, zip(*blocks, strict=True))
-    padded = [each.new_zeros(len(sizes), count, *each.shape[1:]).index_put_(place, each) for each in results]
+    lengths = sizes // hop + 1
+    most = int(sizes.max()) // hop + 1
+
+    # Join the recordings, with half a frame of silence around each.
+    gap = recordings[0].samples.new_zeros(width // 2)
+    parts = [gap]
+    for each in recordings:
+        parts += [each.samples, gap]
+    windows = torch.cat(parts).unfold(0, width, 1)  # a view, with a window from every sample
+
+    piece, frame = inside(lengths, most).nonzero().unbind(1)
+    first_window = (sizes + len(gap)).cumsum(0) - sizes - len(gap)  # [B]
+    starts = (first_window[piece] + frame * hop).to(device)
+    block_size = _CPU_BLOCK if device.type == "cpu" else _DEVICE_BLOCK
+    blocks = [analyse(windows.index_select(0, some)) for some in starts.split(block_size)]
+
+    index = piece.to(device), frame.to(device)
+    results = map(torch.cat, zip(*blocks, strict=True))
+    padded = [each.new_zeros(len(sizes), most, *each.shape[1:]).index_put_(index, each) for each in results]
     return padded, lengths.to(device)
 
 

@@ -1,4 +1,10 @@
-"""Beats from where a solo voice's syllables and pitches start, or from the probability of a beat in each frame."""
+"""Beat tracking from where a solo voice's syllables and pitches start, or from a beat's probability in each frame.
+
+The spectrum of the onset strength suggests a few beat periods. For each, time is cut into windows of one period, and
+Viterbi follows the beat's phase from window to window. The period whose beats explain the onsets best is kept.
+
+Shapes: B recordings of up to T frames of 10 ms, C candidate periods, W windows, S states (drift, phase).
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,15 +21,26 @@ from mtlm.music import Beats, Contour
 
 __all__ = ["track_beats", "track_beats_batch"]
 
+# All were set by hand.
 _TEMPO_RANGE = (55, 185)
-_USUAL_TEMPO, _TEMPO_OCTAVES = 105.0, 0.6
-"""The log-normal prior on the tempo, in beats a minute."""
+"""In beats a minute."""
+_USUAL_TEMPO = 105.0
+"""The median of the log-normal prior on the tempo, in beats a minute."""
+_TEMPO_OCTAVES = 0.6
+"""Its standard deviation."""
 _FIT_WEIGHT = 2.0
 """How many onsets' worth of evidence is set against that prior."""
 _CANDIDATES = 4
+_OCTAVE_TOLERANCE = 0.05
+"""In octaves: how near to a power of 2 the ratio of two periods is, if they are levels of one metre."""
+_LEAST_STEP = 0.6
+"""The change of pitch, in semitones, from which it counts as an onset."""
+_STEP_STRENGTH = 0.5
+"""The greatest strength of such an onset, where a new syllable has 1."""
 _WINDOW = 1024
 """Frames over which a singer is taken to hold the tempo."""
 _PHASES = 48
+"""The steps of phase in a beat."""
 _MOST_DRIFT = 6
 """The phase moves by up to this many of its steps in a beat: the tempo stays within an eighth of the mean."""
 _SIXTEENTHS = (0.44, 0.04, 0.34, 0.08)
@@ -31,8 +48,13 @@ _SIXTEENTHS = (0.44, 0.04, 0.34, 0.08)
 _ON_THE_BEAT = (0.9, 0.0, 0.03, 0.0)
 """The same for the peaks of a beat's probability."""
 _TIMING_S = 0.035
-_DRIFT_COST, _CHANGE_COST, _PAUSE_COST = 0.03, 2.0, 12.0
-"""Nats for each step of drift and of its change, and for a new phase, as after a breath that is not in time."""
+"""The standard deviation of an onset around its sixteenth."""
+_DRIFT_COST = 0.03
+"""Nats for each step of drift."""
+_CHANGE_COST = 2.0
+"""Nats for each step by which the drift changes."""
+_PAUSE_COST = 12.0
+"""Nats for a new phase, as after a breath that is not in time."""
 
 
 def track_beats(contour: Contour) -> Beats:
@@ -46,7 +68,9 @@ def track_beats(contour: Contour) -> Beats:
         >>> round(float(track_beats(syllables).time_s.diff().median()), 2)
         0.6
     """
-    return map_tensors(lambda time_s: time_s.to(contour.hz.device), track_beats_batch([contour], contour.hz.device)[0])
+    device = contour.hz.device
+    (beats,) = track_beats_batch([contour], device)
+    return map_tensors(lambda time_s: time_s.to(device), beats)
 
 
 def track_beats_batch(contours: Sequence[Contour], device: torch.device | str = "cpu") -> list[Beats]:
@@ -67,23 +91,38 @@ def track_beats_batch(contours: Sequence[Contour], device: torch.device | str = 
 
 def follow_pulses(probabilities: Sequence[Tensor], device: torch.device | str = "cpu") -> list[Beats]:
     """Beats that cover each of B curves [T] on the CPU, the probability of a beat every 10 ms from time 0."""
-    peaks = [each * (each == max_pool1d(each[None], 21, 1, 10)[0]) for each in probabilities]
-    found = _track([each.float().square() + 1e-9 for each in peaks], _ON_THE_BEAT, device) if peaks else []
-    return [Beats(time_s) for time_s in found]
+    if not probabilities:
+        return []
+    peaks = [each * _is_peak(each[None], 10)[0] for each in probabilities]
+    strengths = [each.float().square() + 1e-9 for each in peaks]
+    return [Beats(time_s) for time_s in _track(strengths, _ON_THE_BEAT, device)]
+
+
+def _is_peak(signal: Tensor, radius: int) -> Tensor:
+    """Whether each entry of `signal` [1, T] is the greatest within `radius` to either side."""
+    return signal == max_pool1d(signal, 2 * radius + 1, 1, radius)
 
 
 def _track(strengths: Sequence[Tensor], shares: Sequence[float], device: torch.device | str) -> list[Tensor]:
-    """The beats' seconds from each first frame, for onsets that fall on the sixteenths of a beat in these `shares`."""
+    """The beats of B onset `strengths` [T], in seconds from each first frame.
+
+    `shares` are the shares of onsets that fall on each sixteenth of a beat.
+    """
     # Each spectrum has the resolution of its own song's length, so the songs cannot share one.
-    periods = torch.stack([_periods(strength) for strength in strengths])
+    periods = torch.stack([_periods(strength) for strength in strengths])  # [B, C], in frames
     strength, frames = pad_ragged(strengths)
-    windows = (frames[:, None] / periods).ceil().long()
+    windows = (frames[:, None] / periods).ceil().long()  # [B, C]
     phases, scores = _follow(strength.to(device), periods.to(device), windows.to(device), int(windows.max()), shares)
-    fit = scores.cpu() / torch.stack([each.sum() for each in strengths])[:, None]
-    # The onsets tell a right tempo from a wrong one, but hardly from its half or double. There the prior has its say.
-    octaves = torch.log2(periods / periods.gather(-1, fit.argmax(-1, keepdim=True)))
-    related = (octaves - octaves.round()).abs() < 0.05
-    best = torch.arange(len(strengths)), (_FIT_WEIGHT * fit + _log_prior(periods)).where(related, -torch.inf).argmax(-1)
+    total_strength = torch.stack([each.sum() for each in strengths])
+    fit = scores.cpu() / total_strength[:, None]  # [B, C], nats for each onset
+
+    # The onsets tell a right tempo from a wrong one, but hardly from its half or double. There the prior decides.
+    best_fitting = periods.gather(-1, fit.argmax(-1, keepdim=True))
+    octaves = torch.log2(periods / best_fitting)
+    related = (octaves - octaves.round()).abs() < _OCTAVE_TOLERANCE
+    log_posterior = (_FIT_WEIGHT * fit + _log_prior(periods)).where(related, -torch.inf)
+    best = torch.arange(len(strengths)), log_posterior.argmax(-1)
+
     chosen = zip(phases.cpu()[best], windows[best].tolist(), periods[best].tolist(), strict=True)
     return [_beat_frames(phase[:count], period) * HOP_S for phase, count, period in chosen]
 
@@ -91,94 +130,130 @@ def _track(strengths: Sequence[Tensor], shares: Sequence[float], device: torch.d
 def _onset_strength(contour: Contour) -> Tensor:
     """[T] from 0 to 1, at single frames: a syllable starts, or the pitch steps to another note."""
     syllables = syllable_onsets(contour)[None]
-    # The means are long enough to smooth most of a vibrato away.
+
+    # Means of 100 ms are long enough to smooth most of a vibrato away.
     means = avg_pool1d(pad(contour.pitch[None], (10, 9), value=torch.nan), 10, 1)
-    steps = (means[:, 10:] - means[:, :-10]).abs().nan_to_num(0)
-    strength = torch.maximum(syllables, 0.5 * (steps - 0.6).clamp(0, 1) * (steps == max_pool1d(steps, 15, 1, 7)))
-    return (strength * (strength == max_pool1d(strength, 13, 1, 6)))[0]
+    steps = (means[:, 10:] - means[:, :-10]).abs().nan_to_num(0)  # [1, T], in semitones
+    new_pitches = _STEP_STRENGTH * (steps - _LEAST_STEP).clamp(0, 1) * _is_peak(steps, 7)
+
+    strength = torch.maximum(syllables, new_pitches)
+    return (strength * _is_peak(strength, 6))[0]
 
 
 def _log_prior(period: Tensor) -> Tensor:
-    return -0.5 * (torch.log2(60 / (period * HOP_S) / _USUAL_TEMPO) / _TEMPO_OCTAVES).square()
+    """The log prior of each beat `period` in frames, up to a constant."""
+    tempo = 60 / (period * HOP_S)
+    return -0.5 * (torch.log2(tempo / _USUAL_TEMPO) / _TEMPO_OCTAVES).square()
+
+
+def _salience(windows: Tensor, rates: Tensor) -> Tensor:
+    """[R]: the mean power of `windows` [count, size] at 1, 2 and 4 times each of `rates` [R], in beats a frame."""
+    size = 16 * windows.shape[-1]  # padding with zeros interpolates the spectrum
+    power = torch.fft.rfft(windows, size).abs().square().mean(0)
+    harmonics = rates[:, None] * rates.new_tensor([1, 2, 4])
+    return power[(harmonics * size).round().long()].sum(-1)
 
 
 def _periods(strength: Tensor) -> Tensor:
-    """The likeliest beat periods, in frames: the onsets' spectrum has peaks at 1, 2 and 4 times the beat's rate."""
+    """[C]: the likeliest beat periods in frames, from the peaks in the spectrum of the onset `strength` [T]."""
     slowest, fastest = (math.log10(tempo * HOP_S / 60) for tempo in _TEMPO_RANGE)
-    rates = torch.logspace(slowest, fastest, 300, device=strength.device, dtype=torch.float64)
-
-    def salience(frames: Tensor, rates: Tensor) -> Tensor:
-        size = 16 * frames.shape[-1]
-        power = torch.fft.rfft(frames, size).abs().square().mean(0)
-        return power[(rates[:, None] * rates.new_tensor([1, 2, 4]) * size).round().long()].sum(-1)
+    rates = torch.logspace(slowest, fastest, 300, device=strength.device, dtype=torch.float64)  # beats a frame
 
     windows = pad(strength, (_WINDOW // 2, _WINDOW // 2)).unfold(0, _WINDOW, _WINDOW // 4)
-    scores = salience(windows * torch.hann_window(_WINDOW).to(windows), rates).clamp_min(1e-9).log()
-    scores = (scores + 0.5 * _log_prior(1 / rates))[None]
-    best = rates[scores.where(scores == max_pool1d(scores, 21, 1, 10), -torch.inf)[0].topk(_CANDIDATES).indices]
+    tapered = windows * torch.hann_window(_WINDOW).to(windows)
+    log_salience = _salience(tapered, rates).clamp_min(1e-9).log()
+    scores = (log_salience + 0.5 * _log_prior(1 / rates))[None]
+    peak_scores = scores.where(_is_peak(scores, 10), -torch.inf)[0]
+    coarse = rates[peak_scores.topk(_CANDIDATES).indices]  # [C]
+
     # A song that was sung to a click has a sharp peak in its whole spectrum, and that tempo carries over interludes.
-    near = best[:, None] * torch.linspace(0.99, 1.01, 401, device=rates.device, dtype=rates.dtype)
-    sharp = salience(pad(strength, (0, _WINDOW))[None], near.flatten()).view_as(near).argmax(-1, keepdim=True)
-    return 1 / near.gather(-1, sharp)[:, 0]
+    # So refine each rate within 1%.
+    near = coarse[:, None] * torch.linspace(0.99, 1.01, 401, device=rates.device, dtype=rates.dtype)
+    whole_song = pad(strength, (0, _WINDOW))[None]
+    salience = _salience(whole_song, near.flatten()).view_as(near)
+    return 1 / near.gather(-1, salience.argmax(-1, keepdim=True))[:, 0]
 
 
 class _Drift(Transition):
-    """From one window's (drift, phase) to the next's, for Viterbi: the phase moves by the new drift, or starts anew."""
+    """From one window's (drift, phase) to the next's, for Viterbi: the phase moves by the new drift, or starts anew.
+
+    Attributes:
+        drift, phase: [S], of each state, in steps of phase.
+        origin: [S], the phase from which a state is reached without a pause.
+        log_changes: [drifts, drifts], the log weight from one drift to the next.
+        log_into: [S, S], the log weight into each state (row) from each state (column).
+    """
 
     def __init__(self, like: Tensor) -> None:
         drifts = torch.arange(-_MOST_DRIFT, _MOST_DRIFT + 1, device=like.device)
         super().__init__(len(drifts) * _PHASES)
         self.drift, self.phase = torch.cartesian_prod(drifts, torch.arange(_PHASES, device=like.device)).T
-        self.changes = -(_CHANGE_COST * (drifts - drifts[:, None]).abs() + _DRIFT_COST * drifts.abs()).to(like)
         self.origin = (self.phase - self.drift) % _PHASES
-        self.sources, level = torch.arange(self.num_states, device=like.device), self.drift + _MOST_DRIFT
-        self.ways = self.changes[level, level[:, None]] - _PAUSE_COST * (self.origin[:, None] != self.phase)
+        self.sources = torch.arange(self.num_states, device=like.device)
+
+        costs = _CHANGE_COST * (drifts - drifts[:, None]).abs() + _DRIFT_COST * drifts.abs()
+        self.log_changes = -costs.to(like)
+        drift_index = self.drift + _MOST_DRIFT
+        pauses = self.origin[:, None] != self.phase
+        self.log_into = self.log_changes[drift_index, drift_index[:, None]] - _PAUSE_COST * pauses
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        drifted = semiring.sum(scores.unflatten(-1, (-1, 1, _PHASES)) + self.changes.unsqueeze(-1), -3)
+        by_old_drift = scores.unflatten(-1, (-1, 1, _PHASES))
+        drifted = semiring.sum(by_old_drift + self.log_changes.unsqueeze(-1), -3)  # [..., new drift, old phase]
         followed = drifted.gather(-1, self.origin.view(-1, _PHASES).expand_as(drifted))
-        return semiring.add(followed, semiring.sum(drifted, -1).unsqueeze(-1) - _PAUSE_COST).flatten(-2)
+        restarted = semiring.sum(drifted, -1).unsqueeze(-1) - _PAUSE_COST
+        return semiring.add(followed, restarted).flatten(-2)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        return self.sources, pick_row(self.ways, state)
+        return self.sources, pick_row(self.log_into, state)
 
 
 def _follow(
     strength: Tensor, periods: Tensor, windows: Tensor, most: int, shares: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """The best phases [B, C, `most`] of the beat near each of `periods` [B, C], and their scores [B, C].
+    """The best phases [B, C, W] of a beat near each of `periods` [B, C] in `strength` [B, T], and their scores [B, C].
 
-    Time is cut into `windows` [B, C] of one period. The state of each is the phase of the beat at its centre and how
-    fast that phase drifts, so there are few steps and a steady tempo has no rounding error.
+    Time is cut into `windows` [B, C] of one period, W = `most` at most. The state of each is the phase of the beat at
+    its centre and how fast that phase drifts, so there are few steps and a steady tempo has no rounding error.
     """
+    # Sum the strength into `_PHASES` bins for each window.
     frame = torch.arange(strength.shape[1], device=strength.device)
-    cell = (frame * (_PHASES / periods).unsqueeze(-1)).long().clamp_max(most * _PHASES - 1)
-    onsets = strength.new_zeros(*periods.shape, most * _PHASES).scatter_add_(
-        -1, cell, strength[:, None].expand_as(cell)
-    )
-    moves = _Drift(strength)
+    bins_per_frame = (_PHASES / periods).unsqueeze(-1)
+    bin_of_frame = (frame * bins_per_frame).long().clamp_max(most * _PHASES - 1)  # [B, C, T]
+    onsets = strength.new_zeros(*periods.shape, most * _PHASES)
+    onsets.scatter_add_(-1, bin_of_frame, strength[:, None].expand_as(bin_of_frame))
 
-    within = (torch.arange(_PHASES, device=strength.device)[:, None] + 0.5).to(strength.dtype) / _PHASES
-    in_beat = within - (moves.phase + moves.drift * (within - 0.5)) / _PHASES
-    width = (_TIMING_S / (periods * HOP_S)).to(strength.dtype)[..., None, None]
-    density = torch.full_like(width, 1 - sum(shares))
-    for place, share in enumerate(shares):
-        apart = (in_beat - place / 4 + 0.5) % 1 - 0.5
-        density = density + (-0.5 * (apart / width).square()).exp() * (share / (width * math.sqrt(2 * math.pi)))
+    # Where each bin of a window lies in the beat, under each state.
+    transition = _Drift(strength)
+    in_window = (torch.arange(_PHASES, device=strength.device)[:, None] + 0.5).to(strength.dtype) / _PHASES
+    in_beat = in_window - (transition.phase + transition.drift * (in_window - 0.5)) / _PHASES  # [bins, S]
 
-    log_emit = onsets.unflatten(-1, (most, _PHASES)) @ density.log()
-    path, score = viterbi(-_CHANGE_COST * moves.drift.abs().to(strength), moves, log_emit, windows, check=False)
+    # An onset's density there is uniform, plus a Gaussian at each sixteenth.
+    spread = (_TIMING_S / (periods * HOP_S)).to(strength.dtype)[..., None, None]  # [B, C, 1, 1], in beats
+    density = torch.full_like(spread, 1 - sum(shares))
+    for sixteenth, share in enumerate(shares):
+        distance = (in_beat - sixteenth / 4 + 0.5) % 1 - 0.5
+        height = share / (spread * math.sqrt(2 * math.pi))
+        density = density + (-0.5 * (distance / spread).square()).exp() * height
+
+    log_emit = onsets.unflatten(-1, (most, _PHASES)) @ density.log()  # [B, C, W, S]
+    log_init = -_CHANGE_COST * transition.drift.abs().to(strength)
+    path, score = viterbi(log_init, transition, log_emit, windows, check=False)
     return path % _PHASES, score
 
 
 def _beat_frames(phase: Tensor, period: float) -> Tensor:
-    """The frames of the beats, from the `phase` in each window of one `period`."""
+    """The fractional frames of the beats, from the `phase` [W] in each window of `period` frames."""
     moves = (phase.diff() + _PHASES // 2) % _PHASES - _PHASES // 2
     unwrapped = pad(moves.cumsum(0), (1, 0)) + phase[:1]
-    smooth = avg_pool1d(pad(unwrapped[None].double(), (4, 4), mode="replicate"), 3, 1)[0] / _PHASES
+    extended = pad(unwrapped[None].double(), (4, 4), mode="replicate")
+    lag = avg_pool1d(extended, 3, 1)[0] / _PHASES  # [W + 6], smoothed, in beats
+
     # The beats that have gone by at the centre of each window, from three before the start to three after the end.
     centres = torch.arange(-3, len(phase) + 3) + 0.5
-    count = centres - smooth
-    whole = torch.arange(math.ceil(count[0]), math.ceil(count[-1]))
-    left = torch.bucketize(whole, count, right=True) - 1
-    return period * (centres[left] + (whole - count[left]) / count.diff()[left])
+    elapsed = centres - lag
+
+    # Interpolate the times at which that number is whole.
+    beat = torch.arange(math.ceil(elapsed[0]), math.ceil(elapsed[-1]))
+    left = torch.bucketize(beat, elapsed, right=True) - 1
+    return period * (centres[left] + (beat - elapsed[left]) / elapsed.diff()[left])

@@ -1,4 +1,10 @@
-"""The f0 of one voice: probabilistic YIN (Mauch and Dixon, 2014), decoded over each frame's own candidates."""
+"""The f0 of one voice: probabilistic YIN (Mauch and Dixon, 2014), decoded over each frame's own candidates.
+
+The troughs of YIN's difference function give each frame a few f0 candidates with probabilities. Viterbi then chooses
+one of them, or "unvoiced", in each frame.
+
+Shapes: B recordings of up to T frames, F frames in a block, C candidates. A lag is a period in samples at `RATE`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,18 +24,38 @@ RATE = 16000
 HOP = 160
 """Frame `t` is centred on sample `t * HOP` at `RATE`: every 10 ms."""
 
-_WINDOW, _FFT = 720, 1024
-_SHORTEST_LAG, _LONGEST_LAG = 7, 292  # 2.3 kHz down to 55 Hz
-_RIPPLES = ((slice(0, 20), 1), (slice(20, 70), 3), (slice(70, None), 7))  # lags, and how far a trough is the deepest
+# All of the following were set by hand.
+
+# Candidates.
+_WINDOW = 720  # samples: 45 ms
+_FFT = 1024
+_SHORTEST_LAG = 7  # 2.3 kHz
+_LONGEST_LAG = 292  # 55 Hz
+_TROUGH_RADII = ((slice(0, 20), 1), (slice(20, 70), 3), (slice(70, None), 7))
+"""For ranges of lags from the shortest: how many lags to either side a trough must be the deepest of."""
 _CANDIDATES = 5
-_CHOICE_SHAPE, _VOICING_SHAPE = 18.0, 6.0  # Beta(2, shape) thresholds: strict between troughs, lenient for voicing
-_RUNNER_UP = 0.1
-_COST_PER_SEMITONE, _LEAP_COST, _VOICING_COST = 0.7, 9.0, 4.0  # nats
-_QUIET_DB = -42.0  # below the clip's loud frames; voicing fades out around here
+_CHOICE_SHAPE = 18.0  # of the Beta(2, shape) threshold that chooses between troughs: strict
+_VOICING_SHAPE = 6.0  # of the one that decides voicing: lenient
+_RUNNER_UP = 0.1  # the weight that a trough keeps even if an earlier one is deeper
+_WHISTLE_HZ = 2000  # a higher tone's period is too few samples
+_WHISTLE_SHARE = 0.7  # of the power, in a whistle's one spectral peak
+
+# Decoding. Costs are in nats.
+_COST_PER_SEMITONE = 0.7
+_LEAP_COST = 9.0  # the most that a change of pitch costs
+_VOICING_COST = 4.0  # for a change between voiced and unvoiced
+_UNVOICED_WEIGHT = 0.3  # times the probability that the best candidate is wrong
+_REGISTER_COST = 0.35  # for each semitone outside the register
+_REGISTER_RADIUS = 6  # semitones around the running median
+_MOST_OUTSIDE = 5  # semitones, after which the cost stops growing
+
+# Silence and mains hum. Levels are relative to the clip's loud frames.
+_QUIET_DB = -42.0  # voicing fades out around here
 _MAINS_LAGS = (267, 320)  # the periods of 60 and of 50 Hz
-_HUM_DB, _FLOOR_DB = -15.0, 4.0  # hum lies this far below the loud frames, and this near to the quietest
-_PURE = 0.95
-_WHISTLE_HZ, _WHISTLE_SHARE = 2000, 0.7  # a higher tone's period is too few samples; one peak holds this much of it
+_HUM_DB = -15.0  # hum lies below this
+_FLOOR_DB = 4.0  # and less than this above the floor,
+_FLOOR_QUANTILE = 0.2  # which is this quantile of the frames that have the mains' period
+_PURE = 0.95  # the periodicity above which even a quiet tone is kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +78,9 @@ class ContourBatch:
     def of(cls, contour: Contour) -> "ContourBatch":
         """A batch of one contour, which must have a frame every 10 ms. What it does not know counts as 1."""
         hz = contour.hz[None]
-        sure, loud = (
-            torch.ones_like(hz) if each is None else each[None] for each in (contour.confidence, contour.amplitude)
-        )
-        return cls(hz, sure, loud, torch.tensor([hz.shape[1]], device=hz.device))
+        confidence = torch.ones_like(hz) if contour.confidence is None else contour.confidence[None]
+        amplitude = torch.ones_like(hz) if contour.amplitude is None else contour.amplitude[None]
+        return cls(hz, confidence, amplitude, torch.tensor([hz.shape[1]], device=hz.device))
 
     @property
     def voiced(self) -> Tensor:
@@ -65,13 +90,14 @@ class ContourBatch:
     @property
     def pitch(self) -> Tensor:
         """[B, T]: fractional MIDI numbers, NaN where unvoiced."""
-        return (69 + 12 * (self.hz.where(self.voiced, 440) / 440).log2()).where(self.voiced, torch.nan)
+        hz = self.hz.where(self.voiced, 440)  # keeps the logarithm and its gradient finite
+        return (69 + 12 * (hz / 440).log2()).where(self.voiced, torch.nan)
 
     def unbind(self) -> list[Contour]:
         """Each recording's own contour."""
         time_s = torch.arange(self.hz.shape[1], dtype=torch.float64, device=self.hz.device) * (HOP / RATE)
         rows = zip(self.hz, self.confidence, self.amplitude, self.lengths.tolist(), strict=True)
-        return [Contour(time_s[:end], hz[:end], sure[:end], loud[:end]) for hz, sure, loud, end in rows]
+        return [Contour(time_s[:end], hz[:end], confidence[:end], rms[:end]) for hz, confidence, rms, end in rows]
 
 
 def track_f0(audio: Audio) -> Contour:
@@ -97,67 +123,104 @@ def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
         >>> contours.lengths.tolist(), contours.hz[:, 25].round().tolist()
         ([101, 51], [220.0, 440.0])
     """
-    (hz, mass, periodicity, amplitude, mains), lengths = map_frames(_analyse, at_rate(recordings, RATE), _WINDOW, HOP)
-    real = inside(lengths, hz.shape[1])
-    hz = hz.where(real[..., None], 1)
+    # The first three are [B, T, C], and the next two [B, T].
+    (hz, probs, periodicity, amplitude, has_mains_period), lengths = map_frames(
+        _analyse, at_rate(recordings, RATE), _WINDOW, HOP
+    )
+    is_frame = inside(lengths, hz.shape[1])
+    hz = hz.where(is_frame[..., None], 1)
 
-    level = 20 * amplitude.clamp_min(1e-9).log10()
-    level = level - loud_level(level, lengths).clamp_min(-120)
-    floor = level.where(mains, torch.nan).nanquantile(0.2, 1, keepdim=True)
-    hums = mains & (level < _HUM_DB) & (level < floor + _FLOOR_DB)
-    mass = mass * (torch.sigmoid((level - _QUIET_DB) / 2) * ~hums)[..., None]
-    state = _decode(hz, mass, lengths)
-    voiced, chosen = real & (state < _CANDIDATES), state.clamp(0, _CANDIDATES - 1)[..., None]
-    hz, periodicity = (each.gather(-1, chosen)[..., 0] for each in (hz, periodicity))
-    voiced &= ~_remnants(voiced, level, periodicity)
+    # Quiet frames and mains hum lose their candidates' probability.
+    level_db = 20 * amplitude.clamp_min(1e-9).log10()
+    level_db = level_db - loud_level(level_db, lengths).clamp_min(-120)
+    floor_db = level_db.where(has_mains_period, torch.nan).nanquantile(_FLOOR_QUANTILE, 1, keepdim=True)
+    is_hum = has_mains_period & (level_db < _HUM_DB) & (level_db < floor_db + _FLOOR_DB)
+    audible = torch.sigmoid((level_db - _QUIET_DB) / 2) * ~is_hum
+    probs = probs * audible[..., None]
+
+    state = _decode(hz, probs, lengths)  # [B, T]
+    chosen = state.clamp(0, _CANDIDATES - 1)[..., None]
+    hz = hz.gather(-1, chosen)[..., 0]
+    periodicity = periodicity.gather(-1, chosen)[..., 0]
+
+    voiced = is_frame & (state < _CANDIDATES)
+    voiced &= ~_in_fading_run(voiced, level_db, periodicity)
     return ContourBatch(hz.where(voiced, 0), periodicity.where(voiced, 0), amplitude, lengths)
 
 
-def _remnants(voiced: Tensor, level: Tensor, periodicity: Tensor) -> Tensor:
-    """[B, T]: the scraps in which a tone sinks into the noise: quiet, impure, and no louder than what went before."""
-    before = -max_pool1d(-pad(level, (10, 0), value=-torch.inf), 10, 1)[:, :-1]
-    alive = voiced & ((level > _HUM_DB) | (periodicity > _PURE) | (level > before + _FLOOR_DB))
-    run = (voiced & ~pad(voiced, (1, -1))).cumsum(1)
-    return pad(torch.zeros_like(run), (0, 1)).scatter_add(1, run, alive.long()).gather(1, run) == 0
+def _in_fading_run(voiced: Tensor, level_db: Tensor, periodicity: Tensor) -> Tensor:
+    """[B, T]: the voiced runs in which a tone decays into noise: every frame is quiet, impure, and not rising."""
+    padded = pad(level_db, (10, 0), value=-torch.inf)
+    recent_min_db = -max_pool1d(-padded, 10, 1)[:, :-1]  # over the 100 ms before
+    is_clear = voiced & ((level_db > _HUM_DB) | (periodicity > _PURE) | (level_db > recent_min_db + _FLOOR_DB))
+
+    run = (voiced & ~pad(voiced, (1, -1))).cumsum(1)  # numbers the voiced runs from 1
+    clear_in_run = pad(torch.zeros_like(run), (0, 1)).scatter_add(1, run, is_clear.long())
+    return clear_in_run.gather(1, run) == 0
 
 
 def _analyse(frames: Tensor) -> tuple[Tensor, ...]:
-    """The candidates' frequencies, probabilities and periodicities [T, C]; the amplitudes, and if it may be hum."""
+    """The f0 candidates of `frames` [F, samples], the most probable first.
+
+    Returns their frequencies in Hz, probabilities and periodicities, each [F, C]; the RMS amplitude [F]; and whether
+    [F] the frame repeats at the period of the mains.
+    """
     window = torch.hann_window(_WINDOW, dtype=frames.dtype, device=frames.device)
     frames = frames - (frames * (window / window.sum())).sum(1, keepdim=True)
     amplitude = torch.linalg.vector_norm(frames * window, dim=1) / torch.linalg.vector_norm(window)
     difference, power = _difference(frames / amplitude.clamp_min(1e-9)[:, None], window)
 
-    before, here, after = (difference[:, _SHORTEST_LAG + k : _LONGEST_LAG + k] for k in (-1, 0, 1))
-    # Hiss ripples the wide trough of a low tone. The first ripple would win, and make the pitch sharp.
-    bottom = torch.cat([-max_pool1d(-here, 2 * reach + 1, 1, reach)[:, part] for part, reach in _RIPPLES], 1)
-    trough = (here < before) & (here <= bottom) & (here <= after)
-    shift = torch.where(trough, 0.5 * (before - after) / (before - 2 * here + after).clamp_min(1e-9), 0)
-    depth = torch.where(trough, here - 0.25 * (before - after) * shift, 1).clamp(0, 1)
+    shift, depth = _troughs(difference)  # [F, lags]
+    lags = torch.arange(_SHORTEST_LAG, _LONGEST_LAG, dtype=frames.dtype, device=frames.device)
+    probs, index = _trough_probs(depth, lags).topk(_CANDIDATES)
+    hz = RATE / (lags + shift).gather(1, index)
+    periodicity = 1 - depth.gather(1, index)
 
+    # A period of the mains fits nearly as well as the best trough, and fairly well in itself.
+    has_mains_period = difference[:, _MAINS_LAGS].amin(1) < depth.amin(1).clamp_max(0.4) + 0.1
+    return _whistled(hz, power), probs, periodicity, amplitude, has_mains_period
+
+
+def _troughs(difference: Tensor) -> tuple[Tensor, Tensor]:
+    """The fractional shift and the depth of the troughs of `difference`, each [F, lags] from the shortest lag on.
+
+    Both come from a parabola through three lags. Where there is no trough they are 0 and 1.
+    """
+    before, here, after = (difference[:, _SHORTEST_LAG + k : _LONGEST_LAG + k] for k in (-1, 0, 1))
+
+    # Hiss ripples the wide trough of a low tone. The first ripple would win, and make the pitch sharp.
+    local_minima = [-max_pool1d(-here, 2 * radius + 1, 1, radius)[:, lags] for lags, radius in _TROUGH_RADII]
+    is_trough = (here < before) & (here <= torch.cat(local_minima, 1)) & (here <= after)
+
+    curvature = (before - 2 * here + after).clamp_min(1e-9)
+    shift = torch.where(is_trough, 0.5 * (before - after) / curvature, 0)
+    depth = torch.where(is_trough, here - 0.25 * (before - after) * shift, 1)
+    return shift, depth.clamp(0, 1)
+
+
+def _trough_probs(depth: Tensor, lags: Tensor) -> Tensor:
+    """[F, lags]: each trough's weight, scaled so that a frame's best is the probability that the frame is voiced."""
     # YIN takes the first trough under its threshold, so a trough wins for the thresholds between its own depth and
     # that of the deepest one before it. The rest keep a little, so that continuity can overrule an octave error.
     passes = _threshold_exceeds(depth, _CHOICE_SHAPE)
     best_before = pad(passes.cummax(1).values[:, :-1], (1, 0))
-    lags = torch.arange(_SHORTEST_LAG, _LONGEST_LAG, dtype=frames.dtype, device=frames.device)
-    mass = (passes - best_before).clamp_min(0) + _RUNNER_UP * passes * (1 - lags / (2 * _LONGEST_LAG))
+    wins = (passes - best_before).clamp_min(0)
+    weights = wins + _RUNNER_UP * passes * (1 - lags / (2 * _LONGEST_LAG))
+
     voicing = _threshold_exceeds(depth.amin(1, keepdim=True), _VOICING_SHAPE)
-    mass = mass * voicing / mass.amax(1, keepdim=True).clamp_min(1e-30)
-    mass, index = mass.topk(_CANDIDATES)
-    hz, mains = (
-        RATE / (lags + shift).gather(1, index),
-        difference[:, _MAINS_LAGS].amin(1) < depth.amin(1).clamp_max(0.4) + 0.1,
-    )
-    return _whistled(hz, power), mass, 1 - depth.gather(1, index), amplitude, mains
+    return weights * voicing / weights.amax(1, keepdim=True).clamp_min(1e-30)
 
 
 def _whistled(hz: Tensor, power: Tensor) -> Tensor:
-    """The candidates `hz` [T, C], or in a frame whose `power` [T, bins] is one high peak, the centre of that."""
-    bins = (power.argmax(1, keepdim=True) + torch.arange(-5, 6, device=hz.device)).clamp(0, power.shape[1] - 1)
+    """The candidates `hz` [F, C], or in a frame whose `power` [F, bins] is one high peak, the centroid of that."""
+    bins = power.argmax(1, keepdim=True) + torch.arange(-5, 6, device=hz.device)
+    bins = bins.clamp(0, power.shape[1] - 1)
     near = power.gather(1, bins)
-    mass = near.sum(1, keepdim=True)
-    peak_hz = (near * bins).sum(1, keepdim=True) / mass.clamp_min(1e-30) * (RATE / _FFT)
-    return peak_hz.where((peak_hz > _WHISTLE_HZ) & (mass > _WHISTLE_SHARE * power.sum(1, keepdim=True)), hz)
+    peak_power = near.sum(1, keepdim=True)
+    peak_hz = (near * bins).sum(1, keepdim=True) / peak_power.clamp_min(1e-30) * (RATE / _FFT)
+
+    is_whistle = (peak_hz > _WHISTLE_HZ) & (peak_power > _WHISTLE_SHARE * power.sum(1, keepdim=True))
+    return peak_hz.where(is_whistle, hz)
 
 
 def _threshold_exceeds(depth: Tensor, shape: float) -> Tensor:
@@ -166,43 +229,58 @@ def _threshold_exceeds(depth: Tensor, shape: float) -> Tensor:
 
 
 def _difference(frames: Tensor, window: Tensor) -> tuple[Tensor, Tensor]:
-    """YIN's cumulative-mean-normalised difference [T, lags], and the power spectrum.
+    """YIN's cumulative-mean-normalised difference [F, lags] from lag 0 on, and the power spectrum [F, bins].
 
-    Each pair of samples is weighted by the window at both, so that every lag describes the frame's centre.
+    Each pair of samples is weighted by the window at both, so that every lag describes the frame's centre:
+
+        d[lag] = sum_n w[n] w[n + lag] (x[n] - x[n + lag])^2 / sum_n w[n] w[n + lag] (x[n]^2 + x[n + lag]^2)
     """
+    count = max(_MAINS_LAGS) + 1
     spectrum = torch.fft.rfft(frames * window, _FFT)
-    power, count = spectrum.real.square() + spectrum.imag.square(), max(_MAINS_LAGS) + 1
+    power = spectrum.real.square() + spectrum.imag.square()
     correlation = torch.fft.irfft(power)[:, :count]
+
     cross = torch.fft.rfft(frames.square() * window, _FFT) * torch.fft.rfft(window, _FFT).conj()
-    energy = torch.fft.irfft(cross.real)[:, :count]
+    energy = torch.fft.irfft(cross.real)[:, :count]  # half of the denominator
     difference = (1 - correlation / energy.clamp_min(1e-9)).clamp_min(0)
+
     lags = torch.arange(count, dtype=frames.dtype, device=frames.device)
     return difference * lags / difference.cumsum(1).clamp_min(1e-9), power
 
 
-def _decode(hz: Tensor, mass: Tensor, lengths: Tensor) -> Tensor:
-    """The most probable candidate of each frame [B, T]; the index after the last candidate means unvoiced."""
-    unvoiced = 0.3 * (1 - mass[..., :1]).clamp_min(0.01)
+def _decode(hz: Tensor, probs: Tensor, lengths: Tensor) -> Tensor:
+    """The Viterbi path [B, T] through the candidates `hz` with `probs` [B, T, C]. State C means unvoiced."""
     pitch = 12 * hz.log2()
-    log_emit = torch.cat([mass * _register_weights(pitch, mass), unvoiced], -1).clamp_min(1e-12).log()
+    unvoiced = _UNVOICED_WEIGHT * (1 - probs[..., :1]).clamp_min(0.01)
+    log_emit = torch.cat([probs * _register_weights(pitch, probs), unvoiced], -1).clamp_min(1e-12).log()
+
     # The recordings are decoded end to end, with no padding and a free move between them.
     piece, frame = inside(lengths, hz.shape[1]).nonzero().unbind(1)
-    pitch, log_emit = pitch[piece, frame], log_emit[piece, frame]
-    moves = (pitch[1:, None, :] - pitch[:-1, :, None]).abs_().mul_(-_COST_PER_SEMITONE).clamp_min_(-_LEAP_COST)
-    moves = pad(moves, (0, 1, 0, 1), value=-_VOICING_COST)
-    moves[:, -1, -1] = 0
-    moves.index_fill_(0, lengths.cumsum(0)[:-1] - 1, 0)
-    path = viterbi(torch.zeros_like(log_emit[0]), TimeVarying(moves), log_emit).path
+    pitch = pitch[piece, frame]  # [frames, C]
+    log_emit = log_emit[piece, frame]
+
+    log_trans = (pitch[1:, None, :] - pitch[:-1, :, None]).abs_()  # [frames - 1, C, C]
+    log_trans.mul_(-_COST_PER_SEMITONE).clamp_min_(-_LEAP_COST)
+    log_trans = pad(log_trans, (0, 1, 0, 1), value=-_VOICING_COST)
+    log_trans[:, -1, -1] = 0
+    log_trans.index_fill_(0, lengths.cumsum(0)[:-1] - 1, 0)
+
+    path = viterbi(torch.zeros_like(log_emit[0]), TimeVarying(log_trans), log_emit).path
     return path.new_zeros(hz.shape[:2]).index_put_((piece, frame), path)
 
 
-def _register_weights(pitch: Tensor, mass: Tensor) -> Tensor:
-    """Weights [B, T, C] against candidates far from the surrounding seconds' median, where a rival lies nearer.
+def _register_weights(pitch: Tensor, probs: Tensor) -> Tensor:
+    """Weights [B, T, C] against candidates far from the running median `pitch`, where another candidate lies nearer.
 
     They settle a whole note that is torn between two octaves, and are too weak to undo a clearly sung leap.
     """
-    sure = torch.where(mass[..., 0] > 0.5, pitch[..., 0], torch.nan)[:, ::10]
-    around = pad(sure, (25, 25), value=torch.nan).unfold(1, 51, 1)
-    register = around.nanmedian(-1).values.repeat_interleave(10, 1)[:, : pitch.shape[1], None]
-    weights = (-0.35 * ((pitch - register).abs().nan_to_num(0) - 6).clamp(0, 5)).exp()
-    return weights * mass[..., :1] / (weights * mass).amax(-1, keepdim=True).clamp_min(1e-30)
+    # The median over 5 s of every tenth frame's best candidate, where that is probable.
+    confident = torch.where(probs[..., 0] > 0.5, pitch[..., 0], torch.nan)[:, ::10]
+    around = pad(confident, (25, 25), value=torch.nan).unfold(1, 51, 1)
+    median = around.nanmedian(-1).values
+    register = median.repeat_interleave(10, 1)[:, : pitch.shape[1], None]  # [B, T, 1]
+
+    outside = ((pitch - register).abs().nan_to_num(0) - _REGISTER_RADIUS).clamp(0, _MOST_OUTSIDE)
+    weights = (-_REGISTER_COST * outside).exp()
+    # Each frame's greatest probability stays as it was, and so does its voicing.
+    return weights * probs[..., :1] / (weights * probs).amax(-1, keepdim=True).clamp_min(1e-30)

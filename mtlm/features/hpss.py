@@ -26,7 +26,8 @@ class HarmonicPercussive(nn.Module):
         super().__init__()
         if min(frames, bins) < 1:
             raise InputError(f"the medians need at least 1 frame and 1 bin, not {frames} and {bins}")
-        self.frames, self.bins = frames, bins
+        self.frames = frames
+        self.bins = bins
 
     def forward(self, magnitude: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The harmonic and percussive parts of `magnitude` [..., bins, frames], which add up to it.
@@ -34,13 +35,19 @@ class HarmonicPercussive(nn.Module):
         Frames past `lengths` [...] do not touch the others. Gradients pass through the magnitude and take the Wiener
         mask as fixed.
         """
-        mirrored, frames = magnitude.detach(), magnitude.shape[-1]
+        frames = magnitude.shape[-1]
+        mirrored = magnitude.detach()
         if lengths is not None:
             # Each piece is mirrored at its own end, as the median does at the tensor's.
             period = 2 * lengths[..., None, None]
-            place = torch.arange(frames + self.frames // 2, device=magnitude.device) % period
-            mirrored = mirrored.gather(-1, place.minimum(period - 1 - place).expand(*magnitude.shape[:-1], -1))
-        ratio = sliding_median(magnitude, self.bins, -2).div_(sliding_median(mirrored, self.frames, -1)[..., :frames])
+            phase = torch.arange(frames + self.frames // 2, device=magnitude.device) % period
+            source = phase.minimum(period - 1 - phase)
+            mirrored = mirrored.gather(-1, source.expand(*magnitude.shape[:-1], -1))
+
+        # With H the median along time and P that along frequency, the mask is H^2 / (H^2 + P^2) = 1 / (1 + (P / H)^2).
+        ratio = sliding_median(magnitude, self.bins, -2)
+        ratio.div_(sliding_median(mirrored, self.frames, -1)[..., :frames])
+        mask = ratio.square_().add_(1).reciprocal_()
         # Where both medians are zero the ratio is NaN, and the bin is shared equally.
-        harmonic = magnitude * torch.nan_to_num_(ratio.square_().add_(1).reciprocal_(), nan=0.5)
+        harmonic = magnitude * torch.nan_to_num_(mask, nan=0.5)
         return harmonic, magnitude - harmonic

@@ -3,6 +3,8 @@
 Neighbouring windows share most of their values. For a group of `g` windows, only `g` ranks of the shared values can be
 a median. Halving the group adds `g / 2` shared values and halves those candidates, until one is left for each window.
 That takes about 50 comparisons a value for a window of 50, none of them a branch.
+
+Shapes: N windows along the filtered dimension, C columns (all other dimensions together).
 """
 
 import math
@@ -14,6 +16,10 @@ __all__ = ["sliding_median"]
 
 _CPU_TILE = 1 << 17
 """How many values are filtered at a time on a CPU, so that they stay in its cache."""
+_CPU_COLUMNS = 256
+"""The most columns in such a tile."""
+_DEVICE_TILE = 1 << 25
+"""How many are filtered at a time on any other device, which bounds the memory."""
 
 
 def sliding_median(values: Tensor, size: int, dim: int = -1) -> Tensor:
@@ -29,19 +35,21 @@ def sliding_median(values: Tensor, size: int, dim: int = -1) -> Tensor:
         raise ValueError(f"a median needs a window of at least 1, not {size}")
     if size == 1 or values.numel() == 0:
         return values.detach().clone()
+
     moved = values.detach().movedim(dim, 0)
     length = len(moved)
     columns = moved.reshape(length, -1)
-    group = 1 << (size.bit_length() - 1)
+    group = 1 << (size.bit_length() - 1)  # the largest power of 2 within the window
+
     # One value before the first window and a whole number of groups after it keep every block aligned.
     position = torch.arange(math.ceil(length / group) * group + size + 1, device=values.device) - size // 2 - 1
     position = position % (2 * length)
-    position = torch.minimum(position, 2 * length - 1 - position)
+    position = torch.minimum(position, 2 * length - 1 - position)  # mirrored at both ends
 
     result = torch.empty_like(columns)
     on_cpu = values.device.type == "cpu"
-    width = min(columns.shape[1], 256) if on_cpu else columns.shape[1]
-    height = group * math.ceil((_CPU_TILE if on_cpu else _CPU_TILE << 8) / width / group)
+    width = min(columns.shape[1], _CPU_COLUMNS) if on_cpu else columns.shape[1]
+    height = group * math.ceil((_CPU_TILE if on_cpu else _DEVICE_TILE) / width / group)
     for left in range(0, columns.shape[1], width):
         strip = columns[:, left : left + width].contiguous()
         for top in range(0, length, height):
@@ -52,15 +60,20 @@ def sliding_median(values: Tensor, size: int, dim: int = -1) -> Tensor:
 
 def _medians(rows: Tensor, size: int, group: int) -> Tensor:
     """Row `i` of the result [N, C] is the median of `rows[i + 1 : i + 1 + size]`, for `rows` [N + size + 1, C]."""
-    count, width = len(rows) - size - 1, rows.shape[1]
+    count = len(rows) - size - 1
+    width = rows.shape[1]
+
     # Infinities around the shared values put the wanted rank in the middle of `group` candidates.
-    below, shared = group - 1 - size // 2, size - group + 1
+    shared = size - group + 1  # the values that all windows of a group hold
+    below = group - 1 - size // 2
     candidates = rows.new_full((count // group, group, width), math.inf)
     candidates[:, :below] = -math.inf
     candidates[:, below : below + shared] = rows[group:].unfold(0, shared, group)[: count // group].mT
     candidates = _sorted_blocks(candidates.view(count, width), group)[-1]
 
-    before, after = (_sorted_blocks(part, group // 2) for part in (rows[:count], rows[size + 1 :]))
+    # Each round halves the groups. The first half gains a sorted block before the shared values, the second one after.
+    before = _sorted_blocks(rows[:count], group // 2)
+    after = _sorted_blocks(rows[size + 1 :], group // 2)
     while before:
         added = torch.stack((before.pop()[1::2], after.pop()[::2]), 1).flip(2)
         low, high = candidates[:, None].chunk(2, 2)
@@ -83,8 +96,10 @@ def _sort_bitonic(blocks: Tensor) -> Tensor:
     spare = torch.empty_like(blocks)
     step = blocks.shape[1] // 2
     while step:
-        (first, second), (low, high) = (b.view(-1, 2, step * b.shape[2]).unbind(1) for b in (blocks, spare))
+        first, second = blocks.view(-1, 2, step * blocks.shape[2]).unbind(1)
+        low, high = spare.view(-1, 2, step * spare.shape[2]).unbind(1)
         torch.minimum(first, second, out=low)
         torch.maximum(first, second, out=high)
-        blocks, spare, step = spare, blocks, step // 2
+        blocks, spare = spare, blocks
+        step //= 2
     return blocks

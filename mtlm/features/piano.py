@@ -1,4 +1,7 @@
-"""The spectrograms from which piano notes are read."""
+"""The input of the piano networks: variable-Q spectrograms at two time resolutions.
+
+Shapes: N samples, T frames of `HOP_S` seconds.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +12,13 @@ __all__ = ["HOP_S", "PianoSpectrogram"]
 
 HOP_S = 0.02
 
+_BINS_PER_OCTAVE = 36
+_BINS = 288
+_LOWEST_KEY = 21  # A0
+
 
 class PianoSpectrogram(nn.Module):
-    """Two variable-Q spectrograms on one axis: long windows part the pitches, and short ones time the attacks.
+    """Two variable-Q spectrograms on one axis: long windows resolve the pitches, and short ones the attacks.
 
     There are three bins for each of 96 semitones from A0, the middle one on the key.
 
@@ -25,9 +32,9 @@ class PianoSpectrogram(nn.Module):
 
     def __init__(self, cents: float = 0.0) -> None:
         super().__init__()
-        lowest = 21 - 1 / 3 + cents / 100
-        self.long = VariableQ(36, 288, lowest, HOP_S, gamma_hz=8.0, filter_scale=2.5)
-        self.short = VariableQ(36, 288, lowest, HOP_S, gamma_hz=18.0, filter_scale=1.5)
+        lowest = _LOWEST_KEY - 1 / 3 + cents / 100
+        self.long = VariableQ(_BINS_PER_OCTAVE, _BINS, lowest, HOP_S, gamma_hz=8.0, filter_scale=2.5)
+        self.short = VariableQ(_BINS_PER_OCTAVE, _BINS, lowest, HOP_S, gamma_hz=18.0, filter_scale=1.5)
 
     def forward(self, samples: Tensor, sample_rate: int, cents: Tensor | None = None) -> Tensor:
         """Magnitudes [..., 2, 288, T] of `samples` [..., N], each tuned a further `cents` [...] higher."""

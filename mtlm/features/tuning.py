@@ -1,4 +1,7 @@
-"""The tuning of a recording."""
+"""How far a recording's tuning lies from A440, estimated from the peaks of its spectra.
+
+Shapes: B recordings, W windows from each.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +15,7 @@ from mtlm.music import Audio
 
 __all__ = ["estimate_tuning"]
 
+# All were set by hand.
 _WINDOW_S = 0.256
 _MOST_WINDOWS = 240
 _BAND_HZ = (150.0, 1400.0)
@@ -32,17 +36,31 @@ def estimate_tuning(audio: Audio) -> Tensor:
 
 
 def estimate_tunings(recordings: Sequence[Tensor], sample_rate: int) -> Tensor:
-    """`estimate_tuning` [B] of B recordings [N_b] of one rate."""
+    """`estimate_tuning` [B] of B recordings' samples, of any lengths and one rate."""
     size = round(_WINDOW_S * sample_rate)
-    whole = (samples if len(samples) >= size else pad(samples, (0, size - len(samples))) for samples in recordings)
     # The windows that pad a shorter recording are silent, and so have no peaks.
-    windows, _ = pad_ragged([each.unfold(0, size, max(size // 2, len(each) // _MOST_WINDOWS)) for each in whole])
-    windows = windows / torch.linalg.vector_norm(windows, math.inf, (1, 2), keepdim=True).clamp(min=1e-20)
+    windows, _ = pad_ragged([_windows(samples, size) for samples in recordings])  # [B, W, size]
+    loudest = torch.linalg.vector_norm(windows, math.inf, (1, 2), keepdim=True)
+    windows = windows / loudest.clamp(min=1e-20)
     spectra = torch.fft.rfft(windows.mul_(torch.hann_window(size, dtype=windows.dtype, device=windows.device)))
+
+    # A parabola through three log magnitudes places each peak between the bins.
     low, high = (round(hz * _WINDOW_S) for hz in _BAND_HZ)
-    below, peak, above = (spectra[..., low:high].abs() + 1e-9).log().unfold(-1, 3, 1).unbind(-1)
+    log_magnitude = (spectra[..., low:high].abs() + 1e-9).log()
+    below, peak, above = log_magnitude.unfold(-1, 3, 1).unbind(-1)  # each [B, W, bins]
     offset = 0.5 * (above - below) / (2 * peak - below - above).clamp(min=1e-6)
-    place = low + 1 + torch.arange(peak.shape[-1], device=peak.device) + offset.clamp(-0.5, 0.5)
-    angle = 2 * math.pi * 12 * torch.log2(place * sample_rate / size / 440)
+    peak_bin = low + 1 + torch.arange(peak.shape[-1], device=peak.device) + offset.clamp(-0.5, 0.5)
+
+    # One turn is a semitone, and each peak weighs in by its magnitude.
+    angle = 2 * math.pi * 12 * torch.log2(peak_bin * sample_rate / size / 440)
     weight = peak.exp() * ((peak > below) & (peak > above))
-    return 100 / (2 * math.pi) * torch.atan2((weight * angle.sin()).sum((1, 2)), (weight * angle.cos()).sum((1, 2)))
+    mean_angle = torch.atan2((weight * angle.sin()).sum((1, 2)), (weight * angle.cos()).sum((1, 2)))
+    return 100 / (2 * math.pi) * mean_angle
+
+
+def _windows(samples: Tensor, size: int) -> Tensor:
+    """[W, size]: at least one window, overlapping by half at most, and not many more than `_MOST_WINDOWS`."""
+    if len(samples) < size:
+        samples = pad(samples, (0, size - len(samples)))
+    hop = max(size // 2, len(samples) // _MOST_WINDOWS)
+    return samples.unfold(0, size, hop)

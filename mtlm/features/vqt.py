@@ -1,4 +1,7 @@
-"""The variable-Q transform: a spectrogram on a log-frequency axis, whose windows stay short in the bass."""
+"""The variable-Q transform: a spectrogram on a log-frequency axis, whose windows stay short in the bass.
+
+Shapes: N samples, P pairs of a filter and a band of the spectrum that it reaches.
+"""
 
 import math
 from fractions import Fraction
@@ -69,45 +72,56 @@ class VariableQ(nn.Module):
         hop = Fraction(round(hop_s * 1000), 1000)
         if hop <= 0 or not math.isclose(hop, hop_s):
             raise InputError(f"hop_s must be a whole number of milliseconds, not {hop_s} s")
-        self.bins_per_octave, self.bins, self.lowest_pitch, self.hop_s = bins_per_octave, bins, lowest_pitch, hop_s
+        self.bins_per_octave = bins_per_octave
+        self.bins = bins
+        self.lowest_pitch = lowest_pitch
+        self.hop_s = hop_s
 
-        self._relative_width, self._filter_scale = math.tanh(math.log(2) / bins_per_octave), filter_scale
+        # bandwidth = relative width * frequency + gamma, and the ERB is 0.108 * frequency + 24.7 Hz.
+        self._relative_width = math.tanh(math.log(2) / bins_per_octave)
         self._gamma_hz = self._relative_width * 24.7 / 0.108 if gamma_hz is None else gamma_hz
+        self._filter_scale = filter_scale
         frequency, window = self._filters(torch.tensor([lowest_pitch], dtype=torch.float64, device="cpu"))
 
         # Whole seconds that are also whole hops hold a whole number of samples and of frames at every sample rate.
         unit_s = hop.numerator
         self._margin_s = unit_s * math.ceil(float(window[0]) / 2 / unit_s)
         self._block_s = unit_s * math.ceil(max(_BLOCK_S, 4 * self._margin_s) / unit_s)
-        self._margin_frames, self._block_frames = int(self._margin_s / hop), int(self._block_s / hop)
+        self._margin_frames = int(self._margin_s / hop)
+        self._block_frames = int(self._block_s / hop)
 
-        tables = {"frequency_hz": frequency, "window_s": window}
-        pair_bin, pair_band, tables["_response"] = self._bank(frequency, window)
+        pair_bin, pair_band, response = self._bank(frequency, window)
         self._bands = int(pair_band.max()) + 1
-        for name, table in tables.items():
-            self.register_buffer(name, table.to(torch.get_default_device(), torch.get_default_dtype()), False)
+        device = torch.get_default_device()
+        for name, table in {"frequency_hz": frequency, "window_s": window, "_response": response}.items():
+            self.register_buffer(name, table.to(device, torch.get_default_dtype()), persistent=False)
         for name, index in {"_pair_bin": pair_bin, "_pair_band": pair_band}.items():
-            self.register_buffer(name, index.to(torch.get_default_device()), False)
+            self.register_buffer(name, index.to(device), persistent=False)
 
     def forward(self, samples: Tensor, sample_rate: int, cents: Tensor | None = None) -> Tensor:
         """Magnitudes [..., bins, 1 + floor(duration / hop_s)] of `samples` [..., N], taken as silent on both sides.
 
         `cents` [...] raises the axis of each recording, as a `lowest_pitch` that much higher would.
         """
-        frequency, bands, bank = self.frequency_hz, self._bands, (self._pair_bin, self._pair_band, self._response)
-        if cents is not None:
+        if cents is None:
+            frequency = self.frequency_hz
+            pair_bin, pair_band, response = self._pair_bin, self._pair_band, self._response
+            bands = self._bands
+        else:
             frequency, window = self._filters(self.lowest_pitch + cents.double()[..., None] / 100)
-            bank = self._bank(frequency, window)
-            bands = int(bank[1].max()) + 1
-        length = samples.shape[-1]
-        frames = 1 + length * self._block_frames // (self._block_s * sample_rate)
+            pair_bin, pair_band, response = self._bank(frequency, window)
+            bands = int(pair_band.max()) + 1
+
+        # Overlap-save: the margins of each block wrap around, and are dropped.
+        block = self._block_s * sample_rate
+        margin = self._margin_s * sample_rate
+        frames = 1 + samples.shape[-1] * self._block_frames // block
         kept = self._block_frames - 2 * self._margin_frames
-        block, margin = self._block_s * sample_rate, self._margin_s * sample_rate
         result = samples.new_empty(*samples.shape[:-1], self.bins, frames)
         for index, frame in enumerate(range(0, frames, kept)):
             start = index * (block - 2 * margin) - margin
             piece = nn.functional.pad(samples[..., max(start, 0) : start + block], (max(-start, 0), 0))
-            output = self._filter(torch.fft.rfft(piece, block, norm="forward"), bands, *bank)
+            output = self._filter(torch.fft.rfft(piece, block, norm="forward"), bands, pair_bin, pair_band, response)
             count = min(kept, frames - frame)
             result[..., frame : frame + count] = output.narrow(-1, self._margin_frames, count).abs()
         return result * (frequency < sample_rate / 2)[..., None]
@@ -123,14 +137,20 @@ class VariableQ(nn.Module):
 
         The spectrum is cut into bands one frame rate wide; a pair is a filter and one band that it reaches.
         """
-        first, last = (((frequency + side * _REACH / window) * self.hop_s).floor()[..., None] for side in (-1, 1))
+        reach_hz = _REACH / window
+        first = ((frequency - reach_hz) * self.hop_s).floor()[..., None]
+        last = ((frequency + reach_hz) * self.hop_s).floor()[..., None]
         band = torch.arange(int(last.max()) + 1, device=frequency.device)
-        reached = (band >= first) & (band <= last)
-        pair_bin, pair_band = reached.reshape(-1, *reached.shape[-2:]).any(0).nonzero().T
+        reached = (band >= first) & (band <= last)  # [..., bins, bands]
+        reached_by_any = reached.reshape(-1, *reached.shape[-2:]).any(0)
+        pair_bin, pair_band = reached_by_any.nonzero().T
+
+        # At x = (frequency - centre) * window length, a Hann window responds with sinc(x) / (1 - x^2); 1/2 at |x| = 1.
         within_hz = torch.arange(self._block_frames, dtype=torch.float32, device=band.device) / self._block_s
         offset = (pair_band / self.hop_s - frequency[..., pair_bin]).float()[..., None] + within_hz
         offset *= window.float()[..., pair_bin, None]
         response = torch.where((offset.abs() - 1).abs() < 1e-3, 0.5, offset.sinc() / (1 - offset.square()))
+
         # A pair that only another tuning reaches must not count, or a recording would depend on its neighbours.
         return pair_bin, pair_band, response.mul_(2 * reached[..., pair_bin, pair_band, None])
 

@@ -1,7 +1,9 @@
-"""How each 10 ms frame's past differs from its future, at distances from 20 to 160 ms.
+"""Onset features ("cues") of a solo voice: how each 10 ms frame's past differs from its future, over 20 to 160 ms.
 
 Listeners place a sung onset where the vowel starts, after the consonant and after most of the glide. So the cues
 look for energy that arrives and then stays, as well as for change.
+
+Shapes: B recordings of up to T frames, C cues.
 """
 
 from collections.abc import Sequence
@@ -38,6 +40,14 @@ CUE_WEIGHTS = {
     "hiss rise": 1.0,
 }
 """Each cue's weight in a frame's dissimilarity, from `experiments/training/tune_voice.py`."""
+
+# The cues' bands, spans and scales were set by hand. These are ranges of the 32 mel bands.
+_VOICE_BANDS = slice(0, 25)
+_FIRST_FORMANT_BANDS = slice(6, 14)
+_OVERTONE_BANDS = slice(6, 25)
+_HISS_BANDS = slice(25, None)
+_STEP_SCALE = 1.5  # semitones, around which a pitch step saturates
+_FLUX_FLOOR = 0.05  # bels, added before the logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,38 +86,51 @@ def analyse_voice_batch(recordings: Sequence[Audio]) -> FrameBatch:
     """`analyse_voice` for B recordings of any lengths and sample rates. None affects another's frames."""
     recordings = at_rate(recordings, RATE)
     contours = track_f0_batch(recordings)
-    power, pitch, periodicity = (
-        repeat_last(signal, contours.lengths)
-        for signal in (_mel_power(recordings), contours.pitch, contours.confidence)
-    )
-    level, bands = (power.sum(0) + 1e-4).log10(), (power[:25] + 1e-5).log10()  # in bels
-    overtones, hiss = ((power[part].sum(0) + 1e-5).log10() for part in (slice(6, 25), slice(25, None)))
+    power = repeat_last(_mel_power(recordings), contours.lengths)  # [32, B, T]
+    pitch = repeat_last(contours.pitch, contours.lengths)
+    periodicity = repeat_last(contours.confidence, contours.lengths)
+    return FrameBatch(contours, _cues(power, pitch, periodicity))
+
+
+def _cues(power: Tensor, pitch: Tensor, periodicity: Tensor) -> Tensor:
+    """[B, T, C], from the mel `power` [32, B, T], the `pitch` [B, T] in semitones and the `periodicity` [B, T]."""
+    # Levels are in bels, and spans in frames.
+    level = (power.sum(0) + 1e-4).log10()  # [B, T]
+    bands = (power[_VOICE_BANDS] + 1e-5).log10()  # [25, B, T]
+    formant = (power[_FIRST_FORMANT_BANDS].sum(0) + 1e-5).log10()
+    overtones = (power[_OVERTONE_BANDS].sum(0) + 1e-5).log10()
+    hiss = (power[_HISS_BANDS].sum(0) + 1e-5).log10()
+
     flux = change(bands, 16).relu().mean(0)
-    dip = torch.minimum(window(level, 0, 3).amax(-1), window(level, -8, 0).amax(-1)) - window(level, -6, 1).amin(-1)
-    cues = [
-        (pitch_step(pitch, 4) / 1.5).tanh(),
-        (pitch_step(pitch, 16) / 1.5).tanh(),
-        _unsteadiness(window(pitch, 2, 19)),
-        change(periodicity, 8).relu().tanh(),
-        window(periodicity, 1, 17).mean(-1),
-        change((power[6:14].sum(0) + 1e-5).log10(), 4).relu().tanh(),
-        change(bands, 2).std(0).tanh(),
-        (change(bands, 8).relu().mean(0) + 0.05).log(),
-        flux.tanh(),
-        dip.relu().tanh(),
-        (window(level, 3, 8).amax(-1) - window(level, 3, 4)[..., 0]).tanh(),
-        (window(level, 0, 17).amax(-1) - window(level, -16, 1).amin(-1)).tanh(),
-        _unsteadiness(2 * window(pitch, -8, 1)),
-        (flux + 0.05).log(),
-        (window(overtones, 0, 5).amax(-1) - window(overtones, -4, 1).amin(-1)).tanh(),
-        change(hiss, 4).relu().tanh(),
-    ]
-    return FrameBatch(contours, torch.stack(cues, -1))
+    lower_shoulder = torch.minimum(window(level, 0, 3).amax(-1), window(level, -8, 0).amax(-1))
+    dip = lower_shoulder - window(level, -6, 1).amin(-1)
+
+    # The order is that of `CUE_WEIGHTS`.
+    cues = {
+        "pitch step, 40 ms": (pitch_step(pitch, 4) / _STEP_SCALE).tanh(),
+        "pitch step, 160 ms": (pitch_step(pitch, 16) / _STEP_SCALE).tanh(),
+        "pitch unsteady afterwards": _unsteadiness(window(pitch, 2, 19)),
+        "periodicity rise": change(periodicity, 8).relu().tanh(),
+        "periodic afterwards": window(periodicity, 1, 17).mean(-1),
+        "first formant rise": change(formant, 4).relu().tanh(),
+        "spectral shape change": change(bands, 2).std(0).tanh(),
+        "log flux, 80 ms": (change(bands, 8).relu().mean(0) + _FLUX_FLOOR).log(),
+        "flux, 160 ms": flux.tanh(),
+        "level dip": dip.relu().tanh(),
+        "level still rising": (window(level, 3, 8).amax(-1) - window(level, 3, 4)[..., 0]).tanh(),
+        "level range": (window(level, 0, 17).amax(-1) - window(level, -16, 1).amin(-1)).tanh(),
+        "pitch unsteady before": _unsteadiness(2 * window(pitch, -8, 1)),
+        "log flux, 160 ms": (flux + _FLUX_FLOOR).log(),
+        "overtone rise": (window(overtones, 0, 5).amax(-1) - window(overtones, -4, 1).amin(-1)).tanh(),
+        "hiss rise": change(hiss, 4).relu().tanh(),
+    }
+    return torch.stack(list(cues.values()), -1)
 
 
 def window(signal: Tensor, first: int, stop: int) -> Tensor:
     """A view [..., B, T, stop - first] of the frames from `t + first` up to `t + stop`. The ends repeat."""
-    margin, frames = max(abs(first), abs(stop)), signal.shape[-1]
+    frames = signal.shape[-1]
+    margin = max(abs(first), abs(stop))
     padded = pad(signal, (margin, margin), mode="replicate")
     return padded[..., margin + first : margin + stop + frames - 1].unfold(-1, stop - first, 1)
 
@@ -125,7 +148,9 @@ def pitch_step(pitch: Tensor, distance: int) -> Tensor:
 
 
 def _unsteadiness(pitches: Tensor) -> Tensor:
-    return (pitches - pitches.nanmean(-1, keepdim=True)).abs().nanmean(-1).tanh().nan_to_num(1)
+    """[B, T]: tanh of the mean absolute deviation of `pitches` [B, T, span], or 1 where none is voiced."""
+    deviation = (pitches - pitches.nanmean(-1, keepdim=True)).abs().nanmean(-1)
+    return deviation.tanh().nan_to_num(1)
 
 
 def _mel_power(recordings: Sequence[Audio]) -> Tensor:

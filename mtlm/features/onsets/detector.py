@@ -1,4 +1,10 @@
-"""The hierarchical onset detector, and the calibrated probability that a candidate starts a note."""
+"""The hierarchical onset detector for a solo voice, and the calibrated probability that a candidate starts a note.
+
+A frame's *dissimilarity* is the weighted sum of its onset cues. The candidates are its peaks, then the entries of the
+voice after a silence, then slow glides. An *event* runs from one candidate to the next.
+
+Shapes: B recordings of up to T frames of 10 ms and E candidates.
+"""
 
 from dataclasses import dataclass
 
@@ -12,22 +18,27 @@ from mtlm.features.onsets.cues import CUE_WEIGHTS, FrameBatch, Frames, pitch_ste
 from mtlm.features.onsets.vibrato import in_vibrato
 from mtlm.inference.ragged import inside, repeat_last, to_front
 
+# All were set by hand.
 _SPACING = 6  # frames on either side of a candidate that hold no other
 _GLIDE_DISTANCES = (16, 32)  # frames; the first spans a cycle of vibrato, which then cancels
 _CYCLE = 18  # frames of a typical cycle of vibrato
 _DIP = 0.5  # of the amplitude around it: a deeper dip may part two notes of one pitch
 _LEAST_VOICED = 4  # frames that an event needs to have a pitch
+_VOICED_IN_GLIDE = 0.9  # the least share of voiced frames around a glide
 
 
 @dataclass(frozen=True)
 class OnsetDetector:
     """Over-segments a voice: most false candidates are left for the model to reject.
 
+    `slope` comes from `experiments/training/tune_voice.py`, `midpoint` from cross-validation of note F, and the rest
+    were set by hand.
+
     Attributes:
         threshold: the least dissimilarity of a candidate at the finest level.
         glide: the least pitch change, in semitones, of a candidate at the coarser levels.
         slope, midpoint: Platt scaling: a candidate is an onset with probability sigmoid(slope * (d - midpoint)).
-        doubt: the share of 0.5 mixed into that probability, so that it is never sure.
+        doubt: the share of 0.5 mixed into that probability, so that it is never 0 or 1.
 
     Example:
         >>> from mtlm.features.onsets import analyse_voice
@@ -69,38 +80,50 @@ class OnsetDetector:
         return self._candidates(ContourBatch.of(frames.contour), dissimilarity[None])[0][0]
 
     def _candidates(self, contours: ContourBatch, dissimilarity: Tensor) -> tuple[Tensor, Tensor]:
+        """The candidates' frame numbers [B, E] and counts [B], for `dissimilarity` [B, T]."""
         frame = torch.arange(dissimilarity.shape[1], device=dissimilarity.device).expand_as(dissimilarity)
-        real = inside(contours.lengths, frame.shape[1])
-        pitch, voiced = (repeat_last(signal, contours.lengths) for signal in (contours.pitch, contours.voiced.float()))
-        pitched = real & (window(voiced, 0, _SPACING + 1).sum(-1) >= _LEAST_VOICED - 1)
+        is_frame = inside(contours.lengths, frame.shape[1])
+        pitch = repeat_last(contours.pitch, contours.lengths)
+        voiced = repeat_last(contours.voiced.float(), contours.lengths)
+
+        # Sharp changes: the peaks of the dissimilarity that a pitch follows.
+        pitched = is_frame & (window(voiced, 0, _SPACING + 1).sum(-1) >= _LEAST_VOICED - 1)
         found = _peaks(dissimilarity.where(pitched, -torch.inf), _SPACING) & (dissimilarity > self.threshold)
+
         # Each cycle of a wide vibrato moves the pitch and the spectrum as a new note would, but keeps the level
         # and the centre.
         level = repeat_last(contours.amplitude, contours.lengths)
-        held = window(level, -8, 1).amin(-1) > _DIP * window(level, -16, 17).amax(-1)
-        steps = pitch_step(pitch, _CYCLE) > self.glide
-        swings = in_vibrato(pitch.where(real, torch.nan)) & held & ~steps
-        found &= ~swings
+        level_holds = window(level, -8, 1).amin(-1) > _DIP * window(level, -16, 17).amax(-1)
+        centre_moves = pitch_step(pitch, _CYCLE) > self.glide
+        only_vibrato = in_vibrato(pitch.where(is_frame, torch.nan)) & level_holds & ~centre_moves
+        found &= ~only_vibrato
 
-        entry = real & (window(voiced, -3, 0).sum(-1) == 0) & (window(voiced, 0, 8).sum(-1) == 8)
+        # Entries: 30 ms unvoiced, and then 80 ms voiced.
+        entry = is_frame & (window(voiced, -3, 0).sum(-1) == 0) & (window(voiced, 0, 8).sum(-1) == 8)
         entry[:, 0] = voiced[:, 0] > 0
         found |= entry & ~_near(found, -_SPACING, 16)
+
+        # Glides: the peaks of the change in mean pitch, over growing distances.
         for distance in _GLIDE_DISTANCES:
-            sung = window(voiced, -distance, distance + 1).mean(-1) > 0.9
-            step = pitch_step(pitch, distance).where(real, -torch.inf)
-            glides = _peaks(step, distance // 2) & (step > self.glide) & sung & ~swings
+            sung = window(voiced, -distance, distance + 1).mean(-1) > _VOICED_IN_GLIDE
+            step = pitch_step(pitch, distance).where(is_frame, -torch.inf)
+            glides = _peaks(step, distance // 2) & (step > self.glide) & sung & ~only_vibrato
             found |= glides & ~_near(found, -distance * 3 // 4, distance * 3 // 4)
 
+        # Drop the candidates whose event has no pitch.
         event = found.cumsum(1)
-        voiced_in_event = pad(torch.zeros_like(voiced), (0, 1)).scatter_add(1, event, voiced * real)
+        voiced_in_event = pad(torch.zeros_like(voiced), (0, 1)).scatter_add(1, event, voiced * is_frame)
         found &= voiced_in_event.gather(1, event) >= _LEAST_VOICED
         lengths = found.sum(1)
         return to_front(found, frame)[:, : int(lengths.max())], lengths
 
 
 def _dissimilarity(frames: FrameBatch) -> Tensor:
-    total = (frames.cues * frames.cues.new_tensor(list(CUE_WEIGHTS.values()))).sum(-1)
-    return (window(repeat_last(total, frames.contours.lengths), -2, 3) * total.new_tensor([1, 4, 6, 4, 1])).sum(-1) / 16
+    """[B, T]: the weighted sum of the cues, smoothed by a binomial filter of five frames."""
+    weights = frames.cues.new_tensor(list(CUE_WEIGHTS.values()))
+    total = (frames.cues * weights).sum(-1)
+    around = window(repeat_last(total, frames.contours.lengths), -2, 3)
+    return (around * total.new_tensor([1, 4, 6, 4, 1])).sum(-1) / 16
 
 
 def _peaks(signal: Tensor, radius: int) -> Tensor:
@@ -110,4 +133,5 @@ def _peaks(signal: Tensor, radius: int) -> Tensor:
 
 
 def _near(marks: Tensor, first: int, last: int) -> Tensor:
+    """[B, T]: whether any of `marks` [B, T] lies from frame `t + first` to `t + last`."""
     return window(marks.float(), first, last + 1).amax(-1) > 0
