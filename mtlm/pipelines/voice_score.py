@@ -27,7 +27,8 @@ from mtlm.systems.voice.writing import SungLine, write_scores
 
 _VOICE = defaults_of(SoloVoiceTranscriber)
 
-_KEPT = 0.5  # the share of each duration's error that the metrical model still sees
+# Both were set by hand.
+_KEPT_ERROR = 0.5  # the share of each duration's log error that the metrical model still sees
 _SHORTEST_S = 0.08  # closer onsets would be read as a chord
 
 
@@ -86,29 +87,36 @@ class VoiceTranscriber(SoloVoiceTranscriber):
 def _barred(
     metrical: LineTranscriber, lines: list[SungLine], meters: list[Meter | None], tempi: list[float | None]
 ) -> list[Transcription]:
-    """The lines as the metrical model writes them, in one batch."""
-    posterior = metrical(metrical.observe([*map(_steadied, lines)], meter=meters, tempo=tempi))
+    """The lines with the metre, bar lines and rests that the metrical model finds, in one batch."""
+    steady = [_steadied(line) for line in lines]
+    posterior = metrical(metrical.observe(steady, meter=meters, tempo=tempi))
+
     # The notes have confidences of their own, so the metrical model's are not worked out.
-    results = write(posterior, posterior.mode, metrical.cues, None, torch.ones_like(posterior.evidence.intervals))
+    no_confidence = torch.ones_like(posterior.evidence.intervals)
+    results = write(posterior, posterior.mode, metrical.cues, None, no_confidence)
+
     scores = []
     for line, result in zip(lines, results, strict=True):
         assert result.tempo is not None
-        notes = replace(
-            line.notes, score_onset_q=result.notes.score_onset_q, score_duration_q=result.notes.score_duration_q
-        )
+        written = result.notes
+        notes = replace(line.notes, score_onset_q=written.score_onset_q, score_duration_q=written.score_duration_q)
+        # The steadied line keeps its first tempo; report the mean one.
         tempo = result.tempo * float(line.tempi[0] / line.tempi.mean())
         scores.append(Transcription(notes, meter=result.meter, tempo=tempo))
     return scores
 
 
 def _steadied(line: SungLine) -> Notes:
-    """The notes at a steady tempo, each duration pulled part of the way to its value.
+    """The N notes at their first tempo throughout, each duration pulled part of the way to its value.
 
     One wrong value would shift every later bar line, so the metrical model is left room to correct those that were
-    doubtful and do not fit the bar.
+    uncertain and do not fit the bar.
     """
     notes, values, tempi = line
-    sung = torch.cat([notes.onset_s, notes.offset_s[-1:]]).diff()
-    steady = (tempi[0] * values * (sung / (values * tempi)) ** _KEPT).clamp_min(_SHORTEST_S)
-    onsets = pad(steady[:-1].cumsum(0), (1, 0))
-    return Notes(onsets, onsets + (notes.offset_s - notes.onset_s) / sung * steady, notes.pitch)
+    sung_s = torch.cat([notes.onset_s, notes.offset_s[-1:]]).diff()  # [N], to the next onset
+    error = sung_s / (values * tempi)  # a ratio
+    steady_s = (tempi[0] * values * error**_KEPT_ERROR).clamp_min(_SHORTEST_S)
+
+    onset_s = pad(steady_s[:-1].cumsum(0), (1, 0))
+    sounding_share = (notes.offset_s - notes.onset_s) / sung_s
+    return Notes(onset_s, onset_s + sounding_share * steady_s, notes.pitch)

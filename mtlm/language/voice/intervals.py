@@ -1,4 +1,7 @@
-"""A trigram over melodic intervals."""
+"""A trigram model of melodic intervals: P(the step to the next pitch | the two steps before it).
+
+Shapes: N notes. Pitches are MIDI numbers, and intervals are in semitones.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,15 +16,17 @@ from mtlm.language.logits import LogProbabilities, add_tables
 
 _LEAP = 13  # all intervals beyond an octave share a symbol in each direction
 _NONE = 2 * _LEAP + 1  # the symbol of an interval to or from no note
-_BACK_OFF = 30.0  # the weight, in notes, of the shorter context's estimate
+_SYMBOLS = _NONE + 1
+_BACK_OFF = 30.0  # the weight, in notes, of the shorter context's estimate; set by hand
 
 
 def _symbols(intervals: Tensor) -> Tensor:
+    """The table index of each interval, which is NaN next to no note."""
     return (intervals.clamp(-_LEAP, _LEAP) + _LEAP).nan_to_num(_NONE).long()
 
 
 class IntervalTable:
-    """What follows from `log_probs` [28, 28, 28]: log P(the last interval | the two before it).
+    """Scoring and sampling with `log_probs` [28, 28, 28]: log P(the last interval | the two before it).
 
     Index 13 + n is n semitones, 0 and 26 are all the leaps beyond an octave, and 27 is no note, which costs nothing.
     Pitches are floating-point tensors of whole numbers, in which NaN stands for no note. Beyond an octave, each
@@ -38,12 +43,14 @@ class IntervalTable:
 
     def log_prob_after(self, pitches: Tensor) -> Tensor:
         """log P [...] of the pitches [..., 3 + N], given the first three."""
-        intervals = pitches.diff()
+        intervals = pitches.diff()  # [..., 2 + N]
         symbols = _symbols(intervals)
-        index = (
-            symbols[..., 2:].add(symbols[..., 1:-1], alpha=_NONE + 1).add_(symbols[..., :-2], alpha=(_NONE + 1) ** 2)
-        )
-        return self.log_probs.take(index).sum(-1, dtype=pitches.dtype) + _leap_log_probs(intervals[..., 2:]).nansum(-1)
+
+        # Each trigram's index in the flattened table, [..., N].
+        index = symbols[..., 2:].add(symbols[..., 1:-1], alpha=_SYMBOLS)
+        index.add_(symbols[..., :-2], alpha=_SYMBOLS**2)
+        log_prob = self.log_probs.take(index).sum(-1, dtype=pitches.dtype)
+        return log_prob + _leap_log_probs(intervals[..., 2:]).nansum(-1)
 
     def log_prob_alone(self, intervals: Tensor) -> Tensor:
         """log P of each interval, with no context."""
@@ -60,11 +67,12 @@ class IntervalTable:
         symbols = [torch.full((1,), _NONE, device=probs.device)] * 2
         for _ in range(length - 1):
             symbols.append(torch.multinomial(probs[symbols[-2], symbols[-1]], 1)[0])
-        return first + pad(torch.cat(symbols)[2:] - _LEAP, (1, 0)).cumsum(0)
+        intervals = torch.cat(symbols)[2:] - _LEAP
+        return first + pad(intervals, (1, 0)).cumsum(0)
 
 
 class _WithNoNote(LogProbabilities):
-    """The last column is no probability and so no parameter."""
+    """A table with a last column of zeros for "no note", which is not a probability and so not a parameter."""
 
     def read(self, model: Any) -> Tensor:
         return pad(super().read(model), (0, 1))
@@ -89,19 +97,20 @@ class IntervalTrigram(IntervalTable, LanguageModel):
 
     def __init__(self) -> None:
         LanguageModel.__init__(self)
-        add_tables(self, log_probs=(_NONE + 1, _NONE + 1, _NONE))
+        add_tables(self, log_probs=(_SYMBOLS, _SYMBOLS, _NONE))
 
     @torch.no_grad()
     def fit(self, melodies: Sequence[Tensor]) -> "IntervalTrigram":
-        """Count the pitch sequences' trigrams, and smooth each order towards the one below."""
+        """Count the trigrams of the pitch sequences [N], and smooth each order towards the one below."""
         joined = torch.cat([pad(melody.float(), (3, 0), value=torch.nan) for melody in melodies])
-        trigrams = _symbols(joined.diff()).unfold(0, 3, 1).to(self.log_probs.device)
+        trigrams = _symbols(joined.diff()).unfold(0, 3, 1).to(self.log_probs.device)  # [count, 3]
         counts = torch.zeros_like(self.log_probs)
         counts = counts.index_put(trigrams.unbind(1), counts.new_ones(len(trigrams)), accumulate=True)[..., :-1]
 
         def smoothed(seen: Tensor, fallback: Tensor | float) -> Tensor:
             return (seen + _BACK_OFF * fallback) / (seen.sum(-1, keepdim=True) + _BACK_OFF)
 
+        # A context that begins with no note is the shorter context.
         unigram = smoothed(counts.sum((0, 1)), 1 / _NONE)
         bigram = smoothed(counts.sum(0), unigram)
         bigram[_NONE] = unigram
@@ -112,4 +121,5 @@ class IntervalTrigram(IntervalTable, LanguageModel):
 
 
 def _leap_log_probs(intervals: Tensor) -> Tensor:
+    """log P(an interval | its symbol): 0 within an octave, and log 1/2 for each semitone beyond."""
     return (intervals.abs() - (_LEAP - 1)).relu() * -math.log(2)

@@ -1,4 +1,7 @@
-"""The voice system's language model: note values, intervals and scale degrees."""
+"""The voice system's language model: an HMM of note values, a trigram of intervals, and weights of scale degrees.
+
+Shapes: N notes, K states of the HMM.
+"""
 
 import math
 from collections.abc import Iterable
@@ -15,6 +18,14 @@ from mtlm.language.voice.intervals import IntervalTable, IntervalTrigram
 from mtlm.music import Notes, Transcription
 from mtlm.music.key import estimate_key
 from mtlm.music.melody import top_voice
+
+# Which parts are used for training, set by hand.
+_LEAST_NOTES = 8
+_MOST_IN_CHORDS = 0.03  # the share of notes that start with the one before
+_WIDEST_RANGE = 24  # semitones
+
+_DEGREE_PSEUDO_COUNT = 5  # notes added to each scale degree, set by hand
+_VALUE_TOLERANCE = 1e-2  # quarter notes
 
 
 class VoiceTables(NamedTuple):
@@ -70,9 +81,10 @@ class MelodyModel(LanguageModel, kind="voice.melody"):
 
     def tables(self) -> VoiceTables:
         """The model's distributions as they now stand, differentiable in its parameters."""
-        values, intervals = self.durations, self.intervals.log_probs[..., :-1]
-        degrees = self.log_degrees.log_softmax(0) + math.log(12)
-        return VoiceTables(values.log_init, values.log_trans, values.log_emit, intervals, degrees)
+        hmm = self.durations
+        log_intervals = self.intervals.log_probs[..., :-1]
+        log_degrees = self.log_degrees.log_softmax(0) + math.log(12)
+        return VoiceTables(hmm.log_init, hmm.log_trans, hmm.log_emit, log_intervals, log_degrees)
 
     @torch.no_grad()
     def fit(self, scores: Iterable[Transcription], iterations: int = 60) -> "MelodyModel":
@@ -81,14 +93,14 @@ class MelodyModel(LanguageModel, kind="voice.melody"):
         melodies = [top_voice(notes) for notes in parts if _is_singable(notes)]
         if not melodies:
             raise InputError("no part is a melody: one needs eight notes or more, within two octaves, without chords")
-        passages = []
-        for melody in melodies:
-            values, known = _value_indices(melody)
-            passages += [run[run >= 0] for run in values.where(known, -1).tensor_split((~known).nonzero()[:, 0])]
+
+        passages = [passage for melody in melodies for passage in _passages(melody)]
         self.durations.fit(passages, iterations)
         self.intervals.fit([melody.pitch for melody in melodies])
+
+        # Each sharp of the key signature raises the major tonic by a fifth, 7 semitones.
         degrees = torch.cat([(melody.pitch - 7 * estimate_key(melody).fifths) % 12 for melody in melodies])
-        counts = degrees.bincount(minlength=12).to(self.log_degrees) + 5
+        counts = degrees.bincount(minlength=12).to(self.log_degrees) + _DEGREE_PSEUDO_COUNT
         self.log_degrees.copy_(counts.log().log_softmax(0) + math.log(12))
         return self
 
@@ -96,21 +108,35 @@ class MelodyModel(LanguageModel, kind="voice.melody"):
         """log P of a melody with score times, given its first pitch. Each value counts as the nearest known one."""
         tables = self.tables()
         melody = melody.to(tables.log_init.device)
-        return tables.durations.log_prob(_value_indices(melody)[0]) + tables.intervals.log_prob(melody.pitch)
+        values, _ = _value_indices(melody)
+        return tables.durations.log_prob(values) + tables.intervals.log_prob(melody.pitch)
 
     def sample(self, length: int, first: int = 60) -> Notes:
         """A melody of `length` notes from the pitch `first`, timed at one quarter note a second."""
         tables = self.tables()
-        values = tables.log_init.new_tensor(NOTE_VALUES, dtype=torch.float64)[tables.durations.sample(length)]
+        quarters = tables.log_init.new_tensor(NOTE_VALUES, dtype=torch.float64)
+        values = quarters[tables.durations.sample(length)]
+        pitches = tables.intervals.sample(length, first)
         edges = pad(values.cumsum(0), (1, 0))
-        return Notes(edges[:-1], edges[1:], tables.intervals.sample(length, first), edges[:-1], values)
+        return Notes(edges[:-1], edges[1:], pitches, edges[:-1], values)
 
 
 def _is_singable(notes: Notes) -> bool:
-    if len(notes) < 8 or notes.score_onset_q is None or notes.score_duration_q is None or notes.pitch.min() < 0:
+    """Whether a part has score times, and is a long enough melody within the range of one voice."""
+    if notes.score_onset_q is None or notes.score_duration_q is None:
+        return False
+    if len(notes) < _LEAST_NOTES or notes.pitch.min() < 0:
         return False
     in_chords = (notes.score_onset_q.diff() < 1e-6).double().mean()
-    return bool(in_chords < 0.03 and notes.pitch.max() - notes.pitch.min() <= 24)
+    return bool(in_chords < _MOST_IN_CHORDS and notes.pitch.max() - notes.pitch.min() <= _WIDEST_RANGE)
+
+
+def _passages(melody: Notes) -> list[Tensor]:
+    """The melody's value indices, cut at each note whose value is not in `NOTE_VALUES`, which is left out."""
+    values, is_exact = _value_indices(melody)
+    cuts = (~is_exact).nonzero()[:, 0]
+    runs = values.where(is_exact, -1).tensor_split(cuts)
+    return [run[run >= 0] for run in runs]
 
 
 def _value_indices(melody: Notes) -> tuple[Tensor, Tensor]:
@@ -119,4 +145,4 @@ def _value_indices(melody: Notes) -> tuple[Tensor, Tensor]:
         raise InputError("the melody has no score times")
     values = torch.cat([melody.score_onset_q.diff(), melody.score_duration_q[-1:]])
     error, index = (values[:, None] - values.new_tensor(NOTE_VALUES)).abs().min(1)
-    return index, error < 1e-2
+    return index, error < _VALUE_TOLERANCE

@@ -1,4 +1,10 @@
-"""The linear-Gaussian model of a sung performance (Kapanci and Pfeffer, 2005)."""
+"""The linear-Gaussian model of a sung performance: durations and pitches given a score (Kapanci and Pfeffer, 2005).
+
+An *event* runs from one candidate onset to the next, and a note is a run of events. *Stealing* is rubato: time that a
+note takes from the next.
+
+Shapes: E events, V candidate values, C candidate pitches.
+"""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -11,7 +17,7 @@ from mtlm.inference.gaussian.kalman import LinearDynamics, Potential
 from mtlm.music.sung import SungEvents
 from mtlm.observation.voice.segments import Segments, tabulate
 
-_BRIEF_S = 0.1  # an event of this length has a pitch error of `event_pitch`, and longer ones less
+_BRIEF_S = 0.1  # set by hand: an event of this length has a pitch error of `event_pitch`, and longer ones less
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,8 @@ class Performance:
 
         duration = value * tempo + stealing + noise        tempo: a random walk; stealing: AR(1)
         pitch    = written pitch + tuning + noise          tuning: a random walk
+
+    The default variances come from `experiments/training/tune_voice.py`, or were set by hand; see docs/voice.md.
 
     Attributes:
         tempo_s, tempo_spread_s, tempo_drift_s: the first tempo, in seconds a quarter note, its spread, and its drift.
@@ -88,21 +96,25 @@ class Performance:
             lengths: [...], the events of each recording; by default E.
             scales: [..., 2], each singer's arguments to `scaled`, so that one model serves a batch; by default 1.
         """
-        batch, device = onset_prior.shape[:-1], onset_prior.device
+        batch = onset_prior.shape[:-1]
+        device = onset_prior.device
         lengths = torch.full(batch, len(events), device=device) if lengths is None else lengths
         scales = onset_prior.new_ones(*batch, 2) if scales is None else scales
-        brevity = _BRIEF_S / events.voiced_s
+
+        # The briefer an event, the less reliable its pitch.
+        brevity = _BRIEF_S / events.voiced_s  # [..., E]
         variance = self.event_pitch**2 * brevity + (self.spread_share * events.spread) ** 2
         stray = self.stray * brevity.clamp_max(1) ** 3
         return tabulate(events, onset_prior, variance, stray, lengths, torch.as_tensor(longest, device=device), scales)
 
     @property
     def stealing_variance(self) -> float:
-        """Of the AR(1) process at equilibrium."""
+        """The stationary variance of the stolen time, in seconds squared."""
         return self.stealing_s**2 / (1 - self.payback**2)
 
     def timing_dynamics(self, like: Tensor) -> LinearDynamics:
-        """Of the state (tempo, stealing over `timing_scale`), on the device and in the dtype of `like`."""
+        """The dynamics of (tempo, stealing / `timing_scale`), on the device and in the dtype of `like`."""
+        # The first mean and covariance, the transition, and the covariance of its noise.
         return LinearDynamics(
             like.new_tensor([self.tempo_s, 0]),
             like.new_tensor([self.tempo_spread_s**2, self.stealing_variance]).diag(),
@@ -111,17 +123,17 @@ class Performance:
         )
 
     def tuning_dynamics(self, like: Tensor) -> LinearDynamics:
-        """Of the state (tuning,)."""
+        """The dynamics of (tuning,): a random walk in semitones, from a mean of 0."""
         one = like.new_ones(1, 1)
         return LinearDynamics(like.new_zeros(1), self.tuning_spread**2 * one, one, self.tuning_drift**2 * one)
 
     def duration_variance(self, notes: Segments) -> Tensor:
-        """The variance of each note's duration, given tempo and stealing."""
+        """The variance [...] of the duration of `notes` [...] in seconds squared, given tempo and stealing."""
         singer = notes.timing_scale**2 * (self.timing_s**2 + (self.timing_share * notes.duration_s) ** 2)
         return singer + (self.silence_share * notes.silence_s) ** 2
 
     def pitch_variance(self, notes: Segments) -> Tensor:
-        """The variance of each note's pitch, given the tuning."""
+        """The variance [...] of the pitch of `notes` [...] in semitones squared, given the tuning."""
         return notes.pitch_scale**2 * (self.intonation**2 + notes.pitch_variance)
 
     def timing_evidence(self, notes: Segments, values: Tensor) -> Potential:

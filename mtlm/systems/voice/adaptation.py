@@ -1,4 +1,7 @@
-"""The size of each singer's errors, judged from a first reading."""
+"""Singer adaptation: a grid search for the size of each singer's timing and pitch errors, given a first transcription.
+
+Shapes: B recordings of up to E events and N notes, S candidate scales.
+"""
 
 from dataclasses import replace
 
@@ -10,19 +13,26 @@ from mtlm.inference.ragged import map_tensors
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.reading import VoiceReading
 
+# Both were set by hand.
 _SCALES = (0.35, 0.5, 0.7, 1.0, 1.3)
+"""The candidate multiples of the performance model's standard deviations."""
+_PENALTY = 2
+"""Nats per squared log scale: a log-normal prior, which keeps a handful of notes from deciding much."""
 
 
 @torch.no_grad()
 def fit_scales(density: JointDensity, reading: VoiceReading) -> Tensor:
-    """[B, 2]: the multiples of the model's timing and pitch errors under which `reading` [B, E] is most likely."""
-    (notes, real), scales = density.notes(reading.starts), density.values.new_tensor(_SCALES)
-    notes = map_tensors(lambda column: column.expand(len(scales), -1, -1), notes)
-    tried = scales[:, None, None]
-    timing, tuning = density.potentials(replace(notes, timing_scale=tried, pitch_scale=tried), real, reading)
-    fits = (
-        kalman_log_likelihood(density.timing_dynamics, timing),
-        kalman_log_likelihood(density.tuning_dynamics, tuning),
-    )
-    # The penalty keeps a handful of notes from deciding much.
-    return scales[(torch.stack(fits, -1) - 2 * tried.log() ** 2).argmax(0)]
+    """[B, 2]: the most probable multiples of the model's timing and pitch errors, given the notes `reading` [B, E]."""
+    notes, is_note = density.notes(reading.starts)  # [B, N]
+    scales = density.values.new_tensor(_SCALES)
+    candidates = scales[:, None, None]  # [S, 1, 1]
+
+    # Timing and pitch are independent, so one pass tries each scale for both.
+    notes = map_tensors(lambda column: column.expand(len(scales), -1, -1), notes)  # [S, B, N]
+    notes = replace(notes, timing_scale=candidates, pitch_scale=candidates)
+    timing, tuning = density.potentials(notes, is_note, reading)
+    log_timing = kalman_log_likelihood(density.timing_dynamics, timing)  # [S, B]
+    log_tuning = kalman_log_likelihood(density.tuning_dynamics, tuning)  # [S, B]
+
+    log_posterior = torch.stack([log_timing, log_tuning], -1) - _PENALTY * candidates.log() ** 2  # [S, B, 2]
+    return scales[log_posterior.argmax(0)]

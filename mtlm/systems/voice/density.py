@@ -1,4 +1,13 @@
-"""The joint probability of readings and their recordings, with tempo, stealing and tuning integrated out."""
+"""The joint log probability of a sung recording and a score, with tempo, stolen time and tuning integrated out.
+
+A recording is cut into events at its candidate onsets. A *reading* groups them into notes with values and pitches:
+
+    log p = log p(segmentation) + log p(values) + log p(durations | values) + log p(pitches) + log p(f0 | pitches)
+
+The priors are an HMM of values and an interval trigram with scale-degree weights. Kalman filters give the likelihoods.
+
+Shapes: B recordings of up to E events and N notes, at most L events in a note, V note values, C candidate pitches.
+"""
 
 import copy
 
@@ -11,7 +20,7 @@ from mtlm.inference.ragged import inside, map_tensors, to_front
 from mtlm.language.voice import NOTE_VALUES, VoiceTables
 from mtlm.observation.voice import Performance
 from mtlm.observation.voice.segments import Segments
-from mtlm.systems.voice.reading import VoiceReading, next_starts
+from mtlm.systems.voice.reading import VoiceReading, next_starts, values_and_pitches
 
 
 class JointDensity:
@@ -20,8 +29,9 @@ class JointDensity:
     The Kalman filters work in float64, because their information form subtracts large numbers.
 
     Args:
-        segments: [B, E + 1, L + 2].
+        segments: [B, E + 1, L + 2], the measurements of each run of events, by its first event and its length.
         lengths: [B], the events of each recording.
+        performance: the linear-Gaussian model of durations and pitches.
         tables: the language model's, all finite. The tonic of `log_degrees` is summed out.
         reach: how many semitones a written pitch may lie from the nearest to the sung one, and so how far the tuning
             may drift.
@@ -36,45 +46,62 @@ class JointDensity:
         self, segments: Segments, lengths: Tensor, performance: Performance, tables: VoiceTables, reach: int = 3
     ) -> None:
         like = segments.pitch
-        self.segments, self.lengths, self.performance, self.reach = segments, lengths, performance, reach
-        self.durations, self.intervals = tables.durations, tables.intervals
-        self.pieces, self.host_lengths = torch.arange(len(lengths), device=like.device), lengths.cpu()
-        self.events, self.longest = like.shape[1] - 1, like.shape[2] - 2
-        self.values, self.shifts = like.new_tensor(NOTE_VALUES), like.new_tensor(range(-reach, reach + 1))
+        self.segments = segments
+        self.lengths = lengths
+        self.host_lengths = lengths.cpu()
+        self.pieces = torch.arange(len(lengths), device=like.device)  # each recording's row in `segments`
+        self.events = like.shape[1] - 1  # E
+        self.longest = like.shape[2] - 2  # L
+
+        self.reach = reach
+        self.values = like.new_tensor(NOTE_VALUES)
+        self.shifts = like.new_tensor(range(-reach, reach + 1))
+
+        self.performance = performance
         self.timing_dynamics = performance.timing_dynamics(self.values.double())
         self.tuning_dynamics = performance.tuning_dynamics(self.values.double())
+
+        self.durations = tables.durations
+        self.intervals = tables.intervals
         classes = torch.arange(12, device=like.device)
         self.log_classes = tables.log_degrees[(classes - classes[:, None]) % 12]
 
     def of(self, pieces: Tensor) -> "JointDensity":
-        """The density of the recordings `pieces` [M], given on the host. They may repeat."""
-        chosen, index = copy.copy(self), pieces.to(self.pieces.device)
-        chosen.pieces, chosen.lengths, chosen.host_lengths = (
-            self.pieces[index],
-            self.lengths[index],
-            self.host_lengths[pieces],
-        )
+        """The density of the recordings whose indices are `pieces`, given on the host. They may repeat."""
+        index = pieces.to(self.pieces.device)
+        chosen = copy.copy(self)
+        chosen.pieces = self.pieces[index]
+        chosen.lengths = self.lengths[index]
+        chosen.host_lengths = self.host_lengths[pieces]
         return chosen
 
     def spans(self, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The index into the segment tables of the run from each event [..., B, E] to the next note."""
+        """(piece, first event, length): the index in `segments` of the run from each event to the next note start.
+
+        `starts` [..., B, E] says which events start a note.
+        """
         first = torch.arange(starts.shape[-1], device=starts.device).expand_as(starts)
-        return self.pieces[:, None], first, (next_starts(starts, self.lengths) - first).clamp(0, self.longest + 1)
+        length = (next_starts(starts, self.lengths) - first).clamp(0, self.longest + 1)
+        return self.pieces[:, None], first, length
 
     def notes(self, starts: Tensor) -> tuple[Segments, Tensor]:
-        """The notes of a segmentation [..., B, E], as [..., B, N], and whether each place holds one."""
-        (piece, *span), counts = self.spans(starts), starts.sum(-1)
-        most = max(read(counts.amax().view(1))[0][0], 1) if has_values(counts) and counts.numel() else starts.shape[-1]
-        return self.segments[piece, *to_front(starts, torch.stack(span))[..., :most]], inside(counts, most)
+        """The notes [..., B, N] of the segmentation `starts` [..., B, E], and a mask that is False in the padding."""
+        piece, first, length = self.spans(starts)
+        counts = starts.sum(-1)
+        most = starts.shape[-1]
+        if has_values(counts) and counts.numel():
+            most = max(read(counts.amax().view(1))[0][0], 1)
 
-    def potentials(self, notes: Segments, real: Tensor, reading: VoiceReading) -> tuple[Potential, Potential]:
-        """What the `notes` of `reading` say about tempo and stealing, and about tuning: batches [..., B, N]."""
-        values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[
-            ..., : real.shape[-1], None
-        ]
+        first, length = to_front(starts, torch.stack([first, length]))[..., :most]
+        return self.segments[piece, first, length], inside(counts, most)
+
+    def potentials(self, notes: Segments, is_note: Tensor, reading: VoiceReading) -> tuple[Potential, Potential]:
+        """The Gaussian likelihoods [..., B, N] of (tempo, stolen time) and tuning, given the `notes` of `reading`."""
+        values, pitches = values_and_pitches(reading, is_note.shape[-1])[..., None]  # each [..., B, N, 1]
         notes = map_tensors(Tensor.double, notes)
         timing = self.performance.timing_evidence(notes, self.values.double()[values])
-        return timing[..., 0].masked(real), self.performance.tuning_evidence(notes, pitches)[..., 0].masked(real)
+        tuning = self.performance.tuning_evidence(notes, pitches)
+        return timing[..., 0].masked(is_note), tuning[..., 0].masked(is_note)
 
     def tonic_scores(self, reading: VoiceReading) -> Tensor:
         """The log weight of the reading's pitch classes under each tonic, [..., B, 12]."""
@@ -84,19 +111,22 @@ class JointDensity:
 
     def log_terms(self, reading: VoiceReading) -> tuple[Tensor, Tensor, Tensor]:
         """`log_prob` in three parts [..., B]: of the segmentation, and given that, of the rhythm and of the pitches."""
-        notes, real = self.notes(reading.starts)
-        timing, tuning = self.potentials(notes, real, reading)
-        values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[
-            ..., : real.shape[-1]
-        ]
-        pitches = pitches.to(self.values.dtype).where(real, torch.nan)
-        rhythm = kalman_log_likelihood(self.timing_dynamics, timing) + self.durations.log_prob(values, real.sum(-1))
-        pitch = kalman_log_likelihood(self.tuning_dynamics, tuning) + self.intervals.log_prob(pitches)
-        pitch = pitch + self.tonic_scores(reading).logsumexp(-1)
-        astray = ((pitches - notes.pitch.round()).abs() > self.reach).any(-1)
-        return notes.log_weight.where(real, 0).sum(-1), rhythm, pitch.masked_fill(astray, -torch.inf)
+        notes, is_note = self.notes(reading.starts)
+        timing, tuning = self.potentials(notes, is_note, reading)
+        values, pitches = values_and_pitches(reading, is_note.shape[-1])  # each [..., B, N]
+        pitches = pitches.to(self.values.dtype).where(is_note, torch.nan)
+
+        log_rhythm = kalman_log_likelihood(self.timing_dynamics, timing)
+        log_rhythm = log_rhythm + self.durations.log_prob(values, is_note.sum(-1))
+
+        log_pitch = kalman_log_likelihood(self.tuning_dynamics, tuning) + self.intervals.log_prob(pitches)
+        log_pitch = log_pitch + self.tonic_scores(reading).logsumexp(-1)
+        out_of_reach = ((pitches - notes.pitch.round()).abs() > self.reach).any(-1)
+
+        log_segmentation = notes.log_weight.where(is_note, 0).sum(-1)
+        return log_segmentation, log_rhythm, log_pitch.masked_fill(out_of_reach, -torch.inf)
 
     def log_prob(self, reading: VoiceReading) -> Tensor:
         """log p(reading, events) [..., B], up to a constant for each recording."""
-        segmentation, rhythm, pitch = self.log_terms(reading)
-        return segmentation + rhythm + pitch
+        log_segmentation, log_rhythm, log_pitch = self.log_terms(reading)
+        return log_segmentation + log_rhythm + log_pitch

@@ -1,4 +1,7 @@
-"""What a batch of recordings says: candidate onsets on an f0 contour."""
+"""The voice system's front end: an f0 contour, cut into events at candidate onsets that each have a probability.
+
+Shapes: B recordings of up to T frames of 10 ms and E events.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +20,13 @@ from mtlm.music.sung import SungEvents
 from mtlm.systems.band import BandListener
 from mtlm.systems.stages import EvidenceBatch, PieceError
 
+# All were set by hand.
 _MOST_EVENTS_IN_NOTE = 16
-_LEAST_DOUBT = 1e-6
+_PROBABILITY_FLOOR = 1e-6  # how near to 0 or 1 an onset's probability may come
 _SILENCE = 1e-4  # RMS; three steps of 16-bit audio
-_LEAST_SUNG_S = 0.12
-_LEAD_IN = 30  # frames
+_EDGE_FRAMES = 3  # at each end of a recording, where a constant offset looks like a step
+_LEAST_SUNG_S = 0.12  # a recording needs one event that is voiced for this long
+_LEAD_IN = 30  # frames after the first candidate, within which a likely onset replaces it
 
 _OTHERWISE = "for a song with its band try `mtlm singing`, and for instruments `mtlm multipitch`"
 NOT_ONE_LINE = f"seems to hold more than one line; {_OTHERWISE}"
@@ -74,11 +79,13 @@ class VoiceEvidence(EvidenceBatch):
     def events(self, dtype: torch.dtype | None = None) -> SungEvents:
         """What is sung in each event, [B, E], by default in the contours' dtype."""
         hz, amplitude = (column.to(dtype or column.dtype) for column in (self.contours.hz, self.contours.amplitude))
-        return describe_event_batch(replace(self.contours, hz=hz, amplitude=amplitude), self.onset_frames, self.lengths)
+        contours = replace(self.contours, hz=hz, amplitude=amplitude)
+        return describe_event_batch(contours, self.onset_frames, self.lengths)
 
     def prior(self, dtype: torch.dtype) -> Tensor:
-        """`onset_probs` short of certainty, which could leave no reading possible."""
-        return self.onset_probs.to(dtype).where(self.real, 0.5).clamp(_LEAST_DOUBT, 1 - _LEAST_DOUBT)
+        """[B, E]: `onset_probs` kept away from 0 and 1, which could leave no reading possible."""
+        probs = self.onset_probs.to(dtype).where(self.real, 0.5)
+        return probs.clamp(_PROBABILITY_FLOOR, 1 - _PROBABILITY_FLOOR)
 
     def likely(self) -> Tensor:
         """[B, E]: the onsets that are more likely than not, the first, and enough others that no note is too long."""
@@ -86,12 +93,14 @@ class VoiceEvidence(EvidenceBatch):
 
     def longest_notes(self) -> Tensor:
         """[B]: the most events in a note: the longest run from one likely onset to the next, and two besides."""
-        return ((self._ages() * self.real).amax(1) + 3).clamp_max(_MOST_EVENTS_IN_NOTE).minimum(self.lengths)
+        longest_run = (self._ages() * self.real).amax(1) + 1
+        return (longest_run + 2).clamp_max(_MOST_EVENTS_IN_NOTE).minimum(self.lengths)
 
     def _ages(self) -> Tensor:
-        """[B, E]: the events since the last likely onset."""
+        """[B, E]: the events since the last likely onset, modulo the most that a note may hold."""
         index = torch.arange(self.onset_frames.shape[1], device=self.lengths.device)
-        return (index - (index * (self.onset_probs > 0.5)).cummax(1).values) % _MOST_EVENTS_IN_NOTE
+        last_likely = (index * (self.onset_probs > 0.5)).cummax(1).values
+        return (index - last_likely) % _MOST_EVENTS_IN_NOTE
 
     def only(self, kept: Tensor) -> "VoiceEvidence":
         """The evidence with no candidates but those that are `kept` [B, E]."""
@@ -104,24 +113,29 @@ class VoiceEvidence(EvidenceBatch):
 def predict(
     takes: Sequence[VoiceTake], detector: OnsetDetector, band: BandListener, device: torch.device
 ) -> VoiceEvidence:
-    """Run the front end on `device`. A recording that holds no note raises `PieceError`."""
+    """Track the f0 and detect the onsets, on `device`. A recording that holds no note raises `PieceError`."""
     audios, meters, tempi = zip(*takes, strict=True)
     frames = analyse_voice_batch([Audio(audio.samples.to(device), audio.sample_rate) for audio in audios])
     contours = frames.contours
-    # The ends are left out: a constant offset is a step there.
-    amplitude = contours.amplitude.where(inside(contours.lengths - 3, contours.hz.shape[1]), 0)[:, 3:]
+
+    before_end = inside(contours.lengths - _EDGE_FRAMES, contours.hz.shape[1])  # [B, T]
+    amplitude = contours.amplitude.where(before_end, 0)[:, _EDGE_FRAMES:]
     _require(amplitude.amax(1) >= _SILENCE, "is silent")
 
-    starts, probs, lengths = detector.detect(frames)
-    evidence = VoiceEvidence(lengths, starts, probs, contours, meters, tempi, tuple(band.accompanied(audios, contours)))
+    starts, probs, lengths = detector.detect(frames)  # [B, E], [B, E], [B]
+    accompanied = tuple(band.accompanied(audios, contours))
+    evidence = VoiceEvidence(lengths, starts, probs, contours, meters, tempi, accompanied)
     sung = (evidence.events().voiced_s > _LEAST_SUNG_S - 1e-4) & evidence.real
     _require(sung.any(1), f"holds only noise: no sound in it has a pitch for long enough to be a note; {_OTHERWISE}")
 
-    # The first event has to start a note, so drop the doubtful ones that lead up to the first likely onset.
+    # The first event has to start a note, so drop the unlikely ones that lead up to the first likely onset.
     opening = evidence.real & (probs > 0.5) & (starts < starts[:, :1] + _LEAD_IN)
-    return evidence.only(evidence.real & ~inside(opening.byte().argmax(1), starts.shape[1]))
+    first_likely = opening.byte().argmax(1)  # [B], 0 if there is none
+    return evidence.only(evidence.real & ~inside(first_likely, starts.shape[1]))
 
 
 def _require(holds: Tensor, cause: str) -> None:
-    if False in (flags := holds.tolist()):
+    """Raise `PieceError` for the first recording at which `holds` [B] is False."""
+    flags = holds.tolist()
+    if False in flags:
         raise PieceError(flags.index(False), cause)

@@ -1,4 +1,4 @@
-"""The voice system's own ways to solve its model."""
+"""The settings of the two inference methods that only the voice system has: rounding, and reversible-jump MCMC."""
 
 from dataclasses import dataclass
 
@@ -18,8 +18,9 @@ class ReversibleJump(Method):
     """Sample segmentations, values and pitches, and return the most probable reading.
 
     Attributes:
-        sweeps, chains: of each piece. The chains of all pieces run as one batch.
-        start: "viterbi", or the paper's "rounding".
+        sweeps: how often each chain passes over its recording.
+        chains: the Markov chains for each recording. Those of all recordings run as one batch.
+        start: the chains' first state: "viterbi", or "rounding" as in Kapanci and Pfeffer (2005).
 
     Example:
         >>> ReversibleJump(sweeps=250, chains=20, start="rounding").name  # the paper's setting

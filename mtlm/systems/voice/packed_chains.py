@@ -1,4 +1,7 @@
-"""The order in which a sweep visits a ragged batch, so that it spends nothing on padding."""
+"""The order in which a sampler's sweep visits a ragged batch, so that it spends nothing on padding.
+
+Shapes: B pieces of up to E events (the steps of a sweep), each with the same number of Markov chains.
+"""
 
 from collections.abc import Sequence
 
@@ -36,7 +39,8 @@ class PackedChains:
 
     def each(self, values: Tensor) -> Tensor:
         """`values` [..., chains, B] as [..., lanes]."""
-        return values[..., self._chain[: self.counts[0]], self._piece[: self.counts[0]]].contiguous()
+        lanes = self.counts[0]
+        return values[..., self._chain[:lanes], self._piece[:lanes]].contiguous()
 
     def by_event(self, values: Tensor) -> Sequence[Tensor]:
         """`values` [..., chains, B, E] as one tensor [..., running lanes] for each event."""

@@ -1,4 +1,9 @@
-"""The posterior over the scores of a batch of sung recordings."""
+"""The posterior over the scores of a batch of sung recordings, represented by MCMC draws.
+
+A recording is cut into events at its candidate onsets. A *reading* groups them into notes with values and pitches.
+
+Shapes: B recordings of up to E events, S draws.
+"""
 
 from functools import cached_property
 
@@ -17,8 +22,9 @@ from mtlm.systems.voice.methods import ReversibleJump
 from mtlm.systems.voice.reading import VoiceReading
 from mtlm.systems.voice.sampler import Chains, sample
 
-_SWEEPS, _CHAINS = 4, 24
-"""A run that is wanted for its draws or its alternatives. The mode needs fewer."""
+# The size of a run that is wanted for its draws or its alternatives, set by hand. The mode needs fewer.
+_SWEEPS = 4
+_CHAINS = 24
 
 
 class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
@@ -28,8 +34,9 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
     runs the sampler from it.
 
     Attributes:
-        evidence: that which readings refer to. A fixed segmentation keeps only the likely onsets in it.
-        method, sampled: how it was found, and whether that was by the sampler.
+        evidence: the events that readings refer to. A fixed segmentation keeps only the likely onsets in it.
+        density: the joint density of readings and these events.
+        method, sampled: the inference method, and whether it is the sampler.
 
     Example:
         >>> from mtlm.music import Audio
@@ -51,7 +58,9 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
         progress: bool = False,
     ) -> None:
         super().__init__(evidence)
-        self.density, self.method, self._start = density, method, start
+        self.density = density
+        self.method = method
+        self._start = start
         self.sampled = isinstance(method, ReversibleJump)
         if isinstance(method, ReversibleJump):
             self.chains = sample(density, start, method.sweeps, method.chains, progress)
@@ -65,19 +74,22 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
 
     @cached_property
     def mode(self) -> VoiceReading:
+        """[B, E]: the most probable reading that the method finds."""
         return ranking.most_probable(self.density, self._start, self.chains) if self.sampled else self._start
 
     @property
     def marginals(self) -> Tensor:
         """[B, E, 18]: the share of draws in which an event starts a note of each of `NOTE_VALUES`, or last, none."""
         draws = self.chains.draws
-        return self._shares(draws.values.masked_fill(~draws.starts, len(NOTE_VALUES)), len(NOTE_VALUES) + 1)
+        no_note = len(NOTE_VALUES)
+        return self._shares(draws.values.masked_fill(~draws.starts, no_note), no_note + 1)
 
     @property
     def pitch_marginals(self) -> Tensor:
         """[B, E, 129]: the share of draws in which an event starts a note of each MIDI number, or last, none."""
         draws = self.chains.draws
-        return self._shares(draws.pitches.clamp(0, 127).masked_fill(~draws.starts, 128), 129)
+        no_note = 128
+        return self._shares(draws.pitches.clamp(0, 127).masked_fill(~draws.starts, no_note), no_note + 1)
 
     @property
     def r_hat(self) -> Tensor:
@@ -93,20 +105,22 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
         return self.density.log_prob(reading)
 
     def candidates(self, count: int) -> VoiceReading:
-        """The `count` most probable scores other than the mode's, the likeliest first, as far as the draws suggest."""
+        """[count, B, E]: the most probable scores besides the mode's, the best first, as far as the draws suggest."""
         enough = self.chains.trace.shape[:2].numel() >= _SWEEPS * _CHAINS
         chains = self.chains if enough else sample(self.density, self.mode, _SWEEPS, _CHAINS)
         return ranking.runners_up(self.density, self.mode, chains, count)
 
     def _draw(self, count: int) -> VoiceReading:
+        """[count, B, E]: the draws in a random order. None is taken twice before all have been taken once."""
         draws = self.chains.draws
-        # None is taken twice before all have been taken once.
         order = torch.randperm(len(draws.starts), device=draws.starts.device)
-        starts, values, pitches = draws.take(order.repeat(-(-count // len(order)))[:count])
+        repeats = -(-count // len(order))  # rounded up
+        starts, values, pitches = draws.take(order.repeat(repeats)[:count])
         return VoiceReading(starts, values.long(), pitches.long())
 
     def _shares(self, choices: Tensor, size: int) -> Tensor:
-        weights = (self.evidence.real.to(self.density.values.dtype) / len(choices))[..., None].expand(
-            -1, -1, len(choices)
-        )
-        return weights.new_zeros(*weights.shape[:2], size).scatter_add_(2, choices.long().movedim(0, 2), weights)
+        """[B, E, size]: the normalised histogram of `choices` [S, B, E] over the draws; 0 in the padding."""
+        weight = self.evidence.real.to(self.density.values.dtype) / len(choices)  # [B, E]
+        weights = weight[..., None].expand(-1, -1, len(choices))
+        histogram = weights.new_zeros(*weights.shape[:2], size)
+        return histogram.scatter_add_(2, choices.long().movedim(0, 2), weights)

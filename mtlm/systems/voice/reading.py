@@ -1,10 +1,17 @@
-"""A score laid over a recording's events."""
+"""A *reading*: the voice system's latent variables, a score aligned with a recording.
+
+The recording is cut into events at its candidate onsets, and each note of the score is a run of events.
+
+Shapes: B recordings of up to E events and N notes.
+"""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from mtlm.inference.ragged import to_front
 
 
 class VoiceReading(NamedTuple):
@@ -28,7 +35,7 @@ class VoiceReading(NamedTuple):
     @classmethod
     def of_notes(cls, starts: Tensor, values: Tensor, pitches: Tensor) -> "VoiceReading":
         """From `starts` [..., E] and a value and a pitch for each note [..., N]."""
-        note = starts.cumsum(-1) - 1
+        note = starts.cumsum(-1) - 1  # [..., E], the note that each event belongs to
         return cls(starts, values.long().gather(-1, note) * starts, pitches.long().gather(-1, note) * starts)
 
     def take(self, index: Any) -> "VoiceReading":
@@ -36,9 +43,15 @@ class VoiceReading(NamedTuple):
         return VoiceReading(*(field[index] for field in self))
 
 
+def values_and_pitches(reading: VoiceReading, count: int) -> Tensor:
+    """[2, ..., N]: the values and the pitches of the first N = `count` notes of `reading` [..., E]."""
+    return to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[..., :count]
+
+
 def next_starts(starts: Tensor, lengths: Tensor | None = None) -> Tensor:
     """For each event [..., E], the first later event that starts a note, or else `lengths` [...], by default E."""
     count = starts.shape[-1]
-    marked = torch.arange(count, device=starts.device).where(starts, count)
-    later = pad(marked[..., 1:], (0, 1), value=count).flip(-1).cummin(-1).values.flip(-1)
-    return later if lengths is None else later.minimum(lengths[..., None])
+    index_if_start = torch.arange(count, device=starts.device).where(starts, count)
+    shifted = pad(index_if_start[..., 1:], (0, 1), value=count)
+    following = shifted.flip(-1).cummin(-1).values.flip(-1)  # a running minimum from the right
+    return following if lengths is None else following.minimum(lengths[..., None])

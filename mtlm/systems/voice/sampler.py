@@ -1,4 +1,6 @@
-"""The reversible-jump sampler. Pieces, chains and the candidates of a move are batch dimensions.
+"""Reversible-jump MCMC over the segmentation, note values and pitches of sung recordings (Kapanci and Pfeffer, 2005).
+
+A recording is cut into events at its candidate onsets. The sampler's state, a *reading*, groups them into notes.
 
 A sweep visits each event boundary from left to right. The stretch from the note start before the boundary to the
 one after it is either one note or two, and the sweep proposes the other state: a *split* or a *merge*. New values
@@ -6,6 +8,9 @@ and pitches are proposed from their exact conditional, so they cancel from the r
 is the ratio of the two states' total weights. A rejected proposal redraws the stretch as it stands: the *Gibbs* move
 on one note, or the *pair* move on two. The second note of a pair is redrawn at the next boundary, so it is summed out.
 The *global* moves end the sweep.
+
+Shapes: B recordings of up to E events; n lanes (chains of any recording) that are still running at an event; C
+candidate values or pitches. Values and pitches are stacked as two *parts*, a dimension of size 2.
 """
 
 from typing import NamedTuple
@@ -21,6 +26,9 @@ from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.packed_chains import PackedChains
 from mtlm.systems.voice.reading import VoiceReading, next_starts
 
+_LOG_FLOOR = -60  # nats below the best candidate: most are hopeless, and `exp` is slow where it underflows
+_VALUE_TOLERANCE = 1e-4  # quarter notes, within which a halved or doubled value is a known one
+
 
 class Chains(NamedTuple):
     """A run of the sampler."""
@@ -32,12 +40,12 @@ class Chains(NamedTuple):
 
     @property
     def draws(self) -> VoiceReading:
-        """[N, B, E]: the samples but for the first quarter of the sweeps, which remember the start."""
+        """[draws, B, E]: the samples after a burn-in of a quarter of the sweeps."""
         return VoiceReading(*(field[len(field) // 4 :].flatten(0, 1) for field in self.samples))
 
 
 def sample(density: JointDensity, start: VoiceReading, sweeps: int, chains: int, progress: bool = False) -> Chains:
-    """Run `chains` for each piece from `start` [B, E]."""
+    """Run `chains` Markov chains for each piece, all from `start` [B, E], and keep the state after each sweep."""
     samples = []
 
     def sweep(reading: VoiceReading) -> tuple[VoiceReading, Tensor]:
@@ -48,78 +56,113 @@ def sample(density: JointDensity, start: VoiceReading, sweeps: int, chains: int,
     with torch.inference_mode(), full_precision(start.starts.device):
         first = VoiceReading(*(field.expand(chains, -1, -1) for field in start))
         trace = gibbs(sweep, first, sweeps, progress=progress).trace
-    return Chains(VoiceReading(*map(torch.stack, zip(*samples, strict=True))), trace.clone())
+
+    fields = (torch.stack(field) for field in zip(*samples, strict=True))
+    return Chains(VoiceReading(*fields), trace.clone())
 
 
 def local_moves(density: JointDensity, reading: VoiceReading) -> VoiceReading:
     """The Gibbs, pair, merge and split moves at each boundary in turn, on readings [chains, B, E]."""
-    starts, like = reading.starts, density.values
+    starts = reading.starts
+    like = density.values
     lanes = PackedChains(density.host_lengths, starts.shape, like.device)
-    contexts = Contexts(density, reading, draw_index(density.tonic_scores(reading)), lanes)
+    tonic = draw_index(density.tonic_scores(reading))  # [chains, B], fixed for this sweep
+    contexts = Contexts(density, reading, tonic, lanes)
 
-    # Events are numbered through the whole batch, as the rows of the flattened segment tables are.
-    base, columns = (density.events + 1) * density.pieces[:, None], density.longest + 2
+    # Events are numbered through the whole batch. In the flattened segment tables, a run is at first * width + length.
+    width = density.longest + 2
+    base = (density.events + 1) * density.pieces[:, None]  # [B, 1]
     boundaries = (base + torch.arange(1, starts.shape[-1] + 1, device=like.device)).expand_as(starts)
     # The last boundary is the end of the recording. No note can start there, so it only redraws the last note.
-    ends = base + pad(next_starts(starts)[..., 1:], (0, 1), value=density.events).minimum(density.lengths[:, None])
-    seconds = (columns * boundaries + (ends - boundaries).clamp(0, columns - 1))[None]
+    ends = pad(next_starts(starts)[..., 1:], (0, 1), value=density.events)
+    ends = base + ends.minimum(density.lengths[:, None])  # [chains, B, E], of the stretch around each boundary
+    second_halves = width * boundaries + (ends - boundaries).clamp(0, width - 1)
+
     # A merge is accepted if log u < merged - split, and a split if log u < split - merged.
     log_uniform = -like.new_empty(starts.shape).exponential_()
-    thresholds = torch.where(pad(starts[..., 1:], (0, 1)), -log_uniform, log_uniform)
+    is_split_now = pad(starts[..., 1:], (0, 1))
+    thresholds = torch.where(is_split_now, -log_uniform, log_uniform)
 
-    opened = lanes.each(boundaries[..., 0] - 1)
-    splits, choices = [], []
-    tables = boundaries, torch.stack([boundaries, ends]), seconds, thresholds
-    for event, (boundary, stops, second, threshold) in enumerate(zip(*map(lanes.by_event, tables), strict=True)):
-        if len(boundary) < len(opened):
-            opened = opened[: len(boundary)]
+    note_start = lanes.each(boundaries[..., 0] - 1)  # [n], the first event of the current stretch
+    tables = boundaries, torch.stack([boundaries, ends]), second_halves[None], thresholds
+    steps = zip(*map(lanes.by_event, tables), strict=True)
+    splits = []
+    choices = []
+    for event, (boundary, stops, second_half, threshold) in enumerate(steps):
+        if len(boundary) < len(note_start):
+            note_start = note_start[: len(boundary)]
             contexts.keep(len(boundary))
-        segments = torch.cat([(stops - opened).clamp_max_(columns - 1).add_(opened, alpha=columns), second])
-        marginals = _marginals(contexts.score(event, segments))
+
+        run_lengths = (stops - note_start).clamp_max_(width - 1)  # [2, n]: to the boundary, and to the stretch's end
+        segments = torch.cat([run_lengths.add_(note_start, alpha=width), second_half])  # [3, n]
+        marginals = _marginals(contexts.score(event, segments))  # [2, 2, C, n]
+
+        # Two notes or one, with their values and pitches summed out.
         first_weight, whole_weight, second_weight = density.segments.log_weight.take(segments)
         as_two, as_one = marginals.logsumexp(2).sum(1)
         log_split_ratio = (first_weight + second_weight + as_two) - (whole_weight + as_one)
-        split = log_split_ratio > threshold
-        # The open note's value and pitch. Where the lane splits, that note closes.
-        scores = torch.where(split, marginals[0], marginals[1])
-        choice = gumbel_(torch.empty_like(scores)).add_(scores).argmax(1, keepdim=True)
+        split = log_split_ratio > threshold  # [n]
+
+        # Draw the first note's value and pitch by the Gumbel-max trick. Where the lane splits, that note is final.
+        scores = torch.where(split, marginals[0], marginals[1])  # [2, C, n]
+        choice = gumbel_(torch.empty_like(scores)).add_(scores).argmax(1, keepdim=True)  # [2, 1, n]
         contexts.advance((choice + 1).mul_(split))
-        opened = boundary.where(split, opened)
+        note_start = boundary.where(split, note_start)
         splits.append(split)
         choices.append(choice)
 
+    return _reading_of(density, lanes.joined(splits), lanes.joined(choices)[:, 0])
+
+
+def _reading_of(density: JointDensity, splits: Tensor, choices: Tensor) -> VoiceReading:
+    """The reading from a sweep's `splits` [chains, B, E] after each event and its `choices` [2, chains, B, E]."""
+    starts = pad(splits[..., :-1], (1, 0), value=True)
+
     # A note keeps what was drawn for it at its last event.
-    starts = pad(lanes.joined(splits)[..., :-1], (1, 0), value=True)
-    value, shift = lanes.joined(choices)[:, 0].take_along_dim(next_starts(starts, density.lengths)[None] - 1, -1)
+    last_event = next_starts(starts, density.lengths) - 1
+    value, shift = choices.take_along_dim(last_event[None], -1)
     pitch = density.segments.pitch[density.spans(starts)].round() + density.shifts[shift]
     return VoiceReading(starts, value * starts, pitch.long() * starts)
 
 
 def _marginals(scores: Tensor) -> Tensor:
-    """[2, 2, C, n]: the log weight of each candidate as the first of two notes, and as the only one, in each part."""
+    """Sum the second note out of the `scores` [2, C, 1 + C, n] of `Contexts`.
+
+    Returns [2, 2, C, n]: the log weight of a candidate as the first of two notes or the only one, then by part.
+    """
     single, pairs = scores.split([1, scores.shape[1]], 2)
-    # Most candidates are hopeless, and `exp` is slow where it underflows.
     peak = pairs.amax(1, keepdim=True)
-    summed = (pairs - peak).clamp_min_(-60).exp_().sum(1, keepdim=True).log_().add_(peak)
-    return torch.stack([summed.squeeze(1), single.squeeze(2)])
+    weights = (pairs - peak).clamp_min_(_LOG_FLOOR).exp_()
+    first_of_two = weights.sum(1, keepdim=True).log_().add_(peak)
+    return torch.stack([first_of_two.squeeze(1), single.squeeze(2)])
 
 
 def global_moves(density: JointDensity, reading: VoiceReading) -> tuple[VoiceReading, Tensor]:
-    """Propose to halve or double all values, and to move all pitches by a semitone. Tempo and tuning follow.
+    """Metropolis moves that halve or double all values, and move all pitches by a semitone. Tempo and tuning follow.
 
     Returns the new readings [chains, B, E] and their `log_prob` [chains, B].
     """
     starts, values, pitches = reading
-    known = density.values
-    steps = 2 * torch.randint(2, (2, *starts.shape[:-1], 1), device=known.device) - 1
-    error, scaled = ((known[values] * 2.0 ** steps[0])[..., None] - known).abs().min(-1)
-    scaled, shifted = scaled * starts, (pitches + steps[1]) * starts
+    quarters = density.values
+    signs = 2 * torch.randint(2, (2, *starts.shape[:-1], 1), device=quarters.device) - 1  # [2, chains, B, 1]
+
+    target = quarters[values] * 2.0 ** signs[0]
+    error, scaled = (target[..., None] - quarters).abs().min(-1)
+    scaled = scaled * starts
+    can_scale = (error * starts < _VALUE_TOLERANCE).all(-1)  # [chains, B]
+    shifted = (pitches + signs[1]) * starts
+
+    # Row 0 is the current state, and row 1 has both proposals.
     both = VoiceReading(torch.stack([starts, starts]), torch.stack([values, scaled]), torch.stack([pitches, shifted]))
-    segmentation, rhythm, pitch = density.log_terms(both)
+    log_segmentation, log_rhythm, log_pitch = density.log_terms(both)  # each [2, chains, B]
 
     # Given the segmentation, rhythm and pitch are independent, so each move is accepted by itself.
-    log_uniform = -torch.empty_like(rhythm).exponential_()
-    scale = (log_uniform[0] < rhythm[1] - rhythm[0]) & (error * starts < 1e-4).all(-1)
-    shift = log_uniform[1] < pitch[1] - pitch[0]
-    moved = VoiceReading(starts, scaled.where(scale[..., None], values), shifted.where(shift[..., None], pitches))
-    return moved, segmentation[0] + rhythm[1].where(scale, rhythm[0]) + pitch[1].where(shift, pitch[0])
+    log_uniform = -torch.empty_like(log_rhythm).exponential_()
+    accept_scale = (log_uniform[0] < log_rhythm[1] - log_rhythm[0]) & can_scale
+    accept_shift = log_uniform[1] < log_pitch[1] - log_pitch[0]
+
+    values = scaled.where(accept_scale[..., None], values)
+    pitches = shifted.where(accept_shift[..., None], pitches)
+    log_rhythm = log_rhythm[1].where(accept_scale, log_rhythm[0])
+    log_pitch = log_pitch[1].where(accept_shift, log_pitch[0])
+    return VoiceReading(starts, values, pitches), log_segmentation[0] + log_rhythm + log_pitch

@@ -1,4 +1,11 @@
-"""A solo voice to a score."""
+"""Transcribe one unaccompanied voice into pitches and note values, with no beat given (Kapanci and Pfeffer, 2005).
+
+    audio --f0 and onset detection--> events --Viterbi, then MCMC--> a reading --> notes
+
+An *event* runs from one candidate onset to the next. A *reading* groups events into notes with values and pitches.
+
+Shapes: B recordings of up to E events.
+"""
 
 from pathlib import Path
 
@@ -25,8 +32,16 @@ from mtlm.systems.voice.reading import VoiceReading
 from mtlm.systems.voice.starts import round_reading, viterbi_reading
 from mtlm.systems.voice.writing import write_scores
 
-_SHORTEST_S, _LONGEST_S = 0.15, 15 * 60
+# The limits on a recording's length, set by hand.
+_SHORTEST_S = 0.15
+_LONGEST_S = 15 * 60
+
+# Rough figures for the peak memory, from which batches are sized.
 _EVENTS_PER_S = 4  # in quick singing
+_FIXED_BYTES = 3e7  # for finding the bar lines
+_VITERBI_BYTES = 4e5  # for each event
+_CHAIN_BYTES = 4e3  # for each event and chain
+_SAMPLE_BYTES = 60  # for each event, chain and sweep
 
 
 class SoloVoiceTranscriber(Transcriber):
@@ -68,9 +83,13 @@ class SoloVoiceTranscriber(Transcriber):
         if not 0 <= scale_weight <= 10:
             raise InputError(f"scale_weight must be from 0 to 10, not {scale_weight}")
         self.language = as_model(language, MelodyModel)
-        self.onsets, self.performance = onsets or OnsetDetector(), performance or Performance()
-        self.rhythm_prior, self.pitch_prior, self.scale_weight = rhythm_prior, pitch_prior, scale_weight
-        self.fixed_segmentation, self.adapt = fixed_segmentation, adapt
+        self.onsets = onsets or OnsetDetector()
+        self.performance = performance or Performance()
+        self.rhythm_prior = rhythm_prior
+        self.pitch_prior = pitch_prior
+        self.scale_weight = scale_weight
+        self.fixed_segmentation = fixed_segmentation
+        self.adapt = adapt
         self._band = BandListener()
 
     def methods(self) -> tuple[Method, ...]:
@@ -96,41 +115,56 @@ class SoloVoiceTranscriber(Transcriber):
         return predict(signals, self.onsets, self._band, self.device)
 
     def _infer(self, evidence: VoiceEvidence, inference: Method, progress: bool) -> VoicePosterior:
-        fixed = self.fixed_segmentation or isinstance(inference, Rounding)
-        rounds = isinstance(inference, Rounding) or getattr(inference, "start", None) == "rounding"
-        evidence = evidence.only(evidence.likely()) if fixed else evidence
+        """Decode a first reading [B, E], adapt the model to the singer, decode again, and start the posterior there."""
+        only_rounding = isinstance(inference, Rounding)
+        starts_by_rounding = only_rounding or getattr(inference, "start", None) == "rounding"
+        fixed = self.fixed_segmentation or only_rounding
+        if fixed:
+            evidence = evidence.only(evidence.likely())
+
         tables = self._tables()
         dtype = tables.log_init.dtype
         events = evidence.events(dtype)
         if fixed:
-            likely, prior, longest = evidence.real, torch.ones_like(events.pitch), torch.ones_like(evidence.lengths)
+            # Every event that is left is one note.
+            likely_starts = evidence.real
+            onset_prior = torch.ones_like(events.pitch)
+            longest = torch.ones_like(evidence.lengths)
         else:
-            likely, prior, longest = evidence.likely(), evidence.prior(dtype), evidence.longest_notes()
+            likely_starts = evidence.likely()  # [B, E]
+            onset_prior = evidence.prior(dtype)  # [B, E]
+            longest = evidence.longest_notes()  # [B], in events
 
-        def read(scales: Tensor | None) -> tuple[JointDensity, VoiceReading]:
-            segments = self.performance.segments(events, prior, longest, evidence.lengths, scales)
+        def decode(scales: Tensor | None) -> tuple[JointDensity, VoiceReading]:
+            """The model with each singer's timing and pitch errors times `scales` [B, 2], and a reading under it."""
+            segments = self.performance.segments(events, onset_prior, longest, evidence.lengths, scales)
             density = JointDensity(segments, evidence.lengths, self.performance, tables)
-            return density, round_reading(density, likely) if rounds else viterbi_reading(density)
+            reading = round_reading(density, likely_starts) if starts_by_rounding else viterbi_reading(density)
+            return density, reading
 
-        density, start = read(None)
-        if self.adapt and not isinstance(inference, Rounding):
-            density, start = read(fit_scales(density, start))
+        density, start = decode(None)
+        if self.adapt and not only_rounding:
+            density, start = decode(fit_scales(density, start))
         return VoicePosterior(evidence, density, start, inference, progress)
 
     def _write(self, posterior: VoicePosterior, reading: VoiceReading) -> list[Transcription]:
         return write_scores(posterior, reading)
 
     def _footprint(self, signal: VoiceTake, inference: Method) -> float:
-        # The peak is in the semi-Markov pass, or with many chains in the sampler. Barring adds the constant.
-        sampler = inference.chains * (4e3 + 60 * inference.sweeps) if isinstance(inference, ReversibleJump) else 0
-        return 3e7 + signal.audio.samples.nbytes + _EVENTS_PER_S * signal.audio.duration_s * max(4e5, sampler)
+        """The peak bytes for one recording: in the semi-Markov pass, or with many chains in the sampler."""
+        sampler_bytes = 0.0
+        if isinstance(inference, ReversibleJump):
+            sampler_bytes = inference.chains * (_CHAIN_BYTES + _SAMPLE_BYTES * inference.sweeps)
+        events = _EVENTS_PER_S * signal.audio.duration_s
+        return _FIXED_BYTES + signal.audio.samples.nbytes + events * max(_VITERBI_BYTES, sampler_bytes)
 
     def _tables(self) -> VoiceTables:
         """The language model's tables, finite, and uniform in the parts that are switched off."""
         tables = map_tensors(lambda table: table.clamp_min(NEVER), self.language.tables())
         if not (self.rhythm_prior and self.pitch_prior):
             uniform = MelodyModel(states=1).to(tables.log_init).tables()
-            rhythm, pitch = (tables if used else uniform for used in (self.rhythm_prior, self.pitch_prior))
+            rhythm = tables if self.rhythm_prior else uniform
+            pitch = tables if self.pitch_prior else uniform
             tables = VoiceTables(
                 rhythm.log_init, rhythm.log_trans, rhythm.log_emit, pitch.log_intervals, pitch.log_degrees
             )

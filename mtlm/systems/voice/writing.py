@@ -1,4 +1,7 @@
-"""From a reading to written notes: their times as sung, and their values."""
+"""From a reading (a score aligned with a recording's events) to `Transcription`s: sung times, values, tempo and key.
+
+Shapes: B recordings of up to E events and N notes.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.gaussian.kalman import backward_filter, forward_filter
-from mtlm.inference.ragged import map_tensors, to_front
+from mtlm.inference.ragged import map_tensors
 from mtlm.language.voice import NOTE_VALUES
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
@@ -17,11 +20,13 @@ from mtlm.systems.voice.confidence import confidence
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.evidence import NOT_ONE_LINE
 from mtlm.systems.voice.posterior import VoicePosterior
-from mtlm.systems.voice.reading import VoiceReading
+from mtlm.systems.voice.reading import VoiceReading, values_and_pitches
+
+_SHORTEST_QUARTER_S = 0.1  # a floor on the estimated seconds a quarter note, set by hand
 
 
 class SungLine(NamedTuple):
-    """One piece's notes as performed, with each one's value and seconds a quarter note [N]."""
+    """One piece's N notes as performed, their `values` [N] in quarter notes, and `tempi` [N] in seconds a quarter."""
 
     notes: Notes
     values: Tensor
@@ -36,61 +41,91 @@ def write_scores(
     posterior: VoicePosterior, reading: VoiceReading, find_bars: BarFinder | None = None
 ) -> list[Transcription]:
     """Each piece's score in `reading` [B, E], barred by `find_bars` if there is one."""
-    evidence, is_best = posterior.evidence, reading is posterior.mode
-    unknown = [None] * len(evidence)
-    meters, tempi = list(evidence.meters or unknown), list(evidence.tempi or unknown)
+    evidence = posterior.evidence
+    is_best = reading is posterior.mode
+
+    # An alternative is barred in the metre and tempo of the best score.
     if not is_best and posterior.best_scores is not None:
-        meters = [score.meter for score in posterior.best_scores]
+        meters: list[Meter | None] = [score.meter for score in posterior.best_scores]
         tempi = [score.tempo for score in posterior.best_scores]
+    else:
+        unknown = [None] * len(evidence)
+        meters = list(evidence.meters or unknown)
+        tempi = list(evidence.tempi or unknown)
+
     lines = _lines(posterior, reading)
     scores = [_unbarred(line, meter) for line, meter in zip(lines, meters, strict=True)]
-    if find_bars is not None and (chosen := [index for index, line in enumerate(lines) if len(line.notes) > 1]):
+    chosen = [index for index, line in enumerate(lines) if len(line.notes) > 1]  # one note has no rhythm
+    if find_bars is not None and chosen:
         barred = find_bars([lines[i] for i in chosen], [meters[i] for i in chosen], [tempi[i] for i in chosen])
         for index, score in zip(chosen, barred, strict=True):
             scores[index] = score
 
-    contours = map_tensors(lambda column: column.detach().cpu(), evidence.contours).unbind()
-    log_probs = posterior.log_joint(reading).tolist()
-    r_hats = posterior.r_hat.tolist() if posterior.sampled else [math.nan] * len(scores)
-    for index, (score, events) in enumerate(zip(scores, posterior.density.host_lengths.tolist(), strict=True)):
-        about = {"candidates": events, "r_hat": r_hats[index]} if is_best else {}
-        scores[index] = replace(
-            score,
-            key_fifths=estimate_key(score.notes).fifths,
-            log_prob=log_probs[index],
-            contour=contours[index],
-            remarks=(NOT_ONE_LINE,) if evidence.accompanied and evidence.accompanied[index] else (),
-            diagnostics={name: value for name, value in about.items() if math.isfinite(value)},
-        )
+    scores = _annotated(scores, posterior, reading, is_best)
     if is_best:
         posterior.best_scores = scores
     return scores
 
 
+def _annotated(
+    scores: list[Transcription], posterior: VoicePosterior, reading: VoiceReading, with_diagnostics: bool
+) -> list[Transcription]:
+    """`scores` with their keys, log probabilities, f0 contours and remarks."""
+    evidence = posterior.evidence
+    contours = map_tensors(lambda column: column.detach().cpu(), evidence.contours).unbind()
+    log_probs = posterior.log_joint(reading).tolist()
+    r_hats = posterior.r_hat.tolist() if posterior.sampled else [math.nan] * len(scores)
+    event_counts = posterior.density.host_lengths.tolist()
+
+    annotated = []
+    for index, score in enumerate(scores):
+        diagnostics = {"candidates": event_counts[index], "r_hat": r_hats[index]} if with_diagnostics else {}
+        score = replace(
+            score,
+            key_fifths=estimate_key(score.notes).fifths,
+            log_prob=log_probs[index],
+            contour=contours[index],
+            remarks=(NOT_ONE_LINE,) if evidence.accompanied and evidence.accompanied[index] else (),
+            diagnostics={name: value for name, value in diagnostics.items() if math.isfinite(value)},
+        )
+        annotated.append(score)
+    return annotated
+
+
 def _lines(posterior: VoicePosterior, reading: VoiceReading) -> list[SungLine]:
-    notes = posterior.evidence.only(reading.starts)
-    sung = notes.events()
-    values, pitches = to_front(reading.starts, torch.stack([reading.values, reading.pitches]))[..., : len(sung)]
+    """Each piece's notes in `reading` [B, E], on the CPU."""
+    # Measure again, with each whole note as one event.
+    merged = posterior.evidence.only(reading.starts)
+    sung = merged.events()  # [B, N]
+    values, pitches = values_and_pitches(reading, len(sung))
     tempi = _smoothed_tempi(posterior.density, reading)[:, : len(sung)]
-    sure = confidence(posterior, reading, sung)
-    columns = (sung.onset_s, sung.offset_s, pitches, 100 * (sung.pitch - pitches), sure, values, tempi)
-    table = torch.stack([column.double() for column in columns], 1).cpu()
-    known, lines = table.new_tensor(NOTE_VALUES), []
-    for rows, count in zip(table, notes.lengths.tolist(), strict=True):
-        onset_s, offset_s, pitch, cents, sure, values, tempi = rows[:, :count]
-        performed = Notes(onset_s, offset_s, pitch.long(), cents=cents, confidence=sure)
-        lines.append(SungLine(performed, known[values.long()], tempi))
+    confidences = confidence(posterior, reading, sung)
+    cents = 100 * (sung.pitch - pitches)
+
+    # One table, so that there is one copy to the host.
+    columns = (sung.onset_s, sung.offset_s, pitches, cents, confidences, values, tempi)
+    table = torch.stack([column.double() for column in columns], 1).cpu()  # [B, 7, N]
+    quarters = table.new_tensor(NOTE_VALUES)
+
+    lines = []
+    for rows, count in zip(table, merged.lengths.tolist(), strict=True):
+        onset_s, offset_s, pitches, cents, confidences, values, tempi = rows[:, :count]
+        performed = Notes(onset_s, offset_s, pitches.long(), cents=cents, confidence=confidences)
+        lines.append(SungLine(performed, quarters[values.long()], tempi))
     return lines
 
 
 def _smoothed_tempi(density: JointDensity, reading: VoiceReading) -> Tensor:
-    """The posterior mean of the seconds a quarter note, at each note [B, N]."""
-    evidence, dynamics = density.potentials(*density.notes(reading.starts), reading)[0], density.timing_dynamics
-    belief = forward_filter(dynamics, evidence) * evidence * backward_filter(dynamics, evidence)
-    return belief.mean()[..., 0].clamp_min(0.1)
+    """[B, N]: the Kalman smoother's mean of the seconds a quarter note, at each note."""
+    notes, is_note = density.notes(reading.starts)
+    timing, _ = density.potentials(notes, is_note, reading)
+    dynamics = density.timing_dynamics
+    belief = forward_filter(dynamics, timing) * timing * backward_filter(dynamics, timing)
+    return belief.mean()[..., 0].clamp_min(_SHORTEST_QUARTER_S)
 
 
 def _unbarred(line: SungLine, meter: Meter | None) -> Transcription:
     """The values one after another from a downbeat, without rests."""
-    written = replace(line.notes, score_onset_q=line.values.cumsum(0) - line.values, score_duration_q=line.values)
+    onset_q = line.values.cumsum(0) - line.values
+    written = replace(line.notes, score_onset_q=onset_q, score_duration_q=line.values)
     return Transcription(written, meter=meter or Meter(4, 4), tempo=float(60 / line.tempi.mean()))
