@@ -1,4 +1,10 @@
-"""A source-filter voice that sings a speaker's syllables. Each call draws its own habits, tract and hoarseness."""
+"""A source-filter voice that sings a speaker's syllables. Each call draws its own style, vocal tract and hoarseness.
+
+`deliver` turns notes into curves of pitch, gain and position in the speech, and `vocalise` turns those into sound. All
+of the distributions were set by hand.
+
+Shapes: N notes, T frames of 10 ms, F frequency bins. Pitches are in semitones, and levels are log magnitudes.
+"""
 
 from typing import NamedTuple
 
@@ -11,6 +17,9 @@ from mtlm.features.f0 import HOP, RATE
 from mtlm.simulation.songs.speech import FFT, Speech
 
 _FRAMES_PER_S = RATE // HOP
+_SHORTEST_NOTE = 5  # frames
+_AUDIBLE_GAIN = 0.13  # below this, a frame's pitch is not labelled
+_FREQUENCY_HZ = np.arange(FFT // 2 + 1) * RATE / FFT + 20  # [F], of each bin, kept clear of 0
 
 
 class Tune(NamedTuple):
@@ -27,8 +36,9 @@ class Delivery(NamedTuple):
     pitch: np.ndarray
     """Fractional MIDI numbers, also where nothing sounds."""
     place: np.ndarray
-    """The frame of the speech, with a fraction."""
+    """The frame of the speech that is sung, with a fraction."""
     gain: np.ndarray
+    """A factor on the amplitude, about 1 in a note."""
 
 
 def wavering(frames: int, step: float, rng: Generator) -> np.ndarray:
@@ -39,102 +49,189 @@ def wavering(frames: int, step: float, rng: Generator) -> np.ndarray:
 
 def deliver(tune: Tune, speech: Speech, frames: int, rng: Generator) -> Delivery:
     """Slides, scoops, falls and vibrato, from a choir's to a rock singer's; and a syllable for most notes."""
-    loose = rng.lognormal(0, 0.55)
-    vibrato, speed, melisma = (rng.random() < 0.6) * rng.exponential(0.3), rng.uniform(4.5, 7), rng.uniform(0, 0.3)
-    aim, bends, place, gain = (
-        np.full(frames, np.median(tune.pitch) if len(tune.pitch) else 60.0),
-        *np.zeros((3, frames)),
-    )
-    starts = np.sort(_FRAMES_PER_S * (tune.onset_s + rng.normal(-0.02, 0.02, len(tune.pitch)))).round().astype(int)
-    stops = (_FRAMES_PER_S * tune.offset_s + rng.normal(0, 4, len(starts))).round().astype(int)
+    looseness = rng.lognormal(0, 0.55)  # scales every error of pitch
+    vibrato = (rng.random() < 0.6) * rng.exponential(0.3)
+    vibrato_hz = rng.uniform(4.5, 7)
+    melisma_prob = rng.uniform(0, 0.3)
+    starts, stops = _note_frames(tune, frames, rng)
+
+    target = np.full(frames, np.median(tune.pitch) if len(tune.pitch) else 60.0)
+    bends = np.zeros(frames)
+    syllables: list[list[int]] = []  # the start and stop of each
+    for start, stop, written in zip(starts, stops, tune.pitch, strict=True):
+        if stop - start < _SHORTEST_NOTE:
+            continue
+        # The voice sets out for a note 40 ms ahead of it.
+        target[max(0, start - 4) :] = written + np.clip(rng.normal(0, 0.16 * looseness), -0.8, 0.8)
+        bends[start:stop] = _bend(stop - start, vibrato, vibrato_hz, looseness, rng)
+        if syllables and syllables[-1][1] == start and rng.random() < melisma_prob:
+            syllables[-1][1] = stop
+        else:
+            syllables.append([start, stop])
+    place, gain = _stretch_syllables(syllables, speech, frames, rng)
+
+    # The larynx follows as a damped spring does, and overshoots.
+    omega = 2 * np.pi * rng.uniform(4, 9)
+    damping = rng.uniform(0.45, 1)
+    spring = signal.bilinear([omega**2], [1, 2 * damping * omega, omega**2], _FRAMES_PER_S)
+    pitch = target[0] + signal.lfilter(*spring, target - target[0]) + ndimage.gaussian_filter1d(bends, 1.5)
+
+    drift = rng.uniform(0.04, 0.14) * looseness * wavering(frames, 14, rng)
+    jitter = rng.uniform(0.02, 0.1) * wavering(frames, 3, rng)
+    pitch += drift + jitter
+
+    gain = ndimage.gaussian_filter1d(gain, rng.uniform(0.7, 2))
+    gain = gain * np.exp(0.2 * wavering(frames, 100, rng))  # phrasing
+    gain = gain * np.exp(0.08 * wavering(frames, 5, rng))  # shimmer
+    return Delivery(pitch, place.clip(0, len(speech.voiced) - 1.001), gain)
+
+
+def _note_frames(tune: Tune, frames: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The first frame [N] and the stop [N] of each note as sung: a little early, legato, or at times cut short."""
+    count = len(tune.pitch)
+    onset_s = tune.onset_s + rng.normal(-0.02, 0.02, count)
+    starts = np.sort(_FRAMES_PER_S * onset_s).round().astype(int)
+    stops = (_FRAMES_PER_S * tune.offset_s + rng.normal(0, 4, count)).round().astype(int)
+
+    # A gap of less than 60 ms is closed.
     following = np.r_[starts[1:], frames]
     stops = np.where(stops > following - 6, following, stops)
-    clipped = rng.random(len(starts)) < rng.beta(0.7, 3)
-    stops = np.where(clipped, starts + (stops - starts) * rng.uniform(0.5, 0.95, len(starts)), stops).astype(int)
-    words: list[list[int]] = []
-    for start, stop, pitch in zip(starts.clip(0, frames), stops.clip(0, frames), tune.pitch, strict=True):
-        if stop - start < 5:
-            continue
-        age = np.arange(stop - start)
-        aim[max(0, start - 4) :] = pitch + np.clip(rng.normal(0, 0.16 * loose), -0.8, 0.8)
-        depth = min(vibrato * rng.lognormal(0, 0.4), 1.3) * ((age - rng.uniform(0, 20)) / 15).clip(0, 1)
-        bend = depth * np.sin(2 * np.pi * speed * rng.lognormal(0, 0.06) * age / _FRAMES_PER_S)
-        bend -= (rng.random() < 0.6) * rng.normal(0.9, 1) * loose * np.exp(-age / rng.uniform(2, 10))
-        bend -= (rng.random() < 0.4) * rng.normal(1.2, 1.5) * loose * np.exp(-age[::-1] / rng.uniform(3, 14))
-        bends[start:stop] = (bend + rng.normal(0, 0.3 * loose) * (age / len(age) - 0.5)).clip(-7, 5)
-        if words and words[-1][1] == start and rng.random() < melisma:
-            words[-1][1] = stop
-        else:
-            words.append([start, stop])
+
+    is_short = rng.random(count) < rng.beta(0.7, 3)
+    short_stops = starts + (stops - starts) * rng.uniform(0.5, 0.95, count)
+    stops = np.where(is_short, short_stops, stops).astype(int)
+    return starts.clip(0, frames), stops.clip(0, frames)
+
+
+def _bend(frames: int, vibrato: float, vibrato_hz: float, looseness: float, rng: Generator) -> np.ndarray:
+    """[frames]: one note's deviation from its pitch: vibrato, a scoop at the start, a fall at the end, and a slope."""
+    age = np.arange(frames)
+    depth = min(vibrato * rng.lognormal(0, 0.4), 1.3)
+    swell = ((age - rng.uniform(0, 20)) / 15).clip(0, 1)
+    phase = 2 * np.pi * vibrato_hz * rng.lognormal(0, 0.06) * age / _FRAMES_PER_S
+
+    scoop = (rng.random() < 0.6) * rng.normal(0.9, 1) * looseness * np.exp(-age / rng.uniform(2, 10))
+    fall = (rng.random() < 0.4) * rng.normal(1.2, 1.5) * looseness * np.exp(-age[::-1] / rng.uniform(3, 14))
+    slope = rng.normal(0, 0.3 * looseness) * (age / frames - 0.5)
+    return (depth * swell * np.sin(phase) - scoop - fall + slope).clip(-7, 5)
+
+
+def _stretch_syllables(
+    spans: list[list[int]], speech: Speech, frames: int, rng: Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Delivery.place` and `gain` [T], with successive spoken syllables stretched over the (start, stop) `spans`."""
+    place = np.zeros(frames)
+    gain = np.zeros(frames)
     first = rng.integers(len(speech.syllables))
-    for number, (start, stop) in enumerate(words):
+    for number, (start, stop) in enumerate(spans):
         begin, vowel, end = speech.syllables[(first + number) % len(speech.syllables)]
-        # The consonants keep their length, if there is room, and the vowel takes the rest.
-        size, core = stop - start, rng.uniform(0.5, 2.5)
-        head, tail = np.array([vowel - begin - core, end - vowel - core]).clip(0.5) * rng.uniform(0.9, 1.5, 2)
-        head, tail = (each * min(1, 0.7 * size / (head + tail)) for each in (head, tail))
-        place[start:stop] = np.interp(
-            np.arange(size), [0, head, size - tail, size], [begin, vowel - core, vowel + core, end - 1]
-        )
+        size = stop - start
+        core = rng.uniform(0.5, 2.5)  # the frames that are stretched, to each side of the vowel's middle
+
+        # The consonants keep about their length, if there is room, and the vowel takes the rest.
+        spoken = np.array([vowel - begin - core, end - vowel - core]).clip(0.5)
+        consonants = spoken * rng.uniform(0.9, 1.5, 2)
+        head, tail = consonants * min(1, 0.7 * size / consonants.sum())
+
+        sung_knots = [0, head, size - tail, size]
+        spoken_knots = [begin, vowel - core, vowel + core, end - 1]
+        place[start:stop] = np.interp(np.arange(size), sung_knots, spoken_knots)
         gain[start:stop] = rng.lognormal(0, 0.25) * np.exp(rng.normal(-0.2, 0.4) * np.arange(size) / size)
-    # The larynx follows as a damped spring does, and overshoots.
-    rate, damping = 2 * np.pi * rng.uniform(4, 9), rng.uniform(0.45, 1)
-    spring = signal.bilinear([rate**2], [1, 2 * damping * rate, rate**2], _FRAMES_PER_S)
-    pitch = aim[0] + signal.lfilter(*spring, aim - aim[0]) + ndimage.gaussian_filter1d(bends, 1.5)
-    pitch += rng.uniform(0.04, 0.14) * loose * wavering(frames, 14, rng) + rng.uniform(0.02, 0.1) * wavering(
-        frames, 3, rng
-    )
-    gain = ndimage.gaussian_filter1d(gain, rng.uniform(0.7, 2)) * np.exp(0.2 * wavering(frames, 100, rng))
-    return Delivery(pitch, place.clip(0, len(speech.voiced) - 1.001), gain * np.exp(0.08 * wavering(frames, 5, rng)))
+    return place, gain
 
 
 def vocalise(delivery: Delivery, speech: Speech, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The sound [T * HOP], and in which frames [T] its pitch can be heard."""
-    frames, whole = len(delivery.pitch), delivery.place.astype(int)
-    part, hz = (delivery.place - whole).astype(np.float32), 440 * 2 ** ((delivery.pitch - 69) / 12)
-    tract = speech.tract[whole] + part[:, None] * (speech.tract[whole + 1] - speech.tract[whole])
-    voiced = ndimage.gaussian_filter1d(speech.voiced[whole] + part * np.diff(speech.voiced)[whole], 0.6)
-    bins = np.arange(FFT // 2 + 1)
-    frequency = bins * RATE / FFT + 20
-    tract = ndimage.gaussian_filter1d(tract, 0.6, 0)[
-        :, (bins * rng.lognormal(0, 0.09)).round().astype(int).clip(max=FFT // 2)
-    ]
-    # A singer holds the level more evenly than a speaker, and more effort lifts the high harmonics over the first.
+    """The sound [T * HOP], and in which frames [T] its pitch is audible."""
+    frames = len(delivery.pitch)
+    hz = 440 * 2 ** ((delivery.pitch - 69) / 12)
+    tract, voiced = _interpolate_speech(speech, delivery.place)
+    tract, level = _sung_tract(tract, voiced, delivery.gain, rng)
+
+    # The filter falls away under the fundamental.
+    magnitude = np.exp(tract) * (_FREQUENCY_HZ / hz[:, None] / 0.8).clip(max=1) ** 2  # [T, F]
+    gain = delivery.gain * np.exp(level)
+    magnitude *= (gain / np.linalg.norm(magnitude, axis=1))[:, None]
+
+    # Noise takes over from the pulses where the speech is unvoiced, and above `breathy_hz`.
+    is_hoarse = rng.random() < 0.4
+    rasp = is_hoarse * (rng.uniform(0.1, 0.5) * (wavering(frames, 25, rng) + 0.3)).clip(0, 0.8)  # [T]
+    breathy_hz = np.exp(rng.uniform(7.6, 9.5)) / (1 + 2 * rasp)
+    least_noise = 10 ** rng.uniform(-3.2, -1.5)
+    noise_share = 1 - voiced[:, None] * (1 - least_noise) / (1 + (_FREQUENCY_HZ / breathy_hz[:, None]) ** 3)
+
+    pulses = _pulses(hz, rasp, rng)
+    noise = rng.standard_normal(frames * HOP, np.float32)
+    sources = torch.from_numpy(np.stack([pulses, noise]))
+    filters = (magnitude * np.sqrt([1 - noise_share, noise_share])).astype(np.float32)  # [2, T, F]
+
+    window = torch.hann_window(FFT)
+    spectra = torch.stft(sources, FFT, HOP, window=window, return_complex=True)[..., :frames]
+    spectrum = (spectra * torch.from_numpy(filters).mT).sum(0)
+    sound = torch.istft(spectrum, FFT, HOP, window=window, length=frames * HOP)
+    return sound.numpy(), gain * voiced**2 > _AUDIBLE_GAIN
+
+
+def _interpolate_speech(speech: Speech, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The speech's tract [T, F] and voicing [T] at the fractional frames `place` [T], lightly smoothed in time."""
+    frame = place.astype(int)
+    fraction = (place - frame).astype(np.float32)
+    tract = speech.tract[frame] + fraction[:, None] * (speech.tract[frame + 1] - speech.tract[frame])
+    voiced = speech.voiced[frame] + fraction * np.diff(speech.voiced)[frame]
+    return ndimage.gaussian_filter1d(tract, 0.6, 0), ndimage.gaussian_filter1d(voiced, 0.6)
+
+
+def _sung_tract(
+    tract: np.ndarray, voiced: np.ndarray, gain: np.ndarray, rng: Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A speaker's log magnitudes `tract` [T, F] as a singer's: their shape [T, F], and their level [T]."""
+    frames = len(tract)
+
+    # A tract of another length scales the frequency axis.
+    scaled_bins = np.arange(FFT // 2 + 1) * rng.lognormal(0, 0.09)
+    tract = tract[:, scaled_bins.round().astype(int).clip(max=FFT // 2)]
+
+    # The formants may be flatter.
     level = np.log(np.exp(2 * tract).sum(1)) / 2
     trend = ndimage.uniform_filter1d(tract, 60, 1)
     tract = trend + rng.uniform(0.55, 1.05) * (tract - trend) - level[:, None]
-    level = rng.uniform(0.25, 0.8) * (
-        level - np.median(level[delivery.gain > 0.2]) if delivery.gain.max() > 0.2 else level
-    )
-    effort = rng.uniform(-0.2, 1) + 0.15 * wavering(frames, 40, rng)
-    tract += (effort * voiced)[:, None] * np.log(frequency.clip(150, 3200) / 700)
-    tract += rng.uniform(0, 1) * np.exp(-(((frequency - rng.uniform(2500, 3600)) / 500) ** 2))
-    for knot in np.linspace(0, 8000, 8):
-        tract += 0.18 * wavering(frames, 12, rng)[:, None] * np.exp(-(((frequency - knot) / 900) ** 2))
-    shape = np.exp(tract) * (frequency / hz[:, None] / 0.8).clip(max=1) ** 2
-    gain = delivery.gain * np.exp(level)
-    shape *= (gain / np.linalg.norm(shape, axis=1))[:, None]
 
-    rasp = (rng.random() < 0.4) * (rng.uniform(0.1, 0.5) * (wavering(frames, 25, rng) + 0.3)).clip(0, 0.8)
-    breathy_hz = np.exp(rng.uniform(7.6, 9.5)) / (1 + 2 * rasp)
-    noisy = 1 - voiced[:, None] * (1 - 10 ** rng.uniform(-3.2, -1.5)) / (1 + (frequency / breathy_hz[:, None]) ** 3)
-    sources = torch.from_numpy(np.stack([_pulses(hz, rasp, rng), rng.standard_normal(frames * HOP, np.float32)]))
-    filters = torch.from_numpy((shape * np.sqrt([1 - noisy, noisy])).astype(np.float32)).mT
-    window = torch.hann_window(FFT)
-    spectrum = (torch.stft(sources, FFT, HOP, window=window, return_complex=True)[..., :frames] * filters).sum(0)
-    return torch.istft(spectrum, FFT, HOP, window=window, length=frames * HOP).numpy(), gain * voiced**2 > 0.13
+    # A singer holds the level more evenly than a speaker.
+    in_note = gain > 0.2
+    if in_note.any():
+        level = level - np.median(level[in_note])
+    level = rng.uniform(0.25, 0.8) * level
+
+    # More effort lifts the high harmonics over the first.
+    effort = rng.uniform(-0.2, 1) + 0.15 * wavering(frames, 40, rng)
+    tract += (effort * voiced)[:, None] * np.log(_FREQUENCY_HZ.clip(150, 3200) / 700)
+
+    # The singer's formant, and slow random changes in eight bands.
+    tract += rng.uniform(0, 1) * _bump(rng.uniform(2500, 3600), 500)
+    for centre_hz in np.linspace(0, 8000, 8):
+        tract += 0.18 * wavering(frames, 12, rng)[:, None] * _bump(centre_hz, 900)
+    return tract, level
+
+
+def _bump(centre_hz: float, width_hz: float) -> np.ndarray:
+    """[F]: a Gaussian of height 1 over frequency."""
+    return np.exp(-(((_FREQUENCY_HZ - centre_hz) / width_hz) ** 2))
 
 
 def _pulses(hz: np.ndarray, rasp: np.ndarray, rng: Generator) -> np.ndarray:
-    """A train of pulses with a flat spectrum. A `rasp` [T] makes them uneven, and every other one weaker."""
+    """[T * HOP]: pulses at `hz` [T] with a flat spectrum. A `rasp` [T] makes them uneven, every other one weaker."""
+    frame = np.arange(len(hz))
     place = np.arange(len(hz) * HOP) / HOP
-    rate, rasp = (np.interp(place, np.arange(len(hz)), each) for each in (hz.clip(40, 3000), rasp))
-    cycles = np.cumsum(rate / RATE)
-    number = cycles.round().astype(int)
+    hz = np.interp(place, frame, hz.clip(40, 3000))
+    rasp = np.interp(place, frame, rasp)
+
+    cycles = np.cumsum(hz / RATE)
+    number = cycles.round().astype(int)  # of the nearest pulse
+    phase = cycles - number  # from -1/2 to 1/2
     jitter, shimmer = rng.normal(size=(2, number[-1] + 1))
-    late = (rng.uniform(0, 0.002) + 0.012 * rasp) * jitter[number]
-    pulses = np.sinc(((cycles - number + late) * 0.95 * RATE / rate).astype(np.float32))
-    pulses *= np.cos(np.pi * (cycles - number).astype(np.float32)) ** 2
-    return (pulses * (1 + rasp * (0.6 * (number % 2 - 0.5) + 0.3 * shimmer[number])) * np.sqrt(RATE / rate)).astype(
-        np.float32
-    )
+    shift = (rng.uniform(0, 0.002) + 0.012 * rasp) * jitter[number]  # in cycles
+
+    # Each pulse is a windowed sinc that reaches 95% of the Nyquist frequency.
+    pulses = np.sinc(((phase + shift) * 0.95 * RATE / hz).astype(np.float32))
+    pulses *= np.cos(np.pi * phase.astype(np.float32)) ** 2
+    height = 1 + rasp * (0.6 * (number % 2 - 0.5) + 0.3 * shimmer[number])
+    return (pulses * height * np.sqrt(RATE / hz)).astype(np.float32)

@@ -1,4 +1,9 @@
-"""Speech as syllables that can be sung: the vocal tract's filter in each frame, and whether it is voiced."""
+"""Speech as syllables that can be sung: the vocal tract's filter in each frame, and whether it is voiced.
+
+All of its numbers were set by hand.
+
+Shapes: T frames of 10 ms, S syllables.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -16,10 +21,14 @@ from mtlm.io import AUDIO_SUFFIXES, read_audio
 from mtlm.music import Audio
 
 FFT = 512
+_WINDOW = 400
+"""In samples: 25 ms."""
+_VOWEL_BINS = slice(10, 100)
+"""About 300 to 3100 Hz."""
 _LIFTER = 40
 """The cepstral coefficients that are kept: too few to hold a speaker's own harmonics."""
 _MOST_FRAMES = 12
-"""Of a syllable, to each side of its vowel."""
+"""The most frames of a syllable to each side of its vowel."""
 
 
 class Speech(NamedTuple):
@@ -35,9 +44,9 @@ class Speech(NamedTuple):
 
 def read_speech(path: Path) -> Speech:
     """The speech in an audio file, or in a folder of one speaker's."""
-    files = (
-        sorted(file for file in path.rglob("*") if file.suffix.lower() in AUDIO_SUFFIXES) if path.is_dir() else [path]
-    )
+    files = [path]
+    if path.is_dir():
+        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in AUDIO_SUFFIXES)
     speech = analyse_speech([read_audio(file) for file in files]) if files else None
     if speech is None or not len(speech.syllables):
         raise InputError(f"{path}: holds no speech")
@@ -45,24 +54,37 @@ def read_speech(path: Path) -> Speech:
 
 
 def analyse_speech(recordings: Sequence[Audio]) -> Speech:
-    """Find the syllables at the peaks of the voiced level."""
+    """The spectral envelope, voicing and syllables of one speaker's `recordings`, end to end."""
     samples = torch.cat([resample(audio, RATE).samples for audio in recordings]).float().cpu()
     samples = samples / samples.std().clamp(min=1e-9)
-    voiced = ndimage.binary_closing(track_f0(Audio(samples, RATE)).voiced.numpy(), np.ones(3))
-    power = torch.stft(samples, FFT, HOP, 400, torch.hann_window(400), return_complex=True).abs().square().T.numpy()
-    cepstrum = fft.dct(np.log(ndimage.uniform_filter1d(power, 7).clip(0) + 1e-4) / 2, 1)
-    tract = fft.idct(cepstrum * np.cos(np.pi / 2 * (np.arange(FFT // 2 + 1) / _LIFTER).clip(max=1) ** 3), 1)
-    level = ndimage.uniform_filter1d(np.log(power[:, 10:100].sum(1) + 1e-4), 3)
+
+    contour = track_f0(Audio(samples, RATE))
+    voiced = ndimage.binary_closing(contour.voiced.numpy(), np.ones(3))  # [T]
+    spectrum = torch.stft(samples, FFT, HOP, _WINDOW, torch.hann_window(_WINDOW), return_complex=True)
+    power = spectrum.abs().square().T.numpy()  # [T, bins]
+    return Speech(_envelope(power).astype(np.float32), voiced.astype(np.float32), _syllables(power, voiced))
+
+
+def _envelope(power: np.ndarray) -> np.ndarray:
+    """The log magnitudes [T, bins] of `power` [T, bins] without the harmonics, by cepstral smoothing."""
+    blurred = ndimage.uniform_filter1d(power, 7).clip(0)
+    cepstrum = fft.dct(np.log(blurred + 1e-4) / 2, 1)
+    quefrency = (np.arange(FFT // 2 + 1) / _LIFTER).clip(max=1)
+    lifter = np.cos(np.pi / 2 * quefrency**3)
+    return fft.idct(cepstrum * lifter, 1)
+
+
+def _syllables(power: np.ndarray, voiced: np.ndarray) -> np.ndarray:
+    """`Speech.syllables` [S, 3]: a vowel is a level peak in steadily `voiced` [T] frames of `power` [T, bins]."""
+    level = ndimage.uniform_filter1d(np.log(power[:, _VOWEL_BINS].sum(1) + 1e-4), 3)
+    least_level = np.median(level[voiced]) - 1 if voiced.any() else np.inf
+    peaks, _ = signal.find_peaks(level, least_level, distance=8, prominence=0.7)
     steady = ndimage.binary_erosion(voiced, np.ones(5))
-    vowels = signal.find_peaks(
-        level, np.median(level[voiced]) - 1 if voiced.any() else np.inf, distance=8, prominence=0.7
-    )[0]
-    vowels = vowels[steady[vowels]]
-    cuts = [
-        0,
-        *(first + level[first:last].argmin() for first, last in pairwise(vowels)),
-        len(level),
-    ]
+    vowels = peaks[steady[peaks]]
+
+    # Syllables part at the quietest frame between their vowels.
+    valleys = [first + level[first:last].argmin() for first, last in pairwise(vowels)]
+    cuts = [0, *valleys, len(level)]
     starts = np.maximum(cuts[: len(vowels)], vowels - _MOST_FRAMES)
     stops = np.minimum(cuts[1 : len(vowels) + 1], vowels + _MOST_FRAMES)
-    return Speech(tract.astype(np.float32), voiced.astype(np.float32), np.c_[starts, vowels, stops])
+    return np.c_[starts, vowels, stops]
