@@ -64,7 +64,7 @@ class MixPredictions(NamedTuple):
     """[2, T]: the log odds of a beat and of a downbeat."""
 
 
-class BandListener:
+class MixAnalyser:
     """Runs a `VoiceFinder`. The shipped one is loaded at the first recording, and is no transcriber's state.
 
     Args:

@@ -23,7 +23,7 @@ from mtlm.features.piano import HOP_S, PianoSpectrogram
 from mtlm.inference.ragged import map_tensors
 from mtlm.io.files import write_bytes
 from mtlm.networks.voice_finder import PITCHES, VoiceFinder, compressed
-from mtlm.simulation.piano.studio import one_of
+from mtlm.simulation.piano.simulator import one_of
 from mtlm.simulation.songs.session import Mix, Session
 from mtlm.training.loop import Schedule, fit
 

@@ -17,7 +17,7 @@ from torch.nn.functional import embedding_bag, gelu, one_hot, pad
 from mtlm.inference.ragged import inside, pooled
 from mtlm.music.pulse import METERS
 from mtlm.networks.hands.cues import NOTE_CUES, STRIKE_CUES, HandCues
-from mtlm.networks.hands.network import BothWays, with_outer_voices
+from mtlm.networks.hands.network import BiLSTM, with_outer_voices
 from mtlm.networks.hands.periods import PERIOD_CUES, THREES, TWOS, VALUE_CUES, Periods
 from mtlm.saveable import Saveable
 
@@ -60,7 +60,7 @@ class BarNetwork(Saveable, kind="hands.bar_network"):
         # From presses to onsets, and along the onsets.
         self.embed = nn.Sequential(nn.Linear(NOTE_CUES, narrow), nn.GELU())
         self.gather = nn.Linear(STRIKE_CUES + VALUE_CUES + 3 * narrow, width)
-        self.onsets = BothWays(width)
+        self.onsets = BiLSTM(width)
 
         # Each onset under each period, alone and with its siblings.
         self.own = nn.Linear(width, narrow)
@@ -76,7 +76,7 @@ class BarNetwork(Saveable, kind="hands.bar_network"):
 
         # The beats under one period and metre.
         self.place = nn.Linear(len(_RELATIVES) * narrow + len(METERS), width)
-        self.follow = BothWays(width)
+        self.follow = BiLSTM(width)
         self.spread = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, narrow))
         self.join = nn.Sequential(nn.Linear(width + narrow, width), nn.GELU())
         self.read_beat = nn.Linear(width, OFF_BEAT + 1)

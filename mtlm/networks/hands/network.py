@@ -70,7 +70,7 @@ class NoteLogits(NamedTuple):
     """Among `VALUES`: its written length."""
 
 
-class BothWays(nn.Module):
+class BiLSTM(nn.Module):
     """A residual bidirectional LSTM that never reads a sequence's padding. Packing would forgo oneDNN's kernels."""
 
     def __init__(self, width: int) -> None:
@@ -123,14 +123,14 @@ class HandsNetwork(Saveable, kind="hands.network"):
         self.given = nn.Linear(len(METERS) + _TEMPO_CODES, width, bias=False)
 
         # Along the strikes.
-        self.strikes = nn.ModuleList(BothWays(width) for _ in range(layers))
+        self.strikes = nn.ModuleList(BiLSTM(width) for _ in range(layers))
         self.overall = nn.Linear(width, width)
         self.strike_hidden = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.GELU())
 
         # Back to the presses, and along them.
         self.scatter = nn.Linear(width, half)
         self.own = nn.Linear(NOTE_CUES + half // 2, half)
-        self.notes = BothWays(half)
+        self.notes = BiLSTM(half)
         self.note_hidden = nn.Sequential(nn.LayerNorm(half), nn.Linear(half, half), nn.GELU())
 
         # The output heads. A place's logit has a term for its phase within the beat, which all pulses share.

@@ -19,8 +19,8 @@ from scipy import fft, ndimage, signal
 from mtlm.features.f0 import HOP, RATE
 from mtlm.music import Audio, Notes
 from mtlm.simulation.piano.instruments import SECOND, play_font
+from mtlm.simulation.piano.simulator import one_of
 from mtlm.simulation.piano.sound import background, microphone, room
-from mtlm.simulation.piano.studio import one_of
 from mtlm.simulation.songs import band
 from mtlm.simulation.songs.singer import Tune, deliver, vocalise, wavering
 from mtlm.simulation.songs.speech import Speech

@@ -21,7 +21,7 @@ from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
 from mtlm.music import Audio, Beats, Chord, Contour, Meter
 from mtlm.observation.singing import F0Model, Singer
-from mtlm.systems.band import BandListener, MixPredictions
+from mtlm.systems.band import MixAnalyser, MixPredictions
 from mtlm.systems.singing.grid import checked_beats
 from mtlm.systems.stages import PieceError, for_piece
 
@@ -128,7 +128,7 @@ def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: i
     return Song(source, None if beats is None else checked_beats(beats, meter), meter)
 
 
-def find_voices(songs: Sequence[Song], finder: BandListener, device: torch.device) -> list[Voice]:
+def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device) -> list[Voice]:
     """Each song's voice. In a recording, `finder` follows it if there is a band, and else the f0 tracker does."""
     voices = {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Voice)}
     recordings = {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Audio)}

@@ -24,7 +24,7 @@ from mtlm.music import Audio, Beats, Meter, Transcription
 from mtlm.networks.voice_finder import VoiceFinder
 from mtlm.observation.singing import F0Model
 from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
-from mtlm.systems.band import SHIPPED, BandListener
+from mtlm.systems.band import SHIPPED, MixAnalyser
 from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.singing.bayes import SongSampler
 from mtlm.systems.singing.evidence import SingingEvidence, gather_evidence
@@ -99,7 +99,7 @@ class SungMelodyTranscriber(Transcriber):
         self.sampling_weight = sampling_weight
         self.average = average
         self.finder = finder if finder in (None, SHIPPED) else as_model(finder, VoiceFinder)
-        self._band = BandListener(self.finder)
+        self._band = MixAnalyser(self.finder)
 
     def methods(self) -> tuple[Method, ...]:
         """Gibbs sampling learns the song's own patterns first. Viterbi uses the pretrained ones."""

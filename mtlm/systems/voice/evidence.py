@@ -17,7 +17,7 @@ from mtlm.features.onsets.events import describe_event_batch
 from mtlm.inference.ragged import inside, to_front
 from mtlm.music import Audio, Meter
 from mtlm.music.sung import SungEvents
-from mtlm.systems.band import BandListener
+from mtlm.systems.band import MixAnalyser
 from mtlm.systems.stages import EvidenceBatch, PieceError
 
 # All were set by hand.
@@ -111,7 +111,7 @@ class VoiceEvidence(EvidenceBatch):
 
 
 def predict(
-    takes: Sequence[VoiceTake], detector: OnsetDetector, band: BandListener, device: torch.device
+    takes: Sequence[VoiceTake], detector: OnsetDetector, band: MixAnalyser, device: torch.device
 ) -> VoiceEvidence:
     """Track the f0 and detect the onsets, on `device`. A recording that holds no note raises `PieceError`."""
     audios, meters, tempi = zip(*takes, strict=True)

@@ -22,7 +22,7 @@ from mtlm.language.voice import MelodyModel, VoiceTables
 from mtlm.music import Audio, Meter, Transcription
 from mtlm.observation.voice import Performance
 from mtlm.systems import Method, Transcriber, Viterbi
-from mtlm.systems.band import BandListener
+from mtlm.systems.band import MixAnalyser
 from mtlm.systems.voice.adaptation import fit_scales
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.evidence import VoiceEvidence, VoiceTake, predict
@@ -90,7 +90,7 @@ class SoloVoiceTranscriber(Transcriber):
         self.scale_weight = scale_weight
         self.fixed_segmentation = fixed_segmentation
         self.adapt = adapt
-        self._band = BandListener()
+        self._band = MixAnalyser()
 
     def methods(self) -> tuple[Method, ...]:
         return ReversibleJump(), Viterbi(), Rounding()

@@ -19,8 +19,8 @@ from mtlm.io.files import write_bytes
 from mtlm.music import Transcription
 from mtlm.networks.piano import PianoModel
 from mtlm.simulation.piano.instruments import RATE, Instrument
+from mtlm.simulation.piano.simulator import PianoSimulator
 from mtlm.simulation.piano.strings import strokes
-from mtlm.simulation.piano.studio import PianoSimulator
 from mtlm.training.loop import Schedule
 from mtlm.training.piano.examples import examples_of
 from mtlm.training.piano.train import Batching, train_piano
