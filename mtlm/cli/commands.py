@@ -12,7 +12,7 @@ from mtlm.cli import train
 from mtlm.cli.messages import BAD_INPUT, complain
 from mtlm.errors import InputError
 
-FORMATS = ("musicxml", "mid", "csv", "svg")
+FORMATS = ("musicxml", "mid", "csv", "svg", "html", "wav")
 _INTERRUPTED = 130
 
 
@@ -48,7 +48,6 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     rhythm = system("rhythm", "a piano performance or a played melody, to a score", "MIDI or audio files")
-    rhythm.add_argument("--key", metavar="Eb", help="the key, such as Eb or F#m, or its sharps (2) or flats (-3)")
     rhythm.add_argument("--pickup", metavar="Q", help="the quarter notes before the first bar line: 1, 1/2, or 0")
 
     singing = system("singing", "singing on a beat grid, to a score", "f0 tables or audio files")
@@ -77,8 +76,12 @@ def _parser() -> argparse.ArgumentParser:
         )
     for command in (rhythm, singing, voice):
         command.add_argument("--meter", metavar="3/4", help="the time signature (default: chosen by evidence)")
-    for command in (rhythm, voice):
         command.add_argument("--tempo", type=_positive, metavar="BPM", help="the rough tempo, in quarters a minute")
+        command.add_argument("--key", metavar="Eb", help="the key, such as Eb or F#m, or its sharps (2) or flats (-3)")
+        command.add_argument(
+            "--save-beats", type=Path, metavar="FILE", help="also write the score's beats, as --beats reads them"
+        )
+        _add_corrections(command)
     for command in (rhythm, multipitch):
         command.add_argument("--track", help="the MIDI track to read: its name, or its number from 1")
 
@@ -108,13 +111,17 @@ def _add_transcription_arguments(command: argparse.ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="OUT",
-        help="a .musicxml, .mid, .csv or .svg file; with --format, a folder",
+        help="a .musicxml, .mid, .csv or .svg file, an .html review page or a .wav to hear; with --format, a folder",
     )
     command.add_argument(
         "--format",
         choices=FORMATS,
         help="write one file for each input into the folder OUT; the other outputs are then folders too",
     )
+    command.add_argument(
+        "--sync", action="store_true", help="give a MIDI file the tempo map with which it plays along with the input"
+    )
+    command.add_argument("--instrument", metavar="NAME", help="write a part for this instrument, such as 'alto sax'")
     command.add_argument("--plot", type=Path, metavar="FILE", help="also draw the notes (.png, .pdf or .svg)")
     command.add_argument(
         "--set",
@@ -126,6 +133,26 @@ def _add_transcription_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--config-dir", type=Path, metavar="DIR", help="a folder with configs of your own")
     _add_run_arguments(command)
     command.set_defaults(module="transcribe")
+
+
+def _add_corrections(command: argparse.ArgumentParser) -> None:
+    """The flags of `mtlm.music.corrections.FORMS`, which is not imported here because it would bring torch."""
+    group = command.add_argument_group("corrections", "Times are seconds of the input. Each flag may be repeated.")
+    for flag, words, text in (
+        ("--bar-at", ("TIME",), "a bar starts at the onset nearest this time"),
+        ("--meter-from", ("TIME", "3/4"), "the metre from this time on"),
+        ("--tempo-from", ("TIME", "BPM"), "the rough tempo from this time on"),
+        ("--key-from", ("TIME", "KEY"), "the key from this time on"),
+        ("--staff-at", ("TIME", "PITCH", "STAFF"), "the staff of a note, as in 12.3 C4 2; 1 is the upper"),
+        ("--shortest", ("1/16",), "write no shorter value"),
+    ):
+        group.add_argument(flag, action="append", nargs=len(words), default=[], metavar=words, help=text)
+    group.add_argument(
+        "--corrections",
+        type=Path,
+        metavar="FILE",
+        help="a file of them, one a line, as in 'bar-at 54.4'; or a folder of NAME.corrections.txt",
+    )
 
 
 def _add_run_arguments(command: argparse.ArgumentParser) -> None:

@@ -4,6 +4,7 @@ import itertools
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,16 @@ from mtlm.cli.configs import choices, composed, config_search
 from mtlm.cli.messages import BAD_INPUT, complain
 from mtlm.cli.outputs import Files, plan_files
 from mtlm.errors import InputError
+from mtlm.music import Corrections, Transcription
+from mtlm.music.corrections import FORMS
+from mtlm.music.corrections import OPTIONS as CORRECTIONS
 from mtlm.seeding import deterministic
 from mtlm.systems import Transcriber
 from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.devices import choose_device
 from mtlm.systems.result import Result
 
-_OPTIONS = ("meter", "tempo", "track", "key", "pickup", "alternatives", "library")
+_OPTIONS = ("meter", "tempo", "track", "key", "pickup", "alternatives", "library", "instrument")
 _KEYS = ("model", "inference", "seed", "device", "batch_size", "memory_gb", "deterministic")
 
 
@@ -34,7 +38,8 @@ def run(args: Namespace) -> int:
     model = build(config["model"], "model").to(choose_device(args.device or config["device"]))
     inference = build_inference(model, config["inference"])
     options = {name: value for name in _OPTIONS if (value := getattr(args, name, None)) is not None}
-    pieces = ((files.source, options if files.beats is None else {**options, "beats": files.beats}) for files in plan)
+    options |= _corrections(args, len(plan))
+    pieces = ((files.source, options | _given_files(files)) for files in plan)
     settings = {name: config[name] for name in ("seed", "batch_size", "memory_gb")}
     batches = transcribe_in_batches(model, pieces, inference, progress=sys.stderr.isatty(), **settings)
     status, faults = 0, []
@@ -43,7 +48,7 @@ def run(args: Namespace) -> int:
             try:
                 if isinstance(outcome, Exception):
                     raise outcome
-                _write(model, Result.of(outcome), options, plan[place])
+                _write(model, outcome, args, plan[place])
             except (InputError, OSError) as error:
                 complain(error)
                 status = BAD_INPUT
@@ -55,9 +60,40 @@ def run(args: Namespace) -> int:
     return status
 
 
-def _write(model: Transcriber, result: Result, options: dict[str, Any], files: Files) -> None:
+def _corrections(args: Namespace, pieces: int) -> dict[str, Any]:
+    """The options for the corrections that are given as flags."""
+    corrections = Corrections()
+    for kind in FORMS:
+        for words in getattr(args, kind.replace("-", "_"), ()):
+            try:
+                corrections |= Corrections.parse(kind, words)
+            except InputError as error:
+                raise InputError(f"--{kind}: {error}") from error
+    if pieces > 1 and replace(corrections, shortest=None):
+        raise InputError("a correction at a time is for one input; for several, give --corrections a folder")
+    return {name: value for name in CORRECTIONS if (value := getattr(corrections, name))}
+
+
+def _given_files(files: Files) -> dict[str, Path]:
+    given = {"beats": files.beats, "corrections": files.corrections}
+    return {name: path for name, path in given.items() if path is not None}
+
+
+def _write(model: Transcriber, transcription: Transcription, args: Namespace, files: Files) -> None:
+    """Write one piece's outputs, and print their paths and its remarks."""
+    result = transcription if isinstance(transcription, Result) else Result.of(transcription)
+
+    # The review page's command must give this score again, so it has the flags that are no options of the piece.
+    flags = [word for setting in args.set for word in ("--set", setting)]
+    flags += ["--seed", str(args.seed)] if args.seed else []
+    flags += ["--config-dir", str(args.config_dir)] if args.config_dir else []
+    command = (*result.command, *flags) if result.command else ()
     for reading, path in zip((result, *result.alternatives), files.scores, strict=False):
-        print(Result.of(reading).save(path))
+        print(replace(Result.of(reading, result.inputs), command=command).save(path, sync=args.sync))
+
+    if files.saved_beats is not None:
+        io.write_beats(result.score_beats(), files.saved_beats)
+        print(files.saved_beats)
     # Rhythm remarks on its other readings, which the alternatives already are.
     for remark in result.remarks if len(files.scores) == 1 or model.system != "rhythm" else ():
         complain(f"{files.source}: {remark}")
@@ -65,7 +101,7 @@ def _write(model: Transcriber, result: Result, options: dict[str, Any], files: F
         io.write_chords(result.chords, files.chords)
         print(files.chords)
     if files.resynthesis is not None:
-        io.write_audio(model.resynthesise(result, options["library"]), files.resynthesis)  # type: ignore[operator]
+        io.write_audio(model.resynthesise(result, args.library), files.resynthesis)  # type: ignore[operator]
         print(files.resynthesis)
     if files.plot is not None:
         with io.atomic_write(files.plot) as temporary:

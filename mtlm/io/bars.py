@@ -4,12 +4,17 @@ import math
 from bisect import bisect_right
 from typing import NamedTuple
 
+import torch
+
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_QUARTERS
-from mtlm.music import Meter, Transcription
+from mtlm.music import Beats, Meter, Transcription
+from mtlm.music.alignment import tempo_map_of
 from mtlm.music.key import estimate_key
 
 COMMON_TIME = Meter(4, 4)
+_EARLY_S = 0.02
+"""A beat that comes this little before the start of the performance is taken to be on it. Set by hand."""
 
 
 class Bar(NamedTuple):
@@ -55,6 +60,29 @@ def bars_over(transcription: Transcription, start_q: float, stop_q: float) -> li
         bars.append(Bar(now_q, meter if room_q >= meter.bar_q else meter_spanning(room_q)))
         now_q += bars[-1].meter.bar_q
     return bars
+
+
+def bars_of(score: Transcription) -> list[Bar]:
+    """The bars that hold the notes, which have score onsets and lengths."""
+    onset_q = score.notes.score_onset_q
+    length_q = score.notes.score_duration_q
+    assert onset_q is not None and length_q is not None
+    stop_q = onset_q.double() + length_q.clamp(min=0)
+    return bars_over(score, min(onset_q.tolist(), default=0), max(stop_q.tolist(), default=0))
+
+
+def beats_of(score: Transcription) -> Beats:
+    """The beats of the score's bars in the seconds of its performance, from second 0 on."""
+    beat_q: list[float] = []
+    places: list[int] = []
+    for start_q, meter in bars_of(score):
+        count = math.ceil(meter.bar_q / meter.beat_q)
+        beat_q += [start_q + index * meter.beat_q for index in range(count)]
+        places += range(1, count + 1)
+
+    time_s = tempo_map_of(score).seconds(torch.tensor(beat_q, dtype=torch.float64))
+    is_played = time_s > -_EARLY_S
+    return Beats(time_s[is_played].clamp(min=0), torch.tensor(places)[is_played])
 
 
 def keys_over(transcription: Transcription, bars: list[Bar]) -> list[tuple[float, int]]:

@@ -10,20 +10,23 @@ from typing import Any
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.io.audio.signal import write_audio
 from mtlm.io.files import MAX_QUARTERS, MAX_SECONDS, AnyPath, write_bytes
 from mtlm.io.midi.write import midi_bytes
 from mtlm.io.notation.musicxml import musicxml_text
 from mtlm.io.notation.svg import engrave_pages, svg_text
+from mtlm.io.playback import playback
 from mtlm.io.tables.notes import notes_csv
-from mtlm.music import UNPITCHED, Notes, Transcription
+from mtlm.music import UNPITCHED, Audio, Notes, Transcription
 
-_WRITERS: dict[str, Callable[[Transcription], bytes | str]] = {
+_WRITERS: dict[str, Callable[[Transcription], bytes | str | Audio]] = {
     ".musicxml": musicxml_text,
     ".xml": musicxml_text,
     ".mid": midi_bytes,
     ".midi": midi_bytes,
     ".csv": notes_csv,
     ".svg": svg_text,
+    ".wav": playback,
 }
 _TIME_LIMITS = {
     "onset_s": 2 * MAX_SECONDS,
@@ -34,28 +37,35 @@ _TIME_LIMITS = {
 }
 
 
-def write_transcription(transcription: Transcription, path: AnyPath) -> None:
-    """Write `.musicxml`, `.mid`, `.csv` or `.svg`, atomically.
+def write_transcription(transcription: Transcription, path: AnyPath, *, sync: bool = False) -> None:
+    """Write `.musicxml`, `.mid`, `.csv`, `.svg` or `.wav`, atomically.
 
     The key is estimated if it is not known. Notes without score times are engraved on a grid that is fitted to their
-    onsets, and keep their times in seconds in MIDI and CSV.
+    onsets, and keep their times in seconds in MIDI and CSV. The sound is the written rhythm, with a click on each bar
+    line. `sync` gives a MIDI file the tempo map and the lead-in with which it plays along with the performance.
     """
     writer = _WRITERS.get(Path(path).suffix.lower())
     if writer is None:
-        raise InputError(f"{path}: unknown output format; end the name in .musicxml, .mid, .csv or .svg")
+        raise InputError(f"{path}: unknown output format; end the name in .musicxml, .mid, .csv, .svg or .wav")
+    if sync and writer is not midi_bytes:
+        raise InputError(f"{path}: sync is for a MIDI file; end the name in .mid")
     try:
-        content = writer(_checked(transcription))
+        content = midi_bytes(checked(transcription), sync) if sync else writer(checked(transcription))
     except InputError as error:
         raise InputError(f"{path}: cannot be written: {error}") from error
-    write_bytes(content if isinstance(content, bytes) else content.encode(), path)
+
+    if isinstance(content, Audio):
+        write_audio(content, path)
+    else:
+        write_bytes(content if isinstance(content, bytes) else content.encode(), path)
 
 
 def engrave(transcription: Transcription) -> list[str]:
     """The engraved score: one SVG document for each A4 page."""
-    return engrave_pages(_checked(transcription))
+    return engrave_pages(checked(transcription))
 
 
-def _checked(transcription: Transcription) -> Transcription:
+def checked(transcription: Transcription) -> Transcription:
     """The transcription with its notes on the CPU, once it is known that they can be written."""
     notes = _checked_notes(transcription.notes)
     for time_q, fifths in ((0, transcription.key_fifths or 0), *transcription.key_changes):

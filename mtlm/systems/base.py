@@ -22,7 +22,9 @@ from torch import Tensor, nn
 
 from mtlm.errors import InputError
 from mtlm.inference.semirings import full_precision
-from mtlm.music import Transcription
+from mtlm.io import read_corrections
+from mtlm.music import Corrections, Meter, Transcription
+from mtlm.music.corrections import OPTIONS as CORRECTIONS
 from mtlm.seeding import seeded
 from mtlm.systems.methods import Gibbs, Method, Viterbi
 from mtlm.systems.result import Result
@@ -34,6 +36,9 @@ __all__ = ["Gibbs", "Method", "Transcriber", "Viterbi"]
 
 MOST_ALTERNATIVES = 100
 """The largest value of the option `alternatives`."""
+
+_PLAIN = (str, int, float, os.PathLike, Meter, Corrections)
+"""The types of the options that have a form on the command line."""
 
 
 class Take(NamedTuple):
@@ -115,17 +120,18 @@ class Transcriber(nn.Module, ABC):
             return self._infer(evidence, self.check_method(inference), progress)
 
     @torch.no_grad()
-    def write(self, posterior: Posterior[Any, Any], *, samples: int = 0) -> list[Result]:
-        """The best score of each piece.
+    def write(self, posterior: Posterior[Any, Any], reading: Any = None, *, samples: int = 0) -> list[Result]:
+        """The best score of each piece, or its score under another reading.
 
         Args:
             posterior: from `forward`.
+            reading: one for each piece [B, ...], such as a draw that you have rescored; by default `posterior.mode`.
             samples: how many draws from the posterior to put in each result's `alternatives`. They may repeat.
         """
         if samples < 0:
             raise InputError(f"samples must be 0 or more, not {samples}")
         with _naming(posterior.evidence.origins):
-            return write_results(posterior, self._write, samples)
+            return write_results(posterior, self._write, samples, reading)
 
     def transcribe(
         self, source: Any, inference: Method | None = None, *, seed: int = 0, progress: bool = False, **options: Any
@@ -151,7 +157,10 @@ class Transcriber(nn.Module, ABC):
             return Result.titled(transcription, origin)
 
     def _read(self, source: Any) -> Any:
-        """One source, read and checked on the host. A system adds its options as keyword-only arguments."""
+        """One source, read and checked on the host. A system adds its options as keyword-only arguments.
+
+        One that has `corrections` also has each field of `Corrections` as an option, and gets them joined in that one.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no stages; call transcribe")
 
     def _observe(self, signals: list[Any], progress: bool) -> Any:
@@ -182,6 +191,8 @@ class Transcriber(nn.Module, ABC):
             known = list(inspect.signature(self._read).parameters)[1:]  # after source
             if self.draws:
                 known.append("alternatives")
+            if "corrections" in known:
+                known += CORRECTIONS
         if unknown := sorted(options.keys() - known):
             raise InputError(f"{self.system} has no option {unknown[0]}; choose from {', '.join(known)}")
 
@@ -197,6 +208,9 @@ class Transcriber(nn.Module, ABC):
                 if count not in range(1, MOST_ALTERNATIVES + 1):
                     raise InputError(f"alternatives must be from 1 to {MOST_ALTERNATIVES}, not {count}")
                 origin = origin._replace(alternatives=int(count))
+            read_options = _with_corrections_joined(read_options)
+            plain = [(name, value) for name, value in read_options.items() if isinstance(value, _PLAIN)]
+            origin = origin._replace(system=self.system, options=tuple(plain))
             return Take(self._read(origin.path or source, **read_options), origin)
 
     def _evidence(self, takes: Sequence[Take], progress: bool) -> Any:
@@ -218,13 +232,18 @@ class Transcriber(nn.Module, ABC):
 
 
 def each_with_options(sources: Sequence[Any] | Tensor, options: Mapping[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
-    """Each source with its own options. A list or a tuple holds one value for each source."""
+    """Each source with its own options. A list or a tuple holds one value for each source.
+
+    A list of times in `bars_at` is one value; give a list of such lists for one each.
+    """
     is_one_tensor = isinstance(sources, Tensor) and sources.dim() < 2
     if is_one_tensor or isinstance(sources, str | os.PathLike) or hasattr(sources, "__dataclass_fields__"):
         raise InputError("a batch is a list of sources; put a single one in brackets")
     sources = list(sources)
 
     per_source = {name: value for name, value in options.items() if type(value) in (list, tuple)}
+    if not any(times is None or type(times) in (list, tuple) for times in per_source.get("bars_at", ())):
+        per_source.pop("bars_at", None)
     for name, values in per_source.items():
         if len(values) != len(sources):
             raise InputError(f"there are {len(sources)} sources but {len(values)} values of {name}")
@@ -234,6 +253,20 @@ def each_with_options(sources: Sequence[Any] | Tensor, options: Mapping[str, Any
         own = {name: values[index] for name, values in per_source.items()}
         pieces.append((source, {**options, **own}))
     return pieces
+
+
+def _with_corrections_joined(options: Mapping[str, Any]) -> dict[str, Any]:
+    """`options`, with the corrections file and the single corrections among them as one `corrections`, if any."""
+    corrections = options.get("corrections")
+    if isinstance(corrections, str | os.PathLike):
+        corrections = read_corrections(corrections)
+    if not isinstance(corrections, Corrections | None):
+        raise InputError(f"corrections must be a file or a Corrections, not {corrections!r}")
+
+    single = {name: options[name] for name in CORRECTIONS if options.get(name) is not None}
+    corrections = (corrections or Corrections()) | Corrections(**single)
+    others = {name: value for name, value in options.items() if name not in (*CORRECTIONS, "corrections")}
+    return {**others, "corrections": corrections} if corrections else others
 
 
 def _origin(source: Any, options: Mapping[str, Any]) -> Origin:

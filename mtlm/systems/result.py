@@ -1,14 +1,17 @@
 """What every transcriber returns for one piece: a `Transcription` with methods to save, plot and play it."""
 
 import os
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mtlm.io import engrave, write_transcription
+from mtlm.io.bars import beats_of
 from mtlm.io.figure import plot_notes
+from mtlm.io.grid import with_score_times
 from mtlm.moved import moved
-from mtlm.music import Transcription
+from mtlm.music import Beats, Corrections, TempoMap, Transcription
+from mtlm.music.alignment import tempo_map_of
 from mtlm.paths import refuse_overwrite
 from mtlm.systems.stages import Origin
 
@@ -19,7 +22,7 @@ if TYPE_CHECKING:
 
 _PLAYBACK_RATE = 22050
 """Samples a second."""
-_NOTATION = (".musicxml", ".xml", ".svg")
+_NOTATION = (".musicxml", ".xml", ".svg", ".wav")
 """The formats that need score times."""
 
 
@@ -29,14 +32,16 @@ class Result(Transcription):
 
     Attributes:
         inputs: the files and folders that it was made from, which `save` will not write over.
+        command: the words of the command that gives it, without an output, if its source is a file.
     """
 
     inputs: tuple[Path, ...] = ()
+    command: tuple[str, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def of(cls, transcription: Transcription, inputs: tuple[Path, ...] = ()) -> "Result":
         """Any transcription, such as a corpus's reference, as a `Result`."""
-        values = {field.name: getattr(transcription, field.name) for field in fields(Transcription)}
+        values = {each.name: getattr(transcription, each.name) for each in fields(Transcription)}
         values["alternatives"] = tuple(cls.of(other, inputs) for other in transcription.alternatives)
         return cls(**values, inputs=inputs)
 
@@ -46,15 +51,28 @@ class Result(Transcription):
         title = transcription.title or (origin.path.stem if origin.path else "")
         others = tuple(replace(other, title=other.title or title) for other in transcription.alternatives)
         inputs = tuple(path.absolute() for path in origin.inputs if os.path.exists(path))
-        return cls.of(replace(transcription, title=title, alternatives=others), inputs)
+        result = cls.of(replace(transcription, title=title, alternatives=others), inputs)
+        return replace(result, command=_command(origin))
 
-    def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write a `.musicxml`, `.mid`, `.csv` or `.svg` file, and return its path."""
+    def save(self, path: str | os.PathLike[str], *, sync: bool = False) -> Path:
+        """Write a `.musicxml`, `.mid`, `.csv`, `.svg` or `.wav` file, and return its path.
+
+        The sound is the written rhythm, with a click on each bar line. `sync` gives a MIDI file the tempo map and the
+        lead-in with which its notes lie on a DAW's grid and it plays along with the performance.
+        """
         path = Path(path)
         refuse_overwrite([path], self.inputs)
-        is_notation = path.suffix.lower() in _NOTATION
-        write_transcription(self.score() if is_notation else self, path)
+        needs_score = sync or path.suffix.lower() in _NOTATION
+        write_transcription(self.score() if needs_score else self, path, sync=sync)
         return path
+
+    def tempo_map(self) -> TempoMap:
+        """The map between the score's quarter notes and the performance's seconds."""
+        return tempo_map_of(with_score_times(self.score()))
+
+    def score_beats(self) -> Beats:
+        """The time of each beat of the score, with its place in the bar."""
+        return beats_of(with_score_times(self.score()))
 
     def score(self) -> Transcription:
         """The result as it is engraved. Notes of one instrument with no score times get those of `mtlm rhythm`."""
@@ -84,3 +102,17 @@ class Result(Transcription):
     def _repr_html_(self) -> str:
         pages = engrave(self.score())
         return "".join(f'<div style="background: white; max-width: 60em">{page}</div>' for page in pages)
+
+
+def _command(origin: Origin) -> tuple[str, ...]:
+    """The words of the command that reads the same file with the same options."""
+    if origin.path is None or not origin.system:
+        return ()
+    name = str(origin.path)
+    words = ["mtlm", origin.system, os.path.join(".", name) if name.startswith("-") else name]
+    for option, value in origin.options:
+        if isinstance(value, Corrections):
+            words += [word for line in value.lines() for word in f"--{line}".split()]
+        else:
+            words += [f"--{option}", str(value)]
+    return tuple(words)

@@ -30,6 +30,10 @@ class Origin(NamedTuple):
     """The files and folders among the source and the options."""
     alternatives: int = 1
     """How many different scores to write, counting the best."""
+    system: str = ""
+    """The name of the system that reads it."""
+    options: tuple[tuple[str, Any], ...] = ()
+    """Those of its options that a command could take too: text, numbers, paths and the `Corrections`."""
 
 
 class PieceError(InputError):

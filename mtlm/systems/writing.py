@@ -23,12 +23,12 @@ _CANDIDATES = 8
 """Readings tried for each alternative that is asked for, because many give the same score. Set by hand."""
 
 
-def write_results(posterior: Posterior[Any, Any], write: Writer, samples: int) -> list[Result]:
-    """[B]: each piece's score under the posterior's mode.
+def write_results(posterior: Posterior[Any, Any], write: Writer, samples: int, chosen: Any = None) -> list[Result]:
+    """[B]: each piece's score under the reading `chosen`, by default the posterior's mode.
 
     Its alternatives are `samples` draws or, if that is 0, as many distinct scores as the piece's `Origin` asks for.
     """
-    best = write(posterior, posterior.mode)
+    best = write(posterior, posterior.mode if chosen is None else chosen)
     origins = posterior.evidence.origins or (Origin(),) * len(best)
     if samples:
         draws = posterior.sample((samples,))

@@ -1,4 +1,4 @@
-"""Transcriptions as type 1 MIDI files: the score at a constant tempo if there is one, and else the times as played."""
+"""Transcriptions as type 1 MIDI files: the score if there is one, and else the times as played."""
 
 import io
 import math
@@ -10,10 +10,11 @@ from typing import NamedTuple
 import mido
 import torch
 
-from mtlm.io.bars import COMMON_TIME, Bar, bars_over, keys_over
+from mtlm.io.bars import COMMON_TIME, Bar, bars_of, keys_over
 from mtlm.io.drums import assign_drums
 from mtlm.io.grid import find_pulse, with_score_times
 from mtlm.io.midi.events import DRUM_CHANNEL, SUSTAIN
+from mtlm.io.midi.sync import synchronised
 from mtlm.io.ornaments import VELOCITY, play_out
 from mtlm.music import UNPITCHED, Meter, Notes, Transcription
 
@@ -47,9 +48,13 @@ class _Timeline(NamedTuple):
     """When the sustain pedal goes down and comes up, in turn."""
 
 
-def midi_bytes(transcription: Transcription) -> bytes:
-    """A conductor track, then one track for each `sound` and staff. Unpitched sounds go to the drum channel."""
-    timeline = _performed(transcription) if transcription.notes.score_onset_q is None else _written(transcription)
+def midi_bytes(transcription: Transcription, sync: bool = False) -> bytes:
+    """A conductor track, then one track for each `sound` and staff. Unpitched sounds go to the drum channel.
+
+    With `sync`, a score plays along with its performance. Notes with no score times always do.
+    """
+    is_score = transcription.notes.score_onset_q is not None
+    timeline = _written(transcription, sync) if is_score else _performed(transcription)
     tracks = [_track(transcription.title, _conductor(timeline))]
     for number, ((sound, is_drum, hand), presses) in enumerate(sorted(_presses_by_track(timeline.notes).items())):
         channel = DRUM_CHANNEL if is_drum else _CHANNELS[number % len(_CHANNELS)]
@@ -87,21 +92,25 @@ def _tick(time_q: float) -> int:
     return max(0, round(time_q * TICKS))
 
 
-def _written(transcription: Transcription) -> _Timeline:
-    """The score at its mean tempo, moved by whole bars if it begins before score time 0."""
+def _written(transcription: Transcription, sync: bool) -> _Timeline:
+    """The score under its tempo marks, or for `sync` under its performance's tempo map, after a lead-in."""
     scored = with_score_times(transcription)
     onset_q = scored.notes.score_onset_q
-    length_q = scored.notes.score_duration_q
-    assert onset_q is not None and length_q is not None and scored.tempo is not None
-    start_q = onset_q.double()
-    stop_q = start_q + length_q
-    bars = bars_over(scored, min(start_q.tolist(), default=0), max(stop_q.tolist(), default=0))
+    assert onset_q is not None and scored.tempo is not None
+    bars = bars_of(scored)
+    keys = keys_over(scored, bars)
+    if sync and len(onset_q):
+        bars, tempos = synchronised(scored, bars)
+    else:
+        tempos = dict(scored.tempo_marks) or {0.0: scored.tempo}
 
+    # The file starts with its first bar, and so do the first key and the first tempo.
     origin_q = bars[0].start_q
-    keys = [(time_q - origin_q, fifths) for time_q, fifths in keys_over(scored, bars)]
     bars = [Bar(time_q - origin_q, meter) for time_q, meter in bars]
-    notes = replace(scored.notes, score_onset_q=start_q - origin_q)
-    return _Timeline(play_out(notes, keys, scored.tempo), {0: scored.tempo}, bars, keys)
+    keys = [(max(0, time_q - origin_q) if index else 0, fifths) for index, (time_q, fifths) in enumerate(keys)]
+    tempos = {time_q - origin_q if index else 0: tempo for index, (time_q, tempo) in enumerate(tempos.items())}
+    notes = replace(scored.notes, score_onset_q=onset_q.double() - origin_q)
+    return _Timeline(play_out(notes, keys, scored.tempo), tempos, bars, keys)
 
 
 def _performed(transcription: Transcription) -> _Timeline:

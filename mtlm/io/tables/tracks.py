@@ -16,6 +16,7 @@ from mtlm.io.tables.aist import aist_in_seconds
 from mtlm.io.tables.labels import without_labels
 from mtlm.io.tables.praat import praat_table
 from mtlm.io.tables.read import MAX_BYTES, Table, parse_table, read_table
+from mtlm.io.tables.write import write_table
 from mtlm.music import Beats, Chord, Contour
 
 ONSET = ("onset", "onset time", "start", "start time", "begin", "time", "times", "timestamp", "t", "seconds", "sec")
@@ -287,6 +288,14 @@ def read_chords(path: AnyPath) -> tuple[Chord, ...]:
         if text.count("(") != text.count(")"):  # A comma in a Harte label, as in C:(1,5), was taken for a separator.
             labels[row] = ",".join(table.rows[row][label:])
     return tuple(sorted(map(Chord, onset_s.tolist(), offset_s.tolist(), labels)))
+
+
+def write_beats(beats: Beats, path: AnyPath) -> None:
+    """Write the table that `read_beats` reads: each beat's time and, if known, its place in the bar."""
+    columns = {"time_s": [round(time_s, 4) for time_s in beats.time_s.tolist()]}
+    if beats.beat_in_bar is not None:
+        columns["beat_in_bar"] = beats.beat_in_bar.tolist()
+    write_table(columns, zip(*columns.values(), strict=True), path)
 
 
 def write_chords(chords: Iterable[Chord], path: AnyPath) -> None:
