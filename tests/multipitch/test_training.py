@@ -16,7 +16,7 @@ from mtlm.io import load_model, read_table, write_audio, write_transcription
 from mtlm.music import Audio, Notes, Transcription
 from mtlm.networks.note_context import NoteContext
 from mtlm.networks.piano import PianoModel
-from mtlm.simulation.piano import from_folder, instruments, perform, record, studio
+from mtlm.simulation.piano import from_folder, instruments, perform, record, simulator
 from mtlm.training.loop import Schedule
 from mtlm.training.piano import generated
 from mtlm.training.piano import train as training
@@ -49,11 +49,11 @@ def quick_instruments(piano, monkeypatch):
     monkeypatch.setattr(instruments, "from_harmonics", lambda rng: bowed)
 
 
-@pytest.mark.parametrize("kind", list(studio._KINDS))
+@pytest.mark.parametrize("kind", list(simulator._KINDS))
 def test_each_kind_of_take_is_labelled(quick_instruments, monkeypatch, kind):
-    monkeypatch.setattr(studio, "_KINDS", {kind: 1.0})
+    monkeypatch.setattr(simulator, "_KINDS", {kind: 1.0})
     rng = np.random.default_rng(3)
-    audio, struck, lines = studio.PianoSimulator.of([[SCALE, SCALE]], [], [], 1, rng).record(3, rng)
+    audio, struck, lines = simulator.PianoSimulator.of([[SCALE, SCALE]], [], [], 1, rng).record(3, rng)
     assert audio.duration_s == 3 and audio.samples.isfinite().all()
     assert bool(len(struck.notes)) == (kind not in ("lines", "silence"))
     assert bool(lines) == (kind in ("lines", "duo"))
