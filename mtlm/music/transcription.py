@@ -37,8 +37,8 @@ class Transcription:
         swing: whether the even 8ths that are written were played long and short.
         remarks: what the user should know about this result, a sentence each. The commands print them.
         pedal: the seconds at which the sustain pedal goes down and comes up, for each time that it does.
-        tempo_marks: where the tempo changes between sections, each section's score time (a bar line) and tempo, the
-            first included. With none, `tempo` is the one mark.
+        tempo_marks: where the tempo changes between sections, each section's score time and tempo. The first holds
+            from the start, whatever its time. With none, `tempo` is the one mark.
         bar_confidence: each bar's score time, and the probability that its bar line and its values are right.
     """
 

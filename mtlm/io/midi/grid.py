@@ -54,6 +54,9 @@ _SECTION_CHORDS = 48
 _TAKE_EARLY_RELEASE = 0.26
 _SCORE_EARLY_RELEASE = 0.12
 
+_HELD_TEMPO_Q = 6
+"""A tempo that holds for fewer quarter notes is a step of a ritardando, or a pause, and starts no section."""
+
 
 def stated_meters(song: MidiSong) -> tuple[list[tuple[float, Meter]], float]:
     """The file's changes of metre in score time, and the quarter notes from score time 0 to its tick 0."""
@@ -74,16 +77,43 @@ def stated_meters(song: MidiSong) -> tuple[list[tuple[float, Meter]], float]:
 
 
 def usable_meters(song: MidiSong) -> tuple[list[tuple[float, Meter]], float]:
-    """`stated_meters`, with MIDI's 4/4 before a late first one; or none if one of them cannot be written."""
+    """`stated_meters`, with MIDI's 4/4 before a late first one.
+
+    There are none if one of them cannot be written, or if every bar has one beat, as beat trackers write "unknown".
+    """
     try:
         meters, lead_q = stated_meters(song)
     except InputError:
+        return [], 0.0
+    if all(meter.numerator == 1 for _, meter in meters):
         return [], 0.0
     if meters and not lead_q:
         first_q, first = meters[0]
         if first_q % first.bar_q:
             meters = [(0.0, COMMON_TIME), *meters]
     return meters, lead_q
+
+
+def stated_sections(song: MidiSong, first_q: float, last_q: float) -> list[tuple[float, float]]:
+    """The start and the tempo of each section of the music between two times, the first from time 0.
+
+    There are none if the file keeps one tempo, or if its tempo is mostly on the move, as a beat tracker's is.
+    """
+    changes: list[tuple[float, float]] = []
+    for time_q, tempo in song.tempo_map.tempos.items():
+        if not changes or round(tempo) != round(changes[-1][1]):
+            changes.append((time_q, round(tempo, 2)))
+    edges_q = np.clip([*(time_q for time_q, _ in changes), last_q], first_q, last_q)
+
+    sections: list[tuple[float, float]] = []
+    held_q = 0.0
+    for (time_q, tempo), length_q in zip(changes, np.diff(edges_q), strict=True):
+        if length_q < _HELD_TEMPO_Q:
+            continue
+        held_q += length_q
+        if not sections or round(tempo) != round(sections[-1][1]):
+            sections.append((round(4 * time_q) / 4 if sections else 0.0, tempo))
+    return sections if len(sections) > 1 and 2 * held_q > last_q - first_q else []
 
 
 def fit_of(song: MidiSong, start_q: np.ndarray, stop_q: np.ndarray, *, is_score: bool) -> Fit:

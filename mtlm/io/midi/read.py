@@ -15,7 +15,7 @@ from mtlm.io.bars import COMMON_TIME
 from mtlm.io.files import MAX_SECONDS, AnyPath
 from mtlm.io.midi import pedals
 from mtlm.io.midi.events import MidiSong, Track, read_song
-from mtlm.io.midi.grid import Fit, fit_of, score_times, stated_meters, usable_meters
+from mtlm.io.midi.grid import Fit, fit_of, score_times, stated_meters, stated_sections, usable_meters
 from mtlm.music import Notes, Transcription
 
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi")
@@ -56,7 +56,7 @@ def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcri
     """The notes [N] as performed, with all that the file knows of their score; and when each string stops, [N] seconds.
 
     Two tracks are two staves. If the notes follow the file's beats, they have `score_onset_q` as played, and the
-    file's tempo, metres and keys are given. If they are quantised they have `score_duration_q` too.
+    file's tempos, metres and keys are given. If they are quantised they have `score_duration_q` too.
     """
     song = read_song(path)
     tracks = _latest_first(_chosen_tracks(path, song, track))
@@ -79,6 +79,7 @@ def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcri
     meters, lead_q = usable_meters(song)
     onset_q, length_q = score_times(song, fit, start_q, stop_q, is_score=False)
     signatures = [(tick / song.ticks_per_quarter + lead_q, fifths) for tick, fifths in sorted(song.fifths.items())]
+    sections = stated_sections(song, start_q[0], stop_q.max())
     score = Transcription(
         _with_score_times(notes, onset_q + lead_q, length_q),
         meter=meters[0][1] if meters else None,
@@ -86,6 +87,7 @@ def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcri
         tempo=song.tempo_map.mean(start_q[0], stop_q.max()),
         key_fifths=signatures[0][1] if signatures else None,
         key_changes=tuple(signatures[1:]),
+        tempo_marks=tuple((time_q and time_q + lead_q, tempo) for time_q, tempo in sections),
     )
     return score, sounding_s
 

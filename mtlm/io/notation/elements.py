@@ -51,8 +51,11 @@ def add_transposition(measure: Element, octaves: int) -> None:
     add(add(direction, "direction-type"), "words", f"sounds {octaves} octaves lower")
 
 
-def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool) -> None:
-    """A metronome mark in the metre's beat, after the word "Swing" if `swing`. `tempo` is in quarters a minute."""
+def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool, offset: int) -> None:
+    """A metronome mark in the metre's beat, `offset` ticks into the bar, after the word "Swing" if `swing`.
+
+    `tempo` is in quarter notes a minute.
+    """
     # A dotted beat that is slower than a metronome goes is counted in its thirds.
     beat_q = meter.beat_q if tempo / meter.beat_q >= _SLOWEST_METRONOME else 4 / meter.denominator
     beat = Value(0, round(beat_q * QUARTER))
@@ -64,6 +67,8 @@ def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool) -> None
     if beat.dots:
         add(metronome, "beat-unit-dot")
     add(metronome, "per-minute", max(1, round(tempo / beat_q)))
+    if offset:
+        add(direction, "offset", offset, sound="yes")
     add(direction, "staff", 1)
     add(direction, "sound", tempo=f"{tempo:.2f}")
 

@@ -7,6 +7,8 @@ quarter note.
 
 import math
 import re
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, indent, tostring
@@ -41,11 +43,14 @@ _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 @dataclass
 class _Score:
-    """What the parts share. `fifths` has each bar's key, and the score starts at tick `pick_up` of the first."""
+    """What the parts share. `fifths` has each bar's key, and the score starts at tick `pick_up` of the first.
+
+    `tempos` has each bar's metronome marks, by their ticks from where the bar starts to be written.
+    """
 
     bars: list[Bar]
     fifths: list[int]
-    tempo: float
+    tempos: list[dict[int, float]]
     swing: bool
     pick_up: int
     chords: dict[int, Element]
@@ -76,7 +81,9 @@ def musicxml_text(transcription: Transcription) -> str:
 
     bars = _bars_in_use(parts, bars)
     fifths = [key_at(keys, bar.start_q) for bar in bars]
-    score = _Score(bars, fifths, scored.tempo, scored.swing, _pick_up(parts, bars), chord_symbols(scored, keys))
+    pick_up = _pick_up(parts, bars)
+    tempos = _tempos_by_bar(scored.tempo_marks or ((0, scored.tempo),), bars, pick_up)
+    score = _Score(bars, fifths, tempos, scored.swing, pick_up, chord_symbols(scored, keys))
 
     root = Element("score-partwise", version="3.1")
     if title := _NOT_XML.sub(" ", scored.title).strip():
@@ -97,6 +104,19 @@ def _bars_in_use(parts: list[list[Staff]], bars: list[Bar]) -> list[Bar]:
     start = min((voice[0].start for voice in voices), default=0)
     stop = max((voice[-1].stop for voice in voices), default=1)
     return [bar for bar in bars if bar.stop_q * QUARTER > min(0, start) and bar.start_q * QUARTER < stop]
+
+
+def _tempos_by_bar(marks: Sequence[tuple[float, float]], bars: list[Bar], pick_up: int) -> list[dict[int, float]]:
+    """`_Score.tempos` for the `marks` (score time, tempo), each on its nearest 16th. The first opens the score."""
+    (_, opening), *later = sorted(marks)
+    tempos: list[dict[int, float]] = [{0: opening}, *({} for _ in bars[1:])]
+    for time_q, tempo in later:
+        time_q = round(4 * time_q) / 4
+        index = bisect_right(bars, time_q, key=lambda bar: bar.stop_q)
+        if index < len(bars):
+            tick = round((time_q - bars[index].start_q) * QUARTER) - (pick_up if index == 0 else 0)
+            tempos[index][max(0, tick)] = tempo
+    return tempos
 
 
 def _reduce_ticks(root: Element) -> None:
@@ -172,8 +192,8 @@ def _write_part(part: Element, staves: list[Staff], score: _Score, is_top: bool)
         _write_attributes(measure, score, index, staff_bars)
         if index == 0 and staves[0].raised:
             add_transposition(measure, staves[0].raised)
-        if index == 0 and is_top:
-            add_tempo(measure, score.tempo, meter, score.swing)
+        for tick, tempo in score.tempos[index].items() if is_top else ():
+            add_tempo(measure, tempo, meter, score.swing and index == tick == 0, tick)
         if is_top and score.chords:
             _write_chord_symbols(measure, score.chords, round(start_q * QUARTER), skip, length)
 
