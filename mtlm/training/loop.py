@@ -1,24 +1,30 @@
-"""The gradient-descent loop that trains every network, with its learning-rate schedule and resumable checkpoints.
+"""The gradient-descent loop that trains every model, with validation, early stopping and resumable checkpoints.
 
-A step minimises `sum(weights[name] * loss[name])` over one batch, with the gradient's norm clipped. Every loss is a
-scalar, and the loop never looks inside a batch. Batches come in *rounds*, a few at a time, and a checkpoint is written
-only between rounds.
+A step minimises `sum(weights[name] * loss[name])`, with the gradient's norm clipped. Every loss is a scalar, and the
+loop never looks inside a batch. Batches come in *rounds*, a few at a time, and checkpoints lie between rounds.
+
+A step averages the gradients of `Schedule.accumulate` batches, one from each of so many *streams* of rounds. Under
+`torchrun` the processes share out the streams, so the result does not depend on how many processes there are.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from mtlm.errors import InputError
-from mtlm.inference.solvers.optimise import Orthogonal, restore_training, training_state
-from mtlm.io.files import write_bytes
+from mtlm.inference.solvers.optimise import Orthogonal
+from mtlm.seeding import seeded
+from mtlm.training import processes
+from mtlm.training.checkpoint import TrainingState
 
 Batch = TypeVar("Batch")
 
@@ -40,11 +46,14 @@ class Schedule:
     """How long and how fast to train.
 
     Attributes:
-        steps: the batches in all.
+        steps: the updates of the weights in all.
         rates: the peak learning rate of each optimiser; under `muon_and_adam`, of the hidden matrices and of the rest.
         checkpoint: a file that keeps the training's state. If it exists, the training goes on from it.
-        every: the steps from one checkpoint and report to the next. A round of batches is never cut for it.
+        every: the steps from one validation, report and checkpoint to the next. A round is never cut for it.
         progress: show a bar.
+        accumulate: the batches in a step, a multiple of the number of processes; by default one for each.
+        patience: stop after so many validations that are no better than the best, and keep the best weights.
+        made_from: digests of the data and the settings, by name. A checkpoint that has others is refused.
     """
 
     steps: int
@@ -52,6 +61,9 @@ class Schedule:
     checkpoint: Path | None = None
     every: int = 80
     progress: bool = False
+    accumulate: int | None = None
+    patience: int | None = None
+    made_from: Mapping[str, str] = field(default_factory=dict)
 
 
 class Optimisation(NamedTuple):
@@ -82,6 +94,49 @@ def muon_and_adam(model: nn.Module, schedule: Schedule) -> Optimisation:
     return Optimisation([muon, adam], rate_scale, _MAX_GRADIENT_NORM)
 
 
+class Objective(NamedTuple):
+    """What one model learns from one set of data. The first three are `fit`'s arguments of the same names."""
+
+    round_at: Callable[[int], Iterable[Any]]
+    losses: Callable[[Any], Mapping[str, Tensor]]
+    weights: Mapping[str, float]
+    optimisation: Callable[[Any, Schedule], Optimisation] | None = None
+    """From the model and the schedule; by default `muon_and_adam`."""
+
+    def fit(
+        self,
+        model: nn.Module,
+        schedule: Schedule,
+        report: Callable[[int, dict[str, float]], None] | None = None,
+        validate: Callable[[], float] | None = None,
+    ) -> None:
+        """`fit` on this objective."""
+        optimisation = (self.optimisation or muon_and_adam)(model, schedule)
+        fit(model, schedule, *self[:3], report, optimisation=optimisation, validate=validate)
+
+    def first_batches(self, count: int, device: torch.device | str = "cpu") -> list[Any]:
+        """So many batches, which are the same at every call, also if they are drawn on `device`."""
+        with seeded(0, device):
+            rounds = map(self.round_at, itertools.count())
+            return list(itertools.islice(itertools.chain.from_iterable(rounds), count))
+
+    def mean_loss(self, batches: Sequence[Any]) -> float:
+        """The mean over `batches` of the weighted sum of the losses."""
+        return sum(float(_weighted(self.losses(batch), self.weights)) for batch in batches) / len(batches)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """No gradients and no dropout inside the block."""
+    was_training = model.training
+    try:
+        with torch.no_grad():
+            model.eval()
+            yield
+    finally:
+        model.train(was_training)
+
+
 def fit(
     model: nn.Module,
     schedule: Schedule,
@@ -91,60 +146,137 @@ def fit(
     report: Callable[[int, dict[str, float]], None] | None = None,
     *,
     optimisation: Optimisation | None = None,
+    validate: Callable[[], float] | None = None,
 ) -> None:
     """Train `model` in place on the weighted sum of its losses, and leave it frozen.
 
     Args:
-        model: a network.
+        model: a network, or a model of tables.
         schedule: the steps, the learning rates and the checkpoints.
-        round_at: the next few batches, as a function of the steps so far alone, so that resuming changes nothing.
+        round_at: the next few batches, as many each time. They must depend only on its argument, which counts the
+            batches so far, or on torch's generator, which is seeded for each batch. So resuming changes nothing.
         losses: from a batch to its scalar losses, by name.
         weights: the weight of each loss, by the same names.
         report: called before each checkpoint, with the step and the mean losses since the last.
         optimisation: by default `muon_and_adam`.
+        validate: gives the model's loss on held-out data. It is reported as "validation", from step 0 on.
     """
-    model.requires_grad_()
-    optimisers, rate_scale, max_gradient_norm = optimisation or muon_and_adam(model, schedule)
-    checkpoint = schedule.checkpoint
-    step = _resume(model, optimisers, checkpoint) if checkpoint and checkpoint.exists() else 0
+    was_training = model.training
+    model.requires_grad_().train()
+    optimisation = optimisation or muon_and_adam(model, schedule)
+    state = TrainingState(model, optimisation.optimisers)
+    steps = _Steps(state, schedule, round_at, _WeightedLoss(model, losses, weights), optimisation)
+
+    def take_stock(means: dict[str, float]) -> None:
+        """Validate, report and write the checkpoint."""
+        if not all(map(math.isfinite, means.values())):
+            raise InputError(f"the loss is not finite by step {state.step}; lower the learning rate")
+        if validate is not None:
+            with evaluating(model):
+                own = torch.tensor(validate(), dtype=torch.float64, device=steps.device)
+            # Devices may differ in the last digit, and the processes must agree on when to stop.
+            means = {"validation": float(processes.mean(own)), **means}
+            if schedule.patience is not None:
+                state.compare(means["validation"])
+        if processes.rank() == 0:
+            if report is not None:
+                report(state.step, means)
+            if schedule.checkpoint is not None:
+                state.save(schedule.checkpoint, schedule.steps, schedule.made_from)
+
+    if schedule.checkpoint is not None and schedule.checkpoint.exists():
+        state.resume(schedule.checkpoint, schedule.steps, schedule.made_from)
+    elif validate is not None:
+        take_stock({})
+
     recent = []  # the losses of each step since the last report
-
-    bar = tqdm(total=schedule.steps, initial=step, desc="training", disable=not schedule.progress, mininterval=10)
-    with bar:
-        while step < schedule.steps:
-            for batch in round_at(step):
-                named = losses(batch)
-                total = torch.stack([weights[name] * loss for name, loss in named.items()]).sum()
-                model.zero_grad()
-                total.backward()
-                torch.nn.utils.clip_grad_norm_(model.parameters(), max_gradient_norm)
-                for optimiser, rate in zip(optimisers, schedule.rates, strict=True):
-                    optimiser.param_groups[0]["lr"] = rate * rate_scale(step)
-                    optimiser.step()
-
-                recent.append(torch.stack(list(named.values())).detach())
-                step += 1
+    hidden = not schedule.progress or processes.rank() > 0
+    with tqdm(total=schedule.steps, initial=state.step, desc="training", disable=hidden, mininterval=10) as bar:
+        while state.step < schedule.steps and state.stale != schedule.patience:
+            for named in steps.of_next_round():
+                recent.append(torch.stack(list(named.values())))
                 bar.update()
-                if step == schedule.steps:
-                    break
-
-            if len(recent) >= schedule.every or step == schedule.steps:
-                means = dict(zip(named, torch.stack(recent).mean(0).tolist(), strict=True))
-                bar.set_postfix(means)
+            if len(recent) >= schedule.every or state.step == schedule.steps:
+                means = dict(zip(named, processes.mean(torch.stack(recent).mean(0)).tolist(), strict=True))
                 recent.clear()
-                if report is not None:
-                    report(step, means)
-                if checkpoint is not None:
-                    state = training_state(model, optimisers) | {"step": torch.tensor(step)}
-                    write_bytes(safetensors.torch.save(state), checkpoint)
-    model.requires_grad_(False)
+                bar.set_postfix(means)
+                take_stock(means)
+
+    if state.best:
+        model.load_state_dict(state.best)
+    model.requires_grad_(False).train(was_training)
+    model.zero_grad()
 
 
-def _resume(model: nn.Module, optimisers: Sequence[torch.optim.Optimizer], checkpoint: Path) -> int:
-    """Load `checkpoint` into the model and the optimisers, and return the steps that were done."""
-    try:
-        state = safetensors.torch.load_file(checkpoint)
-        restore_training(model, optimisers, state)
-        return int(state["step"])
-    except (safetensors.SafetensorError, RuntimeError, LookupError, ValueError) as error:
-        raise InputError(f"{checkpoint}: is not a checkpoint of this network; remove it to start again") from error
+def _weighted(losses: Mapping[str, Tensor], weights: Mapping[str, float]) -> Tensor:
+    return torch.stack([weights[name] * loss for name, loss in losses.items()]).sum()
+
+
+class _WeightedLoss(nn.Module):
+    """A model's losses as a `forward`, which is what `DistributedDataParallel` wraps."""
+
+    def __init__(
+        self, model: nn.Module, losses: Callable[[Any], Mapping[str, Tensor]], weights: Mapping[str, float]
+    ) -> None:
+        super().__init__()
+        self.model = model
+        self.losses = losses
+        self.weights = weights
+
+    def forward(self, batch: Any) -> tuple[Tensor, dict[str, Tensor]]:
+        """The weighted sum, and each loss without its gradient."""
+        named = self.losses(batch)
+        return _weighted(named, self.weights), {name: loss.detach() for name, loss in named.items()}
+
+
+class _Steps:
+    """Draws this process's batches and updates the weights."""
+
+    def __init__(
+        self,
+        state: TrainingState,
+        schedule: Schedule,
+        round_at: Callable[[int], Iterable[Any]],
+        loss: nn.Module,
+        optimisation: Optimisation,
+    ) -> None:
+        self.state = state
+        self.schedule = schedule
+        self.round_at = round_at
+        self.optimisation = optimisation
+        self.device = next(state.model.parameters()).device
+        self.seed = int(torch.randint(2**31, ()))
+        self.streams = schedule.accumulate or processes.count()
+        if self.streams % processes.count():
+            raise InputError(f"accumulate={self.streams} batches cannot be shared by {processes.count()} processes")
+        self.loss = loss if processes.count() == 1 else DistributedDataParallel(loss, find_unused_parameters=True)
+
+    def of_next_round(self) -> Iterator[dict[str, Tensor]]:
+        """Take a step for each batch of a round, and give its losses."""
+        state = self.state
+        own = range(processes.rank(), self.streams, processes.count())
+        rounds = {stream: self._round(state.step * self.streams + stream) for stream in own}
+        while state.step < self.schedule.steps:
+            state.model.zero_grad()
+            each = []
+            for stream, batches in rounds.items():
+                with seeded(self.seed + state.step * self.streams + stream, self.device):
+                    if (batch := next(batches, None)) is None:
+                        return
+                    total, named = self.loss(batch)
+                (total / len(own)).backward()
+                each.append(named)
+            self._update()
+            yield {name: torch.stack([named[name] for named in each]).mean() for name in each[0]}
+
+    def _round(self, number: int) -> Iterator[Any]:
+        """A generator, so that `round_at` runs under the seed of its first batch."""
+        yield from self.round_at(number)
+
+    def _update(self) -> None:
+        optimisers, rate_scale, max_gradient_norm = self.optimisation
+        torch.nn.utils.clip_grad_norm_(self.state.model.parameters(), max_gradient_norm)
+        for optimiser, rate in zip(optimisers, self.schedule.rates, strict=True):
+            optimiser.param_groups[0]["lr"] = rate * rate_scale(self.state.step)
+            optimiser.step()
+        self.state.step += 1

@@ -99,7 +99,7 @@ def test_a_stopped_training_resumes_to_the_same_network_and_learns(small_batches
 
     whole = trained(8)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("mtlm.training.loop.write_bytes", stop)
+        patch.setattr("mtlm.training.checkpoint.write_bytes", stop)
         trained(8, Path("state"))
     torch.testing.assert_close(trained(8, Path("state")).state_dict(), whole.state_dict())
     batch = next(training.batches_of(sections, np.ones(2) / 2, np.random.default_rng(9), torch.device("cpu")))
