@@ -89,7 +89,8 @@ def _write(model: Transcriber, transcription: Transcription, args: Namespace, fi
     flags += ["--config-dir", str(args.config_dir)] if args.config_dir else []
     command = (*result.command, *flags) if result.command else ()
     for reading, path in zip((result, *result.alternatives), files.scores, strict=False):
-        print(replace(Result.of(reading, result.inputs), command=command).save(path, sync=args.sync))
+        reading = replace(Result.of(reading, result.inputs), command=command, corrections=result.corrections)
+        print(reading.save(path, sync=args.sync))
 
     if files.saved_beats is not None:
         io.write_beats(result.score_beats(), files.saved_beats)

@@ -71,6 +71,13 @@ def bars_of(score: Transcription) -> list[Bar]:
     return bars_over(score, min(onset_q.tolist(), default=0), max(stop_q.tolist(), default=0))
 
 
+def doubtful_bars(score: Transcription) -> set[int]:
+    """The indices, among `bars_of(score)`, of the bars that are more likely wrong than right."""
+    starts_q = [bar.start_q for bar in bars_of(score)]
+    doubtful_q = [time_q for time_q, confidence in score.bar_confidence if confidence < 0.5]
+    return {max(0, bisect_right(starts_q, time_q + 1e-3) - 1) for time_q in doubtful_q}
+
+
 def beats_of(score: Transcription) -> Beats:
     """The beats of the score's bars in the seconds of its performance, from second 0 on."""
     beat_q: list[float] = []

@@ -30,8 +30,7 @@ def as_written(transcription: Transcription) -> tuple[Notes, torch.Tensor]:
     score = with_score_times(transcription)
     assert score.tempo is not None and score.notes.score_onset_q is not None
     bars = bars_of(score)
-    line_q = torch.tensor([bars[0].start_q, *(bar.stop_q for bar in bars)], dtype=torch.float64)
-    by_bar = _by_bar(score, line_q)
+    by_bar = bar_tempo_map(score)
 
     # `play_out` wants score times from 0.
     origin_q = bars[0].start_q
@@ -39,10 +38,10 @@ def as_written(transcription: Transcription) -> tuple[Notes, torch.Tensor]:
     presses = play_out(replace(score.notes, score_onset_q=score.notes.score_onset_q - origin_q), keys, score.tempo)
     onset_s = by_bar.seconds(presses.onset_s + origin_q)
     offset_s = by_bar.seconds(presses.offset_s + origin_q)
-    return replace(presses, onset_s=onset_s, offset_s=offset_s, release_s=None), by_bar.seconds(line_q)
+    return replace(presses, onset_s=onset_s, offset_s=offset_s, release_s=None), by_bar.seconds(_bar_lines(score))
 
 
-def _by_bar(score: Transcription, line_q: torch.Tensor) -> TempoMap:
+def bar_tempo_map(score: Transcription) -> TempoMap:
     """The score's tempo map with one tempo for each bar. It passes through the first and the last onset too."""
     onset_q = score.notes.score_onset_q
     assert onset_q is not None
@@ -50,8 +49,14 @@ def _by_bar(score: Transcription, line_q: torch.Tensor) -> TempoMap:
         return TempoMap({0.0: score.tempo or 120.0})
     played = tempo_map_of(score)
     ends_q = torch.stack(onset_q.double().aminmax())
-    knot_q = torch.cat([ends_q, line_q.clamp(*ends_q)]).round(decimals=4).unique()
+    knot_q = torch.cat([ends_q, _bar_lines(score).clamp(*ends_q)]).round(decimals=4).unique()
     return TempoMap.through(knot_q, played.seconds(knot_q)) if len(knot_q) > 1 else played
+
+
+def _bar_lines(score: Transcription) -> torch.Tensor:
+    """[bars + 1]: the score time at which each bar starts, and the end."""
+    bars = bars_of(score)
+    return torch.tensor([bars[0].start_q, *(bar.stop_q for bar in bars)], dtype=torch.float64)
 
 
 def playback(transcription: Transcription) -> Audio:

@@ -21,7 +21,7 @@ def tempo_map_of(score: Transcription) -> TempoMap:
 
     It follows the onsets. A melody that was sung to beats follows those, since a singer is ahead of them or behind.
     """
-    quarters, seconds = _onsets(score)
+    quarters, seconds = played_onsets(score)
     if score.contour is not None and score.beats is not None and len(score.beats.time_s) > 1:
         beat_s = score.beats.time_s.cpu().double().numpy()
         quarters = _beat_quarters(beat_s, quarters, seconds, score)
@@ -35,7 +35,7 @@ def tempo_map_of(score: Transcription) -> TempoMap:
     return TempoMap.through(torch.from_numpy(quarters[kept]), torch.from_numpy(seconds[kept]))
 
 
-def _onsets(score: Transcription) -> tuple[np.ndarray, np.ndarray]:
+def played_onsets(score: Transcription) -> tuple[np.ndarray, np.ndarray]:
     """The distinct score onsets [K], and the median time [K] at which the notes of each were played."""
     notes = score.notes.to("cpu")
     if notes.score_onset_q is None or not len(notes):

@@ -209,8 +209,10 @@ class Transcriber(nn.Module, ABC):
                     raise InputError(f"alternatives must be from 1 to {MOST_ALTERNATIVES}, not {count}")
                 origin = origin._replace(alternatives=int(count))
             read_options = _with_corrections_joined(read_options)
-            plain = [(name, value) for name, value in read_options.items() if isinstance(value, _PLAIN)]
-            origin = origin._replace(system=self.system, options=tuple(plain))
+            given = {name: value for name, value in read_options.items() if value is not None}
+            plain = {name: value for name, value in given.items() if isinstance(value, _PLAIN)}
+            # No command gives a result that has tensors among its options.
+            origin = origin._replace(system=self.system if len(plain) == len(given) else "", options=(*plain.items(),))
             return Take(self._read(origin.path or source, **read_options), origin)
 
     def _evidence(self, takes: Sequence[Take], progress: bool) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from importlib.resources import files
+from typing import Any
 
 from mtlm.io.notation.musicxml import musicxml_text
 from mtlm.music import Transcription
@@ -28,19 +29,29 @@ _UNICODE = str.maketrans("\ueca5\ueca7\uecb7\uea64\uea66", "\u2669\u266a.\u266d\
 
 def engrave_pages(transcription: Transcription) -> list[str]:
     """One SVG document for each page."""
+    # Black notes on a clear page would vanish in a dark notebook.
+    paper = '<rect width="100%" height="100%" fill="white" stroke="none" style="stroke:none"/>'
+    return [page.replace("</desc>", f"</desc>{paper}", 1) for page in render_pages(load_score(transcription))]
+
+
+def load_score(transcription: Transcription, **options: Any) -> Any:
+    """A Verovio toolkit that has laid out the score, under `options` where they differ from ours."""
     import verovio
 
     # Verovio knows where its fonts are only in the thread that imported it.
     toolkit = verovio.toolkit(False)
     toolkit.setResourcePath(str(files("verovio") / "data"))
-    toolkit.setOptions(_OPTIONS)
+    toolkit.setOptions(_OPTIONS | options)
     # A chord is rolled upwards anyway, and needs no arrow.
     if not toolkit.loadData(musicxml_text(transcription).replace('<arpeggiate direction="up"', "<arpeggiate")):
         raise RuntimeError("Verovio could not read the score")
+    return toolkit
+
+
+def render_pages(toolkit: Any) -> list[str]:
+    """The SVG of each page that `toolkit` has laid out."""
     pages = (toolkit.renderToSVG(number) for number in range(1, toolkit.getPageCount() + 1))
-    # Black notes on a clear page would vanish in a dark notebook.
-    paper = '<rect width="100%" height="100%" fill="white" stroke="none" style="stroke:none"/>'
-    return [_MUSIC_TEXT.sub(_plain_text, page).replace("</desc>", f"</desc>{paper}", 1) for page in pages]
+    return [_MUSIC_TEXT.sub(_plain_text, page) for page in pages]
 
 
 def _plain_text(match: re.Match[str]) -> str:
