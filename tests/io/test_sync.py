@@ -99,12 +99,13 @@ def test_the_sound_has_the_written_rhythm_in_the_bars_as_played(tmp_path):
 
 
 def test_saved_beats_are_read_back_as_the_same_bars(tmp_path):
-    beats, table = tmp_path / "take.beats.csv", tmp_path / "take.csv"
-    assert main(["rhythm", str(WALTZ), "-o", str(table), "--save-beats", str(beats)]) == 0
-    assert set(read_beats(beats).beat_in_bar.tolist()) == {1, 2, 3}
-    first = mtlm.io.read_notes(table).score_onset_q
-    again = mtlm.transcribe(WALTZ, "rhythm", beats=beats).notes.score_onset_q
-    assert ((first - again) % 3).abs().max() < 1e-3
+    path = tmp_path / "take.beats.csv"
+    assert main(["rhythm", str(WALTZ), "--save-beats", str(path)]) == 0
+    saved = read_beats(path)
+    assert saved.beat_in_bar[:5].tolist() == [3, 1, 2, 3, 1]
+    again = mtlm.transcribe(WALTZ, "rhythm", beats=path).score_beats()
+    assert again.beat_in_bar.tolist() == saved.beat_in_bar.tolist()
+    assert (again.time_s - saved.time_s).abs().median() < 0.03
 
 
 def test_sync_is_for_midi_alone(tmp_path, capsys):
