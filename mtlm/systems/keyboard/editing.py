@@ -41,6 +41,9 @@ def edited(score: Transcription, take: PianoTake) -> Transcription:
     if given.meter is not None:
         score = replace(score, meter=given.meter, meter_changes=given.meter_changes, remarks=())
     score = _with_key_signatures(score, take)
+    if given.tempo_marks:
+        shift_q = 0 if given.meter else _shift_from_file(score, take)
+        score = replace(score, tempo_marks=tuple((time_q + shift_q, tempo) for time_q, tempo in given.tempo_marks))
 
     # The user's beats fix where score time 0 is.
     if take.hints.beats is None:
@@ -133,11 +136,12 @@ def _without_count_in(score: Transcription) -> Transcription:
 
 
 def _shifted(score: Transcription, shift_q: float) -> Transcription:
-    """The score with its notes, metre changes and key changes `shift_q` quarter notes later."""
+    """The score with its notes and its changes of metre, key and tempo `shift_q` quarter notes later."""
     assert score.notes.score_onset_q is not None
     return replace(
         score,
         notes=replace(score.notes, score_onset_q=score.notes.score_onset_q + shift_q),
         meter_changes=tuple((start_q + shift_q, meter) for start_q, meter in score.meter_changes),
         key_changes=tuple((start_q + shift_q, fifths) for start_q, fifths in score.key_changes),
+        tempo_marks=tuple((start_q + shift_q, tempo) for start_q, tempo in score.tempo_marks),
     )
