@@ -100,7 +100,7 @@ def map_frames(
 def loud_level(level: Tensor, lengths: Tensor) -> Tensor:
     """[B, 1]: a high quantile of each recording's `level` [B, T], which must be lowest in the padding.
 
-    It is not the peak, so that one knock on the microphone does not silence the rest.
+    It is not the peak, so that it does not depend on one accent or click.
     """
     loudest = level.topk(min(level.shape[1], _LOUD_FRAMES)).values
     return loudest.gather(1, lengths.clamp_max(_LOUD_FRAMES)[:, None] - 1)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from mtlm.features.audio import at_rate, loud_level, map_frames
+from mtlm.features.levels import gain_factors, levelling_gain
 from mtlm.inference import TimeVarying, viterbi
 from mtlm.inference.ragged import inside
 from mtlm.music import Audio, Contour
@@ -49,7 +50,7 @@ _REGISTER_COST = 0.35  # for each semitone outside the register
 _REGISTER_RADIUS = 6  # semitones around the running median
 _MOST_OUTSIDE = 5  # semitones, after which the cost stops growing
 
-# Silence and mains hum. Levels are relative to the clip's loud frames.
+# Silence and mains hum. Levels are relative to the clip's loud frames, after `levelling_gain`.
 _QUIET_DB = -42.0  # voicing fades out around here
 _MAINS_LAGS = (267, 320)  # the periods of 60 and of 50 Hz
 _HUM_DB = -15.0  # hum lies below this
@@ -67,12 +68,14 @@ class ContourBatch:
         confidence: [B, T], the periodicity from 0 to 1.
         amplitude: [B, T], the RMS.
         lengths: [B], the frames of each recording.
+        gain_db: the `levelling_gain` under which the frames were judged, at its own frame rate; None for 0 dB.
     """
 
     hz: Tensor
     confidence: Tensor
     amplitude: Tensor
     lengths: Tensor
+    gain_db: Tensor | None = None
 
     @classmethod
     def of(cls, contour: Contour) -> "ContourBatch":
@@ -81,6 +84,13 @@ class ContourBatch:
         confidence = torch.ones_like(hz) if contour.confidence is None else contour.confidence[None]
         amplitude = torch.ones_like(hz) if contour.amplitude is None else contour.amplitude[None]
         return cls(hz, confidence, amplitude, torch.tensor([hz.shape[1]], device=hz.device))
+
+    @property
+    def gain(self) -> Tensor:
+        """[B, T]: the factor on the `amplitude` that evens out very quiet passages and knocks."""
+        if self.gain_db is None:
+            return torch.ones_like(self.amplitude)
+        return gain_factors(self.gain_db, HOP / RATE, self.amplitude.shape[1])
 
     @property
     def voiced(self) -> Tensor:
@@ -123,18 +133,19 @@ def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
         >>> contours.lengths.tolist(), contours.hz[:, 25].round().tolist()
         ([101, 51], [220.0, 440.0])
     """
+    recordings = at_rate(recordings, RATE)
     # The first three are [B, T, C], and the next two [B, T].
-    (hz, probs, periodicity, amplitude, has_mains_period), lengths = map_frames(
-        _analyse, at_rate(recordings, RATE), _WINDOW, HOP
-    )
+    (hz, probs, periodicity, amplitude, has_mains_period), lengths = map_frames(_analyse, recordings, _WINDOW, HOP)
     is_frame = inside(lengths, hz.shape[1])
     hz = hz.where(is_frame[..., None], 1)
 
     # Quiet frames and mains hum lose their candidates' probability.
-    level_db = 20 * amplitude.clamp_min(1e-9).log10()
+    gain_db = levelling_gain(recordings)
+    recorded_db = 20 * amplitude.clamp_min(1e-9).log10()
+    level_db = 20 * (amplitude * gain_factors(gain_db, HOP / RATE, hz.shape[1])).clamp_min(1e-9).log10()
     level_db = level_db - loud_level(level_db, lengths).clamp_min(-120)
-    floor_db = level_db.where(has_mains_period, torch.nan).nanquantile(_FLOOR_QUANTILE, 1, keepdim=True)
-    is_hum = has_mains_period & (level_db < _HUM_DB) & (level_db < floor_db + _FLOOR_DB)
+    floor_db = recorded_db.where(has_mains_period, torch.nan).nanquantile(_FLOOR_QUANTILE, 1, keepdim=True)
+    is_hum = has_mains_period & (level_db < _HUM_DB) & (recorded_db < floor_db + _FLOOR_DB)
     audible = torch.sigmoid((level_db - _QUIET_DB) / 2) * ~is_hum
     probs = probs * audible[..., None]
 
@@ -145,7 +156,7 @@ def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
 
     voiced = is_frame & (state < _CANDIDATES)
     voiced &= ~_in_fading_run(voiced, level_db, periodicity)
-    return ContourBatch(hz.where(voiced, 0), periodicity.where(voiced, 0), amplitude, lengths)
+    return ContourBatch(hz.where(voiced, 0), periodicity.where(voiced, 0), amplitude, lengths, gain_db)
 
 
 def _in_fading_run(voiced: Tensor, level_db: Tensor, periodicity: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 
 from mtlm.features.audio import resample
 from mtlm.features.f0 import HOP, RATE, ContourBatch
+from mtlm.features.levels import levelled, levelling_gain
 from mtlm.features.piano import PianoSpectrogram
 from mtlm.inference import TimeVarying, viterbi
 from mtlm.inference.ragged import map_tensors, pad_ragged
@@ -80,7 +81,7 @@ class MixAnalyser:
 
     def accompanied(self, recordings: Sequence[Audio], tracked: ContourBatch) -> list[bool]:
         """Whether each recording holds more than one line, given a monophonic f0 tracker's output [B, T] for it."""
-        power = tracked.amplitude.square()
+        power = (tracked.amplitude * tracked.gain).square()
         periodicities = ((power * tracked.confidence).sum(1) / power.sum(1)).tolist()
         is_unclear = [periodicity < _SOLO_PERIODICITY for periodicity in periodicities]
         has_band = [False] * len(recordings)
@@ -105,7 +106,7 @@ class MixAnalyser:
 def _band_probabilities(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[float]:
     """The probability that each recording has a band: the network's mean over the frames of a few excerpts."""
     like = finder.register  # a parameter, for its device and dtype
-    excerpts = [_excerpts(audio, like) for audio in recordings]
+    excerpts = [_excerpts(audio, like) for audio in _levelled(recordings, like)]
 
     # One transform takes a recording's excerpts in a row.
     spectra = PianoSpectrogram().to(like)(torch.stack(excerpts).flatten(1), RATE)[..., :-1]
@@ -115,10 +116,16 @@ def _band_probabilities(finder: VoiceFinder, recordings: Sequence[Audio]) -> lis
     return torch.stack(probabilities).tolist()
 
 
+def _levelled(recordings: Sequence[Audio], like: Tensor) -> list[Audio]:
+    """The recordings under their `levelling_gain`, on the device and in the dtype of `like`."""
+    recordings = [Audio(audio.samples.to(like), audio.sample_rate) for audio in recordings]
+    return levelled(recordings, levelling_gain(recordings))
+
+
 def _excerpts(audio: Audio, like: Tensor) -> Tensor:
     """[_EXCERPTS, samples] at `RATE`, at even quantiles of the recording's cumulative level, so that none is silent."""
     size = _EXCERPT_S * audio.sample_rate
-    samples = pad(audio.samples.to(like), (0, max(0, size - len(audio.samples))))
+    samples = pad(audio.samples, (0, max(0, size - len(audio.samples))))
     samples = samples - samples.mean()
     windows = samples.unfold(0, size, size // 4)
 
@@ -137,9 +144,8 @@ def _predict(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[MixPredic
     hop = _WINDOW - 2 * _MARGIN
 
     windows, pulses = [], []
-    for audio in recordings:
-        samples = audio.samples.to(like)
-        spectra = compressed(spectrogram(samples - samples.mean(), audio.sample_rate))  # [2, bins, T]
+    for audio in _levelled(recordings, like):
+        spectra = compressed(spectrogram(audio.samples - audio.samples.mean(), audio.sample_rate))  # [2, bins, T]
         pulses.append(finder.pulse(spectra[None])[0])
         padded = pad(spectra, (_MARGIN, _MARGIN + -spectra.shape[-1] % hop))
         windows.append(padded.unfold(-1, _WINDOW, hop).movedim(-2, 0))  # [windows, 2, bins, _WINDOW]

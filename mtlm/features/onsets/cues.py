@@ -86,7 +86,7 @@ def analyse_voice_batch(recordings: Sequence[Audio]) -> FrameBatch:
     """`analyse_voice` for B recordings of any lengths and sample rates. None affects another's frames."""
     recordings = at_rate(recordings, RATE)
     contours = track_f0_batch(recordings)
-    power = repeat_last(_mel_power(recordings), contours.lengths)  # [32, B, T]
+    power = repeat_last(_mel_power(recordings, contours.gain), contours.lengths)  # [32, B, T]
     pitch = repeat_last(contours.pitch, contours.lengths)
     periodicity = repeat_last(contours.confidence, contours.lengths)
     return FrameBatch(contours, _cues(power, pitch, periodicity))
@@ -153,8 +153,8 @@ def _unsteadiness(pitches: Tensor) -> Tensor:
     return deviation.tanh().nan_to_num(1)
 
 
-def _mel_power(recordings: Sequence[Audio]) -> Tensor:
-    """Power in 32 bands from 60 Hz to 7 kHz, [32, B, T], relative to the total of each recording's loud frames."""
+def _mel_power(recordings: Sequence[Audio], gain: Tensor) -> Tensor:
+    """Power in 32 bands from 60 Hz to 7 kHz, [32, B, T], under `gain` [B, T] and relative to the loud frames."""
     taper = torch.hann_window(512, device=recordings[0].samples.device)
     filters = torchaudio.functional.melscale_fbanks(257, 60, 7000, 32, RATE).to(taper.device)
 
@@ -163,4 +163,5 @@ def _mel_power(recordings: Sequence[Audio]) -> Tensor:
         return [(spectrum.real.square() + spectrum.imag.square()) @ filters]
 
     (power,), lengths = map_frames(bands, recordings, len(taper), HOP)
+    power = power * gain.square()[..., None]
     return power.movedim(-1, 0) / loud_level(power.sum(-1), lengths).clamp_min(1e-20)

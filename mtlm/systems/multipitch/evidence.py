@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.features.levels import gain_factors, levelled, levelling_gain
 from mtlm.features.piano import HOP_S
 from mtlm.inference.ragged import inside
 from mtlm.music import Audio, Notes
@@ -154,6 +155,8 @@ def from_sources(
     pedal = like.new_full(shape, -CERTAIN)
     cents = like.new_zeros(len(sources))
     if recordings:
+        gain_db = levelling_gain(recordings)
+        recordings = levelled(recordings, gain_db)
         if tuning:
             cents[rows] = tunings(recordings).detach()
         for block in predict(model, recordings, cents[rows], progress=progress, **switches):
@@ -162,6 +165,7 @@ def from_sources(
             stop = min(first + len(block.odds), frames[row])
             for whole, part in ((key_odds, block.odds), (level, block.level), (pedal, block.pedal)):
                 whole[row, first:stop] = part[: stop - first]
+        level[rows] += _recorded_level(gain_db.to(like), lengths[rows], shape[1])
     onset, sounding, release, force, *held = key_odds.unbind(-1)  # each [B, T, KEYS]
 
     # Where a recording is cut off, the edge sounds like an attack of every key that rings.
@@ -180,6 +184,17 @@ def from_sources(
         held=held[0] if has_dampers else None,
         pedal=pedal if has_dampers else None,
     )
+
+
+def _recorded_level(gain_db: Tensor, lengths: Tensor, frames: int) -> Tensor:
+    """[B, frames]: what to add to the `level` of recordings of `lengths` [B] that were put under `gain_db`.
+
+    So a quiet passage keeps its low velocities, and a crash its high ones.
+    """
+    power = gain_factors(gain_db, HOP_S, frames) ** -2
+    # A knock says nothing about the typical note.
+    mean_power = (power.clamp(max=1) * inside(lengths, frames)).sum(1, keepdim=True) / lengths[:, None]
+    return (power / mean_power).log() / 4  # Power grows about as the fourth power of the velocity.
 
 
 def from_network(

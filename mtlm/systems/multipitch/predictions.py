@@ -146,7 +146,7 @@ def prediction_bytes(audio: Audio) -> float:
     """About how much memory `audio` adds to a batch in `predict`, in float32."""
     block_s = min(audio.duration_s, _BLOCK_S + 2 * _MARGIN_S)
     bytes_per_s = _BYTES_PER_S + _BYTES_PER_SAMPLE * audio.sample_rate
-    return 4 * len(audio.samples) + _BYTES_PER_BLOCK + bytes_per_s * block_s
+    return 8 * len(audio.samples) + _BYTES_PER_BLOCK + bytes_per_s * block_s
 
 
 def _cut(piece: int, audio: Audio) -> list[_Block]:

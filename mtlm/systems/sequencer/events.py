@@ -58,10 +58,11 @@ class SoundEvents(NamedTuple):
         return self.where(self.strength > threshold)
 
 
-def read_events(blocks: Iterable[Blocks], lengths: Tensor, dictionary: Dictionary) -> SoundEvents:
+def read_events(blocks: Iterable[Blocks], lengths: Tensor, gain: Tensor, dictionary: Dictionary) -> SoundEvents:
     """An event wherever a sound's loudness rises out of the background, with its `relative_volume` as strength.
 
-    The recordings have `lengths` [B] frames. The events come in order of piece, sound and time.
+    The recordings have `lengths` [B] frames, and `gain` is that of `SequencerEvidence`. The volumes are as recorded,
+    and the strengths as under the gain. The events come in order of piece, sound and time.
     """
     loudness, floor = _loudness(blocks, lengths, dictionary)  # each [B, T, S]
     frames = floor.shape[1]
@@ -81,7 +82,7 @@ def read_events(blocks: Iterable[Blocks], lengths: Tensor, dictionary: Dictionar
     before, here, after = (part[piece, frame, sound] for part in (before, here, after))  # each [E]
     total = before + here + after
     onset_s = (frame.double() + _ONSET_SHIFT + (after - before) / total) * dictionary.hop_s
-    volume = (total / 2) ** (1 / dictionary.compression)
+    volume = (total / 2) ** (1 / dictionary.compression) / gain_at(gain, piece, onset_s, dictionary)
     strength = relative_volume(piece, onset_s, here * dictionary.emphasis[sound] ** dictionary.compression)
 
     # A sound is held for as long as its loudness keeps up with the decay of the library's sound.
@@ -101,6 +102,12 @@ def end_at_repeats(events: SoundEvents) -> SoundEvents:
     gap_s = events.onset_s.diff().where(is_repeated, torch.inf)
     length_s = torch.cat([events.length_s[:-1].minimum(gap_s), events.length_s[-1:]])
     return events._replace(length_s=length_s)
+
+
+def gain_at(gain: Tensor, piece: Tensor, onset_s: Tensor, dictionary: Dictionary) -> Tensor:
+    """[E]: `SequencerEvidence.gain` [B, rows] in the first frame after each onset [E]."""
+    row = (onset_s / dictionary.hop_s).ceil().long() + 1
+    return gain[piece, row.clamp(0, gain.shape[1] - 1)]
 
 
 def relative_volume(piece: Tensor, onset_s: Tensor, volume: Tensor) -> Tensor:

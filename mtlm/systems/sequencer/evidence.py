@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from mtlm.features.audio import resample
+from mtlm.features.levels import gain_factors, levelling_gain
 from mtlm.inference.ragged import inside, pad_ragged
-from mtlm.music import Audio
+from mtlm.music import UNPITCHED, Audio
 from mtlm.systems import EvidenceBatch
 from mtlm.systems.sequencer.dictionary import RATE, Dictionary
 
@@ -41,6 +42,8 @@ class SequencerEvidence(EvidenceBatch):
         level: [B], what each recording was divided by.
         duration_s: [B].
         dictionaries: each piece's library, prepared on the model's device.
+        gain: [B, T], the factor on each row of the spectrogram that has evened out very quiet passages and knocks;
+            None for 1.
 
     Example:
         >>> from mtlm.observation.sequencer import fm_library
@@ -56,6 +59,7 @@ class SequencerEvidence(EvidenceBatch):
     level: Tensor
     duration_s: Tensor
     dictionaries: tuple[Dictionary, ...]
+    gain: Tensor | None = None
 
 
 def prepare(audio: Audio, dictionary: Dictionary) -> Recording:
@@ -74,7 +78,9 @@ def gather_evidence(recordings: Sequence[Recording]) -> SequencerEvidence:
     bands = max(dictionary.spectra.shape[1] for dictionary in dictionaries)
 
     spectrogram = samples.new_zeros(len(rows), max(rows), bands)
+    gain = samples.new_ones(len(rows), max(rows))
     for dictionary, pieces in by_library(dictionaries).items():
+        gain[pieces] = _row_gain([recordings[piece] for piece in pieces], dictionary, max(rows))
         group_samples = samples[pieces]
         group_rows = max(rows[piece] for piece in pieces)
         for start in range(0, group_rows, _CHUNK):
@@ -82,11 +88,19 @@ def gather_evidence(recordings: Sequence[Recording]) -> SequencerEvidence:
             chunk = dictionary.analyse(group_samples, start - 1, stop - 1)  # row t holds frame t - 1
             spectrogram[pieces, start : start + chunk.shape[1], : chunk.shape[2]] = chunk
     lengths = sample_lengths.new_tensor(rows)
-    spectrogram *= inside(lengths, max(rows))[..., None]
+    spectrogram *= (gain * inside(lengths, max(rows)))[..., None]
 
     scalars = [(recording.level, recording.duration_s) for recording in recordings]
     level, duration_s = torch.tensor(scalars, dtype=torch.float64, device=samples.device).T
-    return SequencerEvidence(lengths, spectrogram, samples, sample_lengths, level, duration_s, dictionaries)
+    return SequencerEvidence(lengths, spectrogram, samples, sample_lengths, level, duration_s, dictionaries, gain)
+
+
+def _row_gain(recordings: Sequence[Recording], dictionary: Dictionary, rows: int) -> Tensor:
+    """`SequencerEvidence.gain` [B, rows] for recordings that share `dictionary`."""
+    pitched = all(sound.pitch != UNPITCHED for sound in dictionary.library.sounds)
+    gain_db = levelling_gain([Audio(recording.samples, RATE) for recording in recordings], pitched=pitched)
+    by_frame = gain_factors(gain_db.to(dictionary.spectra), dictionary.hop_s, rows - 1)
+    return torch.cat([by_frame[:, :1], by_frame], 1)  # row t holds frame t - 1
 
 
 def by_library(dictionaries: Sequence[Dictionary]) -> dict[Dictionary, list[int]]:

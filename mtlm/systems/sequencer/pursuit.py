@@ -10,7 +10,7 @@ from mtlm.inference.solvers.pursuit import pursue
 from mtlm.observation.sequencer.library import RELEASE_S
 from mtlm.observation.sequencer.waveforms import PHASES, ROW
 from mtlm.systems.sequencer.dictionary import RATE, Dictionary
-from mtlm.systems.sequencer.events import SoundEvents, relative_volume
+from mtlm.systems.sequencer.events import SoundEvents, gain_at, relative_volume
 from mtlm.systems.sequencer.methods import Pursuit
 from mtlm.systems.sequencer.residual import LEAD, Plays, WaveformResidual
 
@@ -28,7 +28,13 @@ _MIN_VOLUME = 0.02
 
 
 def fit_waveforms(
-    samples: Tensor, lengths: Tensor, candidates: SoundEvents, dictionary: Dictionary, method: Pursuit, progress: bool
+    samples: Tensor,
+    lengths: Tensor,
+    gain: Tensor,
+    candidates: SoundEvents,
+    dictionary: Dictionary,
+    method: Pursuit,
+    progress: bool,
 ) -> tuple[SoundEvents, Tensor]:
     """The events that explain each waveform, and whether each recording [B] is made of the library's own sounds.
 
@@ -36,6 +42,7 @@ def fit_waveforms(
 
     Args:
         samples, lengths: the recordings [B, N] at `RATE`, and their numbers of samples [B].
+        gain: that of `SequencerEvidence`. The waveforms are fitted without it.
         candidates: what `read_events` found in them.
         dictionary: the library.
         method: the settings.
@@ -53,10 +60,10 @@ def fit_waveforms(
         coherent=_COHERENT_EVIDENCE,
         progress=progress,
     )
-    return _as_events(plays, dictionary).above(method.evidence), explained
+    return _as_events(plays, gain, dictionary).above(method.evidence), explained
 
 
-def _as_events(plays: Plays, dictionary: Dictionary) -> SoundEvents:
+def _as_events(plays: Plays, gain: Tensor, dictionary: Dictionary) -> SoundEvents:
     """The plays with times in seconds. Their strength is their evidence, or 0 if they are too soft to be audible."""
     onset_s = (plays.position.double() / PHASES - LEAD) / RATE
 
@@ -65,6 +72,6 @@ def _as_events(plays: Plays, dictionary: Dictionary) -> SoundEvents:
     length_s = (plays.held + release_rows) * ROW / RATE - RELEASE_S / 2
     length_s = length_s.minimum(dictionary.seconds[plays.sound])
 
-    emphasised = plays.volume * dictionary.emphasis[plays.sound]
+    emphasised = plays.volume * dictionary.emphasis[plays.sound] * gain_at(gain, plays.signal, onset_s, dictionary)
     is_audible = relative_volume(plays.signal, onset_s, emphasised) > _MIN_VOLUME
     return SoundEvents(plays.signal, plays.sound, onset_s, length_s, plays.volume, plays.evidence * is_audible)

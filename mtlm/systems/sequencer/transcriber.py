@@ -144,7 +144,8 @@ class SequencerTranscriber(Transcriber):
         dictionary = evidence.dictionaries[pieces[0]]
         frames = evidence.lengths[pieces] - 1
         blocks = self._blocks(evidence, pieces, method.iterations, progress)
-        candidates = read_events(blocks, frames, dictionary)
+        gain = evidence.spectrogram.new_ones(len(pieces), 1) if evidence.gain is None else evidence.gain[pieces]
+        candidates = read_events(blocks, frames, gain, dictionary)
         events = end_at_repeats(candidates.above(method.threshold))
         events = _rescaled(events, method.threshold, dictionary)
         if not isinstance(method, Pursuit):
@@ -152,7 +153,7 @@ class SequencerTranscriber(Transcriber):
 
         lengths = evidence.sample_lengths[pieces]
         samples = evidence.samples[pieces].masked_fill_(~inside(lengths, evidence.samples.shape[1]), 0)
-        plays, is_fitted = fit_waveforms(samples, lengths, candidates, dictionary, method, progress)
+        plays, is_fitted = fit_waveforms(samples, lengths, gain, candidates, dictionary, method, progress)
         plays = _rescaled(plays, method.evidence, dictionary)
 
         # A recording that is not made of the library's own sounds keeps the events of its spectrogram.

@@ -124,7 +124,7 @@ def predict(
 
     starts, probs, lengths = detector.detect(frames)  # [B, E], [B, E], [B]
     accompanied = tuple(band.accompanied(audios, contours))
-    evidence = VoiceEvidence(lengths, starts, probs, contours, meters, tempi, accompanied)
+    evidence = VoiceEvidence(lengths, starts, probs, replace(contours, gain_db=None), meters, tempi, accompanied)
     sung = (evidence.events().voiced_s > _LEAST_SUNG_S - 1e-4) & evidence.real
     _require(sung.any(1), f"holds only noise: no sound in it has a pitch for long enough to be a note; {_OTHERWISE}")
 
