@@ -87,9 +87,13 @@ def _markdown(data: str, conditions: Mapping[str, Mapping[str, _Row]], several_s
         sizes = [max(getattr(row, count) for row in rows.values()) for count in counts]
         figures = [_figure(rows.get(metric)) for metric in metrics]
         lines.append([condition or "all", *map(str, sizes), *figures])
+    return markdown(lines)
 
+
+def markdown(lines: Sequence[Sequence[str]]) -> str:
+    """A table whose first line is its header."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
+    lines = [lines[0], ["-" * width for width in widths], *lines[1:]]
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mtlm.metrics import hands
+from mtlm.metrics.pairing import pair_notes
 from mtlm.music import Transcription
 
 __all__ = ["correction_ratio", "score", "wrong_values"]
@@ -57,8 +58,8 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
     """`wrong_values` and `correction_ratio`; whether the metre is right; and the bar lines.
 
     `downbeat_f` is the F-measure of the notes that start a bar, and `bar_lines_right` whether it is at least 0.9.
-    Notes are paired by their performed onsets, and a chord of the reference counts once. A reference on two
-    staves gets the figures of `mtlm.metrics.hands.score` instead.
+    Notes are paired by their performed onsets, or by pitch if the seconds are not one performance's. A chord of the
+    reference counts once. A reference on two staves gets the figures of `mtlm.metrics.hands.score` instead.
 
     Example:
         >>> import torch
@@ -73,7 +74,11 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float]
     staff = reference.notes.staff
     if staff is not None and reference.notes.score_duration_q is not None and len(staff.unique()) > 1:
         return hands.score(estimate, reference)
+    return line_score(estimate, reference)
 
+
+def line_score(estimate: Transcription, reference: Transcription) -> dict[str, float]:
+    """`score` for a reference that is taken as one line. Both have score times."""
     _, found_q, true_q = _paired(estimate, reference)
     if len(true_q) < 2:
         return {}
@@ -105,19 +110,24 @@ def right_values(estimate: Transcription, reference: Transcription) -> tuple[np.
 
 
 def _paired(estimate: Transcription, reference: Transcription) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each onset of the reference: the estimate's note that was played nearest to it, and the two score times."""
+    """For each onset of the reference: the estimate's note for it, and the two score times.
+
+    That note is the one played nearest to it. Where notes are paired by pitch there may be none: -1, at the time NaN.
+    """
     assert reference.notes.score_onset_q is not None and estimate.notes.score_onset_q is not None
     true_q, first = np.unique(reference.notes.score_onset_q.cpu().numpy().round(4), return_index=True)
-    true_s = reference.notes.onset_s.cpu().numpy()[first]
-    played_s = estimate.notes.onset_s.cpu().numpy()
-    midpoints_s = (played_s[1:] + played_s[:-1]) / 2
-    nearest = np.searchsorted(midpoints_s, true_s)
-    return nearest, estimate.notes.score_onset_q.cpu().numpy()[nearest], true_q
+    pairing = pair_notes(estimate.notes, reference.notes)
+    notes = pairing.partner[first]
+    if pairing.by_time:
+        played_s = estimate.notes.onset_s.cpu().numpy()
+        midpoints_s = (played_s[1:] + played_s[:-1]) / 2
+        notes = np.searchsorted(midpoints_s, reference.notes.onset_s.cpu().numpy()[first])
+    return notes, np.append(estimate.notes.score_onset_q.cpu().numpy(), np.nan)[notes], true_q
 
 
 def _differs(factors: np.ndarray, estimate: ArrayLike, reference: ArrayLike) -> np.ndarray:
     """[N, factors]: whether each value of `estimate`, times each factor, is not the reference's."""
-    return np.abs(np.outer(np.asarray(estimate), factors) - np.asarray(reference)[:, None]) > _TOLERANCE_Q
+    return ~(np.abs(np.outer(np.asarray(estimate), factors) - np.asarray(reference)[:, None]) <= _TOLERANCE_Q)
 
 
 def _downbeats(onsets_q: np.ndarray, piece: Transcription) -> np.ndarray:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mtlm.metrics.notes import note_scores
+from mtlm.metrics.notes import OFFSET_RATIO, note_scores
 from mtlm.metrics.summary import Pooled
 from mtlm.music import Notes, Transcription
 from mtlm.music.beat_grid import on_the_grid
@@ -23,7 +23,7 @@ _STAND_IN_TATUM_S = 0.125
 
 
 def score(estimate: Transcription, reference: Transcription) -> dict[str, float | Pooled]:
-    """`pitch_error`, `extra_tatums`, `note_f` (onset within 50 ms, and pitch) and `onset_f` (onset alone)."""
+    """`pitch_error`, `extra_tatums`, and COn, COnP and COnPOff as `onset_f`, `note_f` and `note_f_offsets`."""
     found = replace(on_the_grid(estimate), cents=None)
     true = reference.notes.to("cpu")
 
@@ -45,6 +45,7 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float 
         "extra_tatums": Pooled(extra_s / float(length_s.sum()) if len(note) else math.nan, len(note)),
         "note_f": note_scores(found, true)["note_f"],
         "onset_f": note_scores(found, true, pitch_tolerance_cents=math.inf)["note_f"],
+        "note_f_offsets": note_scores(found, true, offset_ratio=OFFSET_RATIO)["note_f"],
     }
 
 

@@ -5,9 +5,11 @@ share are kept, the values between them are summed, and each stretch takes the p
 chooses the key and the unit of time is arbitrary, the estimate is first transposed and rescaled as a whole to fit.
 """
 
+import math
+
 import numpy as np
 
-from mtlm.metrics.notes import note_scores
+from mtlm.metrics.notes import OFFSET_RATIO, note_scores
 from mtlm.metrics.summary import Pooled
 from mtlm.music import Notes, Transcription
 
@@ -25,6 +27,7 @@ _FACTORS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4)
 def score(estimate: Transcription, reference: Transcription) -> dict[str, float | Pooled]:
     """`note_f` with its precision and recall; `segmentation`; and, given a true score, the two errors.
 
+    `onset_f`, `note_f` and `note_f_offsets` are the COn, COnP and COnPOff of Molina et al. (2014).
     `segmentation` is the share of candidate onsets rightly called onset or not. A true onset that had no candidate
     counts as a wrong call too.
     """
@@ -32,7 +35,11 @@ def score(estimate: Transcription, reference: Transcription) -> dict[str, float 
 
     found = estimate.notes.to("cpu")
     true = reference.notes.to("cpu")
-    scores: dict[str, float | Pooled] = {**note_scores(found, true)}
+    scores: dict[str, float | Pooled] = {
+        **note_scores(found, true),
+        "onset_f": note_scores(found, true, pitch_tolerance_cents=math.inf)["note_f"],
+        "note_f_offsets": note_scores(found, true, offset_ratio=OFFSET_RATIO)["note_f"],
+    }
 
     shared = sorted(match_events(found.onset_s.numpy(), true.onset_s.numpy(), _SHARED_S))  # pairs of note indices
     if candidates := estimate.diagnostics.get("candidates"):

@@ -8,9 +8,15 @@ from typing import Any
 
 from mtlm.datasets import Piece
 from mtlm.errors import InputError
+from mtlm.io import write_transcription
+from mtlm.io.scores.piano import NotatedScore
 from mtlm.metrics import Pooled
+from mtlm.metrics.muster import muster_scores
 from mtlm.music import Transcription
 from mtlm.systems import Method, Transcriber
+
+REFERENCE = ".reference.csv"
+"""The ending of the file that keeps a piece's true notes, with any lag removed."""
 
 
 @dataclass(frozen=True)
@@ -50,12 +56,20 @@ class Task:
         estimate = self.transcribe(model, inference, piece, seed, stem)
         if piece.reference is None:
             return {"notes": len(estimate.notes)}
-        return importlib.import_module(f"mtlm.metrics.{model.system}").score(estimate, piece.reference)
+
+        # With its reference beside each estimate, the folder can be analysed without the corpus.
+        true_notes = piece.reference.notes.shifted(piece.reference.diagnostics.get("lag_s", 0.0))
+        write_transcription(Transcription(true_notes), f"{stem}{REFERENCE}")
+
+        figures = importlib.import_module(f"mtlm.metrics.{model.system}").score(estimate, piece.reference)
+        if isinstance(piece.reference, NotatedScore):
+            engraved = Path(f"{stem}.musicxml")
+            write_transcription(estimate, engraved)
+            figures |= muster_scores(engraved, piece.reference.file)
+        return figures
 
     def transcribe(self, model: Transcriber, inference: Method, piece: Piece, seed: int, stem: Path) -> Transcription:
         """The piece's transcription, whose notes are also kept as CSV."""
-        from mtlm.io import write_transcription
-
         if isinstance(piece, TranscribedPiece):
             estimate = piece.estimate
         else:

@@ -1,5 +1,6 @@
 """Written measures, full or not, laid end to end in score time."""
 
+import math
 from dataclasses import dataclass, field
 
 from mtlm.errors import InputError
@@ -58,6 +59,20 @@ def lay_out(bars: list[WrittenBar], written: Meter = COMMON_TIME) -> list[tuple[
     if now > MAX_QUARTERS:
         raise InputError(f"is longer than the limit of {MAX_QUARTERS:,} quarter notes")
     return meters
+
+
+def meters_through(bar_lines: dict[float, Meter]) -> tuple[Meter, tuple[tuple[float, Meter], ...]]:
+    """A transcription's `meter` and `meter_changes` that put a bar of the given metre at each of these score times."""
+    first = meter = bar_lines[min(bar_lines)]
+    since_q = 0.0
+    changes = []
+    for line_q, written in sorted(bar_lines.items()):
+        is_on_time = abs(math.remainder(line_q - since_q, meter.bar_q)) < SLACK
+        if written != meter or not is_on_time:
+            changes.append((line_q, written))
+            since_q = line_q
+            meter = written
+    return first, tuple(changes)
 
 
 def tempo_marks(bars: list[WrittenBar]) -> dict[float, float]:

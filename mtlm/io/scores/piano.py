@@ -1,6 +1,7 @@
 """Written keyboard music, for training: both staves together, with voices, grace notes and signs."""
 
 from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -64,6 +65,28 @@ def read_piano_score(path: AnyPath) -> list[Transcription]:
     if not scores:
         raise InputError(f"{path}: holds no keyboard part on two staves, and is not a duo or a quartet")
     return scores
+
+
+@dataclass(frozen=True, eq=False)
+class NotatedScore(Transcription):
+    """A score that knows its MusicXML `file`, for the measures that read notation themselves."""
+
+    file: Path = field(kw_only=True)
+
+
+def read_whole_score(path: Path) -> NotatedScore:
+    """Every pitched part and movement as one score, with the notes of `read_piano_score` and staves from 1 down."""
+    with open_score(path) as (parts, bars):
+        player: _Player = {}
+        staves_above = 0
+        for part in parts:
+            if staves := sorted({head.staff for head in part.heads if is_shown(head)}):
+                player[part] = {staff: number for number, staff in enumerate(staves, staves_above + 1)}
+                staves_above += len(staves)
+        score = _transcription(player, bars, lay_out(bars), None)
+    if score is None:
+        raise InputError(f"{path}: holds no pitched notes")
+    return NotatedScore(**vars(score), file=path)
 
 
 def _players(parts: list[Part]) -> list[_Player]:

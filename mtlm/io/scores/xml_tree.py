@@ -19,8 +19,13 @@ _INDEX = "META-INF/container.xml"
 
 def read_xml(path: Path) -> Element:
     """The root element. Nothing outside the file is opened, and no entity is expanded."""
+    return _parse(path, read_xml_bytes(path))
+
+
+def read_xml_bytes(path: Path) -> bytes:
+    """The score's XML, taken out of its archive if it has one."""
     data = read_bytes(path, MAX_BYTES)
-    return _parse(path, _unzip(path, data) if data.startswith(b"PK") else data)
+    return _unzip(path, data) if data.startswith(b"PK") else data
 
 
 def _unzip(path: Path, data: bytes) -> bytes:

@@ -68,10 +68,14 @@ def read_notes(path: AnyPath) -> Notes:
         ...     read_notes(path).pitch
         tensor([60, 54])
     """
-    table = read_table(path)
+    return notes_of_table(read_table(path))
+
+
+def notes_of_table(table: Table, ignored: tuple[str, ...] = ()) -> Notes:
+    """`read_notes` of a table that has been read, less the optional columns that are `ignored`."""
     from_annotator = _is_from_annotator(table)
     table = without_labels(table, 3)
-    layout = _layout(table, from_annotator, path)
+    layout = _layout(table, from_annotator)
 
     onset_s = read_times(table, layout.onset)
     if layout.offset is not None:
@@ -84,7 +88,7 @@ def read_notes(path: AnyPath) -> Notes:
     exact_pitch = _read_pitch(table, layout.pitch, hertz_likely=from_annotator or is_from_tony)
     pitch = exact_pitch.round()
 
-    columns = _read_optional(table, layout.optional)
+    columns = _read_optional(table, {name: place for name, place in layout.optional.items() if name not in ignored})
     if "release_s" in columns:
         columns["release_s"] = columns["release_s"].where(~columns["release_s"].isnan(), offset_s)
         table.require(columns["release_s"] >= onset_s, "the key is released before it is struck")
@@ -93,7 +97,7 @@ def read_notes(path: AnyPath) -> Notes:
     return Notes(onset_s, offset_s, pitch.long(), **columns).sorted()
 
 
-def _layout(table: Table, from_annotator: bool, path: AnyPath) -> _Layout:
+def _layout(table: Table, from_annotator: bool) -> _Layout:
     """The columns by their names, or by their content if the table names none of them."""
     onset = find_time(table, ONSET)
     offset = find_time(table, OFFSET)
@@ -106,7 +110,7 @@ def _layout(table: Table, from_annotator: bool, path: AnyPath) -> _Layout:
         return _Layout(onset, offset, duration, pitch, optional)
 
     if any(place is not None for place in (onset, offset, pitch)) or table.width < 3:
-        raise InputError(f"{path}: a table of notes needs the columns onset_s, offset_s and pitch")
+        raise InputError(f"{table.path}: a table of notes needs the columns onset_s, offset_s and pitch")
     second = _typical_value(table, 1)
     third = _typical_value(table, 2)
     if third < _PITCH_OR_DURATION <= second:
