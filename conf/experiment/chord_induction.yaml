@@ -2,6 +2,8 @@
 # Chords from piano rolls: the paper's HMM, learning from these pieces without their labels, and the shipped labeller.
 defaults:
   - override /data: chords
+generated_sets:
+  generated: [data=chords_generated]
 
 task:
   _target_: mtlm.cli.tasks.chord_induction.ChordInduction

@@ -2,6 +2,8 @@
 # What each part of the two-hand system gives.
 defaults:
   - override /data: hands
+generated_sets:
+  generated: [data=hands_generated]
 conditions:
   default: [model=rhythm_hands]
   no language model: [model=rhythm_hands, model.weights.language=0]

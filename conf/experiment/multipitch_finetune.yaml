@@ -4,6 +4,8 @@ defaults:
   - override /model: multipitch
   - override /data: piano
   - override /train: piano
+generated_sets:
+  generated: [data=piano_generated]
 conditions:
   shipped 0: [train.folds=2, train.fold=0, train.steps=0]
   tuned 0: [train.folds=2, train.fold=0, train.steps=100, train.rate=0.0005]

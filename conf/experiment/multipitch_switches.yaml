@@ -2,6 +2,8 @@
 # The default with each of its switches off, and the templates' switches again under the linear read-out.
 defaults:
   - override /data: piano
+generated_sets:
+  generated: [data=piano_generated]
 conditions:
   default: [model=multipitch]
   no tuning: [model=multipitch, model.tuning=false]

@@ -2,6 +2,8 @@
 # The default, the paper's four conditions, and thresholded NMF.
 defaults:
   - override /data: piano
+generated_sets:
+  generated: [data=piano_generated]
 conditions:
   default: [model=multipitch]
   joint: [model=multipitch_paper]

@@ -2,6 +2,8 @@
 # Perplexity per note of held-out melodies. No model here has rests, so all score the same events.
 defaults:
   - override /data: melodies
+generated_sets:
+  generated: [data=melodies_generated]
 task:
   _target_: mtlm.cli.tasks.perplexity.Perplexity
 conditions:

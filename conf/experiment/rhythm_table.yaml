@@ -3,6 +3,8 @@
 sets:
   real: [data=rhythm]
   simulated: [data=rhythm_simulated]
+generated_sets:
+  generated: [data=rhythm_generated]
 conditions:
   note bigram: [model=rhythm_markov, inference=viterbi]
   metrical: [model=rhythm_metrical, inference=viterbi]
@@ -13,3 +15,8 @@ conditions:
   semi-supervised: [model=rhythm_patterns_plain, inference=gibbs, inference.sweeps=5]
   semi-supervised + mod: [model=rhythm_patterns, inference=gibbs, inference.sweeps=5]
   default: [model=rhythm]
+published:
+  unsupervised: &sweeps [inference.sweeps=100]
+  unsupervised + mod: *sweeps
+  semi-supervised: *sweeps
+  semi-supervised + mod: *sweeps

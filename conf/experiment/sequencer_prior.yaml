@@ -3,5 +3,7 @@
 defaults:
   - override /model: sequencer_paper
   - override /data: sequencer_excerpts
+generated_sets:
+  generated: [data=sequencer_excerpts_generated]
 task:
   _target_: mtlm.cli.tasks.corruption.Corruption

@@ -8,6 +8,8 @@ sets:
   pop: [data=sequencer_pop]
   mismatched: [data=sequencer_mismatched]
   drums: [data=sequencer_drums]
+generated_sets:
+  generated: [data=sequencer_generated]
 conditions:
   least_squares: [model=sequencer_least_squares, inference=posterior_mode, inference.threshold=0.2]
   no_prior:

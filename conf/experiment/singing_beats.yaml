@@ -4,6 +4,8 @@ defaults:
   - override /data: rwc_singing
   - override /model: singing
   - override /inference: viterbi
+generated_sets:
+  generated: [data=singing_simulated]
 conditions:
   bars: []
   beats: [data.given=beats]

@@ -3,6 +3,8 @@
 defaults:
   - override /data: rwc_singing
   - override /inference: viterbi
+generated_sets:
+  generated: [data=singing_simulated]
 conditions:
   all on: [model=singing]
   no rests: [model=singing, model.language=singing_no_rests]

@@ -2,6 +2,8 @@
 # The five conditions of the PSP paper, and the default.
 defaults:
   - override /data: rwc_singing
+generated_sets:
+  generated: [data=singing_simulated]
 task:
   _target_: mtlm.cli.tasks.singing.SingingTable
 conditions:

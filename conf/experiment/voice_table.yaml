@@ -5,6 +5,8 @@ sets:
   ssvd: [data=ssvd, data.every=8]
   voice: [data=voice]
   palestrina: [data=palestrina]
+generated_sets:
+  generated: [data=voice_generated]
 conditions:
   rounding: [model=voice_unbarred, inference=rounding]
   fixed segmentation: [model=voice_unbarred, model.fixed_segmentation=true]
@@ -12,3 +14,8 @@ conditions:
   no pitch prior: [model=voice_unbarred, model.pitch_prior=false]
   full: [model=voice_unbarred]
   default: [model=voice]
+published:
+  fixed segmentation: &chains [inference.sweeps=250, inference.chains=20, inference.start=rounding]
+  no rhythm prior: *chains
+  no pitch prior: *chains
+  full: *chains

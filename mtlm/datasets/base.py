@@ -26,6 +26,13 @@ class Corpus(ABC):
 
     systems: ClassVar[tuple[str, ...]]
     """The systems that can transcribe these pieces."""
+    generated: ClassVar[bool] = False
+    """Whether the sources are made by a simulator."""
+
+    def missing(self) -> str | None:
+        """What the corpus needs and this machine lacks: by default its `root` or its `library`. None if nothing."""
+        paths = (getattr(self, name, None) for name in ("root", "library"))
+        return next((str(path) for path in paths if path is not None and not Path(path).exists()), None)
 
     @abstractmethod
     def names(self) -> list[str]:

@@ -8,9 +8,13 @@ from mtlm.datasets.base import Corpus, Piece, find_names
 from mtlm.errors import InputError
 from mtlm.io import read_audio, read_notes, read_table
 from mtlm.io.midi.read import read_midi_performance
+from mtlm.io.tables.index import read_lags
 from mtlm.music import Audio, Transcription
 
 __all__ = ["Maestro", "Maps", "PianoClips"]
+
+_REAL_PIANO = ("ENSTDkCl", "ENSTDkAm")
+"""MAPS's Disklavier, through close and through ambient microphones. Its seven other pianos are software."""
 
 
 class PianoClips(Corpus):
@@ -35,9 +39,7 @@ class PianoClips(Corpus):
     def load(self, name: str) -> Piece:
         facts = _microphones(name)
         if (self.root / "lag.csv").exists():
-            table = read_table(self.root / "lag.csv")
-            lags = dict(zip(table.texts("name"), table.numbers("lag_ms").tolist(), strict=True))
-            facts["lag_s"] = lags.get(name, 0.0) / 1000
+            facts["lag_s"] = read_lags(self.root / "lag.csv").get(name, 0.0)
         notes = read_notes(self.root / f"{name}.notes.csv")
         return Piece(self.root / f"{name}.flac", Transcription(notes, diagnostics=facts))
 
@@ -47,22 +49,42 @@ class Maps(Corpus):
 
     Args:
         root: the folder that holds the pianos' folders, at any depth.
-        pianos: which to take; the default two are the real piano, with close and with ambient microphones.
-        seconds: keep this much from the start of each piece, or all of it for None.
+        pianos: which of the split's pianos to take, or None for all of them.
+        seconds: keep this much from the start of each piece, or all of it for None. Older papers take 30.
+        split: `test`, the recordings of the real piano; or `train`, those of the software pianos whose music the real
+            one does not play, as in Hawthorne et al. (2018). With `pianos` and no split, all of theirs are taken.
     """
 
     systems = ("multipitch",)
 
     def __init__(
-        self, root: str | Path, pianos: Sequence[str] = ("ENSTDkCl", "ENSTDkAm"), seconds: float | None = 30.0
+        self,
+        root: str | Path,
+        pianos: Sequence[str] | None = None,
+        seconds: float | None = None,
+        split: str | None = None,
     ) -> None:
-        self.root, self.seconds = Path(root), seconds
-        self.pianos = (pianos,) if isinstance(pianos, str) else tuple(pianos)
+        if split not in (None, "test", "train"):
+            raise InputError(f"MAPS has no split {split}; choose from test, train")
+        self.root = Path(root)
+        self.pianos = (pianos,) if isinstance(pianos, str) else pianos
+        self.seconds = seconds
+        self.split = "test" if split is None and pianos is None else split
 
     def names(self) -> list[str]:
-        names = [name for name in find_names(self.root, ".wav") if "MAPS_MUS-" in name and name.endswith(self.pianos)]
+        names = [name for name in find_names(self.root, ".wav") if "MAPS_MUS-" in name]
+        tested = [name for name in names if name.endswith(_REAL_PIANO)]
+        if self.split == "test":
+            names = tested
+        elif self.split == "train":
+            tested_works = set(map(_work, tested))
+            names = [name for name in names if _work(name) not in tested_works]
+        if self.pianos is not None:
+            names = [name for name in names if name.endswith(tuple(self.pianos))]
+
         if not names:
-            raise InputError(f"{self.root}: holds no MAPS_MUS recording of {' or '.join(self.pianos)}")
+            wanted = " or ".join(self.pianos or ([] if self.split == "train" else _REAL_PIANO)) or "the train split"
+            raise InputError(f"{self.root}: holds no MAPS_MUS recording of {wanted}")
         return names
 
     def load(self, name: str) -> Piece:
@@ -96,6 +118,11 @@ class Maestro(Corpus):
 
     def load(self, name: str) -> Piece:
         return _recording(self.root / f"{name}.wav", self.root / f"{name}.midi", self.seconds)
+
+
+def _work(name: str) -> str:
+    """PIECE, of a name that ends in MAPS_MUS-PIECE_PIANO."""
+    return name.rpartition("MAPS_MUS-")[2].rpartition("_")[0]
 
 
 def _microphones(name: str) -> dict[str, float]:

@@ -11,8 +11,10 @@ from mtlm.datasets.base import Corpus, Piece, find_names
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
 from mtlm.io import read_notes, read_table
+from mtlm.io.tables.aligned import score_of_table
+from mtlm.io.tables.index import Signatures, read_index
 from mtlm.language.rhythm.rhythm import CANDIDATES, TICKS, as_rhythms
-from mtlm.music import Meter, Notes, Transcription
+from mtlm.music import Notes, Transcription
 from mtlm.observation.rhythm import GaussianTiming, Timing
 from mtlm.seeding import seeded
 
@@ -41,20 +43,21 @@ class PlayedMelodies(Corpus):
         return find_names(self.root, ".mid")
 
     def load(self, name: str) -> Piece:
-        root, meter = Path(self.root), self._meters.get(name)
+        root = Path(self.root)
+        meter = self._index.get(name, Signatures()).meter
         reference = Transcription(read_notes(root / f"{name}.csv"), meter=meter)
         return Piece(root / f"{name}.mid", reference, {"meter": meter} if self.give_meter else {})
 
     @cached_property
-    def _meters(self) -> dict[str, Meter]:
-        index = read_table(Path(self.root) / "index.csv")
-        return dict(zip(index.texts("name"), map(Meter.parse, index.texts("meter")), strict=True))
+    def _index(self) -> dict[str, Signatures]:
+        return read_index(Path(self.root) / "index.csv")
 
 
 class PlayedPieces(PlayedMelodies):
     """`PlayedMelodies` for two hands: each table also has `staff`, and `index.csv` may give the key's `fifths`.
 
-    Rows with no score time are notes that the score lacks.
+    Rows with no score time are notes that the score lacks. The columns `meter` and `downbeat`, if there are any, give
+    the bars of a piece that changes metre.
 
     Args:
         root: the folder.
@@ -70,21 +73,12 @@ class PlayedPieces(PlayedMelodies):
         return find_names(self.root, self.suffix)
 
     def load(self, name: str) -> Piece:
-        root, meter = Path(self.root), self._meters.get(name)
-        table = read_table(root / f"{name}.csv")
-        names = ("onset_s", "offset_s", "pitch", "score_onset_q", "score_duration_q", "staff")
-        rows = torch.stack([table.numbers(column, missing=True) for column in names])
-        onset_s, offset_s, pitch, onset_q, length_q, staff = rows[:, rows.isfinite().all(0)]
-        notes = Notes(onset_s, offset_s, pitch.long(), onset_q, length_q, staff=staff.long())
-        reference = Transcription(notes, meter, key_fifths=self._fifths.get(name))
-        return Piece(root / f"{name}{self.suffix}", reference, {"meter": meter} if self.give_meter else {})
-
-    @cached_property
-    def _fifths(self) -> dict[str, int]:
-        index = read_table(Path(self.root) / "index.csv")
-        if index.find("fifths") is None:
-            return {}
-        return {name: round(n) for name, n in zip(index.texts("name"), index.numbers("fifths").tolist(), strict=True)}
+        root = Path(self.root)
+        signatures = self._index.get(name, Signatures())
+        reference = score_of_table(read_table(root / f"{name}.csv"), signatures)
+        if reference is None:
+            raise InputError(f"{root / name}.csv: has no note with a score_onset_q")
+        return Piece(root / f"{name}{self.suffix}", reference, {"meter": signatures.meter} if self.give_meter else {})
 
 
 class SimulatedMelodies(Corpus):
@@ -104,6 +98,7 @@ class SimulatedMelodies(Corpus):
     """
 
     systems = ("rhythm",)
+    generated = True
 
     def __init__(self, root: str | Path, count: int = 30, notes: int = 60, timing: Timing | None = None) -> None:
         self.root, self.count, self.notes = root, count, notes

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -33,6 +34,7 @@ class Mixes(Corpus):
     """
 
     systems = ("sequencer",)
+    generated = True
 
     def __init__(
         self, root: str | Path, library: str | Path | None = None, seconds: float = 10.0, snr_db: float = 20.0
@@ -47,21 +49,8 @@ class Mixes(Corpus):
         return _note_files(self.root)
 
     def load(self, name: str) -> Piece:
-        random = _generator(name)
         notes = _opening(self.root / name, self.seconds)
-        playable = torch.tensor([self._sounds.find(note) is not None for note in notes], dtype=torch.bool)
-        notes = notes[playable]
-
-        # Two voices that meet on one key sound as one note.
-        doubled = (notes.pitch[:, None] == notes.pitch) & (notes.onset_s[:, None] - notes.onset_s < 0.05)
-        notes = notes[~doubled.tril(-1).any(1)]
-
-        # A lead-in of 0.2 s, and up to 10 ms of jitter. Half of the notes keep 30 to 100% of their length.
-        onset_s = notes.onset_s + 0.2 + 0.01 * _uniform(len(notes), random)
-        kept = (0.3 + 1.4 * _uniform(len(notes), random)).clamp(max=1)
-        length_s = ((notes.offset_s - notes.onset_s) * kept).clamp(min=0.08)
-        notes = Notes(onset_s, onset_s + length_s, notes.pitch, velocity=notes.velocity)
-        return _mixed(notes.sorted(), self._sounds, self.seconds + 0.7, self.snr_db, random)
+        return mix_of(notes, self._sounds, self.seconds, self.snr_db, _generator(name))
 
 
 class DrumLoops(Corpus):
@@ -74,6 +63,7 @@ class DrumLoops(Corpus):
     """
 
     systems = ("sequencer",)
+    generated = True
 
     def __init__(self, library: str | Path | None = None, count: int = 10, snr_db: float = 20.0) -> None:
         self.library, self.count, self.snr_db = library, count, snr_db
@@ -147,14 +137,37 @@ class Excerpts(Corpus):
         names = self.names()
         others = (2 * names)[names.index(name) + 1 :][: min(5, len(names) - 1)]
         share_s = self.training_s / len(others)
-        parts = [(place * share_s, _opening(self.root / other, share_s)) for place, other in enumerate(others)]
-        training = Notes(
-            torch.cat([notes.onset_s + start for start, notes in parts]),
-            torch.cat([notes.offset_s + start for start, notes in parts]),
-            torch.cat([notes.pitch for _, notes in parts]),
-            velocity=torch.tensor([note.velocity or 127 for _, notes in parts for note in notes]),
-        )
-        return Piece(_opening(self.root / name, self.test_s), options={"training": training})
+        parts = [_opening(self.root / other, share_s) for other in others]
+        return excerpt_of(_opening(self.root / name, self.test_s), parts, share_s)
+
+
+def mix_of(notes: Notes, library: Library, seconds: float, snr_db: float, random: torch.Generator) -> Piece:
+    """A piece of `Mixes`, from notes that lie within `seconds`."""
+    playable = torch.tensor([library.find(note) is not None for note in notes], dtype=torch.bool)
+    notes = notes[playable]
+
+    # Two voices that meet on one key sound as one note.
+    doubled = (notes.pitch[:, None] == notes.pitch) & (notes.onset_s[:, None] - notes.onset_s < 0.05)
+    notes = notes[~doubled.tril(-1).any(1)]
+
+    # A lead-in of 0.2 s, and up to 10 ms of jitter. Half of the notes keep 30 to 100% of their length.
+    onset_s = notes.onset_s + 0.2 + 0.01 * _uniform(len(notes), random)
+    kept = (0.3 + 1.4 * _uniform(len(notes), random)).clamp(max=1)
+    length_s = ((notes.offset_s - notes.onset_s) * kept).clamp(min=0.08)
+    notes = Notes(onset_s, onset_s + length_s, notes.pitch, velocity=notes.velocity)
+    return _mixed(notes.sorted(), library, seconds + 0.7, snr_db, random)
+
+
+def excerpt_of(notes: Notes, others: Sequence[Notes], share_s: float) -> Piece:
+    """A piece of `Excerpts`, whose option `training` joins the `others`, of `share_s` seconds each."""
+    parts = [other.shifted(place * share_s) for place, other in enumerate(others)]
+    training = Notes(
+        torch.cat([part.onset_s for part in parts]),
+        torch.cat([part.offset_s for part in parts]),
+        torch.cat([part.pitch for part in parts]),
+        velocity=torch.tensor([note.velocity or 127 for part in parts for note in part]),
+    )
+    return Piece(notes, options={"training": training})
 
 
 def _note_files(root: Path) -> list[str]:
@@ -167,8 +180,11 @@ def _note_files(root: Path) -> list[str]:
 
 
 def _opening(path: Path, seconds: float) -> Notes:
+    return opening_of(read_midi(path) if path.suffix.lower() in MIDI_SUFFIXES else read_notes(path), seconds)
+
+
+def opening_of(notes: Notes, seconds: float) -> Notes:
     """The first `seconds` of a piece, with its first note at time 0."""
-    notes = read_midi(path) if path.suffix.lower() in MIDI_SUFFIXES else read_notes(path)
     start = min(notes.onset_s.tolist(), default=0.0)
     notes = replace(notes, onset_s=notes.onset_s - start, offset_s=(notes.offset_s - start).clamp(max=seconds))
     return notes[notes.onset_s < seconds]

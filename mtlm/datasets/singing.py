@@ -36,8 +36,7 @@ class GridSongs(Corpus):
     systems = ("singing",)
 
     def __post_init__(self) -> None:
-        if self.given not in ("bars", "beats", "nothing"):
-            raise InputError(f"given must be bars, beats or nothing, not {self.given!r}")
+        _check_given(self.given)
 
     def names(self) -> list[str]:
         return find_names(self.root, ".f0.csv")
@@ -49,8 +48,7 @@ class GridSongs(Corpus):
             raise InputError(f"{stem}.beats.csv: needs two beats or more, with their places in the bar")
         onset_q, duration_q = table.numbers("onset_tatum") / 4, table.numbers("duration_tatum") / 4
         notes = notes_on_beats(onset_q, duration_q, table.numbers("pitch").round().long(), beats)
-        options = {"bars": {"beats": beats}, "beats": {"beats": Beats(beats.time_s)}, "nothing": {}}[self.given]
-        return Piece(Path(f"{stem}.f0.csv"), Transcription(notes, beats=beats), options)
+        return Piece(Path(f"{stem}.f0.csv"), Transcription(notes, beats=beats), _options(self.given, beats))
 
 
 @dataclass
@@ -75,11 +73,19 @@ class Melodies(Corpus):
 
 @dataclass
 class SimulatedSinging(Corpus):
-    """`count` melodies of `bars` bars, composed by the shipped model and performed by `sing`."""
+    """`count` melodies of `bars` bars, composed by the shipped model and performed by `sing`.
+
+    `given` is as in `GridSongs`.
+    """
 
     count: int = 10
     bars: int = 16
+    given: str = "bars"
     systems = ("singing",)
+    generated = True
+
+    def __post_init__(self) -> None:
+        _check_given(self.given)
 
     def names(self) -> list[str]:
         return [f"song{number:03d}" for number in range(self.count)]
@@ -93,7 +99,17 @@ class SimulatedSinging(Corpus):
             notes = replace(melody.notes, pitch=melody.notes.pitch + key)
             beat = torch.arange(4 * self.bars + 1)
             beats = Beats(beat.double() * 60 / tempo, beat % 4 + 1)
-            return Piece(sing(notes), replace(melody, notes=notes, beats=beats), {"beats": beats})
+            return Piece(sing(notes), replace(melody, notes=notes, beats=beats), _options(self.given, beats))
+
+
+def _check_given(given: str) -> None:
+    if given not in ("bars", "beats", "nothing"):
+        raise InputError(f"given must be bars, beats or nothing, not {given!r}")
+
+
+def _options(given: str, beats: Beats) -> dict[str, Beats]:
+    """What the system is told of a song's beats."""
+    return {"bars": {"beats": beats}, "beats": {"beats": Beats(beats.time_s)}, "nothing": {}}[given]
 
 
 def notes_on_beats(onset_q: Tensor, duration_q: Tensor, pitch: Tensor, beats: Beats) -> Notes:

@@ -1,6 +1,7 @@
 """Solo singing: labelled recordings, and lines of Palestrina sung by the synthesiser."""
 
 import zlib
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
@@ -53,11 +54,15 @@ class Palestrina(Corpus):
     """
 
     systems = ("voice",)
+    generated = True
 
     def __init__(self, count: int = 12, notes: int = 40, seed: int = 0) -> None:
         if not 1 <= count <= 1000 or notes < 2:
             raise InputError(f"count must be from 1 to 1000 and notes at least 2, not {count} and {notes}")
         self.count, self.notes, self.seed = count, notes, seed
+
+    def missing(self) -> str | None:
+        return None if find_spec("music21") else "the package music21"
 
     def names(self) -> list[str]:
         files = sorted(file.stem for file in _masses().glob("*.krn"))
@@ -66,7 +71,7 @@ class Palestrina(Corpus):
     def load(self, name: str) -> Piece:
         with seeded(zlib.crc32(f"{name} {self.seed}".encode())):
             line = self._line(name)
-            audio, notes = _random_singer().sing(line)
+            audio, notes = random_singer().sing(line)
         return Piece(audio, Transcription(notes, title=name))
 
     def _line(self, name: str) -> Notes:
@@ -100,7 +105,7 @@ def _masses() -> Path:
     return Path(_music21().common.getCorpusFilePath()) / "palestrina"
 
 
-def _random_singer() -> Singer:
+def random_singer() -> Singer:
     """A singer whose settings are drawn uniformly from ranges that were set by hand."""
 
     def between(low: float, high: float) -> float:

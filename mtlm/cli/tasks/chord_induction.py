@@ -12,6 +12,7 @@ from mtlm.errors import InputError
 from mtlm.io import atomic_write, load_model, read_midi, save_model, write_chords
 from mtlm.language.chords import ChordHMM
 from mtlm.metrics.chords import majmin
+from mtlm.music import Notes
 from mtlm.plot.chords import plot_chord_tones
 from mtlm.seeding import seeded
 from mtlm.systems import Method
@@ -33,7 +34,7 @@ class ChordInduction(Task):
             if self._induced is None:
                 self._induced = self._induce(model, seed)
                 save_model(self._induced, _cell_folder(stem) / _SAVED)
-            chords = self._induced.label(read_midi(piece.source))
+            chords = self._induced.label(_notes(piece))
         else:
             chords = self.transcribe(model, inference, piece, seed, stem).chords
         write_chords(chords, f"{stem}.lab")
@@ -49,11 +50,15 @@ class ChordInduction(Task):
         pieces = []
         for name in self.corpus.names():
             try:
-                pieces.append(read_midi(self.corpus.load(name).source))
+                pieces.append(_notes(self.corpus.load(name)))
             except InputError as error:
                 warnings.warn(f"not learning from {error}", stacklevel=2)
         with seeded(seed, model.tones.on.device):
             return copy.deepcopy(model).fit(pieces)
+
+
+def _notes(piece: Piece) -> Notes:
+    return piece.source if isinstance(piece.source, Notes) else read_midi(piece.source)
 
 
 def _cell_folder(stem: Path) -> Path:

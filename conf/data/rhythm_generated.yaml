@@ -1,0 +1,2 @@
+# Tunes composed by rules, under the paper's timing noise.
+_target_: mtlm.datasets.generated.GeneratedLines
