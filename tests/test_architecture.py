@@ -16,7 +16,19 @@ from mtlm.moved import MOVED, moved
 
 PACKAGE = Path(mtlm.__file__).parent
 LAYERS = [
-    *("__main__", "cli", "__init__", "api", "plot", "training", "datasets", "simulation", "metrics", "pipelines"),
+    *(
+        "__main__",
+        "analysis",
+        "cli",
+        "__init__",
+        "api",
+        "plot",
+        "training",
+        "datasets",
+        "simulation",
+        "metrics",
+        "pipelines",
+    ),
     *("systems", "io", "networks", "features", "language", "observation", "inference", "music"),
     *("paths", "saveable", "seeding", "errors", "moved"),
 ]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from mtlm import __version__
-from mtlm.cli import train
+from mtlm.cli import evaluate, train
 from mtlm.cli.messages import BAD_INPUT, complain
 from mtlm.errors import InputError
 
@@ -86,6 +86,10 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--track", help="the MIDI track to read: its name, or its number from 1")
 
     commands.add_parser("run", help="an experiment, configured by Hydra")
+    evaluator = commands.add_parser("evaluate", help="any system's files against their references")
+    evaluate.add_arguments(evaluator)
+    evaluator.set_defaults(module="evaluate")
+
     gather = commands.add_parser("gather", help="one table from the folders of runs and sweeps")
     gather.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
     gather.add_argument("-o", "--output", type=Path, metavar="FILE", help="also write the table as CSV")
