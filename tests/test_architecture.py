@@ -16,20 +16,8 @@ from mtlm.moved import MOVED, moved
 
 PACKAGE = Path(mtlm.__file__).parent
 LAYERS = [
-    *(
-        "__main__",
-        "analysis",
-        "cli",
-        "__init__",
-        "api",
-        "plot",
-        "training",
-        "datasets",
-        "simulation",
-        "metrics",
-        "pipelines",
-    ),
-    *("systems", "io", "networks", "features", "language", "observation", "inference", "music"),
+    *("__main__", "analysis", "cli", "__init__", "api", "plot", "training", "datasets", "simulation", "metrics"),
+    *("pipelines", "systems", "io", "networks", "features", "language", "observation", "inference", "music"),
     *("paths", "saveable", "seeding", "errors", "moved"),
 ]
 FILES = sorted(PACKAGE.rglob("*.py"))

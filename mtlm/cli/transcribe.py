@@ -95,9 +95,9 @@ def _write(model: Transcriber, transcription: Transcription, args: Namespace, fi
     if files.saved_beats is not None:
         io.write_beats(result.score_beats(), files.saved_beats)
         print(files.saved_beats)
-    # Rhythm remarks on its other readings, which the alternatives already are.
-    for remark in result.remarks if len(files.scores) == 1 or model.system != "rhythm" else ():
-        complain(f"{files.source}: {remark}")
+    for remark in result.remarks:
+        if len(files.scores) == 1 or "--alternatives" not in remark:  # Such a remark suggests what was just done.
+            complain(f"{files.source}: {remark}")
     if files.chords is not None:
         io.write_chords(result.chords, files.chords)
         print(files.chords)

@@ -108,6 +108,40 @@ class Transcriber(nn.Module, ABC):
         takes = [self._take(source, own) for source, own in each_with_options(sources, options)]
         return self._evidence(takes, progress)
 
+    def correct(self, evidence: Any, **options: Any) -> Any:
+        """`evidence` under further corrections, for `forward`. It saves most of the work of `observe`.
+
+        Args:
+            evidence: from `observe`, or from an earlier call. It is left as it is.
+            options: the fields of `mtlm.music.Corrections`, such as `bars_at=[54.4]`, or `corrections=` with a file:
+                one value, or a list with one for each piece.
+
+        Example:
+            >>> from mtlm.pipelines import RhythmTranscriber
+            >>> model = RhythmTranscriber()
+            >>> evidence = model.observe([torch.tensor([0.0, 0.6, 1.2, 1.8, 2.4])], meter="3/4")
+            >>> (result,) = model.write(model(model.correct(evidence, bars_at=[0.6])))
+            >>> result.notes.score_onset_q.tolist()
+            [2.0, 3.0, 4.0, 5.0, 6.0]
+        """
+        known = ("corrections", *CORRECTIONS)
+        if unknown := sorted(options.keys() - known):
+            raise InputError(f"{unknown[0]} is no correction; choose from {', '.join(known)}")
+        origins = evidence.origins or (Origin(),) * len(evidence)
+
+        with _naming(origins), full_precision(self.device):
+            pieces = each_with_options(origins, options)
+            corrections = [_with_corrections_joined(own).get("corrections", Corrections()) for _, own in pieces]
+            corrected = self._correct(evidence, corrections)
+
+        # A result's command has to give it again.
+        recorded = []
+        for origin, added in zip(origins, corrections, strict=True):
+            given = dict(origin.options)
+            given["corrections"] = given.get("corrections", Corrections()) | added
+            recorded.append(origin._replace(options=(*given.items(),)))
+        return replace(corrected, origins=tuple(recorded))
+
     def forward(self, evidence: Any, inference: Method | None = None, *, progress: bool = False) -> Any:
         """The `Posterior` over the scores of a batch. Nothing is read or written here but tensors.
 
@@ -166,6 +200,10 @@ class Transcriber(nn.Module, ABC):
     def _observe(self, signals: list[Any], progress: bool) -> Any:
         """The `EvidenceBatch` of what `_read` returned. A piece that proves useless raises `PieceError`."""
         raise NotImplementedError
+
+    def _correct(self, evidence: Any, corrections: Sequence[Corrections]) -> Any:
+        """The evidence with each piece's further corrections, if `_read` has that option."""
+        raise InputError(f"{self.system} takes no corrections")
 
     def _infer(self, evidence: Any, inference: Any, progress: bool) -> Any:
         """The `Posterior`, by one of `methods()`."""
