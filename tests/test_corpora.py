@@ -1,15 +1,24 @@
 """Each public corpus, in a miniature of its published layout, and a user's folder."""
 
+import json
+
 import mido
 import pytest
 import torch
 
 from mtlm import InputError, io
+from mtlm.cli import main
+from mtlm.datasets import generated
+from mtlm.datasets.asap import Asap
 from mtlm.datasets.folder import Folder
 from mtlm.datasets.match import MatchFiles
+from mtlm.datasets.mirdata import Mirdata
+from mtlm.datasets.piano import Maps
 from mtlm.datasets.pop909_songs import Pop909
+from mtlm.datasets.rhythm import PlayedPieces
 from mtlm.datasets.rwc import RwcPopular
 from mtlm.datasets.vocadito import Vocadito
+from mtlm.io.bars import bars_of
 from mtlm.io.scores.match import read_match
 from mtlm.music import Audio, Meter
 
@@ -132,3 +141,103 @@ def test_a_folder_pairs_each_source_with_its_companions(tmp_path):
     (tmp_path / "empty").mkdir()
     with pytest.raises(InputError, match="holds no file that rhythm reads"):
         Folder(tmp_path / "empty", "rhythm").names()
+
+
+@pytest.fixture
+def asap(tmp_path):
+    """A pick-up and a bar of 3/4, played twice, under the names of a test work and of two others."""
+
+    def note(name, step, octave, length, staff):
+        pitch = f"<pitch><step>{step}</step><octave>{octave}</octave></pitch>"
+        return f'<note id="{name}">{pitch}<duration>{length}</duration><staff>{staff}</staff></note>'
+
+    start = (
+        "<attributes><key><fifths>1</fifths></key><time><beats>3</beats><beat-type>4</beat-type></time></attributes>"
+    )
+    bar = note("n2", "C", 5, 3, 1) + "<backup><duration>3</duration></backup>" + note("n3", "E", 4, 3, 2)
+    measures = f"<measure>{start}{note('n1', 'G', 4, 1, 1)}</measure><measure>{bar}</measure>"
+    played = [("n1-1", 67, -1, 1), ("n2-1", 72, 0, 3), ("n3-1", 64, 0, 3)]
+    played += [("n1-2", 67, 3, 1), ("n2-2", 72, 4, 3), ("n3-2", 64, 4, 3)]
+    match = CLOCK + "scoreprop(timeSignature,3/4,0:1,0,-1.0).\n"
+    tracks = {"right": [], "left": []}
+    for name, pitch, beat, length in played:
+        onset, offset = 480 * (beat + 2), 480 * (beat + 2 + length)
+        match += f"snote({name},[C,n],4,1:1,0,1/4,{beat},{beat + length},[])-note(p,{pitch},{onset},{offset},60,0,0).\n"
+        tracks["left" if pitch == 64 else "right"].append((onset, offset, pitch))
+
+    rows = ["folder,midi_performance,robust_note_alignment,match_file"]
+    for folder, robust in (("Prokofiev/Toccata", 0.0), ("Other/1", 1.0), ("Other/2", 0.0)):
+        write(tmp_path / folder / "xml_score.musicxml", f"<score-partwise><part>{measures}</part></score-partwise>")
+        write(tmp_path / folder / "A.match", match)
+        write_midi(tmp_path / folder / "A.mid", **tracks)
+        rows.append(f"{folder},{folder}/A.mid,{robust},{folder}/A.match")
+    write(tmp_path / "metadata.csv", "\n".join([*rows, "Other/3,Other/3/A.mid,,"]))
+    return tmp_path
+
+
+def test_asap_has_its_splits_and_takes_staves_and_bars_from_the_score(asap):
+    assert [Asap(asap, split).names() for split in ("test", "train")] == [["Prokofiev/Toccata/A"], ["Other/1/A"]]
+    assert len(Asap(asap, "all").names()) == 3
+    reference = Asap(asap).load("Prokofiev/Toccata/A").reference
+    assert (reference.notes.staff.tolist(), reference.key_fifths) == ([1, 2, 1, 1, 2, 1], 1)
+    assert {0, 4} <= {bar.start_q for bar in bars_of(reference)}
+
+    (asap / "Other/1/xml_score.musicxml").unlink()
+    with pytest.raises(InputError, match=r"holds no xml_score\.musicxml"):
+        Asap(asap).load("Other/1/A")
+
+
+def test_a_run_on_asap_reports_muster(asap, monkeypatch, capsys):
+    names = "PitchER,MissRate,ExtraRate,OnsetER,OffsetER,MeanER,VoiceER,HandER"
+    write(
+        asap / "evaluate_XML_voicePlus.sh", f'test -s $1.xml -a -s $2.xml && echo "{names}: 1 2 3 4 5 6.5 7 8" > $3.txt'
+    )
+    monkeypatch.setenv("MTLM_MUSTER", str(asap))
+    assert main(["run", "data=asap", f"data.root={asap}", f"out={asap / 'run'}"]) == 0
+    output = capsys.readouterr().out
+    assert "wrong_intervals" in output and "muster_onset" in output and "6.500" in output
+
+
+def test_a_table_of_a_whole_performance_gives_its_irregular_bars(tmp_path):
+    bars = [(0, "4/4"), (8, "4/4"), (10, "4/4"), (14, "6/8"), (17, "6/8")]
+    rows = [f"{q},{q + 1},60,{q},1,1,{meter},1" for q, meter in bars] + ["2,3,61,,,,,"]
+    header = "onset_s,offset_s,pitch,score_onset_q,score_duration_q,staff,meter,downbeat"
+    write(tmp_path / "a.csv", "\n".join([header, *rows]))
+    write(tmp_path / "index.csv", "name,meter\na,4/4\n")
+    reference = PlayedPieces(tmp_path).load("a").reference
+    assert len(reference.notes) == 5 and [bar.start_q for bar in bars_of(reference)] == [0, 4, 8, 10, 14, 17]
+
+
+def test_maps_trains_on_no_work_that_it_tests(tmp_path):
+    for name in ("a_1_ENSTDkCl", "a_1_AkPnBcht", "a_2_AkPnBcht"):
+        write(tmp_path / f"MAPS_MUS-{name}.wav", "")
+    assert Maps(tmp_path).names() == ["MAPS_MUS-a_1_ENSTDkCl"] and Maps(tmp_path).seconds is None
+    assert Maps(tmp_path, split="train").names() == ["MAPS_MUS-a_2_AkPnBcht"]
+    assert len(Maps(tmp_path, "AkPnBcht").names()) == 2
+
+
+def test_mirdata_opens_a_corpus_through_its_index(tmp_path, monkeypatch):
+    core = pytest.importorskip("mirdata.core")
+    monkeypatch.setattr(core.Index, "get_path", lambda self: str(tmp_path / "index.json"))
+    with pytest.raises(InputError, match=r"index of it is missing; in Python, run mirdata\.initialize"):
+        Mirdata("vocadito", tmp_path).names()
+
+    files = {"audio": "Audio/vocadito_1.wav", "notesA1": "Annotations/Notes/vocadito_1_notesA1.csv"}
+    track = {key: [files.get(key), None] for key in ("audio", "f0", "lyrics", "notesA1", "notesA2")}
+    write(tmp_path / "index.json", json.dumps({"version": "1", "tracks": {"1": track}}))
+    write(tmp_path / files["notesA1"], "0.5,110.0,0.25\n1.0,100.0,0.5\n")
+    corpus = Mirdata("vocadito", tmp_path, notes="notes_a1")
+    piece = corpus.load(*corpus.names())
+    ours = Vocadito(tmp_path).load("vocadito_1")
+    assert piece.source == ours.source
+    torch.testing.assert_close(piece.reference.notes.columns(), ours.reference.notes.columns())
+    with pytest.raises(InputError, match=r"set data\.notes to one of notes_a1, notes_a2"):
+        Mirdata("vocadito", tmp_path).load("1")
+
+
+@pytest.mark.parametrize("kind", ["GeneratedHands", "GeneratedLines", "GeneratedChords"])
+def test_a_generated_piece_depends_on_its_name_and_seed_alone(kind):
+    corpus = getattr(generated, kind)
+    first, again, other = (corpus(bars=2, seed=seed).load("piece000").source for seed in (0, 0, 1))
+    assert first.onset_s.tolist() == again.onset_s.tolist() != other.onset_s.tolist()
+    assert first.score_onset_q is None

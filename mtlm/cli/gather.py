@@ -33,15 +33,26 @@ class _Row(NamedTuple):
     seed_spread: float
 
 
+class Entry(NamedTuple):
+    """One piece's figures, and where they came from."""
+
+    run: RunFolder
+    own_condition: str
+    """The condition's name within its run. The trial's has the settings of a sweep too."""
+    seed: int
+    trial: Trial
+
+    def stem(self) -> Path:
+        """The start of the names of the piece's files."""
+        return self.run.stem(self.trial.data, self.own_condition, self.trial.piece)
+
+
 def run(args: Namespace) -> int:
     """Print one table for all the runs under the folders. The shards and the seeds of one setting are joined."""
-    runs = []
-    for folder in args.folders:
-        indexes = sorted(folder.rglob(INDEX), key=lambda index: (len(str(index)), index))  # job 2 before job 10
-        if not indexes:
-            raise InputError(f"{folder}: holds no run")
-        runs += [RunFolder(index.parent) for index in indexes]
-    trials = _labelled(runs, args.by_seed)
+    runs = find_runs(args.folders)
+    trials: dict[int, list[Trial]] = defaultdict(list)
+    for entry in find_entries(runs, args.by_seed):
+        trials[entry.seed].append(entry.trial)
     print(format_table(trials, [line for one in runs for line in one.failures()]))
     if args.output is not None:
         refuse_overwrite([args.output], [one.path / name for one in runs for name in (INDEX, "metrics.csv")])
@@ -97,20 +108,32 @@ def markdown(lines: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def _labelled(runs: Sequence[RunFolder], by_seed: bool) -> Trials:
+def find_runs(folders: Sequence[Path]) -> list[RunFolder]:
+    """The runs under the folders, at any depth."""
+    runs = []
+    for folder in folders:
+        indexes = sorted(folder.rglob(INDEX), key=lambda index: (len(str(index)), index))  # job 2 before job 10
+        if not indexes:
+            raise InputError(f"{folder}: holds no run")
+        runs += [RunFolder(index.parent) for index in indexes]
+    return runs
+
+
+def find_entries(runs: Sequence[RunFolder], by_seed: bool) -> list[Entry]:
     """The runs' trials, each condition named after the settings in which the runs differ."""
     indexes = [one.index() for one in runs]
     joined = ("shard", "shards") if by_seed else ("shard", "shards", "seed")
     settings = [settings_among(index["overrides"], without=joined) for index in indexes]
 
-    # By seed, then by (data set, condition, piece), so that a piece which two runs hold counts once.
-    found: dict[int, dict[tuple[str, str, str], Trial]] = defaultdict(dict)
+    # By seed, data set, condition and piece, so that a piece which two runs hold counts once.
+    found: dict[tuple[int, str, str, str], Entry] = {}
     for one, index, own in zip(runs, indexes, settings, strict=True):
         varied = [setting for setting in own if not all(setting in other for other in settings)]
         for trial in one.trials():
             condition = " ".join(filter(None, (trial.condition, *varied)))
-            found[index["seed"]][trial.data, condition, trial.piece] = replace(trial, condition=condition)
-    return {seed: list(trials.values()) for seed, trials in found.items()}
+            entry = Entry(one, trial.condition, index["seed"], replace(trial, condition=condition))
+            found[entry.seed, trial.data, condition, trial.piece] = entry
+    return list(found.values())
 
 
 def _rows(trials: Trials) -> Iterator[_Row]:
@@ -128,7 +151,7 @@ def _rows(trials: Trials) -> Iterator[_Row]:
     for (data, condition), metrics in grouped.items():
         current = {}
         for metric, pieces in metrics.items():
-            scores = {piece: _over_seeds(pieces[piece]) for piece in sorted(pieces)}
+            scores = {piece: over_seeds(pieces[piece]) for piece in sorted(pieces)}
             before = previous[data].get(metric, {})
             shared = sorted(scores.keys() & before.keys())
             p_value = paired_p_value([scores[piece] for piece in shared], [before[piece] for piece in shared])
@@ -137,7 +160,7 @@ def _rows(trials: Trials) -> Iterator[_Row]:
         previous[data] = current
 
 
-def _over_seeds(scores: Mapping[int, Pooled]) -> Pooled:
+def over_seeds(scores: Mapping[int, Pooled]) -> Pooled:
     """One piece's mean. Its seeds are no independent pieces, so it counts once in a standard error."""
     each = [scores[seed] for seed in sorted(scores)]
     if len(each) == 1:

@@ -1,3 +1,5 @@
-"""Figures and engraved scores."""
+"""Figures of results, of models and of errors."""
 
-__all__: list[str] = []
+from mtlm.plot.errors import plot_confusions, plot_error_rates, plot_errors, plot_reliability
+
+__all__ = ["plot_confusions", "plot_error_rates", "plot_errors", "plot_reliability"]
