@@ -6,17 +6,14 @@ Shapes: a batch `...` that is flattened to B sequences of T frames, S states, K 
 and N traced paths.
 """
 
-import os
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mtlm.errors import InputError
 from mtlm.inference.chains.problem import Problem
 from mtlm.inference.chains.transitions import Dense, Tabled, TimeVarying
-from mtlm.inference.checks import has_values
-from mtlm.inference.kernels import operators, self_check
+from mtlm.inference.kernels import library, operators, self_check
 from mtlm.inference.kernels.ways import Ways
 
 # Both limits are set by hand.
@@ -38,13 +35,8 @@ class Traced(NamedTuple):
 
 
 def enabled(like: Tensor) -> bool:
-    """Whether $MTLM_KERNELS allows the kernels for this tensor: `auto` on CUDA, `torch` never, `triton` anywhere."""
-    if not has_values(like):
-        return False
-    choice = os.environ.get("MTLM_KERNELS") or "auto"
-    if choice not in ("auto", "torch", "triton"):
-        raise InputError(f"MTLM_KERNELS must be auto, torch or triton, not {choice!r}")
-    return choice == "triton" or (choice == "auto" and like.is_cuda)
+    """Whether the Triton kernels are allowed for this tensor."""
+    return library.backend(like) == "triton"
 
 
 def suits(like: Tensor, states: int, width: int, sparse: bool) -> bool:

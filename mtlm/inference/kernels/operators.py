@@ -17,6 +17,7 @@ from torch import Tensor
 
 from mtlm.inference.chains import recursion
 from mtlm.inference.chains.problem import prepare
+from mtlm.inference.kernels import library
 from mtlm.inference.kernels.ways import Ways
 
 _TILE = 8192
@@ -25,10 +26,6 @@ _WAYS_PER_WARP = 512
 """The same 16 for each of a warp's 32 threads."""
 
 _CHAIN = "Tensor log_weights, Tensor? sources, Tensor lengths"
-_LIBRARY = torch.library.Library("mtlm", "FRAGMENT")
-_LIBRARY.define(f"chain_forward(Tensor log_init, Tensor log_emit, {_CHAIN}, bool best) -> (Tensor, Tensor)")
-_LIBRARY.define(f"chain_backward(Tensor messages, {_CHAIN}, bool count) -> (Tensor, Tensor)")
-_LIBRARY.define(f"chain_trace_back(Tensor messages, {_CHAIN}, Tensor? uniforms) -> (Tensor, Tensor)")
 
 
 class Tiling(NamedTuple):
@@ -159,17 +156,34 @@ def _gradient(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...
     return for_init, for_emit, for_weights, None, None, None
 
 
-for _name, _kernel, _results in (
-    ("chain_forward", _forward, _forward_results),
-    ("chain_backward", _backward, _backward_results),
-    ("chain_trace_back", _trace_back, _trace_back_results),
-):
-    # The CPU is for Triton's interpreter. `torch.library.custom_op` would import the compiler, which takes a second.
-    _LIBRARY.impl(_name, _kernel, "CUDA")
-    _LIBRARY.impl(_name, _kernel, "CPU")
-    _LIBRARY.impl(_name, _results, "Meta")
-torch.library.register_autograd("mtlm::chain_forward", _gradient, setup_context=_save_for_gradient, lib=_LIBRARY)
+def _forward_loop(
+    log_init: Tensor, log_emit: Tensor, log_weights: Tensor, sources: Tensor | None, lengths: Tensor, best: bool
+) -> tuple[Tensor, Tensor]:
+    from mtlm.inference.kernels import compiled, numba_chain
 
-forward = torch.ops.mtlm.chain_forward
-backward = torch.ops.mtlm.chain_backward
-trace_back = torch.ops.mtlm.chain_trace_back
+    totals, messages = _forward_results(log_init, log_emit)
+    size, _, states = log_emit.shape
+    sources = torch.arange(states).expand(size, states, -1) if sources is None else sources
+    compiled.run(numba_chain.forward, log_init, log_emit, log_weights, sources, lengths, best, messages, totals)
+    return totals, messages
+
+
+forward = library.define(
+    f"chain_forward(Tensor log_init, Tensor log_emit, {_CHAIN}, bool best) -> (Tensor, Tensor)",
+    results=_forward_results,
+    numba=_forward_loop,
+    triton=_forward,
+)
+backward = library.define(
+    f"chain_backward(Tensor messages, {_CHAIN}, bool count) -> (Tensor, Tensor)",
+    results=_backward_results,
+    numba=_backward,
+    triton=_backward,
+)
+trace_back = library.define(
+    f"chain_trace_back(Tensor messages, {_CHAIN}, Tensor? uniforms) -> (Tensor, Tensor)",
+    results=_trace_back_results,
+    numba=_trace_back,
+    triton=_trace_back,
+)
+torch.library.register_autograd(forward, _gradient, setup_context=_save_for_gradient, lib=library.LIBRARY)
