@@ -6,7 +6,7 @@
     python experiments/benchmarks/benchmark_gpu.py device=cuda model=rhythm data=hands [pieces=12]
     python experiments/benchmarks/benchmark_gpu.py device=cuda model=singing recording=song.flac
 
-`reference` is the plain recursion on the GPU, and `torch` the tuned tensor code that `MTLM_KERNELS=torch` selects.
+`reference` is the tensor program on the GPU, which `MTLM_KERNELS=torch` selects.
 Each time is the best of `repeats` calls, after one that compiles. The CPU has `threads`.
 """
 
@@ -26,16 +26,13 @@ from experiments.timing import best_time, figure, settings
 from mtlm import inference
 from mtlm.cli.build import build
 from mtlm.cli.configs import composed, config_search
-from mtlm.inference.chains import chain, recursion
 
 SHAPES = [(1, 30000, 24), (64, 1000, 24), (32, 500, 256)]
 """(batch, steps, states), as in `benchmark_kernels.py`."""
 
 
 def engine(name: str) -> AbstractContextManager[Any]:
-    if name == "reference":
-        return mock.patch.object(chain, "_kernels", return_value=recursion)
-    return mock.patch.dict(os.environ, MTLM_KERNELS="torch") if name == "torch" else nullcontext()
+    return mock.patch.dict(os.environ, MTLM_KERNELS="torch") if name == "reference" else nullcontext()
 
 
 def timed(name: str, work: Callable[[], Any]) -> tuple[float, Any]:
@@ -55,7 +52,7 @@ def recursions() -> None:
         for name in ("log_likelihood", "viterbi", "posteriors", "sample_paths"):
             function = getattr(inference, name)
             seconds = {"CPU": timed("CPU", partial(function, *tables))[0]}
-            seconds |= {each: timed(each, partial(function, *on_gpu))[0] for each in ("reference", "torch", "kernels")}
+            seconds |= {each: timed(each, partial(function, *on_gpu))[0] for each in ("reference", "kernels")}
             gains.append(seconds["reference"] / seconds["kernels"])
             figure(f"{name} {shape}, ms", ", ".join(f"{each} {1e3 * time:.2f}" for each, time in seconds.items()))
     figure("kernels' speed over the reference's, geometric mean", statistics.geometric_mean(gains))
@@ -88,7 +85,7 @@ def system() -> None:
         model, run, name = work.model, work.run, f"{len(work.pieces)} of {options.data}"
 
     seconds, results = {}, {}
-    for each in ("CPU", "torch", "kernels"):
+    for each in ("CPU", "reference", "kernels"):
         model.to("cpu" if each == "CPU" else options.device)
         seconds[each], results[each] = timed(each, run)
     played = sum(float(result.notes.offset_s.max()) for result in results["CPU"])

@@ -10,12 +10,11 @@ An arc emits a symbol, such as a note value, and ends at a junction; a silent st
 Weights need not be normalised, and -inf forbids. Errors are those of `chains.chain`. Each sequence of a batch has an
 automaton of its own, and its results depend on no other sequence.
 
-The methods take the first of three implementations that gives a valid result:
+The methods take the first of two implementations that gives a valid result:
 
-1. with a single level on a GPU, the Triton kernels (`trellis_fused`);
-2. the forward algorithm on scaled probabilities, in float32 and then in float64, which bounds its own loss to underflow
+1. the forward algorithm on scaled probabilities, in float32 and then in float64, which bounds its own loss to underflow
    (`trellis_sums`, with its gradient in `trellis_gradient`);
-3. the forward algorithm in log space, which is slow and always valid (`trellis_step`).
+2. the forward algorithm in log space, which is slow and always valid (`trellis_step`).
 
 Shapes: B sequences of up to T steps, S states, A arcs, X symbols, V levels, and N sampled paths.
 """
@@ -28,14 +27,12 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.automata.automaton_batch import AutomatonBatch
-from mtlm.inference.automata.trellis_fused import ArcChain, arc_chain
 from mtlm.inference.automata.trellis_gradient import differentiable_pass
 from mtlm.inference.automata.trellis_step import TrellisPath, TrellisStep
 from mtlm.inference.automata.trellis_sums import ScaledSums
 from mtlm.inference.automata.trellis_weights import TrellisWeights
 from mtlm.inference.chains import chain
 from mtlm.inference.checks import has_values, holds
-from mtlm.inference.kernels import fused
 from mtlm.inference.ragged import map_tensors
 from mtlm.inference.semirings import MAX, SUM, Semiring
 
@@ -80,10 +77,6 @@ class Trellis(TrellisWeights):
         Args:
             exact: False saves half the time, and drops any path that is at some step 70 nats behind the best.
         """
-        as_chain = self._arc_chain()
-        if as_chain is not None:
-            return as_chain.log_likelihood().to(self.log_emit.dtype)
-
         # Each sequence keeps the result of the first pass that is valid for it, whatever the others need.
         total = self.log_emit.new_zeros(len(self.lengths))
         settled = torch.zeros_like(total, dtype=torch.bool)
@@ -153,14 +146,6 @@ class Trellis(TrellisWeights):
             N = `samples` draws [N, B, ...], or if that is None one path of the best steps; and the pass's total [B].
             None if no such pass is valid for the whole batch.
         """
-        as_chain = self._arc_chain()
-        if as_chain is not None:
-            arcs, states, total = as_chain.trace(samples, best=semiring is MAX)
-            if not holds(total.isfinite(), unknown=False):
-                return None  # The pass in log space names the cause.
-            paths = TrellisStep(self).path(arcs, states, levels=torch.zeros_like(states))
-            return paths, total.to(self.log_emit.dtype)
-
         if semiring is MAX and not self.log_emit.is_cpu:
             return None  # The sparse product under `max` needs a CPU.
 
@@ -173,13 +158,6 @@ class Trellis(TrellisWeights):
                 paths = TrellisStep(self).trace_back(partial(sums.message, run), samples, torch.log)
                 return paths, run.total
         return None
-
-    def _arc_chain(self) -> ArcChain | None:
-        """This trellis in the form that the GPU kernels take, if it has a single level and they apply."""
-        if self.log_emit.shape[-1] > 1 or not fused.enabled(self.log_emit):
-            return None
-        log_emit = self.log_emit[..., 0] + self.log_walk[..., 0]  # [B, T, X]
-        return arc_chain(self.automata, self.log_start, log_emit, self.log_cues, self.lengths)
 
     def _scaled(self, semiring: Semiring = SUM) -> Iterator[ScaledSums]:
         """The passes on scaled probabilities, the fastest first. Each is built only when it is asked for."""

@@ -13,7 +13,6 @@ impossible sequence has log-likelihood -inf; asking for its states raises `Impos
 `check=False` gives paths of -1 and posteriors of 0, which also fill the frames past a sequence's end.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -24,7 +23,6 @@ from mtlm.inference.chains import recursion
 from mtlm.inference.chains.problem import Problem, diagnose, prepare
 from mtlm.inference.chains.transitions import Transition
 from mtlm.inference.checks import holds
-from mtlm.inference.dense import engine as dense
 from mtlm.inference.kernels import fused
 from mtlm.inference.semirings import MAX
 
@@ -68,7 +66,7 @@ def log_likelihood(
 ) -> Tensor:
     """log P(x) [...], differentiable in every weight. An impossible sequence gives -inf and a gradient of 0."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total = _kernels(problem).log_likelihood(problem)
+    total = fused.log_likelihood(problem)
     if check:
         _verify(problem, total, allow_impossible=True)
     return total.to(problem.dtype)
@@ -85,7 +83,7 @@ def posteriors(
 ) -> Tensor:
     """P(z_t = j | x) [..., T, S], as probabilities."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total, marginals, _ = _kernels(problem).smooth(problem, count=False)
+    total, marginals, _ = fused.smooth(problem, count=False)
     if check:
         _verify(problem, total)
     return marginals.to(problem.dtype)
@@ -117,7 +115,7 @@ def forward_backward(
 ) -> Smoothed:
     """`log_likelihood`, `posteriors` and `expected_transitions` from one pass: the E step of EM."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total, marginals, counts = _kernels(problem).smooth(problem, count=True)
+    total, marginals, counts = fused.smooth(problem, count=True)
     assert counts is not None
     if check:
         _verify(problem, total)
@@ -135,7 +133,7 @@ def viterbi(
 ) -> Decoded:
     """The most probable path [..., T] and its joint log probability [...]."""
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    path, total = _kernels(problem, best_path=True).decode(problem, None)
+    path, total = fused.decode(problem, None)
     if check:
         _verify(problem, total)
     return Decoded(_blank(problem, path, total), total.to(problem.dtype))
@@ -168,18 +166,11 @@ def filter_and_sample(
     if num_samples is not None and num_samples < 1:
         raise InputError(f"num_samples must be at least 1, not {num_samples}")
     problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    paths, total = _kernels(problem).decode(problem, num_samples or 1)
+    paths, total = fused.decode(problem, num_samples or 1)
     if check:
         _verify(problem, total)
     paths = _blank(problem, paths, total)
     return Sampled(paths if num_samples else paths[0], total.to(problem.dtype))
-
-
-def _kernels(problem: Problem, best_path: bool = False) -> ModuleType:
-    """The fastest module that takes this problem. Each has `log_likelihood`, `smooth` and `decode`."""
-    if fused.applies(problem):
-        return fused
-    return dense if dense.applies(problem, best_path) else recursion
 
 
 def _verify(problem: Problem, total: Tensor, allow_impossible: bool = False) -> None:

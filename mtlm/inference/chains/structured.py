@@ -2,6 +2,7 @@
 
 Each is a `Transition` in log space. `step` merges `scores[..., i] + A[i, j]` over the source states i, by logsumexp or
 by max. `predecessors` lists the sources [..., K] and log weights [..., K] of the moves into a state, for tracing back.
+`as_layers` gives the same step to the kernels.
 
 Shapes: S states, K moves into one state, E edges, and `...` for the batch.
 """
@@ -14,7 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.errors import InputError
-from mtlm.inference.chains.transitions import Dense, Transition, broadcast_shapes, pick, pick_row
+from mtlm.inference.chains.layers import Layer, along_axis
+from mtlm.inference.chains.transitions import Dense, Transition, broadcast_shapes, layers_of, pick, pick_row
 from mtlm.inference.checks import holds
 from mtlm.inference.semirings import SUM, Semiring, exp_, finite_max, safe_log
 
@@ -65,6 +67,9 @@ class Banded(Transition):
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return pick_row(self._sources, state), pick_row(self._weights_into, state)
+
+    def as_layers(self) -> list[Layer] | None:
+        return [Layer(self._sources.T, self._weights)]
 
 
 class Sparse(Transition):
@@ -123,6 +128,13 @@ class Sparse(Transition):
         edges = self._edges_into(state, len(self._ranks))
         return self._sources.take(edges), pick(self._weights, edges)
 
+    def as_layers(self) -> list[Layer] | None:
+        layers = [Layer(sources, weights) for sources, weights in self._tables]
+        if len(layers) > 1:
+            in_order = self.num_sources + self._unsort[None]
+            layers.append(Layer(in_order, self._weights.new_zeros(in_order.shape)))
+        return layers
+
 
 def _groups_of_like_degree(degrees: Tensor) -> list[Tensor]:
     """The states in groups whose `degrees` [S] lie within a factor of 4, so that no state's edges widen every table.
@@ -136,8 +148,8 @@ def _groups_of_like_degree(degrees: Tensor) -> list[Tensor]:
     return [(degree_class == each).nonzero()[:, 0] for each in degree_class.unique()]
 
 
-class _Product(Dense):
-    """A dense part of a larger operator. Its logsumexp is a matrix product, if that is exact for any scores."""
+class Product(Dense):
+    """A matrix whose logsumexp is a matrix product, if that is exact for any scores."""
 
     def __init__(self, log_weights: Tensor) -> None:
         super().__init__(log_weights)
@@ -165,9 +177,12 @@ class _Product(Dense):
         sums = torch.einsum("...i,...ij->...j", probabilities, self._weights.to(dtype))
         return safe_log(sums).to(scores.dtype) + shift + self._shift
 
+    def as_layers(self) -> list[Layer] | None:
+        return super().as_layers()
+
 
 def _as_part(part: Tensor | Transition) -> Transition:
-    return part if isinstance(part, Transition) else _Product(part)
+    return part if isinstance(part, Transition) else Product(part)
 
 
 def _shared(parts: list[Transition]) -> tuple[torch.Size, int | None]:
@@ -176,6 +191,22 @@ def _shared(parts: list[Transition]) -> tuple[torch.Size, int | None]:
     if not parts or len(steps) > 1:
         raise InputError("an operator needs at least one part, and its parts must cover the same number of steps")
     return broadcast_shapes(*(part.batch_shape for part in parts)), next(iter(steps), None)
+
+
+def _in_series(parts: list[Transition], strides: list[int], num_sources: int) -> list[Layer] | None:
+    """The layers of one part after another. Each moves along the axis of the states that has its stride."""
+    layers: list[Layer] = []
+    nodes = None
+    for part, stride in zip(parts, strides, strict=True):
+        own = layers_of(part)
+        if own is None:
+            return None
+        if nodes is None:
+            nodes = torch.arange(num_sources, device=own[0].sources.device)
+        first = num_sources + sum(layer.sources.shape[1] for layer in layers)
+        placed, nodes = along_axis(own, nodes.view(-1, part.num_sources, stride), first)
+        layers += placed
+    return layers
 
 
 class Factored(Transition):
@@ -210,6 +241,11 @@ class Factored(Transition):
             weights = (weights.unsqueeze(-1) + own_weights.unsqueeze(-2)).flatten(-2)
         return sources, weights
 
+    def as_layers(self) -> list[Layer] | None:
+        # The last axis goes first, so that a trace-back breaks ties as `predecessors` does: by the first axis.
+        after = [math.prod(each.num_states for each in self.factors[axis + 1 :]) for axis in range(len(self.factors))]
+        return _in_series(self.factors[::-1], after[::-1], self.num_sources)
+
 
 class Composed(Transition):
     """Several stages within one step, in the order given (a matrix product). Stages may change the number of states.
@@ -243,3 +279,6 @@ class Composed(Transition):
             sources = earlier_sources.flatten(-2)
             weights = (earlier_weights + weights.unsqueeze(-1)).flatten(-2)
         return sources, weights
+
+    def as_layers(self) -> list[Layer] | None:
+        return _in_series(self.stages, [1] * len(self.stages), self.num_sources)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.inference.chains.layers import Layer
 from mtlm.inference.chains.transitions import Transition, broadcast_shapes, pick, pick_row
 from mtlm.inference.semirings import Semiring
 
@@ -46,9 +47,9 @@ class Switching(Transition):
 
         value_index = self._sources[:values]
         self._log_value = log_value.masked_fill(value_index == value_index[:, None], -torch.inf)  # [..., R, C, C]
-        self._log_regime = log_regime[..., None, None]  # [R, R, 1, 1]
-        self._log_stay = log_stay.unsqueeze(-1).unbind(-2)  # [..., 1] for each step
-        self._log_enter = log_enter.tile(regimes).unbind(-2)  # [..., R * C] for each step
+        self._log_regime = log_regime
+        self._log_stay = log_stay
+        self._log_enter = log_enter
 
         # `step` works on the axes (old regime, new regime, old value, new value).
         self._source_axes = (regimes, 1, values, 1)
@@ -60,12 +61,32 @@ class Switching(Transition):
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         """From `scores` [..., R * C] at frame t to frame t + 1: merge over the old regime, then over the old value."""
         by_source = scores.unflatten(-1, self._source_axes)  # [..., R, 1, C, 1]
-        in_new_regime = semiring.sum(by_source + self._log_regime, -4)  # [..., R, C, 1]
-        changed = semiring.sum(in_new_regime + self._log_value, -2).flatten(-2)  # [..., R * C]
-        return semiring.add(scores + self._log_stay[t], changed + self._log_enter[t])
+        in_new_regime = semiring.sum(by_source + self._log_regime[..., None, None], -4)  # [..., R, C, 1]
+        changed = semiring.sum(in_new_regime + self._log_value, -2) + self._log_enter[..., t, None, :]  # [..., R, C]
+        return semiring.add(scores + self._log_stay[..., t, None], changed.flatten(-2))
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         """All states [R * C], and the log weight [..., R * C] of the move from each into `state` [...]."""
         target = state.unsqueeze(-1)
-        log_change = pick_row(self._log_change_into, state) + pick(self._log_enter[t], target)
-        return self._sources, torch.where(self._sources == target, self._log_stay[t], log_change)
+        log_enter = pick(self._log_enter[..., t, :], target % self._log_enter.shape[-1])
+        log_change = pick_row(self._log_change_into, state) + log_enter
+        return self._sources, torch.where(self._sources == target, self._log_stay[..., t, None], log_change)
+
+    def as_layers(self) -> list[Layer] | None:
+        regimes, _, values, _ = self._source_axes
+        state = self._sources
+        regime = state // values
+        value = state % values
+
+        # A hidden node (s, c) merges the old regimes r.
+        old_regime = state[:regimes, None]
+        regime_moves = Layer(values * old_regime + value, self._log_regime[:, regime])
+
+        # State (s, d) merges the old values c. The edge c = d, which is no change, comes from the state itself.
+        old_value = state[:values, None]
+        stays = old_value == value  # [C, R * C]
+        sources = torch.where(stays, state, self.num_states + values * regime + old_value)
+        log_weights = self._log_value.transpose(-2, -3).flatten(-2).masked_fill(stays, 0)
+        batch = broadcast_shapes(self._log_stay.shape[:-1], self._log_enter.shape[:-2])
+        parts = self._log_enter.expand(*batch, -1, -1), self._log_stay.expand(*batch, -1).unsqueeze(-1)
+        return [regime_moves, Layer(sources, log_weights, value.where(~stays, values), torch.cat(parts, -1))]

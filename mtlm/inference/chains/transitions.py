@@ -11,10 +11,13 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.inference.chains.layers import Layer
 from mtlm.inference.semirings import SUM, Semiring, full_precision
 
 _NARROW = 32
 """The elements below which a last dimension is too short for torch to vectorise well. Set by hand."""
+_WIDEST_LAYER = 64
+"""The most sources of a dense part that the kernels take. A wider product is left to torch. Set by hand."""
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
@@ -79,6 +82,10 @@ class Transition(ABC):
         any valid state at weight -inf. A source may be listed twice: its ways are alternatives, as in `step`.
         """
 
+    def as_layers(self) -> list[Layer] | None:
+        """`step` in the form that the kernels take; None, the default, leaves the operator to the tensor program."""
+        return None
+
     def matrix(self, like: Tensor, t: int = 0, semiring: Semiring = SUM) -> Tensor:
         """`A_t` whole, [*batch_shape, num_sources, num_states], on the device and in the dtype of `like`."""
         # Row i of the matrix is one step from certainty in state i.
@@ -87,6 +94,11 @@ class Transition(ABC):
         rows = rows.expand(-1, *self.batch_shape, -1)  # [num_sources, *batch_shape, num_sources]
         with full_precision(like.device):
             return self.step(rows, t, semiring).movedim(0, -2)
+
+
+def layers_of(transition: Transition) -> list[Layer] | None:
+    """`transition.as_layers()`, but None for a subclass that has only inherited them, as it may step otherwise."""
+    return transition.as_layers() if "as_layers" in vars(type(transition)) else None
 
 
 def _dense_step(scores: Tensor, matrix: Tensor, semiring: Semiring) -> Tensor:
@@ -118,6 +130,11 @@ class Dense(Transition):
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return self._sources, pick_row(self.log_weights.mT, state)
 
+    def as_layers(self) -> list[Layer] | None:
+        if self.num_sources > _WIDEST_LAYER:
+            return None
+        return [Layer(self._sources[:, None].expand(-1, self.num_states), self.log_weights)]
+
 
 class TimeVarying(Transition):
     """One matrix for each step: `log_weights` [..., T - 1, S, S], where matrix t leads from frame t to frame t + 1."""
@@ -138,27 +155,30 @@ class TimeVarying(Transition):
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return self._sources, pick_row(self._matrices[t].mT, state)
 
+    def as_layers(self) -> list[Layer] | None:
+        if self.num_sources > _WIDEST_LAYER:
+            return None
+        # Each entry of the matrix is a cue of its own.
+        sources = self._sources[:, None].expand(-1, self.num_states)
+        cues = torch.arange(sources.numel(), device=sources.device).view(sources.shape)
+        return [Layer(sources, self.log_weights.new_zeros(sources.shape), cues, self.log_weights.flatten(-2))]
+
 
 class Tabled(Transition):
     """`TimeVarying` whose matrices are few: `table[index[..., t]]`, for `table` [U, S, S] and `index` [..., T - 1]."""
 
     def __init__(self, table: Tensor, index: Tensor) -> None:
         super().__init__(table.shape[-1], index.shape[:-1], num_steps=index.shape[-1])
-        self._table = table
-        self._index = index.movedim(-1, 0).contiguous()  # [T - 1, ...]
+        self.table = table
+        self.index = index
         self._sources = torch.arange(self.num_sources, device=table.device)
 
-    @property
-    def log_weights(self) -> Tensor:
-        """[..., T - 1, S, S]: the matrices written out."""
-        return self._table[self._index.movedim(0, -1)]
-
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
-        matrices = torch.embedding(self._table.flatten(1), self._index[t]).unflatten(-1, self._table.shape[1:])
+        matrices = torch.embedding(self.table.flatten(1), self.index[..., t]).unflatten(-1, self.table.shape[1:])
         return _dense_step(scores, matrices, semiring)
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
-        return self._sources, self._table.mT[self._index[t], state]
+        return self._sources, self.table.mT[self.index[..., t], state]
 
 
 def as_transition(log_trans: Tensor | Transition) -> Transition:

@@ -1,7 +1,8 @@
-"""The chain's recursions as GPU kernels, each one launch with the loop over time inside. None of it is public.
+"""The recursions as `torch.library` operators: one compiled loop on a CPU, one launch on a GPU. None of it is public.
 
-`fused` decides where they apply, `operators` registers them with torch, `triton_chain` holds them, `self_check`
-compares them with the tensor program on each device, and `ways` is the form of transition that they take.
+Shared by all: `library` defines an operator, `compiled` and `simd` make numba's loops, and `self_check` tries Triton's
+kernels on each device. For a chain, `fused` decides which operators apply: `dense` for matrices and `layered` for
+structured transitions, each with its kernels in `numba_*` and `triton_*`.
 """
 
 __all__: list[str] = []

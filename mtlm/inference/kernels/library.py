@@ -21,7 +21,9 @@ Kernel = Callable[..., Any]
 
 def backend(like: Tensor) -> Literal["numba", "triton"] | None:
     """The kernels that an operator would run on this tensor, or None where the tensor program must run instead."""
-    if not has_values(like):
+    # `torch.compile` takes the operators, whereas `torch.func` needs the tensor program.
+    traced = torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+    if not (traced or has_values(like)):
         return None
     choice = _choice()
     if choice == "torch":

@@ -1,4 +1,4 @@
-"""The tuned dense path, on sequences long enough to be chunked, against the plain recursion and hmmlearn."""
+"""The compiled dense loops on long chains that underflow or never forget, against the plain recursion and hmmlearn."""
 
 from functools import partial
 
@@ -9,6 +9,7 @@ from hmmlearn.hmm import GaussianHMM
 from torch.testing import assert_close
 
 from mtlm.inference import (
+    Composed,
     Dense,
     TimeVarying,
     expected_transitions,
@@ -18,12 +19,7 @@ from mtlm.inference import (
     sample_paths,
     viterbi,
 )
-from mtlm.inference.dense import chunks, folding, passes, products
-from mtlm.inference.dense import engine as dense
-from mtlm.inference.dense.stepping import stepping
-from mtlm.inference.dense.survey import survey
-from mtlm.inference.matmul import matmul
-from mtlm.inference.memory import fresh
+from mtlm.inference.kernels import compiled
 from tests.inference.oracle import weights
 
 FRAMES = 245
@@ -31,12 +27,6 @@ FRAMES = 245
 
 class Plain(Dense):
     """A subclass takes the reference recursion."""
-
-
-@pytest.fixture(autouse=True)
-def _short_chunks(monkeypatch):
-    """Chunk a sticky chain as finely as any other, so that these short sequences reach the fall-backs."""
-    monkeypatch.setattr(dense, "survey", lambda problem: survey(problem)._replace(memory=24))
 
 
 def chain(kind, batch=(), states=5):
@@ -98,12 +88,16 @@ def test_viterbi_with_a_matrix_for_each_step(kind, frames):
         assert_close(viterbi(log_init, TimeVarying(matrices), log_emit, lengths), expected)
 
 
-@pytest.mark.parametrize("states", [20, 40])
-def test_every_memory_layout(states):
-    log_init, matrix, log_emit = chain("forbidden", states=states)
-    log_emit = log_emit[:, :70].repeat(6, 1, 1)
+@pytest.mark.parametrize("kind", ["forbidden", "left to right", "wide"])
+@pytest.mark.parametrize(("size", "states"), [(1, 16), (2, 17), (5, 32), (18, 20), (21, 41)])
+def test_any_number_of_sequences_and_states(kind, size, states):
+    """They fill whole and partial vectors, panels, and groups of rows."""
+    log_init, matrix, log_emit = chain(kind, states=states)
+    log_emit = log_emit.flatten(0, 1)[: 20 * size].view(size, 20, states)
+    lengths = torch.randint(1, 21, (size,))
     for function in (forward_backward, viterbi):
-        assert_close(function(log_init, matrix, log_emit), function(log_init, Plain(matrix), log_emit))
+        expected = function(log_init, Plain(matrix), log_emit, lengths)
+        assert_close(function(log_init, matrix, log_emit, lengths), expected)
 
 
 def test_a_few_frames_far_below_the_others():
@@ -121,22 +115,6 @@ def test_a_state_far_below_the_rest_can_still_win():
     assert (posteriors(*arguments)[:, 1] == 1).all() and (sample_paths(*arguments) == 1).all()
 
 
-@pytest.mark.parametrize("kind", ["mixing", "peaked"])
-def test_a_chain_that_mixes_needs_no_fall_back(kind, monkeypatch):
-    made = []
-
-    class Watched(passes.ScaledPass):
-        def __init__(self, *arguments):
-            made.append(arguments)
-            super().__init__(*arguments)
-
-    monkeypatch.setattr(dense, "ScaledPass", Watched)
-    monkeypatch.setattr(dense, "LogPass", None)
-    posteriors(*(each.float() for each in chain(kind)))
-    ((_, matrices, layout, *_),) = made
-    assert matrices.dtype == torch.float32 and layout.count > 1
-
-
 @pytest.mark.parametrize("kind", ["mixing", "sticky", "cycle"])
 def test_samples_have_the_posterior_marginals_and_moves(kind):
     log_init, matrix, log_emit = chain(kind, states=3)
@@ -146,30 +124,6 @@ def test_samples_have_the_posterior_marginals_and_moves(kind):
     assert_close(visits.mean(0), marginals, rtol=0, atol=0.06)
     counts = visits[:, :-1].mT @ visits[:, 1:]
     assert ((counts.mean(0) - moves).abs() <= 5 * counts.std(0) / 1500**0.5 + 0.01).all()
-
-
-@pytest.mark.parametrize("batch", [(), (3,)])
-@pytest.mark.parametrize("states", [5, 70])
-def test_tiles_do_not_change_the_result(batch, states, monkeypatch):
-    arguments = chain("mixing", batch, states)
-    whole = viterbi(*arguments)
-    monkeypatch.setitem(products._TILE_BYTES, "cpu", 8 * states**2 * 11 // (1 if states < 64 else 5))
-    assert_close(viterbi(*arguments), whole)
-
-
-@pytest.mark.parametrize("compiler", [True, False])
-def test_only_a_huge_problem_is_compiled_and_it_needs_no_compiler(compiler, monkeypatch):
-    def missing(*_):
-        raise RuntimeError("no C++ compiler")
-
-    asked = []
-    monkeypatch.setattr(torch, "compile", lambda function, **_: asked.append(1) or (function if compiler else missing))
-    arguments = chain("mixing", states=64)
-    eager = viterbi(*arguments)
-    assert not asked
-    monkeypatch.setattr(products, "_TERMS_TO_COMPILE", 1000)
-    assert_close(viterbi(*arguments), eager)
-    assert asked
 
 
 def test_agrees_with_hmmlearn():
@@ -187,44 +141,20 @@ def test_agrees_with_hmmlearn():
     assert_close((counts / counts.sum(-1, keepdim=True)).numpy(), peer.fit(signal).transmat_)
 
 
-@pytest.mark.parametrize("frames", [100, 101])
 @pytest.mark.parametrize("batch", [(), (3,)])
 @pytest.mark.parametrize("kind", ["sticky", "cycle", "left to right", "wide", "forbidden"])
-def test_a_sequence_in_one_chunk_runs_from_both_ends(kind, batch, frames, monkeypatch):
-    folded = []
-    monkeypatch.setattr(dense, "chunk_counts", lambda *_: [1])
-    monkeypatch.setattr(folding, "BothEnds", lambda *arguments: folded.append(1) or chunks.BothEnds(*arguments))
+def test_an_impossible_sequence_leaves_the_others_alone(kind, batch):
     log_init, matrix, log_emit = chain(kind, batch)
-    log_emit = log_emit[:, :frames]
-    for function in (log_likelihood, posteriors):
-        assert_close(function(log_init, matrix, log_emit), function(log_init, Plain(matrix), log_emit))
+    log_emit = log_emit[:, :100]
     log_emit[1, 40] = -torch.inf
-    expected = log_likelihood(log_init, Plain(matrix), log_emit)
-    assert_close(log_likelihood(log_init, matrix, log_emit), expected)
-    assert folded and expected[1] == -torch.inf
+    expected = forward_backward(log_init, Plain(matrix), log_emit, check=False)
+    assert_close(forward_backward(log_init, matrix, log_emit, check=False), expected)
+    assert expected.log_likelihood[1] == -torch.inf
 
 
-@pytest.mark.parametrize("kind", ["mixing", "sticky", "peaked", "wide"])
-@pytest.mark.parametrize("batch", [(), (3,)])
-def test_viterbi_in_probabilities(kind, batch, monkeypatch):
-    used = []
-    monkeypatch.setattr(dense, "_TERMS_TO_SCALE", 0)
-    monkeypatch.setattr(passes, "max_product", lambda *arguments: used.append(1) or products.max_product(*arguments))
-    monkeypatch.setattr(dense, "chunk_counts", lambda *_: [64, 1])
-    log_init, matrix, log_emit = chain(kind, batch, states=9)
-    log_emit = log_emit.repeat(1, 5, 1) + weights(3, 5 * FRAMES, 9) / 10
-    lengths = torch.tensor([5 * FRAMES, 1, 700])
-    assert_close(viterbi(log_init, matrix, log_emit, lengths), viterbi(log_init, Plain(matrix), log_emit, lengths))
-    assert used
-
-
-def test_a_sticky_chain_is_chunked_once_and_settles(monkeypatch):
-    made = []
-    monkeypatch.setattr(dense, "survey", survey)
-    monkeypatch.setattr(dense, "Chunks", lambda *arguments: made.append(arguments[2]) or chunks.Chunks(*arguments))
-    matrix, log_emit = (torch.randn(24, 24) + 10 * torch.eye(24)).log_softmax(-1), torch.randn(6000, 24)
+def test_a_long_sticky_chain_keeps_its_precision():
+    matrix, log_emit = (torch.randn(24, 24) + 10 * torch.eye(24)).log_softmax(-1), torch.randn(3000, 24)
     found = posteriors(torch.zeros(24), matrix, log_emit)
-    assert len(made) == 1 and made[0] > 1
     assert_close(found, posteriors(torch.zeros(24), Plain(matrix), log_emit), atol=1e-4, rtol=0)
 
 
@@ -233,25 +163,24 @@ def test_wide_products_agree_with_the_reference():
     assert_close(posteriors(*arguments), posteriors(arguments[0], Plain(arguments[1]), arguments[2]))
 
 
-@pytest.mark.parametrize("shapes", [((300, 70), (70, 90)), ((3, 100, 70), (70, 90)), ((300, 70), (1, 70, 90))])
-@pytest.mark.parametrize("transposed", [False, True])
-def test_the_quick_matrix_product(shapes, transposed):
-    left, right = (torch.randn(shape) for shape in shapes)
-    left, right = (each.mT.contiguous().mT if transposed else each for each in (left, right))
-    assert_close(matmul(left, right), left @ right, atol=1e-4, rtol=1e-5)
-    assert_close(matmul(left, right, least=0.5), (left @ right).clamp(min=0.5), atol=1e-4, rtol=1e-5)
-    assert matmul(left.requires_grad_(), right).grad_fn is not None
+def test_a_matrix_too_large_for_the_gpu_kernels_is_a_product_in_torch(monkeypatch):
+    arguments = weights(520), weights(520, 520), weights(2, 4, 520)
+    expected = posteriors(*arguments)
+    monkeypatch.setenv("MTLM_KERNELS", "torch")
+    assert_close(posteriors(*arguments), expected)
 
 
-def test_the_callers_threads_are_left_as_they_were(request):
+@pytest.mark.parametrize("build", [Dense, Composed])
+def test_threads_change_no_result_and_no_setting(build, request, monkeypatch):
+    def results():
+        torch.manual_seed(1)
+        return posteriors(*arguments), *viterbi(*arguments), sample_paths(*arguments, num_samples=2)
+
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
-    torch.set_num_threads(before := 2)
-    with pytest.raises(KeyError), stepping(1):
-        raise KeyError
-    assert not posteriors(*chain("sticky")).is_inference()
-    assert torch.get_num_threads() == before
-
-
-def test_a_large_buffer_is_an_ordinary_tensor():
-    buffer = fresh(torch.zeros((), dtype=torch.float64), 3, 2**18).fill_(2)
-    assert buffer.dtype == torch.float64 and buffer.sum() == 6 * 2**18 and buffer.resize_(2**20).is_contiguous()
+    log_init, matrix, log_emit = chain("forbidden")
+    arguments = log_init, build(matrix), log_emit, torch.tensor([FRAMES, 1, 77])
+    expected = results()
+    monkeypatch.setattr(compiled, "_TERMS_FOR_A_THREAD", 1)
+    torch.set_num_threads(2)
+    assert_close(results(), expected)
+    assert torch.get_num_threads() == 2
