@@ -2,10 +2,9 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from mtlm import InputError
-from mtlm.inference import log_likelihood, posteriors
+from mtlm.inference import Composed, log_likelihood, posteriors
 from mtlm.inference.semirings import full_precision
 from mtlm.systems.devices import choose_device
 
@@ -66,18 +65,18 @@ def test_tf32_is_off_inside_and_restored_after(set_precision):
     assert [backend.fp32_precision for backend in backends] == ["tf32"] * 3
 
 
-def test_no_product_of_a_kernel_runs_at_the_callers_lower_precision(set_precision):
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+def test_no_product_of_a_kernel_runs_at_the_callers_lower_precision(set_precision, monkeypatch, kernels):
     seen = []
 
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            if "mm" in func.__name__:
-                seen.append(torch.backends.mkldnn.matmul.fp32_precision)
-            return func(*args, **(kwargs or {}))
+    def watched(product):
+        return lambda *arguments: seen.append(torch.backends.mkldnn.matmul.fp32_precision) or product(*arguments)
 
+    monkeypatch.setenv("MTLM_KERNELS", kernels)
+    monkeypatch.setattr(torch, "einsum", watched(torch.einsum))
+    monkeypatch.setattr(torch.Tensor, "__matmul__", watched(torch.matmul))
     set_precision(torch.backends.mkldnn.matmul, "bf16")
-    chain = torch.randn(24), torch.randn(24, 24, requires_grad=True), torch.randn(4, 200, 24)
-    with Watch():
-        posteriors(*chain)
-        log_likelihood(*chain).sum().backward()
+    log_init, log_trans, log_emit = torch.randn(24), torch.randn(24, 24, requires_grad=True), torch.randn(4, 20, 24)
+    posteriors(log_init, Composed(log_trans), log_emit)
+    log_likelihood(log_init, log_trans, log_emit).sum().backward()
     assert set(seen) == {"ieee"}

@@ -16,23 +16,34 @@ from torch import Tensor
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Suspend the caller's autocast, and TF32 or bfloat16 products, which would round to three digits."""
-    backends: list[Any] = []
-    if device.type == "cuda" and not torch.compiler.is_compiling():
-        backends = [torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn]  # type: ignore[attr-defined]
-    elif device.type == "cpu" and not torch.compiler.is_compiling():
-        backends = [torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-
-    # The backends that are set to round, each with the setting to restore.
-    rounding = [(backend, was) for backend in backends if (was := backend.fp32_precision) in ("tf32", "bf16")]
+    changed = []
     autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     try:
-        for backend, _ in rounding:
-            backend.fp32_precision = "ieee"
+        # A setting reads the same whether it was made or inherited, and writing it back would end its inheriting.
+        # So the parents go first: one that still differs after them was made.
+        for backend in _rounding_settings(device):
+            if backend.fp32_precision != "ieee":
+                changed.append((backend, backend.fp32_precision))
+                backend.fp32_precision = "ieee"
         with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
             yield
     finally:
-        for backend, was in rounding:
+        for backend, was in changed:
             backend.fp32_precision = was
+
+
+def _rounding_settings(device: torch.device) -> list[Any]:
+    """What holds an `fp32_precision` for this device, parents first; or nothing if no product there would round."""
+    backends: Any = torch.backends
+    if torch.compiler.is_compiling() or device.type not in ("cuda", "cpu"):
+        return []
+    if device.type == "cuda":
+        parents = [backends, backends.cudnn]
+        products = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+    else:
+        parents = [backends]
+        products = [backends.mkldnn.matmul]
+    return parents + products if any(each.fp32_precision in ("tf32", "bf16") for each in products) else []
 
 
 def finite_max(scores: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:
