@@ -15,7 +15,7 @@ from mtlm.features.onsets import OnsetDetector
 from mtlm.features.onsets.cues import analyse_voice_batch
 from mtlm.features.onsets.events import describe_event_batch
 from mtlm.inference.ragged import inside, to_front
-from mtlm.music import Audio, Meter
+from mtlm.music import Audio, Corrections, Meter
 from mtlm.music.sung import SungEvents
 from mtlm.systems.band import MixAnalyser
 from mtlm.systems.stages import EvidenceBatch, PieceError
@@ -38,6 +38,7 @@ class VoiceTake(NamedTuple):
     audio: Audio
     meter: Meter | None
     tempo: float | None
+    corrections: Corrections = Corrections()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class VoiceEvidence(EvidenceBatch):
         contours: the f0 and the amplitude, [B, T], with a frame every 10 ms.
         meters, tempi: what was given for each recording, or None; or empty. Only the bar lines depend on them.
         accompanied: whether each recording seems to hold more than one line, which its result remarks; or empty.
+        corrections: what the user says of each recording's score, or empty. Only `write` reads them.
 
     Example:
         Half a second each of A3 and C4, from a tracker of one's own:
@@ -70,6 +72,7 @@ class VoiceEvidence(EvidenceBatch):
     meters: tuple[Meter | None, ...] = ()
     tempi: tuple[float | None, ...] = ()
     accompanied: tuple[bool, ...] = ()
+    corrections: tuple[Corrections, ...] = ()
 
     @property
     def real(self) -> Tensor:
@@ -114,7 +117,7 @@ def predict(
     takes: Sequence[VoiceTake], detector: OnsetDetector, band: MixAnalyser, device: torch.device
 ) -> VoiceEvidence:
     """Track the f0 and detect the onsets, on `device`. A recording that holds no note raises `PieceError`."""
-    audios, meters, tempi = zip(*takes, strict=True)
+    audios, meters, tempi, corrections = zip(*takes, strict=True)
     frames = analyse_voice_batch([Audio(audio.samples.to(device), audio.sample_rate) for audio in audios])
     contours = frames.contours
 
@@ -124,7 +127,8 @@ def predict(
 
     starts, probs, lengths = detector.detect(frames)  # [B, E], [B, E], [B]
     accompanied = tuple(band.accompanied(audios, contours))
-    evidence = VoiceEvidence(lengths, starts, probs, replace(contours, gain_db=None), meters, tempi, accompanied)
+    contours = replace(contours, gain_db=None)  # Nothing after the detectors needs it.
+    evidence = VoiceEvidence(lengths, starts, probs, contours, meters, tempi, accompanied, corrections)
     sung = (evidence.events().voiced_s > _LEAST_SUNG_S - 1e-4) & evidence.real
     _require(sung.any(1), f"holds only noise: no sound in it has a pitch for long enough to be a note; {_OTHERWISE}")
 
