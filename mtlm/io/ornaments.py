@@ -1,13 +1,14 @@
 """Grace notes and marks as the key presses that they stand for. Times are in quarter notes, unless named `_s`."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
 
 from mtlm.io.bars import key_at
 from mtlm.music import UNPITCHED, Mark, Note, Notes
+from mtlm.music.notes import SHAKES
 from mtlm.music.spelling import neighbours
 
 # Set by hand.
@@ -18,6 +19,8 @@ _ROLL_S = 0.03  # from one note of a rolled chord to the next
 _ACCENT = 1.25  # the factor on an accented note's velocity
 _MAX_TRILL_PAIRS = 500
 VELOCITY = 80  # of a note that has none
+
+WHITE_KEYS = (0, 2, 4, 5, 7, 9, 11)
 
 _Press = tuple[int, float, float, int]
 """The row of the note that a press belongs to, its start, its stop and its pitch."""
@@ -44,23 +47,43 @@ def grace_chords(notes: Iterable[Note]) -> list[list[Note]]:
     return chords
 
 
+def glissando_goals(notes: Sequence[Note]) -> dict[int, int]:
+    """For the index of each note that starts a glissando, that of the note at which it ends.
+
+    Slides that run together, as in octaves, do not cross. One that has no end is no glissando.
+    """
+    goals = {}
+    sliding: dict[tuple[int | None, int | None], list[int]] = defaultdict(list)  # by part and staff, the oldest first
+    marked = [row for row, note in enumerate(notes) if (note.marks or 0) & (Mark.GLISSANDO | Mark.GLISSANDO_END)]
+    for row in sorted(marked, key=lambda row: (notes[row].score_onset_q, notes[row].pitch)):
+        note = notes[row]
+        starts = sliding[note.part, note.staff]
+        if (note.marks or 0) & Mark.GLISSANDO_END and starts and notes[starts[0]].score_onset_q != note.score_onset_q:
+            goals[starts.pop(0)] = row
+        if (note.marks or 0) & Mark.GLISSANDO:
+            starts.append(row)
+    return goals
+
+
 def play_out(notes: Notes, keys: list[tuple[float, int]], tempo: float) -> Notes:
     """The presses that sound a score at `tempo`, with their times in `onset_s` and `offset_s` as quarter notes.
 
     Grace notes come before their beat, unless the score starts there. Ornaments and rolled chords start on it, and take
-    their other notes from the key. A staccato note is half as long, and an accented one is louder.
+    their other notes from the key. A staccato note is half as long, and an accented one is louder. A
+    glissando and a tremolo fill their notes.
     """
     rows = list(notes)
     quick = min(_QUICK_S * tempo / 60, _MAX_QUICK_Q)
-    by_onset: dict[float, dict[int, Note]] = defaultdict(dict)
+    goals = {start: rows[goal].pitch for start, goal in glissando_goals(rows).items()}
+    by_onset: dict[tuple[float, int | None], dict[int, Note]] = defaultdict(dict)  # for each part
     for row, note in enumerate(rows):
-        by_onset[round(note.score_onset_q or 0, 3)][row] = note
+        by_onset[round(note.score_onset_q or 0, 3), note.part][row] = note
 
     presses: list[_Press] = []
     for together in by_onset.values():
         graces, delay = _grace_presses(together, quick)
         presses += graces
-        presses += _main_presses(together, delay, keys, tempo, quick)
+        presses += _main_presses(together, goals, delay, keys, tempo, quick)
     presses.sort(key=lambda press: press[0])
 
     source, on, off, pitch = torch.tensor(presses, dtype=torch.float64).reshape(-1, 4).T
@@ -90,10 +113,16 @@ def _grace_presses(together: dict[int, Note], quick: float) -> tuple[list[_Press
 
 
 def _main_presses(
-    together: dict[int, Note], delay: float, keys: list[tuple[float, int]], tempo: float, quick: float
+    together: dict[int, Note],
+    goals: dict[int, int],
+    delay: float,
+    keys: list[tuple[float, int]],
+    tempo: float,
+    quick: float,
 ) -> Iterator[_Press]:
-    """The presses of the other notes of one onset. A chord is rolled from the bottom."""
-    rolled = 0
+    """The presses of the other notes of one onset. `goals` has each glissando's last pitch, by its first note's row."""
+    alternating = {note.staff for note in together.values() if (note.marks or 0) & Mark.ALTERNATE}
+    rolled = 0  # A chord is rolled from the bottom.
     for row, note in sorted(together.items(), key=lambda item: item[1].pitch):
         if is_grace(note):
             continue
@@ -106,8 +135,34 @@ def _main_presses(
         onset = note.score_onset_q or 0
         stop = onset + (note.score_duration_q or 0) * (0.5 if marks & Mark.STACCATO else 1)
         start = onset + min(late, (stop - onset) / 2)
-        for press in _figure(note, start, stop, key_at(keys, onset), quick):
-            yield row, *press
+        if row in goals:
+            figure = _glissando(note.pitch, goals[row], start, stop)
+        elif marks & Mark.TREMOLO and not marks & SHAKES:
+            figure = _tremolo(note, start, stop, quick, alternates=note.staff in alternating)
+        else:
+            figure = _figure(note, start, stop, key_at(keys, onset), quick)
+        yield from ((row, *press) for press in figure)
+
+
+def _glissando(first: int, goal: int, start: float, stop: float) -> Iterator[tuple[float, float, int]]:
+    """Even presses (start, stop, pitch) from `first` towards `goal`: on the white keys, unless both are black."""
+    on_white = first % 12 in WHITE_KEYS or goal % 12 in WHITE_KEYS
+    between = range(first, goal, 1 if goal > first else -1)[1:]
+    pitches = [first, *(pitch for pitch in between if (pitch % 12 in WHITE_KEYS) == on_white)]
+    step = (stop - start) / len(pitches)
+    for index, pitch in enumerate(pitches):
+        yield start + index * step, start + (index + 1) * step, pitch
+
+
+def _tremolo(
+    note: Note, start: float, stop: float, quick: float, alternates: bool
+) -> Iterator[tuple[float, float, int]]:
+    """A note's presses (start, stop, pitch) in a tremolo. If that `alternates`, the note has every other stroke."""
+    strokes = 2 * max(1, min(_MAX_TRILL_PAIRS, round((stop - start) / quick / 2)))
+    step = (stop - start) / strokes
+    first = 1 if (note.marks or 0) & Mark.ALTERNATE else 0
+    for index in range(first, strokes, 2 if alternates else 1):
+        yield start + index * step, start + (index + 1) * step, note.pitch
 
 
 def _figure(note: Note, start: float, stop: float, fifths: int, quick: float) -> Iterator[tuple[float, float, int]]:
@@ -122,6 +177,8 @@ def _figure(note: Note, start: float, stop: float, fifths: int, quick: float) ->
         ornament = [above, note.pitch, below]
     elif marks & Mark.MORDENT:
         ornament = [note.pitch, below]
+    elif marks & Mark.UPPER_MORDENT:
+        ornament = [note.pitch, above]
 
     # A trill fills its note evenly.
     even = (stop - start) / (len(ornament) + 1)

@@ -13,7 +13,11 @@ UNPITCHED = -1
 
 
 class Mark(IntFlag):
-    """The signs on a written note. `Notes.marks` holds their sums."""
+    """The signs on a written note. `Notes.marks` holds their sums.
+
+    A `MORDENT` goes to the note below, and an `UPPER_MORDENT` to the one above. A `GLISSANDO` slides to the next note
+    that has `GLISSANDO_END`. The notes of a `TREMOLO` form a chord; those with `ALTERNATE` come second.
+    """
 
     TRILL = 1
     MORDENT = 2
@@ -22,6 +26,15 @@ class Mark(IntFlag):
     FERMATA = 16
     STACCATO = 32
     ACCENT = 64
+    UPPER_MORDENT = 128
+    GLISSANDO = 256
+    GLISSANDO_END = 512
+    TREMOLO = 1024
+    ALTERNATE = 2048
+
+
+SHAKES = (Mark.TRILL | Mark.MORDENT | Mark.UPPER_MORDENT | Mark.TURN).value
+"""The marks that stand for a few quick notes around the written one."""
 
 
 class Note(NamedTuple):
@@ -40,6 +53,8 @@ class Note(NamedTuple):
     voice: int | None = None
     marks: int | None = None
     release_s: float | None = None
+    part: int | None = None
+    lyric: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +78,8 @@ class Notes:
         voice: integers, counted from 1 on each staff. The notes of a voice either form a chord or do not overlap.
         marks: integers, the sum of each note's `Mark`s. A trilled note is one row.
         release_s: when the key comes up. Under the sustain pedal, that is before `offset_s`.
+        part: integers, each note's index into `Transcription.parts`. Each part has its own staves.
+        lyric: the syllable that starts on each note, or "". It ends in a hyphen if its word goes on.
     """
 
     onset_s: Tensor
@@ -78,6 +95,8 @@ class Notes:
     voice: Tensor | None = None
     marks: Tensor | None = None
     release_s: Tensor | None = None
+    part: Tensor | None = None
+    lyric: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         sizes = {name: len(column) for name, column in self.columns().items()}
@@ -102,8 +121,9 @@ class Notes:
     def __getitem__(self, index: slice | Tensor) -> "Notes": ...
     def __getitem__(self, index: int | slice | Tensor) -> "Note | Notes":
         rows = torch.arange(len(self), device=self.onset_s.device)[index].reshape(-1)
-        sound = None if self.sound is None else tuple(self.sound[row] for row in rows.tolist())
-        chosen = self._map(lambda column: column[rows], sound=sound)
+        texts = {name: column for name, column in self.columns().items() if not isinstance(column, Tensor)}
+        texts = {name: tuple(column[row] for row in rows.tolist()) for name, column in texts.items()}
+        chosen = self._map(lambda column: column[rows], **texts)
         return next(iter(chosen)) if isinstance(index, int) else chosen
 
     def sorted(self) -> "Notes":

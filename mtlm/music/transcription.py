@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mtlm.music.instruments import ScoreInstrument
 from mtlm.music.meter import Meter
 from mtlm.music.notes import Notes
 from mtlm.music.signals import Beats, Contour
@@ -40,6 +41,8 @@ class Transcription:
         tempo_marks: where the tempo changes between sections, each section's score time and tempo. The first holds
             from the start, whatever its time. With none, `tempo` is the one mark.
         bar_confidence: each bar's score time, and the probability that its bar line and its values are right.
+        parts: the instruments from the top of the score down, each under its part's name. With none, the notes are a
+            piano's or a melody's. Pitches and keys are always as they sound.
     """
 
     notes: Notes
@@ -60,3 +63,4 @@ class Transcription:
     pedal: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
     tempo_marks: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
     bar_confidence: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
+    parts: tuple[ScoreInstrument, ...] = field(default=(), kw_only=True)

@@ -66,7 +66,7 @@ def assign_voices(notes: Notes) -> Notes:
     note at its score time. No onset changes. Where more than four voices would sound, the oldest note ends early.
 
     Args:
-        notes: notes [N] with score onsets and written lengths, in any order. Without `staff` they share one staff.
+        notes: notes [N] with score onsets and written lengths, in any order. Without `staff` a part has one.
 
     Example:
         >>> onset, length = torch.tensor([0.0, 0, 1]), torch.tensor([2.0, 1, 1])
@@ -84,10 +84,11 @@ def assign_voices(notes: Notes) -> Notes:
     start, stop = (np.searchsorted(times, np.stack([onset, onset + length]), side="right") - 1).tolist()
 
     # Each staff's rows, in order of time and from the top down.
+    part = [0] * len(notes) if notes.part is None else notes.part.tolist()
     staves = defaultdict(list)
     for row in sorted(range(len(notes)), key=lambda row: (start[row], -pitch[row])):
         staff = 1 if notes.staff is None else int(notes.staff[row])
-        staves[staff].append(row)
+        staves[part[row], staff].append(row)
 
     voice = [1] * len(notes)
     written = length.copy()

@@ -9,6 +9,7 @@ import torch
 
 from mtlm.errors import InputError
 from mtlm.music import Audio, Transcription
+from mtlm.music.instruments import ScoreInstrument
 from mtlm.systems import Transcriber
 
 
@@ -45,14 +46,17 @@ class WithMultipitch(Transcriber):
         return self.default_multipitch.to(self.device) if self.multipitch is None else self.multipitch
 
     @torch.no_grad()
-    def _run_multipitch(self, recordings: Sequence[Audio], progress: bool = False) -> Sequence[Transcription]:
-        """The notes and chords of each recording, by the transcriber's own default method."""
+    def _run_multipitch(
+        self, recordings: Sequence[Audio], progress: bool = False, instruments: Sequence[ScoreInstrument | None] = ()
+    ) -> Sequence[Transcription]:
+        """The notes and chords of each recording, of its instrument if that is known, by the default method."""
         if not recordings:
             return []
         model = self._multipitch()
         if not model.staged:
             return [model.transcribe(audio, progress=progress) for audio in recordings]
-        evidence = model.observe(recordings, progress=progress)
+        options = {"instrument": [one and one.name for one in instruments]} if any(instruments) else {}
+        evidence = model.observe(recordings, progress=progress, **options)
         return model.write(model(evidence))
 
     def _multipitch_bytes(self, audio: Audio) -> float:

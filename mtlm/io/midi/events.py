@@ -1,4 +1,4 @@
-"""The key presses, pedals, tempos and signatures in a standard MIDI file. Times are in ticks."""
+"""The key presses, pedals, programs, words, tempos and signatures in a standard MIDI file. Times are in ticks."""
 
 import re
 from bisect import bisect_right
@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_SECONDS, decode
-from mtlm.io.midi.parse import CONTROL, META, NOTE_OFF, NOTE_ON, Message, read_messages
+from mtlm.io.midi.parse import CONTROL, META, NOTE_OFF, NOTE_ON, PROGRAM, WHEEL, Message, read_messages
 from mtlm.music.tempo import TempoMap
 
 DRUM_CHANNEL = 9
@@ -19,17 +19,25 @@ DEFAULT_TEMPO_US = 500_000
 """The microseconds in a quarter note until a file says otherwise: 120 a minute."""
 
 # The numbers of controllers
+_DATA_ENTRY = 6
 SUSTAIN = 64
 SOSTENUTO = 66
+_UNREGISTERED = (98, 99)
+_REGISTERED = (100, 101)
 _ALL_SOUND_OFF = 120
 _RESET_CONTROLLERS = 121
 _ALL_NOTES_OFF = 123
 
 # The types of meta events
+TEXT = 0x01
 _TRACK_NAME = 0x03
+LYRIC = 0x05
 _TEMPO = 0x51
 _METER = 0x58
 _KEY = 0x59
+
+Setting = Literal["program", "wheel", "bend range"]
+"""What a channel keeps until it is changed: a program from 0, the pitch wheel from -1 to 1, and its semitones at 1."""
 
 
 class Press(NamedTuple):
@@ -49,6 +57,14 @@ class Track:
     name: str = ""
     keys: list[Press] = field(default_factory=list)
     raw_name: bytes = b""
+    settings: dict[tuple[int, Setting], list[tuple[int, float]]] = field(default_factory=lambda: defaultdict(list))
+    """For each channel and setting: the tick and the value of each change."""
+    texts: dict[int, list[tuple[int, bytes]]] = field(default_factory=lambda: defaultdict(list))
+    """For `TEXT` and for `LYRIC`: each event with its tick."""
+    number: int = 0
+    """Its index in `MidiSong.all_tracks`."""
+    is_channel: bool = False
+    """Whether it is only one channel of that track, so that the track's name is not its own."""
 
 
 @dataclass
@@ -57,6 +73,11 @@ class MidiSong:
 
     ticks_per_quarter: float
     tracks: list[Track] = field(default_factory=list)
+    """Those that hold pitched notes, without their drums. If there is only one, each of its channels is a track."""
+    drums: list[Track] = field(default_factory=list)
+    """Those that hold notes on the drum channel, with these alone."""
+    all_tracks: list[Track] = field(default_factory=list)
+    """As the file has them."""
     tempos: dict[int, int] = field(default_factory=lambda: {0: DEFAULT_TEMPO_US})
     """By tick: the microseconds in a quarter note."""
     meters: dict[int, tuple[int, int]] = field(default_factory=dict)
@@ -74,28 +95,43 @@ class MidiSong:
     def tempo_map(self) -> TempoMap:
         return TempoMap({tick / self.ticks_per_quarter: 6e7 / tempo for tick, tempo in self.tempos.items()})
 
+    @cached_property
+    def _shared_settings(self) -> dict[tuple[int, Setting], list[tuple[int, float]]]:
+        """The changes that tracks make to channels on which they do not play, as a set-up track does."""
+        shared = defaultdict(list)
+        for track in self.all_tracks:
+            channels = {key.channel for key in track.keys}
+            for (channel, setting), changes in track.settings.items():
+                shared[channel, setting] += [] if channel in channels else changes
+        return {name: sorted(changes, key=lambda change: change[0]) for name, changes in shared.items()}
 
-def read_song(path: Path) -> MidiSong:
-    """The file's tracks that hold pitched notes. If there is one such track, each of its channels becomes a track."""
+    def changes(self, track: Track, channel: int, setting: Setting) -> list[tuple[int, float]]:
+        """A setting's changes for one track. Its own come first, since a DAW puts every track on channel 1."""
+        return track.settings.get((channel, setting)) or self._shared_settings.get((channel, setting), [])
+
+
+def read_song(path: Path, *, drums_suffice: bool = False) -> MidiSong:
+    """The file's events. It must hold pitched notes, unless `drums_suffice`."""
     division, tracks = read_messages(path)
     song = MidiSong(_ticks_per_quarter(division))
     if song.ticks_per_quarter <= 0:
         raise InputError(f"{path}: the MIDI file is damaged (its header gives no time unit)")
 
-    all_tracks = [_read_track(messages, song) for messages in tracks]
+    song.all_tracks = [replace(_read_track(messages, song), number=n) for n, messages in enumerate(tracks)]
     if song.end >= 2**52:  # Such ticks are not exact as floats.
         raise InputError(f"{path}: lasts longer than the limit of {MAX_SECONDS // 3600} hours")
     if division < 0:
         song.tempos = {0: DEFAULT_TEMPO_US}
 
-    for track in all_tracks:
+    for track in song.all_tracks:
         if pitched := [key for key in track.keys if key.channel != DRUM_CHANNEL]:
             song.tracks.append(replace(track, keys=pitched))
-    if not song.tracks:
-        has_drums = any(track.keys for track in all_tracks)
-        raise InputError(f"{path}: holds {'only drums (channel 10)' if has_drums else 'no notes'}")
+        if hits := [key for key in track.keys if key.channel == DRUM_CHANNEL]:
+            song.drums.append(replace(track, keys=hits, name="drums" if pitched else track.name or "drums"))
+    if not song.tracks and not (drums_suffice and song.drums):
+        raise InputError(f"{path}: holds {'only drums (channel 10)' if song.drums else 'no notes'}")
     if len(song.tracks) == 1:
-        song.tracks = _split_channels(song.tracks[0])
+        song.tracks = split_channels(song.tracks[0])
     return song
 
 
@@ -108,14 +144,15 @@ def _ticks_per_quarter(division: int) -> float:
     return (29.97 if frames_per_s == 29 else frames_per_s) * ticks_per_frame / 2
 
 
-def _split_channels(track: Track) -> list[Track]:
+def split_channels(track: Track) -> list[Track]:
     """A track for each channel of `track`, or `track` itself if it has only one."""
     by_channel = defaultdict(list)
     for key in track.keys:
         by_channel[key.channel].append(key)
     if len(by_channel) == 1:
         return [track]
-    return [Track(f"channel {channel + 1}", keys) for channel, keys in sorted(by_channel.items())]
+    nameless = replace(track, raw_name=b"", is_channel=True)
+    return [replace(nameless, name=f"channel {channel + 1}", keys=keys) for channel, keys in sorted(by_channel.items())]
 
 
 def _read_track(messages: Iterable[Message], song: MidiSong) -> Track:
@@ -124,6 +161,7 @@ def _read_track(messages: Iterable[Message], song: MidiSong) -> Track:
     strikes: dict[tuple[int, int], list[Press]] = defaultdict(list)  # by channel and pitch
     releases: dict[tuple[int, int], list[int]] = defaultdict(list)
     silences: dict[int, list[int]] = defaultdict(list)  # by channel: when all its notes are ended
+    parameters: dict[int, dict[int, int]] = defaultdict(dict)  # by channel: the two bytes that name a parameter
 
     tick = 0
     for tick, kind, number, data in messages:
@@ -142,6 +180,17 @@ def _read_track(messages: Iterable[Message], song: MidiSong) -> Track:
         elif kind == CONTROL and data[0] == _RESET_CONTROLLERS:
             for pedal in (SUSTAIN, SOSTENUTO):
                 song.pedals[number, pedal].append((tick, False))
+            track.settings[number, "wheel"].append((tick, 0))
+        elif kind == CONTROL and data[0] in _REGISTERED:
+            parameters[number][data[0]] = data[1]
+        elif kind == CONTROL and data[0] in _UNREGISTERED:
+            parameters[number].clear()
+        elif kind == CONTROL and data[0] == _DATA_ENTRY and parameters[number] == dict.fromkeys(_REGISTERED, 0):
+            track.settings[number, "bend range"].append((tick, data[1]))
+        elif kind == WHEEL:
+            track.settings[number, "wheel"].append((tick, (128 * data[1] + data[0]) / 8192 - 1))
+        elif kind == PROGRAM:
+            track.settings[number, "program"].append((tick, min(data[0], 127)))
         elif kind == META:
             _read_meta(tick, number, data, track, song)
 
@@ -152,13 +201,15 @@ def _read_track(messages: Iterable[Message], song: MidiSong) -> Track:
 
 
 def _read_meta(tick: int, number: int, data: bytes, track: Track, song: MidiSong) -> None:
-    """Keep a tempo, a signature or the track's name. One that is empty or impossible is passed over, as players do."""
+    """Keep a tempo, a signature, a text or the track's name. An empty or impossible one is skipped, as players do."""
     if number == _TEMPO and len(data) >= 3 and any(data[:3]):
         song.tempos[tick] = int.from_bytes(data[:3])
     elif number == _METER and len(data) >= 2 and data[0] and data[1] <= 7:
         song.meters[tick] = (data[0], 2 ** data[1])
     elif number == _KEY and data and abs(fifths := int.from_bytes(data[:1], signed=True)) <= 7:
         song.fifths[tick] = fifths
+    elif number in (TEXT, LYRIC):
+        track.texts[number].append((tick, data))
     elif number == _TRACK_NAME and not track.name:
         track.raw_name = data.strip(b"\0 ")
         track.name = " ".join(re.sub(r"[\x00-\x1f]", " ", decode(track.raw_name)).split())

@@ -17,13 +17,15 @@ MAX_BYTES = 8 * MB
 NOTE_OFF = 0x80
 NOTE_ON = 0x90
 CONTROL = 0xB0
+PROGRAM = 0xC0
+WHEEL = 0xE0
 META = 0xFF
 _SYSTEM_EXCLUSIVE = (0xF0, 0xF7)
 
 _END = b"\xff\x2f\0"  # the end-of-track event
 _TRACK = b"MTrk"
 _QUANTITY = re.compile(rb"[\x80-\xff]{0,3}[\0-\x7f]")  # a number of variable length, seven bits to a byte
-_DATA_BYTES = {0xC0: 1, 0xD0: 1}  # Other channel messages have two.
+_DATA_BYTES = {PROGRAM: 1, 0xD0: 1}  # Other channel messages have two.
 # Clock and transport messages have no place in a file, but recorders leave them there.
 _SYSTEM_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1, 0xF6: 0, 0xF8: 0, 0xFA: 0, 0xFB: 0, 0xFC: 0, 0xFE: 0}
 

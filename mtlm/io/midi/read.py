@@ -12,14 +12,22 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.io.bars import COMMON_TIME
+from mtlm.io.drums import DRUMS
 from mtlm.io.files import MAX_SECONDS, AnyPath
 from mtlm.io.midi import pedals
-from mtlm.io.midi.events import MidiSong, Track, read_song
+from mtlm.io.midi.bends import with_held_bends
+from mtlm.io.midi.events import DRUM_CHANNEL, MidiSong, Track, read_song
 from mtlm.io.midi.grid import Fit, fit_of, score_times, stated_meters, stated_sections, usable_meters
-from mtlm.music import Notes, Transcription
+from mtlm.io.midi.lyrics import lyrics_of
+from mtlm.io.midi.parts import TrackGroup, by_instrument, parts_of
+from mtlm.music import UNPITCHED, Notes, Transcription
+from mtlm.music.ensemble import split_hands, written_lengths
+from mtlm.music.instruments import PIANO, ScoreInstrument
 
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi")
 _CODE_PAGES = ("cp932", "gbk", "big5", "cp949", "cp1250", "cp1251", "cp1253", "mac-roman")
+_CHORD_S = 0.04
+"""Onsets that follow within this are one chord. Set by hand."""
 
 
 def read_midi(path: AnyPath, *, track: int | str | None = None, pedal: bool = False) -> Notes:
@@ -32,7 +40,7 @@ def read_midi(path: AnyPath, *, track: int | str | None = None, pedal: bool = Fa
         pedal: let a note sound until the pedals let it go or its key is struck again.
     """
     song = read_song(Path(path))
-    tracks = _chosen_tracks(path, song, track)
+    tracks = _chosen_tracks(path, song.tracks, track)
     if pedal:
         tracks = _with_pedals(tracks, song)
     return _notes(path, song, tracks, _keys(tracks)).sorted()
@@ -45,51 +53,83 @@ def read_midi_performance(path: Path) -> Transcription:
     pressed = _notes(path, song, tracks, _keys(tracks))
     sounding = _notes(path, song, tracks, _keys(_with_pedals(tracks, song)))
     notes = replace(sounding, release_s=pressed.offset_s.minimum(sounding.offset_s))
-
-    pedal_ticks = [tick for span in pedals.sustain_spans(song) for tick in span]
-    pedal_q = torch.tensor(pedal_ticks, dtype=torch.float64) / song.ticks_per_quarter
-    spans_s = song.tempo_map.seconds(pedal_q).view(-1, 2).tolist()
-    return Transcription(notes.sorted(), pedal=tuple(map(tuple, spans_s)))
+    return Transcription(notes.sorted(), pedal=_pedal_spans(song))
 
 
-def read_midi_take(path: Path, track: int | str | None = None) -> tuple[Transcription, Tensor]:
+def read_midi_take(
+    path: Path, track: int | str | None = None, instrument: ScoreInstrument | None = None
+) -> tuple[Transcription, Tensor]:
     """The notes [N] as performed, with all that the file knows of their score; and when each string stops, [N] seconds.
 
-    Two tracks are two staves. If the notes follow the file's beats, they have `score_onset_q` as played, and the
-    file's tempos, metres and keys are given. If they are quantised they have `score_duration_q` too.
+    A piano's two tracks are its two staves, and other instruments are `parts`. In an ensemble each note has its `part`
+    and `staff`, and a hit has its drum's name as its `sound`. If the notes follow the file's beats, they have
+    `score_onset_q` as played, and the file's tempos, metres and keys are given. If they are quantised they have
+    `score_duration_q` too.
+
+    Args:
+        path, track: as in `read_midi`. The drums' tracks count after the others.
+        instrument: for a solo, or for an ensemble's unnamed tracks. The piano takes all the pitched tracks.
     """
-    song = read_song(path)
-    tracks = _latest_first(_chosen_tracks(path, song, track))
+    song = read_song(path, drums_suffice=instrument != PIANO)
+    tracks = _chosen_tracks(path, song.tracks + song.drums, track)
+    tracks = [own for whole in tracks for own in by_instrument(whole, song)]
+    tracks, remarks = _without_unwritten_drums(path, tracks, instrument)
+    tracks = _latest_first([own if _is_drums(own) else with_held_bends(own, song) for own in tracks])
+
+    lyrics = lyrics_of(song, tracks)
+    if lyrics.left_out:
+        remarks += (f"{lyrics.left_out} syllables of the lyrics have no note, and are left out",)
+    parts = [] if instrument == PIANO else parts_of(song, tracks, list(map(bool, lyrics.by_track)), instrument)
+
     keys = _keys(tracks)
-    notes = _notes(path, song, tracks, keys)
-    if len(tracks) == 2:
+    notes = _with_lyrics(_notes(path, song, tracks, keys), tracks, lyrics.by_track)
+    if len(parts) > 1 or any(part.instrument.is_percussion for part in parts):
+        notes = _in_parts(notes, tracks, parts)
+    elif len(tracks) == 2:
         notes = replace(notes, staff=_staves(notes.pitch, len(tracks[0].keys)))
 
     order = np.lexsort((keys[:, 2], keys[:, 0]))  # by onset, then by pitch
-    notes = notes[torch.from_numpy(order)]
-    start_q = keys[order, 0] / song.ticks_per_quarter
-    stop_q = keys[order, 1] / song.ticks_per_quarter
     sounding_q = _keys(_with_pedals(tracks, song))[order, 1] / song.ticks_per_quarter
-    sounding_s = song.tempo_map.seconds(torch.from_numpy(sounding_q))
+    played = Transcription(
+        notes[torch.from_numpy(order)],
+        pedal=_pedal_spans(song),
+        parts=tuple(part.instrument for part in parts),
+        remarks=remarks,
+    )
+    return _on_the_beats(played, song, keys[order]), song.tempo_map.seconds(torch.from_numpy(sounding_q))
 
+
+def _on_the_beats(played: Transcription, song: MidiSong, keys: np.ndarray) -> Transcription:
+    """`played` with the file's score times, tempos and signatures, if its `keys` [N, 5] follow the file's beats."""
+    start_q, stop_q = keys[:, :2].T / song.ticks_per_quarter
     fit = fit_of(song, start_q, stop_q, is_score=False)
     if fit is Fit.FREE:
-        return Transcription(notes), sounding_s
+        return played
 
     meters, lead_q = usable_meters(song)
+    meter = meters[0][1] if meters else None
     onset_q, length_q = score_times(song, fit, start_q, stop_q, is_score=False)
+    if fit is Fit.EXACT and played.notes.part is not None:
+        # Each part has its own habit of releasing its notes.
+        length_q = np.empty_like(onset_q)
+        for part in range(len(played.parts)):
+            own = played.notes.part.numpy() == part
+            _, exact_q = score_times(song, fit, start_q[own], stop_q[own], is_score=False)
+            rounded_q = written_lengths(onset_q[own] + lead_q, stop_q[own] + lead_q, (meter or COMMON_TIME).beat_q)
+            length_q[own] = rounded_q if exact_q is None else exact_q
+
     signatures = [(tick / song.ticks_per_quarter + lead_q, fifths) for tick, fifths in sorted(song.fifths.items())]
     sections = stated_sections(song, start_q[0], stop_q.max())
-    score = Transcription(
-        _with_score_times(notes, onset_q + lead_q, length_q),
-        meter=meters[0][1] if meters else None,
+    return replace(
+        played,
+        notes=_with_score_times(played.notes, onset_q + lead_q, length_q),
+        meter=meter,
         meter_changes=tuple(meters[1:]),
         tempo=song.tempo_map.mean(start_q[0], stop_q.max()),
         key_fifths=signatures[0][1] if signatures else None,
         key_changes=tuple(signatures[1:]),
         tempo_marks=tuple((time_q and time_q + lead_q, tempo) for time_q, tempo in sections),
     )
-    return score, sounding_s
 
 
 def read_midi_score(path: Path) -> list[Transcription]:
@@ -127,6 +167,70 @@ def _keys(tracks: list[Track]) -> np.ndarray:
     return np.array([key for track in tracks for key in track.keys])
 
 
+def _is_drums(track: Track) -> bool:
+    return track.keys[0].channel == DRUM_CHANNEL
+
+
+def _without_unwritten_drums(
+    path: Path, tracks: list[Track], instrument: ScoreInstrument | None
+) -> tuple[list[Track], tuple[str, ...]]:
+    """The tracks without the hits that a piano cannot play or that are no drum, such as a metronome's; and a remark."""
+    written = () if instrument == PIANO else DRUMS
+    kept = []
+    for track in tracks:
+        if keys := [key for key in track.keys if key.channel != DRUM_CHANNEL or key.pitch in written]:
+            kept.append(replace(track, keys=keys))
+    if not kept:
+        raise InputError(f"{path}: holds only drums (channel 10) that cannot be written")
+
+    left_out = sum(len(track.keys) for track in tracks) - sum(len(track.keys) for track in kept)
+    cause = "are not for the piano" if instrument == PIANO else "are no General MIDI drum"
+    return kept, (f"{left_out} notes on channel 10 {cause}, and are left out",) if left_out else ()
+
+
+def _with_lyrics(notes: Notes, tracks: list[Track], syllables: list[dict[int, str]]) -> Notes:
+    """The notes of these tracks, from `_latest_first`, with each track's `syllables` by tick."""
+    if not any(syllables):
+        return notes
+    lyric = []
+    for track, unsung in zip(tracks, map(dict, syllables), strict=True):
+        lyric += [unsung.pop(key.start, "") for key in track.keys]  # A chord has its syllable once.
+    return replace(notes, lyric=tuple(lyric))
+
+
+def _in_parts(notes: Notes, tracks: list[Track], parts: list[TrackGroup]) -> Notes:
+    """The notes of these tracks, one track after another, with their parts, staves and drums."""
+    track = np.repeat(np.arange(len(tracks)), [len(track.keys) for track in tracks])  # [N]
+    part = torch.zeros_like(notes.pitch)
+    staff = torch.ones_like(notes.pitch)
+    for number, (instrument, indices) in enumerate(parts):
+        own = torch.from_numpy(np.isin(track, indices))
+        part[own] = number
+        if instrument.clefs:
+            continue
+        if len(indices) == 2:
+            staff[own] = _staves(notes.pitch[own], len(tracks[indices[0]].keys))
+        else:
+            onsets_s, at = np.unique(notes.onset_s[own].numpy(), return_inverse=True)
+            chord = (np.diff(onsets_s, prepend=0) > _CHORD_S).cumsum()[at]
+            staff[own] = torch.from_numpy(split_hands(chord, notes.pitch[own].numpy()))
+
+    # A track that is only named "drums" may have keys that are none of General MIDI's.
+    is_hit = torch.tensor([instrument.is_percussion for instrument, _ in parts])[part]
+    sound = [
+        (DRUMS[key].name if key in DRUMS else f"key {key}") if hit else parts[number].instrument.name
+        for key, hit, number in zip(notes.pitch.tolist(), is_hit.tolist(), part.tolist(), strict=True)
+    ]
+    return replace(notes, pitch=notes.pitch.masked_fill(is_hit, UNPITCHED), sound=tuple(sound), part=part, staff=staff)
+
+
+def _pedal_spans(song: MidiSong) -> tuple[tuple[float, float], ...]:
+    """The seconds at which the main channel's sustain pedal goes down and comes up."""
+    ticks = [tick for span in pedals.sustain_spans(song) for tick in span]
+    times_q = torch.tensor(ticks, dtype=torch.float64) / song.ticks_per_quarter
+    return tuple(map(tuple, song.tempo_map.seconds(times_q).view(-1, 2).tolist()))
+
+
 def _with_pedals(tracks: list[Track], song: MidiSong) -> list[Track]:
     """The tracks with each press stopping when its sound does, the latest first."""
     return [Track(track.name, pedals.sounding(track.keys, song)) for track in tracks]
@@ -134,7 +238,7 @@ def _with_pedals(tracks: list[Track], song: MidiSong) -> list[Track]:
 
 def _latest_first(tracks: list[Track]) -> list[Track]:
     """The tracks with their presses in the order of `_with_pedals`, so that the rows of the two match."""
-    return [Track(track.name, sorted(track.keys, reverse=True)) for track in tracks]
+    return [replace(track, keys=sorted(track.keys, reverse=True)) for track in tracks]
 
 
 def _staves(pitch: Tensor, first_count: int) -> Tensor:
@@ -163,12 +267,12 @@ def _notes(path: AnyPath, song: MidiSong, tracks: list[Track], keys: np.ndarray)
     return Notes(onset_s, offset_s, pitch, velocity=velocity, sound=tuple(names) if len(tracks) > 1 else None)
 
 
-def _chosen_tracks(path: AnyPath, song: MidiSong, choice: int | str | None) -> list[Track]:
+def _chosen_tracks(path: AnyPath, tracks: list[Track], choice: int | str | None) -> list[Track]:
     """All the tracks, or the one that `choice` numbers or names. Tracks that share that name are merged."""
     if choice is None:
-        return song.tracks
+        return tracks
     wanted = str(choice)
-    numbered = {str(number): track for number, track in enumerate(song.tracks, 1)}
+    numbered = {str(number): track for number, track in enumerate(tracks, 1)}
     if wanted in numbered:
         return [numbered[wanted]]
 
@@ -177,11 +281,11 @@ def _chosen_tracks(path: AnyPath, song: MidiSong, choice: int | str | None) -> l
     spellings = {name.encode(page, errors="replace") for page in _CODE_PAGES}
     named = [
         track
-        for track in song.tracks
+        for track in tracks
         if track.name and (track.name.casefold() == name.casefold() or track.raw_name in spellings)
     ]
     if named:
-        return [Track(named[0].name, [key for track in named for key in track.keys])]
+        return [replace(named[0], keys=[key for track in named for key in track.keys])]
 
     choices = ", ".join(f"{n} ({track.name or 'no name'}, {len(track.keys)} notes)" for n, track in numbered.items())
     raise InputError(f"{path}: has no track {wanted!r}; choose from {choices}")

@@ -16,7 +16,8 @@ from mtlm.io.grid import find_pulse, with_score_times
 from mtlm.io.midi.events import DRUM_CHANNEL, SUSTAIN
 from mtlm.io.midi.sync import synchronised
 from mtlm.io.ornaments import VELOCITY, play_out
-from mtlm.music import UNPITCHED, Meter, Notes, Transcription
+from mtlm.music import UNPITCHED, Meter, Note, Notes, Transcription
+from mtlm.music.instruments import ScoreInstrument
 
 TICKS = 960  # in a quarter note
 _MIN_LEAD_Q = 0.03  # A downbeat this near the start needs no opening bar; set by hand.
@@ -48,44 +49,75 @@ class _Timeline(NamedTuple):
     """When the sustain pedal goes down and comes up, in turn."""
 
 
-def midi_bytes(transcription: Transcription, sync: bool = False) -> bytes:
-    """A conductor track, then one track for each `sound` and staff. Unpitched sounds go to the drum channel.
+class _TrackKey(NamedTuple):
+    """What the notes of one track share. `hand` is an index into `_HANDS`."""
 
-    With `sync`, a score plays along with its performance. Notes with no score times always do.
+    part: int
+    name: str
+    is_drum: bool
+    hand: int
+
+
+def midi_bytes(transcription: Transcription, sync: bool = False) -> bytes:
+    """A conductor track, then one track for each staff of each part, or with no parts of each `sound`.
+
+    Unpitched sounds go to the drum channel. With `sync`, a score plays along with its performance. Notes with no score
+    times always do.
     """
     is_score = transcription.notes.score_onset_q is not None
     timeline = _written(transcription, sync) if is_score else _performed(transcription)
+    parts = transcription.parts
+    by_track = dict(sorted(_notes_by_track(timeline.notes, parts).items()))
+    programs = [parts[key.part].program if parts else 0 for key in by_track]
+    drums = assign_drums(note.sound for key, notes in by_track.items() if key.is_drum for note in notes)
+
     tracks = [_track(transcription.title, _conductor(timeline))]
-    for number, ((sound, is_drum, hand), presses) in enumerate(sorted(_presses_by_track(timeline.notes).items())):
-        channel = DRUM_CHANNEL if is_drum else _CHANNELS[number % len(_CHANNELS)]
-        pedal = () if is_drum else timeline.pedal
-        events = [*_pedal_events(pedal, channel), *_note_events(presses, channel)]
-        name = ", ".join(filter(None, (sound, _HANDS[hand])))
-        tracks.append(_track(name, events))
+    for (key, notes), program, channel in zip(by_track.items(), programs, channels_for(programs), strict=True):
+        events: list[_Event] = []
+        if key.is_drum:
+            events += _note_events([_press(note, drums[note.sound].key) for note in notes], DRUM_CHANNEL)
+        else:
+            events += [(0, mido.Message("program_change", channel=channel, program=program))] if parts else []
+            events += _lyric_events(notes)
+            events += _pedal_events(timeline.pedal, channel)
+            events += _note_events([_press(note, note.pitch) for note in notes], channel)
+        tracks.append(_track(", ".join(filter(None, (key.name, _HANDS[key.hand]))), events))
 
     data = io.BytesIO()
     mido.MidiFile(ticks_per_beat=TICKS, tracks=tracks).save(file=data)
     return data.getvalue()
 
 
-def _presses_by_track(notes: Notes) -> dict[tuple[str, bool, int], list[_Press]]:
-    """A timeline's notes, grouped by their sound, whether it is a drum, and an index into `_HANDS`."""
+def channels_for(programs: list[int]) -> list[int]:
+    """A channel for each track. Where there are too few, the tracks that have one program share theirs."""
+    distinct = list(dict.fromkeys(programs))
+    shares = len(programs) > len(_CHANNELS) and len(distinct) > 1
+    numbers = [distinct.index(program) for program in programs] if shares else range(len(programs))
+    return [_CHANNELS[number % len(_CHANNELS)] for number in numbers]
+
+
+def _notes_by_track(notes: Notes, parts: tuple[ScoreInstrument, ...]) -> dict[_TrackKey, list[Note]]:
+    """A timeline's notes in their tracks."""
     rows = list(notes)
-    drums = assign_drums(note.sound for note in rows if note.pitch == UNPITCHED)
-    has_hands = any((note.staff or 1) > 1 for note in rows)
+    with_hands = {note.part for note in rows if (note.staff or 1) > 1}
 
     tracks = defaultdict(list)
     for note in rows:
         is_drum = note.pitch == UNPITCHED
-        key = drums[note.sound].key if is_drum else note.pitch
-        velocity = min(127, max(1, round(note.velocity or VELOCITY)))
-        on = _tick(note.onset_s)
-        off = max(on + 1, _tick(note.offset_s))
+        part = (note.part or 0) if len(parts) > 1 else 0
+        is_in_part = bool(parts) and parts[part].is_percussion == is_drum
+        name = parts[part].name if is_in_part else note.sound or ""
         hand = 0
-        if has_hands and not is_drum:
+        if note.part in with_hands and not is_drum:
             hand = 2 if (note.staff or 1) > 1 else 1
-        tracks[note.sound or "", is_drum, hand].append(_Press(on, off, key, velocity))
+        tracks[_TrackKey(part, name, is_drum, hand)].append(note)
     return tracks
+
+
+def _press(note: Note, key: int) -> _Press:
+    on = _tick(note.onset_s)
+    velocity = min(127, max(1, round(note.velocity or VELOCITY)))
+    return _Press(on, max(on + 1, _tick(note.offset_s)), key, velocity)
 
 
 def _tick(time_q: float) -> int:
@@ -165,6 +197,20 @@ def _conductor(timeline: _Timeline) -> Iterable[_Event]:
         previous = meter
 
 
+def _lyric_events(notes: list[Note]) -> Iterable[_Event]:
+    """Each syllable at the first press of its note. A word ends in a space, and its other syllables in a hyphen."""
+    first_presses = {(note.score_onset_q, note.lyric): note for note in reversed(notes) if note.lyric}
+    for note in first_presses.values() if notes[0].score_onset_q is not None else notes:
+        if note.lyric:
+            text = note.lyric if note.lyric.endswith("-") else f"{note.lyric} "
+            yield _tick(note.onset_s), mido.MetaMessage("lyrics", text=_as_utf8(text))
+
+
+def _as_utf8(text: str) -> str:
+    """mido writes Latin-1, which passes each byte of the UTF-8 through."""
+    return text.encode(errors="replace").decode("latin-1")
+
+
 def _pedal_events(times_q: Sequence[float], channel: int) -> Iterable[_Event]:
     """The sustain pedal going down and coming up, in turn."""
     for index, time_q in enumerate(times_q):
@@ -196,9 +242,7 @@ def _track(name: str, events: Iterable[_Event]) -> mido.MidiTrack:
     """The events in order of time, each with the ticks since the one before. Those of one tick keep their order."""
     track = mido.MidiTrack()
     if name:
-        # mido writes Latin-1, which passes each byte of the UTF-8 through.
-        text = name.encode(errors="replace").decode("latin-1")
-        track.append(mido.MetaMessage("track_name", name=text))
+        track.append(mido.MetaMessage("track_name", name=_as_utf8(name)))
 
     now = 0
     for tick, message in sorted(events, key=lambda event: event[0]):

@@ -29,9 +29,9 @@ class _Stretch(NamedTuple):
     chords: list[Symbol]
 
 
-_MIDDLE_LINES = {"G": 34, "F": 22}
+_MIDDLE_LINES = {"treble": 34, "alto": 28, "octave treble": 27, "tenor": 26, "bass": 22}
 """The middle line under each clef, in diatonic steps above C0."""
-_REGISTERS = (Register("G"), Register("F"), Register("G", 1), Register("F", -1))
+_OCTAVE_SIGNS = (Register("treble", 1), Register("bass", -1))
 
 # The costs were set by hand, in arbitrary units. First, those of one chord.
 _LEDGER_COSTS = (0, 0, 0.25, 1.5, 4, 8)
@@ -40,7 +40,7 @@ _FURTHER_LEDGER_COST = 4
 _LEDGER_TIE_BREAK = 0.01
 """For every ledger line."""
 _OTHER_CLEF_COST = 0.15
-"""In the clef of the other hand."""
+"""In the clef of the other hand, or in one that is not the instrument's usual clef."""
 _OCTAVE_SIGN_COST = 1.0
 
 # The costs of a change.
@@ -58,15 +58,15 @@ def plan_registers(staff: Staff, measures: list[Measure], bars: list[Bar]) -> li
 
     The plan is the cheapest for the whole staff, so a change has to pay for itself and for the change back.
     """
-    if staff.clef == "percussion":
-        return [{0: Register("percussion")} for _ in bars]
-    registers = _REGISTERS if staff.is_given else _REGISTERS[:2]
+    registers = (*map(Register, staff.clefs), *(_OCTAVE_SIGNS if staff.is_keyboard else ()))
+    if len(registers) == 1:
+        return [{0: registers[0]} for _ in bars]
     stretches = []
     for index, (measure, bar) in enumerate(zip(measures, bars, strict=True)):
-        stretches += _stretches(index, measure, bar, may_cut=staff.is_given)
+        stretches += _stretches(index, measure, bar, may_cut=staff.is_keyboard)
 
     plan: list[dict[int, Register]] = [{} for _ in bars]
-    for stretch, register in zip(stretches, _cheapest_path(stretches, registers, staff.clef), strict=True):
+    for stretch, register in zip(stretches, _cheapest_path(stretches, registers, staff.home), strict=True):
         plan[stretch.bar][stretch.tick] = register
     return plan
 

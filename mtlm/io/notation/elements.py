@@ -1,20 +1,38 @@
 """Written symbols and signs as MusicXML elements. The schema fixes the order of each element's children."""
 
+import re
 from xml.etree.ElementTree import Element, SubElement
 
 from mtlm.io.drums import Drum
 from mtlm.io.notation.events import Notehead
-from mtlm.io.notation.measures import Symbol
+from mtlm.io.notation.measures import Symbol, in_turns
 from mtlm.io.notation.spans import QUARTER
+from mtlm.io.notation.staves import RAISED
 from mtlm.io.notation.values import Value
 from mtlm.music import Mark, Meter
 
 _ACCIDENTALS = {-2: "flat-flat", -1: "flat", 0: "natural", 1: "sharp", 2: "double-sharp"}
-_CLEF_LINES = {"G": 2, "F": 4, "percussion": 2}
+_CLEFS = {
+    "treble": ("G", 2),
+    "octave treble": ("G", 2),
+    "alto": ("C", 3),
+    "tenor": ("C", 4),
+    "bass": ("F", 4),
+    "percussion": ("percussion", 2),
+}
+"""Each clef's sign, and the line that it stands on."""
+_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+_TREMOLO_STROKES = 3
+"""The strokes and flags of a tremolo that is played as fast as may be."""
 _SLOWEST_METRONOME = 40
 """In beats a minute, as on a mechanical metronome."""
 _MARKS = {
-    "ornaments": {Mark.TRILL: "trill-mark", Mark.MORDENT: "mordent", Mark.TURN: "turn"},
+    "ornaments": {
+        Mark.TRILL: "trill-mark",
+        Mark.MORDENT: "mordent",
+        Mark.UPPER_MORDENT: "inverted-mordent",
+        Mark.TURN: "turn",
+    },
     "articulations": {Mark.STACCATO: "staccato", Mark.ACCENT: "accent"},
 }
 
@@ -26,11 +44,19 @@ def add(parent: Element, tag: str, content: object = None, **attributes: str) ->
     return child
 
 
-def add_clef(attributes: Element, sign: str, staff: int) -> None:
-    """A clef, "G", "F" or "percussion", on the staff of that number."""
+def plain(text: str) -> str:
+    """A user's text without the characters that XML cannot hold."""
+    return _NOT_XML.sub(" ", text).strip()
+
+
+def add_clef(attributes: Element, name: str, staff: int) -> None:
+    """One of `_CLEFS` on the staff of that number."""
+    sign, line = _CLEFS[name]
     clef = add(attributes, "clef", number=str(staff))
     add(clef, "sign", sign)
-    add(clef, "line", _CLEF_LINES[sign])
+    add(clef, "line", line)
+    if name == "octave treble":
+        add(clef, "clef-octave-change", -1)
 
 
 def add_octave_sign(measure: Element, shift: int, staff: int, *, stop: bool) -> None:
@@ -42,13 +68,18 @@ def add_octave_sign(measure: Element, shift: int, staff: int, *, stop: bool) -> 
     add(direction, "staff", staff)
 
 
-def add_transposition(measure: Element, octaves: int) -> None:
-    """Say to programs, after the first bar's other attributes, and to readers that the part sounds lower."""
+def add_transposition(measure: Element, semitones: int) -> None:
+    """Say, after the first bar's other attributes, that the part sounds `semitones` higher than it is written."""
+    octaves = int(semitones / 12)
+    chromatic = semitones - 12 * octaves
     transpose = add(measure[-1], "transpose")
-    for tag, content in (("diatonic", 0), ("chromatic", 0), ("octave-change", -octaves)):
-        add(transpose, tag, content)
-    direction = add(measure, "direction", placement="below")
-    add(add(direction, "direction-type"), "words", f"sounds {octaves} octaves lower")
+    add(transpose, "diatonic", round(7 * chromatic / 12))
+    add(transpose, "chromatic", chromatic)
+    if octaves:
+        add(transpose, "octave-change", octaves)
+    if octaves == -RAISED:  # No instrument's name tells a reader that.
+        direction = add(measure, "direction", placement="below")
+        add(add(direction, "direction-type"), "words", f"sounds {RAISED} octaves lower")
 
 
 def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool, offset: int) -> None:
@@ -90,8 +121,9 @@ def add_symbol(measure: Element, symbol: Symbol, voice: int, staff: int) -> None
             _fill_note(note, grace, head, voice, staff)
 
     visibility = {"print_object": "no"} if symbol.is_hidden else {}
-    for head_or_rest in symbol.heads or (None,):
-        _fill_note(add(measure, "note", **visibility), symbol, head_or_rest, voice, staff)
+    for turn in in_turns(symbol):
+        for head_or_rest in turn.heads or (None,):
+            _fill_note(add(measure, "note", **visibility), turn, head_or_rest, voice, staff)
 
 
 def _fill_note(note: Element, symbol: Symbol, head: Notehead | None, voice: int, staff: int) -> None:
@@ -100,13 +132,14 @@ def _fill_note(note: Element, symbol: Symbol, head: Notehead | None, voice: int,
     leads = head is None or head == symbol.heads[0]  # A chord's first note carries what the chord has once.
     is_grace = len(note) > 0  # It already has its `<grace>`.
     ties = ["stop"] * symbol.tied_from + ["start"] * symbol.tied_on
+    shares_time = symbol.tremolo in ("start", "stop")
 
     # What sounds.
     if not leads:
         add(note, "chord")
     _add_pitch(note, head)
     if not is_grace:
-        add(note, "duration", value.stop - value.start)
+        add(note, "duration", (value.stop - value.start) // (2 if shares_time else 1))
     for tie in ties:
         add(note, "tie", type=tie)
     if head is not None and isinstance(head.sign, Drum):
@@ -124,21 +157,33 @@ def _fill_note(note: Element, symbol: Symbol, head: Notehead | None, voice: int,
         add(ratio, "actual-notes", value.tuplet.actual)
         add(ratio, "normal-notes", value.tuplet.normal)
         add(ratio, "normal-type", value.tuplet_type)
+    elif shares_time:
+        ratio = add(note, "time-modification")
+        add(ratio, "actual-notes", 2)
+        add(ratio, "normal-notes", 1)
     if head is not None and symbol.stem:
         add(note, "stem", symbol.stem)
-    if head is not None and isinstance(head.sign, Drum) and head.sign.crossed:
-        add(note, "notehead", "x")
+    if head is not None and isinstance(head.sign, Drum) and head.sign.head != "normal":
+        add(note, "notehead", head.sign.head)
     add(note, "staff", staff)
     for level, word in enumerate(value.beams if leads else (), 1):
         add(note, "beam", word, number=str(level))
-    _add_notations(note, symbol, ties, leads)
+    _add_notations(note, symbol, head, ties, leads)
+    if leads and symbol.lyric is not None:
+        lyric = add(note, "lyric", number="1")
+        add(lyric, "syllabic", symbol.lyric.place)
+        add(lyric, "text", plain(symbol.lyric.text))
 
 
-def _add_notations(note: Element, symbol: Symbol, ties: list[str], leads: bool) -> None:
-    """The `<notations>` of one head, if it has any: ties, signs and a roll."""
+def _add_notations(note: Element, symbol: Symbol, head: Notehead | None, ties: list[str], leads: bool) -> None:
+    """The `<notations>` of one head, if it has any: ties, glissandi, signs and a roll."""
     notations = Element("notations")
     for tie in ties:
         add(notations, "tied", type=tie)
+    if head is not None and head.slide_in:
+        add(notations, "glissando", type="stop", line_type="wavy", number=str(head.slide_in))
+    if head is not None and head.slide_out:
+        add(notations, "glissando", "gliss.", type="start", line_type="wavy", number=str(head.slide_out))
     if leads:
         _add_signs(notations, symbol)
     if symbol.marks & Mark.ROLLED:
@@ -157,6 +202,8 @@ def _add_signs(notations: Element, symbol: Symbol) -> None:
     for group, tags in _MARKS.items():
         if present := [tag for mark, tag in tags.items() if symbol.marks & mark]:
             add(notations, group).extend(map(Element, present))
+    if symbol.tremolo:
+        add(add(notations, "ornaments"), "tremolo", max(1, _TREMOLO_STROKES - value.flags), type=symbol.tremolo)
     if symbol.marks & Mark.FERMATA:
         add(notations, "fermata", type="inverted" if symbol.stem == "down" else "upright")
 

@@ -19,6 +19,18 @@ class Notehead(NamedTuple):
 
     key: int
     sign: Spelling | Drum
+    slide_out: int = 0
+    slide_in: int = 0
+    """The number of a glissando that starts at it, and of one that ends at it; or 0."""
+    is_second: bool = False
+    """Whether it comes second in a tremolo between two chords."""
+
+
+class Syllable(NamedTuple):
+    """A lyric, and its place in its word: "single", "begin", "middle" or "end"."""
+
+    text: str
+    place: str
 
 
 @dataclass
@@ -30,11 +42,13 @@ class Event:
     heads: set[Notehead]
     marks: int = 0
     graces: list[set[Notehead]] = field(default_factory=list)
+    lyric: Syllable | None = None
 
     def absorb(self, other: "Event") -> None:
-        """Take in the heads and marks of `other`."""
+        """Take in the heads, marks and lyric of `other`."""
         self.heads = self.heads | other.heads
         self.marks |= other.marks
+        self.lyric = self.lyric or other.lyric
 
 
 Voice = list[Event]

@@ -3,14 +3,16 @@
 An `Event` counts ticks from score time 0, and a `Value` from its bar line.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mtlm.io.bars import Bar
-from mtlm.io.notation.events import Event, Notehead, events_in
+from mtlm.io.notation.events import Event, Notehead, Syllable, events_in
 from mtlm.io.notation.spans import QUARTER
 from mtlm.io.notation.staves import Staff
 from mtlm.io.notation.values import Value, join_beams, write_values
 from mtlm.music import Mark
+from mtlm.music.instruments import DRUMS
+from mtlm.music.notes import SHAKES
 from mtlm.music.spelling import Spelling, signature_alter
 
 _AT_THE_END = Mark.FERMATA | Mark.STACCATO
@@ -30,6 +32,9 @@ class Symbol:
     marks: int = 0
     graces: list["Symbol"] = field(default_factory=list)
     is_hidden: bool = False
+    lyric: Syllable | None = None
+    tremolo: str | None = None
+    """One of "single" for a repeated chord; "start" and "stop" for two in turn, which share the value's time."""
 
 
 Measure = dict[int, list[Symbol]]
@@ -48,6 +53,8 @@ def write_bar(staff: Staff, bar: Bar, fifths: int) -> Measure:
         _point_stems(from_the_top)
         if staff.is_given:
             _hide_rests(from_the_top, round(bar.meter.beat_q * QUARTER))
+    elif staff.is_given and staff.clefs == DRUMS.clefs:
+        _point_stems(list(voices.values()))
     _mark_accidentals([symbol for symbols in voices.values() for symbol in symbols], fifths)
     return voices
 
@@ -106,14 +113,34 @@ def _part_of(event: Event, value: Value, bar_line: int) -> Symbol:
     is_first = bar_line + value.start <= event.start
     is_last = bar_line + value.stop >= event.stop
     allowed_marks = (~_AT_THE_END if is_first else 0) | (_AT_THE_END if is_last else 0)
+    # A tremolo is struck again and again, and so is not tied. A note that has a shake cannot be one too.
+    is_tremolo = bool(event.marks & Mark.TREMOLO) and not event.marks & SHAKES
+
+    heads = sorted(event.heads)
+    if not (is_first and is_last):
+        heads = [head._replace(slide_in=head.slide_in * is_first, slide_out=head.slide_out * is_last) for head in heads]
     return Symbol(
         value,
-        sorted(event.heads),
-        tied_from=not is_first,
-        tied_on=not is_last,
+        heads,
+        tied_from=not (is_first or is_tremolo),
+        tied_on=not (is_last or is_tremolo),
         marks=event.marks & allowed_marks,
         graces=_grace_notes(event.graces) if is_first else [],
+        lyric=event.lyric if is_first else None,
+        tremolo="single" if is_tremolo else None,
     )
+
+
+def in_turns(symbol: Symbol) -> list[Symbol]:
+    """The two chords of a tremolo that alternates, unless it is too short or in a tuplet; or else `symbol` alone."""
+    first = [head for head in symbol.heads if not head.is_second]
+    second = [head for head in symbol.heads if head.is_second]
+    if not (symbol.tremolo and first and second) or symbol.value.tuplet or symbol.value.flags:
+        return [symbol]
+    return [
+        replace(symbol, heads=first, tremolo="start"),
+        replace(symbol, heads=second, tremolo="stop", marks=0, lyric=None),
+    ]
 
 
 def _grace_notes(chords: list[set[Notehead]]) -> list[Symbol]:

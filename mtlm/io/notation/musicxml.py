@@ -1,21 +1,23 @@
 """Transcriptions as MusicXML 3.1.
 
-`arrange` puts the notes on staves and into voices, `write_bar` turns each bar into written symbols, and
+`arrange` puts the notes in parts, on staves and into voices, `write_bar` turns each bar into written symbols, and
 `plan_registers` chooses the clefs. This module joins their results into a document. Times are ticks, `QUARTER` to a
 quarter note.
 """
 
 import math
-import re
 from bisect import bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 from xml.etree.ElementTree import Element, indent, tostring
 
 from mtlm.io.bars import Bar, bars_over, key_at, keys_over
+from mtlm.io.drums import DRUMS
 from mtlm.io.files import MAX_QUARTERS
 from mtlm.io.grid import with_score_times
+from mtlm.io.midi.events import DRUM_CHANNEL
+from mtlm.io.midi.write import channels_for
 from mtlm.io.notation.clefs import Register, plan_registers
 from mtlm.io.notation.elements import (
     add,
@@ -25,11 +27,12 @@ from mtlm.io.notation.elements import (
     add_symbol,
     add_tempo,
     add_transposition,
+    plain,
 )
-from mtlm.io.notation.harmony import chord_symbols
+from mtlm.io.notation.harmony import add_harmony, chord_changes
 from mtlm.io.notation.measures import Measure, Symbol, rests_from, write_bar
 from mtlm.io.notation.spans import QUARTER
-from mtlm.io.notation.staves import Staff, arrange
+from mtlm.io.notation.staves import Staff, WrittenPart, arrange
 from mtlm.music import Transcription
 from mtlm.music.voices import MAX_VOICES
 
@@ -38,14 +41,15 @@ _PROLOG = (
     '<!DOCTYPE score-partwise PUBLIC "-//Recordare//DTD MusicXML 3.1 Partwise//EN"'
     ' "http://www.musicxml.org/dtds/partwise.dtd">\n'
 )
-_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+T = TypeVar("T")
 
 
 @dataclass
 class _Score:
     """What the parts share. `fifths` has each bar's key, and the score starts at tick `pick_up` of the first.
 
-    `tempos` has each bar's metronome marks, by their ticks from where the bar starts to be written.
+    `tempos` and `chords` have each bar's metronome marks and chord labels, by their ticks from where it is written.
     """
 
     bars: list[Bar]
@@ -53,7 +57,8 @@ class _Score:
     tempos: list[dict[int, float]]
     swing: bool
     pick_up: int
-    chords: dict[int, Element]
+    chords: list[dict[int, str]]
+    is_one_staff: bool
 
 
 class _StaffBar(NamedTuple):
@@ -74,49 +79,50 @@ def musicxml_text(transcription: Transcription) -> str:
 
     # Rounding may move a note a little, so the notes are laid in more bars than they turn out to need.
     first_q = min(onset_q.tolist(), default=0)
-    last_q = max((onset_q + length_q.clamp(min=0)).tolist(), default=0)
+    chords = chord_changes(scored)
+    last_q = max([0, *(onset_q + length_q.clamp(min=0)).tolist(), *chords])
     bars = bars_over(scored, first_q, max(last_q, min(last_q + 2, MAX_QUARTERS)))
     keys = keys_over(scored, bars)
-    parts = arrange(scored.notes, keys, bars, simplify=transcription.notes.score_onset_q is None)
+    parts = arrange(scored, keys, bars, simplify=transcription.notes.score_onset_q is None)
 
-    bars = _bars_in_use(parts, bars)
+    bars = _bars_in_use(parts, bars, max(chords, default=-math.inf))
     fifths = [key_at(keys, bar.start_q) for bar in bars]
     pick_up = _pick_up(parts, bars)
-    tempos = _tempos_by_bar(scored.tempo_marks or ((0, scored.tempo),), bars, pick_up)
-    score = _Score(bars, fifths, tempos, scored.swing, pick_up, chord_symbols(scored, keys))
+    (_, opening), *later = sorted(scored.tempo_marks) or [(0, scored.tempo)]
+    tempos = _by_bar([(bars[0].start_q, opening), *later], bars, pick_up)
+    is_one_staff = sum(len(part.staves) for part in parts) == 1
+    score = _Score(bars, fifths, tempos, scored.swing, pick_up, _by_bar(chords.items(), bars, pick_up), is_one_staff)
 
     root = Element("score-partwise", version="3.1")
-    if title := _NOT_XML.sub(" ", scored.title).strip():
+    if title := plain(scored.title):
         add(add(root, "work"), "work-title", title)
     add(add(add(root, "identification"), "encoding"), "software", "mtlm")
-    listing = add(root, "part-list")
-    for number, staves in enumerate(parts, 1):
-        _describe(add(listing, "score-part", id=f"P{number}"), staves)
-        _write_part(add(root, "part", id=f"P{number}"), staves, score, is_top=number == 1)
+    _list_parts(add(root, "part-list"), parts)
+    for number, part in enumerate(parts, 1):
+        _write_part(add(root, "part", id=f"P{number}"), part, score, is_top=number == 1)
     _reduce_ticks(root)
     indent(root)
     return f"{_PROLOG}{tostring(root, encoding='unicode')}\n"
 
 
-def _bars_in_use(parts: list[list[Staff]], bars: list[Bar]) -> list[Bar]:
-    """The bars from score time 0, or from a note before that, to the last note."""
-    voices = [voice for staves in parts for staff in staves for voice in staff.voices if voice]
+def _bars_in_use(parts: list[WrittenPart], bars: list[Bar], last_chord_q: float) -> list[Bar]:
+    """The bars from score time 0, or from a note before that, to the last note or chord symbol."""
+    voices = [voice for part in parts for staff in part.staves for voice in staff.voices if voice]
     start = min((voice[0].start for voice in voices), default=0)
-    stop = max((voice[-1].stop for voice in voices), default=1)
+    stop = max(max((voice[-1].stop for voice in voices), default=1), last_chord_q * QUARTER + 1)
     return [bar for bar in bars if bar.stop_q * QUARTER > min(0, start) and bar.start_q * QUARTER < stop]
 
 
-def _tempos_by_bar(marks: Sequence[tuple[float, float]], bars: list[Bar], pick_up: int) -> list[dict[int, float]]:
-    """`_Score.tempos` for the `marks` (score time, tempo), each on its nearest 16th. The first opens the score."""
-    (_, opening), *later = sorted(marks)
-    tempos: list[dict[int, float]] = [{0: opening}, *({} for _ in bars[1:])]
-    for time_q, tempo in later:
-        time_q = round(4 * time_q) / 4
+def _by_bar(signs: Iterable[tuple[float, T]], bars: list[Bar], pick_up: int) -> list[dict[int, T]]:
+    """Each bar's `signs` (score time, sign) by tick, on their nearest 32nds. An early one is moved to the start."""
+    by_bar: list[dict[int, T]] = [{} for _ in bars]
+    for time_q, sign in signs:
+        time_q = round(8 * time_q) / 8
         index = bisect_right(bars, time_q, key=lambda bar: bar.stop_q)
         if index < len(bars):
             tick = round((time_q - bars[index].start_q) * QUARTER) - (pick_up if index == 0 else 0)
-            tempos[index][max(0, tick)] = tempo
-    return tempos
+            by_bar[index][max(0, tick)] = sign
+    return by_bar
 
 
 def _reduce_ticks(root: Element) -> None:
@@ -127,9 +133,9 @@ def _reduce_ticks(root: Element) -> None:
         element.text = str(int(element.text or 0) // unit)
 
 
-def _pick_up(parts: list[list[Staff]], bars: list[Bar]) -> int:
+def _pick_up(parts: list[WrittenPart], bars: list[Bar]) -> int:
     """How many ticks of the first bar to leave out: the rests that every voice opens with, if they fill half of it."""
-    staves = [staff for part in parts for staff in part]
+    staves = [staff for part in parts for staff in part.staves]
     voices = [voice for staff in staves for voice in write_bar(staff, bars[0], 0).values()]
     if len(bars) == 1 or not voices:
         return 0
@@ -147,22 +153,45 @@ def _possible_cuts(voice: list[Symbol]) -> set[int]:
     return {value.start for value in values if not value.tuplet or value.tuplet.start == value.start}
 
 
-def _describe(entry: Element, staves: list[Staff]) -> None:
-    """The part's name, and for percussion the MIDI key of each drum."""
-    is_percussion = staves[0].clef == "percussion"
-    pitched_name = "Piano" if len(staves) > 1 else "Melody"
-    add(entry, "part-name", "Percussion" if is_percussion else pitched_name, print_object="no")
-    if not is_percussion:  # MuseScore reports a part without an instrument as an error.
-        add(add(entry, "score-instrument", id="deep" if staves[0].raised else "piano"), "instrument-name", "Piano")
-        return
+def _list_parts(listing: Element, parts: list[WrittenPart]) -> None:
+    """An entry for each part. An ensemble of single staves has a bracket."""
+    is_bracketed = len(parts) > 1 and all(part.is_named and len(part.staves) == 1 for part in parts)
+    if is_bracketed:
+        add(add(listing, "part-group", type="start"), "group-symbol", "bracket")
+    channels = channels_for([part.instrument.program for part in parts])
+    for number, (part, channel) in enumerate(zip(parts, channels, strict=True), 1):
+        entry = add(listing, "score-part", id=f"P{number}")
+        add(entry, "part-name", plain(part.instrument.name), **({} if part.is_named else {"print_object": "no"}))
+        if part.is_named and len(parts) > 1:
+            add(entry, "part-abbreviation", plain(part.instrument.short))
+        if part.instrument.is_percussion:
+            _describe_drums(entry, part.staves[0])
+        else:
+            _describe_instrument(entry, part, f"P{number}-I1", channel)
+    if is_bracketed:
+        add(listing, "part-group", type="stop")
 
-    keys = sorted({head.key for event in staves[0].voices[0] for head in event.heads})
+
+def _describe_instrument(entry: Element, part: WrittenPart, name: str, channel: int) -> None:
+    """The part's instrument, without which MuseScore reports an error, and its program. MusicXML counts from 1."""
+    instrument_name = plain(part.instrument.name) if part.is_named else "Piano"
+    add(add(entry, "score-instrument", id=name), "instrument-name", instrument_name)
+    if part.is_named:
+        midi = add(entry, "midi-instrument", id=name)
+        add(midi, "midi-channel", channel + 1)
+        add(midi, "midi-program", part.instrument.program + 1)
+
+
+def _describe_drums(entry: Element, staff: Staff) -> None:
+    """The name and the MIDI key of each drum that is played."""
+    chords = [chord for voice in staff.voices for event in voice for chord in (event.heads, *event.graces)]
+    keys = sorted({head.key for chord in chords for head in chord})
     for key in keys:
-        add(add(entry, "score-instrument", id=f"drum{key}"), "instrument-name", f"Drum {key}")
+        add(add(entry, "score-instrument", id=f"drum{key}"), "instrument-name", DRUMS[key].name)
     for key in keys:
-        instrument = add(entry, "midi-instrument", id=f"drum{key}")
-        add(instrument, "midi-channel", 10)
-        add(instrument, "midi-unpitched", key + 1)
+        midi = add(entry, "midi-instrument", id=f"drum{key}")
+        add(midi, "midi-channel", DRUM_CHANNEL + 1)
+        add(midi, "midi-unpitched", key + 1)
 
 
 def _lay_out(staff: Staff, score: _Score) -> list[_StaffBar]:
@@ -177,25 +206,33 @@ def _lay_out(staff: Staff, score: _Score) -> list[_StaffBar]:
     return [_StaffBar(*fields) for fields in zip(measures, plan, before, after, strict=True)]
 
 
-def _write_part(part: Element, staves: list[Staff], score: _Score, is_top: bool) -> None:
+def _write_part(element: Element, part: WrittenPart, score: _Score, is_top: bool) -> None:
     """A `<measure>` for each bar. The top part also has the tempo and the chord symbols."""
-    laid_out = [_lay_out(staff, score) for staff in staves]  # [staves][bars]
+    instrument = part.instrument
+    fifths = [0 if instrument.is_percussion else instrument.written_key(concert) for concert in score.fifths]
+    score = replace(score, fifths=fifths)
+    laid_out = [_lay_out(staff, score) for staff in part.staves]  # [staves][bars]
+    long_rests = _long_rests(laid_out[0], score) if score.is_one_staff else {}
+
     first_number = 0 if score.pick_up else 1
     for index, staff_bars in enumerate(zip(*laid_out, strict=True)):
-        start_q, meter = score.bars[index]
+        meter = score.bars[index].meter
         length = round(meter.bar_q * QUARTER)
         skip = score.pick_up if index == 0 else 0
 
-        measure = add(part, "measure", number=str(first_number + index))
+        measure = add(element, "measure", number=str(first_number + index))
         if skip:
             measure.set("implicit", "yes")
         _write_attributes(measure, score, index, staff_bars)
-        if index == 0 and staves[0].raised:
-            add_transposition(measure, staves[0].raised)
+        if index == 0 and instrument.transposition:
+            add_transposition(measure, instrument.transposition)
+        if index in long_rests:
+            attributes = measure[0] if len(measure) else add(measure, "attributes")
+            add(add(attributes, "measure-style"), "multiple-rest", long_rests[index])
         for tick, tempo in score.tempos[index].items() if is_top else ():
             add_tempo(measure, tempo, meter, score.swing and index == tick == 0, tick)
-        if is_top and score.chords:
-            _write_chord_symbols(measure, score.chords, round(start_q * QUARTER), skip, length)
+        for tick, label in score.chords[index].items() if is_top else ():
+            add_harmony(measure, label, fifths[index], -instrument.transposition, tick)
 
         for number, bar in enumerate(staff_bars, 1):
             _write_staff(measure, bar, number, skip, length)
@@ -206,12 +243,27 @@ def _write_part(part: Element, staves: list[Staff], score: _Score, is_top: bool)
             add(add(measure, "barline", location="right"), "bar-style", "light-heavy" if is_last else "light-light")
 
 
-def _write_chord_symbols(measure: Element, chords: dict[int, Element], bar_line: int, skip: int, length: int) -> None:
-    """Those of `chords` that lie from `skip` up to `length` ticks after `bar_line`."""
-    for tick in range(0, length, QUARTER // 8):
-        if tick >= skip and (harmony := chords.get(bar_line + tick)) is not None:
-            add(harmony, "offset", tick - skip)
-            measure.append(harmony)
+def _long_rests(staff_bars: list[_StaffBar], score: _Score) -> dict[int, int]:
+    """The multi-bar rests of a staff, as their numbers of bars by their first bars' indices.
+
+    Only the start of such a rest may have a signature, a clef, a tempo or a chord symbol.
+    """
+    counts: dict[int, int] = {}
+    first = None
+    for index, bar in enumerate(staff_bars):
+        signs = [*score.tempos[index], *score.chords[index]]  # their ticks
+        if bar.voices or any(signs):
+            first = None
+            continue
+        if first is not None:
+            is_new_signature = (score.fifths[index], score.bars[index].meter) != (
+                score.fifths[first],
+                score.bars[first].meter,
+            )
+            first = None if signs or is_new_signature or bar.before != bar.registers[0] else first
+        first = index if first is None else first
+        counts[first] = counts.get(first, 0) + 1
+    return {index: count for index, count in counts.items() if count > 1}
 
 
 def _write_attributes(measure: Element, score: _Score, index: int, staff_bars: tuple[_StaffBar, ...]) -> None:
@@ -219,12 +271,11 @@ def _write_attributes(measure: Element, score: _Score, index: int, staff_bars: t
     attributes = Element("attributes")
     meter = score.bars[index].meter
     is_first = index == 0
-    is_percussion = staff_bars[0].registers[0].clef == "percussion"
 
     if is_first:
         add(attributes, "divisions", QUARTER)
-    if is_first or (score.fifths[index] != score.fifths[index - 1] and not is_percussion):
-        add(add(attributes, "key"), "fifths", 0 if is_percussion else score.fifths[index])
+    if is_first or score.fifths[index] != score.fifths[index - 1]:
+        add(add(attributes, "key"), "fifths", score.fifths[index])
     if is_first or meter != score.bars[index - 1].meter:
         time = add(attributes, "time")
         add(time, "beats", meter.numerator)

@@ -12,12 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtlm.music import Mark, Notes
+from mtlm.music import UNPITCHED, Mark, Notes
 from mtlm.music.keypress import GRACE, SHAKE
 
 # Set by hand.
 _SHAKE_GAP_S = 0.22
 """The longest wait from one press of a shake to the next."""
+_SHAKE_LEAST_GAP_S = 0.02
+"""A press that follows its owner sooner is struck together with it."""
 _SHAKE_SEMITONES = 4
 """The furthest that a press of a shake lies from its owner."""
 _SHAKE_LOOK_BACK = 12
@@ -32,6 +34,8 @@ _CRUSH_OVERLAP_S = 0.06
 """It overlaps that note by less than this."""
 _STEP_SEMITONES = 2
 """It is at most this far from that note."""
+_MOST_IN_HAND = 6
+"""One staff's chord of more notes, the crushed one included, is a cluster."""
 
 
 def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: Notes) -> Notes:
@@ -43,11 +47,14 @@ def with_ornaments(played: Notes, main: np.ndarray, kind: np.ndarray, written: N
         kind: [N, 3], the network's probabilities, or their logarithms, for `MAIN`, `GRACE` and `SHAKE`.
         written: `played[main]`, with a score's columns.
     """
+    if played.marks is not None:
+        own_marks = played.marks[torch.from_numpy(main)]
+        written = replace(written, marks=own_marks if written.marks is None else written.marks | own_marks)
     if main.all():
         return written
     onset_s = played.onset_s.double().numpy()
-    staff = np.ones(len(main), int) if played.staff is None else played.staff.numpy()
-    owner = _shake_owners(onset_s, played.pitch.numpy(), main, kind)
+    staff = 2 * _parts(played) + (1 if played.staff is None else played.staff.numpy())
+    owner = _shake_owners(played, main, kind)
     marks, pitch = _shake_marks(played.pitch.numpy(), owner)
 
     # Each press takes its score time from the main note that it is, or leads to.
@@ -76,29 +83,40 @@ def crushed(played: Notes, chord: np.ndarray) -> np.ndarray:
     pitch = played.pitch.numpy()
 
     # Compare each note with its upper neighbour in pitch, and then with its lower.
-    order = np.lexsort((pitch, chord))
+    part = _parts(played)
+    order = np.lexsort((pitch, part, chord))
     is_crushed = np.zeros(len(chord), bool)
     for note, neighbour in ((order[:-1], order[1:]), (order[1:], order[:-1])):
         starts_before = onset_s[neighbour] - onset_s[note] > _CRUSH_LEAD_S
         gives_way = offset_s[note] < onset_s[neighbour] + _CRUSH_OVERLAP_S
         by_step = abs(pitch[note] - pitch[neighbour]) <= _STEP_SEMITONES
-        is_crushed[note] |= starts_before & gives_way & by_step & (chord[note] == chord[neighbour])
-    return is_crushed & (chord >= 0)
+        is_together = (chord[note] == chord[neighbour]) & (part[note] == part[neighbour])
+        is_crushed[note] |= starts_before & gives_way & by_step & is_together
+    fits_hand = np.bincount(chord + 1)[chord + 1] <= _MOST_IN_HAND
+    return is_crushed & fits_hand & (chord >= 0) & (pitch != UNPITCHED)
+
+
+def _parts(played: Notes) -> np.ndarray:
+    """[N]: each press's part. An ornament stays within one."""
+    return np.zeros(len(played), int) if played.part is None else played.part.numpy()
 
 
 def ends_with_shakes(played: Notes, main: np.ndarray, kind: np.ndarray) -> Tensor:
     """[N]: each note's offset in seconds, which for the owner of a shake is that of the whole shake."""
-    owner = _shake_owners(played.onset_s.numpy(), played.pitch.numpy(), main, kind)
+    owner = _shake_owners(played, main, kind)
     is_absorbed = owner >= 0
     offset_s = played.offset_s.numpy().copy()
     np.maximum.at(offset_s, owner[is_absorbed], offset_s[is_absorbed])
     return torch.from_numpy(offset_s)
 
 
-def _shake_owners(onset_s: np.ndarray, pitch: np.ndarray, main: np.ndarray, kind: np.ndarray) -> np.ndarray:
+def _shake_owners(played: Notes, main: np.ndarray, kind: np.ndarray) -> np.ndarray:
     """[N]: for each later press of a shake, the index of its owner; else -1."""
+    onset_s = played.onset_s.double().numpy()
+    pitch = played.pitch.numpy()
+    part = _parts(played)
     order = np.argsort(onset_s, kind="stable")
-    is_candidate = ~main & (kind[:, SHAKE] > kind[:, GRACE])
+    is_candidate = ~main & (kind[:, SHAKE] > kind[:, GRACE]) & (pitch != UNPITCHED)
 
     # Each candidate joins the latest main note or shake that is near it in time and in pitch.
     owner = np.full(len(pitch), -1)
@@ -108,7 +126,9 @@ def _shake_owners(onset_s: np.ndarray, pitch: np.ndarray, main: np.ndarray, kind
             if onset_s[note] - onset_s[earlier] > _SHAKE_GAP_S:
                 break
             root = earlier if main[earlier] else owner[earlier]
-            if root >= 0 and abs(pitch[note] - pitch[root]) <= _SHAKE_SEMITONES:
+            if root < 0 or part[root] != part[note] or onset_s[note] - onset_s[root] < _SHAKE_LEAST_GAP_S:
+                continue
+            if abs(pitch[note] - pitch[root]) <= _SHAKE_SEMITONES:
                 owner[note] = root
                 break
 
@@ -124,7 +144,7 @@ def _shake_marks(pitch: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.n
     for note in np.unique(owner[owner >= 0]):
         steps = pitch[owner == note] - pitch[note]  # semitones from the owner
         if len(steps) == 2:
-            marks[note] = Mark.MORDENT
+            marks[note] = Mark.UPPER_MORDENT if steps.sum() > 0 else Mark.MORDENT
         elif len(steps) <= 4 and steps.min() < 0 < steps.max():
             marks[note] = Mark.TURN
         else:
@@ -148,7 +168,7 @@ def _main_notes_of(onset_s: np.ndarray, staff: np.ndarray, main: np.ndarray) -> 
     leads_to = np.arange(len(main))
     leads_to[~main] = next_among(np.flatnonzero(main), np.flatnonzero(~main))
 
-    for on_staff in (staff == 1, staff == 2):
+    for on_staff in (staff == number for number in np.unique(staff)):
         if (on_staff & main).any():
             graces = np.flatnonzero(on_staff & ~main)
             targets = next_among(np.flatnonzero(on_staff & main), graces)
