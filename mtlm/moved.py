@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 MOVED = {
-    "mtlm.datasets.generated_piano:ScoreInstrument": "mtlm.simulation.piano:ScoreInstrument",
+    "mtlm.datasets.generated_piano:Instrument": "mtlm.simulation.piano:Instrument",
     "mtlm.datasets.generated_piano:from_folder": "mtlm.simulation.piano:from_folder",
     "mtlm.datasets.generated_piano:from_partials": "mtlm.simulation.piano:from_partials",
     "mtlm.datasets.generated_piano:from_sound_font": "mtlm.simulation.piano:from_sound_font",

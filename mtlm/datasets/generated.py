@@ -26,7 +26,7 @@ from mtlm.observation.sequencer import Library, fm_library
 from mtlm.seeding import seeded
 from mtlm.simulation.composer import METERS, compose
 from mtlm.simulation.pianist import Played, play
-from mtlm.simulation.piano import ScoreInstrument, from_partials, record
+from mtlm.simulation.piano import Instrument, from_partials, record
 from mtlm.simulation.piano.scores import as_passage
 
 __all__ = [
@@ -210,7 +210,7 @@ def _presses(played: Played, end_s: np.ndarray) -> Notes:
 
 
 @cache
-def _piano() -> ScoreInstrument:
+def _piano() -> Instrument:
     return from_partials(np.random.default_rng(0), length_s=3.0, step=3)
 
 

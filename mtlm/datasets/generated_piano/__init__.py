@@ -2,6 +2,6 @@
 
 from mtlm.moved import re_exports
 
-__all__ = ["ScoreInstrument", "from_folder", "from_partials", "from_sound_font", "perform", "record"]
+__all__ = ["Instrument", "from_folder", "from_partials", "from_sound_font", "perform", "record"]
 
 __getattr__ = re_exports(__name__)

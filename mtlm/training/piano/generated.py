@@ -18,7 +18,7 @@ from mtlm.features.piano import HOP_S, PianoSpectrogram
 from mtlm.io.files import write_bytes
 from mtlm.music import Transcription
 from mtlm.networks.piano import PianoModel
-from mtlm.simulation.piano.instruments import RATE, ScoreInstrument
+from mtlm.simulation.piano.instruments import RATE, Instrument
 from mtlm.simulation.piano.simulator import PianoSimulator
 from mtlm.simulation.piano.strings import strokes
 from mtlm.training.loop import Schedule
@@ -95,7 +95,7 @@ def example_file(simulator: PianoSimulator, model: PianoModel, folder: Path, see
     return file
 
 
-def _stroke_spectra(piano: ScoreInstrument, rng: np.random.Generator) -> torch.Tensor:
+def _stroke_spectra(piano: Instrument, rng: np.random.Generator) -> torch.Tensor:
     """The long-window magnitudes [KEYS, BINS, T] of the start of a single note on each key."""
     # One transform serves all the notes, played in turn with 0.3 s of silence after each.
     silence = RATE * 3 // 10
