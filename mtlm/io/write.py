@@ -74,6 +74,9 @@ def checked(transcription: Transcription) -> Transcription:
         if math.isnan(time_q):
             raise InputError("a change of key has NaN for its time")
 
+    if notes.part is not None and not ((notes.part >= 0) & (notes.part < max(1, len(transcription.parts)))).all():
+        raise InputError(f"a note's part is none of the {len(transcription.parts)} parts")
+
     pedal_s = [time_s for span in transcription.pedal for time_s in span]
     if not all(earlier <= later for earlier, later in pairwise([-2 * MAX_SECONDS, *pedal_s, 2 * MAX_SECONDS])):
         raise InputError("the pedal's times must be numbers, in order")
@@ -96,5 +99,5 @@ def _checked_notes(notes: Notes) -> Notes:
     pitch = columns["pitch"]
     if not ((pitch >= UNPITCHED) & (pitch <= 127) & (pitch == pitch.long())).all():
         raise InputError("a pitch is not a whole MIDI number from 0 to 127")
-    columns |= {name: columns[name].long() for name in ("pitch", "staff", "voice", "marks") if name in columns}
+    columns |= {name: columns[name].long() for name in ("pitch", "staff", "voice", "marks", "part") if name in columns}
     return Notes(**columns)

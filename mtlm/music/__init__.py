@@ -1,6 +1,7 @@
 """Plain types: signals, notes, metre, beats, piano rolls and transcriptions."""
 
 from mtlm.music.corrections import Corrections
+from mtlm.music.instruments import ScoreInstrument
 from mtlm.music.meter import Meter
 from mtlm.music.notes import UNPITCHED, Mark, Note, Notes
 from mtlm.music.roll import notes_to_roll, roll_to_notes
@@ -19,6 +20,7 @@ __all__ = [
     "Meter",
     "Note",
     "Notes",
+    "ScoreInstrument",
     "TempoMap",
     "Transcription",
     "notes_to_roll",

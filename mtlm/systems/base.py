@@ -25,6 +25,7 @@ from mtlm.inference.semirings import full_precision
 from mtlm.io import read_corrections
 from mtlm.music import Corrections, Meter, Transcription
 from mtlm.music.corrections import OPTIONS as CORRECTIONS
+from mtlm.music.instruments import find_instrument
 from mtlm.seeding import seeded
 from mtlm.systems.methods import Gibbs, Method, Viterbi
 from mtlm.systems.result import Result
@@ -227,6 +228,8 @@ class Transcriber(nn.Module, ABC):
             known = list(inspect.signature(whole).parameters)[3:]  # after source, inference and progress
         else:
             known = list(inspect.signature(self._read).parameters)[1:]  # after source
+            if "instrument" not in known:
+                known.append("instrument")
             if self.draws:
                 known.append("alternatives")
             if "corrections" in known:
@@ -251,6 +254,12 @@ class Transcriber(nn.Module, ABC):
             plain = {name: value for name, value in given.items() if isinstance(value, _PLAIN)}
             # No command gives a result that has tensors among its options.
             origin = origin._replace(system=self.system if len(plain) == len(given) else "", options=(*plain.items(),))
+
+            # Every result is written for the instrument. A system that also reads by it has it as an argument.
+            if "instrument" in given:
+                find_instrument(given["instrument"])
+            if "instrument" not in inspect.signature(self._read).parameters:
+                read_options.pop("instrument", None)
             return Take(self._read(origin.path or source, **read_options), origin)
 
     def _evidence(self, takes: Sequence[Take], progress: bool) -> Any:

@@ -15,6 +15,7 @@ from mtlm.moved import moved
 from mtlm.music import Beats, Corrections, TempoMap, Transcription
 from mtlm.music.alignment import tempo_map_of
 from mtlm.paths import refuse_overwrite
+from mtlm.systems.instruments import as_named
 from mtlm.systems.stages import Origin
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class Result(Transcription):
     @classmethod
     def titled(cls, transcription: Transcription, origin: Origin) -> "Result":
         """What a transcriber made from `origin`. It and its alternatives are named after the source's file."""
+        transcription = as_named(transcription, origin)
         title = transcription.title or (origin.path.stem if origin.path else "")
         others = tuple(replace(other, title=other.title or title) for other in transcription.alternatives)
         inputs = tuple(path.absolute() for path in origin.inputs if os.path.exists(path))
