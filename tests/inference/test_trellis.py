@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 from mtlm import inference
 from mtlm.inference import ArcGraph, AutomatonBatch, Trellis, WeightedAutomaton, particle_filter
-from mtlm.inference.automata import links
+from mtlm.inference.automata import links, trellis_fused
 from mtlm.inference.automata.trellis_step import TrellisStep
-from mtlm.inference.automata.trellis_sums import ScaledSums
+from mtlm.inference.kernels import trellis_operators
 from mtlm.inference.ragged import map_tensors
 from tests.devices import simulated_cuda
 
@@ -42,10 +42,9 @@ def trellis(automata):
     return Trellis(AutomatonBatch.of(automata), emit, weights(4, LEVELS), walk, torch.tensor(LENGTHS), cues)
 
 
-@pytest.fixture(params=["scaled", "log space"])
+@pytest.fixture(params=["auto", "torch"], ids=["kernels", "tensor program"])
 def arithmetic(request, monkeypatch):
-    if request.param == "log space":
-        monkeypatch.setattr(Trellis, "_scaled", lambda *_: iter(()))
+    monkeypatch.setenv("MTLM_KERNELS", request.param)
 
 
 def all_paths(trellis, automaton, item):
@@ -150,10 +149,10 @@ def overtaking(leads):
 def test_a_path_that_was_far_behind_is_not_lost(lead, proven):
     trellis = overtaking([lead, 2])
     for dtype, expected in zip((torch.float32, torch.float64), proven, strict=True):
-        sums = ScaledSums(trellis, dtype)
-        lower = sums.forward()
-        assert sums.is_valid(lower, exact=True).tolist() == [expected, True]
-        assert (abs(lower.total[0] + 10 * lead) < 0.01) == expected
+        arguments = trellis_fused._arguments(trellis, dtype)
+        exact, rough = (trellis_operators.forward(*arguments, False, proof, False)[0] for proof in (True, False))
+        assert exact.isfinite().tolist() == [expected, True]
+        assert (abs(rough[0] + 10 * lead) < 0.01) == expected
     assert_close(trellis.log_likelihood(), torch.tensor([-10.0 * lead, -20]))
     assert (trellis.filter_and_sample(3)[0].arcs[:, 0] == 1).all()
     with torch.inference_mode():

@@ -9,7 +9,7 @@ of scores, such as a number of tempi.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -18,6 +18,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from mtlm.inference.automata.automaton import ArcGraph, WeightedAutomaton
 from mtlm.inference.automata.links import Edges, Links, on_device
+from mtlm.inference.kernels.trellis_tables import Graph
+
+_GRAPHS_KEPT = 64
+"""How many graphs keep their index tables from one call to the next: more than a model has metres."""
 
 
 class Wiring:
@@ -42,7 +46,7 @@ class Wiring:
     """
 
     def __init__(self, graphs: Sequence[ArcGraph], which: np.ndarray, values: np.ndarray, device: torch.device) -> None:
-        self._tables = [_tables(graph, values) for graph in graphs]
+        self._tables = [_tables(graph) | {"symbol": _symbols(graph, values)} for graph in graphs]
         self._which = which
         self._device = device
         self.values = on_device(values, device)
@@ -79,11 +83,6 @@ class Wiring:
         return self._arcs_by("source", self.num_states)
 
     @cached_property
-    def arcs_to_symbols(self) -> Links:
-        """Each arc to the symbol that it emits."""
-        return self._arcs_by("symbol", self.num_symbols)
-
-    @cached_property
     def arcs_to_blocks(self) -> Links:
         """Each arc to the block of states that can follow it."""
         return self._arcs_by("target_block", self.num_states)
@@ -93,6 +92,28 @@ class Wiring:
         """The silent steps."""
         graphs = [Edges(table["step"], table["step_junction"], table["step_state"]) for table in self._tables]
         return Links(graphs, self._which, (self.num_steps, self.num_junctions, self.num_states), self._device)
+
+    @cached_property
+    def for_kernels(self) -> tuple[Graph, Tensor]:
+        """The graphs as the kernels take them, and [B, E] the index in `log_steps` of each of their silent steps."""
+        arc_table = np.zeros((len(self._tables), self.num_arcs, 4), np.int32)
+        arc_starts = np.zeros((len(self._tables), self.num_junctions + 1), np.int32)
+        state_table = np.zeros((len(self._tables), self.num_states, 4), np.int32)
+        step_order = np.zeros((len(self._tables), max(len(table["step"]) for table in self._tables)), np.int64)
+        state_table[..., -1] = 1  # A padding state is a block of its own, with no junction.
+
+        for index, table in enumerate(self._tables):
+            arcs = table["arcs_by_target"]
+            junctions = table["target"][arcs]
+            arc_table[index, : len(arcs)] = np.stack([arcs, table["source"][arcs], table["symbol"][arcs], junctions], 1)
+            arc_starts[index] = np.searchsorted(junctions, np.arange(self.num_junctions + 1))
+            state_table[index, : len(table["block"])] = table["state_table"]
+            step_order[index, : len(table["step"])] = table["steps_by_state"]
+
+        tables = (
+            on_device(each[self._which], self._device, torch.int32) for each in (arc_table, arc_starts, state_table)
+        )
+        return Graph(*tables), on_device(step_order[self._which], self._device)
 
     def _arcs_by(self, name: str, count: int) -> Links:
         """An edge from each arc, with that arc's weight, to its entry in the table `name`, which is below `count`."""
@@ -109,11 +130,9 @@ class Wiring:
         return on_device((padded[self._which] + offsets).ravel(), self._device)
 
 
-def _tables(graph: ArcGraph, values: np.ndarray) -> dict[str, np.ndarray]:
-    """`graph.arrays`, with its silent steps listed as edges and its junctions and symbols numbered anew.
-
-    Only junctions that an arc reaches are kept. Symbols index the batch's labels `values` [X].
-    """
+@lru_cache(_GRAPHS_KEPT)
+def _tables(graph: ArcGraph) -> dict[str, np.ndarray]:
+    """`graph.arrays`, with its silent steps listed as edges, and only the junctions that an arc reaches."""
     own = graph.arrays
     reached, target = np.unique(own["target"], return_inverse=True)
 
@@ -122,15 +141,32 @@ def _tables(graph: ArcGraph, values: np.ndarray) -> dict[str, np.ndarray]:
     first_step = width.cumsum() - width
     junction = np.repeat(np.arange(len(reached)), width)
     column = np.arange(len(junction)) - first_step[junction]
+    step = own["mix_row"][reached][junction] + column
+    step_state = own["mix_state"][reached][junction] + column
+
+    # The rows of `Graph.state_table`. The junctions of a block are neighbours, and so are its states.
+    block = own["block"]
+    junction_block = block[own["mix_state"][reached]]
+    first_junction = np.searchsorted(junction_block, block)
+    junctions = np.searchsorted(junction_block, block, side="right") - first_junction
+    state_table = np.stack([junctions.cumsum() - junctions, first_junction, junctions, np.bincount(block)[block]], 1)
+
     return own | {
         "target": target,
-        "target_block": own["block"][own["mix_state"][own["target"]]],
-        "symbol": np.searchsorted(values, own["values"])[own["symbol"]],
+        "target_block": junction_block[target],
+        "arcs_by_target": target.argsort(kind="stable"),
         "step_row": own["mix_row"][own["target"]],
-        "step": own["mix_row"][reached][junction] + column,
+        "step": step,
         "step_junction": junction,
-        "step_state": own["mix_state"][reached][junction] + column,
+        "step_state": step_state,
+        "steps_by_state": step[step_state.argsort(kind="stable")],
+        "state_table": state_table,
     }
+
+
+def _symbols(graph: ArcGraph, values: np.ndarray) -> np.ndarray:
+    """[A]: the place of each arc's label among the batch's labels `values` [X]."""
+    return np.searchsorted(values, graph.arrays["values"])[graph.arrays["symbol"]]
 
 
 def shared_values(automata: Sequence[WeightedAutomaton]) -> np.ndarray:

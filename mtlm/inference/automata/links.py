@@ -4,7 +4,7 @@ The sparse matrix is a list of weighted edges, each from a source row to a targe
 
     result[target, :] = sum over the edges e into target of  weight[e] * rows[source(e), :]
 
-`Links.adder` computes this on probabilities, and `Links.merger` on log probabilities. Either can maximise instead.
+`Links.merger` computes this on log probabilities, and can maximise instead.
 
 Shapes: B items, E edges in all, up to K edges into one target (its degree), and V columns in a row.
 """
@@ -19,8 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference.matmul import largest_terms
-from mtlm.inference.semirings import MAX, SUM, Semiring
+from mtlm.inference.semirings import Semiring
 
 _CPU_TILE = 2**20
 """The elements of one tile of terms on a CPU: few enough to stay in its cache. Set by hand."""
@@ -59,10 +58,10 @@ def tile_size(device: torch.device) -> int:
     return _CPU_TILE if device.type == "cpu" else _CPU_TILES_PER_GPU_TILE * _CPU_TILE
 
 
-def on_device(table: np.ndarray, device: torch.device) -> Tensor:
+def on_device(table: np.ndarray, device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
     """`table` as an index tensor that autograd accepts, even if it is made and cached in inference mode."""
     with torch.inference_mode(False):
-        return torch.tensor(np.ascontiguousarray(table), dtype=torch.long, device=device)
+        return torch.tensor(np.ascontiguousarray(table), dtype=dtype, device=device)
 
 
 class Links:
@@ -109,10 +108,6 @@ class Links:
         flipped = [Edges(graph.name, graph.target, graph.source) for graph in self._graphs]
         return Links(flipped, self._which, (self._num_weights, self._num_targets, self._num_sources), self._device)
 
-    def targets(self) -> Tensor:
-        """[E]: the target of each edge, in the order of `name`."""
-        return on_device(np.repeat(np.arange(len(self._degree)), self._degree), self._device)
-
     def into(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """The edges into `target` [...], as indices [..., K] into `name` and `source`, and which of them exist."""
         start = self._device_start.take(target).unsqueeze(-1)
@@ -120,34 +115,11 @@ class Links:
         exists = self._ranks < degree
         return (self._ranks * exists).add_(start), exists
 
-    def adder(
-        self, weights: Tensor, items: range | None = None, semiring: Semiring = SUM
-    ) -> Callable[[Tensor], Tensor]:
-        """The product as a function from rows [B * sources, V] to rows [B * targets, V]. It has no gradient.
-
-        Args:
-            weights: [B, weights], as probabilities.
-            items: restricts both kinds of row to these items. By default, all B.
-            semiring: `MAX` takes the largest term in place of the sum, and needs a CPU.
-        """
-        items = items or range(len(self._which))
-        targets = slice(items.start * self._num_targets, items.stop * self._num_targets)
-        first_edge = int(self._start[targets.start])
-        edges = slice(first_edge, first_edge + int(self._degree[targets].sum()))
-
-        # Rows and edges are counted from the first of these items.
-        source = self.source[edges] - items.start * self._num_sources
-        start = self._device_start[targets] - first_edge
-        edge_weights = weights.take(self.name[edges])
-
-        if semiring is MAX:
-            bounds = pad(start, (0, 1), value=len(source))
-            return largest_terms(bounds, source, edge_weights, len(items) * self._num_sources)
-        # `embedding_bag` is torch's fastest way to the weighted sums of ragged groups of rows.
-        return lambda rows: torch.embedding_bag(rows, source, start, per_sample_weights=edge_weights)[0]
-
     def merger(self, log_weights: Tensor, width: int) -> Callable[[Tensor, Semiring], Tensor]:
-        """`adder` in log space, for `log_weights` [B, weights] and rows of V = `width` columns. Differentiable."""
+        """The product as a differentiable function from rows [B * sources, V] to rows [B * targets, V], in log space.
+
+        `log_weights` is [B, weights], and V is `width`.
+        """
         tables, target_order = self._edge_tables(max(tile_size(self._device) // width, 1))
         edge_weights = pad(log_weights.take(self.name[:-1]), (0, 1), value=-torch.inf)  # [E + 1]
         # Allocating would cost more than the arithmetic, so one buffer serves every tile of every call.

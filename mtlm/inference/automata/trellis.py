@@ -10,31 +10,26 @@ An arc emits a symbol, such as a note value, and ends at a junction; a silent st
 Weights need not be normalised, and -inf forbids. Errors are those of `chains.chain`. Each sequence of a batch has an
 automaton of its own, and its results depend on no other sequence.
 
-The methods take the first of two implementations that gives a valid result:
-
-1. the forward algorithm on scaled probabilities, in float32 and then in float64, which bounds its own loss to underflow
-   (`trellis_sums`, with its gradient in `trellis_gradient`);
-2. the forward algorithm in log space, which is slow and always valid (`trellis_step`).
+The tensor program in `trellis_step` is the definition. The methods first try the kernels (`trellis_fused`), and run the
+tensor program where those do not apply or cannot vouch for their result. It also names the cause of an error.
 
 Shapes: B sequences of up to T steps, S states, A arcs, X symbols, V levels, and N sampled paths.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
+from mtlm.inference.automata import trellis_fused
 from mtlm.inference.automata.automaton_batch import AutomatonBatch
-from mtlm.inference.automata.trellis_gradient import differentiable_pass
-from mtlm.inference.automata.trellis_step import TrellisPath, TrellisStep
-from mtlm.inference.automata.trellis_sums import ScaledSums
+from mtlm.inference.automata.trellis_path import TrellisPath
+from mtlm.inference.automata.trellis_step import TrellisStep
 from mtlm.inference.automata.trellis_weights import TrellisWeights
 from mtlm.inference.chains import chain
-from mtlm.inference.checks import has_values, holds
+from mtlm.inference.checks import holds
 from mtlm.inference.ragged import map_tensors
-from mtlm.inference.semirings import MAX, SUM, Semiring
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,35 +70,21 @@ class Trellis(TrellisWeights):
         """[B]: the log of the weight of all paths, differentiable in every weight; -inf where there is none.
 
         Args:
-            exact: False saves half the time, and drops any path that is at some step 70 nats behind the best.
+            exact: False saves half the time on a CPU, and may drop a path that ever falls 70 nats behind the best.
         """
-        # Each sequence keeps the result of the first pass that is valid for it, whatever the others need.
-        total = self.log_emit.new_zeros(len(self.lengths))
-        settled = torch.zeros_like(total, dtype=torch.bool)
-        for sums in self._scaled():
-            lower_bound, run = differentiable_pass(self, sums)
-            valid = sums.is_valid(run, exact)  # [B]
-            total = lower_bound.where(valid & ~settled, total)
-            settled = settled | valid
-            if holds(settled, unknown=False):
-                return total
+        if not trellis_fused.applies(self):
+            return chain.log_likelihood(*TrellisStep(self).chain())
 
-        in_log_space = chain.log_likelihood(*TrellisStep(self).chain())
-        return total.where(settled, in_log_space)
+        total = trellis_fused.log_likelihood(self, exact)
+        unsettled = total.isnan()
+        if holds(~unsettled, unknown=False):
+            return total
+        return chain.log_likelihood(*TrellisStep(self).chain()).where(unsettled, total)
 
     @torch.no_grad()
     def rough_totals(self, automata: Sequence[AutomatonBatch]) -> Tensor:
-        """[K, B]: `log_likelihood(exact=False)` under each of K other `automata`. The evidence is prepared once."""
-        sums = next(self._scaled(), None)
-        totals = []
-        for candidate in automata:
-            if sums is not None:
-                run = sums.under(candidate).forward()
-                if holds(sums.is_valid(run, exact=False), unknown=False):
-                    totals.append(run.total)
-                    continue
-            totals.append(replace(self, automata=candidate).log_likelihood(exact=False))
-        return torch.stack(totals)
+        """[K, B]: `log_likelihood(exact=False)` under each of K other `automata`."""
+        return torch.stack([replace(self, automata=candidate).log_likelihood(exact=False) for candidate in automata])
 
     def marginals(self) -> Tensor:
         """[B, T, X]: the posterior probability of each symbol at each step, and 0 past the end."""
@@ -118,55 +99,28 @@ class Trellis(TrellisWeights):
     @torch.no_grad()
     def viterbi(self) -> TrellisPath:
         """The most probable path [B, ...]."""
-        fast = self._fast_decode(None, exact=True, semiring=MAX) if has_values(self.log_emit) else None
-        paths, _ = fast or TrellisStep(self).decode(None)
+        paths, _ = self._decode(None, best=True, exact=True)
         return _only_path(paths)
 
     @torch.no_grad()
     def filter_and_sample(self, samples: int, *, exact: bool = True) -> tuple[TrellisPath, Tensor]:
         """Paths [samples, B, ...] drawn from the posterior, and `log_likelihood(exact=exact)` from the same pass."""
-        return self._fast_decode(samples, exact) or TrellisStep(self).decode(samples)
+        return self._decode(samples, best=False, exact=exact)
 
     @torch.no_grad()
     def likely_path(self) -> TrellisPath:
-        """A probable path [B, ...], several times as fast as `viterbi`, and dropping what `exact=False` drops.
+        """A probable path [B, ...] from a pass of sums, which drops what `exact=False` drops.
 
         From the end, it takes each step that is most probable given the later ones, with the earlier ones summed out.
         Under weights to a power above 1 it comes nearer to the best path.
         """
-        paths, _ = self._fast_decode(None, exact=False) or TrellisStep(self).decode(None)
+        paths, _ = self._decode(None, best=False, exact=False)
         return _only_path(paths)
 
-    def _fast_decode(
-        self, samples: int | None, exact: bool, semiring: Semiring = SUM
-    ) -> tuple[TrellisPath, Tensor] | None:
-        """A forward pass by the kernels or on scaled probabilities, and the paths traced back through it.
-
-        Returns:
-            N = `samples` draws [N, B, ...], or if that is None one path of the best steps; and the pass's total [B].
-            None if no such pass is valid for the whole batch.
-        """
-        if semiring is MAX and not self.log_emit.is_cpu:
-            return None  # The sparse product under `max` needs a CPU.
-
-        # Allocating is slow, so where junctions are far fewer, only they are stored and the states are recomputed.
-        wiring = self.automata.wiring
-        few_junctions = 2 * wiring.num_junctions < wiring.num_states
-        for sums in self._scaled(semiring):
-            run = sums.forward(keep="junctions" if few_junctions else "states")
-            if holds(sums.is_valid(run, exact), unknown=False):
-                paths = TrellisStep(self).trace_back(partial(sums.message, run), samples, torch.log)
-                return paths, run.total
-        return None
-
-    def _scaled(self, semiring: Semiring = SUM) -> Iterator[ScaledSums]:
-        """The passes on scaled probabilities, the fastest first. Each is built only when it is asked for."""
-        if self.log_emit.shape[1] == 0:
-            return
-        dtype = torch.promote_types(self.log_emit.dtype, torch.float32)
-        yield ScaledSums(self, dtype, semiring)
-        if dtype != torch.float64 and self.log_emit.device.type != "mps":  # MPS has no float64.
-            yield ScaledSums(self, torch.float64, semiring)
+    def _decode(self, samples: int | None, best: bool, exact: bool) -> tuple[TrellisPath, Tensor]:
+        """`trellis_fused.decode`; or failing that the tensor program's draws, or with no `samples` its best path."""
+        found = trellis_fused.decode(self, samples, best, exact) if trellis_fused.applies(self) else None
+        return found or TrellisStep(self).decode(samples)
 
 
 def _only_path(paths: TrellisPath) -> TrellisPath:

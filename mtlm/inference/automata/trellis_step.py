@@ -1,4 +1,4 @@
-"""The forward step of a `Trellis` in log space, and the trace-back from any pass's forward messages to paths.
+"""The forward step of a `Trellis` in log space, and its trace-back: the tensor program that defines the kernels.
 
 A step has three stages: along an arc from a state to a junction, from one level to the next, and along a silent step
 from the junction to a state. States, arcs and junctions are numbered through the batch, as in `Wiring`.
@@ -13,32 +13,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from mtlm.inference.automata.links import tile_size
+from mtlm.inference.automata.trellis_path import TrellisPath, scored_path
 from mtlm.inference.automata.trellis_weights import TrellisWeights
 from mtlm.inference.chains import chain
 from mtlm.inference.chains.transitions import Transition
-from mtlm.inference.checks import has_values, holds, read
-from mtlm.inference.memory import fresh
+from mtlm.inference.checks import holds
 from mtlm.inference.ragged import inside
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
-
-
-class TrellisPath(NamedTuple):
-    """Paths through a trellis. Past the end of a sequence they hold -1."""
-
-    arcs: Tensor
-    """[..., B, T]: the arc of each step."""
-    states: Tensor
-    """[..., B, T + 1]: the automaton's state before each step, and after the last."""
-    levels: Tensor
-    """[..., B, T + 1]: the level at the same frames."""
-    log_prob: Tensor
-    """[..., B]: the log weight of the path with the evidence."""
-    symbols: Tensor
-    """[..., B, T]: what each arc emits."""
 
 
 class _Stages(NamedTuple):
@@ -104,7 +88,7 @@ class TrellisStep(Transition):
         steps = len(self.emit)
 
         # Made beforehand: anything that a step keeps would split the heap, and double the memory of a long sequence.
-        messages = fresh(scores, steps + 1, *scores.shape)  # [T + 1, B, S * V]
+        messages = scores.new_empty(steps + 1, *scores.shape)  # [T + 1, B, S * V]
         peaks = scores.new_empty(steps + 1, len(scores), 1)  # what was subtracted from each message
         for t, (message, peak) in enumerate(zip(messages, peaks, strict=True)):
             peak.copy_(finite_max(scores))
@@ -117,21 +101,12 @@ class TrellisStep(Transition):
         total = semiring.sum(messages[lengths, self._items], -1) + shift
         if not holds(total.isfinite(), unknown=True):
             chain.viterbi(*arguments)  # It raises the error that names the frame.
-        return self.trace_back(messages.__getitem__, samples, lambda scores: scores), total
+        return self._trace_back(messages, samples), total
 
-    def trace_back(
-        self, message: Callable[[int], Tensor], samples: int | None, log: Callable[[Tensor], Tensor]
-    ) -> TrellisPath:
-        """The best path [1, B, ...], or `samples` draws, chosen from the last frame back to the first.
-
-        Args:
-            message: from t to the forward message [B, S * V] after t steps.
-            samples: N; or None to take the best choice at each step.
-            log: takes entries of a message into log space.
-        """
+    def _trace_back(self, messages: Tensor, samples: int | None) -> TrellisPath:
+        """The best path [1, B, ...], or `samples` draws, from the forward `messages` [T + 1, B, S * V]."""
         wiring = self.wiring
         levels = self.num_levels
-        lengths = self.trellis.lengths
 
         def choose(scores: Tensor) -> tuple[Tensor, Tensor]:
             """One of the pairs in `scores` [N, B, options * V]: its option and its level, each [N, B]."""
@@ -139,19 +114,16 @@ class TrellisStep(Transition):
             return choice // levels, choice % levels
 
         # Each sequence starts back from its own last frame.
-        last = message(0)
-        ends = set(read(lengths)[0]) if has_values(lengths) else range(len(self.emit) + 1)
-        for length in ends:
-            last = message(length).where((lengths == length).unsqueeze(-1), last)
-        state, level = choose(log(last).expand(samples or 1, -1, -1))  # [N, B]
+        last = messages[self.trellis.lengths, self._items]
+        state, level = choose(last.expand(samples or 1, -1, -1))  # [N, B]
         state = state + self._items * wiring.num_states
 
         # Each frame is (arc out of it, state, level). No arc leaves the last, so the state is a placeholder there.
         frames = [(state, state, level)]
         for t, active in reversed(list(enumerate(self._active.unbind(-1)))):
             arcs, weights = self._ways_into(state, level, t)  # [N, B, K], [N, B, K, V]
-            at_sources = torch.embedding(message(t).view(-1, levels), wiring.source.take(arcs))  # [N, B, K, V]
-            way, earlier_level = choose(log(at_sources).add_(weights).flatten(-2))
+            at_sources = torch.embedding(messages[t].view(-1, levels), wiring.source.take(arcs))  # [N, B, K, V]
+            way, earlier_level = choose(at_sources.add_(weights).flatten(-2))
             arc = arcs.gather(-1, way.unsqueeze(-1)).squeeze(-1)
             state = wiring.source.take(arc).where(active, state)
             level = earlier_level.where(active, level)
@@ -159,43 +131,11 @@ class TrellisStep(Transition):
 
         frames.reverse()
         path_arcs, path_states, path_levels = (torch.stack(field, -1) for field in zip(*frames, strict=True))
-        return self.path(path_arcs[..., :-1], path_states, path_levels)
+        return scored_path(self.trellis, path_arcs[..., :-1], path_states, path_levels)
 
     def path(self, arcs: Tensor, states: Tensor, levels: Tensor) -> TrellisPath:
-        """Score the paths of `arcs` [N, B, T], `states` and `levels` [N, B, T + 1].
-
-        The arguments are numbered through the batch, and the result within each automaton.
-        """
-        trellis = self.trellis
-        automata = self.automata
-        wiring = self.wiring
-        active = self._active  # [B, T]
-        item = self._items.unsqueeze(-1)
-        t = torch.arange(active.shape[-1], device=item.device)
-        level = levels[..., :-1]
-        next_level = levels[..., 1:]
-
-        # Past the end of a sequence every index is 0, and its term is dropped below.
-        arcs = arcs * active
-        own_arcs = arcs % wiring.num_arcs
-        symbols = wiring.symbol.take(arcs) % wiring.num_symbols
-        silent = (wiring.step_row.take(arcs) + wiring.step_column.take(states[..., 1:])) * active
-
-        terms = automata.log_arcs.take(arcs) + automata.log_steps.take(silent)  # [N, B, T]
-        terms = terms + trellis.log_emit[item, t, symbols, level]
-        terms = terms + trellis.log_walk[item, t, level, next_level]
-        if trellis.log_cues is not None:
-            terms = terms + trellis.log_cues[item, t, own_arcs]
-        first = automata.log_init.take(states[..., 0]) + trellis.log_start[self._items, levels[..., 0]]
-
-        framed = pad(active, (1, 0), value=True)  # [B, T + 1]
-        return TrellisPath(
-            arcs=own_arcs.where(active, -1),
-            states=(states % wiring.num_states).where(framed, -1),
-            levels=levels.where(framed, -1),
-            log_prob=first + terms.where(active, 0).sum(-1),
-            symbols=symbols.where(active, -1),
-        )
+        """`scored_path` in this trellis."""
+        return scored_path(self.trellis, arcs, states, levels)
 
     def arc_weights(self, arcs: Tensor, t: int) -> Tensor:
         """The log weights of `arcs` [...] at step t, with their cues."""
@@ -209,7 +149,7 @@ class TrellisStep(Transition):
 
     @cached_property
     def _stages(self) -> _Stages:
-        """What `_step` needs. It is built on first use, since a trace-back alone needs none of it."""
+        """What `_step` needs. It is built on first use, since the particle filter needs none of it."""
         wiring = self.wiring
         levels = self.num_levels
         items_per_tile = tile_size(self._items.device) // (wiring.num_junctions * levels**2)

@@ -123,6 +123,18 @@ def full(_, array, number):
 
 
 @intrinsic
+def repeated(_, array, place):
+    """A vector with `array.flat[place]` in every lane."""
+    vector = Vector(array.dtype)
+
+    def generate(context, builder, signature, arguments):
+        first = context.make_array(array)(context, builder, arguments[0]).data
+        return _repeat(builder, builder.load(builder.gep(first, [arguments[1]])), vector.lanes)
+
+    return vector(array, types.intp), generate
+
+
+@intrinsic
 def load(_, array, index):
     """The vector that starts at `array[index]`, in an array that is padded to whole vectors."""
     vector = Vector(array.dtype)
