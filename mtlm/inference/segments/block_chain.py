@@ -16,6 +16,7 @@ Shapes: N sequences of up to T steps, in up to M blocks of up to W steps; K regi
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -23,10 +24,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference.chains.chain import filter_and_sample, log_likelihood
+from mtlm.inference.chains.layers import Layer
 from mtlm.inference.chains.problem import prepare
 from mtlm.inference.chains.recursion import forward
 from mtlm.inference.chains.transitions import Transition
-from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import inside
 from mtlm.inference.segments.model import Segmentation, SegmentScores, SegmentWeights, StepMarginals, span_scores
 from mtlm.inference.segments.segment_chain import SegmentChain
@@ -95,8 +96,7 @@ class BlockChain(SegmentChain):
         log_factors = torch.embedding(span_scores(best, width).reshape(-1, 1), segment).nan_to_num(neginf=0)
         log_odds = scores.flatten(0, 2).index_select(0, segment.flatten()).unflatten(0, segment.shape)
         log_odds.sub_(log_factors.where(exists.unsqueeze(-1), torch.inf))
-        odds = fresh(self.crosses, *log_odds.shape).copy_(log_odds)  # in `WORKING_DTYPE`
-        return exp_(odds), offsets
+        return exp_(log_odds.to(WORKING_DTYPE)), offsets
 
     def log_normaliser(self, weights: SegmentWeights) -> Tensor:
         """[N]: the log of the total weight of all paths, differentiable in the weights and the scores."""
@@ -178,8 +178,7 @@ class BlockChain(SegmentChain):
         regime = states[:, 1:] // width  # [N, M, 1]
         entry = states[:, :-1] % width  # the block's first start
         leave = states[:, 1:] % width  # the next block's first start
-        regimes = regime[..., 0].unbind(1)
-        arcs = torch.stack([hmm.transition.under(own, t) for t, own in enumerate(regimes)], 1)  # [N, M, W, W]
+        arcs = hmm.transition.along(regime[..., 0])  # [N, M, W, W]
 
         # Every position draws its next start, which is either later in the block or else `leave`, and its label.
         onward = _paths_out(arcs, leave[..., 0], self.crosses).unsqueeze(-2)  # [N, M, 1, W]
@@ -269,6 +268,43 @@ class _BlockStep(Transition):
     def under(self, regime: Tensor, t: int) -> Tensor:
         """[..., N, W, W]: the arcs of block `t` under `regime` [..., N]. Those of a finished sequence are another's."""
         return self.arcs[t][self.rows[len(self.arcs[t])], regime]
+
+    def along(self, regimes: Tensor) -> Tensor:
+        """[N, M, W, W]: `under` for all blocks, with their `regimes` [N, M]."""
+        if self._all_arcs is None:
+            return torch.stack([self.under(own, t) for t, own in enumerate(regimes.unbind(1))], 1)
+        return self._all_arcs.take_along_dim(regimes[..., None, None, None], 2).squeeze(2)
+
+    @cached_property
+    def _all_arcs(self) -> Tensor | None:
+        """[N, M, K, W, W]; or None on a CPU, where steps are cheap to start and this copy is not."""
+        is_ragged = len(self.arcs[-1]) < self.count
+        return None if self.crosses.is_cpu or is_ragged else torch.stack(self.arcs, 1)
+
+    def as_layers(self) -> list[Layer] | None:
+        """The regime changes, and then the path crosses the block.
+
+        This solves for every first start in every block at once, which is W times the work of `step`, but on a GPU far
+        fewer launches.
+        """
+        arcs = self._all_arcs
+        if arcs is None:
+            return None
+        _, blocks, regimes, width, _ = arcs.shape
+        regime = self.sources // width  # [K * W]
+        start = self.sources % width
+
+        stays, changes = self.changes
+        by_block = torch.stack([stays, *[changes] * (blocks - 1)], 1)  # [N, M, K, K]
+        earlier = self.sources[:regimes, None]
+        cues = regime * regimes + earlier  # [K, K * W]
+        changing = Layer(earlier * width + start, arcs.new_zeros(cues.shape), cues, safe_log(by_block).flatten(2))
+
+        through = torch.linalg.solve_triangular(arcs, arcs * self.negated_crosses, upper=True, unitriangular=True)
+        entry = regime * width + self.sources[:width, None]  # [W, K * W]
+        cues = entry * width + start
+        crossing = Layer(self.num_states + entry, arcs.new_zeros(cues.shape), cues, safe_log(through).flatten(2))
+        return [changing, crossing]
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
         arcs = self.arcs[t]

@@ -2,7 +2,8 @@
 
 The recursion goes step by step, in log space. Its state is a countdown to the current segment's end, the regime and
 the segment's label, so a segment pays for everything when it starts. Only the states at which segments meet are kept,
-a W-th of all: that is why this is not a `Transition`, whose every message would be.
+a W-th of all: that is why this is not a `Transition`, whose every message would be. It is the definition of
+`mode`, which runs as one kernel where it can.
 
 Shapes: N sequences of up to T steps, in blocks of up to W steps; K regimes; P labels; R steps in a round.
 """
@@ -16,9 +17,9 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from mtlm.inference.checks import holds, read
-from mtlm.inference.memory import fresh
+from mtlm.inference.kernels import library, segment_operators, self_check
 from mtlm.inference.ragged import inside, map_tensors
-from mtlm.inference.segments.model import Segmentation, SegmentScores, SegmentWeights, StepMarginals
+from mtlm.inference.segments.model import Segmentation, SegmentScores, SegmentWeights, StepMarginals, path_log_weight
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, finite_max
 
 # Set by hand, for speed and memory.
@@ -26,6 +27,8 @@ _ROUND = 32
 """Steps between two rescalings of the state. A gradient keeps one state a round, and computes the round again."""
 _SEGMENTS_A_READ = 128
 """Segments that are traced back before the host asks whether any sequence has more."""
+_TOLERANCE = 1e-4
+"""Of the kernel's self-check, relative and absolute."""
 
 
 class SegmentChain:
@@ -45,8 +48,8 @@ class SegmentChain:
     @torch.no_grad()
     def mode(self, weights: SegmentWeights) -> tuple[Segmentation, Tensor]:
         """The path [N, T] with the highest weight, and the log of that weight [N]."""
-        messages = _ForwardPass(weights, self.evidence, MAX).run(keep=True)
-        return _trace_back(weights, self.evidence, messages, None), messages.total
+        decode = _fused_mode if _has_kernel(weights, self.evidence.scores) else _tensor_mode
+        return decode(weights, self.evidence)
 
     @torch.no_grad()
     def sample(self, weights: SegmentWeights, sample_shape: Sequence[int] = ()) -> tuple[Segmentation, Tensor]:
@@ -72,6 +75,64 @@ class SegmentChain:
             opens = opens + of_duration
             covers = opens + pad(covers, (0, 0, 1, -1))
         return StepMarginals(covers, opens)
+
+
+def _tensor_mode(weights: SegmentWeights, evidence: SegmentScores) -> tuple[Segmentation, Tensor]:
+    messages = _ForwardPass(weights, evidence, MAX).run(keep=True)
+    return _trace_back(weights, evidence, messages, None), messages.total
+
+
+def _fused_mode(weights: SegmentWeights, evidence: SegmentScores) -> tuple[Segmentation, Tensor]:
+    """`_tensor_mode` by the operator `best_in_blocks`."""
+    scores = evidence.scores
+    count, steps, _, _ = scores.shape
+    successions = weights.successions or (scores.new_empty(count, 0, 0), scores.new_empty(count, 0, 0, 0))
+    tables = [table.to(scores.dtype) for table in (*weights[:-1], *successions, scores)]
+    total, found = segment_operators.best_in_blocks(*tables, evidence.lengths.long(), evidence.periods.long())
+
+    # The kernels' maxima skip NaN.
+    largest = torch.stack([table.flatten(1).amax(1) for table in tables if table.numel()]).amax(0)
+    total = total.where(largest < torch.inf, torch.nan)
+
+    label, regime = found.unbind(-1)
+    first = torch.arange(steps, device=scores.device).where(label >= 0, -1)
+    active = inside(evidence.lengths, steps) & total.isfinite()[:, None]
+    return Segmentation.from_starts(first, label, regime, active), total
+
+
+def _has_kernel(weights: SegmentWeights, scores: Tensor) -> bool:
+    """Whether `_fused_mode` takes this model."""
+    backend = library.backend(scores)
+    if backend is None or scores.numel() == 0 or scores.dtype not in (torch.float32, torch.float64):
+        return False
+    if backend == "numba":
+        return True
+    regimes, width, labels = map(segment_operators.power_of_two, weights.labels.shape[1:])
+    fits = regimes * max(width, labels) <= segment_operators.MOST_STATES
+    return fits and self_check.passes(_compare, scores.device, scores.dtype, regimes, width, labels)
+
+
+def _compare(device: torch.device, dtype: torch.dtype, regimes: int, width: int, labels: int) -> None:
+    """Raise unless the kernel on `device` finds the best score of a small random model, and a path that has it."""
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(2, *shape, generator=generator, dtype=dtype, device="cpu")
+
+    by_position = regimes, width, labels
+    successions = normal(labels, labels), normal(*by_position)
+    durations = normal(regimes, width, width)
+    weights = SegmentWeights(normal(regimes), normal(regimes, regimes), durations, normal(*by_position), successions)
+    periods = torch.tensor([width, (width + 1) // 2], device="cpu")
+    tables = normal(2 * width, width, labels), 2 * periods, periods
+    evidence = SegmentScores(*tables)
+
+    device_weights, device_tables = map_tensors(lambda table: table.to(device), (weights, tables))
+    path, score = map_tensors(Tensor.cpu, _fused_mode(device_weights, SegmentScores(*device_tables)))
+    _, right_score = _tensor_mode(weights, evidence)
+    for name, own in (("best score", score), ("path", path_log_weight(weights, evidence, path))):
+        if not torch.allclose(own, right_score, _TOLERANCE, _TOLERANCE):
+            raise ArithmeticError(f"a {name} is wrong")
 
 
 class _Messages(NamedTuple):
@@ -116,7 +177,7 @@ class _ForwardPass:
         scores = self.evidence.scores
         count, regimes, longest, labels = self.weights.labels.shape
         pending = scores.new_full((longest, count, regimes, labels), -torch.inf)
-        kept = fresh(scores, 2, scores.shape[1] if keep else 0, count, regimes, labels)
+        kept = scores.new_empty(2, scores.shape[1] if keep else 0, count, regimes, labels)
 
         inputs = (scores, *self.weights[:-1], *(self.weights.successions or ()))
         differentiable = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mtlm.inference.chains.structured import Banded
 from mtlm.inference.chains.transitions import Transition, as_transition, pick
 from mtlm.inference.checks import holds
-from mtlm.inference.memory import fresh
+from mtlm.inference.kernels import library, segment_operators, self_check
 from mtlm.inference.semirings import MAX, Semiring
 
 _SEGMENTS_A_READ = 32
@@ -97,6 +98,56 @@ def best_segments(log_init: Tensor, between: Transition, scores: Tensor, rows: T
     Returns:
         [B, T]: the inner state of the segment that starts at each step, and -1 where none does.
     """
+    decode = _fused_best_segments if _has_kernel(scores) else _tensor_best_segments
+    return decode(log_init, between, scores, rows, lengths)
+
+
+def _has_kernel(scores: Tensor) -> bool:
+    """Whether `_fused_best_segments` takes these `scores` [P, S]."""
+    backend = library.backend(scores)
+    if backend is None or scores.dtype not in (torch.float32, torch.float64):
+        return False
+    if backend == "numba":
+        return True
+    states = scores.shape[-1]
+    return states <= segment_operators.MOST_STATES and self_check.passes(_compare, scores.device, scores.dtype, states)
+
+
+def _fused_best_segments(
+    log_init: Tensor, between: Transition, scores: Tensor, rows: Tensor, lengths: Tensor
+) -> Tensor:
+    """`best_segments` by the operator of that name."""
+    every_state = torch.arange(between.num_states, device=scores.device)
+    sources, log_weights = torch.broadcast_tensors(*between.predecessors(every_state, 0))  # [S, K]
+    moves = sources.int(), log_weights.to(scores.dtype)
+    return segment_operators.best_segments(log_init.to(scores.dtype), *moves, scores, rows.long(), lengths.long())
+
+
+def _compare(device: torch.device, dtype: torch.dtype, states: int) -> None:
+    """Raise unless the kernel on `device` finds the tensor program's path through a small random chain."""
+    generator = torch.Generator().manual_seed(0)
+
+    def scores(*shape: int) -> Tensor:
+        # Sums of these are exact in float32, so both programs break ties alike.
+        return torch.randint(-(2**16), 0, shape, generator=generator, device="cpu").to(dtype)
+
+    steps, ages = 5, 3
+    log_init = scores(states)
+    band = scores(states, 3)
+    segment_scores = pad(scores(2 * steps * ages, states), (0, 0, 0, 1), value=-torch.inf)
+    rows = torch.arange(2 * steps * ages, device="cpu").view(2, steps, ages)
+    rows = rows.where(torch.ones_like(rows).tril().bool(), len(segment_scores) - 1)
+    tables = segment_scores, rows, torch.tensor([steps, steps - 2], device="cpu")
+
+    found = _fused_best_segments(log_init.to(device), Banded(band.to(device)), *(table.to(device) for table in tables))
+    if not torch.equal(found.cpu(), _tensor_best_segments(log_init, Banded(band), *tables)):
+        raise ArithmeticError("a path is wrong")
+
+
+def _tensor_best_segments(
+    log_init: Tensor, between: Transition, scores: Tensor, rows: Tensor, lengths: Tensor
+) -> Tensor:
+    """`best_segments` as a tensor program, which is its definition."""
     count, steps, ages = rows.shape
     entered, ended, peaks = _max_forward(log_init, between, scores, rows)
 
@@ -135,8 +186,8 @@ def _max_forward(log_init: Tensor, between: Transition, scores: Tensor, rows: Te
     """
     count, steps, ages = rows.shape
     states = scores.shape[-1]
-    entered = fresh(scores, ages + steps, count, states).zero_()
-    ended = fresh(scores, steps, count, states)
+    entered = scores.new_zeros(ages + steps, count, states)
+    ended = scores.new_empty(steps, count, states)
     peaks = scores.new_zeros(ages + steps, count, 1)
     by_step = rows.flip(-1).permute(1, 2, 0).contiguous()  # [T, L, B], the earliest start first
 

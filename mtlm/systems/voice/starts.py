@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from mtlm.inference import Banded, Factored, TimeVarying, viterbi
-from mtlm.inference.memory import fresh
 from mtlm.inference.ragged import to_front
 from mtlm.inference.segments.semi_markov import best_segments
 from mtlm.observation.voice.segments import Segments, log_normal
@@ -115,7 +114,7 @@ def _segment_scores(density: JointDensity, tempi: Tensor, states: int) -> tuple[
     count = len(indices[0])
     rows = torch.where(possible, possible.flatten().cumsum(0).view_as(possible) - 1, count)
 
-    scores = fresh(tempi, count + 1, states)
+    scores = tempi.new_empty(count + 1, states)
     scores[-1] = -torch.inf
     size = _NOTES_AT_ONCE.get(tempi.device.type, len(scores))
     for block, *index in zip(scores[:-1].split(size), *(each.split(size) for each in indices), strict=True):
