@@ -28,6 +28,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import mtlm
 from experiments.benchmarks import releases
 from experiments.benchmarks.workloads import Workload, model_of
 from experiments.timing import figure, settings
@@ -61,7 +62,8 @@ class Operations(TorchDispatchMode):
 
 def counted(model: torch.nn.Module, work: Callable[[], Any]) -> tuple[int, int, Any]:
     """The operations and the reads of `work()` with `model` on the simulated device, and its result."""
-    devices = runpy.run_path(str(releases.ROOT / "tests" / "devices.py"))
+    # Each version has its own simulated device, which knows its kernels.
+    devices = runpy.run_path(str(Path(mtlm.__file__).parents[1] / "tests" / "devices.py"))
     with devices["SimulatedCuda"](math.inf) as simulation, torch.backends.cudnn.flags(enabled=False):
         model.to(devices["CUDA"])
         with Operations() as operations:

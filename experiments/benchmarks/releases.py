@@ -50,7 +50,7 @@ def _checkout(release: str, scratch: str) -> str:
     """The folder that holds the `release`'s mtlm. A commit is unpacked into `scratch`."""
     if Path(release).is_dir():
         return str(Path(release).resolve())
-    archive = subprocess.run(["git", "archive", release, "mtlm", "conf"], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", release, "mtlm", "conf", "tests"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         sys.exit(f"release={release}: is no folder, and no commit of this checkout")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
