@@ -17,7 +17,7 @@ from mtlm.errors import InputError
 from mtlm.io import as_audio
 from mtlm.language.hands import BarModel
 from mtlm.language.rhythm import RhythmModel
-from mtlm.music import Audio, Transcription
+from mtlm.music import Audio, Corrections, Transcription
 from mtlm.networks import BarNetwork, CueNetwork, HandsNetwork
 from mtlm.observation.rhythm import ExpressiveTiming, Timing
 from mtlm.pipelines.mixed import MixedEvidence, MixedPosterior, among
@@ -122,6 +122,18 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
             with among(others):
                 parts.append(self.hands._observe([takes[place] for place in others], progress))
         return parts[0] if len(parts) == 1 else MixedEvidence.of((parts[0], parts[1]), (lines, others))
+
+    def _correct(self, evidence: Any, corrections: Sequence[Corrections]) -> EvidenceBatch:
+        if isinstance(evidence, HandsEvidence) and self.hands is not None:
+            return self.hands._correct(evidence, corrections)
+        if not isinstance(evidence, MixedEvidence):
+            return super()._correct(evidence, corrections)
+
+        parts: list[Any] = []
+        for part, places in zip(evidence.parts, evidence.places, strict=True):
+            with among(places):
+                parts.append(self._correct(part, [corrections[place] for place in places]))
+        return replace(evidence, parts=(parts[0], parts[1]))
 
     def _infer(self, evidence: Any, inference: Method, progress: bool) -> Posterior[Any, Any]:
         if isinstance(evidence, MixedEvidence):

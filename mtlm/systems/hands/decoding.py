@@ -6,7 +6,9 @@ weight is the sum over t of
     w.language * log P(x_t | p_t) + w.value * log_value[t, x_t] + w.timing * log P(interval_t | x_t, tempo_t)
     + w.place * log_place[t, p_t] + w.beat * log_beat[t, beat of p_t].
 
-Shapes: B takes of up to T intervals (T + 1 onsets), P places in a bar, X `VALUES`, A arcs.
+A take with corrections has the joint automaton of `keyboard/bar_lines.py` in place of its metre's.
+
+Shapes: B takes of up to T intervals (T + 1 onsets), S states, X `VALUES`, A arcs.
 """
 
 import math
@@ -15,13 +17,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mtlm.inference import AutomatonBatch, Trellis
+from mtlm.inference import ArcGraph, AutomatonBatch, Trellis, TrellisPath, WeightedAutomaton
 from mtlm.inference.ragged import pad_ragged
 from mtlm.language.hands import BarModel
-from mtlm.music.pulse import TICKS, VALUES, Pulse
-from mtlm.systems.hands.evidence import HandsEvidence
+from mtlm.music import Meter
+from mtlm.music.pulse import TICKS, VALUES, Pulse, nearest_places, ticks_per_quarter
+from mtlm.systems.corrections import is_whole
+from mtlm.systems.hands.evidence import Corrected, HandsEvidence
+from mtlm.systems.keyboard.bar_lines import JointAutomaton, Metrical, joint_automaton, padded_cues
 from mtlm.systems.keyboard.barring import beat_classes
+from mtlm.systems.keyboard.conditions import Conditions
 
 # Set by hand.
 _DEGREES_OF_FREEDOM = 4.0
@@ -30,6 +37,8 @@ _CHORD_GAP_S = 0.04
 """The median of the log-normal time between two strikes of one chord."""
 _CHORD_GAP_SPREAD = 0.8
 """The standard deviation of its logarithm."""
+_RETURN_WEIGHT = 8.0
+"""Nats for a bar line at the return of a marked passage."""
 
 
 @dataclass(frozen=True)
@@ -56,38 +65,145 @@ class HandsWeights:
     jitter_s: float = 0.018
 
 
-def trellis_of(evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights: HandsWeights) -> Trellis:
-    """The HMM of each take in one of its metres. `ranks` [B] indexes the rows of `evidence.meters`."""
-    batch = len(evidence)
-    rows = torch.arange(batch, device=ranks.device)
-    pulses = pulses_at(evidence, ranks)
-    by_pulse = {pulse: language.automaton(pulse).tempered(weights.language) for pulse in dict.fromkeys(pulses)}
-    automata = AutomatonBatch.of([by_pulse[pulse] for pulse in pulses], np.array(VALUES))
+class Decoder:
+    """The HMM of each of B takes in one of its metres. `ranks` [B] indexes the rows of `evidence.meters`.
 
-    # The weight of each place at each onset.
-    log_place = weights.place * evidence.log_place[rows, ranks, :, : automata.wiring.num_states]  # [B, T + 1, P]
-    if evidence.log_beat is not None:
-        beats = [beat_classes(torch.tensor(pulse.places), pulse.beat_ticks) for pulse in pulses]
-        beat_of_place = pad_ragged(beats)[0].to(rows.device)[:, None]  # [B, 1, P]
-        log_place = log_place + weights.beat * evidence.log_beat[rows, ranks].take_along_dim(beat_of_place, -1)
+    Attributes:
+        trellis: the HMMs.
+        joints: for each take that has conditions, the automaton that meets them.
+        position: [B, S] the ticks in the bar of each state, and -1 for padding.
+    """
 
-    # The first onset's weight goes on the initial state, and each later one's on the arcs that arrive at its place.
-    automata = replace(automata, log_init=automata.log_init + log_place[:, 0])
-    target = automata.wiring.target.view(batch, 1, -1) % automata.wiring.num_junctions  # [B, 1, A]
-    log_cues = log_place[:, 1:].gather(-1, target.expand(-1, log_place.shape[1] - 1, -1))  # [B, T, A]
+    def __init__(self, evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights: HandsWeights) -> None:
+        self.sections = [evidence.sections(piece, rank) for piece, rank in enumerate(ranks.tolist())]
+        pulses = dict.fromkeys(Pulse.of(meter) for sections in self.sections for meter in sections.values())
+        by_pulse = {pulse: language.automaton(pulse).tempered(weights.language) for pulse in pulses}
 
+        self.joints: list[JointAutomaton | None] = []
+        automata = []
+        states = []
+        for piece, (sections, steps) in enumerate(zip(self.sections, evidence.lengths.tolist(), strict=True)):
+            conditions = evidence.conditions(piece)
+            joint = None if conditions is None else _joint(by_pulse, sections, conditions, steps)
+            self.joints.append(joint)
+            automata.append(by_pulse[Pulse.of(sections[0])] if joint is None else _weighted(joint))
+            states.append(_state_table(sections[0], joint))
+        self.position, place, beat = pad_ragged(states, -1)[0].to(ranks.device).unbind(-1)  # each [B, S]
+        batch = AutomatonBatch.of(automata, np.array(VALUES))
+
+        # The weight of each state at each onset, and of each value at each step.
+        log_place = _log_place(evidence, ranks, weights, place.clamp_min(0), beat.clamp_min(0))  # [B, T + 1, S]
+        log_emit = log_values(evidence, ranks, weights)  # [B, T, X]
+        if evidence.corrected is not None:
+            log_place, log_emit = self._corrected(evidence.corrected, ranks, log_place, log_emit)
+
+        # The first onset's weight goes on the initial state, and each later one's on the arcs that arrive at its place.
+        batch = replace(batch, log_init=batch.log_init + log_place[:, 0])
+        steps = log_emit.shape[1]
+        target = batch.wiring.target.view(len(ranks), 1, -1) % batch.wiring.num_junctions  # [B, 1, A]
+        log_cues = log_place[:, 1:].gather(-1, target.expand(-1, steps, -1))  # [B, T, A]
+        if evidence.corrected is not None:
+            log_cues = log_cues + padded_cues(self.joints, steps, log_cues.shape[-1], log_cues)
+
+        # The network has followed the tempo, so the trellis needs only one level of tempo.
+        log_start = log_emit.new_zeros(len(ranks), 1)
+        log_walk = log_emit.new_zeros(*evidence.intervals.shape, 1, 1)
+        self.trellis = Trellis(batch, log_emit[..., None], log_start, log_walk, evidence.lengths, log_cues)
+
+    def ticks(self, path: TrellisPath) -> Tensor:
+        """[..., B, T + 1]: paths [..., B] as score times, which are the first place plus the values so far."""
+        first = self.position.expand(*path.log_prob.shape, -1).gather(-1, path.states[..., :1])  # [..., B, 1]
+        values = first.new_tensor(VALUES)[path.symbols.clamp_min(0)]  # [..., B, T], and 0 past the end
+        return torch.cat([first, values], -1).cumsum(-1)
+
+    def playing(self, ticks: Tensor) -> Trellis:
+        """The trellis with only the paths that have the score times `ticks` [B, T + 1]. They differ in odd bars."""
+        trellis = self.trellis
+        bars = ticks.new_tensor([Pulse.of(sections[0]).bar_ticks for sections in self.sections])
+        is_first_place = self.position == (ticks[:, 0] % bars)[:, None]  # [B, S]
+        log_init = trellis.automata.log_init.masked_fill(~is_first_place, -torch.inf)
+
+        is_own_value = ticks.diff()[..., None] == ticks.new_tensor(VALUES)  # [B, T, X]
+        allowed = is_own_value | ~trellis.active[..., None]
+        log_emit = trellis.log_emit.masked_fill(~allowed[..., None], -torch.inf)
+        return replace(trellis, automata=replace(trellis.automata, log_init=log_init), log_emit=log_emit)
+
+    def _corrected(
+        self, corrected: Corrected, ranks: Tensor, log_place: Tensor, log_emit: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`log_place` [B, T + 1, S] with its shifts and returns, and it and `log_emit` without what is too short."""
+        place_rows = list(log_place.unbind())
+        emit_rows = list(log_emit.unbind())
+        pieces = zip(self.joints, corrected.conditions, ranks.tolist(), strict=True)
+        for piece, (joint, conditions, rank) in enumerate(pieces):
+            if joint is None or conditions is None:
+                continue
+            own = place_rows[piece][:, : len(joint.position)]  # [T + 1, its states]
+            own = own.gather(1, _shifted_states(joint, corrected.shift[piece, rank]))
+            is_downbeat = own.new_tensor(joint.position == 0)
+            own = own + _RETURN_WEIGHT * corrected.returns[piece, rank, :, None] * is_downbeat
+
+            quarter_ticks = np.array([ticks_per_quarter(meter) for meter in joint.meters])
+            on_grid = is_whole(joint.position / quarter_ticks[joint.meter_index], conditions.shortest)
+            place_rows[piece] = pad(own + own.new_tensor(on_grid).log(), (0, log_place.shape[-1] - len(on_grid)))
+
+            for first, meter in self.sections[piece].items():
+                values_q = np.array(VALUES) / ticks_per_quarter(meter)
+                is_long_enough = (values_q == 0) | (values_q >= 4 * (conditions.shortest or 0) - 1e-3)
+                later = log_emit[piece, first:] + log_emit.new_tensor(is_long_enough).log()
+                emit_rows[piece] = torch.cat([emit_rows[piece][:first], later])
+        return torch.stack(place_rows), torch.stack(emit_rows)
+
+
+def log_values(evidence: HandsEvidence, ranks: Tensor, weights: HandsWeights) -> Tensor:
+    """[B, T, X]: the weight of each value at each step, from the timing and from the network."""
+    rows = torch.arange(len(ranks), device=ranks.device)
     log_timing = _log_timing(evidence.intervals, evidence.period_s[rows, ranks], weights)
-    log_emit = weights.timing * log_timing + weights.value * evidence.log_value[rows, ranks]  # [B, T, X]
-
-    # The network has followed the tempo, so the trellis needs only one level of tempo.
-    log_start = log_emit.new_zeros(batch, 1)
-    log_walk = log_emit.new_zeros(*evidence.intervals.shape, 1, 1)
-    return Trellis(automata, log_emit[..., None], log_start, log_walk, evidence.lengths, log_cues)
+    return weights.timing * log_timing + weights.value * evidence.log_value[rows, ranks]
 
 
-def pulses_at(evidence: HandsEvidence, ranks: Tensor) -> list[Pulse]:
-    """The beat structure of each take's metre of rank `ranks` [B]."""
-    return [Pulse.of(meters[rank]) for meters, rank in zip(evidence.meters, ranks.tolist(), strict=True)]
+def _log_place(evidence: HandsEvidence, ranks: Tensor, weights: HandsWeights, place: Tensor, beat: Tensor) -> Tensor:
+    """[B, T + 1, S]: the networks' weights of the states that have each `place` and `beat` class [B, S]."""
+    rows = torch.arange(len(ranks), device=ranks.device)
+    log_place = weights.place * evidence.log_place[rows, ranks].take_along_dim(place[:, None], -1)
+    if evidence.log_beat is None:
+        return log_place
+    return log_place + weights.beat * evidence.log_beat[rows, ranks].take_along_dim(beat[:, None], -1)
+
+
+def _joint(
+    by_pulse: dict[Pulse, WeightedAutomaton], sections: dict[int, Meter], conditions: Conditions, steps: int
+) -> JointAutomaton:
+    automata = {}
+    for meter in sections.values():
+        pulse = Pulse.of(meter)
+        automata[meter] = Metrical(by_pulse[pulse], np.array(pulse.places), pulse.bar_ticks, pulse.beat_ticks, TICKS // 2)
+    return joint_automaton(automata, sections, conditions, steps)
+
+
+def _weighted(joint: JointAutomaton) -> WeightedAutomaton:
+    return WeightedAutomaton(ArcGraph(joint.arcs), joint.log_init, joint.log_arcs)
+
+
+def _state_table(meter: Meter, joint: JointAutomaton | None) -> Tensor:
+    """[S, 3]: each state's ticks in the bar, the index of that place, and the bar network's class for it."""
+    tables = []
+    for pulse in map(Pulse.of, (meter,) if joint is None else joint.meters):
+        position = torch.tensor(pulse.places)
+        tables.append(torch.stack([position, torch.arange(len(position)), beat_classes(position, pulse.beat_ticks)], 1))
+    return torch.cat(tables)
+
+
+def _shifted_states(joint: JointAutomaton, shift: Tensor) -> Tensor:
+    """[T + 1, S]: for each state, the one of its metre that lies `shift` [T + 1] ticks later in the bar."""
+    distinct, row = shift.unique(return_inverse=True)
+    blocks = []
+    first_state = 0
+    for pulse in map(Pulse.of, joint.meters):
+        later, _ = nearest_places(np.array(pulse.places) + distinct.cpu().numpy()[:, None], pulse)
+        blocks.append(first_state + later)
+        first_state += len(pulse.places)
+    return row.new_tensor(np.concatenate(blocks, 1))[row]
 
 
 def _log_timing(intervals: Tensor, period_s: Tensor, weights: HandsWeights) -> Tensor:

@@ -8,6 +8,7 @@ Shapes: B takes of up to N presses, S strikes and T + 1 onsets; H metres, P plac
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,10 +17,11 @@ from torch.nn.functional import pad
 from mtlm.inference.ragged import inside, pad_ragged, pooled
 from mtlm.music import Meter
 from mtlm.music.keypress import MAIN
-from mtlm.music.pulse import TICKS, Pulse
+from mtlm.music.pulse import TICKS, VALUES, Pulse
 from mtlm.networks.hands.cues import HandCues, Presses
 from mtlm.networks.hands.network import NoteLogits
 from mtlm.systems.keyboard.barring import Barrings
+from mtlm.systems.keyboard.conditions import Conditions
 from mtlm.systems.keyboard.predictions import Predictions
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import EvidenceBatch
@@ -39,6 +41,17 @@ _TAP_WEIGHT = 6.0
 """The factor on the log weight of that distance."""
 
 
+class Corrected(NamedTuple):
+    """What corrections add to the evidence of B takes."""
+
+    conditions: tuple[Conditions | None, ...]
+    """[B], None for a take that has none."""
+    shift: Tensor
+    """[B, H, T + 1]: the ticks by which the networks' place for each onset is taken to be too late in the bar."""
+    returns: Tensor
+    """[B, H, T + 1]: whether an onset is the return of a mark, and so likely to start a bar too."""
+
+
 @dataclass(frozen=True, eq=False)
 class HandsEvidence(EvidenceBatch):
     """B takes of N presses and T + 1 onsets, each under H metres. Ornaments are no onsets, and a chord is one.
@@ -55,6 +68,7 @@ class HandsEvidence(EvidenceBatch):
         notes: the logits [B, H, N, ...] of each press's staff, kind, marks and written length.
         takes: the presses and the user's options, for `write`.
         log_beat: [B, H, T + 1, 5] log weights that each onset is on the first to fourth beat of its bar, or on none.
+        corrected: the user's corrections, if any take has some. From a change of metre on, they replace `meters`.
     """
 
     intervals: Tensor
@@ -67,6 +81,16 @@ class HandsEvidence(EvidenceBatch):
     notes: NoteLogits
     takes: tuple[PianoTake, ...]
     log_beat: Tensor | None = None
+    corrected: Corrected | None = None
+
+    def conditions(self, piece: int) -> Conditions | None:
+        return None if self.corrected is None else self.corrected.conditions[piece]
+
+    def sections(self, piece: int, rank: int) -> dict[int, Meter]:
+        """The metre from each onset on at which it changes, and from onset 0, in a take's metre of this rank."""
+        meter = self.meters[piece][rank]
+        conditions = self.conditions(piece)
+        return {0: meter} if conditions is None else conditions.sections(meter)
 
 
 def by_onset(predictions: Predictions, cues: HandCues, presses: Presses, takes: Sequence[PianoTake]) -> HandsEvidence:
@@ -85,12 +109,23 @@ def by_onset(predictions: Predictions, cues: HandCues, presses: Presses, takes: 
     p_same_chord = strikes.value[:, 0].softmax(-1)[..., 0]  # [B, S]
     is_first = is_written.cumsum(1) == 1
     opens = is_written & ((p_same_chord < _ONE_CHORD) | is_first)
-    lengths = opens.sum(1) - 1
+    onset = pad(opens.cumsum(1) - 1, (0, 1)).gather(1, cues.strike).where(is_main, -1)  # [B, N]
+    return at_onsets(predictions, cues, presses, takes, onset)
+
+
+def at_onsets(
+    predictions: Predictions, cues: HandCues, presses: Presses, takes: Sequence[PianoTake], onset: Tensor
+) -> HandsEvidence:
+    """The `predictions` pooled by `onset` [B, N], the index of each press's onset or -1."""
+    _, strikes, notes, period_s = predictions
+    lengths = onset.amax(1)
 
     # The index T + 1, one past the last onset, means none.
     none = max(int(lengths.max()), 1) + 1
-    strike_onset = (opens.cumsum(1) - 1).where(is_written, none)  # [B, S]
-    press_onset = pad(strike_onset, (0, 1), value=none).gather(1, cues.strike).where(is_main, none)  # [B, N]
+    press_onset = onset.where(onset >= 0, none)  # [B, N]
+    latest_onset = pooled(onset + 1, cues.strike, period_s.shape[-1], "amax") - 1  # [B, S], or -1
+    strike_onset = latest_onset.where(latest_onset >= 0, none)
+    opens = latest_onset > pad(latest_onset.cummax(1).values, (1, -1), value=-1)  # [B, S]
 
     def means(values: Tensor, index: Tensor) -> Tensor:
         """[B, H, T + 1, C]: the mean of `values` [B, H, L, C] at each onset, by `index` [B, L]."""
@@ -108,15 +143,19 @@ def by_onset(predictions: Predictions, cues: HandCues, presses: Presses, takes: 
         # An interval's value is predicted at the strike that ends it.
         log_value=means(strikes.value.log_softmax(-1), strike_onset.where(opens, none))[:, :, 1:],
         period_s=local_s.where(is_interval[:, None], 1),
-        onset=press_onset.where(is_main, -1),
+        onset=onset,
         notes=notes,
         takes=tuple(takes),
     )
-    if all(take.taps is None for take in takes):
+    all_taps = [take.taps or take.some_taps for take in takes]
+    if all(taps is None for taps in all_taps):
         return evidence
 
-    # Each press's position in the given beats. For a take without them any values serve, as they get no weight.
-    positions = [take.presses.onset_s if take.taps is None else take.taps.place for take in takes]
+    # Each press's position in the given beats, and NaN where there are none.
+    positions = [
+        torch.full_like(take.presses.onset_s, torch.nan) if taps is None else taps.place
+        for take, taps in zip(takes, all_taps, strict=True)
+    ]
     press_beats = pad_ragged(positions)[0].to(time_s)  # [B, N]
     onset_beats = means(press_beats[:, None, :, None], press_onset)[..., 0]  # [B, 1, T + 1]
     return _with_given_beats(evidence, onset_beats)
@@ -139,9 +178,10 @@ def _with_given_beats(evidence: HandsEvidence, onset_beats: Tensor) -> HandsEvid
     meter_places = []
     for take, meters in zip(evidence.takes, evidence.meters, strict=True):
         for meter in meters:
-            grids.append((1, 1, 0) if take.taps is None else (take.taps.ticks(meter), take.taps.cycle(meter), 1))
+            taps = take.taps or take.some_taps
+            grids.append((1, 1, 0) if taps is None else (taps.ticks(meter), taps.cycle(meter), taps is take.some_taps))
             meter_places.append(torch.tensor(Pulse.of(meter).places))
-    beat_ticks, cycle_ticks, has_beats = onset_beats.new_tensor(grids).view(*shape, 1, 3).unbind(-1)  # [B, H, 1]
+    beat_ticks, cycle_ticks, is_partial = onset_beats.new_tensor(grids).view(*shape, 1, 3).unbind(-1)  # [B, H, 1]
     places = pad_ragged(meter_places)[0].to(onset_beats).view(*shape, 1, -1)  # [B, H, 1, P]
 
     # The beats fix a position only modulo a cycle, so the error in ticks is wrapped to [-cycle / 2, cycle / 2).
@@ -155,8 +195,13 @@ def _with_given_beats(evidence: HandsEvidence, onset_beats: Tensor) -> HandsEvid
 
     interval_beats = onset_beats.diff()  # [B, 1, T]
     period_s = evidence.intervals[:, None] * TICKS / (interval_beats * beat_ticks).clamp_min(1e-3)
+
+    # `write` moves each note to its given beat, but only if all have one. Otherwise the values have to get it there.
+    value_error = (interval_beats * beat_ticks)[..., None] - onset_beats.new_tensor(VALUES)  # [B, H, T, X]
+    log_value_fit = -_TAP_WEIGHT * (value_error / spread).square().log1p() * is_partial[..., None]
     return replace(
         evidence,
-        log_place=evidence.log_place + has_beats[..., None] * log_fit,
-        period_s=period_s.where((has_beats > 0) & (interval_beats > 0), evidence.period_s),
+        log_place=evidence.log_place + log_fit.nan_to_num(),
+        log_value=evidence.log_value + log_value_fit.nan_to_num(),
+        period_s=period_s.where(interval_beats > 0, evidence.period_s),
     )

@@ -8,7 +8,6 @@ Shapes: B takes of up to T intervals (T + 1 onsets), H metres for a take, P plac
 metre's *rank* is its index among the H.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -25,7 +24,7 @@ from mtlm.inference.semirings import draw_index
 from mtlm.language.hands import BarModel
 from mtlm.music import Notes, Transcription
 from mtlm.music.pulse import VALUES, Pulse, nearest_places, ticks_per_quarter
-from mtlm.systems.hands.decoding import HandsWeights, pulses_at, trellis_of
+from mtlm.systems.hands.decoding import Decoder, HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence
 from mtlm.systems.stages import PieceError, Posterior
 
@@ -39,7 +38,10 @@ class HandsReading(NamedTuple):
     rank: Tensor
     """[B]: the metre, as an index into the take's row of the evidence's `meters`."""
     ticks: Tensor
-    """[B, T + 1]: each onset's ticks after the first bar line. Past a take's end the last repeats."""
+    """[B, T + 1]: each onset's ticks after the first bar line. Past a take's end the last repeats.
+
+    Corrections may make some bars longer or shorter than the metre's; `write` finds the likeliest place for them.
+    """
 
 
 class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
@@ -54,6 +56,7 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         self.language = language
         self.weights = weights
         self.log_meter = evidence.log_meter.log_softmax(-1)  # [B, H]
+        self._last_decoder: tuple[tuple[int, ...], Decoder] | None = None
 
     @cached_property
     def mode(self) -> HandsReading:  # type: ignore[override]
@@ -78,21 +81,27 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         """[B]: `rank`, or 0 for the takes that have fewer metres."""
         return (self.log_meter[:, rank] > -torch.inf) * rank
 
-    def _trellis(self, ranks: Tensor) -> Trellis:
-        return trellis_of(self.evidence, ranks, self.language, self.weights)
+    def decoder(self, ranks: Tensor) -> Decoder:
+        """The HMM of each take in its metre of rank `ranks` [B]. Without gradients it is built only once."""
+        if torch.is_grad_enabled():
+            return Decoder(self.evidence, ranks, self.language, self.weights)
+        key = tuple(ranks.tolist())
+        if self._last_decoder is None or self._last_decoder[0] != key:
+            self._last_decoder = key, Decoder(self.evidence, ranks, self.language, self.weights)
+        return self._last_decoder[1]
 
+    def _trellis(self, ranks: Tensor) -> Trellis:
+        return self.decoder(ranks).trellis
+
+    @torch.no_grad()
     def _best_in(self, rank: int) -> HandsReading:
         """The Viterbi path of each take in its metre of this rank."""
         ranks = self._ranks(rank)
         return self._reading(self._trellis(ranks).viterbi(), ranks)
 
     def _reading(self, path: TrellisPath, ranks: Tensor) -> HandsReading:
-        """Paths [..., B] through `_trellis(ranks)` as score times: the first place, plus the values so far."""
-        places = _padded_places(pulses_at(self.evidence, ranks), 0).to(ranks.device)  # [B, P]
-        first = places.expand(*path.log_prob.shape, -1).gather(-1, path.states[..., :1])  # [..., B, 1]
-        values = ranks.new_tensor(VALUES)[path.symbols.clamp_min(0)]  # [..., B, T], and 0 past the end
-        ticks = torch.cat([first, values], -1).cumsum(-1)
-        return HandsReading(ranks.expand(path.log_prob.shape), ticks)
+        """Paths [..., B] through `_trellis(ranks)` as readings."""
+        return HandsReading(ranks.expand(path.log_prob.shape), self.decoder(ranks).ticks(path))
 
     @torch.no_grad()
     def _draw(self, count: int) -> HandsReading:
@@ -110,22 +119,9 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         if reading.rank.dim() > 1:
             return torch.stack([self._log_prob(HandsReading(*one)) for one in zip(*reading, strict=True)])
         ranks, ticks = reading
-        trellis = self._trellis(ranks)
-        pulses = pulses_at(self.evidence, ranks)
-
-        # Forbid every first place but the reading's.
-        first_place = ticks[:, 0] % ticks.new_tensor([pulse.bar_ticks for pulse in pulses])  # [B]
-        places = _padded_places(pulses, -1).to(ticks.device)  # [B, P]
-        log_init = trellis.automata.log_init.masked_fill(places != first_place[:, None], -torch.inf)
-
-        # Forbid every value but the reading's, up to each take's end. One path is left.
-        is_own_value = ticks.diff()[..., None] == ticks.new_tensor(VALUES)  # [B, T, X]
-        allowed = is_own_value | ~trellis.active[..., None]
-        log_emit = trellis.log_emit.masked_fill(~allowed[..., None], -torch.inf)
-        one_path = replace(trellis, automata=replace(trellis.automata, log_init=log_init), log_emit=log_emit)
-
+        decoder = self.decoder(ranks)
         log_meter = self.log_meter.gather(1, ranks[:, None])[:, 0]
-        return log_meter + one_path.log_likelihood() - trellis.log_likelihood()
+        return log_meter + decoder.playing(ticks).log_likelihood() - decoder.trellis.log_likelihood()
 
     def _encode(self, references: list[Transcription]) -> HandsReading:
         """The reading nearest to each reference, whose metre must have the beats of one of its take's H."""
@@ -151,11 +147,6 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         ticks = pad(pad_ragged(rows)[0], (0, 1))[:, :width].to(self.log_meter.device)  # [B, T + 1]
         is_onset = inside(self.evidence.lengths + 1, ticks.shape[1])
         return HandsReading(ticks.new_tensor(ranks), (ticks * is_onset).cummax(1).values)
-
-
-def _padded_places(pulses: list[Pulse], padding: int) -> Tensor:
-    """[B, P]: the ticks in the bar of each state."""
-    return pad_ragged([torch.tensor(pulse.places) for pulse in pulses], padding)[0]
 
 
 def _reference_times(reference: Notes, played: Notes, onset: np.ndarray) -> np.ndarray:

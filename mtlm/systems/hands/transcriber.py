@@ -8,6 +8,8 @@
 Shapes: B takes (performances) of up to T + 1 onsets. `HandsEvidence` gives those of the log weights.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -15,19 +17,19 @@ import torch
 from mtlm.errors import InputError
 from mtlm.io.models import as_model
 from mtlm.language.hands import BarModel
-from mtlm.music import Transcription
-from mtlm.music.pulse import Pulse
+from mtlm.music import Corrections, Transcription
 from mtlm.networks.hands import BarNetwork, HandsNetwork
 from mtlm.networks.hands.periods import find_periods
 from mtlm.systems import Method, Viterbi
 from mtlm.systems.hands import writing
+from mtlm.systems.hands.correcting import with_corrections
 from mtlm.systems.hands.decoding import HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.barring import find_bars
 from mtlm.systems.keyboard.predictions import cues_of, predict, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
-from mtlm.systems.keyboard.taps import MOST_BEATS
+from mtlm.systems.keyboard.taps import check_beats
 from mtlm.systems.keyboard.transcriber import KeyboardTranscriber
 from mtlm.systems.stages import for_piece
 
@@ -84,9 +86,18 @@ class TwoHandTranscriber(KeyboardTranscriber):
     def _observe(self, takes: list[PianoTake], progress: bool) -> HandsEvidence:
         for index, take in enumerate(takes):
             with for_piece(index):
-                if take.meter is not None and Pulse.of(take.meter).beats > MOST_BEATS:
-                    raise InputError(f"a bar may have up to {MOST_BEATS} beats, and {take.meter} has more")
+                check_beats(take.meter)
+        return self._conditioned(self._predict(takes))
 
+    def _correct(self, evidence: HandsEvidence, corrections: Sequence[Corrections]) -> HandsEvidence:
+        takes = tuple(take.corrected(own) for take, own in zip(evidence.takes, corrections, strict=True))
+        return self._conditioned(replace(evidence, takes=takes))
+
+    def _conditioned(self, evidence: HandsEvidence) -> HandsEvidence:
+        return with_corrections(evidence, self.network, self.language, self.weights, self._predict)
+
+    def _predict(self, takes: Sequence[PianoTake]) -> HandsEvidence:
+        """The networks' evidence, which takes no account of corrections."""
         presses, cues = cues_of(takes, self.network)
         evidence = by_onset(predict_first(self.network, cues, takes), cues, presses, takes)
         if self.bars is None:

@@ -7,6 +7,7 @@ Shapes: B takes of up to N presses and T intervals between T + 1 onsets.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from mtlm.music import Mark, Meter, Notes, Transcription
 from mtlm.music.keypress import GRACE
 from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
 from mtlm.networks.hands.network import NoteLogits
+from mtlm.systems.corrections import with_bar_lines, with_staves
 from mtlm.systems.hands.evidence import HandsEvidence
 from mtlm.systems.hands.parts import (
     NotePredictions,
@@ -42,6 +44,9 @@ _FERMATA_EXCESS_S = 0.8
 _CONFIDENCE_SLOPE = 0.49
 _CONFIDENCE_BIAS = 0.3
 
+_LOOK_AHEAD = 32
+"""The onsets after an odd bar that count for the lengths of the notes before it. Set by hand."""
+
 _CATEGORICAL = ("kind", "passed", "share", "length")
 """The fields of `NoteLogits` that choose one of several classes."""
 _ROLL = 3
@@ -61,6 +66,8 @@ class _Onsets(NamedTuple):
     """[T + 1]: the probability of the value that leads to each; 1 for the first."""
     last_period_s: float
     """The tempo at the end."""
+    meters: dict[int, Meter]
+    """The metre from onset 0 on, and from each later one at which the bars start anew: after an odd bar or a change."""
 
 
 def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcription]:
@@ -76,10 +83,12 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
     predictions = _note_predictions(evidence, reading, rows)
     meter_shares = posterior.log_meter.exp().tolist()  # [B][metres]
 
+    bar_lines = _bar_lines(posterior, reading)
+
     scores = []
     pieces = zip(evidence.takes, reading.rank.tolist(), evidence.lengths.tolist(), strict=True)
     for b, (take, rank, steps) in enumerate(pieces):
-        meter = evidence.meters[b][rank]
+        meter = bar_lines[b][0]
         presses = len(take.notes)
         played_s = intervals_s[b, :steps]
         values = np.diff(ticks[b, : steps + 1])
@@ -91,12 +100,14 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             has_fermata=np.r_[is_pause, False],
             confidence=np.r_[1.0, confidence[b, :steps]],
             last_period_s=float(period_s[b, max(steps - 1, 0)]),
+            meters=bar_lines[b],
         )
-        notes = _notes(take, onsets, NotePredictions(*(part[b, :presses] for part in predictions)), meter)
+        notes, lines_q = _notes(take, onsets, NotePredictions(*(part[b, :presses] for part in predictions)))
 
         # The mean tempo leaves out the pauses, unless there is nothing else.
         in_time = ~is_pause | is_pause.all()
-        tempo = 60 * values[in_time].sum() / ticks_per_quarter(meter) / max(played_s[in_time].sum(), 1e-3)
+        values_q = np.diff(_in_quarters(onsets.ticks, np.arange(steps + 1), onsets.meters))
+        tempo = 60 * values_q[in_time].sum() / max(played_s[in_time].sum(), 1e-3)
 
         share = meter_shares[b][rank]
         score = Transcription(
@@ -109,8 +120,23 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             remarks=metre_remarks(evidence.meters[b], meter_shares[b]) if rank == 0 else (),
         )
         with for_piece(b):
-            scores.append(edited(score, take))
+            scores.append(edited(with_bar_lines(score, lines_q), take))
     return scores
+
+
+def _bar_lines(posterior: HandsPosterior, reading: HandsReading) -> list[dict[int, Meter]]:
+    """[B]: each take's `_Onsets.meters`, with its odd bars where they are likeliest given the values of `reading`."""
+    evidence = posterior.evidence
+    all_sections = [evidence.sections(piece, rank) for piece, rank in enumerate(reading.rank.tolist())]
+    if evidence.corrected is None:
+        return all_sections
+
+    decoder = posterior.decoder(reading.rank)
+    arcs = decoder.playing(reading.ticks).viterbi().arcs.cpu().numpy()  # [B, T]
+    bar_lines = []
+    for joint, sections, own, steps in zip(decoder.joints, all_sections, arcs, evidence.lengths.tolist(), strict=True):
+        bar_lines.append({0: sections[0]} | ({} if joint is None else joint.bar_lines(own[:steps], sections)))
+    return bar_lines
 
 
 def _confidence(evidence: HandsEvidence, reading: HandsReading, rows: Tensor) -> Tensor:
@@ -136,10 +162,12 @@ def _is_pause(played_s: np.ndarray, due_s: np.ndarray) -> np.ndarray:
     return (played_s > _FERMATA_RATIO * due_s) & (played_s > due_s + _FERMATA_EXCESS_S) & (due_s > 0)
 
 
-def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions, meter: Meter) -> Notes:
-    """One take's written notes, with their staves, score times, lengths, marks and ornaments."""
-    staff = staves(take.notes, predictions.lower[:, 0], take.is_melody)
-    played = replace(take.notes, staff=torch.from_numpy(staff))
+def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tuple[Notes, dict[float, Meter]]:
+    """One take's written notes, and the score times at which its bars start anew, each with the metre from there."""
+    played = replace(take.notes, staff=torch.from_numpy(staves(take.notes, predictions.lower[:, 0], take.is_melody)))
+    played = with_staves(played, take.hints.corrections)
+    assert played.staff is not None
+    staff = played.staff.numpy()
 
     # A main press is a written note. One that only leads into another of its chord, on its staff, is a grace note.
     main = onsets.of_press >= 0
@@ -150,18 +178,46 @@ def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions, meter
     # For now, an ornament takes the onset of the main press before it, or else of the first.
     latest_main = np.maximum.accumulate(np.where(main, np.arange(len(main)), main.argmax()))
     onset = onsets.of_press[latest_main]  # [N]
-    ticks = onsets.ticks[onset] if take.taps is None else take.taps.anchor(onsets.ticks[onset], meter)  # [N]
+    ticks = onsets.ticks[onset]
+    firsts = [*onsets.meters, len(onsets.ticks)]
+    if take.taps is not None:
+        ticks = take.taps.anchor(ticks, onsets.meters[0], regular=onset < firsts[1])
+    onset_q = _in_quarters(ticks, onset, onsets.meters)
 
-    lengths, is_rolled = _lengths_and_rolls(take, ticks, main, staff, predictions, meter, onsets.last_period_s)
+    # Lengths depend on the places in the bar, so each run of regular bars is counted from its own first bar line.
+    length_q = np.zeros(len(main))
+    is_rolled = np.zeros(len(main), bool)
+    lines_q = {}
+    for (first, stop), meter in zip(pairwise(firsts), onsets.meters.values(), strict=True):
+        start_ticks = ticks[onset == first].min() if first else 0
+        in_view = main & (onset >= first) & (onset < stop + _LOOK_AHEAD)
+        lengths, rolls = _lengths_and_rolls(
+            take, ticks - start_ticks, in_view, staff, predictions, meter, onsets.last_period_s
+        )
+        length_q = np.where(onset >= first, lengths / ticks_per_quarter(meter), length_q)
+        is_rolled = np.where(onset >= first, rolls, is_rolled)
+        if first:
+            lines_q[float(onset_q[onset == first].min())] = meter
+
     marks = Mark.FERMATA.value * onsets.has_fermata[onset] | Mark.ROLLED.value * is_rolled
     written = replace(
         played,
-        score_onset_q=torch.from_numpy(ticks / ticks_per_quarter(meter)),
-        score_duration_q=torch.from_numpy(lengths / ticks_per_quarter(meter)),
+        score_onset_q=torch.from_numpy(onset_q),
+        score_duration_q=torch.from_numpy(length_q),
         confidence=torch.from_numpy(onsets.confidence[onset]),
         marks=torch.from_numpy(marks),
     )
-    return written if take.quantised else with_ornaments(played, main, kind, written[torch.from_numpy(main)])
+    notes = written if take.quantised else with_ornaments(played, main, kind, written[torch.from_numpy(main)])
+    return notes, lines_q
+
+
+def _in_quarters(ticks: np.ndarray, onset: np.ndarray, meters: dict[int, Meter]) -> np.ndarray:
+    """The score times `ticks` [N] of notes at the onsets `onset` [N] in quarter notes, whose ticks go by the metre."""
+    quarters = ticks / ticks_per_quarter(meters[0])
+    for first, meter in list(meters.items())[1:]:
+        note = np.flatnonzero(onset == first)[0]
+        quarters = np.where(onset >= first, quarters[note] + (ticks - ticks[note]) / ticks_per_quarter(meter), quarters)
+    return quarters
 
 
 def _lengths_and_rolls(

@@ -12,11 +12,12 @@ import torch
 
 from mtlm.errors import InputError
 from mtlm.io.bars import bars_over
-from mtlm.music import Meter, Transcription
+from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.key import estimate_signatures
 from mtlm.music.swing import evened
 from mtlm.music.voices import assign_voices
-from mtlm.systems.keyboard.takes import Hints, PianoTake
+from mtlm.systems.corrections import with_bars, with_keys, with_shortest, with_staves, with_tempo_marks
+from mtlm.systems.keyboard.takes import PianoTake
 
 # Set by hand.
 _REMARK_SHARE = 0.2
@@ -34,7 +35,7 @@ def edited(score: Transcription, take: PianoTake) -> Transcription:
     notes = score.notes.sorted()
     if notes.staff is None:
         notes = replace(notes, staff=torch.ones_like(notes.pitch, dtype=torch.long))
-    score = replace(score, notes=assign_voices(notes))
+    score = replace(score, notes=assign_voices(_corrected_notes(notes, take)))
 
     given = take.given
     score = replace(score, chords=given.chords, tempo=given.tempo or score.tempo)
@@ -46,13 +47,24 @@ def edited(score: Transcription, take: PianoTake) -> Transcription:
         score = replace(score, tempo_marks=tuple((time_q + shift_q, tempo) for time_q, tempo in given.tempo_marks))
 
     # The user's beats fix where score time 0 is.
-    if take.hints.beats is None:
+    if take.hints.beats is None or take.taps is None:
         score = _without_count_in(score)
-    return corrected(score, take.hints)
+    return _with_hints(score, take)
 
 
-def corrected(score: Transcription, hints: Hints) -> Transcription:
-    """The score with the user's pick-up and key."""
+def corrected(score: Transcription, take: PianoTake) -> Transcription:
+    """The score with what the user says of it, and nothing else."""
+    return _with_hints(replace(score, notes=_corrected_notes(score.notes, take)), take)
+
+
+def _corrected_notes(notes: Notes, take: PianoTake) -> Notes:
+    corrections = take.hints.corrections
+    return with_shortest(with_staves(notes, corrections), corrections.shortest)
+
+
+def _with_hints(score: Transcription, take: PianoTake) -> Transcription:
+    """The score with the user's pick-up, bar lines, keys and tempi."""
+    hints = take.hints
     if hints.pickup is not None:
         assert score.meter is not None and score.notes.score_onset_q is not None
         if hints.pickup >= score.meter.bar_q:
@@ -66,7 +78,12 @@ def corrected(score: Transcription, hints: Hints) -> Transcription:
         # Changes that were estimated from a wrong key are dropped, unless the user only respells it.
         is_enharmonic = (hints.key - (score.key_fifths or 0)) % 12 == 0
         score = replace(score, key_fifths=hints.key, key_changes=score.key_changes if is_enharmonic else ())
-    return score
+
+    if not hints.corrections:
+        return score
+    # Inference has met the marks, unless given score times or beats overruled it, or its language model has no bars.
+    score = with_bars(score, hints.corrections)
+    return with_tempo_marks(with_keys(score, hints.corrections.key_from), hints.corrections.tempo_from)
 
 
 def metre_remarks(meters: Sequence[Meter], shares: Sequence[float]) -> tuple[str, ...]:

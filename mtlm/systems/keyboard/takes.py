@@ -4,6 +4,7 @@ A *press* is one note as played. A *strike* is a group of presses that start tog
 """
 
 import math
+from copy import copy
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -18,11 +19,11 @@ from mtlm.errors import InputError
 from mtlm.inference.ragged import map_tensors
 from mtlm.io import AUDIO_SUFFIXES, read_beats
 from mtlm.io.midi.read import read_midi_take
-from mtlm.music import Audio, Beats, Meter, Notes, Transcription
+from mtlm.music import Audio, Beats, Corrections, Meter, Notes, Transcription
 from mtlm.music.key import parse_key
 from mtlm.music.pulse import METERS, TICKS, Pulse, ticks_per_quarter
 from mtlm.networks.hands.cues import Presses, in_strikes
-from mtlm.systems.keyboard.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file
+from mtlm.systems.keyboard.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file, taps_of_some_beats
 
 MOST_STRIKES = 20_000
 
@@ -59,6 +60,7 @@ class Hints(NamedTuple):
     beats: Beats | None = None
     key: int | None = None
     pickup: float | None = None
+    corrections: Corrections = Corrections()
 
     @classmethod
     def of(cls, meter: Any, tempo: Any, beats: Any, key: Any, pickup: Any) -> "Hints":
@@ -83,14 +85,42 @@ class PianoTake:
         given: the notes, with what `read_midi_take` finds in a file, or the chords of a recording.
         presses: the same notes, as the networks take them.
         hints: what the user says.
-        taps: the beats that the user or the file's grid gives, if any.
+        taps: the beats that the user or the file's grid gives, if they cover the take.
+        some_taps: the user's beats, if they cover only a part of it.
     """
 
-    def __init__(self, given: Transcription, presses: Presses, hints: Hints, taps: Taps | None) -> None:
+    def __init__(
+        self, given: Transcription, presses: Presses, hints: Hints, taps: Taps | None, some_taps: Taps | None = None
+    ) -> None:
         self.given = given
         self.presses = presses
         self.hints = hints
         self.taps = taps
+        self.some_taps = some_taps
+
+    def corrected(self, corrections: Corrections) -> "PianoTake":
+        """The same take with these corrections besides its own."""
+        take = copy(self)
+        take.hints = self.hints._replace(corrections=self.hints.corrections | corrections)
+        return take
+
+    def part(self, presses: Tensor) -> "PianoTake":
+        """The take of only these consecutive presses [n], for the networks to read. Its times start from 0."""
+        own = Presses(*(column[presses] for column in self.presses))
+        start_s = own.onset_s.min()
+        own = own._replace(
+            onset_s=own.onset_s - start_s,
+            release_s=own.release_s - start_s,
+            sounding_s=own.sounding_s - start_s,
+            strike=own.strike - own.strike[0],
+        )
+        some_taps = self.some_taps and self.some_taps._replace(place=self.some_taps.place[presses])
+        return PianoTake(replace(self.given, notes=self.notes[presses]), own, self.hints, None, some_taps)
+
+    @property
+    def has_conditions(self) -> bool:
+        """Whether the user says anything about a part of it."""
+        return bool(self.hints.corrections) or self.some_taps is not None
 
     @property
     def notes(self) -> Notes:
@@ -114,7 +144,8 @@ class PianoTake:
         """The metres that the take may be in."""
         if self.meter:
             return (self.meter,)
-        return METERS if self.taps is None else self.taps.meters()
+        taps = self.taps or self.some_taps
+        return METERS if taps is None else taps.meters()
 
     @cached_property
     def is_melody(self) -> bool:
@@ -248,7 +279,10 @@ def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = N
 
     taps: Taps | None = None
     if hints.beats is not None:
-        taps = taps_of_beats(hints.beats, given.notes.onset_s.double().numpy())
+        onset_s = given.notes.onset_s.double().numpy()
+        if (some_taps := taps_of_some_beats(hints.beats, onset_s)) is not None:
+            return PianoTake(given, presses, hints, None, some_taps)
+        taps = taps_of_beats(hints.beats, onset_s)
     elif notes.score_onset_q is not None:
         taps = taps_of_file(given)
     return PianoTake(given, presses, hints, taps)

@@ -13,6 +13,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.music import Beats, Meter, Transcription
 from mtlm.music.pulse import METERS, Pulse, ticks_per_quarter
+from mtlm.systems.corrections import covered_by, leaves_out_music
 
 MOST_BEATS = 16
 """In a bar."""
@@ -24,7 +25,7 @@ class Taps(NamedTuple):
     """The known beats of a take, and where its presses fall among them."""
 
     place: Tensor
-    """[N]: each press's time in taps, with a fraction; from a downbeat if `barred`."""
+    """[N]: each press's time in taps, with a fraction; from a downbeat if `barred`. NaN where there are no taps."""
     length_s: float
     """The usual time from one tap to the next."""
     barred: bool
@@ -35,6 +36,8 @@ class Taps(NamedTuple):
     """A tap's written length in quarter notes, if it does not depend on the metre."""
     bars: tuple[tuple[float, float], ...] = ()
     """The tap at which each change in the length of the bar comes, with the new length in taps."""
+    downbeat_s: tuple[float, ...] = ()
+    """The times of the downbeats, of taps that cover only a part of the take."""
 
     def meters(self) -> tuple[Meter, ...]:
         """The metres whose bars have `in_a_bar` beats, or as many of their denominator's notes."""
@@ -53,8 +56,11 @@ class Taps(NamedTuple):
         """The ticks modulo which the taps fix a place in the bar: a bar if all bars are known and alike, else a tap."""
         return Pulse.of(meter).bar_ticks if self.barred and not self.bars else self.ticks(meter)
 
-    def anchor(self, ticks: np.ndarray, meter: Meter) -> np.ndarray:
-        """[N]: the presses' decoded score times `ticks` [N], each moved by whole taps to where it was played."""
+    def anchor(self, ticks: np.ndarray, meter: Meter, regular: np.ndarray) -> np.ndarray:
+        """[N]: the presses' decoded score times `ticks` [N], each moved by whole taps to where it was played.
+
+        The presses that are `regular` [N] come before any odd bar.
+        """
         tap = self.ticks(meter)
         anchored = ticks + tap * np.round(self.place.numpy() - ticks / tap)
         if self.barred:
@@ -62,7 +68,7 @@ class Taps(NamedTuple):
 
         # With no downbeats given, keep the decoded bar lines of most presses, and start in the first bar.
         bar = Pulse.of(meter).bar_ticks
-        shifts, counts = np.unique((ticks - anchored).round(3) % bar, return_counts=True)
+        shifts, counts = np.unique((ticks - anchored)[regular].round(3) % bar, return_counts=True)
         anchored += shifts[counts.argmax()]
         return anchored - anchored.min() // bar * bar
 
@@ -75,6 +81,12 @@ class Taps(NamedTuple):
             factor = 1 if numerator % 1 == 0 else 2
             changes.append((first_tap * tap_q, Meter(round(factor * numerator), factor * meter.denominator)))
         return tuple(changes)
+
+
+def check_beats(meter: Meter | None) -> None:
+    """Refuse a metre with more than `MOST_BEATS` beats."""
+    if meter is not None and Pulse.of(meter).beats > MOST_BEATS:
+        raise InputError(f"a bar may have up to {MOST_BEATS} beats, and {meter} has more")
 
 
 def _beats_in(meter: Meter) -> int:
@@ -109,6 +121,27 @@ def taps_of_beats(beats: Beats, onset_s: np.ndarray) -> Taps:
     changes = np.flatnonzero(np.diff(bar_lengths))
     bars = tuple((int(downbeats[n] - downbeats[0]), int(bar_lengths[n + 1])) for n in changes)
     return Taps(place - int(downbeats[0]), length_s, barred=True, in_a_bar=usual, bars=bars)
+
+
+def taps_of_some_beats(beats: Beats, onset_s: np.ndarray) -> Taps | None:
+    """The taps of `beats` that leave out stretches of the presses at `onset_s` [N]; None if they leave out none."""
+    unlabelled = taps_of_beats(Beats(beats.time_s), onset_s)
+    time_s = beats.time_s.cpu().double().numpy()
+    is_covered = covered_by(time_s, onset_s)
+    if not leaves_out_music(time_s, onset_s):
+        return None
+    taps = unlabelled._replace(place=unlabelled.place.where(torch.from_numpy(is_covered), torch.nan))
+    if beats.beat_in_bar is None:
+        return taps
+
+    # The usual bar is that of the whole bars among the beats.
+    downbeats = np.flatnonzero(beats.beat_in_bar.cpu().numpy() == 1)
+    gaps_so_far = np.r_[0, (~covered_by(time_s, (time_s[1:] + time_s[:-1]) / 2)).cumsum()]  # at each beat
+    bar_lengths = np.diff(downbeats)[np.diff(gaps_so_far[downbeats]) == 0]
+    usual = int(np.bincount(bar_lengths).argmax()) if len(bar_lengths) else None
+    if usual is not None and usual > MOST_BEATS:
+        raise InputError(f"a bar may have up to {MOST_BEATS} beats, and the beats given have {usual}")
+    return taps._replace(in_a_bar=usual, downbeat_s=tuple(time_s[downbeats].tolist()))
 
 
 def taps_of_file(given: Transcription) -> Taps:

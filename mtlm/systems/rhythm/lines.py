@@ -72,7 +72,7 @@ class Line(NamedTuple):
     def finished(self, score: Transcription) -> Transcription:
         """The `score` of `notes`, with the times as played, the ornaments, and all else that is known."""
         if self.plain:
-            return corrected(score, self.take.hints)
+            return corrected(score, self.take)
         notes = score.notes[torch.from_numpy(self.order.argsort())]
         notes = replace(notes, onset_s=self.take.notes.onset_s[torch.from_numpy(self.main)])
         if self.kind is not None:

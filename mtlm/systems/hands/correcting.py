@@ -1,0 +1,262 @@
+"""Bring the two-hand evidence into line with a user's corrections.
+
+The networks are told a metre and a tempo, so the hands network is run again for each section that is given its own.
+The onsets stay as they are. The marks themselves are conditions of the HMM (`decoding.py`), and `slips.py` finds how
+far around each one the networks' bar lines were out.
+
+Shapes: B takes of up to T + 1 onsets and N presses, each under H metres.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mtlm.inference.ragged import map_tensors
+from mtlm.language.hands import BarModel
+from mtlm.music import Corrections, Meter
+from mtlm.music.pulse import TICKS, Pulse, ticks_per_quarter
+from mtlm.networks.hands import HandsNetwork
+from mtlm.systems.hands.decoding import Decoder, HandsWeights, log_values
+from mtlm.systems.hands.evidence import Corrected, HandsEvidence, at_onsets
+from mtlm.systems.hands.slips import SLIP_VALUE_WEIGHT, FirstReading, find_slips
+from mtlm.systems.keyboard.bar_lines import first_position
+from mtlm.systems.keyboard.conditions import Conditions
+from mtlm.systems.keyboard.predictions import cues_of, predict
+from mtlm.systems.keyboard.takes import PianoTake, piano_take
+from mtlm.systems.keyboard.taps import check_beats
+from mtlm.systems.stages import for_piece
+
+# Set by hand.
+_LEAST_OPENING = 16
+"""The onsets that an opening section needs for its metre and tempo to be estimated from it alone."""
+_SAME_TEMPO = 0.3
+"""Two tempi whose logarithms are this close lead to the same values."""
+_CONTEXT = 8
+"""The onsets on either side of a section that the network also reads."""
+
+Observer = Callable[[Sequence[PianoTake]], HandsEvidence]
+"""From takes to the networks' evidence."""
+
+
+def with_corrections(
+    evidence: HandsEvidence, network: HandsNetwork, language: BarModel, weights: HandsWeights, observe: Observer
+) -> HandsEvidence:
+    """`evidence` under the corrections of its takes, which may be more than when it was last here."""
+    if not any(take.has_conditions for take in evidence.takes):
+        return evidence
+    press_onset = evidence.onset.cpu().numpy()
+
+    all_conditions: list[Conditions | None] = []
+    for piece, take in enumerate(evidence.takes):
+        with for_piece(piece):
+            conditions = Conditions.of(take, press_onset[piece, : len(take.notes)]) if take.has_conditions else None
+            earlier = evidence.conditions(piece)
+            if conditions is not None and _settings(conditions) != _settings(earlier):
+                evidence = _with_sections(evidence, piece, conditions, network, observe)
+        all_conditions.append(conditions)
+
+    no_shift = evidence.lengths.new_zeros(evidence.log_place.shape[:3])
+    evidence = replace(evidence, corrected=Corrected(tuple(all_conditions), no_shift, no_shift.bool()))
+    return _with_slips(evidence, language, weights)
+
+
+def _settings(conditions: Conditions | None) -> tuple[dict[int, Meter], dict[int, float]]:
+    return ({}, {}) if conditions is None else (conditions.meters, conditions.tempi)
+
+
+def _with_sections(
+    evidence: HandsEvidence, piece: int, conditions: Conditions, network: HandsNetwork, observe: Observer
+) -> HandsEvidence:
+    """`evidence` with one take's predictions made again from the first metre or tempo that `conditions` give."""
+    take = evidence.takes[piece]
+    onset = evidence.onset[piece, : len(take.notes)]
+    firsts = sorted({*conditions.meters, *conditions.tempi})
+    for meter in conditions.meters.values():
+        check_beats(meter)
+
+    if 0 in conditions.meters:
+        evidence = _in_one_meter(evidence, piece, conditions.meters[0])
+    elif (opening := _opening(evidence, piece, conditions, observe)) is not None:
+        evidence = _in_one_meter(evidence, piece, opening.meters[0][0])
+        period_s = opening.period_s[0, 0].median().expand(evidence.log_meter.shape[1])
+        evidence = _predicted_again(evidence, piece, 0, firsts[0], evidence.meters[piece], period_s, network)
+
+    # The tempo that the networks followed in each section, before any of them is predicted again.
+    found_meters = evidence.meters[piece]
+    found_s = evidence.period_s[piece].detach()  # [H, T]
+    steps = int(onset.max())
+    meters = found_meters
+    tempo = None
+    for first, stop in pairwise([*firsts, steps + 1]):
+        if first in conditions.meters:
+            meters = (conditions.meters[first],) * len(meters)
+        tempo = conditions.tempi.get(first, tempo)
+
+        periods_s = []
+        for meter, found, local_s in zip(meters, found_meters, found_s[:, min(first, steps - 1) : stop], strict=True):
+            if tempo is not None:
+                periods_s.append(60 / tempo * TICKS / ticks_per_quarter(meter))
+            else:
+                periods_s.append(float(local_s[: max(steps - first, 1)].median()) * _tempo_ratio(found, meter, take))
+        evidence = _predicted_again(evidence, piece, first, stop, meters, found_s.new_tensor(periods_s), network)
+    return evidence
+
+
+def _tempo_ratio(found: Meter, given: Meter, take: PianoTake) -> float:
+    """The seconds for a tick in the `given` metre over those in the one that was `found`, or 0 if that is not known."""
+    # What was read as triplets may be the 8ths of a compound metre, or the 8ths may have stayed. The network can tell.
+    if Pulse.of(found).compound != Pulse.of(given).compound:
+        return 0
+    return ticks_per_quarter(found) / ticks_per_quarter(given) if take.meter else 1
+
+
+def _opening(evidence: HandsEvidence, piece: int, conditions: Conditions, observe: Observer) -> HandsEvidence | None:
+    """The evidence of the notes before the first change, if the estimates for the whole take are those of the rest."""
+    take = evidence.takes[piece]
+    first = min({*conditions.meters, *conditions.tempi})
+    found = evidence.meters[piece][0]
+
+    # A metre or tempo that is said to begin there, and was found all along, hid the opening's own.
+    same_meter = first in conditions.meters and Pulse.of(conditions.meters[first]) == Pulse.of(found)
+    found_tempo = 60 / float(evidence.period_s[piece, 0, : max(first, 1)].median()) * TICKS / ticks_per_quarter(found)
+    same_tempo = first in conditions.tempi and abs(np.log(conditions.tempi[first] / found_tempo)) < _SAME_TEMPO
+    is_hidden = (same_meter and take.meter is None) or (same_tempo and take.hints.tempo is None)
+    if first < _LEAST_OPENING or not is_hidden:
+        return None
+
+    end_s = take.notes.onset_s[evidence.onset[piece, : len(take.notes)].cpu() == first].max()
+    before = replace(take.given, notes=take.notes[take.notes.onset_s <= end_s])
+    return observe([piano_take(before, take.hints._replace(beats=None, corrections=Corrections()))])
+
+
+def _in_one_meter(evidence: HandsEvidence, piece: int, meter: Meter) -> HandsEvidence:
+    """`evidence` with `meter` as one take's only metre."""
+    meters = list(evidence.meters)
+    meters[piece] = (meter,) * len(meters[piece])
+    log_meter = evidence.log_meter.clone()
+    log_meter[piece] = -torch.inf
+    log_meter[piece, 0] = 0
+    return replace(evidence, meters=tuple(meters), log_meter=log_meter)
+
+
+def _predicted_again(
+    evidence: HandsEvidence,
+    piece: int,
+    first: int,
+    stop: int,
+    meters: tuple[Meter, ...],
+    period_s: Tensor,
+    network: HandsNetwork,
+) -> HandsEvidence:
+    """`evidence` with the onsets `first` to `stop` of one take predicted in H `meters`, near `period_s` [H].
+
+    The network reads that section alone, with a few onsets on either side.
+    """
+    take = evidence.takes[piece]
+    onset = evidence.onset[piece, : len(take.notes)]
+    latest_onset = onset.cummax(0).values.clamp_min(0)  # An ornament goes with the onset before it.
+    start = max(first - _CONTEXT, 0)
+    presses = ((latest_onset >= start) & (latest_onset <= stop + _CONTEXT)).nonzero()[:, 0]
+    part = take.part(presses.cpu())
+    part_onset = (onset[presses] - start).clamp_min(-1)
+
+    # Ranks that have the same metre and tempo share one run.
+    settings = list(zip(meters, period_s.tolist(), strict=True))
+    distinct = list(dict.fromkeys(settings))
+    ranks = [distinct.index(setting) for setting in settings]
+    padded, cues = cues_of([part], network)
+    run_meters, run_periods_s = zip(*distinct, strict=True)
+    predictions = predict(network, cues, [run_meters], period_s.new_tensor([run_periods_s]))
+    new = at_onsets(predictions, cues, padded, [part], part_onset[None])
+
+    def spliced(old: Tensor, own: Tensor) -> Tensor:
+        """`old` [B, H, onsets or steps, ...] with the section from `own` [1, runs, ...]."""
+        section = own[0, ranks, first - start : stop - start]
+        result = old.clone()
+        result[piece, :, first : first + section.shape[1]] = section
+        return result
+
+    def spliced_presses(old: Tensor, own: Tensor) -> Tensor:
+        in_section = (latest_onset[presses] >= first) & (latest_onset[presses] < stop)
+        result = old.clone()
+        result[piece, :, presses[in_section]] = own[0, ranks][:, in_section]
+        return result
+
+    places = max(evidence.log_place.shape[-1], new.log_place.shape[-1])
+    old_place, new_place = (pad(each.log_place, (0, places - each.log_place.shape[-1])) for each in (evidence, new))
+    log_beat = evidence.log_beat
+    if log_beat is not None:  # The bar network's beats were those of another metre or tempo.
+        log_beat = spliced(log_beat, log_beat.new_zeros(*new_place.shape[:3], log_beat.shape[-1]))
+    return replace(
+        evidence,
+        log_place=spliced(old_place, new_place),
+        log_value=spliced(evidence.log_value, new.log_value),
+        period_s=spliced(evidence.period_s, new.period_s),
+        notes=map_tensors(spliced_presses, evidence.notes, new.notes),
+        log_beat=log_beat,
+    )
+
+
+@torch.no_grad()
+def _with_slips(evidence: HandsEvidence, language: BarModel, weights: HandsWeights) -> HandsEvidence:
+    """`evidence` with the shifts and returns that its marks imply, in each of its metres."""
+    corrected = evidence.corrected
+    assert corrected is not None
+    marked = [piece for piece, conditions in enumerate(corrected.conditions) if conditions and conditions.marks]
+
+    # The first reading knows the sections, but no mark within them.
+    unmarked = [each and replace(each, marks=(), pickup_q=None) for each in corrected.conditions]
+    plain = replace(evidence, corrected=corrected._replace(conditions=tuple(unmarked)))
+
+    shift = corrected.shift.clone()
+    returns = corrected.returns.clone()
+    for rank, is_possible in enumerate(evidence.log_meter.isfinite().T.tolist()):
+        pieces = [piece for piece in marked if is_possible[piece]]
+        if not pieces:
+            continue
+        ranks = torch.full_like(evidence.lengths, rank)
+        decoder = Decoder(plain, ranks, language, weights)
+        path = decoder.trellis.viterbi()
+        position = decoder.position.gather(1, path.states.clamp_min(0)).cpu().numpy()  # [B, T + 1]
+        symbols = path.symbols.cpu().numpy()
+        log_value = log_values(evidence, ranks, replace(weights, value=SLIP_VALUE_WEIGHT)).cpu().numpy()
+
+        for piece in pieces:
+            conditions = corrected.conditions[piece]
+            assert conditions is not None
+            sections = decoder.sections[piece]
+            known = dict.fromkeys(conditions.marks, 0)
+            if (opening := first_position(conditions, sections[0], Pulse.of(sections[0]).bar_ticks)) is not None:
+                known[0] = round(opening)
+
+            outer_pitches = _outer_pitches(evidence, piece)
+            for (first, stop), meter in zip(pairwise([*sections, len(outer_pitches)]), sections.values(), strict=True):
+                onsets = slice(first, stop)
+                steps = slice(first, stop - 1)
+                reading = FirstReading(
+                    position[piece, onsets],
+                    symbols[piece, steps],
+                    log_value[piece, steps],
+                    outer_pitches[onsets],
+                    Pulse.of(meter).bar_ticks,
+                )
+                slips = find_slips(reading, {at - first: place for at, place in known.items() if first <= at < stop})
+                shift[piece, rank, onsets] = shift.new_tensor(slips.shift)
+                returns[piece, rank, onsets] = returns.new_tensor(slips.returns)
+    return replace(evidence, corrected=corrected._replace(shift=shift, returns=returns))
+
+
+def _outer_pitches(evidence: HandsEvidence, piece: int) -> np.ndarray:
+    """[onsets, 2]: the lowest and the highest MIDI pitch of each onset of one take."""
+    pitch = evidence.takes[piece].notes.pitch.numpy()
+    onset = evidence.onset[piece, : len(pitch)].cpu().numpy()
+    is_main = onset >= 0
+    outer = np.tile([127, 0], (onset.max() + 1, 1))
+    np.minimum.at(outer[:, 0], onset[is_main], pitch[is_main])
+    np.maximum.at(outer[:, 1], onset[is_main], pitch[is_main])
+    return outer
