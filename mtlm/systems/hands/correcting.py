@@ -25,7 +25,7 @@ from mtlm.systems.hands.decoding import Decoder, HandsWeights, log_values
 from mtlm.systems.hands.evidence import Corrected, HandsEvidence, at_onsets
 from mtlm.systems.hands.slips import SLIP_VALUE_WEIGHT, FirstReading, find_slips
 from mtlm.systems.keyboard.bar_lines import first_position
-from mtlm.systems.keyboard.conditions import Conditions
+from mtlm.systems.keyboard.conditions import Conditions, meter_at
 from mtlm.systems.keyboard.predictions import cues_of, predict
 from mtlm.systems.keyboard.takes import PianoTake, piano_take
 from mtlm.systems.keyboard.taps import check_beats
@@ -73,24 +73,23 @@ def _with_sections(
     evidence: HandsEvidence, piece: int, conditions: Conditions, network: HandsNetwork, observe: Observer
 ) -> HandsEvidence:
     """`evidence` with one take's predictions made again from the first metre or tempo that `conditions` give."""
-    take = evidence.takes[piece]
-    onset = evidence.onset[piece, : len(take.notes)]
     firsts = sorted({*conditions.meters, *conditions.tempi})
     for meter in conditions.meters.values():
         check_beats(meter)
+
+    # What the networks have been told so far, and the tempo [H, T] that they followed.
+    told = [evidence.sections(piece, rank) for rank in range(evidence.log_meter.shape[1])]
+    found_s = evidence.period_s[piece].detach()
 
     if 0 in conditions.meters:
         evidence = _in_one_meter(evidence, piece, conditions.meters[0])
     elif (opening := _opening(evidence, piece, conditions, observe)) is not None:
         evidence = _in_one_meter(evidence, piece, opening.meters[0][0])
-        period_s = opening.period_s[0, 0].median().expand(evidence.log_meter.shape[1])
-        evidence = _predicted_again(evidence, piece, 0, firsts[0], evidence.meters[piece], period_s, network)
+        opening_s = opening.period_s[0, 0].median().expand(len(told))
+        evidence = _predicted_again(evidence, piece, 0, firsts[0], evidence.meters[piece], opening_s, network)
 
-    # The tempo that the networks followed in each section, before any of them is predicted again.
-    found_meters = evidence.meters[piece]
-    found_s = evidence.period_s[piece].detach()  # [H, T]
-    steps = int(onset.max())
-    meters = found_meters
+    steps = int(evidence.lengths[piece])
+    meters = evidence.meters[piece]
     tempo = None
     for first, stop in pairwise([*firsts, steps + 1]):
         if first in conditions.meters:
@@ -98,21 +97,22 @@ def _with_sections(
         tempo = conditions.tempi.get(first, tempo)
 
         periods_s = []
-        for meter, found, local_s in zip(meters, found_meters, found_s[:, min(first, steps - 1) : stop], strict=True):
+        local_s = found_s[:, min(first, steps - 1) : min(stop, steps)].median(1).values.tolist()  # [H]
+        for meter, sections, period_s in zip(meters, told, local_s, strict=True):
             if tempo is not None:
                 periods_s.append(60 / tempo * TICKS / ticks_per_quarter(meter))
             else:
-                periods_s.append(float(local_s[: max(steps - first, 1)].median()) * _tempo_ratio(found, meter, take))
+                periods_s.append(period_s * _tempo_ratio(meter_at(sections, first), meter))
         evidence = _predicted_again(evidence, piece, first, stop, meters, found_s.new_tensor(periods_s), network)
     return evidence
 
 
-def _tempo_ratio(found: Meter, given: Meter, take: PianoTake) -> float:
+def _tempo_ratio(found: Meter, given: Meter) -> float:
     """The seconds for a tick in the `given` metre over those in the one that was `found`, or 0 if that is not known."""
     # What was read as triplets may be the 8ths of a compound metre, or the 8ths may have stayed. The network can tell.
     if Pulse.of(found).compound != Pulse.of(given).compound:
         return 0
-    return ticks_per_quarter(found) / ticks_per_quarter(given) if take.meter else 1
+    return 1 if Pulse.of(found) == Pulse.of(given) else ticks_per_quarter(found) / ticks_per_quarter(given)
 
 
 def _opening(evidence: HandsEvidence, piece: int, conditions: Conditions, observe: Observer) -> HandsEvidence | None:

@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 from mtlm.inference import WeightedAutomaton
 from mtlm.inference.ragged import pad_ragged
 from mtlm.music import Meter
-from mtlm.systems.keyboard.conditions import Conditions
+from mtlm.systems.keyboard.conditions import Conditions, meter_at
 
 ODD_BAR_COST = 8.0
 """Nats for a bar that ends early, on a beat. Set by hand; from 5 to 12 it hardly matters."""
@@ -75,7 +75,7 @@ class JointAutomaton:
     def bar_lines(self, arcs: np.ndarray, sections: Mapping[int, Meter]) -> dict[int, Meter]:
         """The onsets at which the path `arcs` [T] starts its bars anew, each with the metre from there on."""
         onsets = sorted({*(np.flatnonzero(self.restarts[arcs]) + 1).tolist(), *sections} - {0})
-        return {onset: sections[max(first for first in sections if first <= onset)] for onset in onsets}
+        return {onset: meter_at(sections, onset) for onset in onsets}
 
 
 class _Arcs(NamedTuple):

@@ -4,6 +4,7 @@ An *onset* is a position in the score, which the key presses of a chord share. A
 known to start. A *section* is a run of onsets in one metre.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -72,3 +73,8 @@ class Conditions:
     def sections(self, first_meter: Meter) -> dict[int, Meter]:
         """The metre from each onset on, in order, with `first_meter` at onset 0 unless one is given there."""
         return {0: first_meter, **self.meters}
+
+
+def meter_at(sections: Mapping[int, Meter], onset: int) -> Meter:
+    """The metre of the one of `sections` that holds `onset`."""
+    return sections[max(first for first in sections if first <= onset)]
