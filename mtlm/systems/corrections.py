@@ -263,5 +263,7 @@ def _main_notes(notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """The played times [N] and the score times [N] of all but the grace notes."""
     assert notes.score_onset_q is not None and notes.score_duration_q is not None
     is_main = notes.score_duration_q > 0
-    onset_s, onset_q = (column[is_main].detach().cpu().double().numpy() for column in (notes.onset_s, notes.score_onset_q))
+    onset_s, onset_q = (
+        column[is_main].detach().cpu().double().numpy() for column in (notes.onset_s, notes.score_onset_q)
+    )
     return onset_s, onset_q

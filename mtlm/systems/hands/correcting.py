@@ -17,14 +17,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference.ragged import map_tensors
-from mtlm.language.hands import BarModel
 from mtlm.music import Corrections, Meter
 from mtlm.music.pulse import TICKS, Pulse, ticks_per_quarter
 from mtlm.networks.hands import HandsNetwork
-from mtlm.systems.hands.decoding import Decoder, HandsWeights, log_values
-from mtlm.systems.hands.evidence import Corrected, HandsEvidence, at_onsets
-from mtlm.systems.hands.slips import SLIP_VALUE_WEIGHT, FirstReading, find_slips
-from mtlm.systems.keyboard.bar_lines import first_position
+from mtlm.systems.hands.evidence import HandsEvidence, at_onsets
 from mtlm.systems.keyboard.conditions import Conditions, meter_at
 from mtlm.systems.keyboard.predictions import cues_of, predict
 from mtlm.systems.keyboard.takes import PianoTake, piano_take
@@ -43,9 +39,7 @@ Observer = Callable[[Sequence[PianoTake]], HandsEvidence]
 """From takes to the networks' evidence."""
 
 
-def with_corrections(
-    evidence: HandsEvidence, network: HandsNetwork, language: BarModel, weights: HandsWeights, observe: Observer
-) -> HandsEvidence:
+def with_corrections(evidence: HandsEvidence, network: HandsNetwork, observe: Observer) -> HandsEvidence:
     """`evidence` under the corrections of its takes, which may be more than when it was last here."""
     if not any(take.has_conditions for take in evidence.takes):
         return evidence
@@ -59,10 +53,7 @@ def with_corrections(
             if conditions is not None and _settings(conditions) != _settings(earlier):
                 evidence = _with_sections(evidence, piece, conditions, network, observe)
         all_conditions.append(conditions)
-
-    no_shift = evidence.lengths.new_zeros(evidence.log_place.shape[:3])
-    evidence = replace(evidence, corrected=Corrected(tuple(all_conditions), no_shift, no_shift.bool()))
-    return _with_slips(evidence, language, weights)
+    return replace(evidence, corrected=tuple(all_conditions))
 
 
 def _settings(conditions: Conditions | None) -> tuple[dict[int, Meter], dict[int, float]]:
@@ -200,63 +191,3 @@ def _predicted_again(
         notes=map_tensors(spliced_presses, evidence.notes, new.notes),
         log_beat=log_beat,
     )
-
-
-@torch.no_grad()
-def _with_slips(evidence: HandsEvidence, language: BarModel, weights: HandsWeights) -> HandsEvidence:
-    """`evidence` with the shifts and returns that its marks imply, in each of its metres."""
-    corrected = evidence.corrected
-    assert corrected is not None
-    marked = [piece for piece, conditions in enumerate(corrected.conditions) if conditions and conditions.marks]
-
-    # The first reading knows the sections, but no mark within them.
-    unmarked = [each and replace(each, marks=(), pickup_q=None) for each in corrected.conditions]
-    plain = replace(evidence, corrected=corrected._replace(conditions=tuple(unmarked)))
-
-    shift = corrected.shift.clone()
-    returns = corrected.returns.clone()
-    for rank, is_possible in enumerate(evidence.log_meter.isfinite().T.tolist()):
-        pieces = [piece for piece in marked if is_possible[piece]]
-        if not pieces:
-            continue
-        ranks = torch.full_like(evidence.lengths, rank)
-        decoder = Decoder(plain, ranks, language, weights)
-        path = decoder.trellis.viterbi()
-        position = decoder.position.gather(1, path.states.clamp_min(0)).cpu().numpy()  # [B, T + 1]
-        symbols = path.symbols.cpu().numpy()
-        log_value = log_values(evidence, ranks, replace(weights, value=SLIP_VALUE_WEIGHT)).cpu().numpy()
-
-        for piece in pieces:
-            conditions = corrected.conditions[piece]
-            assert conditions is not None
-            sections = decoder.sections[piece]
-            known = dict.fromkeys(conditions.marks, 0)
-            if (opening := first_position(conditions, sections[0], Pulse.of(sections[0]).bar_ticks)) is not None:
-                known[0] = round(opening)
-
-            outer_pitches = _outer_pitches(evidence, piece)
-            for (first, stop), meter in zip(pairwise([*sections, len(outer_pitches)]), sections.values(), strict=True):
-                onsets = slice(first, stop)
-                steps = slice(first, stop - 1)
-                reading = FirstReading(
-                    position[piece, onsets],
-                    symbols[piece, steps],
-                    log_value[piece, steps],
-                    outer_pitches[onsets],
-                    Pulse.of(meter).bar_ticks,
-                )
-                slips = find_slips(reading, {at - first: place for at, place in known.items() if first <= at < stop})
-                shift[piece, rank, onsets] = shift.new_tensor(slips.shift)
-                returns[piece, rank, onsets] = returns.new_tensor(slips.returns)
-    return replace(evidence, corrected=corrected._replace(shift=shift, returns=returns))
-
-
-def _outer_pitches(evidence: HandsEvidence, piece: int) -> np.ndarray:
-    """[onsets, 2]: the lowest and the highest MIDI pitch of each onset of one take."""
-    pitch = evidence.takes[piece].notes.pitch.numpy()
-    onset = evidence.onset[piece, : len(pitch)].cpu().numpy()
-    is_main = onset >= 0
-    outer = np.tile([127, 0], (onset.max() + 1, 1))
-    np.minimum.at(outer[:, 0], onset[is_main], pitch[is_main])
-    np.maximum.at(outer[:, 1], onset[is_main], pitch[is_main])
-    return outer

@@ -12,7 +12,9 @@ Shapes: B takes of up to T intervals (T + 1 onsets), S states, X `VALUES`, A arc
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -25,8 +27,9 @@ from mtlm.language.hands import BarModel
 from mtlm.music import Meter
 from mtlm.music.pulse import TICKS, VALUES, Pulse, nearest_places, ticks_per_quarter
 from mtlm.systems.corrections import is_whole
-from mtlm.systems.hands.evidence import Corrected, HandsEvidence
-from mtlm.systems.keyboard.bar_lines import JointAutomaton, Metrical, joint_automaton, padded_cues
+from mtlm.systems.hands.evidence import HandsEvidence
+from mtlm.systems.hands.slips import SLIP_VALUE_WEIGHT, FirstReading, Slips, find_slips
+from mtlm.systems.keyboard.bar_lines import JointAutomaton, Metrical, first_position, joint_automaton, padded_cues
 from mtlm.systems.keyboard.barring import beat_classes
 from mtlm.systems.keyboard.conditions import Conditions
 
@@ -68,13 +71,18 @@ class HandsWeights:
 class Decoder:
     """The HMM of each of B takes in one of its metres. `ranks` [B] indexes the rows of `evidence.meters`.
 
+    The `slips` [B, T + 1] say where marks have shown the networks' places to be out; see `slips.py`.
+
     Attributes:
+        sections: for each take, the metre from each onset on.
         trellis: the HMMs.
         joints: for each take that has conditions, the automaton that meets them.
         position: [B, S] the ticks in the bar of each state, and -1 for padding.
     """
 
-    def __init__(self, evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights: HandsWeights) -> None:
+    def __init__(
+        self, evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights: HandsWeights, slips: Slips | None
+    ) -> None:
         self.sections = [evidence.sections(piece, rank) for piece, rank in enumerate(ranks.tolist())]
         pulses = dict.fromkeys(Pulse.of(meter) for sections in self.sections for meter in sections.values())
         by_pulse = {pulse: language.automaton(pulse).tempered(weights.language) for pulse in pulses}
@@ -93,16 +101,16 @@ class Decoder:
 
         # The weight of each state at each onset, and of each value at each step.
         log_place = _log_place(evidence, ranks, weights, place.clamp_min(0), beat.clamp_min(0))  # [B, T + 1, S]
-        log_emit = log_values(evidence, ranks, weights)  # [B, T, X]
-        if evidence.corrected is not None:
-            log_place, log_emit = self._corrected(evidence.corrected, ranks, log_place, log_emit)
+        log_emit = _log_values(evidence, ranks, weights)  # [B, T, X]
+        if evidence.corrected:
+            log_place, log_emit = self._corrected(evidence.corrected, slips, log_place, log_emit)
 
         # The first onset's weight goes on the initial state, and each later one's on the arcs that arrive at its place.
         batch = replace(batch, log_init=batch.log_init + log_place[:, 0])
         steps = log_emit.shape[1]
         target = batch.wiring.target.view(len(ranks), 1, -1) % batch.wiring.num_junctions  # [B, 1, A]
         log_cues = log_place[:, 1:].gather(-1, target.expand(-1, steps, -1))  # [B, T, A]
-        if evidence.corrected is not None:
+        if evidence.corrected:
             log_cues = log_cues + padded_cues(self.joints, steps, log_cues.shape[-1], log_cues)
 
         # The network has followed the tempo, so the trellis needs only one level of tempo.
@@ -129,19 +137,18 @@ class Decoder:
         return replace(trellis, automata=replace(trellis.automata, log_init=log_init), log_emit=log_emit)
 
     def _corrected(
-        self, corrected: Corrected, ranks: Tensor, log_place: Tensor, log_emit: Tensor
+        self, corrected: Sequence[Conditions | None], slips: Slips | None, log_place: Tensor, log_emit: Tensor
     ) -> tuple[Tensor, Tensor]:
         """`log_place` [B, T + 1, S] with its shifts and returns, and it and `log_emit` without what is too short."""
         place_rows = list(log_place.unbind())
         emit_rows = list(log_emit.unbind())
-        pieces = zip(self.joints, corrected.conditions, ranks.tolist(), strict=True)
-        for piece, (joint, conditions, rank) in enumerate(pieces):
+        for piece, (joint, conditions) in enumerate(zip(self.joints, corrected, strict=True)):
             if joint is None or conditions is None:
                 continue
             own = place_rows[piece][:, : len(joint.position)]  # [T + 1, its states]
-            own = own.gather(1, _shifted_states(joint, corrected.shift[piece, rank]))
-            is_downbeat = own.new_tensor(joint.position == 0)
-            own = own + _RETURN_WEIGHT * corrected.returns[piece, rank, :, None] * is_downbeat
+            if slips is not None:
+                own = own.gather(1, torch.as_tensor(_shifted_states(joint, slips.shift[piece]), device=own.device))
+                own = own + _RETURN_WEIGHT * own.new_tensor(slips.returns[piece, :, None] & (joint.position == 0))
 
             quarter_ticks = np.array([ticks_per_quarter(meter) for meter in joint.meters])
             on_grid = is_whole(joint.position / quarter_ticks[joint.meter_index], conditions.shortest)
@@ -155,7 +162,40 @@ class Decoder:
         return torch.stack(place_rows), torch.stack(emit_rows)
 
 
-def log_values(evidence: HandsEvidence, ranks: Tensor, weights: HandsWeights) -> Tensor:
+@torch.no_grad()
+def slips_of(evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights: HandsWeights) -> Slips | None:
+    """[B, T + 1]: the shifts and returns that the marks imply, in the metres `ranks` [B]. None if there is no mark."""
+    if not any(conditions and conditions.marks for conditions in evidence.corrected):
+        return None
+
+    # The first reading knows the sections, but no mark within them.
+    unmarked = [conditions and replace(conditions, marks=(), pickup_q=None) for conditions in evidence.corrected]
+    decoder = Decoder(replace(evidence, corrected=tuple(unmarked)), ranks, language, weights, None)
+    path = decoder.trellis.viterbi()
+    position = decoder.position.gather(1, path.states.clamp_min(0)).cpu().numpy()  # [B, T + 1]
+    symbols = path.symbols.cpu().numpy()
+    log_value = _log_values(evidence, ranks, replace(weights, value=SLIP_VALUE_WEIGHT)).cpu().numpy()
+
+    slips = Slips(np.zeros(position.shape, int), np.zeros(position.shape, bool))
+    for piece, (conditions, sections) in enumerate(zip(evidence.corrected, decoder.sections, strict=True)):
+        if conditions is None:
+            continue
+        known = dict.fromkeys(conditions.marks, 0)
+        if (opening := first_position(conditions, sections[0], Pulse.of(sections[0]).bar_ticks)) is not None:
+            known[0] = round(opening)
+
+        pitches = evidence.outer_pitches(piece)
+        for (first, stop), meter in zip(pairwise([*sections, len(pitches)]), sections.values(), strict=True):
+            onsets = piece, slice(first, stop)
+            steps = piece, slice(first, stop - 1)
+            bar = Pulse.of(meter).bar_ticks
+            reading = FirstReading(position[onsets], symbols[steps], log_value[steps], pitches[first:stop], bar)
+            own = {onset - first: place for onset, place in known.items() if first <= onset < stop}
+            slips.shift[onsets], slips.returns[onsets] = find_slips(reading, own)
+    return slips
+
+
+def _log_values(evidence: HandsEvidence, ranks: Tensor, weights: HandsWeights) -> Tensor:
     """[B, T, X]: the weight of each value at each step, from the timing and from the network."""
     rows = torch.arange(len(ranks), device=ranks.device)
     log_timing = _log_timing(evidence.intervals, evidence.period_s[rows, ranks], weights)
@@ -177,7 +217,9 @@ def _joint(
     automata = {}
     for meter in sections.values():
         pulse = Pulse.of(meter)
-        automata[meter] = Metrical(by_pulse[pulse], np.array(pulse.places), pulse.bar_ticks, pulse.beat_ticks, TICKS // 2)
+        automata[meter] = Metrical(
+            by_pulse[pulse], np.array(pulse.places), pulse.bar_ticks, pulse.beat_ticks, TICKS // 2
+        )
     return joint_automaton(automata, sections, conditions, steps)
 
 
@@ -194,16 +236,16 @@ def _state_table(meter: Meter, joint: JointAutomaton | None) -> Tensor:
     return torch.cat(tables)
 
 
-def _shifted_states(joint: JointAutomaton, shift: Tensor) -> Tensor:
+def _shifted_states(joint: JointAutomaton, shift: np.ndarray) -> np.ndarray:
     """[T + 1, S]: for each state, the one of its metre that lies `shift` [T + 1] ticks later in the bar."""
-    distinct, row = shift.unique(return_inverse=True)
+    distinct, row = np.unique(shift, return_inverse=True)
     blocks = []
     first_state = 0
     for pulse in map(Pulse.of, joint.meters):
-        later, _ = nearest_places(np.array(pulse.places) + distinct.cpu().numpy()[:, None], pulse)
+        later, _ = nearest_places(np.array(pulse.places) + distinct[:, None], pulse)
         blocks.append(first_state + later)
         first_state += len(pulse.places)
-    return row.new_tensor(np.concatenate(blocks, 1))[row]
+    return np.concatenate(blocks, 1)[row]
 
 
 def _log_timing(intervals: Tensor, period_s: Tensor, weights: HandsWeights) -> Tensor:

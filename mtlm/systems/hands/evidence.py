@@ -8,8 +8,8 @@ Shapes: B takes of up to N presses, S strikes and T + 1 onsets; H metres, P plac
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -41,17 +41,6 @@ _TAP_WEIGHT = 6.0
 """The factor on the log weight of that distance."""
 
 
-class Corrected(NamedTuple):
-    """What corrections add to the evidence of B takes."""
-
-    conditions: tuple[Conditions | None, ...]
-    """[B], None for a take that has none."""
-    shift: Tensor
-    """[B, H, T + 1]: the ticks by which the networks' place for each onset is taken to be too late in the bar."""
-    returns: Tensor
-    """[B, H, T + 1]: whether an onset is the return of a mark, and so likely to start a bar too."""
-
-
 @dataclass(frozen=True, eq=False)
 class HandsEvidence(EvidenceBatch):
     """B takes of N presses and T + 1 onsets, each under H metres. Ornaments are no onsets, and a chord is one.
@@ -68,7 +57,7 @@ class HandsEvidence(EvidenceBatch):
         notes: the logits [B, H, N, ...] of each press's staff, kind, marks and written length.
         takes: the presses and the user's options, for `write`.
         log_beat: [B, H, T + 1, 5] log weights that each onset is on the first to fourth beat of its bar, or on none.
-        corrected: the user's corrections, if any take has some. From a change of metre on, they replace `meters`.
+        corrected: each take's corrections or None, if any take has some. A metre among them overrules `meters`.
     """
 
     intervals: Tensor
@@ -81,16 +70,26 @@ class HandsEvidence(EvidenceBatch):
     notes: NoteLogits
     takes: tuple[PianoTake, ...]
     log_beat: Tensor | None = None
-    corrected: Corrected | None = None
+    corrected: tuple[Conditions | None, ...] = ()
 
     def conditions(self, piece: int) -> Conditions | None:
-        return None if self.corrected is None else self.corrected.conditions[piece]
+        return self.corrected[piece] if self.corrected else None
 
     def sections(self, piece: int, rank: int) -> dict[int, Meter]:
         """The metre from each onset on at which it changes, and from onset 0, in a take's metre of this rank."""
         meter = self.meters[piece][rank]
         conditions = self.conditions(piece)
         return {0: meter} if conditions is None else conditions.sections(meter)
+
+    def outer_pitches(self, piece: int) -> np.ndarray:
+        """[its onsets, 2]: the lowest and the highest MIDI pitch of each onset of a take."""
+        pitch = self.takes[piece].notes.pitch.numpy()
+        onset = self.onset[piece, : len(pitch)].cpu().numpy()
+        is_main = onset >= 0
+        outer = np.tile([127, 0], (onset.max() + 1, 1))
+        np.minimum.at(outer[:, 0], onset[is_main], pitch[is_main])
+        np.maximum.at(outer[:, 1], onset[is_main], pitch[is_main])
+        return outer
 
 
 def by_onset(predictions: Predictions, cues: HandCues, presses: Presses, takes: Sequence[PianoTake]) -> HandsEvidence:

@@ -24,8 +24,9 @@ from mtlm.inference.semirings import draw_index
 from mtlm.language.hands import BarModel
 from mtlm.music import Notes, Transcription
 from mtlm.music.pulse import VALUES, Pulse, nearest_places, ticks_per_quarter
-from mtlm.systems.hands.decoding import Decoder, HandsWeights
+from mtlm.systems.hands.decoding import Decoder, HandsWeights, slips_of
 from mtlm.systems.hands.evidence import HandsEvidence
+from mtlm.systems.hands.slips import Slips
 from mtlm.systems.stages import PieceError, Posterior
 
 _TIE_BREAK = 1e-3
@@ -56,7 +57,8 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         self.language = language
         self.weights = weights
         self.log_meter = evidence.log_meter.log_softmax(-1)  # [B, H]
-        self._last_decoder: tuple[tuple[int, ...], Decoder] | None = None
+        self._slips: dict[tuple[int, ...], Slips | None] = {}  # both by the ranks
+        self._decoders: dict[tuple[int, ...], Decoder] = {}
 
     @cached_property
     def mode(self) -> HandsReading:  # type: ignore[override]
@@ -82,13 +84,28 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         return (self.log_meter[:, rank] > -torch.inf) * rank
 
     def decoder(self, ranks: Tensor) -> Decoder:
-        """The HMM of each take in its metre of rank `ranks` [B]. Without gradients it is built only once."""
-        if torch.is_grad_enabled():
-            return Decoder(self.evidence, ranks, self.language, self.weights)
+        """The HMM of each take in its metre of rank `ranks` [B]. Without gradients, the last one is kept."""
         key = tuple(ranks.tolist())
-        if self._last_decoder is None or self._last_decoder[0] != key:
-            self._last_decoder = key, Decoder(self.evidence, ranks, self.language, self.weights)
-        return self._last_decoder[1]
+        if key not in self._slips:
+            self._slips[key] = slips_of(self.evidence, ranks, self.language, self.weights)
+        arguments = self.evidence, ranks, self.language, self.weights, self._slips[key]
+        if torch.is_grad_enabled():
+            return Decoder(*arguments)
+        if key not in self._decoders:
+            self._decoders = {key: Decoder(*arguments)}
+        return self._decoders[key]
+
+    @torch.no_grad()
+    def path(self, reading: HandsReading) -> TrellisPath:
+        """The best path [B, ...] that has the score times of `reading` [B, ...]. It says where any odd bars are."""
+        if "mode" in vars(self) and reading is self.mode:
+            return self._best_path
+        return self.decoder(reading.rank).playing(reading.ticks).viterbi()
+
+    @cached_property
+    @torch.no_grad()
+    def _best_path(self) -> TrellisPath:
+        return self._trellis(self._ranks(0)).viterbi()
 
     def _trellis(self, ranks: Tensor) -> Trellis:
         return self.decoder(ranks).trellis
@@ -97,7 +114,7 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
     def _best_in(self, rank: int) -> HandsReading:
         """The Viterbi path of each take in its metre of this rank."""
         ranks = self._ranks(rank)
-        return self._reading(self._trellis(ranks).viterbi(), ranks)
+        return self._reading(self._trellis(ranks).viterbi() if rank else self._best_path, ranks)
 
     def _reading(self, path: TrellisPath, ranks: Tensor) -> HandsReading:
         """Paths [..., B] through `_trellis(ranks)` as readings."""

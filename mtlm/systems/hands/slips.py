@@ -64,10 +64,12 @@ class FirstReading(NamedTuple):
 
 
 class Slips(NamedTuple):
-    """[T + 1] each: the `shift` and the `returns` of `evidence.Corrected`."""
+    """What the marks imply for each onset: [..., T + 1]."""
 
     shift: np.ndarray
+    """The ticks by which the networks put it too late in the bar."""
     returns: np.ndarray
+    """Whether it is the return of a mark, and so likely to start a bar too."""
 
 
 class _Run(NamedTuple):

@@ -94,7 +94,7 @@ class TwoHandTranscriber(KeyboardTranscriber):
         return self._conditioned(replace(evidence, takes=takes))
 
     def _conditioned(self, evidence: HandsEvidence) -> HandsEvidence:
-        return with_corrections(evidence, self.network, self.language, self.weights, self._predict)
+        return with_corrections(evidence, self.network, self._predict)
 
     def _predict(self, takes: Sequence[PianoTake]) -> HandsEvidence:
         """The networks' evidence, which takes no account of corrections."""

@@ -128,11 +128,11 @@ def _bar_lines(posterior: HandsPosterior, reading: HandsReading) -> list[dict[in
     """[B]: each take's `_Onsets.meters`, with its odd bars where they are likeliest given the values of `reading`."""
     evidence = posterior.evidence
     all_sections = [evidence.sections(piece, rank) for piece, rank in enumerate(reading.rank.tolist())]
-    if evidence.corrected is None:
+    if not evidence.corrected:
         return all_sections
 
     decoder = posterior.decoder(reading.rank)
-    arcs = decoder.playing(reading.ticks).viterbi().arcs.cpu().numpy()  # [B, T]
+    arcs = posterior.path(reading).arcs.cpu().numpy()  # [B, T]
     bar_lines = []
     for joint, sections, own, steps in zip(decoder.joints, all_sections, arcs, evidence.lengths.tolist(), strict=True):
         bar_lines.append({0: sections[0]} | ({} if joint is None else joint.bar_lines(own[:steps], sections)))

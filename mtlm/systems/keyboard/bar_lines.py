@@ -161,7 +161,9 @@ def _numbered(parts: Sequence[Metrical]) -> tuple[list[np.ndarray], list[np.ndar
     graphs = [part.automaton.graph for part in parts]
 
     def numbers(counts: list[int]) -> list[np.ndarray]:
-        is_plain = np.concatenate([np.arange(n) >= n - graph.num_plain for n, graph in zip(counts, graphs, strict=True)])
+        is_plain = np.concatenate(
+            [np.arange(n) >= n - graph.num_plain for n, graph in zip(counts, graphs, strict=True)]
+        )
         return np.split(is_plain.argsort(kind="stable").argsort(), np.cumsum(counts)[:-1])
 
     return numbers([graph.num_states for graph in graphs]), numbers([graph.num_junctions for graph in graphs])
