@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm import io
+from mtlm.errors import InputError
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
 from mtlm.features.f0 import track_f0_batch
 from mtlm.inference.ragged import map_tensors, pad_ragged
@@ -22,7 +23,7 @@ from mtlm.language.melody.tables import TATUMS_PER_QUARTER
 from mtlm.music import Audio, Beats, Chord, Contour, Meter
 from mtlm.observation.singing import F0Model, Singer
 from mtlm.systems.band import MixAnalyser, MixPredictions
-from mtlm.systems.singing.grid import checked_beats
+from mtlm.systems.singing.grid import MOST_TATUMS, checked_beats
 from mtlm.systems.stages import PieceError, for_piece
 
 # Set by hand, with the clips of docs/songs.md in view.
@@ -36,6 +37,9 @@ _FAST_BEAT_S = 0.35
 """The period that is assumed for beats that are yet to be tracked."""
 _MARGIN_BEATS = 12
 """The beats of a grid that lie before and after the singing."""
+
+_USUAL_BEAT_S = 0.5
+"""With no beats given, the limit on a song's length is that of its grid at this period: 83 minutes."""
 
 _ADVICE = "for instruments, try `mtlm multipitch`"
 
@@ -125,7 +129,22 @@ def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: i
         beats = io.read_beats(beats)
     elif beats is not None and not isinstance(beats, Beats):
         beats = Beats(torch.as_tensor(beats, dtype=torch.float64))
-    return Song(source, None if beats is None else checked_beats(beats, meter), meter)
+    song = Song(source, None if beats is None else checked_beats(beats, meter), meter)
+    if isinstance(source, Voice):
+        _check_span(song, source)
+    return song
+
+
+def _check_span(song: Song, voice: Voice) -> None:
+    """Refuse singing that is too long for a grid, before the work of finding its beats and bars."""
+    period_s = _USUAL_BEAT_S if song.beats is None else float(song.beats.time_s.diff().median())
+    limit_s = MOST_TATUMS / TATUMS_PER_QUARTER * period_s
+    span_s = float(voice.sung_s[-1] - voice.sung_s[0])
+    if span_s > limit_s:
+        raise InputError(
+            f"the singing spans {span_s / 60:.0f} minutes, or more than {MOST_TATUMS:,} sixteenth notes; "
+            "cut it into parts"
+        )
 
 
 def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device) -> list[Voice]:
