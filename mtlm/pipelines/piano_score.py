@@ -28,7 +28,7 @@ from mtlm.systems.hands import HandsEvidence, HandsPosterior, HandsWeights, TwoH
 from mtlm.systems.hands.transcriber import BYTES_PER_NOTE
 from mtlm.systems.keyboard.takes import Hints, PianoTake, piano_take, played
 from mtlm.systems.rhythm import LineTranscriber
-from mtlm.systems.rhythm.bars import PianoNetworks
+from mtlm.systems.rhythm.beat_predictor import PianoNetworks
 from mtlm.systems.stages import for_piece
 
 _LINE = defaults_of(LineTranscriber)

@@ -3,39 +3,33 @@
 Each metre is an automaton whose arcs play note values. With the values fixed, the arcs that can play each one form
 an HMM: its likelihood ranks the metres, and its Viterbi path puts the first note in the bar.
 
+Besides the language model's weight, an arc has two for the position at which it starts. One is from the cue network's
+`log_place` (see `cues.py`), and the other is the bar network's `log_beat` (see `beat_predictor.py`).
+
 Shapes: B pieces of up to T note values, N pairs of a piece and an automaton, K arcs that play one value. Values and
 positions are in ticks, `TICKS` to a quarter note.
 """
 
-from collections.abc import Hashable, Mapping
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference import log_likelihood, viterbi
+from mtlm.inference import AutomatonBatch, Trellis, log_likelihood, viterbi
 from mtlm.inference.chains.transitions import Tabled
-from mtlm.inference.ragged import pad_ragged, repeat_last
+from mtlm.inference.ragged import repeat_last
 from mtlm.language.rhythm import TICKS, Automaton
+from mtlm.language.rhythm.rhythm import bar_ticks
 from mtlm.music import Meter, pulse
-from mtlm.networks.hands import BarNetwork, HandsNetwork
-from mtlm.networks.hands.periods import find_periods
 from mtlm.networks.rhythm_cues import CueNetwork
-from mtlm.systems.keyboard.barring import beat_classes, beat_ratios
-from mtlm.systems.keyboard.predictions import PressCues, cues_of
+from mtlm.systems.keyboard.barring import beat_classes
+from mtlm.systems.rhythm.correcting import GivenBars, log_given
 from mtlm.systems.rhythm.cues import predict, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
-from mtlm.systems.rhythm.evidence import RhythmEvidence
-
-# Set by hand.
-_BEAT_WEIGHT = 0.3
-_METER_WEIGHT = 0.1
-"""The factors on the bar network's log ratios of beats and on its log probability of the metre, at each note."""
-_LEAST_LOG_METER = -8.0
-"""A floor on that log probability. It is also the value for a bar that is none of the network's candidate lengths."""
 
 _PAIR = 2**20
 """More than any value, so that one number holds two."""
@@ -47,13 +41,8 @@ class Barring(NamedTuple):
     meter: Meter
     start: int
     share: float
-
-
-class PianoNetworks(NamedTuple):
-    """The networks that were trained on two-hand performances, as a single line uses them."""
-
-    presses: HandsNetwork
-    bars: BarNetwork | None
+    restarts: tuple[tuple[int, Meter], ...] = ()
+    """The onsets at which the bars start anew, after an odd bar or in a new metre, each with the metre from there."""
 
 
 class _Chains(NamedTuple):
@@ -81,7 +70,7 @@ def place_bars(
     """For each piece, the two metres with the most evidence among those that play its values.
 
     Args:
-        mixtures: each piece's metres. At least one automaton of the batch must be `barred`.
+        mixtures: each piece's automata, one for each metre or style. At least one automaton of the batch must be `barred`.
         network: is given the `pitch` [B, T + 1] of the notes, played evenly at `quarter_s` [B] seconds a quarter note.
         values, lengths: [B, T] in ticks, and [B]. Only the first `METER_NOTES` values count.
         log_beat: for some metres, log weights [B, T + 1, 5] of each onset's being on each beat, or on none.
@@ -129,65 +118,58 @@ def place_bars(
     return [list(barrings.values())[:2] for barrings in found]
 
 
-class BeatPredictor:
-    """Runs the bar network on the lines of one batch: once for each sequence of values, however often it is drawn."""
+def place_given_bars(
+    automata: Sequence[GivenBars],
+    values: Tensor,
+    log_place: Tensor | None,
+    network: CueNetwork | None,
+    log_beat: Mapping[Meter, Tensor],
+) -> list[Barring]:
+    """`place_bars` for all the `values` [T] of one piece that has marks, whose odd bars may lie anywhere before them.
 
-    def __init__(self, networks: PianoNetworks, evidence: RhythmEvidence) -> None:
-        self.networks = networks
-        self.evidence = evidence
-        self._predicted: dict[Hashable, dict[Meter, Tensor]] = {}
+    `log_place` [T, places] is the cue `network`'s, and `log_beat` has [T + 1, 5] for some metres.
+    """
+    steps = len(values)
+    lengths = values.new_full((len(automata),), steps)
+    trellis = Trellis.spelling(AutomatonBatch.of(automata), values.expand(len(automata), -1), lengths)
+    log_cues = log_given(automata, steps, trellis.log_emit)  # [automata, T, arcs]
+    assert log_cues is not None
 
-    def log_beat(self, values: Tensor, meters: frozenset[Meter]) -> dict[Meter, Tensor]:
-        """The `log_beat` [B, T + 1, 5] of `place_bars` for `values` [B, T], in those `meters` that the network has."""
-        key = (values.cpu().numpy().tobytes(), meters)
-        if key not in self._predicted:
-            self._predicted[key] = self._predict(values, meters)
-        return self._predicted[key]
+    for row, automaton in zip(log_cues, automata, strict=True):
+        position = automaton.positions()[automaton.graph.source]  # [arcs], in ticks
+        for (first, stop), meter in zip(
+            pairwise([*automaton.sections, steps]), automaton.sections.values(), strict=True
+        ):
+            own = position.clamp_max(bar_ticks(meter) - 1).expand(stop - first, -1)  # Other metres' arcs are forbidden.
+            if network is not None and log_place is not None:
+                beats = log_beat[meter][first:stop] if meter in log_beat else None
+                row[first:stop, : len(position)] += _log_positions(own, meter, network, log_place[first:stop], beats)
 
-    @cached_property
-    def _press_cues(self) -> PressCues:
-        """The network's input features, which the search for ornaments may have computed already."""
-        known = self.evidence.press_cues
-        if known is not None and known.cues.notes.dtype == self.networks.presses.read_note.weight.dtype:
-            return known
-        return cues_of([line.take for line in self.evidence.lines], self.networks.presses)
+    trellis = replace(trellis, log_cues=log_cues)
+    shares = trellis.log_likelihood().softmax(-1).nan_to_num()
+    possible = [index for index, share in enumerate(shares.tolist()) if share > 0]
+    found: dict[Meter, Barring] = {}
+    for index in sorted(possible, key=lambda index: -float(shares[index])):
+        automaton = automata[index]
+        meter = automaton.sections[0]
+        if meter not in found and len(found) < 2:
+            alone = Trellis.spelling(AutomatonBatch.of([automaton]), values[None], lengths[:1])
+            path = replace(alone, log_cues=log_cues[index, None, :, : len(automaton.graph.source)]).viterbi()
+            start = int(automaton.joint.position[int(path.states[0, 0])])
+            restarts = automaton.joint.bar_lines(path.arcs[0].cpu().numpy(), automaton.sections)
+            found[meter] = Barring(meter, start, float(shares[index]), tuple(restarts.items()))
+    return list(found.values())
 
-    @cached_property
-    def _press_onsets(self) -> Tensor:
-        """[B, presses]: the index of each key press's onset, or -1 for an ornament."""
-        rows = []
-        for line, onsets in zip(self.evidence.lines, self.evidence.onsets, strict=True):
-            row = np.full(len(line.main), -1)
-            row[line.order] = onsets.event.numpy()
-            rows.append(torch.from_numpy(row))
-        return pad_ragged(rows, -1)[0].to(self.evidence.lengths.device)
 
-    def _predict(self, values: Tensor, meters: frozenset[Meter]) -> dict[Meter, Tensor]:
-        network = self.networks.bars
-        assert network is not None
-        presses, cues = self._press_cues
-        ticks = pad(values, (1, 0)).cumsum(-1) * (pulse.TICKS // TICKS)  # [B, T + 1], in the bar network's ticks
-        periods = find_periods(presses, cues, self._press_onsets, ticks, self.evidence.lengths + 1)
-        logits = network(cues, periods)
-        log_joint = logits.meter.flatten(1).log_softmax(-1).view_as(logits.meter)  # [B, bar lengths, METERS]
-
-        # The network relies on repeated figures, so a line that is short or has one pitch gets no weight.
-        is_tune = periods.ticks.new_tensor([[[line.is_tune]] for line in self.evidence.lines])  # [B, 1, 1]
-
-        log_beat = {}
-        for meter in meters.intersection(pulse.METERS):
-            is_bar = (periods.ticks - pulse.TICKS * meter.bar_q).abs() < 0.5  # [B, bar lengths]
-            has_bar, bar = is_bar.max(1)
-            has_bar = has_bar[:, None, None]
-            ratios = beat_ratios(network, logits, periods, bar, torch.full_like(bar, pulse.METERS.index(meter)))
-
-            # The probability of this bar length, summed over the metres with the same beats, as 3/4 and 3/8.
-            same_pulse = is_tune.new_tensor([pulse.Pulse.of(other) == pulse.Pulse.of(meter) for other in pulse.METERS])
-            at_bar = log_joint.take_along_dim(bar[:, None, None], 1)  # [B, 1, METERS]
-            log_meter = (at_bar + same_pulse.log()).logsumexp(-1, keepdim=True)
-            log_meter = log_meter.where(has_bar, -torch.inf).clamp_min(_LEAST_LOG_METER)
-            log_beat[meter] = is_tune * (_BEAT_WEIGHT * ratios * has_bar + _METER_WEIGHT * log_meter)
-        return log_beat
+def _log_positions(
+    position: Tensor, meter: Meter, network: CueNetwork, log_place: Tensor, log_beat: Tensor | None
+) -> Tensor:
+    """[..., T, K]: the two networks' log weights for a note's starting at each `position` [..., T, K], in ticks."""
+    log_weights = weigh_places(network, log_place, meter).gather(-1, position)
+    if log_beat is None:
+        return log_weights
+    beat_ticks = bar_ticks(meter) // pulse.Pulse.of(meter).beats
+    return log_weights + log_beat[..., : position.shape[-2], :].gather(-1, beat_classes(position, beat_ticks))
 
 
 def _chains(
@@ -207,11 +189,7 @@ def _chains(
 
     # Each arc is weighted by the networks' predictions for the position in the bar at which it starts.
     position = automaton.positions()[automaton.graph.source[arcs]]  # [N, T, arcs], in ticks
-    log_emit = log_emit + weigh_places(network, log_place, automaton.meter).gather(-1, position)
-    if log_beat is not None:
-        beat_ticks = round(automaton.meter.bar_q * TICKS) // pulse.Pulse.of(automaton.meter).beats
-        beat = beat_classes(position, beat_ticks)
-        log_emit = log_emit + log_beat[:, : values.shape[1]].gather(-1, beat)
+    log_emit = log_emit + _log_positions(position, automaton.meter, network, log_place, log_beat)
 
     padding = (0, width - arcs.shape[-1])
     return _Chains(

@@ -13,10 +13,12 @@ from mtlm.errors import InputError
 from mtlm.inference.checks import holds
 from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.language.rhythm.context import VALUES
-from mtlm.music import Meter
+from mtlm.music import Corrections, Meter
 from mtlm.networks.rhythm_cues import CueNetwork
+from mtlm.systems.keyboard.conditions import Conditions
 from mtlm.systems.keyboard.predictions import PressCues
 from mtlm.systems.keyboard.takes import PianoTake
+from mtlm.systems.rhythm.correcting import log_allowed_values, onset_beats, steadied
 from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.lines import Line
 from mtlm.systems.rhythm.onsets import Onsets
@@ -44,6 +46,7 @@ class RhythmEvidence(EvidenceBatch):
         onsets: for each take, the notes that were played. Without them, `write` makes notes from the intervals.
         lines: for each take, its ornaments and what else its file and its user know, for `write`.
         press_cues: the piano networks' input features for `lines`, if `observe` computed them, for `write` to reuse.
+        corrected: each take's corrections or None, if any take has some. Given beats and tempi change `intervals` too.
 
     Example:
         >>> from mtlm.systems.rhythm import LineTranscriber
@@ -64,20 +67,21 @@ class RhythmEvidence(EvidenceBatch):
     onsets: tuple[Onsets, ...] = ()
     lines: tuple[Line, ...] = ()
     press_cues: PressCues | None = None
+    corrected: tuple[Conditions | None, ...] = ()
 
 
 def observe(lines: Sequence[Line], network: CueNetwork | None, like: Tensor) -> RhythmEvidence:
     """The B `lines` as one batch, with the `network`'s weights of values, on the device and in the dtype of `like`."""
-    onsets = []
+    rows = []
     for index, line in enumerate(lines):
         with for_piece(index):
-            onsets.append(Onsets.of(line.notes()))
+            rows.append(_row(line))
+    onsets, rows_s, meters, tempi, conditions = zip(*rows, strict=True)
 
-    intervals, lengths = pad_ragged([each.onset_s.diff() for each in onsets], 1)
+    intervals, lengths = pad_ragged(rows_s, 1)
     intervals = intervals.to(like)  # [B, T]
     lengths = lengths.to(like.device)
     pitch = pad_ragged([each.pitch.long() for each in onsets])[0].to(like.device)  # [B, T + 1]
-    meters, tempi = zip(*(meter_and_tempo(line.take) for line in lines), strict=True)
     tempo = like.new_tensor([each or 0 for each in tempi])
 
     log_values = None
@@ -85,7 +89,40 @@ def observe(lines: Sequence[Line], network: CueNetwork | None, like: Tensor) -> 
         # The network takes no tempo, so a take whose tempo is given is stretched to the usual one.
         stretch = (tempo / USUAL_TEMPO).where(tempo > 0, 1).unsqueeze(-1)
         log_values = weigh_values(network, intervals * stretch, pitch, lengths)
-    return RhythmEvidence(lengths, intervals, log_values, pitch, tempo, meters, tuple(onsets), tuple(lines))
+    if any(each and each.shortest for each in conditions):
+        log_allowed = log_allowed_values(conditions, like).expand(-1, intervals.shape[1], -1)
+        log_values = log_allowed if log_values is None else log_values + log_allowed
+
+    corrected = conditions if any(conditions) else ()
+    return RhythmEvidence(lengths, intervals, log_values, pitch, tempo, meters, onsets, tuple(lines), None, corrected)
+
+
+def correct(
+    evidence: RhythmEvidence, corrections: Sequence[Corrections], network: CueNetwork | None, like: Tensor
+) -> RhythmEvidence:
+    """`evidence` with each take's further `corrections`. Its ornaments stay, and only the cue network runs again."""
+    if not evidence.lines:
+        raise InputError("only evidence that observe has made can be corrected, as a correction needs the notes' times")
+    lines = [
+        line._replace(take=line.take.corrected(own)) for line, own in zip(evidence.lines, corrections, strict=True)
+    ]
+    return replace(observe(lines, network, like), press_cues=evidence.press_cues)
+
+
+def _row(line: Line) -> tuple[Onsets, Tensor, Meter | None, float | None, Conditions | None]:
+    """One line's onsets, its intervals [T], the metre and the tempo that it starts in if known, and its conditions."""
+    take = line.take
+    onsets = Onsets.of(line.notes())
+    meter, tempo = meter_and_tempo(take)
+    if not take.has_conditions:
+        return onsets, onsets.onset_s.diff(), meter, tempo, None
+
+    press_onset = line.press_onsets(onsets)
+    conditions = Conditions.of(take, press_onset)
+    meter = conditions.meters.get(0, meter)
+    tempo = conditions.tempi.get(0, tempo)
+    beats = onset_beats(take.some_taps, press_onset)
+    return onsets, steadied(onsets.onset_s.diff(), conditions, tempo or USUAL_TEMPO, beats), meter, tempo, conditions
 
 
 def meter_and_tempo(take: PianoTake) -> tuple[Meter | None, float | None]:

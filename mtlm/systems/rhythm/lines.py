@@ -19,6 +19,7 @@ from mtlm.systems.keyboard.editing import corrected, edited
 from mtlm.systems.keyboard.ornaments import ends_with_shakes, with_ornaments
 from mtlm.systems.keyboard.predictions import PressCues, cues_of, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
+from mtlm.systems.rhythm.onsets import Onsets
 
 # Set by hand.
 _ORNAMENT = 0.7
@@ -57,6 +58,12 @@ class Line(NamedTuple):
         notes = self.take.notes
         order = np.lexsort((notes.pitch.numpy(), notes.onset_s.numpy()))
         return order[self.main[order]]
+
+    def press_onsets(self, onsets: Onsets) -> np.ndarray:
+        """[N]: the index of each press's onset among the `onsets` of `notes`, or -1 for an ornament."""
+        onset = np.full(len(self.main), -1)
+        onset[self.order] = onsets.event.numpy()
+        return onset
 
     def notes(self) -> Notes:
         """The written notes in order of time, as they would be played with no ornament and no swing."""

@@ -18,9 +18,13 @@ from mtlm.language.rhythm import TICKS
 from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
+from mtlm.systems.corrections import with_bar_lines
 from mtlm.systems.keyboard.editing import metre_remarks
 from mtlm.systems.keyboard.takes import tapped
-from mtlm.systems.rhythm.bars import Barring, BeatPredictor, PianoNetworks, place_bars
+from mtlm.systems.rhythm.bars import Barring, place_bars, place_given_bars
+from mtlm.systems.rhythm.beat_predictor import BeatPredictor, PianoNetworks
+from mtlm.systems.rhythm.correcting import GivenBars
+from mtlm.systems.rhythm.cues import predict
 from mtlm.systems.rhythm.decoding import Mixtures, automata_at
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.rhythm.onsets import Onsets
@@ -72,13 +76,17 @@ def write(
         pairs = zip(posterior.automata, automata, strict=True)
         mixtures = [mixture if automaton.barred else [] for mixture, automaton in pairs]
         reading, placed = _choose_bars(reading, evidence, mixtures, network, _beat_predictor(posterior, piano))
+    for b, automaton in enumerate(automata):
+        if isinstance(automaton, GivenBars) and not placed[b]:
+            placed[b] = place_given_bars([automaton], reading.values[b, : evidence.lengths[b]], None, None, {})
 
     # The rest runs on the host, a piece at a time.
     run_diagnostics = posterior.diagnostics if isinstance(posterior, SampledRhythmPosterior) else {}
     columns = {name: column.tolist() for name, column in run_diagnostics.items()}
     lengths = evidence.lengths.tolist()
     log_probs = reading.score.tolist()
-    ticks = torch.cat([reading.start.unsqueeze(-1), reading.values], -1).cpu()  # [B, T + 1]
+    starts = reading.start.tolist()
+    values = reading.values.cpu()  # [B, T]
     quarter_s = reading.quarter_s.cpu().double()
     confidence = confidence.cpu().double()
     all_onsets = evidence.onsets or _onsets_from_intervals(evidence, lengths)
@@ -86,16 +94,21 @@ def write(
     scores = []
     for b, (onsets, length) in enumerate(zip(all_onsets, lengths, strict=True)):
         decoded_meter = Meter.parse(automata[b].meter or evidence.meters[b] or "4/4")
-        barrings = placed[b] or [Barring(decoded_meter, int(ticks[b, 0]), 1.0)]
+        barrings = placed[b] or [Barring(decoded_meter, starts[b], 1.0)]
         remarks = metre_remarks([each.meter for each in barrings], [each.share for each in barrings])
         diagnostics = {name: column[b] for name, column in columns.items()}
+
+        tempi_s = quarter_s[b, : length + 1]
+        if evidence.corrected and evidence.corrected[b]:
+            # The model's tempi are those of the intervals as corrections have scaled them.
+            scale = onsets.onset_s.diff() / evidence.intervals[b, :length].detach().cpu()
+            tempi_s = tempi_s * torch.cat([scale, scale[-1:]])
 
         # The same values in the second-best metre are the first alternative.
         wants_alternatives = bool(evidence.origins) and evidence.origins[b].alternatives > 1
         versions: list[Transcription] = []
-        for meter, start, _ in barrings[: 2 if wants_alternatives else 1]:
-            ticks[b, 0] = start
-            score = _score(onsets, ticks[b, : length + 1], meter, quarter_s[b, : length + 1], confidence[b, :length])
+        for barring in barrings[: 2 if wants_alternatives else 1]:
+            score = _score(onsets, values[b, :length], barring, tempi_s, confidence[b, :length])
             score = replace(score, log_prob=log_probs[b], diagnostics=diagnostics, remarks=() if versions else remarks)
             with for_piece(b):
                 versions.append(evidence.lines[b].finished(score) if evidence.lines else score)
@@ -135,7 +148,18 @@ def _choose_bars(
     log_beat = {} if predictor is None else predictor.log_beat(values, meters)
     pitch = torch.zeros_like(quarter_s) if evidence.pitch is None else evidence.pitch
     mean_quarter_s = quarter_s.sum(-1) / (lengths + 1)
-    placed = place_bars(mixtures, network, values, lengths, pitch, mean_quarter_s, log_beat)
+    has_marks = [any(isinstance(automaton, GivenBars) for automaton in mixture) for mixture in mixtures]
+    unmarked = [[] if is_marked else mixture for mixture, is_marked in zip(mixtures, has_marks, strict=True)]
+    placed: list[list[Barring]] = [[]] * len(mixtures)
+    if any(unmarked):
+        placed = place_bars(unmarked, network, values, lengths, pitch, mean_quarter_s, log_beat)
+
+    if any(has_marks):
+        log_place = predict(network, values.clamp_min(1) * mean_quarter_s[:, None] / TICKS, pitch, lengths).place
+        for b, length in enumerate(lengths.tolist()):
+            if given := [automaton for automaton in mixtures[b] if isinstance(automaton, GivenBars)]:
+                beats = {meter: weights[b] for meter, weights in log_beat.items()}
+                placed[b] = place_given_bars(given, values[b, :length], log_place[b, :length], network, beats)
 
     # A piece whose values fit no metre stays as it was decoded.
     fits = torch.tensor([bool(barrings) for barrings in placed], device=values.device).unsqueeze(-1)
@@ -144,7 +168,7 @@ def _choose_bars(
 
     # Equal notes hold no sign of a pick-up.
     for b, is_even in enumerate(all_equal.tolist()):
-        if is_even:
+        if is_even and not has_marks[b]:
             placed[b] = [barring._replace(start=0) for barring in placed[b]]
     return reading._replace(values=values, quarter_s=quarter_s), placed
 
@@ -161,9 +185,8 @@ def _onsets_from_intervals(evidence: RhythmEvidence, lengths: list[int]) -> list
     return onsets
 
 
-def _score(onsets: Onsets, ticks: Tensor, meter: Meter, quarter_s: Tensor, confidence: Tensor) -> Transcription:
-    """One piece's score. `ticks` [E] holds the first onset's position in its bar, and then the E - 1 values."""
-    values = ticks[1:]
+def _score(onsets: Onsets, values: Tensor, barring: Barring, quarter_s: Tensor, confidence: Tensor) -> Transcription:
+    """One piece's score, from its E - 1 `values`."""
     intervals_s = onsets.onset_s.diff()
     played = intervals_s / quarter_s[:-1] * TICKS  # [E - 1], in ticks at the local tempo
 
@@ -172,23 +195,39 @@ def _score(onsets: Onsets, ticks: Tensor, meter: Meter, quarter_s: Tensor, confi
     in_time |= ~in_time.any()
     tempo = 60 * values[in_time].sum().double() / TICKS / intervals_s[in_time].sum()
 
+    # For each onset, the one from which its bars are regular (or -1 in the first such run), and its metre.
+    run_first = torch.full((len(values) + 1,), -1)
+    meters = [barring.meter] * len(run_first)
+    for first, meter in barring.restarts:
+        run_first[first:] = first
+        meters[first:] = [meter] * (len(meters) - first)
+
     # A silence longer than any note value gets the whole bars that it lacks.
-    bar = bar_ticks(meter)
+    bar = torch.tensor([bar_ticks(meter) for meter in meters[:-1]])
     missing_bars = ((played - values) / bar).round().long().clamp_min(0) * (played > LONGEST)
-    written = (ticks + pad(missing_bars, (1, 0)) * bar).cumsum(0)  # [E]
-    return Transcription(_notes(onsets, written, meter, quarter_s, confidence), meter, tempo=float(tempo))
+    written = barring.start + pad(values + missing_bars * bar, (1, 0)).cumsum(0)  # [E]
+    in_run = written - written[run_first] * (run_first >= 0)
+
+    notes = _notes(onsets, written, in_run, meters, quarter_s, confidence)
+    lines_q = {int(written[first]) / TICKS: meter for first, meter in barring.restarts}
+    return with_bar_lines(Transcription(notes, barring.meter, tempo=float(tempo)), lines_q)
 
 
-def _notes(onsets: Onsets, written: Tensor, meter: Meter, quarter_s: Tensor, confidence: Tensor) -> Notes:
-    """The notes at the score times `written` [E] in ticks. The last shares the `confidence` [E - 1] before it."""
+def _notes(
+    onsets: Onsets, written: Tensor, in_run: Tensor, meters: list[Meter], quarter_s: Tensor, confidence: Tensor
+) -> Notes:
+    """The notes at the score times `written` [E] in ticks, which are `in_run` [E] after a bar line of their `meters`.
+
+    The last note shares the `confidence` [E - 1] before it.
+    """
     held = ((onsets.release_s - onsets.onset_s) / quarter_s * TICKS).tolist()  # [E], in ticks
     silences_s = (onsets.onset_s[1:] - onsets.release_s[:-1]).tolist()  # [E - 1]
-    ticks = written.tolist()
+    ticks = in_run.tolist()
     values = written.diff().tolist()
-    beat = round(meter.beat_q * TICKS)
+    beats = [round(meter.beat_q * TICKS) for meter in meters]
 
-    lengths = [_length(ticks[n], values[n], held[n], silences_s[n], beat) for n in range(len(values))]
-    lengths.append(_last_length(ticks[-1], values[-1], held[-1], beat, bar_ticks(meter)))
+    lengths = [_length(ticks[n], values[n], held[n], silences_s[n], beats[n]) for n in range(len(values))]
+    lengths.append(_last_length(ticks[-1], values[-1], held[-1], beats[-1], bar_ticks(meters[-1])))
     return replace(
         onsets.notes,
         score_onset_q=written[onsets.event].double() / TICKS,
