@@ -28,7 +28,8 @@ from mtlm.systems.hands import HandsEvidence, HandsPosterior, HandsWeights, TwoH
 from mtlm.systems.hands.transcriber import BYTES_PER_NOTE
 from mtlm.systems.keyboard.takes import Hints, PianoTake, piano_take, played
 from mtlm.systems.rhythm import LineTranscriber
-from mtlm.systems.rhythm.beat_predictor import PianoNetworks
+from mtlm.systems.rhythm.bars import PianoNetworks
+from mtlm.systems.rhythm.evidence import correct
 from mtlm.systems.stages import for_piece
 
 _LINE = defaults_of(LineTranscriber)
@@ -127,7 +128,7 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
         if isinstance(evidence, HandsEvidence) and self.hands is not None:
             return self.hands._correct(evidence, corrections)
         if not isinstance(evidence, MixedEvidence):
-            return super()._correct(evidence, corrections)
+            return correct(evidence, corrections, self.cues, self.timing.tempi)
 
         parts: list[Any] = []
         for part, places in zip(evidence.parts, evidence.places, strict=True):

@@ -25,6 +25,7 @@ from mtlm.inference.ragged import repeat_last
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.language.rhythm.rhythm import bar_ticks
 from mtlm.music import Meter, pulse
+from mtlm.networks.hands import BarNetwork, HandsNetwork
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.keyboard.barring import beat_classes
 from mtlm.systems.rhythm.correcting import GivenBars, log_given
@@ -43,6 +44,13 @@ class Barring(NamedTuple):
     share: float
     restarts: tuple[tuple[int, Meter], ...] = ()
     """The onsets at which the bars start anew, after an odd bar or in a new metre, each with the metre from there."""
+
+
+class PianoNetworks(NamedTuple):
+    """The networks that were trained on two-hand performances, as a single line uses them."""
+
+    presses: HandsNetwork
+    bars: BarNetwork | None
 
 
 class _Chains(NamedTuple):
@@ -70,7 +78,7 @@ def place_bars(
     """For each piece, the two metres with the most evidence among those that play its values.
 
     Args:
-        mixtures: each piece's automata, one for each metre or style. At least one automaton of the batch must be `barred`.
+        mixtures: each piece's automata, one for each metre or style. At least one in the batch must be `barred`.
         network: is given the `pitch` [B, T + 1] of the notes, played evenly at `quarter_s` [B] seconds a quarter note.
         values, lengths: [B, T] in ticks, and [B]. Only the first `METER_NOTES` values count.
         log_beat: for some metres, log weights [B, T + 1, 5] of each onset's being on each beat, or on none.

@@ -13,7 +13,6 @@ Shapes: B takes of up to T values between T + 1 onsets. Values are in ticks, `TI
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,10 +21,10 @@ from torch.nn.functional import pad
 from mtlm.inference.ragged import pad_ragged
 from mtlm.language.rhythm import TICKS
 from mtlm.music import Meter, pulse
-from mtlm.networks.hands import BarNetwork, HandsNetwork
 from mtlm.networks.hands.periods import find_periods
 from mtlm.systems.keyboard.barring import beat_ratios
 from mtlm.systems.keyboard.predictions import PressCues, cues_of
+from mtlm.systems.rhythm.bars import PianoNetworks
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 
 # Set by hand.
@@ -34,13 +33,6 @@ _METER_WEIGHT = 0.1
 """The factors on the bar network's log ratios of beats and on its log probability of the metre, at each note."""
 _LEAST_LOG_METER = -8.0
 """A floor on that log probability. It is also the value for a bar that is none of the network's candidate lengths."""
-
-
-class PianoNetworks(NamedTuple):
-    """The networks that were trained on two-hand performances, as a single line uses them."""
-
-    presses: HandsNetwork
-    bars: BarNetwork | None
 
 
 class BeatPredictor:

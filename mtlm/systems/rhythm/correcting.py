@@ -10,14 +10,16 @@ Shapes: B takes of up to T intervals, A arcs, V tempi. Values are in ticks, `TIC
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mtlm.inference import SUM, AutomatonBatch, Trellis
 from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.language.rhythm.automaton import Graph
+from mtlm.language.rhythm.base import by_rank
 from mtlm.language.rhythm.context import VALUES
 from mtlm.language.rhythm.rhythm import bar_ticks
 from mtlm.music import Meter
@@ -64,6 +66,19 @@ def log_given(automata: Sequence[Automaton], steps: int, like: Tensor) -> Tensor
     if not any(joints):
         return None
     return padded_cues(joints, steps, max(len(automaton.graph.source) for automaton in automata), like)
+
+
+def spelled_under_marks(mixtures: Sequence[Sequence[Automaton]], values: Tensor, lengths: Tensor) -> Tensor:
+    """[..., B]: the log weight of all paths that play `values` [..., B, T] and meet the marks, in any automaton."""
+    if values.dim() > 2:
+        return torch.stack([spelled_under_marks(mixtures, each, lengths) for each in values])
+    ranks, log_present = by_rank(mixtures)
+    totals = []
+    for automata in ranks:
+        trellis = Trellis.spelling(AutomatonBatch.of(automata), values, lengths)
+        log_cues = log_given(automata, values.shape[1], trellis.log_emit)
+        totals.append(replace(trellis, log_cues=log_cues).log_likelihood())
+    return SUM.sum(torch.stack(totals) + log_present, 0)
 
 
 def with_given_tempi(log_walk: Tensor, corrected: Sequence[Conditions | None], log_tempo: Tensor) -> Tensor:

@@ -21,8 +21,8 @@ from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.corrections import with_bar_lines
 from mtlm.systems.keyboard.editing import metre_remarks
 from mtlm.systems.keyboard.takes import tapped
-from mtlm.systems.rhythm.bars import Barring, place_bars, place_given_bars
-from mtlm.systems.rhythm.beat_predictor import BeatPredictor, PianoNetworks
+from mtlm.systems.rhythm.bars import Barring, PianoNetworks, place_bars, place_given_bars
+from mtlm.systems.rhythm.beat_predictor import BeatPredictor
 from mtlm.systems.rhythm.correcting import GivenBars
 from mtlm.systems.rhythm.cues import predict
 from mtlm.systems.rhythm.decoding import Mixtures, automata_at
