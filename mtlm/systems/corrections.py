@@ -4,7 +4,7 @@ Each system conditions its own inference. What is left is the same for all: a ti
 line of the score, and gets its time signature, key, tempo mark or staff. Score times are in quarter notes (`_q`).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
@@ -130,15 +130,19 @@ def with_bars(score: Transcription, corrections: Corrections) -> Transcription:
     if (meter := opening_meter(corrections, onset_s)) is not None and meter != score.meter:
         score = replace(score, meter=meter, meter_changes=())
     starts = bar_starts(corrections, onset_s)
-    return with_bar_lines(score, {float(onset_q[index]): meter for index, meter in starts.items()})
+    lines = {float(onset_q[index]): meter for index, meter in starts.items()}
+    return with_bar_lines(score, lines, list(lines))
 
 
-def with_bar_lines(score: Transcription, lines: Mapping[float, Meter | None]) -> Transcription:
+def with_bar_lines(
+    score: Transcription, lines: Mapping[float, Meter | None], marks_q: Sequence[float] = ()
+) -> Transcription:
     """The score with a bar line at each score time of `lines`, from which its metre holds, or for None the old one.
 
-    The bar before such a line is cut short. If less than half of it is left, that joins the bar before as a long one.
+    The bar before such a line is cut short. If less than half of it is left, that joins a neighbour as a long bar,
+    unless the line between the two is one of the user's, `marks_q`.
     """
-    previous_q = -np.inf
+    fixed_q = {round(8 * mark_q) / 8 for mark_q in marks_q}
     for line_q, new_meter in sorted(lines.items(), key=lambda line: line[0]):
         if line_q < -_SAME_Q:
             raise InputError("a bar cannot start before the first downbeat of the beats that are given")
@@ -150,28 +154,36 @@ def with_bar_lines(score: Transcription, lines: Mapping[float, Meter | None]) ->
         *earlier, bar = bars_over(score, 0, line_q + 2 * _SAME_Q)
         changes = dict(score.meter_changes)
         if bar.start_q < line_q:
-            changes |= _odd_bar(earlier, bar, line_q, previous_q)
+            start_q, line_q = _odd_bar(
+                earlier, bar, line_q, fixed_q | {each for each in lines if each > line_q + _SAME_Q}
+            )
+            changes[start_q] = _meter_of(line_q - start_q, bar.meter)
             changes[line_q] = bar.meter
-        if new_meter is not None:
+        if new_meter not in (None, bar.meter):
             changes = {start_q: meter for start_q, meter in changes.items() if start_q < line_q}
             changes[line_q] = new_meter
 
         score = _with_meters(score, changes)
-        previous_q = line_q
+        fixed_q.add(line_q)
     return score
 
 
-def _odd_bar(earlier: list[Bar], bar: Bar, line_q: float, previous_q: float) -> dict[float, Meter]:
-    """The start and the metre of the bar that ends at `line_q`, inside `bar`. The line at `previous_q` has to stay."""
-    start_q = bar.start_q
-    is_stub = 2 * (line_q - start_q) < bar.meter.bar_q
-    if is_stub and earlier and earlier[-1].meter == bar.meter and start_q > previous_q:
-        start_q = earlier[-1].start_q
+def _odd_bar(earlier: list[Bar], bar: Bar, line_q: float, fixed_q: set[float]) -> tuple[float, float]:
+    """The start and the stop of the odd bar for a line at `line_q`, inside `bar`. The lines `fixed_q` have to stay."""
+    if 2 * (line_q - bar.start_q) >= bar.meter.bar_q:
+        return bar.start_q, line_q
+    if earlier and earlier[-1].meter == bar.meter and bar.start_q not in fixed_q:
+        return earlier[-1].start_q, line_q
 
-    # It is counted in the notes of its neighbours, where it can be.
-    count = (line_q - start_q) * bar.meter.denominator / 4
-    is_countable = count % 1 == 0 and count <= 64
-    return {start_q: Meter(int(count), bar.meter.denominator) if is_countable else meter_spanning(line_q - start_q)}
+    next_q = line_q + bar.meter.bar_q
+    can_go_on = not any(line_q <= each < next_q for each in fixed_q)
+    return bar.start_q, next_q if can_go_on else line_q
+
+
+def _meter_of(length_q: float, usual: Meter) -> Meter:
+    """The metre of an odd bar, counted in the notes of the `usual` one where it can be."""
+    count = length_q * usual.denominator / 4
+    return Meter(int(count), usual.denominator) if count % 1 == 0 and count <= 64 else meter_spanning(length_q)
 
 
 def _with_meters(score: Transcription, changes: Mapping[float, Meter]) -> Transcription:

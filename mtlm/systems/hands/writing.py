@@ -102,7 +102,7 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             last_period_s=float(period_s[b, max(steps - 1, 0)]),
             meters=bar_lines[b],
         )
-        notes, lines_q = _notes(take, onsets, NotePredictions(*(part[b, :presses] for part in predictions)))
+        notes, onset_q = _notes(take, onsets, NotePredictions(*(part[b, :presses] for part in predictions)))
 
         # The mean tempo leaves out the pauses, unless there is nothing else.
         in_time = ~is_pause | is_pause.all()
@@ -120,7 +120,10 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             remarks=metre_remarks(evidence.meters[b], meter_shares[b]) if rank == 0 else (),
         )
         with for_piece(b):
-            scores.append(edited(with_bar_lines(score, lines_q), take))
+            if (conditions := evidence.conditions(b)) is not None:
+                lines_q = {float(onset_q[first]): own for first, own in onsets.meters.items() if first}
+                score = with_bar_lines(score, lines_q, onset_q[list(conditions.marks)].tolist())
+            scores.append(edited(score, take))
     return scores
 
 
@@ -162,8 +165,8 @@ def _is_pause(played_s: np.ndarray, due_s: np.ndarray) -> np.ndarray:
     return (played_s > _FERMATA_RATIO * due_s) & (played_s > due_s + _FERMATA_EXCESS_S) & (due_s > 0)
 
 
-def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tuple[Notes, dict[float, Meter]]:
-    """One take's written notes, and the score times at which its bars start anew, each with the metre from there."""
+def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tuple[Notes, np.ndarray]:
+    """One take's written notes, with their staves, lengths and ornaments; and each onset's score time [T + 1]."""
     played = replace(take.notes, staff=torch.from_numpy(staves(take.notes, predictions.lower[:, 0], take.is_melody)))
     played = with_staves(played, take.hints.corrections)
     assert played.staff is not None
@@ -187,7 +190,6 @@ def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tu
     # Lengths depend on the places in the bar, so each run of regular bars is counted from its own first bar line.
     length_q = np.zeros(len(main))
     is_rolled = np.zeros(len(main), bool)
-    lines_q = {}
     for (first, stop), meter in zip(pairwise(firsts), onsets.meters.values(), strict=True):
         start_ticks = ticks[onset == first].min() if first else 0
         in_view = main & (onset >= first) & (onset < stop + _LOOK_AHEAD)
@@ -196,8 +198,6 @@ def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tu
         )
         length_q = np.where(onset >= first, lengths / ticks_per_quarter(meter), length_q)
         is_rolled = np.where(onset >= first, rolls, is_rolled)
-        if first:
-            lines_q[float(onset_q[onset == first].min())] = meter
 
     marks = Mark.FERMATA.value * onsets.has_fermata[onset] | Mark.ROLLED.value * is_rolled
     written = replace(
@@ -208,7 +208,8 @@ def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tu
         marks=torch.from_numpy(marks),
     )
     notes = written if take.quantised else with_ornaments(played, main, kind, written[torch.from_numpy(main)])
-    return notes, lines_q
+    _, first_press = np.unique(onset, return_index=True)
+    return notes, onset_q[first_press]
 
 
 def _in_quarters(ticks: np.ndarray, onset: np.ndarray, meters: dict[int, Meter]) -> np.ndarray:

@@ -6,6 +6,7 @@ follows it. Both are in ticks, `TICKS` to a quarter note. `quarter_s` is the loc
 Shapes: B takes of up to T intervals; one take has E onsets.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -99,7 +100,10 @@ def write(
         diagnostics = {name: column[b] for name, column in columns.items()}
 
         tempi_s = quarter_s[b, : length + 1]
-        if evidence.corrected and evidence.corrected[b]:
+        marks: Sequence[int] = ()
+        if evidence.corrected and (conditions := evidence.corrected[b]):
+            marks = conditions.marks
+
             # The model's tempi are those of the intervals as corrections have scaled them.
             scale = onsets.onset_s.diff() / evidence.intervals[b, :length].detach().cpu()
             tempi_s = tempi_s * torch.cat([scale, scale[-1:]])
@@ -108,7 +112,7 @@ def write(
         wants_alternatives = bool(evidence.origins) and evidence.origins[b].alternatives > 1
         versions: list[Transcription] = []
         for barring in barrings[: 2 if wants_alternatives else 1]:
-            score = _score(onsets, values[b, :length], barring, tempi_s, confidence[b, :length])
+            score = _score(onsets, values[b, :length], barring, marks, tempi_s, confidence[b, :length])
             score = replace(score, log_prob=log_probs[b], diagnostics=diagnostics, remarks=() if versions else remarks)
             with for_piece(b):
                 versions.append(evidence.lines[b].finished(score) if evidence.lines else score)
@@ -185,8 +189,10 @@ def _onsets_from_intervals(evidence: RhythmEvidence, lengths: list[int]) -> list
     return onsets
 
 
-def _score(onsets: Onsets, values: Tensor, barring: Barring, quarter_s: Tensor, confidence: Tensor) -> Transcription:
-    """One piece's score, from its E - 1 `values`."""
+def _score(
+    onsets: Onsets, values: Tensor, barring: Barring, marks: Sequence[int], quarter_s: Tensor, confidence: Tensor
+) -> Transcription:
+    """One piece's score, from its E - 1 `values`. Bars are known to start at the onsets `marks`."""
     intervals_s = onsets.onset_s.diff()
     played = intervals_s / quarter_s[:-1] * TICKS  # [E - 1], in ticks at the local tempo
 
@@ -209,8 +215,10 @@ def _score(onsets: Onsets, values: Tensor, barring: Barring, quarter_s: Tensor, 
     in_run = written - written[run_first] * (run_first >= 0)
 
     notes = _notes(onsets, written, in_run, meters, quarter_s, confidence)
-    lines_q = {int(written[first]) / TICKS: meter for first, meter in barring.restarts}
-    return with_bar_lines(Transcription(notes, barring.meter, tempo=float(tempo)), lines_q)
+    written_q = (written.double() / TICKS).tolist()
+    lines_q = {written_q[first]: meter for first, meter in barring.restarts}
+    marks_q = [written_q[mark] for mark in marks]
+    return with_bar_lines(Transcription(notes, barring.meter, tempo=float(tempo)), lines_q, marks_q)
 
 
 def _notes(
