@@ -13,25 +13,24 @@ from mtlm.music.voices import assign_voices
 from mtlm.systems.stages import Origin
 
 
-def instrument_of(origin: Origin) -> ScoreInstrument | None:
-    """The instrument that was named for a piece."""
-    name = dict(origin.options).get("instrument")
-    return None if name is None else find_instrument(name)
+def instrument_of(origin: Origin) -> str | None:
+    """The name of the instrument that was given for a piece."""
+    return dict(origin.options).get("instrument")
 
 
-def pitch_ranges(origins: Sequence[Origin]) -> list[tuple[int, int]] | None:
-    """The lowest and the highest MIDI number that each piece may have, or None if none names an instrument."""
-    instruments = [instrument_of(origin) for origin in origins]
-    if not any(instruments):
+def pitch_ranges(names: Sequence[str | None]) -> list[tuple[int, int]] | None:
+    """The lowest and the highest MIDI number of each piece's instrument, or None if no piece has one."""
+    if not any(names):
         return None
-    return [(0, 127) if one is None else (one.lowest, one.highest) for one in instruments]
+    instruments = [ScoreInstrument("any") if name is None else find_instrument(name) for name in names]
+    return [(instrument.lowest, instrument.highest) for instrument in instruments]
 
 
 def as_named(score: Transcription, origin: Origin) -> Transcription:
     """The score and its alternatives as a part for the instrument that `origin` names, if it names one."""
-    instrument = instrument_of(origin)
-    if instrument is None:
+    if (name := instrument_of(origin)) is None:
         return score
+    instrument = find_instrument(name)
     score = replace(score, alternatives=tuple(as_named(other, origin) for other in score.alternatives))
     if len(score.parts) > 1:  # A MIDI file's tracks have taken the name as they were read.
         return score

@@ -1,0 +1,22 @@
+"""Rule out the keys that a recording's instrument does not have."""
+
+from dataclasses import replace
+
+import torch
+
+from mtlm.systems.instruments import instrument_of, pitch_ranges
+from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
+
+
+def in_range(evidence: MultipitchEvidence) -> MultipitchEvidence:
+    """The evidence, with every key outside the range of its piece's instrument certain to be silent."""
+    ranges = pitch_ranges([instrument_of(origin) for origin in evidence.origins])
+    if ranges is None:
+        return evidence
+    device = evidence.sounding.device
+    lowest, highest = torch.tensor(ranges, device=device).T[..., None, None]  # each [B, 1, 1]
+    pitch = torch.tensor(evidence.pitches, device=device)  # [keys]
+    is_outside = (pitch < lowest) | (pitch > highest)  # [B, 1, keys]
+
+    onset = None if evidence.onset is None else evidence.onset.masked_fill(is_outside, -CERTAIN)
+    return replace(evidence, sounding=evidence.sounding.masked_fill(is_outside, -CERTAIN), onset=onset)
