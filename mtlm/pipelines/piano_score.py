@@ -56,7 +56,8 @@ class _FromRecordings(WithMultipitch):
         """Transcribe the recordings among `signals` in one batch. The other takes pass through."""
         takes: list[Any] = list(signals)
         places = [place for place, signal in enumerate(signals) if isinstance(signal, RecordedTake)]
-        results = self._run_multipitch([takes[place].audio for place in places], progress)
+        instruments = [takes[place].hints.instrument for place in places]
+        results = self._run_multipitch([takes[place].audio for place in places], progress, instruments)
         for place, result in zip(places, results, strict=True):
             with for_piece(place):
                 takes[place] = piano_take(played(result), takes[place].hints)

@@ -6,6 +6,7 @@ A *period* is a tempo, as the seconds for `TICKS` ticks.
 Shapes: B takes of up to N presses and T intervals between T + 1 onsets.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtlm.errors import InputError
 from mtlm.inference.ragged import map_tensors
 from mtlm.music import Mark, Meter, Notes, Transcription
 from mtlm.music.keypress import GRACE
@@ -168,7 +170,8 @@ def _is_pause(played_s: np.ndarray, due_s: np.ndarray) -> np.ndarray:
 def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tuple[Notes, np.ndarray]:
     """One take's written notes, with their staves, lengths and ornaments; and each onset's score time [T + 1]."""
     played = replace(take.notes, staff=torch.from_numpy(staves(take.notes, predictions.lower[:, 0], take.is_melody)))
-    played = with_staves(played, take.hints.corrections)
+    with suppress(InputError):  # The note may be hidden in a cluster. `edited` gives it its staff, or refuses it.
+        played = with_staves(played, take.hints.corrections)
     assert played.staff is not None
     staff = played.staff.numpy()
 

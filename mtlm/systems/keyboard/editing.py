@@ -17,6 +17,7 @@ from mtlm.music.key import estimate_signatures
 from mtlm.music.swing import evened
 from mtlm.music.voices import assign_voices
 from mtlm.systems.corrections import with_bars, with_keys, with_shortest, with_staves, with_tempo_marks
+from mtlm.systems.keyboard.reduction import completed
 from mtlm.systems.keyboard.takes import PianoTake
 
 # Set by hand.
@@ -31,16 +32,17 @@ _WHITE_KEYS = (0, 2, 4, 5, 7, 9, 11)
 def edited(score: Transcription, take: PianoTake) -> Transcription:
     """The finished score. That of a quantised take must have the take's notes, in their order."""
     score = _as_in_file(score, take) if take.quantised else evened(score)
+    given = take.given
+    if given.meter is not None:
+        score = replace(score, meter=given.meter, meter_changes=given.meter_changes, remarks=())
+    score = completed(score, given, take.clusters)
 
     notes = score.notes.sorted()
     if notes.staff is None:
         notes = replace(notes, staff=torch.ones_like(notes.pitch, dtype=torch.long))
     score = replace(score, notes=assign_voices(_corrected_notes(notes, take)))
 
-    given = take.given
     score = replace(score, chords=given.chords, tempo=given.tempo or score.tempo)
-    if given.meter is not None:
-        score = replace(score, meter=given.meter, meter_changes=given.meter_changes, remarks=())
     score = _with_key_signatures(score, take)
     if given.tempo_marks:
         shift_q = 0 if given.meter else _shift_from_file(score, take)

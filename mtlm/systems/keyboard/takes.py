@@ -20,9 +20,13 @@ from mtlm.inference.ragged import map_tensors
 from mtlm.io import AUDIO_SUFFIXES, read_beats
 from mtlm.io.midi.read import read_midi_take
 from mtlm.music import Audio, Beats, Corrections, Meter, Notes, Transcription
+from mtlm.music.instruments import ScoreInstrument, find_instrument
 from mtlm.music.key import parse_key
 from mtlm.music.pulse import METERS, TICKS, Pulse, ticks_per_quarter
 from mtlm.networks.hands.cues import Presses, in_strikes
+from mtlm.systems.keyboard.clusters import Clusters
+from mtlm.systems.keyboard.reduction import Reduction, piano_keys, reduced
+from mtlm.systems.keyboard.releases import without_pedal
 from mtlm.systems.keyboard.taps import MOST_BEATS, Taps, taps_of_beats, taps_of_file, taps_of_some_beats
 
 MOST_STRIKES = 20_000
@@ -43,14 +47,6 @@ _MOST_OVERLAPS = 0.1
 _WIDEST_MELODY = 48
 """Semitones from a melody's lowest note to its highest."""
 
-# Finding notes that a file prolongs until the pedal lifts.
-_RELEASE_GAP_S = 0.012
-"""A longer gap between two releases starts a new group of releases."""
-_ROLLED_CHORD_GAP_S = 0.09
-"""Strikes no further apart than this count as one rolled chord."""
-_LEAST_CHORDS_UNDER_PEDAL = 4
-"""If notes of so many chords end together, the pedal ended them."""
-
 
 class Hints(NamedTuple):
     """What the user says about a take."""
@@ -60,10 +56,11 @@ class Hints(NamedTuple):
     beats: Beats | None = None
     key: int | None = None
     pickup: float | None = None
+    instrument: ScoreInstrument | None = None
     corrections: Corrections = Corrections()
 
     @classmethod
-    def of(cls, meter: Any, tempo: Any, beats: Any, key: Any, pickup: Any) -> "Hints":
+    def of(cls, meter: Any, tempo: Any, beats: Any, key: Any, pickup: Any, instrument: str | None = None) -> "Hints":
         """Validate and parse the options. `tempo` is in quarter notes a minute, and `pickup` in quarter notes."""
         if tempo is not None and (isinstance(tempo, str) or not 10 <= tempo <= 600):
             raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
@@ -75,6 +72,7 @@ class Hints(NamedTuple):
             beats if beats is None or isinstance(beats, Beats) else read_beats(beats),
             None if key is None else parse_key(key),
             None if pickup is None else parse_pickup(pickup),
+            None if instrument is None else find_instrument(instrument),
         )
 
 
@@ -86,16 +84,24 @@ class PianoTake:
         presses: the same notes, as the networks take them.
         hints: what the user says.
         taps: the beats that the user or the file's grid gives, if they cover the take.
+        clusters: the notes for which some of `given` stand in.
         some_taps: the user's beats, if they cover only a part of it.
     """
 
     def __init__(
-        self, given: Transcription, presses: Presses, hints: Hints, taps: Taps | None, some_taps: Taps | None = None
+        self,
+        given: Transcription,
+        presses: Presses,
+        hints: Hints,
+        taps: Taps | None,
+        clusters: Clusters | None = None,
+        some_taps: Taps | None = None,
     ) -> None:
         self.given = given
         self.presses = presses
         self.hints = hints
         self.taps = taps
+        self.clusters = clusters
         self.some_taps = some_taps
 
     def corrected(self, corrections: Corrections) -> "PianoTake":
@@ -115,7 +121,7 @@ class PianoTake:
             strike=own.strike - own.strike[0],
         )
         some_taps = self.some_taps and self.some_taps._replace(place=self.some_taps.place[presses])
-        return PianoTake(replace(self.given, notes=self.notes[presses]), own, self.hints, None, some_taps)
+        return PianoTake(replace(self.given, notes=self.notes[presses]), own, self.hints, None, None, some_taps)
 
     @property
     def has_conditions(self) -> bool:
@@ -209,10 +215,10 @@ def check_track(source: Any, track: int | str | None) -> None:
 def read_take(source: Any, hints: Hints, track: int | str | None, *, grid: bool = True) -> PianoTake:
     """Read a MIDI file, `Notes`, a result, or onset times [N]. With `grid=False` a file's own beats are ignored."""
     if isinstance(source, Path):
-        given, sounding_s = read_midi_take(source, track)
+        given, sounding_s = read_midi_take(source, track, hints.instrument)
         if not grid or _tempi_disagree(hints.tempo, given.tempo) or hints.beats is not None:
             given = played(given)
-        return piano_take(given, hints, sounding_s)
+        return piano_take(given, hints, sounding_s, plain=not grid)
 
     if isinstance(source, Tensor) and source.dim() == 1:
         source = tapped(source)
@@ -220,7 +226,7 @@ def read_take(source: Any, hints: Hints, track: int | str | None, *, grid: bool 
         raise InputError(
             "the rhythm system reads a MIDI or audio file, Notes, or a tensor [N] of onset times in seconds"
         )
-    return piano_take(played(source), hints)
+    return piano_take(played(source), hints, plain=not grid)
 
 
 def _tempi_disagree(first: float | None, second: float | None) -> bool:
@@ -230,14 +236,14 @@ def _tempi_disagree(first: float | None, second: float | None) -> bool:
 
 
 def played(source: Notes | Transcription) -> Transcription:
-    """The performance alone, on the CPU: of a score, only the staves and the chords are kept."""
-    notes = source if isinstance(source, Notes) else source.notes
-    chords = () if isinstance(source, Notes) else source.chords
-
-    notes = map_tensors(Tensor.detach, notes)
+    """The performance alone, on the CPU: of a score, only the parts, staves, chords and remarks are kept."""
+    whole = Transcription(source) if isinstance(source, Notes) else source
+    notes = map_tensors(Tensor.detach, whole.notes)
     notes = replace(notes, score_onset_q=None, score_duration_q=None, voice=None, marks=None)
     notes = replace(notes, pitch=notes.pitch.round().long())
-    return Transcription(notes.to("cpu"), chords=chords)
+    return Transcription(
+        notes.to("cpu"), chords=whole.chords, pedal=whole.pedal, parts=whole.parts, remarks=whole.remarks
+    )
 
 
 def tapped(onset_s: Tensor, pitch: Tensor | None = None) -> Notes:
@@ -250,22 +256,22 @@ def tapped(onset_s: Tensor, pitch: Tensor | None = None) -> Notes:
     return Notes(onset_s, offset_s, pitch)
 
 
-def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = None) -> PianoTake:
+def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = None, plain: bool = False) -> PianoTake:
     """Validate notes on the CPU and group them into strikes.
 
     Keys rise at the notes' `release_s` and strings stop at `sounding_s` [N]. Both default to the notes' offsets.
+    Unless `plain`, glissandi, tremolos and clusters are reduced to a few notes each.
     """
     notes = given.notes
-    release_s = notes.offset_s if notes.release_s is None else notes.release_s
     sounding_s = notes.offset_s if sounding_s is None else sounding_s
-    times = torch.stack([notes.onset_s, release_s, sounding_s]).double()  # [3, N]
-    if not times.isfinite().all():
+    if not _times(notes, sounding_s).isfinite().all():
         raise InputError("the times of the notes must be finite")
     if not len(notes):
         raise InputError("holds no notes; a rhythm needs at least two onsets")
 
+    notes, sounding_s, clusters = Reduction(notes, sounding_s) if plain else reduced(notes, sounding_s)
     velocity = torch.full_like(notes.pitch, _DEFAULT_VELOCITY) if notes.velocity is None else notes.velocity
-    presses, order = in_strikes(times, notes.pitch.long().clamp(0, 127), velocity)
+    presses, order = in_strikes(_times(notes, sounding_s), piano_keys(notes), velocity)
     strikes = int(presses.strike[-1]) + 1
     if strikes == 1:
         raise InputError(f"holds a single {'note' if len(notes) == 1 else 'chord'}; a rhythm needs at least two onsets")
@@ -273,7 +279,8 @@ def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = N
         raise InputError(f"holds {strikes:,} onsets, more than the limit of {MOST_STRIKES:,}; split the take")
 
     given = replace(given, notes=notes[order])
-    presses = _undo_pedal_sustain(presses)
+    first_s = float(notes.onset_s.min())
+    presses = without_pedal(presses, [(down_s - first_s, up_s - first_s) for down_s, up_s in given.pedal])
     if hints.meter not in (None, given.meter):
         given = replace(given, meter=None, meter_changes=())
 
@@ -281,40 +288,14 @@ def piano_take(given: Transcription, hints: Hints, sounding_s: Tensor | None = N
     if hints.beats is not None:
         onset_s = given.notes.onset_s.double().numpy()
         if (some_taps := taps_of_some_beats(hints.beats, onset_s)) is not None:
-            return PianoTake(given, presses, hints, None, some_taps)
+            return PianoTake(given, presses, hints, None, clusters, some_taps)
         taps = taps_of_beats(hints.beats, onset_s)
     elif notes.score_onset_q is not None:
         taps = taps_of_file(given)
-    return PianoTake(given, presses, hints, taps)
+    return PianoTake(given, presses, hints, taps, clusters)
 
 
-def _undo_pedal_sustain(presses: Presses) -> Presses:
-    """Estimate the key releases of a file that prolongs each note until the pedal lifts.
-
-    Fingers seldom hold the notes of many chords and let go of them at once. Such notes are cut at the next strike.
-    """
-    release_s = presses.release_s.numpy()  # [N]
-    strike = presses.strike.numpy()  # [N]
-
-    # Number the groups of notes that end together.
-    order = np.argsort(release_s, kind="stable")
-    starts_group = np.diff(release_s[order]) > _RELEASE_GAP_S
-    sorted_group = np.r_[0, starts_group].cumsum()
-    group = sorted_group[order.argsort()]  # [N]
-
-    # Number the chords. The strikes of a rolled chord share a number.
-    _, first_press = np.unique(strike, return_index=True)
-    strike_s = np.r_[presses.onset_s.numpy()[first_press], np.inf]  # [strikes + 1]
-    starts_chord = np.diff(strike_s, prepend=0) > _ROLLED_CHORD_GAP_S
-    chord = starts_chord.cumsum()[strike]  # [N]
-
-    # Count the different chords in each group, with each pair (group, chord) coded as one integer.
-    base = len(chord) + 1
-    pairs = np.unique(group * base + chord)
-    chords_in_group = np.bincount(pairs // base)  # [groups]
-
-    next_strike_s = strike_s[strike + 1]  # [N]
-    ended_by_pedal = chords_in_group[group] >= _LEAST_CHORDS_UNDER_PEDAL
-    is_cut = ended_by_pedal & (next_strike_s < release_s)
-    release_s = np.where(is_cut, next_strike_s, release_s)
-    return presses._replace(release_s=torch.from_numpy(release_s.astype(np.float32)))
+def _times(notes: Notes, sounding_s: Tensor) -> Tensor:
+    """[3, N]: the seconds at which each key goes down and comes up, and at which its string stops."""
+    release_s = notes.offset_s if notes.release_s is None else notes.release_s
+    return torch.stack([notes.onset_s, release_s, sounding_s]).double()

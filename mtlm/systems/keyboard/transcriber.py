@@ -25,12 +25,14 @@ class KeyboardTranscriber(Transcriber):
         pickup: float | str | None = None,
         beats: Beats | str | Path | None = None,
         sample_rate: int | None = None,
+        instrument: str | None = None,
         corrections: Corrections | None = None,
     ) -> Any:
         """One source as a `PianoTake`. `tempo` is in quarter notes a minute, and `pickup` in quarter notes."""
         if beats is not None and not self._follows_beats:
             raise InputError("beats are read by the two-hand system, which this model lacks; set model.hands=true")
-        hints = Hints.of(meter, tempo, beats, key, pickup)._replace(corrections=corrections or Corrections())
+        hints = Hints.of(meter, tempo, beats, key, pickup, instrument)
+        hints = hints._replace(corrections=corrections or Corrections())
         check_track(source, track)
         if is_recording(source, sample_rate):
             return self._read_recording(source, sample_rate, hints)

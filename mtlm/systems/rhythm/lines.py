@@ -18,6 +18,7 @@ from mtlm.networks.hands import HandsNetwork
 from mtlm.systems.keyboard.editing import corrected, edited
 from mtlm.systems.keyboard.ornaments import ends_with_shakes, with_ornaments
 from mtlm.systems.keyboard.predictions import PressCues, cues_of, predict_first
+from mtlm.systems.keyboard.reduction import completed
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.rhythm.onsets import Onsets
 
@@ -79,7 +80,7 @@ class Line(NamedTuple):
     def finished(self, score: Transcription) -> Transcription:
         """The `score` of `notes`, with the times as played, the ornaments, and all else that is known."""
         if self.plain:
-            return corrected(score, self.take)
+            return corrected(completed(score, self.take.given, None), self.take)
         notes = score.notes[torch.from_numpy(self.order.argsort())]
         notes = replace(notes, onset_s=self.take.notes.onset_s[torch.from_numpy(self.main)])
         if self.kind is not None:
