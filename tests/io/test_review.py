@@ -61,6 +61,16 @@ def test_each_engraved_note_knows_its_onset_and_each_onset_its_bar(tmp_path, fir
     assert onsets["played"] == pytest.approx([1 + index / 2 for index in range(24)])
 
 
+def test_bars_are_counted_through_multi_bar_rests(tmp_path):
+    result = scale(16.0, bar_confidence=((56.0, 0.1),))
+    later = 28 * (torch.arange(24) >= 12)
+    result = replace(result, notes=replace(result.notes, score_onset_q=result.notes.score_onset_q + later))
+    page = wide_part(result.save(tmp_path / "a.html").read_text(encoding="utf-8"))
+    assert page.count("multiRest") == 2
+    assert re.findall(r'data-onset="(\d+)"', page) == [str(index) for index in range(24)]
+    assert re.findall(r'data-bar="(\d+)"><rect [^>]*doubtful', page) == ["14"]
+
+
 def test_only_doubtful_bars_are_tinted(tmp_path):
     result = scale(bar_confidence=((0.0, 0.9), (4.0, 0.2), (8.0, 0.6), (12.0, 0.49)))
     page = wide_part(result.save(tmp_path / "a.html").read_text(encoding="utf-8"))
