@@ -5,13 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import mir_eval
 import numpy as np
 import torch
 from safetensors.torch import load_file, save_file
 
 from mtlm.datasets.piano import PianoClips
-from mtlm.metrics.notes import frame_scores
+from mtlm.metrics.notes import all_note_scores, match_notes
 from mtlm.music import Notes
 from mtlm.systems.multipitch import MultipitchEvidence, MultipitchTranscriber
 
@@ -50,7 +49,7 @@ def read_clips(root: str, sets: str) -> list[Clip]:
 
 
 def own_evidence(model: MultipitchTranscriber, clip: Clip, cache: str) -> MultipitchEvidence:
-    """What `model` hears in the clip, kept in the folder `cache` if one is named."""
+    """The evidence of `model` for the clip, kept in the folder `cache` if one is named."""
     path = Path(cache, clip.folder, f"{clip.name}.safetensors")
     if cache and path.exists():
         return MultipitchEvidence(**load_file(path)).to(model.device)
@@ -69,14 +68,9 @@ def basic_pitch_output(folder: str, clip: Clip) -> tuple[np.ndarray, np.ndarray,
         return saved["frames"], saved["onsets"], Notes(onset, offset, pitch.long()).sorted()
 
 
-def pairs(notes: Notes, clip: Clip, offset_ratio: float | None = None) -> np.ndarray:
+def pairs(notes: Notes, clip: Clip) -> np.ndarray:
     """[2, P]: the labels and the `notes` that note F's matching pairs."""
-    sides = [
-        (np.c_[side.onset_s.cpu(), side.offset_s.cpu()], mir_eval.util.midi_to_hz(side.pitch.cpu().numpy()))
-        for side in (clip.notes, notes)
-    ]
-    found = mir_eval.transcription.match_notes(*sides[0], *sides[1], offset_ratio=offset_ratio)
-    return np.array(found, int).reshape(-1, 2).T
+    return match_notes(notes, clip.notes)[[1, 0]]
 
 
 def matched(notes: Notes, clip: Clip) -> torch.Tensor:
@@ -84,14 +78,10 @@ def matched(notes: Notes, clip: Clip) -> torch.Tensor:
     return torch.from_numpy(np.isin(np.arange(len(notes)), pairs(notes, clip)[1]))
 
 
-def figures(notes: Notes, clip: Clip) -> tuple[float, float, float, float]:
+def figures(notes: Notes, clip: Clip) -> tuple[float, ...]:
     """Note F, note F with offsets within 20% of the length, frame F, and the velocities' correlation or NaN."""
-    found, with_offsets = (pairs(notes, clip, ratio) for ratio in (None, 0.2))
-    hits = (2 * each.shape[1] / (len(notes) + len(clip.notes)) for each in (found, with_offsets))
-    correlation = np.nan
-    if notes.velocity is not None and clip.notes.velocity is not None and found.shape[1] > 2:
-        correlation = np.corrcoef(clip.notes.velocity[found[0]], notes.velocity.cpu()[found[1]])[0, 1]
-    return *hits, frame_scores(notes, clip.notes)["frame_f"], correlation  # type: ignore[return-value]
+    scores = all_note_scores(notes, clip.notes)
+    return tuple(scores.get(name, np.nan) for name in ("note_f", "note_f_offsets", "frame_f", "velocity_r"))
 
 
 def print_row(label: str, scores: np.ndarray, clips: Sequence[Clip]) -> None:

@@ -69,9 +69,9 @@ if options.choose:
 if options.own:
     model = MultipitchTranscriber().to(options.device)
     with torch.no_grad():
-        heard = [own_evidence(model, clip, options.cache) for clip in clips]
-        score([model.write(model(evidence))[0].notes for evidence in heard], "our network, the default system")
+        predicted = [own_evidence(model, clip, options.cache) for clip in clips]
+        score([model.write(model(evidence))[0].notes for evidence in predicted], "our network, the default system")
     for scale, shift in ((1, 0), (0.5, 0), (2, 0), (1, -1), (1, 1)):
-        odds = ([scale * part[0] + shift for part in (each.sounding, each.onset)] for each in heard)
+        odds = ([scale * part[0] + shift for part in (each.sounding, each.onset)] for each in predicted)
         pieces = [mtlm.decode(*pair, hop_s=0.02, logits=True).notes for pair in odds]
         score(pieces, f"mtlm.decode of {scale} x its log odds {shift:+}")

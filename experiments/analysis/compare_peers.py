@@ -22,7 +22,7 @@ from mtlm.io import read_audio, read_notes, write_transcription
 from mtlm.music import Notes, Transcription
 from mtlm.systems.multipitch import MultipitchTranscriber
 
-Listener = Callable[[Path], Notes]
+Transcribe = Callable[[Path], Notes]
 
 
 def as_notes(rows: list[tuple[float, ...]]) -> Notes:
@@ -31,12 +31,12 @@ def as_notes(rows: list[tuple[float, ...]]) -> Notes:
     return Notes(onset, offset.maximum(onset + 1e-3), pitch.long(), velocity=velocity.round().long()).sorted()
 
 
-def ours() -> Listener:
+def ours() -> Transcribe:
     model = MultipitchTranscriber()
     return lambda path: model.transcribe(path).notes
 
 
-def transkun() -> Listener:
+def transkun() -> Transcribe:
     import moduleconf
 
     folder = files("transkun") / "pretrained"
@@ -45,7 +45,7 @@ def transkun() -> Listener:
     model.load_state_dict(saved.get("best_state_dict") or saved["state_dict"], strict=False)
 
     @torch.no_grad()
-    def listen(path: Path) -> Notes:
+    def transcribe(path: Path) -> Notes:
         events = model.transcribe(resample(read_audio(path), model.fs).samples[:, None], discardSecondHalf=False)
         # Its notes end with their keys, and a negative pitch is a pedal. Ours and the labels last under the pedal.
         notes, pedal = [e for e in events if e.pitch > 0], [e for e in events if e.pitch == -64]
@@ -56,10 +56,10 @@ def transkun() -> Listener:
             rows.append((note.start, min(lift, again), note.pitch, note.velocity))
         return as_notes(rows)
 
-    return listen
+    return transcribe
 
 
-def basic_pitch() -> Listener:
+def basic_pitch() -> Transcribe:
     from basic_pitch import FilenameSuffix, build_icassp_2022_model_path
     from basic_pitch.inference import Model, predict
 
@@ -72,14 +72,14 @@ SYSTEMS = {"mtlm": ours, "transkun": transkun, "basic-pitch": basic_pitch}
 options = settings(root=".", sets=SETS, systems=",".join(SYSTEMS), clips=0, keep="")
 clips = read_clips(options.root, options.sets)[: options.clips or None]
 for name in options.systems.split(","):
-    listen, scores, cpu_s, audio_s = SYSTEMS[name](), [], 0.0, 0.0
+    transcribe, scores, cpu_s, audio_s = SYSTEMS[name](), [], 0.0, 0.0
     for clip in clips:
         kept = Path(options.keep, name, clip.folder, f"{clip.name}.csv")
         if options.keep and kept.exists():
             scores.append(figures(read_notes(kept), clip))
             continue
         start = time.process_time()
-        notes = listen(clip.source)
+        notes = transcribe(clip.source)
         cpu_s, audio_s = cpu_s + time.process_time() - start, audio_s + read_audio(clip.source).duration_s
         scores.append(figures(notes, clip))
         if options.keep:

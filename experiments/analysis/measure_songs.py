@@ -19,6 +19,7 @@ from experiments.timing import settings
 from mtlm import io
 from mtlm.features.audio import resample
 from mtlm.language.melody import MelodyMarkov
+from mtlm.metrics import contour_scores, melody_f
 from mtlm.music import Contour, Transcription
 from mtlm.music.beat_grid import on_the_grid
 from mtlm.pipelines import SingingTranscriber
@@ -26,18 +27,14 @@ from mtlm.systems import Viterbi
 
 
 def figures(result: Transcription, clip: Path) -> list[float]:
-    f0, beats, notes = (
-        io.read_contour(clip.with_suffix(".f0.csv")),
-        io.read_beats(clip.with_suffix(".beats.csv")),
-        result.notes,
-    )
-    contours = (each.cpu().double().numpy() for own in (f0, result.contour) for each in (own.time_s, own.hz))
-    sounding = (f0.time_s[:, None] >= notes.onset_s.cpu()) & (f0.time_s[:, None] < notes.offset_s.cpu())
-    hits = (sounding & ((f0.pitch[:, None] - notes.pitch.cpu()).abs() <= 1)).any(1).sum()
+    f0 = io.read_contour(clip.with_suffix(".f0.csv"))
+    beats = io.read_beats(clip.with_suffix(".beats.csv"))
+
+    # The clips are short, so their first five seconds count too.
     lines = [(own.time_s.numpy(), own.time_s[own.beat_in_bar == 1].numpy()) for own in (beats, result.beats)]
     return [
-        mir_eval.melody.evaluate(*contours)["Overall Accuracy"],
-        float(2 * hits / (f0.voiced.sum() + sounding.sum())),
+        contour_scores(result.contour, f0)["overall_accuracy"],
+        melody_f(result.notes, f0),
         *(mir_eval.beat.f_measure(*pair) for pair in zip(*lines, strict=True)),
     ]
 
@@ -64,7 +61,7 @@ for folder in options.sets.split(","):
     conditions = {
         "default": default.get,
         "no melody model": lambda clip: flat.transcribe(clip, Viterbi(), beats=default[clip].beats),
-        "no doubts in the f0": certain,
+        "one f0 candidate": certain,
         "the grid's times": lambda clip: replace(default[clip], notes=on_the_grid(default[clip])),
         "from the true f0": lambda clip: model.transcribe(clip.with_suffix(".f0.csv")),
     } | ({"from Melodia": lambda clip: model.transcribe(melodia(clip))} if options.melodia else {})
