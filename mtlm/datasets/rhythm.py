@@ -12,7 +12,7 @@ from mtlm.datasets.pop909 import read_melodies
 from mtlm.errors import InputError
 from mtlm.io import read_notes, read_table
 from mtlm.io.tables.aligned import score_of_table
-from mtlm.io.tables.index import Signatures, read_index
+from mtlm.io.tables.index import IndexRow, read_index
 from mtlm.language.rhythm.rhythm import CANDIDATES, TICKS, as_rhythms
 from mtlm.music import Notes, Transcription
 from mtlm.observation.rhythm import GaussianTiming, Timing
@@ -44,12 +44,12 @@ class PlayedMelodies(Corpus):
 
     def load(self, name: str) -> Piece:
         root = Path(self.root)
-        meter = self._index.get(name, Signatures()).meter
+        meter = self._index.get(name, IndexRow()).meter
         reference = Transcription(read_notes(root / f"{name}.csv"), meter=meter)
         return Piece(root / f"{name}.mid", reference, {"meter": meter} if self.give_meter else {})
 
     @cached_property
-    def _index(self) -> dict[str, Signatures]:
+    def _index(self) -> dict[str, IndexRow]:
         return read_index(Path(self.root) / "index.csv")
 
 
@@ -74,7 +74,7 @@ class PlayedPieces(PlayedMelodies):
 
     def load(self, name: str) -> Piece:
         root = Path(self.root)
-        signatures = self._index.get(name, Signatures())
+        signatures = self._index.get(name, IndexRow())
         reference = score_of_table(read_table(root / f"{name}.csv"), signatures)
         if reference is None:
             raise InputError(f"{root / name}.csv: has no note with a score_onset_q")

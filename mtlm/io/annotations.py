@@ -16,7 +16,7 @@ from mtlm.io.scores.match import read_aligned_match
 from mtlm.io.scores.piano import read_whole_score
 from mtlm.io.scores.read import SCORE_SUFFIXES
 from mtlm.io.tables.aligned import score_of_table
-from mtlm.io.tables.index import Signatures
+from mtlm.io.tables.index import IndexRow
 from mtlm.io.tables.labels import without_labels
 from mtlm.io.tables.notes import notes_of_table
 from mtlm.io.tables.read import Table, read_table
@@ -78,7 +78,7 @@ def piece_name(file: Path) -> str:
     return name if name and role.lower() in _ROLES else file.stem
 
 
-def read_annotation(files: Iterable[Path], signatures: Signatures | None = None) -> Annotation:
+def read_annotation(files: Iterable[Path], signatures: IndexRow | None = None) -> Annotation:
     """All that one piece's files hold. `signatures` are those of a table whose rows give no bars."""
     files = list(files)
     if unknown := [file for file in files if file.suffix.lower() not in SUFFIXES]:
@@ -98,7 +98,7 @@ def read_annotation(files: Iterable[Path], signatures: Signatures | None = None)
         elif suffix == ".jams":
             found = found.completed_by(Annotation(**read_jams(file)._asdict()))
         else:
-            found = found.completed_by(_table(file, signatures or Signatures()))
+            found = found.completed_by(_table(file, signatures or IndexRow()))
     return found
 
 
@@ -115,7 +115,7 @@ def _midi(file: Path) -> Annotation:
     return Annotation(read_midi(file, pedal=True), score=score)
 
 
-def _table(file: Path, signatures: Signatures) -> Annotation:
+def _table(file: Path, signatures: IndexRow) -> Annotation:
     role = _named_role(file)
     if role in (None, "notes"):
         table = read_table(file)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from mtlm.errors import InputError
 from mtlm.io.annotations import SUFFIXES, Annotation, find_pieces, piece_name, read_annotation
-from mtlm.io.tables.index import Signatures, read_index, read_lags
+from mtlm.io.tables.index import IndexRow, read_index, read_lags
 from mtlm.io.tables.read import read_table
 from mtlm.metrics.evaluation import compare, no_measure
 from mtlm.metrics.summary import Mean, Pooled, summarise
@@ -43,7 +43,7 @@ class Evaluation:
         return {name: summarise([Pooled(row[name]) for row in rows if name in row]) for name in names}
 
 
-class Files(NamedTuple):
+class PieceFiles(NamedTuple):
     """One piece's files."""
 
     estimate: list[Path]
@@ -92,7 +92,7 @@ def evaluate_all(
 
 
 def _add_piece(
-    evaluation: Evaluation, name: str, files: Files, signatures: Signatures | None, lag_s: float
+    evaluation: Evaluation, name: str, files: PieceFiles, signatures: IndexRow | None, lag_s: float
 ) -> dict[str, float]:
     """Enter one piece's figures in `evaluation`, and return those that an empty estimate gets for what it lacks."""
     evaluation.figures[name] = {}
@@ -117,12 +117,12 @@ def _add_piece(
         return {}
 
 
-def paired_files(estimates: Path, references: Path) -> tuple[dict[str, Files], list[str]]:
+def paired_files(estimates: Path, references: Path) -> tuple[dict[str, PieceFiles], list[str]]:
     """The files of each reference by its name, and the names of the estimates that are left over."""
     found = _pieces_at(estimates)
     true = _pieces_at(references)
     if estimates.is_file() and references.is_file():
-        return {piece_name(references): Files([estimates], [references])}, []
+        return {piece_name(references): PieceFiles([estimates], [references])}, []
 
     # Tools add an ending to every name, as in NAME_basic_pitch.mid.
     if not found.keys() & true.keys():
@@ -131,7 +131,7 @@ def paired_files(estimates: Path, references: Path) -> tuple[dict[str, Files], l
         raise InputError(f"{estimates}: no name is that of a piece in {references}, such as {next(iter(true))}")
     unpaired = [name for name in found if name not in true and references.is_dir()]
     wanted = [name for name in true if name in found or estimates.is_dir()]
-    return {name: Files(found.get(name, []), true[name]) for name in wanted}, unpaired
+    return {name: PieceFiles(found.get(name, []), true[name]) for name in wanted}, unpaired
 
 
 def _pieces_at(path: Path) -> dict[str, list[Path]]:

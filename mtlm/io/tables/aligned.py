@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from mtlm.errors import InputError
 from mtlm.io.scores.layout import meters_through
-from mtlm.io.tables.index import Signatures
+from mtlm.io.tables.index import IndexRow
 from mtlm.io.tables.notes import notes_of_table
 from mtlm.io.tables.read import Table
 from mtlm.music import Meter, Transcription
 
 
-def score_of_table(table: Table, signatures: Signatures) -> Transcription | None:
+def score_of_table(table: Table, signatures: IndexRow) -> Transcription | None:
     """The rows that have a `score_onset_q`, or None if there are none.
 
     The bars follow from the columns `meter` and `downbeat` (1 on a bar line), or else from `signatures`.

@@ -8,14 +8,14 @@ from mtlm.io.tables.read import read_table
 from mtlm.music import Meter
 
 
-class Signatures(NamedTuple):
+class IndexRow(NamedTuple):
     """A piece's first time signature, and its first key signature in sharps (positive) or flats (negative)."""
 
     meter: Meter | None = None
     key_fifths: int | None = None
 
 
-def read_index(path: Path) -> dict[str, Signatures]:
+def read_index(path: Path) -> dict[str, IndexRow]:
     """Each `name`'s `meter`, and its `fifths` if the table has that column."""
     table = read_table(path)
     meters = []
@@ -26,7 +26,7 @@ def read_index(path: Path) -> dict[str, Signatures]:
             raise table.error(row, str(error)) from error
 
     keys = [None] * len(table) if table.find("fifths") is None else table.numbers("fifths").round().long().tolist()
-    return dict(zip(table.texts("name"), map(Signatures, meters, keys), strict=True))
+    return dict(zip(table.texts("name"), map(IndexRow, meters, keys), strict=True))
 
 
 def read_lags(path: Path) -> dict[str, float]:
