@@ -8,6 +8,7 @@ Shapes: B recordings of up to T frames of 10 ms, C candidate periods, W windows,
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ __all__ = ["track_beats", "track_beats_batch"]
 # All were set by hand.
 _TEMPO_RANGE = (55, 185)
 """In beats a minute."""
+_GIVEN_REACH = 1.2
+"""The factor on either side of a tempo that is given, within which it is sought."""
 _USUAL_TEMPO = 105.0
 """The median of the log-normal prior on the tempo, in beats a minute."""
 _TEMPO_OCTAVES = 0.6
@@ -73,8 +76,12 @@ def track_beats(contour: Contour) -> Beats:
     return map_tensors(lambda time_s: time_s.to(device), beats)
 
 
-def track_beats_batch(contours: Sequence[Contour], device: torch.device | str = "cpu") -> list[Beats]:
+def track_beats_batch(
+    contours: Sequence[Contour], device: torch.device | str = "cpu", *, tempi: Sequence[float | None] = ()
+) -> list[Beats]:
     """`track_beats` for B contours, as beats on the CPU. The search runs on `device`, for all of them at once.
+
+    `tempi` has the rough beats a minute of each, or None where that is not known.
 
     Example:
         >>> frame = torch.arange(1200)
@@ -85,17 +92,19 @@ def track_beats_batch(contours: Sequence[Contour], device: torch.device | str = 
     if not contours:
         return []
     evens = [even_frames(map_tensors(Tensor.cpu, contour)) for contour in contours]
-    found = _track([_onset_strength(even).float() for even in evens], _SIXTEENTHS, device)
+    found = _track([_onset_strength(even).float() for even in evens], _SIXTEENTHS, device, tempi)
     return [Beats(even.time_s[0] + time_s) for even, time_s in zip(evens, found, strict=True)]
 
 
-def follow_pulses(probabilities: Sequence[Tensor], device: torch.device | str = "cpu") -> list[Beats]:
-    """Beats that cover each of B curves [T] on the CPU, the probability of a beat every 10 ms from time 0."""
+def follow_pulses(
+    probabilities: Sequence[Tensor], device: torch.device | str = "cpu", *, tempi: Sequence[float | None] = ()
+) -> list[Beats]:
+    """`track_beats_batch` for B curves [T] on the CPU, the probability of a beat every 10 ms from time 0."""
     if not probabilities:
         return []
     peaks = [each * _is_peak(each[None], 10)[0] for each in probabilities]
     strengths = [each.float().square() + 1e-9 for each in peaks]
-    return [Beats(time_s) for time_s in _track(strengths, _ON_THE_BEAT, device)]
+    return [Beats(time_s) for time_s in _track(strengths, _ON_THE_BEAT, device, tempi)]
 
 
 def _is_peak(signal: Tensor, radius: int) -> Tensor:
@@ -103,13 +112,17 @@ def _is_peak(signal: Tensor, radius: int) -> Tensor:
     return signal == max_pool1d(signal, 2 * radius + 1, 1, radius)
 
 
-def _track(strengths: Sequence[Tensor], shares: Sequence[float], device: torch.device | str) -> list[Tensor]:
+def _track(
+    strengths: Sequence[Tensor], shares: Sequence[float], device: torch.device | str, tempi: Sequence[float | None]
+) -> list[Tensor]:
     """The beats of B onset `strengths` [T], in seconds from each first frame.
 
     `shares` are the shares of onsets that fall on each sixteenth of a beat.
     """
     # Each spectrum has the resolution of its own song's length, so the songs cannot share one.
-    periods = torch.stack([_periods(strength) for strength in strengths])  # [B, C], in frames
+    periods = torch.stack(
+        [_periods(strength, tempo) for strength, tempo in zip_longest(strengths, tempi)]
+    )  # [B, C], in frames
     strength, frames = pad_ragged(strengths)
     windows = (frames[:, None] / periods).ceil().long()  # [B, C]
     phases, scores = _follow(strength.to(device), periods.to(device), windows.to(device), int(windows.max()), shares)
@@ -154,9 +167,10 @@ def _salience(windows: Tensor, rates: Tensor) -> Tensor:
     return power[(harmonics * size).round().long()].sum(-1)
 
 
-def _periods(strength: Tensor) -> Tensor:
+def _periods(strength: Tensor, tempo: float | None) -> Tensor:
     """[C]: the likeliest beat periods in frames, from the peaks in the spectrum of the onset `strength` [T]."""
-    slowest, fastest = (math.log10(tempo * HOP_S / 60) for tempo in _TEMPO_RANGE)
+    limits = _TEMPO_RANGE if tempo is None else (tempo / _GIVEN_REACH, tempo * _GIVEN_REACH)
+    slowest, fastest = (math.log10(limit * HOP_S / 60) for limit in limits)
     rates = torch.logspace(slowest, fastest, 300, device=strength.device, dtype=torch.float64)  # beats a frame
 
     windows = pad(strength, (_WINDOW // 2, _WINDOW // 2)).unfold(0, _WINDOW, _WINDOW // 4)

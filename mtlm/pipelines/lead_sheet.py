@@ -25,7 +25,8 @@ class SingingTranscriber(WithMultipitch, SungMelodyTranscriber):
     """The melody of a song on a grid of sixteenth notes, and the chords of its band.
 
     `transcribe` takes an f0 table or an audio file, a `Contour`, an `Audio`, or samples with `sample_rate=`. Its other
-    options are `beats=` (a file, a `Beats` or a tensor of times; tracked if left out) and `meter=`.
+    options are `beats=` (a file, a `Beats` or a tensor of times; tracked if left out), `meter=`, a rough `tempo=`,
+    `key=`, and those of `mtlm.music.Corrections`.
 
     Args:
         language, observation, lag_s, lag_spread_s, concentration, sampling_weight, average, finder: read the melody;

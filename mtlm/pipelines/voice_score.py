@@ -16,11 +16,13 @@ from torch.nn.functional import pad
 from mtlm.errors import InputError
 from mtlm.features.onsets import OnsetDetector
 from mtlm.language.voice import MelodyModel
-from mtlm.music import Audio, Meter, Notes, Transcription
+from mtlm.music import Audio, Corrections, Meter, Notes, Transcription
 from mtlm.observation.voice import Performance
 from mtlm.pipelines.parts import defaults_of
+from mtlm.systems.corrections import bar_starts, nearest
 from mtlm.systems.rhythm import LineTranscriber
 from mtlm.systems.rhythm.writing import write
+from mtlm.systems.stages import for_piece
 from mtlm.systems.voice import SoloVoiceTranscriber, VoicePosterior, VoiceReading
 from mtlm.systems.voice.evidence import VoiceTake
 from mtlm.systems.voice.writing import SungLine, write_scores
@@ -36,7 +38,8 @@ class VoiceTranscriber(SoloVoiceTranscriber):
     """The notes of one unaccompanied voice, in the metre and bars that a rhythm model finds for them.
 
     The source is an audio file, `Audio`, or a tensor of samples with the option `sample_rate`. Other options:
-    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; and a rough `tempo`.
+    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; a rough `tempo`; `key`;
+    and those of `mtlm.music.Corrections`.
 
     Args:
         language, onsets, performance, rhythm_prior, pitch_prior, scale_weight, fixed_segmentation, adapt: read the
@@ -74,10 +77,14 @@ class VoiceTranscriber(SoloVoiceTranscriber):
         sample_rate: int | None = None,
         meter: Meter | str | None = None,
         tempo: float | None = None,
+        key: str | int | None = None,
+        corrections: Corrections | None = None,
     ) -> VoiceTake:
         if tempo is not None and self.metrical is not None and not 10 <= tempo <= 600:
             raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
-        return super()._read(source, sample_rate=sample_rate, meter=meter, tempo=tempo)
+        return super()._read(
+            source, sample_rate=sample_rate, meter=meter, tempo=tempo, key=key, corrections=corrections
+        )
 
     def _write(self, posterior: VoicePosterior, reading: VoiceReading) -> list[Transcription]:
         find_bars = None if self.metrical is None else partial(_barred, self.metrical)
@@ -85,11 +92,19 @@ class VoiceTranscriber(SoloVoiceTranscriber):
 
 
 def _barred(
-    metrical: LineTranscriber, lines: list[SungLine], meters: list[Meter | None], tempi: list[float | None]
+    metrical: LineTranscriber,
+    lines: list[SungLine],
+    meters: list[Meter | None],
+    tempi: list[float | None],
+    corrections: list[Corrections],
 ) -> list[Transcription]:
     """The lines with the metre, bar lines and rests that the metrical model finds, in one batch."""
     steady = [_steadied(line) for line in lines]
-    posterior = metrical(metrical.observe(steady, meter=meters, tempo=tempi))
+    moved = []
+    for index, (line, notes, own) in enumerate(zip(lines, steady, corrections, strict=True)):
+        with for_piece(index):
+            moved.append(_moved(own, line, notes))
+    posterior = metrical(metrical.observe(steady, meter=meters, tempo=tempi, corrections=moved))
 
     # The notes have confidences of their own, so the metrical model's are not worked out.
     no_confidence = torch.ones_like(posterior.evidence.intervals)
@@ -102,8 +117,27 @@ def _barred(
         notes = replace(line.notes, score_onset_q=written.score_onset_q, score_duration_q=written.score_duration_q)
         # The steadied line keeps its first tempo; report the mean one.
         tempo = result.tempo * float(line.tempi[0] / line.tempi.mean())
-        scores.append(Transcription(notes, meter=result.meter, tempo=tempo))
+        scores.append(Transcription(notes, meter=result.meter, meter_changes=result.meter_changes, tempo=tempo))
     return scores
+
+
+def _moved(corrections: Corrections, line: SungLine, steady: Notes) -> Corrections:
+    """The corrections that bear on the rhythm, in the times and tempi of the `steady` notes of `line`."""
+    sung_s = line.notes.onset_s.numpy()
+    steady_s = steady.onset_s.tolist()
+    bar_starts(corrections, sung_s)  # A refusal has to name the times as they were given.
+
+    tempo_from = {}
+    for time_s, tempo in corrections.tempo_from.items():
+        note = nearest(sung_s, time_s)
+        sped_up = float(line.tempi[note:].median() / line.tempi[0]) if note else 1
+        tempo_from[steady_s[note]] = min(max(tempo * sped_up, 10), 600)
+    return Corrections(
+        bars_at=[steady_s[nearest(sung_s, time_s)] for time_s in corrections.bars_at],
+        meter_from={steady_s[nearest(sung_s, time_s)]: meter for time_s, meter in corrections.meter_from.items()},
+        tempo_from=tempo_from,
+        shortest=corrections.shortest,
+    )
 
 
 def _steadied(line: SungLine) -> Notes:

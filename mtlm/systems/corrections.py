@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,6 +38,13 @@ _SAME_Q = 1e-3
 """The tolerance of a score time."""
 _UNITS_Q = (4, 3, 2, 3 / 2, 4 / 3, 1, 2 / 3, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 1 / 8, 1 / 12, 1 / 16)
 """The values into which bars and beats are divided evenly."""
+
+
+def with_options(corrections: Corrections | None, tempo: float | None, key: str | int | None) -> Corrections:
+    """`corrections`, with the options `tempo` and `key` as those from time 0."""
+    options: dict[str, Any] = {"tempo_from": tempo, "key_from": key}
+    from_start: dict[str, Any] = {name: {0: value} for name, value in options.items() if value is not None}
+    return Corrections(**from_start) | (corrections or Corrections())
 
 
 def check_times(corrections: Corrections, end_s: float) -> None:

@@ -20,8 +20,9 @@ from mtlm.language.melody import MelodyModel
 from mtlm.language.melody.keys import key_shifts
 from mtlm.language.melody.tables import HIGHEST, LOWEST, REST
 from mtlm.observation.singing import F0Model, TatumFrames
+from mtlm.systems.singing.correcting import log_may_start
 from mtlm.systems.singing.grid import Grid
-from mtlm.systems.singing.song import Voice, VoiceBatch
+from mtlm.systems.singing.song import Song, Voice, VoiceBatch
 from mtlm.systems.stages import EvidenceBatch
 
 # All set by hand.
@@ -35,12 +36,25 @@ _RANGE_QUANTILES = (0.05, 0.95)
 """The quantiles of a line's pitches that are brought inside the tables' range by whole octaves."""
 
 
+class BarOdds(NamedTuple):
+    """How sure the search for a song's bar lines is of each of its S sections."""
+
+    cut_s: Tensor
+    """[S - 1]: the times between the sections."""
+    probability: Tensor
+    """[S]: of the metre and the phase that were chosen."""
+
+
 class Setting(NamedTuple):
     """One song's grid, f0 and measurements, which pass through inference unchanged and go into its transcription."""
 
     grid: Grid
     voice: Voice | None
     diagnostics: dict[str, float]
+    song: Song | None = None
+    """What the user says of it."""
+    odds: BarOdds | None = None
+    """None if the downbeats were given."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +103,8 @@ class Placing(NamedTuple):
     grid: Grid
     lag_s: float
     """How far the voice runs behind the grid."""
+    given: Song | None = None
+    odds: BarOdds | None = None
 
 
 def gather_evidence(
@@ -117,11 +133,16 @@ def gather_evidence(
 
     pitches, symbols = _columns(relative.pitch)
     log_likelihood, edges = observation.tatum_scores(relative, pitches, spread)
+    shortest = [placing.given and placing.given.corrections.shortest for placing in placings]
+    if any(shortest):
+        rows = [log_may_start(placing.grid, own) for placing, own in zip(placings, shortest, strict=True)]
+        log_start = pad_ragged(rows)[0].to(edges)  # [B, T]
+        edges = edges + torch.stack([log_start, torch.zeros_like(log_start), log_start], -1).unsqueeze(-1)
 
     settings = []
-    for (song, grid, lag_s), singer in zip(placings, singers, strict=True):
+    for (song, grid, lag_s, given, odds), singer in zip(placings, singers, strict=True):
         diagnostics = {"tuning_cents": 100 * singer.tuning, "scale": observation.scale * singer.spread, "lag_s": lag_s}
-        settings.append(Setting(grid, batch.voices[song], diagnostics))
+        settings.append(Setting(grid, batch.voices[song], diagnostics, given, odds))
     return SingingEvidence(lengths, log_likelihood, symbols, edges, positions, shift, frames, tuple(settings))
 
 
@@ -130,7 +151,7 @@ def _tatum_frames(batch: VoiceBatch, placings: Sequence[Placing]) -> tuple[Tatum
     device, dtype = batch.pitch.device, batch.pitch.dtype
     last_frame = batch.pitch.shape[1] - 1
     song = torch.tensor([placing.song for placing in placings], device=device)[:, None, None]
-    line_s, line_counts = pad_ragged([grid.time_s + lag_s for _, grid, lag_s in placings])
+    line_s, line_counts = pad_ragged([placing.grid.time_s + placing.lag_s for placing in placings])
     lengths = line_counts.to(device) - 1
 
     # Each tatum's start and size [B, T, 1], in fractional frames of the f0. Padding has size 0.

@@ -110,7 +110,7 @@ def build_grid(beats: Beats, sung_s: tuple[float, float], meter: Meter | None, m
     assert beats.beat_in_bar is not None
     downbeats = (beats.beat_in_bar == 1).nonzero()[:, 0].tolist()
     beat = torch.arange(len(beats.time_s), dtype=torch.float64)
-    per_bar = _usual_bar(downbeats, len(beat), meter)
+    per_bar = usual_bar(downbeats, len(beat), meter)
     meter = meter or Meter(per_bar, 4)
 
     # Tatums in a beat. Counting halves catches a bar that is not a whole number of tatums.
@@ -154,7 +154,7 @@ def plain_grid(tatums: int, period: int) -> Grid:
     return Grid(score_q / 2, score_q, torch.arange(period), None, meter_of(period), ())
 
 
-def _usual_bar(downbeats: list[int], beat_count: int, meter: Meter | None) -> int:
+def usual_bar(downbeats: list[int], beat_count: int, meter: Meter | None) -> int:
     """The beats in a usual bar: those of `meter` if any bar has so many, and else the commonest number."""
     lengths = [stop - start for start, stop in itertools.pairwise(downbeats)]
     if meter and (beats_in(meter) in lengths or not lengths):

@@ -3,29 +3,49 @@
 Beats are given or tracked. If they have no downbeats, every metre and every phase of the bar line is a hypothesis,
 and is scored by log P(f0 | grid) with the melody summed out. Long silences cut a song into sections, and Viterbi
 over the sections lets the phase change between them. The lag of the voice behind the grid is found likewise.
+A user's marks cut sections too, and fix the phase of those that they start (`correcting.py`).
+
+A voice's `even` is its f0 every 10 ms. With a band, `band.pulse` [2, frames] has the beat network's logits of a beat
+and of a downbeat at the same frames. The melody model has `language.tatums` positions in its bar. `tempered(1)` drops
+its factor of the previous pitch, so that `bar_chain` can sum the melodies a whole bar at a time.
 
 Shapes: G grids (`Placing`s) of up to M bars; H hypotheses of song and metre, with up to S sections and F phases.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from mtlm.errors import InputError
 from mtlm.features.articulation import HOP_S
 from mtlm.features.beats import follow_pulses, track_beats_batch
-from mtlm.inference import viterbi
+from mtlm.inference import posteriors, viterbi
 from mtlm.inference.ragged import pad_ragged
 from mtlm.language.melody import MelodyModel
 from mtlm.music import Beats, Meter
 from mtlm.music.beat_grid import interpolate
 from mtlm.observation.singing import F0Model
-from mtlm.systems.singing.evidence import Placing, gather_evidence
-from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats
+from mtlm.systems.corrections import nearest
+from mtlm.systems.singing.correcting import (
+    OFF_BEAT,
+    beats_off,
+    check_on_beats,
+    from_the_start,
+    joined,
+    later_tempi,
+    marks_of,
+    renumbered,
+    with_some_beats,
+)
+from mtlm.systems.singing.evidence import BarOdds, Placing, gather_evidence
+from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats, usual_bar
 from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.song import Song, VoiceBatch
 from mtlm.systems.stages import for_piece
@@ -45,6 +65,12 @@ _PULSE_REACH = 4
 """Frames on each side of a beat in which the beat network's peak counts for it."""
 _DOWNBEAT_FLOOR = 0.03
 """P(downbeat | beat) is kept this far from 0 and 1."""
+_RATE_RANGE = (30, 300)
+"""The beats a minute that can be tracked."""
+_JUST_BEFORE_S = 0.001
+"""A section begins this long before its mark, so as to hold it."""
+_DOUBT_POWER = 0.2
+"""The power on the likelihoods in `BarOdds`. The model takes the frames for independent, and is far too sure."""
 _TATUMS_AT_ONCE = 8000
 """Placings are scored as many at a time as fill this; on a GPU, at least as many as there are songs."""
 
@@ -55,19 +81,38 @@ class _Barring(NamedTuple):
     song: int
     meter: Meter
     from_voice: bool
-    """The beats were tracked from a voice. They may be half a beat out, so the points then go in halves."""
+    """Whether the beats were tracked from a voice."""
+    points_per_beat: int
+    """2 for beats that may be half a beat out: those from a voice, and those that a mark lies between. Otherwise 1."""
     point_s: Tensor
     """The times of the points."""
     cut_s: Tensor
     """[sections - 1]: the times between sections. The phase may change there."""
-
-    @property
-    def points_per_beat(self) -> int:
-        return 2 if self.from_voice else 1
+    marks: tuple[int, ...]
+    """The points at which bars are said to start, in order."""
+    ends_at_mark: bool
+    """Whether another metre begins at the last of them, so that what is sung later does not count."""
 
     @property
     def phases(self) -> int:
         return self.points_per_beat * beats_in(self.meter)
+
+
+class _Bars(NamedTuple):
+    """One song's beats with their downbeats, its metre if that is known, and the odds of any search for the two."""
+
+    beats: Beats
+    meter: Meter | None
+    odds: BarOdds | None = None
+
+
+class _BarScores(NamedTuple):
+    """The log-likelihood of a song in each of F phases, up to each of its bar lines in that phase."""
+
+    line_s: list[Tensor]
+    """[F][bars + 1]"""
+    totals: list[Tensor]
+    """[F][bars + 1], from 0."""
 
 
 @dataclass(frozen=True)
@@ -83,41 +128,67 @@ class Placer:
     @torch.no_grad()
     def place(self, songs: Sequence[Song]) -> list[Placing]:
         """Each song's grid and lag, on its given beats or on tracked ones."""
-        bars = {}  # each song's beats with their downbeats, and its metre
+        firsts_s = [float(voice.sung_s[0]) for voice in self.batch.voices]
+        songs = [from_the_start(song, first_s) for song, first_s in zip(songs, firsts_s, strict=True)]
+        marks = [marks_of(song, first_s) for song, first_s in zip(songs, firsts_s, strict=True)]
+
+        bars = {}
         barrings = []
         for index, (song, beats) in enumerate(zip(songs, self._beats(songs), strict=True)):
             if beats.beat_in_bar is not None:
-                bars[index] = beats, song.meter
+                bars[index] = _Bars(beats, song.meter)
                 continue
-            from_voice = song.beats is None and self.batch.voices[index].band is None
             meters = [song.meter] if song.meter else [Meter(4, 4), Meter(3, 4)]
-            barrings += [self._barring(index, beats.time_s, meter, from_voice) for meter in meters]
+            barrings += [
+                self._barring(index, beats.time_s, meter, song.beats is None, marks[index]) for meter in meters
+            ]
         bars.update(self._find_bars(barrings))
 
-        grids = [self._grid(index, *bars[index]) for index in range(len(songs))]
+        for index, song in enumerate(songs):
+            if marks[index] or song.some_beats is not None:
+                bars[index] = _corrected(bars[index], song.some_beats, marks[index])
+
+        grids = [self._grid(index, *bars[index][:2]) for index in range(len(songs))]
         lags = [self.lag_s] * len(songs)
         if self.lag_spread_s:
-            openings = [self._grid(index, *bars[index], _LAG_SPAN_S) for index in range(len(songs))]
+            openings = [self._grid(index, *bars[index][:2], _LAG_SPAN_S) for index in range(len(songs))]
             lags = self._find_lags(openings)
-        return [Placing(index, grid, lags[index]) for index, grid in enumerate(grids)]
+        return [Placing(index, grid, lags[index], songs[index], bars[index].odds) for index, grid in enumerate(grids)]
 
     def _beats(self, songs: Sequence[Song]) -> list[Beats]:
-        """Each song's given beats, or else those tracked from its band, or else from its voice."""
-        voices = self.batch.voices
-        missing = [voice for voice, song in zip(voices, songs, strict=True) if song.beats is None]
-        contours = [voice.even for voice in missing if voice.band is None]
-        beat_probabilities = [voice.band.pulse[0].sigmoid() for voice in missing if voice.band]
-        from_voices = iter(track_beats_batch(contours, self.language.device))
-        from_bands = iter(follow_pulses(beat_probabilities, self.language.device))
+        """Each song's given beats, or else tracked ones. A song is tracked again for each further tempo that it has."""
+        runs: list[tuple[int, float, float | None]] = []  # a song, a time, and its beats a minute from then on
+        for index, (voice, song) in enumerate(zip(self.batch.voices, songs, strict=True)):
+            if song.beats is None:
+                tempi = {0.0: song.tempo, **later_tempi(song, float(voice.sung_s[0]))}
+                with for_piece(index):
+                    runs += [(index, time_s, _beat_rate(tempo, song.meter)) for time_s, tempo in tempi.items()]
+
+        tracked: dict[int, Tensor] = {}
+        for (index, time_s, _), beats in zip(runs, self._tracked(runs), strict=True):
+            tracked[index] = joined(tracked[index], beats.time_s, time_s) if time_s else beats.time_s
 
         found = []
-        for index, (voice, song) in enumerate(zip(voices, songs, strict=True)):
+        for index, (voice, song) in enumerate(zip(self.batch.voices, songs, strict=True)):
             with for_piece(index):
-                tracked = from_voices if voice.band is None else from_bands
-                beats = song.beats or checked_beats(next(tracked), song.meter)
+                beats = song.beats or checked_beats(Beats(tracked[index]), song.meter)
                 check_overlap(beats, voice.sung_s)
+                check_on_beats(song, float(voice.sung_s[0]))
             found.append(beats)
         return found
+
+    def _tracked(self, runs: Sequence[tuple[int, float, float | None]]) -> list[Beats]:
+        """The beats of each run's song at the run's tempo: from its band, or else from its voice."""
+        voices = [(self.batch.voices[index], rate) for index, _, rate in runs]
+        device = self.language.device
+        contours = [voice.even for voice, _ in voices if voice.band is None]
+        solo_rates = [rate for voice, rate in voices if voice.band is None]
+        from_voices = iter(track_beats_batch(contours, device, tempi=solo_rates))
+
+        beat_probabilities = [voice.band.pulse[0].sigmoid() for voice, _ in voices if voice.band]
+        band_rates = [rate for voice, rate in voices if voice.band]
+        from_bands = iter(follow_pulses(beat_probabilities, device, tempi=band_rates))
+        return [next(from_voices if voice.band is None else from_bands) for voice, _ in voices]
 
     def _grid(self, song: int, beats: Beats, meter: Meter | None, longest_s: float = math.inf) -> Grid:
         """The grid of tatums around the first `longest_s` of a song's singing."""
@@ -157,9 +228,13 @@ class Placer:
         peak = (late - early) / (2 * curvature)
         return (self.lag_s + step_s * peak.nan_to_num(0).clamp(-1, 1)).tolist()
 
-    def _barring(self, song: int, beat_s: Tensor, meter: Meter, from_voice: bool) -> _Barring:
+    def _barring(
+        self, song: int, beat_s: Tensor, meter: Meter, is_tracked: bool, marks: Mapping[float, Meter | None]
+    ) -> _Barring:
         """The points and the sections of a song with beats at `beat_s`."""
-        points_per_beat = 2 if from_voice else 1
+        from_voice = is_tracked and self.batch.voices[song].band is None
+        is_half_out = is_tracked and any(beats_off(beat_s, time_s) > OFF_BEAT for time_s in marks)
+        points_per_beat = 2 if from_voice or is_half_out else 1
         phases = points_per_beat * beats_in(meter)
 
         # The points run on for two bars after the beats and, if those come from a voice, start a bar before them.
@@ -172,28 +247,62 @@ class Placer:
         sung_s = self.batch.voices[song].sung_s
         is_long_silence = sung_s.diff() > beats_in(meter) * beat_s.diff().median()
         cut_s = (sung_s[:-1] + sung_s[1:])[is_long_silence] / 2
-        return _Barring(song, meter, from_voice, point_s, cut_s)
 
-    def _find_bars(self, barrings: Sequence[_Barring]) -> dict[int, tuple[Beats, Meter | None]]:
+        # The marks up to the first change of metre. Each goes to a beat, unless it lies well between two.
+        stop_s = min((time_s for time_s, new_meter in marks.items() if new_meter), default=math.inf)
+        points = set()
+        for time_s in marks:
+            step = 1 if beats_off(beat_s, time_s) > OFF_BEAT / 2 else points_per_beat
+            if time_s <= stop_s:
+                points.add(step * nearest(point_s[::step].numpy(), time_s))
+        return _Barring(
+            song, meter, from_voice, points_per_beat, point_s, cut_s, tuple(sorted(points)), stop_s < math.inf
+        )
+
+    def _find_bars(self, barrings: Sequence[_Barring]) -> dict[int, _Bars]:
         """By song, the beats with their places in the bar and the metre, under the best of its `barrings`."""
         if not barrings:
             return {}
-        scores, sections = self._section_scores(barrings)
-        log_trans = (torch.eye(scores.shape[-1], dtype=scores.dtype) - 1) * _SWITCH_COST  # [F, F]
-        log_init = torch.zeros_like(log_trans[0])
-        phases, totals = viterbi(log_init, log_trans, scores, sections, check=False)  # [H, S] and [H]
+        bar_scores = self._phase_scores(barrings)
+        rows = [self._section_scores(*pair) for pair in zip(barrings, bar_scores, strict=True)]
+        phases, totals, probabilities = _best_phases(rows)
 
-        costs = [_TRIPLE_COST * (barring.meter.numerator == 3) for barring in barrings]
-        log_posteriors = [total - cost for total, cost in zip(totals.tolist(), costs, strict=True)]
-        bars: dict[int, tuple[Beats, Meter | None]] = {}
-        for index in sorted(range(len(barrings)), key=lambda index: -log_posteriors[index]):
+        if any(barring.marks for barring in barrings):
+            barrings = list(barrings)
+            for index, barring in enumerate(barrings):
+                if barring.marks:
+                    barrings[index], rows[index] = self._marked(barring, bar_scores[index], phases[index])
+            phases, totals, probabilities = _best_phases(rows)
+
+        log_posteriors = totals - totals.new_tensor([_TRIPLE_COST * (each.meter.numerator == 3) for each in barrings])
+        bars: dict[int, _Bars] = {}
+        for index in log_posteriors.argsort(descending=True, stable=True).tolist():
             barring = barrings[index]
             if barring.song not in bars:
-                bars[barring.song] = self._numbered_beats(barring, phases[index]), barring.meter
+                rivals = log_posteriors[[other.song == barring.song for other in barrings]]
+                meter_share = (_DOUBT_POWER * rivals).softmax(0).max()
+                odds = BarOdds(barring.cut_s, meter_share * probabilities[index, : len(barring.cut_s) + 1])
+                bars[barring.song] = _Bars(self._numbered_beats(barring, phases[index]), barring.meter, odds)
         return bars
 
-    def _section_scores(self, barrings: Sequence[_Barring]) -> tuple[Tensor, Tensor]:
-        """The log-likelihood [H, S, F] of each section in each phase, and the number of sections [H]."""
+    def _marked(self, barring: _Barring, bar_scores: _BarScores, first_phases: Tensor) -> tuple[_Barring, Tensor]:
+        """`barring` with a section from each mark, and its scores [S, F], given its phases without the marks."""
+        points = torch.tensor(barring.marks)
+        mark_s = barring.point_s[points] - _JUST_BEFORE_S
+        marked = barring._replace(cut_s=torch.cat([barring.cut_s, mark_s]).sort().values)
+        scores = self._section_scores(marked, bar_scores)
+
+        # A section keeps the phase that it had, or takes that of a mark.
+        start_s = pad(marked.cut_s, (1, 0), value=-math.inf)
+        own_phase = first_phases[torch.bucketize(start_s, barring.cut_s, right=True)]  # [S]
+        phase = torch.arange(barring.phases)
+        mark_phase = points % barring.phases
+        allowed = (phase == own_phase[:, None]) | torch.isin(phase, mark_phase)
+        allowed[torch.bucketize(mark_s, marked.cut_s, right=True)] = phase == mark_phase[:, None]
+        return marked, scores.masked_fill(~allowed, -torch.inf)
+
+    def _phase_scores(self, barrings: Sequence[_Barring]) -> list[_BarScores]:
+        """The melody model's scores of the bars of each barring, in each of its phases."""
         placings = []
         for barring in barrings:
             for phase in range(barring.phases):
@@ -203,19 +312,31 @@ class Placer:
                 placings.append(Placing(barring.song, grid, self.lag_s))
         scored = zip(placings, self._bar_scores(placings), strict=True)
 
-        most_phases = max(barring.phases for barring in barrings)
-        rows = []
-        for barring in barrings:
-            scores = barring.point_s.new_zeros(barring.phases, len(barring.cut_s) + 1)
-            for phase_scores in scores:
-                # A bar belongs to the section that holds its middle.
-                placing, bar_scores = next(scored)
+        found = [_BarScores([], []) for _ in barrings]
+        for barring, own in zip(barrings, found, strict=True):
+            for placing, bar_scores in islice(scored, barring.phases):
                 line_s = placing.grid.time_s[:: len(placing.grid.positions)]
-                section = torch.bucketize(line_s[:-1] + line_s.diff() / 2, barring.cut_s)
-                phase_scores.index_add_(0, section, bar_scores[: len(section)])
-            scores += self._band_scores(barring)
-            rows.append(pad(scores.T, (0, most_phases - barring.phases), value=-torch.inf))
-        return pad_ragged(rows)
+                own.line_s.append(line_s)
+                own.totals.append(pad(bar_scores[: len(line_s) - 1].cumsum(0), (1, 0)))
+        return found
+
+    def _section_scores(self, barring: _Barring, bar_scores: _BarScores) -> Tensor:
+        """[S, F]: the log-likelihood of each section in each phase."""
+        cut_s = barring.cut_s.numpy()
+        is_mark = np.isin(cut_s, barring.point_s[list(barring.marks)].numpy() - _JUST_BEFORE_S)
+        rows = []
+        for line_s, totals in zip(*bar_scores, strict=True):
+            # In a silence, a bar belongs to the section that holds its middle. A mark shares it out by time.
+            middle_s = (line_s[:-1] + line_s.diff() / 2).numpy()
+            in_silence = totals.numpy()[np.searchsorted(middle_s, cut_s, "right")]
+            at_cuts = np.where(is_mark, np.interp(cut_s, line_s.numpy(), totals.numpy()), in_silence)
+            rows.append(np.diff(np.r_[0, at_cuts, totals[-1]]))
+
+        scores = torch.from_numpy(np.stack(rows)) + self._band_scores(barring)  # [F, S]
+        start_s = pad(barring.cut_s, (1, 0), value=-math.inf)
+        if is_mark.any() and barring.ends_at_mark:
+            scores = scores * (start_s < cut_s[is_mark][-1])
+        return scores.T
 
     def _band_scores(self, barring: _Barring) -> Tensor:
         """[F, S]: the beat network's log likelihood ratio for downbeats in each phase. Zeros if there is no band."""
@@ -257,3 +378,35 @@ class Placer:
             if in_recording.sum() > barring.phases:
                 kept = in_recording
         return Beats(point_s[kept], point_in_bar[kept] // barring.points_per_beat + 1)
+
+
+def _best_phases(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """From H tables of scores [S, F]: the best phases [H, S], their totals [H], and each one's probability [H, S]."""
+    most_phases = max(row.shape[1] for row in rows)
+    scores, sections = pad_ragged([pad(row, (0, most_phases - row.shape[1]), value=-torch.inf) for row in rows])
+    log_trans = (torch.eye(most_phases, dtype=scores.dtype) - 1) * _SWITCH_COST  # [F, F]
+    log_init = torch.zeros_like(log_trans[0])
+    phases, totals = viterbi(log_init, log_trans, scores, sections, check=False)
+
+    shares = posteriors(log_init, _DOUBT_POWER * log_trans, _DOUBT_POWER * scores, sections, check=False)  # [H, S, F]
+    return phases, totals, shares.gather(-1, phases.clamp_min(0)[..., None])[..., 0]
+
+
+def _corrected(bars: _Bars, some_beats: Beats | None, marks: Mapping[float, Meter | None]) -> _Bars:
+    """`bars` with the beats that are given for a part of the song, and with every one of its `marks` on a downbeat."""
+    beats = bars.beats if some_beats is None else with_some_beats(bars.beats, some_beats)
+    assert beats.beat_in_bar is not None
+    downbeats = (beats.beat_in_bar == 1).nonzero()[:, 0].tolist()
+    meter = bars.meter or Meter(usual_bar(downbeats, len(beats.time_s), None), 4)
+    return bars._replace(beats=renumbered(beats, marks, meter), meter=meter)
+
+
+def _beat_rate(tempo: float | None, meter: Meter | None) -> float | None:
+    """The beats a minute at `tempo` quarter notes a minute."""
+    if tempo is None:
+        return None
+    rate = tempo / (meter.beat_q if meter else 1)
+    slowest, fastest = _RATE_RANGE
+    if not slowest <= rate <= fastest:
+        raise InputError(f"the tempo {tempo:g} cannot be met: a song has {slowest:g} to {fastest:g} beats a minute")
+    return rate

@@ -20,10 +20,11 @@ from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
 from mtlm.features.f0 import track_f0_batch
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
-from mtlm.music import Audio, Beats, Chord, Contour, Meter
+from mtlm.music import Audio, Beats, Chord, Contour, Corrections, Meter
 from mtlm.observation.singing import F0Model, Singer
 from mtlm.systems.band import MixAnalyser, MixPredictions
-from mtlm.systems.singing.grid import MOST_TATUMS, checked_beats
+from mtlm.systems.corrections import check_times, covered_by, leaves_out_music
+from mtlm.systems.singing.grid import MOST_TATUMS, check_overlap, checked_beats
 from mtlm.systems.stages import PieceError, for_piece
 
 # Set by hand, with the clips of docs/songs.md in view.
@@ -40,6 +41,9 @@ _MARGIN_BEATS = 12
 
 _USUAL_BEAT_S = 0.5
 """With no beats given, the limit on a song's length is that of its grid at this period: 83 minutes."""
+
+_FRAMES_PER_NOTE = 40
+"""Before the notes are known, so many voiced frames count as one. Set by hand."""
 
 _ADVICE = "for instruments, try `mtlm multipitch`"
 
@@ -91,6 +95,30 @@ class Song(NamedTuple):
     source: Voice | Audio
     beats: Beats | None
     meter: Meter | None
+    tempo: float | None = None
+    """In quarter notes a minute, roughly."""
+    corrections: Corrections = Corrections()
+    """They include the options `tempo` and `key`, from time 0."""
+    some_beats: Beats | None = None
+    """The beats as they were given. Once the voice is known, only this or `beats` is kept."""
+
+    def with_voice(self, voice: Voice) -> "Song":
+        """The song as that of `voice`, with its beats in `some_beats` if they leave out a part of the singing."""
+        check_times(self.corrections, float(voice.sung_s[-1]))
+        song = self._replace(source=voice)
+        if self.beats is None or self.some_beats is None:
+            return song
+
+        check_overlap(self.beats, voice.sung_s)
+        if not leaves_out_music(self.some_beats.time_s.numpy(), voice.sung_s[::_FRAMES_PER_NOTE].numpy()):
+            return song._replace(some_beats=None)
+
+        # The beats that are tracked have to be the same notes as the given ones.
+        beat_q = self.meter.beat_q if self.meter else 1
+        tempo = self.tempo or 60 * beat_q / float(self.beats.time_s.diff().median())
+        is_covered = covered_by(self.some_beats.time_s.numpy(), self.beats.time_s.numpy())
+        some_beats = map_tensors(lambda column: column[torch.from_numpy(is_covered)], self.beats)
+        return song._replace(beats=None, tempo=tempo, some_beats=some_beats)
 
     @property
     def tatums(self) -> float:
@@ -118,7 +146,9 @@ class VoiceBatch(NamedTuple):
     """[B, F, 4]: see `Voice.candidates`. None if no voice is from a mix."""
 
 
-def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: int | None) -> Song:
+def read_song(
+    source: Any, beats: Any, meter: Meter | str | None, sample_rate: int | None, corrections: Corrections
+) -> Song:
     """Open the files among a transcriber's source and options."""
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() not in io.AUDIO_SUFFIXES:
         source = io.read_contour(source)
@@ -129,7 +159,9 @@ def read_song(source: Any, beats: Any, meter: Meter | str | None, sample_rate: i
         beats = io.read_beats(beats)
     elif beats is not None and not isinstance(beats, Beats):
         beats = Beats(torch.as_tensor(beats, dtype=torch.float64))
-    song = Song(source, None if beats is None else checked_beats(beats, meter), meter)
+    song = Song(source, None, meter, corrections=corrections)
+    if beats is not None:
+        song = song._replace(beats=checked_beats(beats, meter), some_beats=Beats(beats.time_s.double().cpu()))
     if isinstance(source, Voice):
         _check_span(song, source)
     return song

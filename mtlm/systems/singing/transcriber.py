@@ -5,7 +5,10 @@
     write     join its tatums into notes, with their times as sung and a confidence    -> B transcriptions
 
 The model is that of Nakamura et al., APSIPA 2018. docs/singing.md lists the departures, and how the defaults were
-chosen. Shapes: B songs of up to T tatums, P pitches including the rest.
+chosen. A *pattern* is a kind of bar, with its own probabilities of durations and pitches at each of the
+`language.tatums` positions in a bar; the bars of a song form a Markov chain of patterns.
+
+Shapes: B songs of up to T tatums, P pitches including the rest.
 """
 
 import itertools
@@ -18,14 +21,16 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.inference.ragged import map_tensors
 from mtlm.io.models import as_model
 from mtlm.language.melody import MelodyModel
-from mtlm.music import Audio, Beats, Meter, Transcription
+from mtlm.music import Audio, Beats, Corrections, Meter, Transcription
 from mtlm.networks.voice_finder import VoiceFinder
 from mtlm.observation.singing import F0Model
 from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
 from mtlm.systems.band import SHIPPED, MixAnalyser
 from mtlm.systems.batching import transcribe_in_batches
+from mtlm.systems.corrections import with_options
 from mtlm.systems.singing.bayes import SongSampler
 from mtlm.systems.singing.evidence import SingingEvidence, gather_evidence
 from mtlm.systems.singing.placement import Placer
@@ -38,6 +43,7 @@ from mtlm.systems.singing.posterior import (
 from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.song import Song, Voice, find_voices, gather_voices, read_song
 from mtlm.systems.singing.writing import write_scores
+from mtlm.systems.stages import for_piece
 
 # Estimates of peak memory in bytes, set by hand. Those of decoding are for each pair of a tatum and a duration.
 _MARGINALS_BYTES = 1900
@@ -55,7 +61,8 @@ class SungMelodyTranscriber(Transcriber):
     """A melody model and an f0 model on a grid of sixteenth notes.
 
     `transcribe` takes an f0 table or an audio file, a `Contour`, an `Audio`, or samples with `sample_rate=`. Its other
-    options are `beats=` (a file, a `Beats` or a tensor of times; tracked if left out) and `meter=`.
+    options are `beats=` (a file, a `Beats` or a tensor of times; tracked if left out), `meter=`, a rough `tempo=`,
+    `key=`, and those of `mtlm.music.Corrections`.
 
     Args:
         language: a `MelodyModel`, the name of a shipped table, or a saved file.
@@ -133,9 +140,12 @@ class SungMelodyTranscriber(Transcriber):
         *,
         beats: Beats | Tensor | str | os.PathLike[str] | None = None,
         meter: Meter | str | None = None,
+        tempo: float | None = None,
+        key: str | int | None = None,
         sample_rate: int | None = None,
+        corrections: Corrections | None = None,
     ) -> Song:
-        return read_song(source, beats, meter, sample_rate)
+        return read_song(source, beats, meter, sample_rate, with_options(corrections, tempo, key))
 
     def _observe(self, signals: list[Song], progress: bool) -> SingingEvidence:
         return self._on_grids(signals, self._find_voices(signals))
@@ -145,9 +155,24 @@ class SungMelodyTranscriber(Transcriber):
 
     def _on_grids(self, songs: list[Song], found: list[Voice]) -> SingingEvidence:
         """The evidence of each voice, on a grid of its song's given or tracked beats."""
+        sung = []
+        for index, (song, voice) in enumerate(zip(songs, found, strict=True)):
+            with for_piece(index):
+                sung.append(song.with_voice(voice))
+
         voices = gather_voices(found, self.observation, self.language.symbol_mask)
         placer = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s)
-        return gather_evidence(voices, placer.place(songs), self.language, self.observation)
+        return gather_evidence(voices, placer.place(sung), self.language, self.observation)
+
+    def _correct(self, evidence: SingingEvidence, corrections: Sequence[Corrections]) -> SingingEvidence:
+        """Lay the same voices, with their chords, on new grids."""
+        songs: list[Any] = [map_tensors(Tensor.cpu, setting.song) for setting in evidence.settings]
+        if not songs or None in songs:
+            raise InputError("only evidence that observe has made can be corrected, as a correction needs the voice")
+        songs = [
+            song._replace(corrections=song.corrections | own) for song, own in zip(songs, corrections, strict=True)
+        ]
+        return self._on_grids(songs, [song.source for song in songs])
 
     def _infer(self, evidence: SingingEvidence, inference: Method, progress: bool) -> SingingPosterior:
         problem = MelodyProblem.of(evidence, self.language)

@@ -7,6 +7,7 @@ Shapes: B songs of up to T tatums, F frames of the f0 in a tatum, N notes in a s
 """
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,13 @@ from torch import Tensor
 from mtlm.inference.ragged import map_tensors
 from mtlm.language.melody.tables import LOWEST, REST
 from mtlm.music import Notes, Transcription
+from mtlm.systems.corrections import with_bar_lines, with_keys, with_staves, with_tempo_marks
+from mtlm.systems.singing.correcting import lines_of, marks_of
 from mtlm.systems.singing.evidence import Setting
 from mtlm.systems.singing.grid import Grid, plain_grid
 from mtlm.systems.singing.performed import sung_times
 from mtlm.systems.singing.posterior import SingingPosterior, SingingReading
+from mtlm.systems.stages import for_piece
 
 CALIBRATION = (-0.68, 0.10, 0.20, 1.43)
 """The weights of `WrittenSong.cues` in the log odds that a note is right in onset and pitch. Fitted on RWC pop songs
@@ -66,7 +70,7 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
 
     transcriptions = []
     for song, log_prob in zip(songs, log_probs, strict=True):
-        grid, voice, diagnostics = song.setting
+        grid, voice, diagnostics, *_ = song.setting
         quarters = (grid.score_q[-1] - grid.score_q[0]).item()
         seconds = (grid.time_s[-1] - grid.time_s[0]).item()
         transcription = Transcription(
@@ -81,8 +85,22 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
             log_prob=log_prob,
             diagnostics=dict(diagnostics),
         )
-        transcriptions.append(transcription)
+        with for_piece(len(transcriptions)):
+            transcriptions.append(_corrected(transcription, song.setting))
     return transcriptions
+
+
+def _corrected(score: Transcription, setting: Setting) -> Transcription:
+    """The score with the user's metres, keys, tempi and staves. Its grid has their bar lines already."""
+    if setting.song is None or setting.voice is None or not setting.song.corrections:
+        return score
+    corrections = setting.song.corrections
+    if corrections.meter_from:
+        lines = lines_of(setting.grid, marks_of(setting.song._replace(some_beats=None), float(setting.voice.sung_s[0])))
+        lines = {line_q: meter for line_q, meter in lines.items() if line_q >= 0}
+        score = with_bar_lines(score, lines, list(lines))
+    score = replace(score, notes=with_staves(score.notes, corrections))
+    return with_tempo_marks(with_keys(score, corrections.key_from), corrections.tempo_from)
 
 
 def write_notes(posterior: SingingPosterior, reading: SingingReading) -> list[WrittenSong]:

@@ -7,22 +7,27 @@ An *event* runs from one candidate onset to the next. A *reading* groups events 
 Shapes: B recordings of up to E events.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.features.articulation import HOP_S
 from mtlm.features.onsets import OnsetDetector
 from mtlm.inference.ragged import map_tensors
 from mtlm.io import as_audio
 from mtlm.io.models import as_model
 from mtlm.language.logits import NEVER
 from mtlm.language.voice import MelodyModel, VoiceTables
-from mtlm.music import Audio, Meter, Transcription
+from mtlm.music import Audio, Corrections, Meter, Transcription
 from mtlm.observation.voice import Performance
 from mtlm.systems import Method, Transcriber, Viterbi
 from mtlm.systems.band import MixAnalyser
+from mtlm.systems.corrections import check_times, with_options
+from mtlm.systems.stages import for_piece
 from mtlm.systems.voice.adaptation import fit_scales
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.evidence import VoiceEvidence, VoiceTake, predict
@@ -48,7 +53,9 @@ class SoloVoiceTranscriber(Transcriber):
     """Decides the segmentation, the rhythm and the pitches of one unaccompanied voice together.
 
     The source is an audio file, `Audio`, or a tensor of samples with the option `sample_rate`. Other options:
-    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; and a rough `tempo`.
+    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; a rough `tempo`; `key`;
+    and those of `mtlm.music.Corrections`.
+
     It writes the note values in a row; `mtlm.pipelines.VoiceTranscriber` adds metre, bar lines and rests.
 
     Args:
@@ -102,6 +109,8 @@ class SoloVoiceTranscriber(Transcriber):
         sample_rate: int | None = None,
         meter: Meter | str | None = None,
         tempo: float | None = None,
+        key: str | int | None = None,
+        corrections: Corrections | None = None,
     ) -> VoiceTake:
         meter = None if meter is None else Meter.parse(meter)
         audio = as_audio(source, sample_rate)
@@ -109,10 +118,20 @@ class SoloVoiceTranscriber(Transcriber):
             raise InputError(f"is too short to hold a note: {audio.duration_s:.3f} s, and one needs {_SHORTEST_S} s")
         if audio.duration_s > _LONGEST_S:
             raise InputError(f"lasts {audio.duration_s / 60:.1f} minutes; the limit for a voice is {_LONGEST_S // 60}")
-        return VoiceTake(audio, meter, tempo)
+        corrections = with_options(corrections, None, key)
+        check_times(corrections, audio.duration_s)
+        return VoiceTake(audio, meter, tempo, corrections)
 
     def _observe(self, signals: list[VoiceTake], progress: bool) -> VoiceEvidence:
         return predict(signals, self.onsets, self._band, self.device)
+
+    def _correct(self, evidence: VoiceEvidence, corrections: Sequence[Corrections]) -> VoiceEvidence:
+        """The notes and their values have no bars, so corrections wait for `write`."""
+        for index, (own, frames) in enumerate(zip(corrections, evidence.contours.lengths.tolist(), strict=True)):
+            with for_piece(index):
+                check_times(own, frames * HOP_S)
+        earlier = evidence.corrections or (Corrections(),) * len(evidence)
+        return replace(evidence, corrections=tuple(old | new for old, new in zip(earlier, corrections, strict=True)))
 
     def _infer(self, evidence: VoiceEvidence, inference: Method, progress: bool) -> VoicePosterior:
         """Decode a first reading [B, E], adapt the model to the singer, decode again, and start the posterior there."""

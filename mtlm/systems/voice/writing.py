@@ -14,8 +14,10 @@ from torch import Tensor
 from mtlm.inference.gaussian.kalman import backward_filter, forward_filter
 from mtlm.inference.ragged import map_tensors
 from mtlm.language.voice import NOTE_VALUES
-from mtlm.music import Meter, Notes, Transcription
+from mtlm.music import Corrections, Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
+from mtlm.systems.corrections import with_bars, with_keys, with_shortest, with_staves, with_tempo_marks
+from mtlm.systems.stages import PieceError, for_piece
 from mtlm.systems.voice.confidence import confidence
 from mtlm.systems.voice.density import JointDensity
 from mtlm.systems.voice.evidence import NOT_ONE_LINE
@@ -33,8 +35,8 @@ class SungLine(NamedTuple):
     tempi: Tensor
 
 
-BarFinder = Callable[[list[SungLine], list[Meter | None], list[float | None]], list[Transcription]]
-"""From lines, and their metres and tempi where known, to scores with bar lines and rests."""
+BarFinder = Callable[[list[SungLine], list[Meter | None], list[float | None], list[Corrections]], list[Transcription]]
+"""From lines, their metres and tempi where known, and their corrections, to scores with bar lines and rests."""
 
 
 def write_scores(
@@ -47,24 +49,41 @@ def write_scores(
     # An alternative is barred in the metre and tempo of the best score.
     if not is_best and posterior.best_scores is not None:
         meters: list[Meter | None] = [score.meter for score in posterior.best_scores]
-        tempi = [score.tempo for score in posterior.best_scores]
+        tempi = [score.tempo_marks[0][1] if score.tempo_marks else score.tempo for score in posterior.best_scores]
     else:
         unknown = [None] * len(evidence)
         meters = list(evidence.meters or unknown)
         tempi = list(evidence.tempi or unknown)
 
+    corrections = evidence.corrections or (Corrections(),) * len(evidence)
     lines = _lines(posterior, reading)
     scores = [_unbarred(line, meter) for line, meter in zip(lines, meters, strict=True)]
     chosen = [index for index, line in enumerate(lines) if len(line.notes) > 1]  # one note has no rhythm
     if find_bars is not None and chosen:
-        barred = find_bars([lines[i] for i in chosen], [meters[i] for i in chosen], [tempi[i] for i in chosen])
+        own_lines, own_meters = [lines[i] for i in chosen], [meters[i] for i in chosen]
+        try:
+            barred = find_bars(own_lines, own_meters, [tempi[i] for i in chosen], [corrections[i] for i in chosen])
+        except PieceError as error:
+            raise PieceError(chosen[error.index], error.cause) from error
         for index, score in zip(chosen, barred, strict=True):
             scores[index] = score
 
     scores = _annotated(scores, posterior, reading, is_best)
+    for index, own in enumerate(corrections):
+        with for_piece(index):
+            scores[index] = _corrected(scores[index], own)
     if is_best:
         posterior.best_scores = scores
     return scores
+
+
+def _corrected(score: Transcription, corrections: Corrections) -> Transcription:
+    """The score with the user's staves, keys and tempi, and with their bar lines if no bar finder has met those."""
+    if not corrections:
+        return score
+    notes = with_shortest(with_staves(score.notes, corrections), corrections.shortest)
+    score = with_bars(replace(score, notes=notes), corrections)
+    return with_tempo_marks(with_keys(score, corrections.key_from), corrections.tempo_from)
 
 
 def _annotated(
