@@ -38,8 +38,8 @@ class VoiceTranscriber(SoloVoiceTranscriber):
     """The notes of one unaccompanied voice, in the metre and bars that a rhythm model finds for them.
 
     The source is an audio file, `Audio`, or a tensor of samples with the option `sample_rate`. Other options:
-    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; a rough `tempo`; `key`;
-    and those of `mtlm.music.Corrections`.
+    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; a rough `tempo`;
+    `key`; and those of `mtlm.music.Corrections`.
 
     Args:
         language, onsets, performance, rhythm_prior, pitch_prior, scale_weight, fixed_segmentation, adapt: read the

@@ -1,5 +1,7 @@
 """The commands and presets, from files."""
 
+from pathlib import Path
+
 import pytest
 
 from mtlm import io
@@ -50,3 +52,14 @@ def test_a_real_song(real_data):
     piece = GridSongs(str(real_data("rwc_singing"))).load("RWC_P005")
     result = SingingTranscriber().transcribe(piece.source, Viterbi(), **piece.options)
     assert score(result, piece.reference)["pitch_error"].value < 0.25
+
+
+@pytest.mark.parametrize("beats", [[], ["--beats", "beats.csv"]])
+def test_a_short_table_that_spans_hours_is_refused_before_any_work(tmp_path, monkeypatch, capsys, beats):
+    monkeypatch.chdir(tmp_path)
+    frames = (f"{start + frame / 100:.2f},220\n" for start in (0, 14_390) for frame in range(250))
+    Path("long.f0.csv").write_text("".join(frames))
+    Path("beats.csv").write_text("0\n0.5\n1\n1.5\n")
+    monkeypatch.delattr("mtlm.systems.singing.transcriber.gather_voices")
+    assert main(["singing", "long.f0.csv", "-o", "out.csv", *beats]) == 2
+    assert "long.f0.csv: the singing spans 240 minutes" in capsys.readouterr().err

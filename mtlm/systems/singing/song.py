@@ -104,7 +104,7 @@ class Song(NamedTuple):
 
     def with_voice(self, voice: Voice) -> "Song":
         """The song as that of `voice`, with its beats in `some_beats` if they leave out a part of the singing."""
-        check_times(self.corrections, float(voice.sung_s[-1]))
+        check_times(self.corrections, float(voice.even.time_s[-1]))
         song = self._replace(source=voice)
         if self.beats is None or self.some_beats is None:
             return song

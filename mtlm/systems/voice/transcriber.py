@@ -53,8 +53,8 @@ class SoloVoiceTranscriber(Transcriber):
     """Decides the segmentation, the rhythm and the pitches of one unaccompanied voice together.
 
     The source is an audio file, `Audio`, or a tensor of samples with the option `sample_rate`. Other options:
-    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; a rough `tempo`; `key`;
-    and those of `mtlm.music.Corrections`.
+    `alternatives`, how many distinct scores to return, counting the best; `meter` such as "3/4"; a rough `tempo`;
+    `key`; and those of `mtlm.music.Corrections`.
 
     It writes the note values in a row; `mtlm.pipelines.VoiceTranscriber` adds metre, bar lines and rests.
 
