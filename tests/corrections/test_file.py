@@ -10,7 +10,14 @@ from mtlm.io import read_corrections
 from mtlm.io.corrections import FORMAT_LINE
 from mtlm.music import Corrections, Meter
 
-TEXT = "bar-at 54.4\nbar-at 1:02.5\nmeter-from 60 3/4\ntempo-from 60 90\nkey-from 60 F#m\nstaff-at 12.3 C#4 2\nshortest 1/16\n"
+TEXT = """bar-at 54.4
+bar-at 1:02.5
+meter-from 60 3/4
+tempo-from 60 90
+key-from 60 F#m
+staff-at 12.3 C#4 2
+shortest 1/16
+"""
 MEANT = Corrections((54.4, 62.5), {60: Meter(3, 4)}, {60: 90}, {60: 3}, {(12.3, 61): 2}, Fraction(1, 16))
 
 
