@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from mtlm.features.audio import at_rate, loud_level, map_frames
 from mtlm.features.levels import gain_factors, levelling_gain
@@ -29,7 +29,6 @@ HOP = 160
 
 # Candidates.
 _WINDOW = 720  # samples: 45 ms
-_FFT = 1024
 _SHORTEST_LAG = 7  # 2.3 kHz
 _LONGEST_LAG = 292  # 55 Hz
 _TROUGH_RADII = ((slice(0, 20), 1), (slice(20, 70), 3), (slice(70, None), 7))
@@ -40,6 +39,13 @@ _VOICING_SHAPE = 6.0  # of the one that decides voicing: lenient
 _RUNNER_UP = 0.1  # the weight that a trough keeps even if an earlier one is deeper
 _WHISTLE_HZ = 2000  # a higher tone's period is too few samples
 _WHISTLE_SHARE = 0.7  # of the power, in a whistle's one spectral peak
+
+# Longer periods need a longer window, which is analysed at a lower rate.
+_BASS_WINDOW = 1440  # samples: 90 ms
+_BASS_STEP = 4  # samples that are averaged into one
+_BASS_LONGEST_LAG = 456  # 35 Hz, under D1
+_BASS_TROUGH_RADII = ((slice(None), 2),)  # in steps
+_BASS_STRICTNESS = 2.0  # the factor on their troughs' depths: rumble, and two notes at once, have shallow ones
 
 # Decoding. Costs are in nats.
 _COST_PER_SEMITONE = 0.7
@@ -113,7 +119,7 @@ class ContourBatch:
 def track_f0(audio: Audio) -> Contour:
     """The f0, its confidence and the RMS amplitude, every 10 ms from time 0.
 
-    It finds 55 Hz to 2.3 kHz, and a whistle up to 7 kHz.
+    It finds 35 Hz to 2.3 kHz, and a whistle up to 7 kHz.
     The f0 does not depend on the recording's gain. Silence, noise and mains hum give unvoiced frames.
 
     Example:
@@ -135,7 +141,8 @@ def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
     """
     recordings = at_rate(recordings, RATE)
     # The first three are [B, T, C], and the next two [B, T].
-    (hz, probs, periodicity, amplitude, has_mains_period), lengths = map_frames(_analyse, recordings, _WINDOW, HOP)
+    analysed, lengths = map_frames(_analyse, recordings, _BASS_WINDOW, HOP)
+    hz, probs, periodicity, amplitude, has_mains_period = analysed
     is_frame = inside(lengths, hz.shape[1])
     hz = hz.where(is_frame[..., None], 1)
 
@@ -171,42 +178,51 @@ def _in_fading_run(voiced: Tensor, level_db: Tensor, periodicity: Tensor) -> Ten
 
 
 def _analyse(frames: Tensor) -> tuple[Tensor, ...]:
-    """The f0 candidates of `frames` [F, samples], the most probable first.
+    """The f0 candidates of `frames` [F, `_BASS_WINDOW`], the most probable first.
 
     Returns their frequencies in Hz, probabilities and periodicities, each [F, C]; the RMS amplitude [F]; and whether
     [F] the frame repeats at the period of the mains.
     """
-    window = torch.hann_window(_WINDOW, dtype=frames.dtype, device=frames.device)
-    frames = frames - (frames * (window / window.sum())).sum(1, keepdim=True)
-    amplitude = torch.linalg.vector_norm(frames * window, dim=1) / torch.linalg.vector_norm(window)
-    difference, power = _difference(frames / amplitude.clamp_min(1e-9)[:, None], window)
+    margin = (_BASS_WINDOW - _WINDOW) // 2
+    difference, power, amplitude = _difference(frames[:, margin:-margin], max(_MAINS_LAGS) + 1)
+    lags, shift, depth = _troughs(difference, _SHORTEST_LAG, _LONGEST_LAG, _TROUGH_RADII)
+    # A period of the mains fits nearly as well as the best trough, and fairly well in itself.
+    has_mains_period = difference[:, _MAINS_LAGS].amin(1) < depth.amin(1).clamp_max(0.4) + 0.1
 
-    shift, depth = _troughs(difference)  # [F, lags]
-    lags = torch.arange(_SHORTEST_LAG, _LONGEST_LAG, dtype=frames.dtype, device=frames.device)
+    lags, shift, depth = (torch.cat(pair, -1) for pair in zip((lags, shift, depth), _bass_troughs(frames), strict=True))
     probs, index = _trough_probs(depth, lags).topk(_CANDIDATES)
     hz = RATE / (lags + shift).gather(1, index)
     periodicity = 1 - depth.gather(1, index)
-
-    # A period of the mains fits nearly as well as the best trough, and fairly well in itself.
-    has_mains_period = difference[:, _MAINS_LAGS].amin(1) < depth.amin(1).clamp_max(0.4) + 0.1
     return _whistled(hz, power), probs, periodicity, amplitude, has_mains_period
 
 
-def _troughs(difference: Tensor) -> tuple[Tensor, Tensor]:
-    """The fractional shift and the depth of the troughs of `difference`, each [F, lags] from the shortest lag on.
+def _bass_troughs(frames: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`_troughs` from `_LONGEST_LAG` to `_BASS_LONGEST_LAG`, for `frames` [F, `_BASS_WINDOW`]."""
+    coarse = avg_pool1d(frames, 2 * _BASS_STEP, _BASS_STEP)  # The overlap is a low-pass filter.
+    first = _LONGEST_LAG // _BASS_STEP
+    stop = _BASS_LONGEST_LAG // _BASS_STEP
+    difference, _, _ = _difference(coarse, stop + 1)
+    lags, shift, depth = _troughs(difference, first, stop, _BASS_TROUGH_RADII)
+    return _BASS_STEP * lags, _BASS_STEP * shift, (_BASS_STRICTNESS * depth).clamp_max(1)
+
+
+def _troughs(
+    difference: Tensor, first: int, stop: int, radii: Sequence[tuple[slice, int]]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The lags from `first` up to `stop`; and the fractional shift and the depth [F, lags] of `difference`'s troughs.
 
     Both come from a parabola through three lags. Where there is no trough they are 0 and 1.
     """
-    before, here, after = (difference[:, _SHORTEST_LAG + k : _LONGEST_LAG + k] for k in (-1, 0, 1))
+    before, here, after = (difference[:, first + k : stop + k] for k in (-1, 0, 1))
 
     # Hiss ripples the wide trough of a low tone. The first ripple would win, and make the pitch sharp.
-    local_minima = [-max_pool1d(-here, 2 * radius + 1, 1, radius)[:, lags] for lags, radius in _TROUGH_RADII]
+    local_minima = [-max_pool1d(-here, 2 * radius + 1, 1, radius)[:, lags] for lags, radius in radii]
     is_trough = (here < before) & (here <= torch.cat(local_minima, 1)) & (here <= after)
 
     curvature = (before - 2 * here + after).clamp_min(1e-9)
     shift = torch.where(is_trough, 0.5 * (before - after) / curvature, 0)
     depth = torch.where(is_trough, here - 0.25 * (before - after) * shift, 1)
-    return shift, depth.clamp(0, 1)
+    return torch.arange(first, stop, dtype=here.dtype, device=here.device), shift, depth.clamp(0, 1)
 
 
 def _trough_probs(depth: Tensor, lags: Tensor) -> Tensor:
@@ -228,7 +244,7 @@ def _whistled(hz: Tensor, power: Tensor) -> Tensor:
     bins = bins.clamp(0, power.shape[1] - 1)
     near = power.gather(1, bins)
     peak_power = near.sum(1, keepdim=True)
-    peak_hz = (near * bins).sum(1, keepdim=True) / peak_power.clamp_min(1e-30) * (RATE / _FFT)
+    peak_hz = (near * bins).sum(1, keepdim=True) / peak_power.clamp_min(1e-30) * (RATE / 2 / (power.shape[1] - 1))
 
     is_whistle = (peak_hz > _WHISTLE_HZ) & (peak_power > _WHISTLE_SHARE * power.sum(1, keepdim=True))
     return peak_hz.where(is_whistle, hz)
@@ -239,24 +255,29 @@ def _threshold_exceeds(depth: Tensor, shape: float) -> Tensor:
     return (1 - depth).pow(shape) * (1 + shape * depth)
 
 
-def _difference(frames: Tensor, window: Tensor) -> tuple[Tensor, Tensor]:
-    """YIN's cumulative-mean-normalised difference [F, lags] from lag 0 on, and the power spectrum [F, bins].
+def _difference(frames: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """YIN's cumulative-mean-normalised difference [F, count] from lag 0 on, the power [F, bins] and the RMS [F].
 
-    Each pair of samples is weighted by the window at both, so that every lag describes the frame's centre:
+    Each pair of samples is weighted by a Hann window at both, so that every lag describes the frame's centre:
 
         d[lag] = sum_n w[n] w[n + lag] (x[n] - x[n + lag])^2 / sum_n w[n] w[n + lag] (x[n]^2 + x[n + lag]^2)
     """
-    count = max(_MAINS_LAGS) + 1
-    spectrum = torch.fft.rfft(frames * window, _FFT)
+    window = torch.hann_window(frames.shape[1], dtype=frames.dtype, device=frames.device)
+    frames = frames - (frames * (window / window.sum())).sum(1, keepdim=True)
+    amplitude = torch.linalg.vector_norm(frames * window, dim=1) / torch.linalg.vector_norm(window)
+    frames = frames / amplitude.clamp_min(1e-9)[:, None]
+
+    size = 2 ** frames.shape[1].bit_length()  # 1024 for `_WINDOW`. It leaves room for the lags.
+    spectrum = torch.fft.rfft(frames * window, size)
     power = spectrum.real.square() + spectrum.imag.square()
     correlation = torch.fft.irfft(power)[:, :count]
 
-    cross = torch.fft.rfft(frames.square() * window, _FFT) * torch.fft.rfft(window, _FFT).conj()
+    cross = torch.fft.rfft(frames.square() * window, size) * torch.fft.rfft(window, size).conj()
     energy = torch.fft.irfft(cross.real)[:, :count]  # half of the denominator
     difference = (1 - correlation / energy.clamp_min(1e-9)).clamp_min(0)
 
     lags = torch.arange(count, dtype=frames.dtype, device=frames.device)
-    return difference * lags / difference.cumsum(1).clamp_min(1e-9), power
+    return difference * lags / difference.cumsum(1).clamp_min(1e-9), power, amplitude
 
 
 def _decode(hz: Tensor, probs: Tensor, lengths: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def test_resampling_agrees_with_torchaudio(rates, length):
     assert_close(resample(Audio(samples, rates[0]), rates[1]).samples, expected)
 
 
-@pytest.mark.parametrize("hz", [65, 110, 261.6, 880, 1800])
+@pytest.mark.parametrize("hz", [36.7, 41.2, 49, 54.8, 65, 110, 261.6, 880, 1800])
 @pytest.mark.parametrize(
     "partials", [(1,), (0, 1, 1, 0.5), (0.3, 1, 0.2)], ids=["sine", "no fundamental", "strong 2nd"]
 )

@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+import mtlm
 from mtlm.datasets.voice import LabelledVoices, Palestrina
 from mtlm.errors import InputError
 from mtlm.metrics.voice import score as measure
@@ -134,3 +135,15 @@ def test_palestrina_without_music21_says_what_to_install(monkeypatch):
 def test_real_singing(model, real_data):
     piece = LabelledVoices(real_data("voice")).load("vocadito_1")
     assert measure(model.transcribe(piece.source, Viterbi()), piece.reference)["note_f"] > 0.65
+
+
+@pytest.mark.parametrize("system", ["voice", "singing"])
+def test_a_bass_line_down_to_e1_keeps_its_notes(system):
+    pitches = [33, 28, 31, 29, 35, 28]
+    time_s = torch.arange(9600) / 16000
+    envelope = (time_s.minimum(0.55 - time_s) / 0.02).clamp(0, 1)
+    phases = [2 * torch.pi * 440 * 2 ** ((pitch - 69) / 12) * time_s for pitch in pitches]
+    tones = [0.1 * envelope * sum((k * phase).sin() / k for k in range(1, 20)) for phase in phases]
+    samples = torch.cat([torch.zeros(9600), *tones])
+    options = {"beats": 0.6 * torch.arange(1, 9)} if system == "singing" else {}
+    assert mtlm.transcribe(samples, system=system, sample_rate=16000, **options).notes.pitch.tolist() == pitches
