@@ -35,7 +35,7 @@ _TAPS = 256
 _WHITENING_FLOOR = 1e-3
 """The filter flattens the spectrum down to this share (-30 dB) of its peak power."""
 _STOP_BINS = 8
-"""The filter removes this many of its highest frequency bins, and fades out over `_FADE_BINS` below them."""
+"""The filter removes this many bins at the top of the sounds' band, and fades out over `_FADE_BINS` below them."""
 _FADE_BINS = 12
 _LINEAR_RELEASE_ROWS = (1.5, 5, 12)
 """The lengths of the linear releases."""
@@ -59,6 +59,7 @@ class Waveforms:
 
     Args:
         sounds: the samples [n] of each sound.
+        band: the share of the frequencies that their files could hold: under 1 if they were resampled upwards.
 
     Attributes:
         rows: how many rows each sound covers, [S].
@@ -66,7 +67,7 @@ class Waveforms:
         releases: the shapes [R, RELEASE] with which a sound may end, from a cut to a slow decay.
     """
 
-    def __init__(self, sounds: Sequence[Tensor]) -> None:
+    def __init__(self, sounds: Sequence[Tensor], band: float = 1.0) -> None:
         like = sounds[0]
         rows = [-(-len(sound) // ROW) + 2 for sound in sounds]  # with a row of silence on either side
         self.rows = torch.tensor(rows, device=like.device)
@@ -77,7 +78,7 @@ class Waveforms:
         joined = torch.cat([pad(x, (ROW, (n - 1) * ROW - len(x))) for x, n in zip(sounds, rows, strict=True)])
         joined = pad(joined, (0, self.longest * ROW))
         every_sound = torch.arange(len(sounds), device=like.device)
-        self._kernels = _whitening_kernels(self._heads(joined, every_sound, HEAD))  # [PHASES, taps]
+        self._kernels = _whitening_kernels(self._heads(joined, every_sound, HEAD), band)  # [PHASES, taps]
         self._table = _filtered(joined[None], self._kernels[:, None]).flatten()
         self._phase_stride = len(joined)
 
@@ -198,14 +199,15 @@ def _power(signal: Tensor, window: int) -> Tensor:
     return spectra.real.square() + spectra.imag.square()
 
 
-def _whitening_kernels(heads: Tensor) -> Tensor:
+def _whitening_kernels(heads: Tensor, band: float) -> Tensor:
     """Filters [PHASES, taps] that flatten the mean spectrum of `heads` [S, HEAD, ROW], each with a fractional delay."""
     power = _power(pad(heads.flatten(1), (_TAPS // 2, 0)), _TAPS).mean(1)  # [S, bins]
     power = (power / power.sum(1, keepdim=True).clamp(min=1e-30)).mean(0)  # [bins]
     bins = torch.arange(len(power)).to(power)
 
-    # Resamplers and codecs disagree about the top of the band, so it is removed.
-    low_pass = ((bins[-1] - _STOP_BINS - bins) / _FADE_BINS).clamp(0, 1)
+    # Resamplers and codecs disagree about the top of the band, so it is removed. Above the band lies only the click
+    # of a resampled sound's cut edge. That is alike in all sounds, and whitening would make it a large part of each.
+    low_pass = ((bins[-1] - _STOP_BINS - bins / band) / _FADE_BINS).clamp(0, 1)
     gain = (power / power.max() + _WHITENING_FLOOR).rsqrt() * low_pass
     delay = _TAPS // 2 + torch.arange(PHASES).to(power)[:, None] / PHASES  # [PHASES, 1], in samples
     taper = torch.hann_window(_TAPS).to(power)

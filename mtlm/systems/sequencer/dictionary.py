@@ -88,7 +88,7 @@ class Dictionary:
     @cached_property
     def waveforms(self) -> Waveforms:
         """The sounds as waveform templates, at the same levels as `spectra`."""
-        return Waveforms(self._sounds)
+        return Waveforms(self._sounds, band=min(1, self.library.sample_rate / RATE))
 
 
 def _frame_norms(spectra: list[Tensor]) -> Tensor:
