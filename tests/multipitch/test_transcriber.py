@@ -59,6 +59,7 @@ def test_silence_gives_no_notes(model, make, seconds):
     result = model.transcribe(make(round(16000 * seconds)), sample_rate=16000)
     assert len(result.notes) == 0
     assert result.chords == (Chord(0.0, seconds, "N"),)
+    assert "no note was found" in result.remarks[0]
 
 
 def test_repeated_notes_are_separate_and_in_order_of_loudness(model, piano):
@@ -116,3 +117,18 @@ def test_a_real_piano(model, real_data):
     scores = score(model.transcribe(piece.source), piece.reference)
     assert scores["frame_f"] > 0.8
     assert scores["note_f_aligned"] > 0.9
+
+
+def test_drums_get_a_remark_and_a_piano_gets_none(model, cadence):
+    time_s = torch.arange(4000) / 16000
+
+    def tom(hz):
+        """A skin whose pitch sinks as it rings, with its inharmonic modes and the noise of the stick."""
+        phase = 2 * torch.pi * (hz * (1 + 0.3 * (-time_s / 0.05).exp())).cumsum(0) / 16000
+        modes = sum((ratio * phase).sin() / ratio for ratio in (1, 1.59, 2.14, 2.3))
+        return modes * (-time_s / 0.07).exp() + 0.3 * torch.randn(4000) * (-time_s / 0.02).exp()
+
+    drums = model.transcribe(torch.cat([tom(hz) for hz in 3 * (200, 150, 110, 260)]), sample_rate=16000)
+    assert len(drums.notes) > 0 and "speech, drums" in drums.remarks[0]
+    assert model.transcribe(cadence).remarks == ()
+    assert model.transcribe(CADENCE).remarks == ()

@@ -86,6 +86,7 @@ def test_a_sample_with_several_hits_in_it_is_one_event(model):
 def test_silence_and_noise_hold_no_notes(model, library, make):
     result = model.transcribe(Audio(make(RATE), RATE), library=library)
     assert len(result.notes) == 0 and not model.resynthesise(result, library).samples.any()
+    assert "no event was found" in result.remarks[0]
 
 
 def test_mixed_files_work_together_and_are_read_once(model, library, tmp_path, monkeypatch):
@@ -148,3 +149,13 @@ def test_a_real_piece_from_real_piano_notes(real_data):
     corpus = Mixes(real_data("piano"), real_data("library") / "piano", seconds=4)
     piece = corpus.load(corpus.names()[4])
     assert note_f(SequencerTranscriber().transcribe(piece.source, **piece.options), piece.reference.notes) >= 0.95
+
+
+@pytest.mark.parametrize("rate", [8000, 16000])
+def test_noise_like_sounds_at_a_low_rate_are_told_apart(model, rate):
+    decay = torch.linspace(0, -4, rate // 4).exp()
+    sounds = [Sound(0.1 * torch.randn(len(decay)) * decay, name=name) for name in "abcd"]
+    samples = torch.cat([part for sound in sounds for part in (torch.zeros(rate // 4 + 37), sound.samples)])
+    result = model.transcribe(Audio(samples, rate), library=Library(sounds, rate))
+    assert result.notes.sound == ("a", "b", "c", "d")
+    assert result.remarks == ()

@@ -21,6 +21,7 @@ from mtlm.music import Audio, Notes
 from mtlm.networks.piano import PianoModel
 from mtlm.networks.piano.templates import KEYS, LOWEST_PITCH
 from mtlm.systems.multipitch.predictions import predict, tunings
+from mtlm.systems.multipitch.remarks import has_faint_notes
 from mtlm.systems.stages import EvidenceBatch
 
 CERTAIN = 40.0
@@ -51,6 +52,7 @@ class MultipitchEvidence(EvidenceBatch):
             silent frame, and is written as it was given.
         held: [B, T, keys], that the key is down; None if unknown.
         pedal: [B, T], that the sustain pedal is down; None if unknown.
+        is_faint: [B], whether the piece seems to be speech or drums, which its result remarks; None if unknown.
 
     Example:
         >>> odds = torch.randn(2, 50, 12)
@@ -70,6 +72,7 @@ class MultipitchEvidence(EvidenceBatch):
     given: tuple[Notes | None, ...] = ()
     held: Tensor | None = None
     pedal: Tensor | None = None
+    is_faint: Tensor | None = None
 
     @property
     def pitches(self) -> range:
@@ -183,6 +186,7 @@ def from_sources(
         given=tuple(source if isinstance(source, Notes) else None for source in sources),
         held=held[0] if has_dampers else None,
         pedal=pedal if has_dampers else None,
+        is_faint=has_faint_notes(onset, sounding) if switches["network"] else None,
     )
 
 

@@ -25,6 +25,7 @@ from mtlm.systems.multipitch.emissions import PIANO_WEIGHTS, chain_emissions, lo
 from mtlm.systems.multipitch.evidence import MultipitchEvidence, from_sources
 from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchReading
 from mtlm.systems.multipitch.predictions import prediction_bytes
+from mtlm.systems.multipitch.remarks import remarks_on
 from mtlm.systems.multipitch.sources import read_source
 from mtlm.systems.multipitch.writing import write_performances
 
@@ -131,6 +132,7 @@ class MultipitchTranscriber(Transcriber):
         evidence = posterior.evidence
         log_weights = posterior.log_weight(reading).tolist()
         tunings = [] if evidence.tuning_cents is None else evidence.tuning_cents.tolist()
+        is_faint = [False] * len(evidence) if evidence.is_faint is None else evidence.is_faint.tolist()
         pieces = write_performances(evidence, reading, self.weights)
 
         # The chords of a recording last until it ends, and those of given notes until the last one does.
@@ -142,7 +144,10 @@ class MultipitchTranscriber(Transcriber):
             pieces[index] = replace(pieces[index], chords=chords)
             if is_audio[index]:
                 diagnostics = {"tuning_cents": tunings[index]} if tunings else {}
-                pieces[index] = replace(pieces[index], log_prob=log_weights[index], diagnostics=diagnostics)
+                remarks = remarks_on(len(pieces[index].notes), is_faint[index])
+                pieces[index] = replace(
+                    pieces[index], log_prob=log_weights[index], diagnostics=diagnostics, remarks=remarks
+                )
         return pieces
 
     def _footprint(self, signal: Audio | Notes, inference: Method) -> float:

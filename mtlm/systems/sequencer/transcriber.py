@@ -6,6 +6,10 @@
 4. Under `Pursuit`, `fit_waveforms` refines those events by matching pursuit in the waveform.
 5. `write_events` turns the events into notes.
 
+The prior on `A` (`language`) is a product of Gaussians which say that few frames sound at once, and that a sound goes
+on through its frames in order. The noise (`observation`) is Gaussian, with a variance that grows with the magnitude.
+`Y` and `F` are magnitudes to the power `observation.compression`, so that weak partials count too.
+
 Shapes: B recordings, T time frames, N library frames.
 """
 
@@ -95,6 +99,7 @@ class SequencerTranscriber(Transcriber):
         """The posterior mode [T, N] for a whole recording, with its largest entry at 1.
 
         The columns are the frames of the library's sounds, in its order; the rows span the recording evenly.
+        Very quiet passages and knocks are evened out, as in `SequencerEvidence.spectrogram`.
         """
         evidence = gather_evidence([self._read(source, library=library, sample_rate=sample_rate)])
         blocks = self._blocks(evidence, [0], iterations, progress=False)
@@ -140,9 +145,14 @@ class SequencerTranscriber(Transcriber):
         """The events of `pieces` that share a library, and whether each piece's were fitted to its waveform.
 
         An event's `piece` is an index into `pieces`, and its strength is its confidence.
+
+        Before that, the strength of an event of the spectrogram is its volume as a share of the loud events around it,
+        and must pass `method.threshold`. That of a fitted event is the energy that it explains over the noise power in
+        its bands, and must pass `method.evidence`. A piece is fitted if the first round finds the library's own
+        waveforms in it.
         """
         dictionary = evidence.dictionaries[pieces[0]]
-        frames = evidence.lengths[pieces] - 1
+        frames = evidence.lengths[pieces] - 1  # The spectrogram's first row lies before the recording.
         blocks = self._blocks(evidence, pieces, method.iterations, progress)
         gain = evidence.spectrogram.new_ones(len(pieces), 1) if evidence.gain is None else evidence.gain[pieces]
         candidates = read_events(blocks, frames, gain, dictionary)

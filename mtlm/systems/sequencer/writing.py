@@ -11,6 +11,7 @@ from mtlm.systems.sequencer.posterior import SequencerPosterior, SequencerReadin
 
 _MIN_LENGTH_S = 0.01
 """The least length of a note, set by hand."""
+_NO_EVENTS = "is silent, or holds none of the library's sounds: no event was found"
 
 
 def write_events(posterior: SequencerPosterior, reading: SequencerReading) -> list[Transcription]:
@@ -44,5 +45,6 @@ def write_events(posterior: SequencerPosterior, reading: SequencerReading) -> li
             sound=tuple(sound.name for sound in sounds) if has_names else None,
         )
         diagnostics = dict(zip(("gain", "duration_s", "waveform_fit"), diagnostic_rows[piece], strict=True))
-        transcriptions.append(Transcription(notes.sorted(), diagnostics=diagnostics))
+        remarks = () if count else (_NO_EVENTS,)
+        transcriptions.append(Transcription(notes.sorted(), diagnostics=diagnostics, remarks=remarks))
     return transcriptions
