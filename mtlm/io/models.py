@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from mtlm.errors import InputError
 from mtlm.io.files import MB, AnyPath, check_file, library_cause, write_bytes
 from mtlm.saveable import Saveable
+from mtlm.seeding import seeded
 
 FORMAT_VERSION = 2
 """Version 1 had no trainable tables. Each model converts its own; see `mtlm.saveable.upgrades`."""
@@ -66,9 +67,10 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
     budget = nullcontext() if file.parent == TABLES else _Budget(size, len(tensors))
     try:
         # A constructor may draw its first values, which must not move the caller's generator.
-        with torch.random.fork_rng(devices=[]), budget:
-            model = cls(**config)
-        model.load_state_dict(tensors)
+        with seeded(0):
+            with budget:
+                model = cls(**config)
+            model.load_state_dict(tensors)
     except Exception as error:  # The arguments come from the file, so a constructor can fail in any way.
         raise InputError(f"{path}: is not a valid {kind} model ({library_cause(error)})") from error
     return model
