@@ -150,3 +150,19 @@ def test_different_clips_are_never_mixed_in_silence():
 def test_loud_audio_is_scaled_down_and_not_clipped(file):
     write_audio(Audio(torch.from_numpy(8 * tone(8000)), 8000), path := file("", ".flac"))
     assert np.abs(read_audio(path).samples.numpy() - 2 * tone(8000)).max() < 1e-3
+
+
+@pytest.mark.parametrize("offset", [0, 100])
+def test_long_silence_is_refused_before_the_rest_is_decoded(tmp_path, offset):
+    path = tmp_path / "hours.flac"
+    soundfile.write(path, np.full(3600 * 1000, offset, np.int16), 1000)
+    with pytest.raises(InputError, match=r"hours\.flac: is silent for its first 10\.\d minutes"):
+        read_audio(path)
+
+
+def test_a_long_pause_after_a_sound_is_read_unless_the_caller_sets_a_limit(tmp_path):
+    path = tmp_path / "pause.flac"
+    soundfile.write(path, np.r_[0.5, np.zeros(900 * 1000 - 1)], 1000)
+    assert read_audio(path, longest_s=900).duration_s == 900
+    with pytest.raises(InputError, match=r"pause\.flac: the audio is longer than the limit of 2 minutes"):
+        read_audio(path, longest_s=120)

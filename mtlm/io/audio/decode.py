@@ -5,6 +5,7 @@ each fault that it could read past. Those become warnings.
 """
 
 import io
+import math
 import mmap
 import os
 import re
@@ -31,6 +32,10 @@ MIN_RATE = 1000  # Hz
 MAX_RATE = 768_000
 BLOCK = 2**16  # samples
 
+# Hours of digital silence fit in a tiny file, and would take gigabytes. So much of it at the start is refused.
+_MAX_SILENT_S = 600
+_MAX_SILENT_SAMPLES = 2**26
+
 _FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")  # It recurs where files were joined.
 
 _Blocks = Iterator[tuple[np.ndarray, int]]
@@ -41,29 +46,29 @@ class _NotOpened(InputError):
     """libsndfile does not know the format or the codec."""
 
 
-def decode_audio(path: Path) -> Audio:
-    """Mono float32 audio. The content, not the suffix, decides the format."""
+def decode_audio(path: Path, longest_s: float = math.inf) -> Audio:
+    """Mono float32 audio of at most `longest_s`. The content, not the suffix, decides the format."""
     remarks: set[str] = set()
-    audio, signs = _mix(_blocks(path, remarks), {})
+    audio, signs = _mix(_blocks(path, remarks), {}, longest_s)
     # Decoding again in this rare case saves holding all the channels in every other.
     if any((channel_signs < 0).any() for channel_signs in signs.values()):
         del audio
-        audio, _ = _mix(_blocks(path, remarks), signs)
+        audio, _ = _mix(_blocks(path, remarks), signs, longest_s)
     for remark in sorted(remarks):
         warn(path, remark)
     return audio
 
 
-def check_length(samples: float, rate: int) -> None:
+def check_length(samples: float, rate: int, longest_s: float = math.inf) -> None:
     """Refuse a sample rate, in Hz, or a number of samples that is past the limits."""
     if not MIN_RATE <= rate <= MAX_RATE:
         raise InputError(f"the sample rate of {rate} Hz is outside {MIN_RATE:,} to {MAX_RATE:,} Hz")
-    limit = min(MAX_SAMPLES, MAX_SECONDS * rate)
+    limit = int(min(MAX_SAMPLES, MAX_SECONDS * rate, longest_s * rate))
     if samples > limit:
         raise InputError(f"the audio is longer than the limit of {limit // rate // 60} minutes at {rate} Hz")
 
 
-def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int, np.ndarray]]:
+def _mix(blocks: _Blocks, signs: dict[int, np.ndarray], longest_s: float) -> tuple[Audio, dict[int, np.ndarray]]:
     """The mean of the channels, each times its sign in `signs`; and the signs that `Channels` finds they need.
 
     Both are keyed by the number of channels, which may change within a file. Without an entry, all signs are 1.
@@ -71,6 +76,7 @@ def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int
     mono = bytearray()  # It grows in place, so that the samples are held once.
     length = 0
     first_rate = 0
+    is_silent = True  # so far
     channels: dict[int, Channels] = {}
     for block, rate in blocks:
         first_rate = first_rate or rate
@@ -78,9 +84,15 @@ def _mix(blocks: _Blocks, signs: dict[int, np.ndarray]) -> tuple[Audio, dict[int
             raise InputError(f"the sample rate changes from {first_rate} to {rate} Hz within the file")
         count, block_length = block.shape
         length += block_length
-        check_length(length, rate)
+        check_length(length, rate, longest_s)
 
         block = np.ascontiguousarray(full_scale(block))
+        is_silent = is_silent and bool((block == block[:, :1]).all())
+        if is_silent and length > min(_MAX_SILENT_S * rate, _MAX_SILENT_SAMPLES):
+            raise InputError(
+                f"is silent for its first {length / rate / 60:.1f} minutes; if sound follows, cut them off"
+            )
+
         if count > 1:
             if count not in channels:
                 channels[count] = Channels(count)

@@ -1,6 +1,7 @@
 """Audio from files and tensors, and back to files."""
 
 import io
+import math
 import os
 import warnings
 from pathlib import Path
@@ -36,10 +37,11 @@ _MAX_CHANNELS = 1024
 _WRITABLE = {".wav": "WAV", ".flac": "FLAC", ".aiff": "AIFF", ".aif": "AIFF", ".ogg": "OGG", ".mp3": "MP3"}
 
 
-def read_audio(path: AnyPath) -> Audio:
+def read_audio(path: AnyPath, *, longest_s: float = math.inf) -> Audio:
     """Read a recording, or a video's sound track, as float32 samples [N] at its own rate.
 
-    The channels are averaged, after inverting any that would cancel another.
+    The channels are averaged, after inverting any that would cancel another. A file that lasts over `longest_s`
+    is refused before the rest of it is decoded.
 
     Example:
         >>> import tempfile
@@ -51,7 +53,7 @@ def read_audio(path: AnyPath) -> Audio:
     path = Path(path)
     check_file(path, MAX_BYTES)
     try:
-        return _checked(decode_audio(path))
+        return _checked(decode_audio(path, longest_s))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except OSError as error:
