@@ -38,6 +38,8 @@ _TEMPO_CODES = 14
 """The size of the soft one-hot code of a given tempo."""
 _CONTEXT_REACH = 128
 """Strikes on each side that are averaged before the last LSTM, because metre and tempo last long."""
+_MOST_STEPS = 2**15
+"""The steps in one call of an LSTM. cuDNN refuses over 65,535, and a take may have more presses than that."""
 
 
 class OnsetLogits(NamedTuple):
@@ -97,8 +99,18 @@ class BiLSTM(nn.Module):
             return values.flatten(0, 1).index_select(0, reversal).view(values.shape)
 
         normed = self.norm(x)
-        both = torch.cat([self.ahead(normed)[0], reverse(self.back(reverse(normed))[0])], -1)
+        both = torch.cat([_in_stretches(self.ahead, normed), reverse(_in_stretches(self.back, reverse(normed)))], -1)
         return x + self.mix(2 * both)
+
+
+def _in_stretches(lstm: nn.LSTM, x: Tensor) -> Tensor:
+    """The outputs [B, T, hidden] of a one-way `lstm` on `x` [B, T, C], with its state carried from call to call."""
+    outputs = []
+    state = None
+    for stretch in x.split(_MOST_STEPS, 1):
+        output, state = lstm(stretch, state)
+        outputs.append(output)
+    return torch.cat(outputs, 1)
 
 
 class HandsNetwork(Saveable, kind="hands.network"):
