@@ -38,16 +38,21 @@ def plot_notes(transcription: Transcription, ax: "Axes | None" = None) -> "Figur
     _draw_chords(ax, transcription.chords)
 
     labels = _pitch_labels(low, high) if pitches else {}
-    labels |= {row: sound for sound, row in drum_rows.items()}
+    labels |= {row: _drawable(sound) for sound, row in drum_rows.items()}
     ax.set_yticks(list(labels), list(labels.values()), parse_math=False)
     ax.autoscale(axis="x")
     bottom = min([low, *drum_rows.values()]) - 1
     top = high + 1 + (spacing if transcription.chords else 0)
     ax.set(xlabel="time (s)", ylim=(bottom, top))
-    ax.set_title(transcription.title.encode(errors="replace").decode(), parse_math=False)
+    ax.set_title(_drawable(transcription.title), parse_math=False)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     return cast("Figure", ax.figure.figure)
+
+
+def _drawable(name: str) -> str:
+    """`name` with "?" for each byte of a file's name that is not UTF-8, on which matplotlib would fail."""
+    return name.encode(errors="replace").decode()
 
 
 def _pitch_labels(low: int, high: int) -> dict[int, str]:

@@ -1,4 +1,5 @@
 import csv
+import os
 
 import mido
 import pytest
@@ -59,3 +60,13 @@ def test_a_mix_is_repeatable_and_has_the_noise_that_was_asked_for(pieces):
     assert torch.equal(first.source.samples, second.source.samples)
     clean = play(first.reference.notes, first.options["library"], duration_s=first.source.duration_s).samples
     assert (first.source.samples - clean).std() / clean.std() == pytest.approx(0.1, rel=0.02)
+
+
+def test_a_sound_whose_file_name_is_not_utf8_is_plotted(tmp_path):
+    hit = Audio(0.3 * torch.randn(4000) * torch.linspace(1, 0, 4000) ** 4, RATE)
+    write_audio(hit, tmp_path / "sounds" / os.fsdecode(b"caj\xf3n.wav"))
+    write_audio(Audio(torch.nn.functional.pad(hit.samples, (3000, 3000)), RATE), tmp_path / "mix.wav")
+    outputs = ["-o", str(tmp_path / "mix.csv"), "--plot", str(tmp_path / "mix.png")]
+    assert main(["sequencer", str(tmp_path / "mix.wav"), "--library", str(tmp_path / "sounds"), *outputs]) == 0
+    assert "caj?n" in (tmp_path / "mix.csv").read_text()
+    assert (tmp_path / "mix.png").read_bytes().startswith(b"\x89PNG")
