@@ -11,17 +11,21 @@ from mtlm.seeding import seeded
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="the seed of torch's generator before each test and fixture")
+
+
 @pytest.fixture(autouse=True)
-def _seed():
-    torch.manual_seed(0)
+def _seed(pytestconfig):
+    torch.manual_seed(pytestconfig.getoption("seed"))
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_fixture_setup(fixturedef):
+def pytest_fixture_setup(fixturedef, request):
     """A fixture that tests share is built before `_seed`, and must not depend on which tests ran earlier."""
     if fixturedef.scope == "function":
         return (yield)
-    with seeded(0):
+    with seeded(request.config.getoption("seed")):
         return (yield)
 
 
