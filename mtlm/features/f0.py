@@ -54,6 +54,7 @@ _VOICING_COST = 4.0  # for a change between voiced and unvoiced
 _UNVOICED_WEIGHT = 0.3  # times the probability that the best candidate is wrong
 _REGISTER_COST = 0.35  # for each semitone outside the register
 _REGISTER_RADIUS = 6  # semitones around the running median
+_OUT_OF_RANGE = 0.15  # the weight outside an instrument's range: over `_RUNNER_UP`, so a clear tone keeps its pitch
 _MOST_OUTSIDE = 5  # semitones, after which the cost stops growing
 
 # Silence and mains hum. Levels are relative to the clip's loud frames, after `levelling_gain`.
@@ -130,8 +131,10 @@ def track_f0(audio: Audio) -> Contour:
     return track_f0_batch([audio]).unbind()[0]
 
 
-def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
+def track_f0_batch(recordings: Sequence[Audio], ranges: Sequence[tuple[int, int]] | None = None) -> ContourBatch:
     """`track_f0` for B recordings of any lengths and sample rates, on one device. None affects another's contour.
+
+    `ranges` has the lowest and the highest MIDI number that each is expected in. They settle a doubtful octave.
 
     Example:
         >>> tone = torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 8000)
@@ -156,7 +159,7 @@ def track_f0_batch(recordings: Sequence[Audio]) -> ContourBatch:
     audible = torch.sigmoid((level_db - _QUIET_DB) / 2) * ~is_hum
     probs = probs * audible[..., None]
 
-    state = _decode(hz, probs, lengths)  # [B, T]
+    state = _decode(hz, probs, _range_weights(hz, ranges), lengths)  # [B, T]
     chosen = state.clamp(0, _CANDIDATES - 1)[..., None]
     hz = hz.gather(-1, chosen)[..., 0]
     periodicity = periodicity.gather(-1, chosen)[..., 0]
@@ -280,11 +283,20 @@ def _difference(frames: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     return difference * lags / difference.cumsum(1).clamp_min(1e-9), power, amplitude
 
 
-def _decode(hz: Tensor, probs: Tensor, lengths: Tensor) -> Tensor:
-    """The Viterbi path [B, T] through the candidates `hz` with `probs` [B, T, C]. State C means unvoiced."""
+def _range_weights(hz: Tensor, ranges: Sequence[tuple[int, int]] | None) -> Tensor:
+    """[B, T, C]: 1 for each candidate of `hz` that rounds to a pitch within its recording's range, and else less."""
+    if ranges is None:
+        return torch.ones_like(hz)
+    lowest, highest = hz.new_tensor(ranges).T[..., None, None]  # each [B, 1, 1]
+    pitch = (69 + 12 * (hz / 440).log2()).round()
+    return torch.ones_like(hz).masked_fill((pitch < lowest) | (pitch > highest), _OUT_OF_RANGE)
+
+
+def _decode(hz: Tensor, probs: Tensor, prior: Tensor, lengths: Tensor) -> Tensor:
+    """The Viterbi path [B, T] through the candidates `hz` with `probs` and `prior` [B, T, C]. State C is unvoiced."""
     pitch = 12 * hz.log2()
     unvoiced = _UNVOICED_WEIGHT * (1 - probs[..., :1]).clamp_min(0.01)
-    log_emit = torch.cat([probs * _register_weights(pitch, probs), unvoiced], -1).clamp_min(1e-12).log()
+    log_emit = torch.cat([probs * _register_weights(pitch, probs, prior), unvoiced], -1).clamp_min(1e-12).log()
 
     # The recordings are decoded end to end, with no padding and a free move between them.
     piece, frame = inside(lengths, hz.shape[1]).nonzero().unbind(1)
@@ -301,7 +313,7 @@ def _decode(hz: Tensor, probs: Tensor, lengths: Tensor) -> Tensor:
     return path.new_zeros(hz.shape[:2]).index_put_((piece, frame), path)
 
 
-def _register_weights(pitch: Tensor, probs: Tensor) -> Tensor:
+def _register_weights(pitch: Tensor, probs: Tensor, prior: Tensor) -> Tensor:
     """Weights [B, T, C] against candidates far from the running median `pitch`, where another candidate lies nearer.
 
     They settle a whole note that is torn between two octaves, and are too weak to undo a clearly sung leap.
@@ -313,6 +325,6 @@ def _register_weights(pitch: Tensor, probs: Tensor) -> Tensor:
     register = median.repeat_interleave(10, 1)[:, : pitch.shape[1], None]  # [B, T, 1]
 
     outside = ((pitch - register).abs().nan_to_num(0) - _REGISTER_RADIUS).clamp(0, _MOST_OUTSIDE)
-    weights = (-_REGISTER_COST * outside).exp()
+    weights = prior * (-_REGISTER_COST * outside).exp()
     # Each frame's greatest probability stays as it was, and so does its voicing.
     return weights * probs[..., :1] / (weights * probs).amax(-1, keepdim=True).clamp_min(1e-30)

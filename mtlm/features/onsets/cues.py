@@ -82,10 +82,10 @@ def analyse_voice(audio: Audio) -> Frames:
     return Frames(frames.contours.unbind()[0], frames.cues[0])
 
 
-def analyse_voice_batch(recordings: Sequence[Audio]) -> FrameBatch:
-    """`analyse_voice` for B recordings of any lengths and sample rates. None affects another's frames."""
+def analyse_voice_batch(recordings: Sequence[Audio], ranges: Sequence[tuple[int, int]] | None = None) -> FrameBatch:
+    """`analyse_voice` for B recordings of any lengths and sample rates, with the `ranges` of `track_f0_batch`."""
     recordings = at_rate(recordings, RATE)
-    contours = track_f0_batch(recordings)
+    contours = track_f0_batch(recordings, ranges)
     power = repeat_last(_mel_power(recordings, contours.gain), contours.lengths)  # [32, B, T]
     pitch = repeat_last(contours.pitch, contours.lengths)
     periodicity = repeat_last(contours.confidence, contours.lengths)

@@ -25,6 +25,7 @@ from mtlm.systems.multipitch.emissions import PIANO_WEIGHTS, chain_emissions, lo
 from mtlm.systems.multipitch.evidence import MultipitchEvidence, from_sources
 from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchReading
 from mtlm.systems.multipitch.predictions import prediction_bytes
+from mtlm.systems.multipitch.ranges import in_range
 from mtlm.systems.multipitch.remarks import remarks_on
 from mtlm.systems.multipitch.sources import read_source
 from mtlm.systems.multipitch.writing import write_performances
@@ -111,7 +112,7 @@ class MultipitchTranscriber(Transcriber):
 
     def _infer(self, evidence: MultipitchEvidence, inference: Method, progress: bool) -> MultipitchPosterior:
         """The CRF of each key, whose emissions are [B, keys, T, 4]."""
-        evidence = evidence.check()
+        evidence = in_range(evidence.check())
         if not self.onsets:
             evidence = replace(evidence, onset=None, release=None)
         if self.chord_prior:

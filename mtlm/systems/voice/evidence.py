@@ -18,6 +18,7 @@ from mtlm.inference.ragged import inside, to_front
 from mtlm.music import Audio, Corrections, Meter
 from mtlm.music.sung import SungEvents
 from mtlm.systems.band import MixAnalyser
+from mtlm.systems.instruments import pitch_ranges
 from mtlm.systems.stages import EvidenceBatch, PieceError
 
 # All were set by hand.
@@ -39,6 +40,7 @@ class VoiceTake(NamedTuple):
     meter: Meter | None
     tempo: float | None
     corrections: Corrections = Corrections()
+    instrument: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +119,9 @@ def predict(
     takes: Sequence[VoiceTake], detector: OnsetDetector, band: MixAnalyser, device: torch.device
 ) -> VoiceEvidence:
     """Track the f0 and detect the onsets, on `device`. A recording that holds no note raises `PieceError`."""
-    audios, meters, tempi, corrections = zip(*takes, strict=True)
-    frames = analyse_voice_batch([Audio(audio.samples.to(device), audio.sample_rate) for audio in audios])
+    audios, meters, tempi, corrections, instruments = zip(*takes, strict=True)
+    on_device = [Audio(audio.samples.to(device), audio.sample_rate) for audio in audios]
+    frames = analyse_voice_batch(on_device, pitch_ranges(instruments))
     contours = frames.contours
 
     before_end = inside(contours.lengths - _EDGE_FRAMES, contours.hz.shape[1])  # [B, T]
