@@ -44,7 +44,7 @@ class Key(NamedTuple):
 
 # A semitone is 7 fifths, modulo 12, and a minor key has the signature of the major key 3 semitones above it.
 _KEYS = [Key((7 * (tonic + 3 * minor) + 6) % 12 - 6, tonic, minor) for minor in (False, True) for tonic in range(12)]
-_LOG_SHARES = np.log([np.roll(_MINOR if key.is_minor else _MAJOR, key.tonic) for key in _KEYS])  # [key, pitch class]
+LOG_SHARES = np.log([np.roll(_MINOR if key.is_minor else _MAJOR, key.tonic) for key in _KEYS])  # [key, pitch class]
 
 
 class Signatures(NamedTuple):
@@ -60,7 +60,7 @@ def estimate_key(notes: Notes) -> Key:
     length = notes.offset_s - notes.onset_s if notes.score_duration_q is None else notes.score_duration_q
     weight = length.double().clamp(min=0.01).sqrt()
     counts = torch.zeros(12, dtype=torch.float64).index_add(0, notes.pitch % 12, weight)
-    log_likelihood = _LOG_SHARES @ counts.detach().numpy()  # [24]
+    log_likelihood = LOG_SHARES @ counts.detach().numpy()  # [24]
     return _KEYS[int(log_likelihood.argmax())]
 
 
@@ -95,7 +95,7 @@ def estimate_signatures(score: Transcription) -> Signatures:
 
     first_full_bar = int(shares[0].sum() < 0.5)
     bass = pitch[bar <= first_full_bar].min()
-    misfit = -shares @ _LOG_SHARES.T  # [bars, 24]
+    misfit = -shares @ LOG_SHARES.T  # [bars, 24]
     homes = _home_keys(misfit, bass % 12, score.key_fifths, _Costs())
 
     first = _KEYS[homes[0]].fifths if score.key_fifths is None else score.key_fifths

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtlm.music.key import LOG_SHARES
+
 _LETTERS = "FCGDAEB"
 _SIGNS = {"#": 1, "♯": 1, "s": 1, "x": 2, "𝄪": 2, "b": -1, "♭": -1, "𝄫": -2, "n": 0, "♮": 0}
 _NEIGHBOURS = 8
@@ -18,6 +20,16 @@ _LEADING = 1.5
 """Fifths by which a move of a semitone shifts that centre: sharpwards if it rises."""
 _PASSES = 3
 """How often all names are chosen, each time from the neighbours' last names."""
+
+# Chosen on the 81 piano performances of docs/results.md, and on the voices of a fifth of the OpenScore Lieder.
+_KEY_REACH = 16
+"""The notes on each side from which the local key is estimated."""
+_KEY_EVIDENCE = 0.15
+"""The factor on their log likelihood, since they are not independent."""
+_KEY_DISTANCE = 0.5
+"""Nats for each fifth between a local key's signature and the written one."""
+_IN_KEY = 6.0
+"""Fifths of distance that a name is spared if it belongs to the local key."""
 
 
 class Spelling(NamedTuple):
@@ -68,7 +80,8 @@ def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
     """Spell MIDI numbers, given in order of time, under a key signature.
 
     A note takes the name that lies closest, on the line of fifths, to the key and to the notes around it. A chromatic
-    note that moves on by a semitone leans to the name that makes the move a step: C# to D, but Db to C.
+    note that moves on by a semitone leans to the name that makes the move a step: C# to D, but Db to C. Above
+    all it leans to its name in the key of its passage, which in a minor key has the leading note: B#, and not C.
     """
     if not len(pitches):
         return []
@@ -88,10 +101,11 @@ def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
 
     neighbour_count = np.maximum(neighbour_sum(np.ones(len(pitch))), 1)
     move = _next_semitone(pitch)
+    in_key = _in_local_key(names, pitch, fifths)
     home = fifths + _CENTRE
     centre = np.full(len(pitch), home)
     for _ in range(_PASSES):
-        distance = np.abs(names - centre - _LEADING * move)
+        distance = np.abs(names - centre - _LEADING * move) - _IN_KEY * in_key
         cost = distance + 100 * has_triple_sign - 100 * in_scale + 1000 * under_octave_0
         place = names[cost.argmin(0), np.arange(len(pitch))]
         centre = home + neighbour_sum(place - home) / neighbour_count
@@ -100,6 +114,25 @@ def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
     octaves = (pitch - alters) // 12 - 1
     rows = zip(letters.tolist(), alters.tolist(), octaves.tolist(), strict=True)
     return [Spelling(_LETTERS[letter], alter, octave) for letter, alter, octave in rows]
+
+
+def _in_local_key(names: np.ndarray, pitch: np.ndarray, fifths: int) -> np.ndarray:
+    """[3, N]: the probability that each of `names` [3, N] is in the key around its note, under the signature `fifths`.
+
+    A minor key has its raised sixth and its leading note besides those of its signature.
+    """
+    # The 24 keys of `LOG_SHARES`, each with the one of its signatures that is nearest to the written one.
+    is_minor = np.arange(24) >= 12
+    signature = fifths + (7 * (np.arange(24) + 3 * is_minor) - fifths + 6) % 12 - 6
+
+    totals = np.cumsum(np.pad(LOG_SHARES.T[pitch % 12], ((_KEY_REACH + 1, _KEY_REACH), (0, 0))), 0)
+    log_likelihood = totals[2 * _KEY_REACH + 1 :] - totals[: len(pitch)]  # [N, 24]
+    log_weight = _KEY_EVIDENCE * log_likelihood - _KEY_DISTANCE * np.abs(signature - fifths)
+    weight = np.exp(log_weight - log_weight.max(1, keepdims=True))
+
+    degree = names[..., None] - signature  # [3, N, 24], in fifths above the signature's major tonic
+    belongs = ((degree >= -1) & (degree <= 5)) | (is_minor & ((degree == 6) | (degree == 8)))
+    return (belongs * weight).sum(-1) / weight.sum(-1)
 
 
 def _next_semitone(pitch: np.ndarray, reach: int = 6) -> np.ndarray:

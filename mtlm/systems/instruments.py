@@ -9,8 +9,11 @@ from mtlm.errors import InputError
 from mtlm.music import UNPITCHED, Notes, Transcription
 from mtlm.music.instruments import ScoreInstrument, find_instrument
 from mtlm.music.spelling import spell
-from mtlm.music.voices import assign_voices
+from mtlm.music.voices import MAX_VOICES, assign_voices
 from mtlm.systems.stages import Origin
+
+_STRUMMED_SHARE = 0.7
+"""If this share of the lower notes start and end with an upper one, they are chords and no line. Set by hand."""
 
 
 def instrument_of(origin: Origin) -> str | None:
@@ -27,31 +30,39 @@ def pitch_ranges(names: Sequence[str | None]) -> list[tuple[int, int]] | None:
 
 
 def as_named(score: Transcription, origin: Origin) -> Transcription:
-    """The score and its alternatives as a part for the instrument that `origin` names, if it names one."""
-    if (name := instrument_of(origin)) is None:
-        return score
-    instrument = find_instrument(name)
-    score = replace(score, alternatives=tuple(as_named(other, origin) for other in score.alternatives))
-    if len(score.parts) > 1:  # A MIDI file's tracks have taken the name as they were read.
-        return score
+    """The score and its alternatives as a part for the instrument that `origin`, or else its MIDI file, names."""
+    if (name := instrument_of(origin)) is not None and len(score.parts) < 2:  # An ensemble has taken the name already.
+        score = _for_instrument(score, find_instrument(name))
+    if len(score.parts) == 1 and score.parts[0].clefs:
+        score = replace(score, notes=_on_one_staff(score.notes))
+    return replace(score, alternatives=tuple(as_named(other, origin) for other in score.alternatives))
 
+
+def _for_instrument(score: Transcription, instrument: ScoreInstrument) -> Transcription:
+    """The score with `instrument` as its part, and with a remark on the notes that are out of its reach."""
     pitch = score.notes.pitch[score.notes.pitch != UNPITCHED]
     if instrument.is_percussion and len(pitch):
         raise InputError("has pitches, which drums cannot play; `mtlm sequencer` finds the sounds of a drum kit")
 
-    remarks = score.remarks
+    remarks = dict.fromkeys(score.remarks)  # A pipeline's first system may have made the remark already.
     if outside := int(((pitch < instrument.lowest) | (pitch > instrument.highest)).sum()):
         lowest, highest = spell([instrument.lowest, instrument.highest], 0)
-        remarks += (f"{outside} of {len(pitch)} notes lie outside the range of the part, {lowest} to {highest}",)
-
-    # A pipeline's first system may have made the same remark.
-    notes = on_one_staff(score.notes) if instrument.clefs else score.notes
-    return replace(score, notes=notes, parts=score.parts or (instrument,), remarks=tuple(dict.fromkeys(remarks)))
+        remarks[f"{outside} of {len(pitch)} notes lie outside the range of the part, {lowest} to {highest}"] = None
+    return replace(score, parts=score.parts or (instrument,), remarks=tuple(remarks))
 
 
-def on_one_staff(notes: Notes) -> Notes:
-    """The notes with any lower staff joined to the upper, in voices of their own where they need them."""
+def _on_one_staff(notes: Notes) -> Notes:
+    """The notes of two staves on one: as chords if they mostly move together, and else the lower as a bass line."""
     if notes.staff is None or (notes.staff == 1).all():
         return notes
-    notes = replace(notes, staff=torch.ones_like(notes.staff))
-    return notes if notes.voice is None else assign_voices(notes)
+    joined = replace(notes, staff=torch.ones_like(notes.staff))
+    if notes.voice is None:
+        return joined
+
+    spans = [(note.score_onset_q, note.score_duration_q) for note in notes]
+    is_lower = (notes.staff > 1).tolist()
+    upper = {span for span, lower in zip(spans, is_lower, strict=True) if not lower}
+    shared = [span in upper for span, lower in zip(spans, is_lower, strict=True) if lower]
+    if sum(shared) >= _STRUMMED_SHARE * len(shared) or notes.voice.max() > MAX_VOICES // 2:
+        return assign_voices(joined)
+    return replace(joined, voice=2 * notes.voice - (notes.staff == 1).long())

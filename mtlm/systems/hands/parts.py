@@ -12,7 +12,7 @@ from mtlm.music import Notes
 from mtlm.music.pulse import VALUES, Pulse, nearest_places
 from mtlm.networks.hands.network import SHARES, length_classes
 
-# All of these were set by hand.
+# These were set by hand.
 _LEAST_STAFF_SHARE = 0.02
 """If either staff has a smaller share of the notes, the take is for one hand."""
 _ROLLED_S = 0.05
@@ -38,6 +38,9 @@ _FIGURE_WEIGHT = 1.0
 
 _HAND_OVER_S = 0.02
 """A key that rises this near the next onset hands the line on to it."""
+_SILENT_S = 0.3
+"""A note is not written past an onset of its staff that comes this long after its sound has stopped. On the 81
+performances of docs/results.md, less cuts notes that the scores hold."""
 _EARLY_RELEASE = 0.25
 """How early the last chord is let go, in beats."""
 
@@ -179,6 +182,14 @@ def shorten_in_runs(lengths: np.ndarray, ticks: np.ndarray, onset_s: np.ndarray,
     ends_at_next = abs(onset_s + held_s - next_s[chord]) < _HAND_OVER_S  # [N]
     in_run = (single_to_single & is_even)[chord] & ends_at_next
     return np.where(in_run, np.minimum(lengths, step[chord]), lengths)
+
+
+def cut_at_silence(lengths: np.ndarray, ticks: np.ndarray, onset_s: np.ndarray, end_s: np.ndarray) -> np.ndarray:
+    """One staff's `lengths` [N], with none going past an onset that comes well after its sound stops at `end_s` [N]."""
+    onsets, first_note, chord = np.unique(ticks, return_index=True, return_inverse=True)
+    struck_s = np.maximum.accumulate(onset_s[first_note])  # [C]
+    after_silence = np.maximum(np.searchsorted(struck_s, end_s + _SILENT_S), chord + 1)
+    return np.minimum(lengths, np.r_[onsets, np.inf][after_silence] - ticks)
 
 
 def extend_last_chord(lengths: np.ndarray, ticks: np.ndarray, sound_ends: np.ndarray, pulse: Pulse) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Chords of more notes than ten fingers play: a forearm's cluster, or an orchestra's tutti.
+"""Chords that fingers do not play: a palm's or a forearm's cluster, or an orchestra's tutti.
 
 The networks have seen none, and take them for ornaments. So a plain chord stands in for each while the rhythm is read,
 and then gives its place and its length to the notes that it stood for. Shapes: one take of N presses, in numpy.
@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from mtlm.music import Notes
 
 # Set by hand.
 _FINGERS = 10
+"""A chord of more notes is a cluster."""
+_PALM_KEYS = 6
+"""So is one with so many neighbouring keys, white or black, that are down together."""
 _GAP_S = 0.03
 """The longest time from one press of a cluster to the next."""
 _SPREAD_S = 0.25
@@ -33,16 +37,20 @@ class Clusters(NamedTuple):
 def without_clusters(notes: Notes) -> tuple[Notes, Tensor, Clusters]:
     """The notes with each cluster's struck at once; [N] whether each is to be read; and the clusters as they were."""
     onset_s = notes.onset_s.double().numpy().copy()
+    release_s = (notes.offset_s if notes.release_s is None else notes.release_s).numpy()
     pitch = notes.pitch.numpy()
     order = np.argsort(onset_s, kind="stable")
     edges = np.r_[0, np.flatnonzero(np.diff(onset_s[order]) > _GAP_S) + 1, len(order)]
 
     in_cluster = np.zeros(len(notes), bool)
     kept = np.ones(len(notes), bool)
-    for group in np.flatnonzero(np.diff(edges) > _FINGERS):
+    for group in np.flatnonzero(np.diff(edges) >= _PALM_KEYS):
         rows = order[edges[group] : edges[group + 1]]
-        if np.ptp(onset_s[rows]) <= _SPREAD_S:
-            by_pitch = rows[np.argsort(pitch[rows], kind="stable")]
+        by_pitch = rows[np.argsort(pitch[rows], kind="stable")]
+        is_step = np.isin(np.diff(pitch[by_pitch]), (1, 2))
+        has_neighbours = sliding_window_view(is_step, _PALM_KEYS - 1).all(1).any()
+        is_palm = has_neighbours and np.median(release_s[rows]) > onset_s[rows].max()
+        if (len(rows) > _FINGERS or is_palm) and np.ptp(onset_s[rows]) <= _SPREAD_S:
             in_cluster[rows] = True
             kept[rows] = False
             kept[by_pitch[np.linspace(0, len(rows) - 1, _STAND_INS).round().astype(int)]] = True

@@ -73,8 +73,6 @@ def completed(score: Transcription, given: Transcription, clusters: Clusters | N
 
     if notes.part is not None:
         notes = _in_parts(score, is_quantised=given.notes.score_duration_q is not None)
-    elif given.parts and given.parts[0].clefs:
-        notes = replace(notes, staff=torch.ones_like(notes.pitch))
     return replace(score, notes=_with_whole_sweeps(notes))
 
 

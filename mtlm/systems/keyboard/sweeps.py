@@ -55,7 +55,7 @@ def without_sweeps(notes: Notes) -> tuple[Notes, Tensor]:
         kept[inner] = False
         offset_s[first] = release_s[first] = onset_s[last]
 
-    for leading, following in _tremolos(onset_s, pitch, part):
+    for leading, following in _tremolos(onset_s, pitch, part, kept):
         presses = np.concatenate([*leading, *following])
         firsts = [chain[0] for chain in (*leading, *following)]
         kept[presses] = False
@@ -114,9 +114,12 @@ def _glissandi(onset_s: np.ndarray, release_s: np.ndarray, pitch: np.ndarray, pa
 
 
 def _tremolos(
-    onset_s: np.ndarray, pitch: np.ndarray, part: np.ndarray
+    onset_s: np.ndarray, pitch: np.ndarray, part: np.ndarray, is_note: np.ndarray
 ) -> list[tuple[list[list[int]], list[list[int]]]]:
-    """For each tremolo, the chains of its first stroke's keys, and those of the keys that take turns with them."""
+    """For each tremolo, the chains of its first stroke's keys, and those of the keys that take turns with them.
+
+    `is_note` [N] is false for the presses within glissandi.
+    """
     chains = _chains(onset_s, 256 * part + pitch, (0,), 2.5 * _STROKE_S)
     chains = [chain for chain in chains if 2 * len(chain) >= _STROKES and pitch[chain[0]] != UNPITCHED]
 
@@ -142,7 +145,7 @@ def _tremolos(
             candidates.append((stroke_s, leading, following))
 
     # Broken octaves in a passage of 16ths are 16ths. Onsets that have no pitches of their own are all note values.
-    is_other = np.ones(len(pitch), bool)
+    is_other = is_note.copy()
     for _, leading, following in candidates:
         is_other[np.concatenate([*leading, *following])] = False
     intervals_s = np.diff(np.sort(onset_s[is_other]))
