@@ -1,5 +1,5 @@
 """`python -m mtlm`."""
 
-from mtlm.cli import main
+from mtlm.cli.commands import program
 
-raise SystemExit(main())
+raise SystemExit(program())

@@ -1,6 +1,7 @@
 """The commands and their arguments. Nothing heavy is imported until one of them runs."""
 
 import argparse
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -34,6 +35,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED
+
+
+def program() -> int:
+    """`main` in a process of its own, which may tune the garbage collector."""
+    # Importing torch and numba makes a million lasting objects. Walking them, also at exit, is a fifth of a short run.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -66,7 +66,7 @@ def test_bars_are_counted_through_multi_bar_rests(tmp_path):
     later = 28 * (torch.arange(24) >= 12)
     result = replace(result, notes=replace(result.notes, score_onset_q=result.notes.score_onset_q + later))
     page = wide_part(result.save(tmp_path / "a.html").read_text(encoding="utf-8"))
-    assert page.count("multiRest") == 2
+    assert page.count('class="multiRest"') == 2
     assert re.findall(r'data-onset="(\d+)"', page) == [str(index) for index in range(24)]
     assert re.findall(r'data-bar="(\d+)"><rect [^>]*doubtful', page) == ["14"]
 
