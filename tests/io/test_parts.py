@@ -86,7 +86,7 @@ def test_a_tenor_sax_reads_a_ninth_higher_with_its_key_and_its_chords(written):
         ([("The Magic Flute", None, 72)], []),
         ([("", 19, 72), ("", 19, 48)], ["Organ"]),
         ([("Sonata", 66, 55)], ["Tenor sax"]),
-        ([("", 40, 72), ("Piano RH", 0, 67), ("Piano LH", 0, 48)], ["Violin", "Piano"]),
+        ([("", 40, 72), ("Keys, Right hand", 0, 67), ("Keys (LH)", 0, 48)], ["Violin", "Keys"]),
         ([("Violin I", 48, 79), ("Violin II", 48, 72)], ["Violin I", "Violin II"]),
         ([("Drums", None, 36), ("Lead guitar", None, 60), ("Bass", None, 40)], ["Lead guitar", "Bass", "Drums"]),
     ],

@@ -32,6 +32,7 @@ _MOST_CHORDS = 0.1
 """The share of a sung line's notes that may start together with another."""
 
 _HAND_WORDS = words_of("right left hand rh lh r l upper lower treble bass")
+_HAND_ENDING = re.compile(r"\W*\b(right hand|left hand|rh|lh)\W*$", re.IGNORECASE)
 _PIANO_LINE = re.compile(r"voice\W*\d", re.IGNORECASE)
 """The lines of a fugue are named so."""
 
@@ -159,13 +160,13 @@ def _are_hands(tracks: list[Track]) -> bool:
 
 def _as_part(instrument: ScoreInstrument, tracks: list[Track], part_count: int) -> ScoreInstrument:
     """The instrument under its track's name, and without its clef and transposition if the notes do not suit them."""
-    track = tracks[0]
-    is_title = part_count == 1 and exactly_named(track.name) is None
-    if len(tracks) == 1 and track.name not in ("", "drums") and not (track.is_channel or is_title):
+    name, *others = {_HAND_ENDING.sub("", track.name) for track in tracks}
+    is_title = part_count == 1 and exactly_named(name) is None
+    if not others and name not in ("", "drums") and not (tracks[0].is_channel or is_title):
         # The number of a desk stays in the short name. A name that is no instrument's is its own short name.
-        desk = re.findall(r"\s(?:\d+|[IV]+)$", track.name)
-        short = "".join([instrument.short, *desk]) if loosely_named(track.name) else track.name[:10]
-        instrument = instrument._replace(name=track.name, short=short)
+        desk = re.findall(r"\s(?:\d+|[IV]+)$", name)
+        short = "".join([instrument.short, *desk]) if loosely_named(name) else name[:10]
+        instrument = instrument._replace(name=name, short=short)
 
     pitches = [key.pitch for track in tracks for key in track.keys]
     outside = mean(not instrument.lowest <= pitch <= instrument.highest for pitch in pitches)
