@@ -60,7 +60,7 @@ class _FromRecordings(WithMultipitch):
         results = self._run_multipitch([takes[place].audio for place in places], progress, instruments)
         for place, result in zip(places, results, strict=True):
             with for_piece(place):
-                takes[place] = piano_take(played(result), takes[place].hints)
+                takes[place] = piano_take(replace(played(result), remarks=result.remarks), takes[place].hints)
         return takes
 
     def _recording_bytes(self, recording: RecordedTake) -> float:

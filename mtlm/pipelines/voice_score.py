@@ -79,11 +79,18 @@ class VoiceTranscriber(SoloVoiceTranscriber):
         tempo: float | None = None,
         key: str | int | None = None,
         corrections: Corrections | None = None,
+        instrument: str | None = None,
     ) -> VoiceTake:
         if tempo is not None and self.metrical is not None and not 10 <= tempo <= 600:
             raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
         return super()._read(
-            source, sample_rate=sample_rate, meter=meter, tempo=tempo, key=key, corrections=corrections
+            source,
+            sample_rate=sample_rate,
+            meter=meter,
+            tempo=tempo,
+            key=key,
+            corrections=corrections,
+            instrument=instrument,
         )
 
     def _write(self, posterior: VoicePosterior, reading: VoiceReading) -> list[Transcription]:

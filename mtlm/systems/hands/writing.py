@@ -25,6 +25,7 @@ from mtlm.systems.corrections import with_bar_lines, with_staves
 from mtlm.systems.hands.evidence import HandsEvidence
 from mtlm.systems.hands.parts import (
     NotePredictions,
+    cut_at_silence,
     extend_last_chord,
     rolled,
     shorten_in_runs,
@@ -251,6 +252,7 @@ def _lengths_and_rolls(
             continue
         own = NotePredictions(*(part[on_staff] for part in predictions))
         lengths[on_staff] = written_lengths(ticks[on_staff], pitch[on_staff], held_s[on_staff], own, pulse)
+        lengths[on_staff] = cut_at_silence(lengths[on_staff], ticks[on_staff], onset_s[on_staff], end_s[on_staff])
         lengths[on_staff] = extend_last_chord(lengths[on_staff], ticks[on_staff], sound_ends[on_staff], pulse)
         is_rolled[on_staff] = rolled(ticks[on_staff], onset_s[on_staff], pitch[on_staff], own.marks[:, _ROLL])
 

@@ -24,6 +24,7 @@ from mtlm.music import Audio, Beats, Chord, Contour, Corrections, Meter
 from mtlm.observation.singing import F0Model, Singer
 from mtlm.systems.band import MixAnalyser, MixPredictions
 from mtlm.systems.corrections import check_times, covered_by, leaves_out_music
+from mtlm.systems.instruments import pitch_ranges
 from mtlm.systems.singing.grid import MOST_TATUMS, check_overlap, checked_beats
 from mtlm.systems.stages import PieceError, for_piece
 
@@ -101,6 +102,7 @@ class Song(NamedTuple):
     """They include the options `tempo` and `key`, from time 0."""
     some_beats: Beats | None = None
     """The beats as they were given. Once the voice is known, only this or `beats` is kept."""
+    instrument: str | None = None
 
     def with_voice(self, voice: Voice) -> "Song":
         """The song as that of `voice`, with its beats in `some_beats` if they leave out a part of the singing."""
@@ -184,7 +186,8 @@ def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device
     voices = {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Voice)}
     recordings = {index: song.source for index, song in enumerate(songs) if isinstance(song.source, Audio)}
     if recordings:
-        tracked = track_f0_batch([replace(audio, samples=audio.samples.to(device)) for audio in recordings.values()])
+        on_device = [replace(audio, samples=audio.samples.to(device)) for audio in recordings.values()]
+        tracked = track_f0_batch(on_device, pitch_ranges([songs[index].instrument for index in recordings]))
         has_band = finder.accompanied(list(recordings.values()), tracked)
         mixes = list(compress(recordings, has_band))
         predictions = finder.predict([recordings[index] for index in mixes], device)

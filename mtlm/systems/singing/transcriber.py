@@ -144,8 +144,10 @@ class SungMelodyTranscriber(Transcriber):
         key: str | int | None = None,
         sample_rate: int | None = None,
         corrections: Corrections | None = None,
+        instrument: str | None = None,
     ) -> Song:
-        return read_song(source, beats, meter, sample_rate, with_options(corrections, tempo, key))
+        song = read_song(source, beats, meter, sample_rate, with_options(corrections, tempo, key))
+        return song._replace(instrument=instrument)
 
     def _observe(self, signals: list[Song], progress: bool) -> SingingEvidence:
         return self._on_grids(signals, self._find_voices(signals))

@@ -18,7 +18,7 @@ from mtlm.errors import InputError
 from mtlm.features.articulation import HOP_S
 from mtlm.features.onsets import OnsetDetector
 from mtlm.inference.ragged import map_tensors
-from mtlm.io import as_audio
+from mtlm.io import as_audio, read_audio
 from mtlm.io.models import as_model
 from mtlm.language.logits import NEVER
 from mtlm.language.voice import MelodyModel, VoiceTables
@@ -111,16 +111,17 @@ class SoloVoiceTranscriber(Transcriber):
         tempo: float | None = None,
         key: str | int | None = None,
         corrections: Corrections | None = None,
+        instrument: str | None = None,
     ) -> VoiceTake:
         meter = None if meter is None else Meter.parse(meter)
-        audio = as_audio(source, sample_rate)
+        audio = read_audio(source, longest_s=_LONGEST_S) if isinstance(source, Path) else as_audio(source, sample_rate)
         if audio.duration_s < _SHORTEST_S:
             raise InputError(f"is too short to hold a note: {audio.duration_s:.3f} s, and one needs {_SHORTEST_S} s")
         if audio.duration_s > _LONGEST_S:
             raise InputError(f"lasts {audio.duration_s / 60:.1f} minutes; the limit for a voice is {_LONGEST_S // 60}")
         corrections = with_options(corrections, None, key)
         check_times(corrections, audio.duration_s)
-        return VoiceTake(audio, meter, tempo, corrections)
+        return VoiceTake(audio, meter, tempo, corrections, instrument)
 
     def _observe(self, signals: list[VoiceTake], progress: bool) -> VoiceEvidence:
         return predict(signals, self.onsets, self._band, self.device)
