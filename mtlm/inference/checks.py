@@ -1,14 +1,38 @@
 """Reading a tensor's values on the host, which waits for the device, and knowing when there are none to read."""
 
-from typing import Any
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def is_traced() -> bool:
+    """Whether `torch.compile` or `torch.jit.trace` is recording, so that no choice may depend on a tensor's values."""
+    return bool(torch.compiler.is_compiling() or torch.jit.is_tracing())
+
+
+def branches_on_sizes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Decorate a function that compares sizes. `torch.jit.trace` makes them tensors, and would warn at each."""
+
+    @functools.wraps(function)
+    def quietly(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        if not torch.jit.is_tracing():
+            return function(*arguments, **options)
+        with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
+            return function(*arguments, **options)
+
+    return quietly
+
 
 def has_values(tensor: Tensor) -> bool:
-    """False where the host has nothing to read: meta and fake tensors, and inside `torch.func` or `torch.compile`."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    """False where the host has nothing to read: meta and fake tensors, inside `torch.func`, and in a trace."""
+    if is_traced() or torch._C._are_functorch_transforms_active():
         return False
     return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
 

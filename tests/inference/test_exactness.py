@@ -89,7 +89,7 @@ def test_viterbi_with_a_matrix_for_each_step(kind, frames):
 
 
 @pytest.mark.parametrize("kind", ["forbidden", "left to right", "wide"])
-@pytest.mark.parametrize(("size", "states"), [(1, 16), (2, 17), (5, 32), (18, 20), (21, 41)])
+@pytest.mark.parametrize(("size", "states"), [(8, 3), (19, 4), (33, 6), (1, 16), (2, 17), (5, 32), (18, 20), (21, 41)])
 def test_any_number_of_sequences_and_states(kind, size, states):
     """They fill whole and partial vectors, panels, and groups of rows."""
     log_init, matrix, log_emit = chain(kind, states=states)

@@ -51,5 +51,5 @@ def along_axis(layers: Sequence[Layer], inputs: Tensor, first: int) -> tuple[lis
 
         outputs = torch.arange(first, first + sources.shape[1], device=inputs.device).view(before, -1, after)
         numbers = torch.cat([numbers, outputs], 1)
-        first += sources.shape[1]
+        first = first + sources.shape[1]
     return placed, outputs

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.chains.transitions import Dense, TimeVarying, Transition, as_transition, broadcast_shapes
-from mtlm.inference.checks import holds
+from mtlm.inference.checks import branches_on_sizes, holds
 from mtlm.inference.ragged import inside
 
 
@@ -33,6 +33,7 @@ class Problem:
     """The dtype of the results."""
 
 
+@branches_on_sizes
 def prepare(
     log_init: Tensor, log_trans: Tensor | Transition, log_emit: Tensor, lengths: Tensor | None, check: bool
 ) -> Problem:
@@ -81,12 +82,12 @@ def _check_sizes(log_init: Tensor, transition: Transition, log_emit: Tensor) -> 
             f"not {list(log_init.shape)} and {list(log_emit.shape)}"
         )
     frames, states = log_emit.shape[-2:]
-    if {log_init.shape[-1], transition.num_sources, transition.num_states} != {states}:
+    if not log_init.shape[-1] == transition.num_sources == transition.num_states == states:
         raise InputError(
             f"the numbers of states differ: log_init has {log_init.shape[-1]}, "
             f"log_trans {transition.num_sources} x {transition.num_states} and log_emit {states}"
         )
-    if transition.num_steps not in (None, frames - 1):
+    if transition.num_steps is not None and transition.num_steps != frames - 1:
         raise InputError(f"{frames} frames need {frames - 1} transitions, not {transition.num_steps}")
 
 

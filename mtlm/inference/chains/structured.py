@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from mtlm.errors import InputError
 from mtlm.inference.chains.layers import Layer, along_axis
 from mtlm.inference.chains.transitions import Dense, Transition, broadcast_shapes, layers_of, pick, pick_row
-from mtlm.inference.checks import holds
+from mtlm.inference.checks import branches_on_sizes, holds
 from mtlm.inference.semirings import SUM, Semiring, exp_, finite_max, safe_log
 
 _SMALL = 4096
@@ -37,6 +37,7 @@ class Banded(Transition):
         lowest: the move of column 0. By default the band is centred: `-(K // 2)`.
     """
 
+    @branches_on_sizes
     def __init__(self, log_weights: Tensor, lowest: int | None = None) -> None:
         if log_weights.dim() < 2:
             raise InputError(f"a band must have shape [..., S, K], not {list(log_weights.shape)}")
@@ -187,10 +188,10 @@ def _as_part(part: Tensor | Transition) -> Transition:
 
 def _shared(parts: list[Transition]) -> tuple[torch.Size, int | None]:
     """The batch shape and the number of steps of an operator made of `parts`."""
-    steps = {part.num_steps for part in parts} - {None}
-    if not parts or len(steps) > 1:
+    steps = [part.num_steps for part in parts if part.num_steps is not None]
+    if not parts or any(each != steps[0] for each in steps[1:]):
         raise InputError("an operator needs at least one part, and its parts must cover the same number of steps")
-    return broadcast_shapes(*(part.batch_shape for part in parts)), next(iter(steps), None)
+    return broadcast_shapes(*(part.batch_shape for part in parts)), steps[0] if steps else None
 
 
 def _in_series(parts: list[Transition], strides: list[int], num_sources: int) -> list[Layer] | None:
@@ -219,7 +220,7 @@ class Factored(Transition):
         self.factors = [_as_part(factor) for factor in factors]
         batch_shape, steps = _shared(self.factors)
         self._source_grid = [factor.num_sources for factor in self.factors]
-        states = math.prod(factor.num_states for factor in self.factors)
+        states = math.prod([factor.num_states for factor in self.factors])
         super().__init__(states, batch_shape, num_sources=math.prod(self._source_grid), num_steps=steps)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:
@@ -243,8 +244,9 @@ class Factored(Transition):
 
     def as_layers(self) -> list[Layer] | None:
         # The last axis goes first, so that a trace-back breaks ties as `predecessors` does: by the first axis.
-        after = [math.prod(each.num_states for each in self.factors[axis + 1 :]) for axis in range(len(self.factors))]
-        return _in_series(self.factors[::-1], after[::-1], self.num_sources)
+        factors = self.factors[::-1]
+        strides = [math.prod([later.num_states for later in factors[:done]]) for done in range(len(factors))]
+        return _in_series(factors, strides, self.num_sources)
 
 
 class Composed(Transition):

@@ -16,6 +16,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.inference.chains.layers import Layer
 from mtlm.inference.chains.transitions import Transition, broadcast_shapes, pick, pick_row
+from mtlm.inference.checks import branches_on_sizes
 from mtlm.inference.semirings import Semiring
 
 
@@ -37,6 +38,7 @@ class Switching(Transition):
         tensor([4, 4, 5])
     """
 
+    @branches_on_sizes
     def __init__(self, log_regime: Tensor, log_value: Tensor, log_stay: Tensor, log_enter: Tensor) -> None:
         *batch, regimes, _, values = log_value.shape
         if log_regime.shape != (regimes, regimes) or log_enter.shape[-2:] != (log_stay.shape[-1], values):

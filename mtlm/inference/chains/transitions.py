@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.chains.layers import Layer
+from mtlm.inference.checks import branches_on_sizes
 from mtlm.inference.semirings import SUM, Semiring, full_precision
 
 _NARROW = 32
@@ -57,6 +58,7 @@ class Transition(ABC):
         num_steps: for weights that vary with time, how many steps they cover (T - 1).
     """
 
+    @branches_on_sizes
     def __init__(
         self,
         num_states: int,
@@ -65,8 +67,9 @@ class Transition(ABC):
         num_sources: int | None = None,
         num_steps: int | None = None,
     ) -> None:
-        self.num_states = num_states
-        self.num_sources = num_states if num_sources is None else num_sources
+        # Under `torch.jit.trace` a size comes as a tensor.
+        self.num_states = int(num_states)
+        self.num_sources = int(num_states if num_sources is None else num_sources)
         self.batch_shape = torch.Size(batch_shape)
         self.num_steps = num_steps
 

@@ -7,9 +7,11 @@ For B sequences of up to T frames and S states, they share these arguments:
     lengths   [B]              from 1 to T
     messages  [B, T, S]        the forward messages, each less a constant, as `forward` gives them
 
-Each operator has three functions: one allocates its results, one runs `numba_dense` and one launches `triton_dense`.
+Each operator has three functions: one allocates its results, one runs `numba_dense` or `numba_small`, and one launches
+`triton_dense`.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -22,8 +24,14 @@ from mtlm.inference.kernels import library
 from mtlm.inference.kernels.tiling import Tiling
 from mtlm.inference.semirings import exp_, finite_max, full_precision
 
+# For the CPU, all set by hand from timings.
 _ROWS_AT_ONCE = 16
-"""The sequences that share a matrix and go through time together on a CPU. Set by hand."""
+"""The sequences that share a matrix and go through time together."""
+_FEW_STATES = 6
+_MANY_SEQUENCES = 8
+"""With so few states and so many sequences, a vector is better filled with sequences."""
+_TERMS_PER_EXP = 32
+"""An `exp` or `log`, with what goes with it, takes as long as so many multiply-adds."""
 
 
 class DenseSteps(NamedTuple):
@@ -71,53 +79,82 @@ def _trace_back_results(
     return lengths.new_zeros(1 if uniforms is None else uniforms.shape[0], *messages.shape[:2])
 
 
-def _scratch(matrices: Tensor, packed: int, by_row: int) -> list[Tensor]:
-    """For `numba_dense`: so many `packed` matrices, the shifts, and so many arrays with a row for each sequence."""
-    from mtlm.inference.kernels import simd
+def _is_small(frames: int, matrices: Tensor, which: Tensor) -> bool:
+    """Whether the batch is for `numba_small`, which counts the frames in floats."""
+    size, steps = which.shape
+    return matrices.shape[1] <= _FEW_STATES and size >= _MANY_SEQUENCES and steps == 1 and frames < 2**24
+
+
+def _run_small(name: str, frames: int, matrices: Tensor, size: int, arguments: Sequence[Any]) -> None:
+    """Run the loop `name` of `numba_small` on a batch of this `size`."""
+    from mtlm.inference.kernels import compiled, numba_small, simd
+
+    states = matrices.shape[1]
+    lanes = simd.BYTES // matrices.element_size()
+
+    def scratch() -> list[Tensor]:
+        by_move = matrices.new_zeros(2, states, states, lanes)
+        return [*by_move, *matrices.new_zeros(3, states, lanes), matrices.new_zeros(lanes)]
+
+    terms = _TERMS_PER_EXP * size * frames * states**2
+    compiled.run_batch(getattr(numba_small, name), -(-size // lanes), terms, arguments, scratch)
+
+
+def _run(name: str, frames: int, matrices: Tensor, size: int, arguments: Sequence[Any]) -> None:
+    """Run the loop `name` of `numba_dense` on a batch of this `size`."""
+    from mtlm.inference.kernels import compiled, numba_dense, simd
 
     count, states, _ = matrices.shape
     width = 2 * simd.BYTES // matrices.element_size()
     panels = -(-states // width)
     rows = _ROWS_AT_ONCE if count == 1 else 1
-    return [
-        *matrices.new_zeros(packed, panels, states + 1, width),
-        matrices.new_zeros(panels * width),
-        *matrices.new_zeros(by_row, rows, panels * width),
-    ]
+
+    def scratch() -> list[Tensor]:
+        one_row = matrices.new_zeros(panels * width)
+        if name == "trace_back":
+            return [one_row]
+        packed, by_row = (1, 3) if name == "forward" else (2, 5)
+        packed_matrices = matrices.new_zeros(packed, panels, states + 1, width)
+        return [*packed_matrices, one_row, *matrices.new_zeros(by_row, rows, panels * width)]
+
+    terms = size * frames * states * (_TERMS_PER_EXP + states)
+    compiled.run_batch(getattr(numba_dense, name), size, terms, arguments, scratch)
 
 
 def _forward_numba(
     log_init: Tensor, log_emit: Tensor, matrices: Tensor, which: Tensor, lengths: Tensor, best: bool, keep: bool
 ) -> tuple[Tensor, Tensor]:
-    from mtlm.inference.kernels import compiled, numba_dense
-
     totals, messages = _forward_results(log_init, log_emit, matrices, which, lengths, best, keep)
+    size, frames, _ = log_emit.shape
     # The peaks add up in float64, so that precision does not fall as the sequence grows.
     sums = torch.zeros_like(totals, dtype=torch.float64)
-    arguments = log_init, log_emit, matrices, which, lengths, best, sums, messages
-    terms = log_emit.numel() * matrices.shape[1]
-    compiled.run_batch(numba_dense.forward, len(lengths), terms, arguments, lambda: _scratch(matrices, 1, 3))
+    chain = matrices, which, lengths, best, sums
+    if _is_small(frames, matrices, which):
+        _run_small("forward", frames, matrices, size, (log_init, log_emit.flatten(1), *chain, messages.flatten(1)))
+    else:
+        _run("forward", frames, matrices, size, (log_init, log_emit, *chain, messages))
     return totals.copy_(sums), messages
 
 
 def _backward_numba(
     messages: Tensor, matrices: Tensor, which: Tensor, lengths: Tensor, count: bool
 ) -> tuple[Tensor, Tensor]:
-    from mtlm.inference.kernels import compiled, numba_dense
-
     posteriors, counts = _backward_results(messages, matrices, which, lengths, count)
     size, frames, states = messages.shape
+    chain = matrices, which, lengths
+    if _is_small(frames, matrices, which):
+        _run_small("backward", frames, matrices, size, (messages.flatten(1), *chain, posteriors.flatten(1), counts))
+        return posteriors, counts
+
     ratios = messages.new_zeros(size, frames - 1 if count else 0, states)
-    arguments = messages, matrices, which, lengths, posteriors, ratios, counts
-    compiled.run_batch(
-        numba_dense.backward, size, messages.numel() * states, arguments, lambda: _scratch(matrices, 2, 5)
-    )
+    _run("backward", frames, matrices, size, (messages, *chain, posteriors, ratios, counts))
     if not count:
         return posteriors, counts
 
     # xi_t(i, j) = p_t(i) W[i, j] ratio_t(j). Its sum over the steps that share a matrix is a large product.
     by_matrix = size, which.shape[1], -1, states
-    odds = torch.threshold_(exp_(messages[:, :-1].clone()), torch.finfo(messages.dtype).tiny, 0)  # Subnormals are slow.
+    odds = exp_(messages[:, :-1].clone(memory_format=torch.contiguous_format))
+    torch.threshold_(odds, torch.finfo(odds.dtype).tiny, 0)  # Subnormal numbers are slow.
     with full_precision(messages.device):
         outer = odds.view(by_matrix).mT @ ratios.view(by_matrix)
     return posteriors, counts.addcmul_(outer, exp_(matrices - finite_max(matrices, -2))[which])
@@ -126,13 +163,13 @@ def _backward_numba(
 def _trace_back_numba(
     messages: Tensor, matrices: Tensor, which: Tensor, lengths: Tensor, uniforms: Tensor | None
 ) -> Tensor:
-    from mtlm.inference.kernels import compiled, numba_dense, simd
-
     paths = _trace_back_results(messages, matrices, which, lengths, uniforms)
-    arguments = messages, matrices, which, lengths, messages.new_empty(0, 0, 0) if uniforms is None else uniforms, paths
-    padded = matrices.shape[1] + simd.BYTES
-    terms = paths.numel() * padded
-    compiled.run_batch(numba_dense.trace_back, len(lengths), terms, arguments, lambda: [messages.new_empty(padded)])
+    draws, size, frames = paths.shape
+    rest = matrices, which, lengths, messages.new_empty(0, 0, 0) if uniforms is None else uniforms, paths
+    if _is_small(frames, matrices, which):
+        _run_small("trace_back", draws * frames, matrices, size, (messages.flatten(1), *rest))
+    else:
+        _run("trace_back", draws * frames, matrices, size, (messages, *rest))
     return paths
 
 

@@ -15,6 +15,7 @@ from mtlm.inference.chains import recursion
 from mtlm.inference.chains.problem import Problem
 from mtlm.inference.chains.structured import Product
 from mtlm.inference.chains.transitions import Dense, Tabled, TimeVarying, layers_of
+from mtlm.inference.checks import branches_on_sizes
 from mtlm.inference.kernels import library, self_check, trials
 from mtlm.inference.kernels.dense import DenseSteps
 from mtlm.inference.kernels.layered import LayeredSteps
@@ -68,6 +69,7 @@ def _evidence(problem: Problem) -> tuple[Tensor, Tensor]:
     return problem.log_init.reshape(-1, states), problem.log_emit.reshape(-1, frames, states)
 
 
+@branches_on_sizes
 def _steps(problem: Problem, layered: bool = True) -> DenseSteps | LayeredSteps | None:
     """The transitions in a form that the kernels take, or None. A subclass may step otherwise, so it is left alone."""
     log_emit = problem.log_emit

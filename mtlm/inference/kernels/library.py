@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
-from mtlm.inference.checks import has_values
+from mtlm.inference.checks import has_values, is_traced
 
 LIBRARY = torch.library.Library("mtlm", "FRAGMENT")
 
@@ -21,8 +21,8 @@ Kernel = Callable[..., Any]
 
 def backend(like: Tensor) -> Literal["numba", "triton"] | None:
     """The kernels that an operator would run on this tensor, or None where the tensor program must run instead."""
-    # `torch.compile` takes the operators, whereas `torch.func` needs the tensor program.
-    traced = torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+    # A trace takes the operators, whereas `torch.func` needs the tensor program.
+    traced = is_traced() and not torch._C._are_functorch_transforms_active()
     if not (traced or has_values(like)):
         return None
     choice = _choice()

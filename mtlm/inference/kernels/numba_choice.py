@@ -2,10 +2,9 @@
 """One choice of a trace-back, in a compiled loop: the best option, or a draw."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from mtlm.inference.kernels.compiled import helper
-from mtlm.inference.kernels.simd import exp, full, lanes, lanes_below, largest, load, maximum, store
+from mtlm.inference.kernels.simd import exp, first_not_below, full, lanes, largest, load, maximum, store, total
 
 
 @helper
@@ -15,25 +14,33 @@ def choose(scores, count, best, uniform):
     `scores` is padded with -inf to whole vectors, and is overwritten. Even NaN gives an index below `count`.
     """
     width = lanes(scores)
+    vectors = (count + width - 1) // width
     peaks = full(scores, -np.inf)
-    for k in range(0, count, width):
-        peaks = maximum(peaks, load(scores, (k,)))
+    for vector in range(vectors):
+        peaks = maximum(peaks, load(scores, (vector * width,)))
     peak = largest(peaks)
 
     # Neither search stops early, since a mispredicted branch costs more than the rest of a short loop.
-    choice = 0
+    choice = count - 1
     if best:
-        for k in range((count - 1) // width * width, -1, -width):
-            lane = trailing_zeros(~lanes_below(load(scores, (k,)), peak))
-            choice = k + lane if lane < width else choice
-    else:
-        for k in range(0, count, width):
-            store(scores, (k,), exp(load(scores, (k,)) - peak))
-        mass = 0.0
-        for k in range(count):
-            mass += scores[k]
-        running = 0.0
-        for k in range(count):
-            running += scores[k]
-            choice += running <= uniform * mass
-    return min(choice, count - 1)
+        for vector in range(vectors):
+            lane = first_not_below(load(scores, (vector * width,)), peak)
+            choice = min(choice, vector * width + lane if lane < width else count)
+        return choice
+
+    masses = full(scores, 0)
+    for vector in range(vectors):
+        odds = exp(load(scores, (vector * width,)) - peak)
+        store(scores, (vector * width,), odds)
+        masses += odds
+    left = uniform * total(masses)
+    passed = 0
+    for k in range(count):
+        left -= scores[k]
+        passed += left >= 0
+
+    # Rounding may carry the search past the last option that is possible.
+    choice = min(choice, passed)
+    while choice > 0 and scores[choice] == 0:
+        choice -= 1
+    return choice

@@ -31,9 +31,11 @@ from mtlm.inference.kernels.simd import (
     load_column,
     load_row,
     log,
+    lowest,
     maximum,
     store,
     store_row,
+    tiny,
     total,
     where_below,
 )
@@ -50,7 +52,7 @@ _PATHS_AT_ONCE = 8
 @helper
 def _least_trusted(like):
     """The smallest sum of probabilities, in the dtype of `like`, that underflow cannot have changed."""
-    return np.finfo(like.dtype).tiny * (_MARGIN if like.itemsize == 8 else _MARGIN / 2.0**29)
+    return tiny(like) * (_MARGIN if like.itemsize == 8 else _MARGIN / 2.0**29)
 
 
 @helper
@@ -72,7 +74,7 @@ def _pack(matrices, matrix, best, panels, shifts):
             for i in range(states):
                 odds = exp(load(panels, (panel, i, column)) - shift)
                 # A state that nothing enters is ruled out by its shift. Its sum must not look like an underflow.
-                store(panels, (panel, i, column), where_below(shift, np.finfo(panels.dtype).min, 1, odds))
+                store(panels, (panel, i, column), where_below(shift, lowest(panels), 1, odds))
     return valid == (1 << width) - 1
 
 
@@ -87,7 +89,7 @@ def _multiply(inputs, panels, outputs, rows, best):
     states = panels.shape[1] - 1
     width = lanes(panels)
     # A sum starts from the smallest normal number, so that it is never subnormal, which is slow.
-    offset = 0 if best else np.finfo(panels.dtype).tiny
+    offset = 0 if best else tiny(panels)
     start = full(panels, -np.inf if best else offset)
     for panel in range(len(panels)):
         j = 2 * width * panel
@@ -195,7 +197,7 @@ def forward(
                 # The peak moves from the message to the total. An impossible sequence stays at -inf in both.
                 peak = largest(peaks)
                 totals[item] += peak if valid == (1 << width) - 1 else np.nan
-                peak = max(peak, np.finfo(scores.dtype).min)
+                peak = max(peak, lowest(scores))
                 for j in range(0, states, width):
                     alpha = load(outputs, (row, j)) - peak
                     store(scores, (row, j), alpha)
@@ -229,7 +231,6 @@ def backward(
     states = messages.shape[2]
     width = lanes(messages)
     least = _least_trusted(messages)
-    tiny = np.finfo(messages.dtype).tiny
     matrix = -1
     for first in range(start, stop, len(scores)):
         rows = min(len(scores), stop - first)
@@ -260,7 +261,7 @@ def backward(
                         gamma = load(later, (row, j))
                         sums = load(outputs, (row, j))
                         ratio = where_below(sums, least, 0, gamma / sums)
-                        store(later, (row, j), where_below(ratio, tiny, 0, ratio))
+                        store(later, (row, j), where_below(ratio, tiny(ratios), 0, ratio))
                         if ratios.shape[1]:
                             store_row(ratios, (item, t, j), load(later, (row, j)))
 
@@ -288,7 +289,7 @@ def backward(
                     masses += gamma
 
                 # Dividing by the frame's mass keeps rounding errors from adding up. An impossible sequence has none.
-                scale = 1 / max(total(masses), tiny)
+                scale = 1 / max(total(masses), tiny(later))
                 for j in range(0, states, width):
                     gamma = load(later, (row, j)) * scale
                     store(later, (row, j), gamma)

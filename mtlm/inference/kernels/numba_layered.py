@@ -20,6 +20,7 @@ from mtlm.inference.kernels.simd import (
     load,
     load_row,
     log,
+    lowest,
     maximum,
     store,
     store_row,
@@ -90,7 +91,7 @@ def forward(
             # The peak moves from the message to the total. An impossible sequence stays at -inf in both.
             peak = largest(peaks)
             totals[item] += peak
-            peak = max(peak, np.finfo(values.dtype).min)
+            peak = max(peak, lowest(values))
             for j in range(0, states, width):
                 store(values, (nodes + j,), load(values, (nodes + j,)) - peak)
             if messages.shape[1]:

@@ -96,19 +96,40 @@ def _first_lanes(builder, count, vector):
     return builder.icmp_signed("<", _lane_numbers(vector), _repeat(builder, builder.trunc(count, _INT32), vector.lanes))
 
 
-def _gather(builder, start, offsets, mask, fill):
-    """The elements at `offsets` from the pointer `start` where `mask` holds, and `fill` elsewhere."""
-    count = offsets.type.count
+def _pointers(builder, start, offsets, vector):
+    """A pointer for each lane, at `offsets` from the pointer `start`."""
     # llvmlite's `gep` takes a vector of offsets, but does not know that a vector of pointers results.
-    pointers = builder.gep(start, [offsets], source_etype=fill.type.element)
-    pointers.type = ir.VectorType(start.type, count)
-    return _call(builder, "masked.gather", fill.type, pointers, _INT32(1), mask, fill)
+    pointers = builder.gep(start, [offsets], source_etype=vector.floats.element)
+    pointers.type = ir.VectorType(start.type, vector.lanes)
+    return pointers
+
+
+def _column(context, builder, signature, arguments, vector):
+    """For arguments (array, index, ...): pointers down the last axis but one, and a mask of those within it."""
+    pointer, left, shape = _locate(context, builder, signature, arguments)
+    stride = _repeat(builder, builder.trunc(shape[-1], _INT32), vector.lanes)
+    offsets = builder.mul(_lane_numbers(vector), stride)
+    return _pointers(builder, pointer, offsets, vector), _first_lanes(builder, left[-2], vector)
 
 
 @intrinsic
 def lanes(_, array):
     """The number of elements of `array` in one vector."""
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, Vector(array.dtype).lanes)
+
+
+@intrinsic
+def tiny(_, array):
+    """The smallest normal number in the dtype of `array`. `np.finfo` would leave dead code in a loop."""
+    number = np.finfo(array.dtype.name).tiny
+    return array.dtype(array), lambda context, *_: context.get_constant(array.dtype, float(number))
+
+
+@intrinsic
+def lowest(_, array):
+    """The lowest finite number in the dtype of `array`."""
+    number = np.finfo(array.dtype.name).min
+    return array.dtype(array), lambda context, *_: context.get_constant(array.dtype, float(number))
 
 
 @intrinsic
@@ -187,17 +208,26 @@ def store_row(_, array, index, vector):
 
 @intrinsic
 def load_column(_, array, index, fill):
-    """`load_row` down the last axis but one."""
+    """`load_row` down the last axis but one. The last must be shorter than 2^27."""
     vector = Vector(array.dtype)
 
     def generate(context, builder, signature, arguments):
-        pointer, left, shape = _locate(context, builder, signature, arguments)
-        stride = _repeat(builder, builder.trunc(shape[-1], _INT32), vector.lanes)
-        offsets = builder.mul(_lane_numbers(vector), stride)
+        pointers, mask = _column(context, builder, signature, arguments, vector)
         padding = _as_vector(context, builder, arguments[2], fill, vector)
-        return _gather(builder, pointer, offsets, _first_lanes(builder, left[-2], vector), padding)
+        return _call(builder, "masked.gather", vector.floats, pointers, _INT32(1), mask, padding)
 
     return vector(array, index, fill), generate
+
+
+@intrinsic
+def store_column(_, array, index, vector):
+    """The reverse of `load_column`."""
+
+    def generate(context, builder, signature, arguments):
+        pointers, mask = _column(context, builder, signature, arguments, vector)
+        _call(builder, "masked.scatter", ir.VoidType(), arguments[2], pointers, _INT32(1), mask)
+
+    return types.void(array, index, vector), generate
 
 
 @intrinsic
@@ -210,7 +240,8 @@ def gather(_, array, index, offsets, first):
         table = context.make_array(offsets)(context, builder, arguments[2]).data
         place = builder.bitcast(builder.gep(table, [arguments[3]]), ir.VectorType(_INT32, vector.lanes).as_pointer())
         everywhere = ir.VectorType(ir.IntType(1), vector.lanes)(1)
-        return _gather(builder, pointer, builder.load(place, align=1), everywhere, vector.floats(None))
+        pointers = _pointers(builder, pointer, builder.load(place, align=1), vector)
+        return _call(builder, "masked.gather", vector.floats, pointers, _INT32(1), everywhere, vector.floats(None))
 
     return vector(array, index, offsets, first), generate
 
@@ -271,6 +302,18 @@ def lanes_below(_, vector, limit):
     def generate(context, builder, signature, arguments):
         below = builder.fcmp_ordered("<", *_operands(context, builder, signature, arguments))
         return builder.zext(builder.bitcast(below, ir.IntType(vector.lanes)), ir.IntType(64))
+
+    return types.int64(vector, limit), generate
+
+
+@intrinsic
+def first_not_below(_, vector, limit):
+    """The first lane where `vector < limit` is false; the number of lanes if there is none."""
+
+    def generate(context, builder, signature, arguments):
+        reached = builder.fcmp_unordered(">=", *_operands(context, builder, signature, arguments))
+        lane = builder.cttz(builder.bitcast(reached, ir.IntType(vector.lanes)), cgutils.false_bit)
+        return builder.zext(lane, ir.IntType(64))
 
     return types.int64(vector, limit), generate
 

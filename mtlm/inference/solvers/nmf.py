@@ -16,7 +16,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mtlm.inference.chains.transitions import broadcast_shapes
-from mtlm.inference.matmul import matmul
 
 _FLOOR = 1e-15
 """The least value of a factor. Its square is still a normal float32; denormals slow a CPU down many times."""
@@ -149,7 +148,7 @@ def _factorise(
 
     def quotient(bases: Tensor, activations: Tensor) -> Tensor:
         """X / WH, [..., F, T]."""
-        model = matmul(bases, activations, least=_FLOOR)
+        model = (bases @ activations).clamp_(min=_FLOOR)
         return torch.div(data, model, out=model)
 
     previous_free = free
@@ -170,7 +169,7 @@ def _factorise(
         # Update W.
         if not fixed_bases:
             denominator = pool(activations.sum(-1)[..., None, :].expand(*batch, *bases.shape[-2:]))
-            free = free * pool(matmul(ratio, activations.mT)) / denominator.clamp(min=_FLOOR)
+            free = free * pool(ratio @ activations.mT) / denominator.clamp(min=_FLOOR)
             free.clamp_(min=_FLOOR)
             bases = expand(free)
             # Keeping the old quotient with the old bases is EM, which shares one E step between the factors.
@@ -181,7 +180,7 @@ def _factorise(
 
         # Update H. The denominator divides the small W, not the large product.
         column_sums = bases.sum(-2, keepdim=True).clamp(min=_FLOOR)  # [..., 1, K]
-        gain = matmul((ratio_bases / column_sums).mT, ratio)  # [..., K, T]
+        gain = (ratio_bases / column_sums).mT @ ratio  # [..., K, T]
         activations = gain.mul_(activations).clamp_(min=_FLOOR)
         del ratio
     return Factors(free, activations)
