@@ -151,6 +151,12 @@ def _factorise(
         model = (bases @ activations).clamp_(min=_FLOOR)
         return torch.div(data, model, out=model)
 
+    def update_weights(ratio_bases: Tensor, bases: Tensor) -> Tensor:
+        """W^T / (W^T 1), [..., K, F]: the denominator of H's update divides the small W, not the large product."""
+        column_sums = bases.sum(-2, keepdim=True).clamp(min=_FLOOR)  # [..., 1, K]
+        return (ratio_bases / column_sums).mT
+
+    weights = update_weights(bases, bases)
     previous_free = free
     previous_activations = activations
     for iteration in range(iterations):
@@ -177,10 +183,10 @@ def _factorise(
                 del ratio  # The next takes its memory, which costs less than fresh memory.
                 ratio = quotient(bases, activations)
                 ratio_bases = bases
+            weights = update_weights(ratio_bases, bases)
 
-        # Update H. The denominator divides the small W, not the large product.
-        column_sums = bases.sum(-2, keepdim=True).clamp(min=_FLOOR)  # [..., 1, K]
-        gain = (ratio_bases / column_sums).mT @ ratio  # [..., K, T]
+        # Update H.
+        gain = weights @ ratio  # [..., K, T]
         activations = gain.mul_(activations).clamp_(min=_FLOOR)
         del ratio
     return Factors(free, activations)
