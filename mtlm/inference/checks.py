@@ -17,6 +17,11 @@ def is_traced() -> bool:
     return bool(torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
+def may_need_gradient(tensor: Tensor) -> bool:
+    """`requires_grad`; or true under `torch.jit.trace`, whose one graph must serve calls with gradients and without."""
+    return tensor.requires_grad or bool(torch.jit.is_tracing())
+
+
 def branches_on_sizes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Decorate a function that compares sizes. `torch.jit.trace` makes them tensors, and would warn at each."""
 

@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtlm.inference.checks import may_need_gradient
+
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
@@ -77,7 +79,7 @@ def draw_index(scores: Tensor) -> Tensor:
 
 def safe_log(weights: Tensor) -> Tensor:
     """`log`, with a gradient of 0 in place of NaN where a weight is 0."""
-    if not weights.requires_grad:
+    if not may_need_gradient(weights):
         return weights.log()
     zero = weights == 0
     return weights.masked_fill(zero, 1).log().masked_fill(zero, -torch.inf)
@@ -101,13 +103,13 @@ class _Sum(Semiring):
     def sum(self, scores: Tensor, dim: int) -> Tensor:
         shift = finite_max(scores, dim)
         total = exp_(scores - shift).sum(dim)
-        if total.requires_grad:
+        if may_need_gradient(total):
             return safe_log(total) + shift.squeeze(dim)
         # The total is 0 or at least 1, so `log1p` loses nothing; `log` is ten times slower at 0.
         return total.sub_(1).log1p_().add_(shift.squeeze(dim))
 
     def add(self, first: Tensor, second: Tensor) -> Tensor:
-        if first.requires_grad or second.requires_grad:
+        if may_need_gradient(first) or may_need_gradient(second):
             return self.sum(torch.stack(torch.broadcast_tensors(first, second)), 0)
         return torch.logaddexp(first, second)
 

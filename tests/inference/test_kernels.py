@@ -3,13 +3,9 @@
 Triton chooses its interpreter when it is imported, so one test runs the comparisons again in a process of its own.
 """
 
-import os
-import subprocess
-import sys
+import itertools
 from importlib import import_module
-from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -34,11 +30,10 @@ from mtlm.inference import (
 from mtlm.inference.chains.transitions import Tabled
 from mtlm.inference.kernels import dense, layered, self_check
 from mtlm.inference.kernels.tiling import Tiling
+from tests.inference.interpreter import INTERPRETED, compiles, run_interpreted
 from tests.inference.oracle import AllPaths, weights
 
 pytestmark = pytest.mark.filterwarnings("error:the Triton kernels failed")
-
-INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 
 
 class Launches(TorchDispatchMode):
@@ -64,6 +59,9 @@ def device(request, monkeypatch):
 def compare(device, monkeypatch):
     """`compare(results)` holds `results(device)` by the kernels against `results("cpu")` without them."""
 
+    if INTERPRETED:  # It would double the time, and other tests run it.
+        monkeypatch.setattr(self_check, "passes", lambda *_: True)
+
     def run(results, **tolerances):
         with torch.random.fork_rng([]), Launches() as launches:
             found = results(device)
@@ -83,12 +81,19 @@ def allowing_a_stay(*shape, dtype):
     return matrices
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(
-    ("kind", "states"), [("shared", 1), ("shared", 5), ("own", 24), ("varying", 7), ("tabled", 7), ("shared", 130)]
-)
-def test_a_chain_agrees_in_value_path_and_gradient(compare, kind, states, dtype):
-    frames = 5 if INTERPRETED else 40
+def in_both_dtypes(*cases):
+    """Each case in float32 and float64; under the slow interpreter, in the two by turns."""
+    dtypes = [torch.float32, torch.float64]
+    return zip(cases, itertools.cycle(dtypes)) if INTERPRETED else itertools.product(cases, dtypes)
+
+
+DENSE_CASES = ("shared", 1), ("shared", 5), ("own", 24), ("varying", 7), ("tabled", 7), ("shared", 130)
+
+
+@pytest.mark.parametrize(("case", "dtype"), [*in_both_dtypes(*DENSE_CASES)], ids=str)
+def test_a_chain_agrees_in_value_path_and_gradient(compare, case, dtype):
+    kind, states = case
+    frames = 4 if INTERPRETED else 40
 
     def results(device):
         batch = {"shared": (), "own": (2,), "varying": (2, 1, frames - 1), "tabled": (3,)}[kind]
@@ -121,10 +126,9 @@ def structured(kind, frames, table):
     return Switching(table(3, 3), table(2, 3, 7, 7), table(frames - 1), table(2, frames - 1, 7))
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("kind", ["banded", "sparse", "factored", "composed", "switching"])
+@pytest.mark.parametrize(("kind", "dtype"), [*in_both_dtypes("banded", "sparse", "factored", "composed", "switching")])
 def test_a_structured_chain_agrees_in_value_path_and_gradient(compare, kind, dtype):
-    frames = 4 if INTERPRETED else 20
+    frames = 3 if INTERPRETED else 20
 
     def results(device):
         tables = []
@@ -176,7 +180,7 @@ def test_a_path_that_falls_far_behind_can_still_win(compare, form):
 
 @pytest.mark.parametrize("structure", [False, True])
 def test_draws_follow_the_posterior(device, structure):
-    count = 150 if INTERPRETED else 100_000
+    count = 60 if INTERPRETED else 100_000
     log_init, log_trans, log_emit = weights(3), allowing_a_stay(3, 3, dtype=torch.float64), weights(3, 3)
     log_trans[0, 1] = -torch.inf
     moves = Composed(log_trans.to(device), log_trans.to(device)) if structure else Dense(log_trans.to(device))
@@ -187,7 +191,7 @@ def test_draws_follow_the_posterior(device, structure):
     assert ((shares - exact.probabilities).abs() <= 4.5 * (exact.probabilities / count).sqrt() + 2 / count).all()
 
 
-@pytest.mark.parametrize("function", [posteriors, viterbi, sample_paths])
+@pytest.mark.parametrize("function", [viterbi] if INTERPRETED else [posteriors, viterbi, sample_paths])
 @EITHER_FORM
 def test_errors_name_their_frame(device, function, form):
     log_init, log_trans, log_emit = (torch.zeros(shape, device=device) for shape in [(3,), (3, 3), (2, 4, 3)])
@@ -230,6 +234,11 @@ def test_the_operators_keep_torchs_rules(device, family):
     if family is layered:
         steps = layered.LayeredSteps.of(stepwise(matrices[0]).as_layers(), [2], lengths, log_emit)
     _, messages = steps.forward(log_init, log_emit, best=False, keep=True)
+    # A forward pass that kept no messages has a gradient all the same.
+    log_emit.requires_grad_()
+    totals = (steps.forward(log_init, log_emit, best=False, keep=keep)[0] for keep in (False, True))
+    assert_close(*(torch.autograd.grad(total.sum(), log_emit) for total in totals))
+
     tests = ("test_schema", "test_autograd_registration", "test_faketensor")
     for operator, arguments in [
         (family.forward, (log_init.requires_grad_(), log_emit, *steps, False, False)),
@@ -257,30 +266,18 @@ def test_a_wrong_kernel_gives_way_to_the_tensor_program(device, monkeypatch, for
 @pytest.mark.skipif(INTERPRETED, reason="this process is the interpreter's")
 class TestWithoutAGpu:
     def test_under_the_interpreter(self):
-        triton = pytest.importorskip("triton")
-        if triton.__version__.startswith("3.6.") and np.lib.NumpyVersion(np.__version__) >= "2.4.0":
-            pytest.skip("the interpreter of Triton 3.6 cannot run a loop under NumPy 2.4")
-        command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
-        environment = os.environ | {"TRITON_INTERPRET": "1"}
-        done = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout
+        run_interpreted(__file__)
 
     @pytest.mark.parametrize("capability", [80, 90])
     @pytest.mark.parametrize("name", ["forward", "backward", "trace_back"])
     @pytest.mark.parametrize("family", ["dense", "layered"])
     def test_a_kernel_compiles(self, family, name, capability):
-        triton = pytest.importorskip("triton")
-        from triton.backends.compiler import GPUTarget
-
+        pytest.importorskip("triton")
         kernel = getattr(import_module(f"mtlm.inference.kernels.triton_{family}"), name)
-        constants = Tiling.of(5, 5)._asdict()
         types = dict.fromkeys([*kernel.do_not_specialize, "states"], "i32")
         types |= dict.fromkeys(["which", "lengths", "paths"], "*i64")
         types |= dict.fromkeys(["sources", "cues", "layout"], "*i32")
-        types |= dict.fromkeys(constants, "constexpr")
-        signature = {argument: types.get(argument, "*fp32") for argument in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, constants)
-        assert triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]
+        assert compiles(kernel, types, Tiling.of(5, 5)._asdict(), capability, warps=1)
 
     def test_a_mistyped_switch_is_refused(self, monkeypatch):
         monkeypatch.setenv("MTLM_KERNELS", "off")

@@ -175,7 +175,7 @@ def filter_and_sample(
 
 def _verify(problem: Problem, total: Tensor, allow_impossible: bool = False) -> None:
     """Raise unless `total` is usable. A bad value anywhere spreads to it, so valid input costs one read and no scan."""
-    usable = total < torch.inf if allow_impossible else total.isfinite()
+    usable = (total if allow_impossible else total.abs()) < torch.inf
     if holds(usable, unknown=True):
         return
     with torch.no_grad():
@@ -185,7 +185,7 @@ def _verify(problem: Problem, total: Tensor, allow_impossible: bool = False) -> 
 
 def _blank(problem: Problem, path: Tensor, total: Tensor) -> Tensor:
     """`path` [..., T] with -1 past the end of each sequence, and throughout one whose `total` [...] is not finite."""
-    known = total.isfinite().unsqueeze(-1)
+    known = total.abs().unsqueeze(-1) < torch.inf  # `isfinite` is four operations.
     if problem.active is not None:
         known = known & problem.active
     return path.where(known, -1)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.chains.transitions import Dense, TimeVarying, Transition, as_transition, broadcast_shapes
-from mtlm.inference.checks import branches_on_sizes, holds
+from mtlm.inference.checks import branches_on_sizes, holds, may_need_gradient
 from mtlm.inference.ragged import inside
 
 
@@ -71,7 +71,7 @@ def prepare(
 
 def is_shared_by_states(log_emit: Tensor) -> bool:
     """Whether `log_emit` [..., T, S] is one constant column, expanded, as when the evidence lies on the transitions."""
-    return log_emit.stride(-1) == 0 and not log_emit.requires_grad
+    return log_emit.stride(-1) == 0 and not may_need_gradient(log_emit)
 
 
 def _check_sizes(log_init: Tensor, transition: Transition, log_emit: Tensor) -> None:

@@ -3,7 +3,7 @@
     alpha_0(j) = log_init[j] + log_emit[0, j]
     alpha_t(j) = log_emit[t, j] + merge over i of (alpha_t-1(i) + A_t-1[i, j])
 
-The merge is logsumexp under the semiring `SUM`, and max under `MAX`. This is the reference for the faster passes.
+The merge is logsumexp under the semiring `SUM`, and max under `MAX`. This is the reference for the kernels.
 
 Shapes: T frames, S states, K moves into one state, and `...` for the batch.
 """
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from mtlm.inference.chains.problem import Problem, is_shared_by_states
 from mtlm.inference.chains.transitions import pick
+from mtlm.inference.checks import may_need_gradient
 from mtlm.inference.semirings import MAX, SUM, Semiring, draw_index, full_precision, shares
 
 
@@ -53,7 +54,7 @@ def forward(problem: Problem, semiring: Semiring, keep: bool) -> Forward:
                 scores = scores.where(active[t], message)
 
             # The peak is a constant to autograd, and finite even if every state is impossible.
-            peak = (scores.detach() if scores.requires_grad else scores).amax(-1, keepdim=True).clamp_min_(lowest)
+            peak = (scores.detach() if may_need_gradient(scores) else scores).amax(-1, keepdim=True).clamp_min_(lowest)
             message = scores - peak
             peaks.append(peak)
             if keep:
@@ -126,7 +127,7 @@ def log_likelihood(problem: Problem) -> Tensor:
 def gradients_with_graph(problem: Problem, tables: Sequence[Tensor], gradient: Tensor) -> list[Tensor | None]:
     """The gradients of `gradient` [...] times the log-likelihood in the `tables` that `problem` was built from.
 
-    The faster passes call this when a second derivative is wanted, since only this recursion has one. A table that
+    The operators call this when a second derivative is wanted, since only this recursion has one. A table that
     needs no gradient gets None. Each must be a view of its own, in case one was computed from another.
     """
     total = log_likelihood(problem)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.inference.chains.layers import Layer
-from mtlm.inference.checks import branches_on_sizes
+from mtlm.inference.checks import branches_on_sizes, may_need_gradient
 from mtlm.inference.semirings import SUM, Semiring, full_precision
 
 _NARROW = 32
@@ -149,7 +149,7 @@ class TimeVarying(Transition):
         super().__init__(states, batch, num_sources=sources, num_steps=steps)
         self.log_weights = log_weights
         # One `unbind` has one backward node; an index at each step would fill a whole gradient at each step.
-        self._matrices = log_weights.unbind(-3) if log_weights.requires_grad else log_weights.movedim(-3, 0)
+        self._matrices = log_weights.unbind(-3) if may_need_gradient(log_weights) else log_weights.movedim(-3, 0)
         self._sources = torch.arange(sources, device=log_weights.device)
 
     def step(self, scores: Tensor, t: int, semiring: Semiring) -> Tensor:

@@ -241,7 +241,7 @@ def _gradient(ctx: Any, gradient: Tensor | None, _: None) -> tuple[Tensor | None
         return *recursion.gradients_with_graph(problem, tables, gradient), None, None, None, None
 
     log_init, log_emit, matrices = tables
-    if not ctx.kept:  # as in a trace that was recorded without gradients
+    if not ctx.kept:  # as in a graph that was exported without gradients
         messages = forward(log_init, log_emit, matrices, which, lengths, False, True)[1]
     count = ctx.needs_input_grad[2]
     posteriors, counts = backward(messages, matrices, which, lengths, count)

@@ -15,7 +15,7 @@ from mtlm.inference.chains import recursion
 from mtlm.inference.chains.problem import Problem
 from mtlm.inference.chains.structured import Product
 from mtlm.inference.chains.transitions import Dense, Tabled, TimeVarying, layers_of
-from mtlm.inference.checks import branches_on_sizes
+from mtlm.inference.checks import branches_on_sizes, may_need_gradient
 from mtlm.inference.kernels import library, self_check, trials
 from mtlm.inference.kernels.dense import DenseSteps
 from mtlm.inference.kernels.layered import LayeredSteps
@@ -35,7 +35,9 @@ def log_likelihood(problem: Problem) -> Tensor:
     if steps is None:
         return recursion.log_likelihood(_as_product(problem))
     evidence = _evidence(problem)
-    keep = torch.is_grad_enabled() and any(table.requires_grad for table in (*evidence, *steps[:2]))
+    # A view that is made with gradients switched off may still claim to need one.
+    tracked = torch.is_grad_enabled() or torch.jit.is_tracing()
+    keep = tracked and any(may_need_gradient(table) for table in (*evidence, *steps[:2]))
     total, _ = steps.forward(*evidence, best=False, keep=keep)
     return total.view(problem.log_emit.shape[:-2])
 

@@ -253,7 +253,7 @@ def _gradient(ctx: Any, gradient: Tensor | None, _: None) -> tuple[Tensor | None
 
     log_init, log_emit, log_weights, log_cues = tables
     steps = LayeredSteps(log_weights, log_cues, sources, cues, lengths, ctx.shapes)
-    if not ctx.kept:  # as in a trace that was recorded without gradients
+    if not ctx.kept:  # as in a graph that was exported without gradients
         messages = steps.forward(log_init, log_emit, best=False, keep=True)[1]
     count = any(ctx.needs_input_grad[2:4])
     flows, edge_counts, cue_counts = backward(messages, *steps, count)

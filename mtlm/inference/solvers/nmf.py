@@ -156,7 +156,8 @@ def _factorise(
         column_sums = bases.sum(-2, keepdim=True).clamp(min=_FLOOR)  # [..., 1, K]
         return (ratio_bases / column_sums).mT
 
-    weights = update_weights(bases, bases)
+    if fixed_bases:
+        weights = update_weights(bases, bases)
     previous_free = free
     previous_activations = activations
     for iteration in range(iterations):
