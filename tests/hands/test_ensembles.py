@@ -136,16 +136,16 @@ def test_a_sweep_is_written_as_a_sign_and_moves_no_note(model, kind):
         (0.04, 0.04, [61, 63, 66, 68, 70, 73, 75, 78], 0.5, 2),
         (0.07, 0.07, [60, 62, 64, 65, 67, 69, 71, 72], 0.5, 8),
         (0.025, 0.6, [60, 62, 64, 65, 67, 69, 71, 72], 0.5, 8),
-        (0.08, 0.05, [60] * 8, 0.5, 1),
-        (0.08, 0.05, [60, 62] * 4, 0.5, 8),
-        (0.08, 0.05, [48, 60] * 4, 0.08, 8),
+        (0.08, 0.05, [60] * 10, 0.5, 1),
+        (0.08, 0.05, [60, 62] * 5, 0.5, 10),
+        (0.08, 0.05, [48, 60] * 5, 0.08, 10),
     ],
     ids=["black keys", "fingered scale", "rolled cluster", "repeated note", "trill", "16ths among 16ths"],
 )
 def test_what_is_a_sweep(step_s, held_s, pitch, others_s, kept):
     others = presses(2 + others_s * np.arange(12), others_s, 84 + np.arange(12))
-    _, is_note = without_sweeps(joined(presses(step_s * np.arange(8), held_s, pitch), others))
-    assert (is_note[:8].sum(), is_note[8:].all()) == (kept, True)
+    _, is_note = without_sweeps(joined(presses(step_s * np.arange(len(pitch)), held_s, pitch), others))
+    assert (is_note[:-12].sum(), is_note[-12:].all()) == (kept, True)
 
 
 @pytest.mark.parametrize(("size", "spread_s", "held_s"), [(24, 0.1, 0.4), (40, 0.05, 0.1), (8, 0.05, 0.08)])

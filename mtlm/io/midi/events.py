@@ -98,7 +98,7 @@ class MidiSong:
     @cached_property
     def _shared_settings(self) -> dict[tuple[int, Setting], list[tuple[int, float]]]:
         """The changes that tracks make to channels on which they do not play, as a set-up track does."""
-        shared = defaultdict(list)
+        shared: dict[tuple[int, Setting], list[tuple[int, float]]] = defaultdict(list)
         for track in self.all_tracks:
             channels = {key.channel for key in track.keys}
             for (channel, setting), changes in track.settings.items():

@@ -86,7 +86,7 @@ def arrange(
     pitched = [note for note in rows if note.pitch != UNPITCHED]
     hits = [note for note in rows if note.pitch == UNPITCHED]
 
-    parts = []
+    parts: list[WrittenPart] = []
     for number, instrument in enumerate(score.parts or (None,)):
         own = [note for note in pitched if len(score.parts) < 2 or (note.part or 0) == number]
         if own or not (rows or parts):

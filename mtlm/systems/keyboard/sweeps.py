@@ -25,12 +25,13 @@ _SLIDE_S = 0.15
 
 _STROKE_S = 0.1
 """The time from one stroke of a tremolo to the next is at most this."""
-_STROKES = 8
+_STROKES = 10
 """It has at least so many."""
 _TRILL_SEMITONES = 2
 """Two notes in turn that are no further apart are a trill."""
 _MEASURED_SHARE = 0.05
-"""If a larger share of the take's other intervals is about as short as a stroke, the strokes are note values too."""
+_AS_FAST = 1.5
+"""If a larger share of the take's other notes moves within this factor of their pace, the strokes are note values."""
 _CHORD_S = 0.04
 """Presses that follow within this are one stroke."""
 
@@ -150,6 +151,11 @@ def _tremolos(
         is_other[np.concatenate([*leading, *following])] = False
     intervals_s = np.diff(np.sort(onset_s[is_other]))
     intervals_s = intervals_s[intervals_s > _CHORD_S]
-    if not len(intervals_s) or np.ptp(pitch) == 0:
+    if len(intervals_s) < 2 or np.ptp(pitch) == 0:
         return []
-    return [tuple(sides) for stroke_s, *sides in candidates if np.mean(intervals_s < 1.5 * stroke_s) <= _MEASURED_SHARE]
+    pace_s = np.maximum(intervals_s[:-1], intervals_s[1:])  # One short interval alone is a hand that is late.
+    return [
+        (leading, following)
+        for stroke_s, leading, following in candidates
+        if np.mean(pace_s < _AS_FAST * stroke_s) <= _MEASURED_SHARE
+    ]
