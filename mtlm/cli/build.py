@@ -6,6 +6,8 @@ is written once. A mapping with no `_target_` changes the settings of the part t
 
 import dataclasses
 import inspect
+import types
+import typing
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -140,10 +142,45 @@ def _check(maker: Callable[..., Any], given: Mapping[str, Any], key: str, requir
             raise InputError(f"{key}.{name} has no default; set it")
 
 
+def part_classes(maker: Callable[..., Any]) -> dict[str, tuple[type, ...]]:
+    """For each argument that takes a part (a module or a dataclass), the classes of part that its annotation names."""
+    classes = {}
+    for name, parameter in inspect.signature(maker).parameters.items():
+        kinds = [kind for kind in _alternatives(parameter) if isinstance(kind, type)]
+        if parts := tuple(kind for kind in kinds if issubclass(kind, nn.Module) or dataclasses.is_dataclass(kind)):
+            classes[name] = parts
+    return classes
+
+
+def _alternatives(parameter: inspect.Parameter) -> tuple[Any, ...]:
+    """The members of a union, or else the annotation alone."""
+    is_union = typing.get_origin(parameter.annotation) in (typing.Union, types.UnionType)
+    return typing.get_args(parameter.annotation) if is_union else (parameter.annotation,)
+
+
+def _check_parts(maker: Callable[..., Any], arguments: Mapping[str, Any], key: str) -> None:
+    """Refuse a plain value, or a part of ours of another kind, where a part is needed. Other classes may stand in."""
+    parameters = inspect.signature(maker).parameters
+    for name, parts in part_classes(maker).items():
+        value = arguments.get(name)
+        taken = tuple(kind for kind in _alternatives(parameters[name]) if type(kind) is type)
+        if value is None or isinstance(value, (*parts, *taken)):
+            continue
+        wanted = " or ".join(part.__name__ for part in parts)
+        if _is_plain(value):
+            raise InputError(f"{key}.{name} must be a {wanted}, not {value!r}; give its class in {key}.{name}.{TARGET}")
+        if any(base.__module__.startswith("mtlm.") for base in type(value).__mro__):
+            raise InputError(f"{key}.{name} must be a {wanted}, not a {type(value).__name__}")
+
+
 def _call(maker: Callable[..., Any], arguments: Mapping[str, Any], key: str) -> Any:
+    """The maker's own refusal comes first, as it knows more; then ours of a wrong part; then any other complaint."""
     try:
-        return maker(**arguments)
+        made = maker(**arguments)
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, AttributeError) as error:
+        _check_parts(maker, arguments, key)
         raise InputError(f"{key}: {error}") from error
+    _check_parts(maker, arguments, key)
+    return made

@@ -40,8 +40,8 @@ class Condition:
     task: Task
     names: list[str]
     """The pieces of `corpus` to measure."""
-    train: Callable[[Path, int, torch.device], None] | None = None
-    """Trains `model` first, given its folder, the seed and the device."""
+    train: Callable[[Path, Path, int, torch.device], Task] | None = None
+    """Trains `model` first, given its folder, the folder for features, the seed and the device. Gives the task."""
 
 
 class _Pending(NamedTuple):

@@ -1,5 +1,6 @@
 """Finding and composing the Hydra configs."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import OmegaConf
+from omegaconf import ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mtlm.errors import InputError
@@ -18,9 +19,13 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """Inside the package in a wheel, and beside it in a checkout."""
 
-GROUPS = ("experiment", "model", "data", "inference", "train")
-_OPEN_KEYS = ("model.", "data.", "inference.", "task.", "train.")
-_PATH_KEYS = ("out", "data_home", "data.root", "data.library", "data.melody", "model.language", "model.observation")
+HALVES = ("language", "observation")
+GROUPS = ("experiment", "model", "data", "inference", "train", *HALVES)
+_OPEN_KEYS = ("model.", "data.", "inference.", "task.", "train.", "language.", "observation.")
+_PATH_KEYS = (
+    *("out", "data_home", "data.root", "data.library", "data.melody", "model.language", "model.observation"),
+    *("language.table", "observation.table", "train.start", "train.cache"),
+)
 
 
 @contextmanager
@@ -58,6 +63,12 @@ def choices(group: str) -> list[str]:
     return GlobalHydra.instance().config_loader().get_group_options(group)
 
 
+def own_keys(group: str, name: str) -> dict[str, Any]:
+    """What one config file sets by itself, which is far quicker than composing it. Hydra must have been started."""
+    found = GlobalHydra.instance().config_loader().repository.load_config(f"{group}/{name}")  # type: ignore[attr-defined]
+    return cast(dict[str, Any], OmegaConf.to_container(found.config))
+
+
 def key_of(override: str) -> str:
     """The key that an override sets."""
     return override.partition("=")[0].lstrip("+~")
@@ -73,10 +84,20 @@ def quote_path(override: str, sweeping: bool) -> str:
     key, _, value = override.partition("=")
     if key.lstrip("+") not in _PATH_KEYS or not value:
         return override
-    if Path(value).exists():
-        return f"{key}={_quoted(value.replace('${', chr(92) + '${'))}"
-    is_grammar = value[0] in "'\"" or value == "null" or (sweeping and "," in value and key != "out")
-    return override if is_grammar else f"{key}={_quoted(value)}"
+    is_list = key == "data.root" and value[0] + value[-1] == "[]"
+    is_grammar = value[0] in "'\"" or value == "null" or is_list or (sweeping and "," in value and key != "out")
+    return override if is_grammar and not Path(value).exists() else f"{key}={_quoted(_literal(value))}"
+
+
+def overrides_in(node: ListConfig) -> list[str]:
+    """The overrides that Hydra keeps in a config, where reading them would take the escapes out of a file's name."""
+    written = cast(list[str], OmegaConf.to_container(node, resolve=False))
+    return [text if key_of(text) in _PATH_KEYS else node[place] for place, text in enumerate(written)]
+
+
+def _literal(text: str) -> str:
+    """`text` as OmegaConf must be given it, with each `${` and the backslashes before it escaped."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _quoted(text: str) -> str:

@@ -1,30 +1,46 @@
 """One job of `mtlm run`: every condition on its share of every data set."""
 
 import inspect
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import DictConfig
 
 from mtlm.cli.build import TARGET, build, build_inference, target_of, with_defaults
 from mtlm.cli.condition import Condition, ConditionRun
-from mtlm.cli.configs import GROUPS, choices, composed, key_of
+from mtlm.cli.configs import GROUPS, HALVES, choices, composed, key_of, own_keys
 from mtlm.cli.gather import format_table, write_summary
-from mtlm.cli.records import RunFolder
+from mtlm.cli.halves import model_with_halves
+from mtlm.cli.presets import generated_remark, sets_and_conditions
+from mtlm.cli.records import CACHE, RunFolder
+from mtlm.cli.tasks import Task
 from mtlm.datasets import Corpus
 from mtlm.errors import InputError
+from mtlm.io.files import write_bytes
 from mtlm.seeding import deterministic, seeded
 from mtlm.systems import Transcriber
 from mtlm.systems.batching import check_batching
 from mtlm.systems.devices import choose_device
+from mtlm.training import processes
 
 
-def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
-    """Run what is not finished yet in the folder at `path`, then write and print its tables."""
+def run_job(config: DictConfig, overrides: Sequence[str], path: Path, out: Path, files: Mapping[str, str]) -> None:
+    """Run what is not finished yet in the folder at `path`, then write and print its tables.
+
+    Under `torchrun`, all the processes train, and the first does the rest.
+
+    Args:
+        config, overrides: the job's, from Hydra.
+        path: the job's folder.
+        out: the same, or the folder of its sweep.
+        files: further texts to keep in the job's folder, by their names.
+    """
     _check_settings(config)
-    set_overrides, condition_overrides = _chosen(config, overrides)
+    set_overrides, condition_overrides = sets_and_conditions(config, overrides)
 
     # Everything is built first, so that a mistake in the last condition does not wait for the others to run.
     conditions = [
@@ -33,18 +49,47 @@ def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
         for name, of_condition in condition_overrides.items()
     ]
     device = choose_device(config.device)
+    if any(condition.train for condition in conditions):
+        device = processes.join(device)
+    path, out = processes.by_first(lambda: (path, out))
     folder = RunFolder(path)
-    folder.start(overrides, config.seed, [(one.data, one.name, one.config) for one in conditions])
 
-    failures = 0
-    with deterministic(config.deterministic):
+    with ExitStack() as stack, deterministic(config.deterministic):
+
+        def claim() -> None:
+            configs = [(one.data, one.name, one.config) for one in conditions]
+            stack.enter_context(folder.claimed(overrides, config.seed, configs, config.shard, config.shards))
+            for name, text in files.items():
+                write_bytes(text.encode(errors="replace"), path / name)
+
+        processes.by_first(claim)
+        failures = 0
         for condition in conditions:
-            if condition.train is not None:
-                condition.train(folder.of_condition(condition.data, condition.name), config.seed, device)
-            share = condition.names[: config.limit][config.shard :: config.shards]
-            run = ConditionRun(condition, folder, config.seed, device)
-            failures += run.run(share, config.batch_size, config.memory_gb)
+            condition = _trained(condition, folder, out / CACHE, config.seed, device)
+            if processes.rank() == 0:
+                share = condition.names[: config.limit][config.shard :: config.shards]
+                run = ConditionRun(condition, folder, config.seed, device)
+                failures += run.run(share, config.batch_size, config.memory_gb)
+        if processes.rank() == 0:
+            with folder.lock("tables"):
+                _write_tables(config, conditions, folder, failures)
 
+
+def _trained(condition: Condition, folder: RunFolder, cache: Path, seed: int, device: torch.device) -> Condition:
+    """`condition` after any training. Of shards that share a folder, one trains, and the others find its checkpoint."""
+    if condition.train is None:
+        return condition
+    with ExitStack() as stack:
+
+        def lock() -> None:
+            stack.enter_context(folder.lock("training"))
+
+        processes.by_first(lock)
+        task = condition.train(folder.of_condition(condition.data, condition.name), cache, seed, device)
+    return replace(condition, task=task)
+
+
+def _write_tables(config: DictConfig, conditions: Sequence[Condition], folder: RunFolder, failures: int) -> None:
     trials = folder.trials()
     if failures and not trials:
         raise InputError(f"no piece could be measured; the causes are in {folder.path}")
@@ -53,6 +98,8 @@ def run_job(config: DictConfig, overrides: Sequence[str], path: Path) -> None:
     if trials:
         conditions[0].task.report(trials, folder.path)
     print(format_table({config.seed: trials}, folder.failures()))
+    if any(one.corpus.generated for one in conditions):
+        print(generated_remark(conditions))
     print(folder.path)
 
 
@@ -68,24 +115,11 @@ def _check_settings(config: DictConfig) -> None:
     check_batching(config.batch_size, config.memory_gb)
 
 
-def _chosen(config: DictConfig, overrides: Sequence[str]) -> list[dict[str, list[str]]]:
-    """The preset's data sets and conditions, cut down to `only`. Choosing data or a model by hand replaces them."""
-    keys = {key_of(override) for override in overrides}
-    axes = [
-        {"": []} if group in keys or not preset else {str(name): list(items) for name, items in preset.items()}
-        for group, preset in (("data", config.sets), ("model", config.conditions))
-    ]
-    only = [config.only] if isinstance(config.only, str) else [str(name) for name in config.only or ()]
-    names = [name for axis in axes for name in axis if name]
-    if unknown := [name for name in only if name not in names]:
-        raise InputError(f"only: there is no set or condition {unknown[0]!r}; choose from {', '.join(names) or 'none'}")
-    return [{name: items for name, items in axis.items() if name in only} or axis for axis in axes]
-
-
 def _merged(own: Sequence[str], preset: Sequence[str]) -> list[str]:
     """The user's overrides win over a preset's; a group that they choose takes the preset's keys in it along."""
     keys = {key_of(override) for override in own}
     replaced = tuple(f"{group}." for group in GROUPS if group in keys)
+    keys |= {f"model.{half}" for half in HALVES if half in keys}
     kept = [item for item in preset if key_of(item) not in keys and not key_of(item).startswith(replaced)]
     return [*kept, *own]
 
@@ -93,15 +127,18 @@ def _merged(own: Sequence[str], preset: Sequence[str]) -> list[str]:
 def _build_condition(data: str, name: str, overrides: Sequence[str]) -> Condition:
     """Build the model, the method, the corpus and the training that `overrides` describe, and check that they fit."""
     config = composed(overrides)
+    config["model"] = model_with_halves(config, overrides)
     with seeded(config["seed"]):
         model = build(config["model"], "model")
         task = build(config["task"], "task")
+        training = build(config.get("train"), "train")
+    if isinstance(training, dict):
+        raise InputError(f"the keys of train need a training; add train=NAME, one of {', '.join(choices('train'))}")
+    if hasattr(training, "prepare"):
+        training.prepare(model)
     inference, inference_config = _build_inference(model, config["inference"])
 
     system = task.system_of(model)
-    training = build(config.get("train"), "train")
-    if isinstance(training, dict):
-        raise InputError(f"the keys of train need a training; add train={' or '.join(choices('train'))}")
     corpus = _build_corpus(config["data"], system, getattr(training, "systems", ()))
 
     resolved = {
@@ -115,11 +152,17 @@ def _build_condition(data: str, name: str, overrides: Sequence[str]) -> Conditio
         return Condition(data, name, resolved, model, inference, corpus, task, corpus.names())
 
     # With a training, the pieces that it holds out are the ones measured.
-    resolved["train"] = with_defaults(config["train"], training)
+    settings = with_defaults(config["train"], training)
+    resolved["train"] = {key: value for key, value in settings.items() if key not in ("cache", "tensorboard")}
     training_names, held_out_names = training.split(model, corpus.names())
     held_out = build(config["data"] | training.validation, "train.validation") if training.validation else corpus
     held_out_names = held_out_names or held_out.names()
-    train = partial(training.run, model, (corpus, training_names), (held_out, held_out_names))
+
+    def train(folder: Path, cache: Path, seed: int, device: torch.device) -> Task:
+        own = replace(training, cache=str(cache)) if getattr(training, "cache", "") is None else training
+        of_loss = own.run(model, (corpus, training_names), (held_out, held_out_names), folder, seed, device)
+        return task if of_loss is None or training.transcribes(system, held_out) else of_loss
+
     return Condition(data, name, resolved, model, inference, held_out, task, held_out_names, train)
 
 
@@ -136,7 +179,7 @@ def _build_corpus(config: dict[str, Any], system: str | None, also_usable: Seque
     """The corpus, which must be for `system` or for one of `also_usable`. One that asks is told the system."""
     corpus_type = target_of(config, "data")
     if system is not None and not {system, *also_usable} & set(corpus_type.systems):
-        fitting = [name for name in choices("data") if system in _systems_of_data(name)]
+        fitting = [name for name in choices("data") if {system, *also_usable} & set(_systems_of_data(name))]
         systems = " or ".join(corpus_type.systems)
         raise InputError(f"this data is for {systems}; for {system}, choose {', '.join(fitting)}")
     if "system" in inspect.signature(corpus_type).parameters:
@@ -145,5 +188,5 @@ def _build_corpus(config: dict[str, Any], system: str | None, also_usable: Seque
 
 
 def _systems_of_data(name: str) -> Sequence[str]:
-    config = composed([f"data={name}"])
-    return target_of(config["data"], "data").systems
+    config = own_keys("data", name)
+    return target_of(config if TARGET in config else composed([f"data={name}"])["data"], "data").systems

@@ -26,16 +26,16 @@ _CAUSES = {
 
 
 class Provenance:
-    """The facts about one model on one device. Files are read once, though many pieces share a library."""
+    """The facts about one model on one device."""
 
     def __init__(self, model: nn.Module, device: torch.device) -> None:
-        self._files: dict[Path, bytes] = {}
+        self._digests = Digests()
         settings = [part.config() for part in model.modules() if isinstance(part, Saveable)]
         self._shared = {
             "mtlm": __version__,
             "torch": str(torch.__version__),
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
-            "model": self._digest([settings, model.state_dict()]),
+            "model": self._digests.of([settings, model.state_dict()]),
         }
 
     def of(self, piece: Piece) -> dict[str, str]:
@@ -44,9 +44,16 @@ class Provenance:
             name: Path(value) if isinstance(value, str) and os.path.exists(value) else value
             for name, value in {"": piece.source, **piece.options}.items()
         }
-        return {**self._shared, "input": self._digest([given, piece.reference])}
+        return {**self._shared, "input": self._digests.of([given, piece.reference])}
 
-    def _digest(self, value: Any) -> str:
+
+class Digests:
+    """Digests of tensors, files and plain values. Files are read once, though many pieces share a library."""
+
+    def __init__(self) -> None:
+        self._files: dict[Path, bytes] = {}
+
+    def of(self, value: Any) -> str:
         digest = hashlib.sha256()
         for part in self._parts(value):
             digest.update(len(part).to_bytes(8) + part)

@@ -7,10 +7,12 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock, Timeout
 
 from mtlm import __version__
 from mtlm.cli.sweeps import INDEX
@@ -22,14 +24,19 @@ from mtlm.metrics import Pooled
 
 FORMAT_VERSION = 2
 """Version 1 did not record what each piece's figures were made from."""
-EXAMPLES = "lessons"
-"""The folder of a run's training examples, under the name that saved runs have."""
+CHECKPOINT = "checkpoint.safetensors"
+CACHE = "cache"
+"""The folder of a run's or a sweep's training examples."""
+_LOCKS = ".locks"
 _RECORD = ".metrics.json"
 
 _TABLE_SIZES = ("model.observation.width", "model.observation.depth")
 """A release may ship a table of another size. That is no setting, and the digests of its tensors notice it."""
 _NEW_DEFAULTS = {("sweeps", 30, 15), ("sweeps", 4, 2), ("chains", 24, 8)}
 """Singing's and the voice's, before release 0.3 and since. The same command still resumes a run from before."""
+
+_Config = tuple[str, str, dict[str, Any]]
+"""A data set's name, a condition's name, and their resolved config."""
 
 
 class RunFolder:
@@ -38,12 +45,40 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def start(self, overrides: Sequence[str], seed: int, configs: Sequence[tuple[str, str, dict[str, Any]]]) -> None:
-        """Write the index and each (data set, condition, config); refuse to mix with results of other settings."""
+    def lock(self, name: str) -> FileLock:
+        """A lock in this folder. The operating system frees it when its process ends, however that happens."""
+        (self.path / _LOCKS).mkdir(parents=True, exist_ok=True)
+        return FileLock(self.path / _LOCKS / name)
+
+    @contextmanager
+    def claimed(
+        self, overrides: Sequence[str], seed: int, configs: Sequence[_Config], shard: int, shards: int
+    ) -> Iterator[None]:
+        """`start` a run, and keep others out during the block, but for other shards with the same settings."""
+        own = f"shard-{shard}-of-{shards}"
+        with self.lock("tables"):
+            running = [file.name for file in (self.path / _LOCKS).glob("shard-*") if self._is_locked(file.name)]
+            if own in running or not all(name.endswith(f"-of-{shards}") for name in running):
+                raise InputError(f"{self.path}: is in use by another run; choose another folder in out=")
+            self.start(overrides, seed, configs, shared=bool(running))
+            claim = self.lock(own).acquire()
+        with claim:
+            yield
+
+    def _is_locked(self, name: str) -> bool:
+        try:
+            with self.lock(name).acquire(blocking=False):
+                return False
+        except Timeout:
+            return True
+
+    def start(self, overrides: Sequence[str], seed: int, configs: Sequence[_Config], shared: bool = False) -> None:
+        """Write the index and the configs. Refuse to mix with other settings' results, or with a `shared` run's."""
         before = self.index() if (self.path / INDEX).exists() else {}
         older = str(before.get("mtlm")).startswith(("0.1.", "0.2."))
         for data, condition, config in configs:
-            self._refuse_other_settings(data, condition, config, older)
+            if shared or self._holds_results(data, condition):
+                self._refuse_other_settings(data, condition, config, older)
 
         cells = before.get("cells", [])
         for data, condition, config in configs:
@@ -54,13 +89,15 @@ class RunFolder:
         index = {"mtlm": __version__, "seed": seed, "overrides": list(overrides), "cells": cells}
         _write_json(self.path / INDEX, index)
 
+    def _holds_results(self, data: str, condition: str) -> bool:
+        """Whether a condition has figures or a training's checkpoint."""
+        measured = any("scores" in record for record in self._records([(data, condition)]))
+        return measured or (self.of_condition(data, condition) / CHECKPOINT).exists()
+
     def _refuse_other_settings(self, data: str, condition: str, config: dict[str, Any], older: bool) -> None:
-        """Raise if the condition's folder holds figures or training examples that another config made."""
+        """Raise if the condition's folder has another config."""
         file = self.of_condition(data, condition) / "config.yaml"
         if not file.exists():
-            return
-        measured = any("scores" in record for record in self._records([(data, condition)]))
-        if not measured and not any((file.parent / EXAMPLES).glob("*/*.safetensors")):
             return
         old = yaml.safe_load(file.read_text(encoding="utf-8"))
         new = yaml.safe_load(yaml.safe_dump(config))  # As it would read back: tuples become lists.

@@ -7,7 +7,10 @@ from pathlib import Path
 
 INDEX = "run.json"
 
-_BOOKKEEPING = ("out", "limit", "only", "device", "batch_size", "memory_gb", "deterministic")
+_BOOKKEEPING = (
+    *("out", "limit", "only", "device", "batch_size", "memory_gb", "deterministic"),
+    *("train.cache", "train.tensorboard"),
+)
 """The keys that say which pieces are run and how, but not what is measured."""
 
 

@@ -76,6 +76,10 @@ class Optimisation(NamedTuple):
     max_gradient_norm: float
 
 
+_NO_OPTIMISERS = Optimisation([], lambda step: 0.0, 0.0)
+"""For tables that take no step. torch's first optimiser costs seconds of imports."""
+
+
 def muon_and_adam(model: nn.Module, schedule: Schedule) -> Optimisation:
     """Muon for the hidden matrices and Adam for the rest, at rates that rise, hold and then fall linearly."""
     hidden: list[nn.Parameter] = []
@@ -111,7 +115,7 @@ class Objective(NamedTuple):
         validate: Callable[[], float] | None = None,
     ) -> None:
         """`fit` on this objective."""
-        optimisation = (self.optimisation or muon_and_adam)(model, schedule)
+        optimisation = (self.optimisation or muon_and_adam)(model, schedule) if schedule.steps else _NO_OPTIMISERS
         fit(model, schedule, *self[:3], report, optimisation=optimisation, validate=validate)
 
     def first_batches(self, count: int, device: torch.device | str = "cpu") -> list[Any]:

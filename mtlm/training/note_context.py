@@ -23,11 +23,10 @@ from mtlm.networks.note_context.cues import Candidates, ContextCues, find_cues
 from mtlm.networks.note_context.model import WINDOW
 from mtlm.simulation.piano.playing import as_lines, at_the_piano
 from mtlm.simulation.piano.scores import shares_of
-from mtlm.training.loop import Schedule, fit
+from mtlm.training.loop import Objective
 
-_PERFORMANCES = 48
 _BATCHES = 12
-"""A round draws so many performances, and shuffles their uncertain notes into so many batches."""
+"""A round shuffles the uncertain notes of its performances into so many batches."""
 _DURATION_RANGE_S = (15, 50)
 _ENSEMBLE_SHARE = 0.1
 """The share of performances that are played as separate lines, and not on the piano."""
@@ -74,28 +73,27 @@ class Examples(NamedTuple):
     """[M]: the target, 1 for a true note and 0 for a false one."""
 
 
-def train_context(
-    model: NoteContext, pieces: Sequence[Sequence[Transcription]], schedule: Schedule, seed: int = 0
-) -> NoteContext:
-    """Train `model` in place to tell which uncertain notes were played. Each of `pieces` is the staves of a score."""
+def context_objective(
+    model: NoteContext, pieces: Sequence[Sequence[Transcription]], batch: int, seed: int = 0
+) -> Objective:
+    """To tell which uncertain notes were played, in about `batch` performances of `pieces`, each a score's staves."""
     shares = shares_of(pieces)
     device = model.read.weight.device
 
     def round_at(step: int) -> Iterator[Examples]:
         rng = np.random.default_rng([seed, step])
-        chosen = rng.choice(len(pieces), _PERFORMANCES, p=shares)
+        chosen = rng.choice(len(pieces), _BATCHES * batch, p=shares)
         performances = [draw_examples(pieces[index], rng) for index in chosen]
         pool = map_tensors(lambda *parts: torch.cat(parts).to(device), *performances)
         for rows in np.array_split(rng.permutation(len(pool.odds)), _BATCHES):
             yield map_tensors(lambda part, rows=rows: part[rows], pool)
 
-    def losses(batch: Examples) -> dict[str, Tensor]:
-        corrected_odds = batch.odds + model.weigh(batch.cues)
-        cross_entropy = binary_cross_entropy_with_logits(corrected_odds, batch.played, reduction="sum")
-        return {"played": cross_entropy / max(len(batch.odds), 1)}
+    def losses(notes: Examples) -> dict[str, Tensor]:
+        corrected_odds = notes.odds + model.weigh(notes.cues)
+        cross_entropy = binary_cross_entropy_with_logits(corrected_odds, notes.played, reduction="sum")
+        return {"played": cross_entropy / max(len(notes.odds), 1)}
 
-    fit(model, schedule, round_at, losses, {"played": 1.0})
-    return model
+    return Objective(round_at, losses, {"played": 1.0})
 
 
 def draw_examples(staves: Sequence[Transcription], rng: Generator) -> Examples:

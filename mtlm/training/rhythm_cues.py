@@ -20,7 +20,7 @@ from mtlm.music import Meter, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.simulation.line_player import perform
 from mtlm.systems.rhythm.cues import PLACE_METERS, PLACES
-from mtlm.training.loop import Optimisation, Schedule, fit
+from mtlm.training.loop import Objective, Optimisation, Schedule
 
 _FIRST_PLACE = {meter: PLACES.index((meter, 0)) for meter in PLACE_METERS}
 """The index in `PLACES` of each metre's downbeat."""
@@ -42,8 +42,9 @@ _REWRITTEN: dict[str, list[tuple[str, float, float]]] = {
 
 _EXCERPT = 56
 """The intervals in an example."""
-_BATCH = 32
-_PEAK_RATE = 8e-3
+BATCH = 32
+"""The examples in a batch, by default."""
+PEAK_RATE = 8e-3
 _WARM_UP_STEPS = 100
 _PRIOR_EXCERPTS = 4096
 """The class priors are counted in so many examples."""
@@ -114,33 +115,46 @@ def train_cues(
         >>> train_cues([waltz], steps=1).values
         49
     """
-    examples = _Excerpts(as_rhythms(scores), device)
-    network = CueNetwork(len(PLACES), len(VALUES)).to(device)
-    sample = examples.draw(_PRIOR_EXCERPTS)
+    excerpts = Excerpts(as_rhythms(scores), device)
+    network = new_cue_network().to(device)
+    count_priors(network, excerpts)
+    cues_objective(network, excerpts, BATCH).fit(network, Schedule(steps, (PEAK_RATE,), progress=progress))
+    return network.requires_grad_().eval()
+
+
+def new_cue_network() -> CueNetwork:
+    """An untrained network with the classes that the rhythm system reads."""
+    return CueNetwork(len(PLACES), len(VALUES))
+
+
+def count_priors(network: CueNetwork, excerpts: "Excerpts") -> None:
+    """Set the network's class priors to the frequencies in `excerpts`."""
+    sample = excerpts.draw(_PRIOR_EXCERPTS)
     network.log_place_prior.copy_(_log_frequencies(sample.place, network.places))
     network.log_value_prior.copy_(_log_frequencies(sample.value, network.values))
 
-    def losses(batch: _Batch) -> dict[str, Tensor]:
-        cues = network(batch.intervals, batch.pitch)
+
+def cues_objective(network: CueNetwork, excerpts: "Excerpts", batch: int) -> Objective:
+    """The losses of `network` on `batch` new performances a step, which torch's generator draws."""
+
+    def losses(drawn: _Batch) -> dict[str, Tensor]:
+        cues = network(drawn.intervals, drawn.pitch)
         return {
-            "place": nll_loss(cues.place.flatten(0, 1), batch.place.flatten()),
-            "value": nll_loss(cues.value.flatten(0, 1), batch.value.flatten()),
+            "place": nll_loss(cues.place.flatten(0, 1), drawn.place.flatten()),
+            "value": nll_loss(cues.value.flatten(0, 1), drawn.value.flatten()),
         }
 
+    return Objective(lambda step: [excerpts.draw(batch)], losses, {"place": 1.0, "value": 1.0}, _adam)
+
+
+def _adam(network: CueNetwork, schedule: Schedule) -> Optimisation:
+    """AdamW, at a rate that rises, holds, and falls to 0 over the second half of the steps."""
+
     def rate_scale(step: int) -> float:
-        """The rate rises, holds, and falls to 0 over the second half of the steps."""
-        return min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - step / steps))
+        return min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - step / schedule.steps))
 
     adam = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=0.02, fused=True)
-    fit(
-        network,
-        Schedule(steps, (_PEAK_RATE,), progress=progress),
-        lambda step: [examples.draw(_BATCH)],
-        losses,
-        {"place": 1.0, "value": 1.0},
-        optimisation=Optimisation([adam], rate_scale, max_gradient_norm=1.0),
-    )
-    return network.requires_grad_().eval()
+    return Optimisation([adam], rate_scale, max_gradient_norm=1.0)
 
 
 def _log_frequencies(targets: Tensor, classes: int) -> Tensor:
@@ -149,7 +163,7 @@ def _log_frequencies(targets: Tensor, classes: int) -> Tensor:
     return counts.log().log_softmax(0)
 
 
-class _Excerpts:
+class Excerpts:
     """All passages end to end, from which excerpts are drawn and played."""
 
     def __init__(self, rhythms: Iterable[Rhythm], device: torch.device | str) -> None:

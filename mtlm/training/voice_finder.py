@@ -7,8 +7,7 @@ The beat network gets whole clips, with a binary cross-entropy on the beats and 
 Shapes: B examples of T frames, 20 ms apart; 288 bins, three to a semitone; R candidate pitches.
 """
 
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,24 +16,22 @@ import safetensors.torch
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, interpolate, pad
-from tqdm import trange
 
 from mtlm.features.piano import HOP_S, PianoSpectrogram
 from mtlm.inference.ragged import map_tensors
-from mtlm.io.files import write_bytes
 from mtlm.networks.voice_finder import PITCHES, VoiceFinder, compressed
 from mtlm.simulation.piano.simulator import one_of
 from mtlm.simulation.songs.session import Mix, Session
-from mtlm.training.loop import Schedule, fit
+from mtlm.training.loop import Objective
 
 # Every number in this file is set by hand. experiments/training/train_songs.sh trains the shipped model with them.
 WEIGHTS = {"pitch": 1.0, "voiced": 1.5, "band": 0.3, "beats": 4.0}
 """The weight of each loss."""
 
-_CLIP_S, _MIXES = 16, 3
-"""The seconds in a take, and the mixes that are made of each."""
-_EXCERPTS, _FRAMES = 8, 96
-"""The voice network's batch: so many excerpts of so many frames."""
+_MIXES = 3
+"""The mixes that are made of each take of the band."""
+_FRAMES = 96
+"""The frames of an excerpt for the voice network."""
 _WHOLE_CLIPS = 3
 """The beat network's batch."""
 _STEPS_A_UNIT = 50
@@ -63,41 +60,12 @@ class _Example(NamedTuple):
     """[...]: 1 if the mix has a band, and else 0."""
 
 
-def train_on_generated(
-    session: Session,
-    takes: int,
-    schedule: Schedule,
-    seed: int = 0,
-    device: torch.device | str = "cpu",
-    bfloat16: bool = False,
-) -> VoiceFinder:
-    """A new model, trained on the mixes of so many `takes` of the simulated band in `session`.
-
-    If `schedule` has a checkpoint, the examples are kept in a folder beside it, and a resumed run reuses them.
-    """
-    model = VoiceFinder().to(device)
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(f"{schedule.checkpoint}.lessons" if schedule.checkpoint else temporary)
-        numbers = trange(takes, desc="recording", disable=not schedule.progress, mininterval=1)
-        examples = []
-        for number in numbers:
-            examples += song_examples(session, folder, seed, number)
-        train_finder(model, examples, schedule, seed, bfloat16)
-    return model
-
-
-def song_examples(session: Session, folder: Path, seed: int, number: int) -> list[Path]:
-    """The files in `folder` with the mixes of take `number`, which are rendered unless they are there."""
-    files = [folder / f"{seed}_{number}_{mix}.safetensors" for mix in range(_MIXES)]
-    if files[-1].exists():
-        return files
-
+def simulated_take(session: Session, seconds: int, rng: np.random.Generator) -> Iterator[bytes]:
+    """The examples of a new take of the band, one for each mix."""
     spectrogram = PianoSpectrogram()
-    rng = np.random.default_rng([seed, number])
-    for file, mix in zip(files, session.mixes(_CLIP_S, _MIXES, rng), strict=True):
+    for mix in session.mixes(seconds, _MIXES, rng):
         example = _example(mix, spectrogram, cents=rng.uniform(-_MOST_CENTS, _MOST_CENTS))
-        write_bytes(safetensors.torch.save(example._asdict()), file)
-    return files
+        yield safetensors.torch.save(example._asdict())
 
 
 def _example(mix: Mix, spectrogram: PianoSpectrogram, cents: float) -> _Example:
@@ -122,14 +90,10 @@ def _beat_target(time_s: np.ndarray, beat_s: np.ndarray) -> np.ndarray:
     return (2 - frames_away).clip(0, 1)
 
 
-def train_finder(
-    model: VoiceFinder,
-    examples: Sequence[Path],
-    schedule: Schedule,
-    seed: int = 0,
-    bfloat16: bool = False,
-) -> None:
-    """Train `model` in place on the files `examples`. Each step's batch depends only on `seed` and the step."""
+def finder_objective(
+    model: VoiceFinder, examples: Sequence[Path], batch: int, seed: int = 0, bfloat16: bool = False
+) -> Objective:
+    """The losses of `model` on `batch` of the files `examples` a step, which depend only on `seed` and the step."""
     device = model.register.device
 
     def stacked(parts: list[_Example]) -> _Example:
@@ -137,13 +101,13 @@ def train_finder(
 
     def batch_at(step: int) -> list[tuple[_Example, _Example]]:
         rng = np.random.default_rng([seed, step])
-        drawn = [_Example(**safetensors.torch.load_file(one_of(examples, rng))) for _ in range(_EXCERPTS)]
+        drawn = [_Example(**safetensors.torch.load_file(one_of(examples, rng))) for _ in range(batch)]
         excerpts = [_augmented(_excerpt(example, rng), rng) for example in drawn]
         clips = [_augmented(example, rng) for example in drawn[:_WHOLE_CLIPS]]
         return [(stacked(excerpts), stacked(clips))]
 
-    def losses(batch: tuple[_Example, _Example]) -> dict[str, Tensor]:
-        excerpts, clips = batch
+    def losses(drawn: tuple[_Example, _Example]) -> dict[str, Tensor]:
+        excerpts, clips = drawn
         with torch.autocast(device.type, torch.bfloat16, enabled=bfloat16):
             logits = model(excerpts.spectra)
             beat_logits = model.pulse(clips.spectra)  # [B, 2, T]
@@ -163,7 +127,7 @@ def train_finder(
             "beats": (beat_loss * clips.band).mean(),
         }
 
-    fit(model, schedule, batch_at, losses, WEIGHTS)
+    return Objective(batch_at, losses, WEIGHTS)
 
 
 def _excerpt(example: _Example, rng: np.random.Generator) -> _Example:

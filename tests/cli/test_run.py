@@ -208,7 +208,7 @@ def test_a_run_folder_of_format_1_is_read_and_a_newer_one_refused(tmp_path, caps
         ("model.shift=far", "model.shift must be a number"),
         ("inference.sweeps=0", "at least 1"),
         ("inference=reversible_jump", "choose from gibbs, viterbi"),
-        ("data=piano", "for rhythm, choose counting, example, folder"),
+        ("data=piano", "for rhythm, choose asap, counting, example, folder"),
         ("data=folder", "data.root has no default"),
         ("shard=1", "under shards=1"),
         ("only=[nothing]", "no set or condition 'nothing'"),

@@ -13,6 +13,7 @@ import torch
 
 import mtlm
 from mtlm.cli import main
+from mtlm.cli.training import BarsTraining, HandsTraining
 from mtlm.io import load_model, read_notes, read_piano_score, write_audio, write_transcription
 from mtlm.io.files import write_bytes
 from mtlm.music.keypress import MAIN
@@ -23,6 +24,7 @@ from mtlm.simulation.piano import from_partials, record
 from mtlm.systems.keyboard import editing
 from mtlm.training.hands import train as training
 from mtlm.training.hands.examples import sections_of
+from mtlm.training.loop import Schedule
 from tests.hands.pieces import ALBERTI, COMMON, OOM_PAH, TRIPLE, accompaniment, at_120, perform, save, score_of, tune
 
 EXAMPLE = Path(mtlm.__file__).parent / "example"
@@ -37,9 +39,9 @@ def _elsewhere(tmp_path, monkeypatch):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    for name, value in {"_TAKES": 4, "_ROUND": 2, "_STRIKES": 24}.items():
-        monkeypatch.setattr(training, name, value)
-    monkeypatch.setattr(training, "Schedule", partial(training.Schedule, every=2))
+    monkeypatch.setattr(training, "_ROUND", 2)
+    for kind in (HandsTraining, BarsTraining):
+        monkeypatch.setattr(f"mtlm.cli.training.{kind.__name__}", partial(kind, batch=4, strikes=24))
 
 
 def test_a_recording_gives_the_same_score_through_rhythm_and_multipitch():
@@ -91,7 +93,8 @@ def test_a_stopped_training_resumes_to_the_same_network_and_learns(small_batches
     def trained(steps, checkpoint=None):
         network = BarNetwork(12)
         network.load_state_dict(start)
-        return training.train_network(network, sections, steps, checkpoint=checkpoint)
+        training.hands_objective(network, sections, 4, 24).fit(network, Schedule(steps, checkpoint=checkpoint, every=2))
+        return network
 
     def stop(*arguments):
         write_bytes(*arguments)
@@ -102,11 +105,36 @@ def test_a_stopped_training_resumes_to_the_same_network_and_learns(small_batches
         patch.setattr("mtlm.training.checkpoint.write_bytes", stop)
         trained(8, Path("state"))
     torch.testing.assert_close(trained(8, Path("state")).state_dict(), whole.state_dict())
-    batch = next(training.batches_of(sections, np.ones(2) / 2, np.random.default_rng(9), torch.device("cpu")))
+    batch = training.hands_objective(whole, sections, 4, 24, seed=9).first_batches(1)[0]
     assert training.bar_losses(whole, batch)["bar"] < training.bar_losses(trained(0), batch)["bar"]
     Path("state").write_text("no")
     with pytest.raises(mtlm.InputError, match="state: is not a checkpoint"):
         trained(8, Path("state"))
+
+
+def test_a_checkpoint_is_refused_for_other_scores_or_settings_and_can_be_prolonged(small_batches, capsys):
+    write_transcription(score_of(*WALTZ, "3/4"), "waltz.musicxml")
+    write_transcription(score_of(*SONG, "4/4"), "song.musicxml")
+
+    def train(score, output, *flags):
+        command = ["train", "hands", score, "--kind=bars", "--steps=2", "--checkpoint=state"]
+        return main([*command, "-o", f"{output}.safetensors", *flags])
+
+    assert train("waltz.musicxml", "first") == 0
+    for score, flags, cause in (
+        ("song.musicxml", [], "different data"),
+        ("waltz.musicxml", ["--seed=1"], "different seed"),
+        ("waltz.musicxml", ["--start=hands_bars"], "different train.start"),
+        ("waltz.musicxml", ["--steps=1"], "more steps"),
+    ):
+        assert train(score, "refused", *flags) == 2
+        assert f"state: is of a training with {cause}" in capsys.readouterr().err
+    assert not Path("refused.safetensors").exists()
+
+    Path("waltz.musicxml").rename("moved.musicxml")
+    assert train("moved.musicxml", "again") == train("moved.musicxml", "longer", "--steps=3") == 0
+    first, again, longer = (Path(f"{name}.safetensors").read_bytes() for name in ("first", "again", "longer"))
+    assert first == again != longer
 
 
 def test_the_training_script_makes_every_model(small_batches, tmp_path):

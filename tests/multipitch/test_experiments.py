@@ -1,10 +1,11 @@
-"""Each script and preset of the default multipitch system, at a small size."""
+"""Each script of the default multipitch system, at a small size."""
 
 import importlib.util
 import os
 import re
 import subprocess
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import torch
 
 from mtlm.cli import main
+from mtlm.cli.training import GeneratedPianoTraining
 from mtlm.io import load_model, write_audio, write_transcription
 from mtlm.music import Audio, Transcription, notes_to_roll
 from mtlm.networks.piano import PianoModel
@@ -99,15 +101,6 @@ def test_the_training_script_trains_a_model(piano, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(instruments, "from_partials", lambda rng: piano)
     monkeypatch.setattr(generated, "_stroke_spectra", lambda *_: torch.rand(88, 288, 22))
-    monkeypatch.setattr(generated, "_CLIP_S", 3)
+    monkeypatch.setattr("mtlm.cli.training.GeneratedPianoTraining", partial(GeneratedPianoTraining, seconds=3))
     assert arguments.count("--piano\n") == 19 and main(arguments.splitlines()) == 0
     assert load_model("small.safetensors", PianoModel).depth == 3
-
-
-@pytest.mark.parametrize(
-    ("preset", "condition"), [("multipitch_switches", "linear no adaptation"), ("multipitch_table", "thresholded NMF")]
-)
-def test_a_preset(root, tmp_path, capsys, preset, condition):
-    assert main(["run", f"experiment={preset}", f"data.root={root / 'piano'}", "data.match=a", f"out={tmp_path}"]) == 0
-    output = capsys.readouterr().out
-    assert condition in output and "frame_f" in output

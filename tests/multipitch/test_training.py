@@ -1,6 +1,7 @@
 import itertools
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,17 +9,17 @@ import pytest
 import torch
 
 from mtlm.cli import main
-from mtlm.cli import training as hydra_training
+from mtlm.cli.training import GeneratedPianoTraining
 from mtlm.errors import InputError
 from mtlm.features.piano import HOP_S
 from mtlm.features.tuning import estimate_tuning
+from mtlm.inference.solvers.optimise import Orthogonal
 from mtlm.io import load_model, read_table, write_audio, write_transcription
 from mtlm.music import Audio, Notes, Transcription
 from mtlm.networks.note_context import NoteContext
 from mtlm.networks.piano import PianoModel
 from mtlm.simulation.piano import from_folder, instruments, perform, record, simulator
 from mtlm.training.loop import Schedule
-from mtlm.training.piano import generated
 from mtlm.training.piano import train as training
 from mtlm.training.piano.examples import examples_of, read_excerpt
 from tests.multipitch.music import CADENCE
@@ -87,7 +88,7 @@ def test_a_truncated_lesson_is_named(model, cadence, tmp_path):
 def test_training_lowers_the_loss(model, cadence, tmp_path):
     fresh, files = PianoModel(8, 1), [lesson_file(model, cadence, Transcription(CADENCE), tmp_path)]
     before = training.validation_loss(fresh, files, 48)
-    training.train_piano(fresh, files, Schedule(50), training.Batching(1, 48))
+    training.piano_objective(fresh, files, training.Batching(1, 48)).fit(fresh, Schedule(50))
     assert training.validation_loss(fresh, files, 48) < 0.85 * before
 
 
@@ -99,7 +100,7 @@ def scores(tmp_path):
 
 
 def test_the_command_trains_a_model_that_loads(quick_instruments, scores, tmp_path, monkeypatch):
-    monkeypatch.setattr(generated, "_CLIP_S", 3)
+    monkeypatch.setattr("mtlm.cli.training.GeneratedPianoTraining", partial(GeneratedPianoTraining, seconds=3))
     output = tmp_path / "piano.safetensors"
     assert main(["train", "multipitch", scores, "--clips=2", "--steps=1", "-o", str(output)]) == 0
     spectra = load_model(output, PianoModel).templates.spectra
@@ -129,24 +130,29 @@ def run_training(corpus, out, *more):
     )
 
 
-def test_a_killed_training_resumes_to_the_same_model(corpus, tmp_path, monkeypatch):
-    assert run_training(corpus, tmp_path / "whole") == 0
-    reads, read = itertools.count(), training.read_excerpt
+def test_a_killed_sweep_of_trainings_resumes_to_the_same_models_and_makes_its_features_once(
+    corpus, tmp_path, monkeypatch
+):
+    assert run_training(corpus, tmp_path / "whole", "train.rate=0.004") == 0
+    sweep = ("-m", "train.rate=0.002,0.004")
+    steps, update = itertools.count(), Orthogonal.step
+    made = []
 
-    def dying(example, place, frames):
-        if "validation" not in example.parts and next(reads) == 3:
+    def dying(self):
+        if next(steps) == 6 + 3:
             raise KeyboardInterrupt
-        return read(example, place, frames)
+        update(self)
 
-    monkeypatch.setattr(training, "read_excerpt", dying)
-    assert run_training(corpus, tmp_path / "killed") != 0
-    assert not list((tmp_path / "killed").rglob("piano.safetensors"))
-    monkeypatch.setattr(hydra_training, "examples_of", None)
-    assert run_training(corpus, tmp_path / "killed") == 0
-    assert next(reads) == 4 + 4  # The second run began at the checkpoint of step 2.
-    whole, killed = (next((tmp_path / name).rglob("piano.safetensors")) for name in ("whole", "killed"))
-    assert whole.read_bytes() == killed.read_bytes()
-    assert [row[0] for row in read_table(killed.with_name("training.csv")).rows] == ["0", "2", "4", "6"]
+    monkeypatch.setattr(Orthogonal, "step", dying)
+    monkeypatch.setattr("mtlm.cli.training.piano.examples_of", lambda *a, **k: made.append(1) or examples_of(*a, **k))
+    assert run_training(corpus, tmp_path / "killed", *sweep) != 0
+    assert [file.parent.name for file in (tmp_path / "killed").rglob("piano.safetensors")] == ["0"]
+    assert run_training(corpus, tmp_path / "killed", *sweep) == 0
+    assert next(steps) == 10 + 4  # The first job was done, and the second began at the checkpoint of step 2.
+    assert len(made) == 2
+    for name in ("piano.safetensors", "training.csv"):
+        assert (tmp_path / "whole" / name).read_bytes() == (tmp_path / "killed/1" / name).read_bytes()
+    assert [row[0] for row in read_table(tmp_path / "whole/training.csv").rows] == ["0", "2", "4", "6"]
 
 
 @pytest.mark.parametrize(

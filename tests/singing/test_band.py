@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,6 +14,7 @@ import torch
 import mtlm
 from mtlm import io
 from mtlm.cli import main
+from mtlm.cli.training import VoiceFinderTraining
 from mtlm.errors import InputError
 from mtlm.features.beats import follow_pulses
 from mtlm.features.f0 import track_f0
@@ -28,7 +30,6 @@ from mtlm.systems import Viterbi
 from mtlm.systems.band import MixPredictions
 from mtlm.systems.singing import SingingTranscriber
 from mtlm.systems.singing.song import Voice
-from mtlm.training import voice_finder
 from tests.devices import CUDA, simulated_cuda
 from tests.singing.songs import TUNE, beats_of, recording, written
 
@@ -176,8 +177,7 @@ def test_each_kind_of_mix_is_labelled(font, monkeypatch, kind):
 
 
 def test_the_command_trains_a_finder(font, song, tmp_path, monkeypatch):
-    for name, value in {"_CLIP_S": 3, "_EXCERPTS": 1, "_FRAMES": 20}.items():
-        monkeypatch.setattr(voice_finder, name, value)
+    monkeypatch.setattr("mtlm.cli.training.VoiceFinderTraining", partial(VoiceFinderTraining, seconds=3, batch=1))
     io.write_audio(babble(), tmp_path / "speech.wav")
     io.write_transcription(Transcription(written(TUNE)), tmp_path / "tune.mid")
     sources, output = (

@@ -1,12 +1,13 @@
 """`mtlm train chords`."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mtlm.errors import InputError
 
 if TYPE_CHECKING:
-    from mtlm.saveable import Saveable
+    from mtlm.cli.training import Training
 
 HELP = "a chord model, from MIDI files or folders of them, each with its labels in NAME.lab"
 
@@ -20,9 +21,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def train(args: Namespace) -> "Saveable":
-    from mtlm.io import MIDI_SUFFIXES, read_chords, read_midi
+def training(args: Namespace) -> "Training":
+    from mtlm.cli.training import ChordTraining
     from mtlm.language.chords import ChordHMM, ChordLabeller
+
+    language = ChordLabeller() if args.model == "labeller" else ChordHMM()
+    return ChordTraining(language=language, labels=args.model != "unsupervised")
+
+
+def files(args: Namespace) -> list[Path]:
+    """The MIDI files among the inputs, each of which must be readable."""
+    from mtlm.io import MIDI_SUFFIXES
 
     files = []
     for path in args.inputs:
@@ -31,8 +40,4 @@ def train(args: Namespace) -> "Saveable":
         if not found:
             raise InputError(f"{path}: holds no MIDI file")
         files += found
-    pieces = [read_midi(file) for file in files]
-    if args.model == "unsupervised":
-        return ChordHMM().to(args.device).fit(pieces, progress=True)
-    chords = [read_chords(file.with_suffix(".lab")) for file in files]
-    return (ChordHMM() if args.model == "hmm" else ChordLabeller()).to(args.device).fit(pieces, chords)
+    return files

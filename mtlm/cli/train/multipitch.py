@@ -4,10 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mtlm.errors import InputError
-
 if TYPE_CHECKING:
-    from mtlm.saveable import Saveable
+    from mtlm.cli.training import Training
 
 HELP = "the piano model or the note context, from scores (MusicXML or MIDI files, or folders of them)"
 
@@ -40,27 +38,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--bfloat16", action="store_true", help="compute the network in it: faster where it is native")
 
 
-def train(args: Namespace) -> "Saveable":
-    from mtlm.datasets.scores import read_pieces
-    from mtlm.networks.note_context import NoteContext
-    from mtlm.paths import refuse_overwrite
-    from mtlm.training.loop import Schedule
-    from mtlm.training.note_context import train_context
-    from mtlm.training.piano.generated import train_on_generated
+def training(args: Namespace) -> "Training":
+    from mtlm.cli.training import ContextTraining, GeneratedPianoTraining
 
-    if min(args.clips, args.steps) < 1:
-        raise InputError("--clips and --steps must be at least 1")
-    for path in (*args.piano, *args.instrument):
-        if not path.exists():
-            raise InputError(f"{path}: no such sound font or folder")
-    if args.checkpoint is not None:
-        sources = (*args.inputs, *args.piano, *args.instrument)
-        refuse_overwrite([args.checkpoint, args.output], [path for path in sources if not path.is_dir()])
-    pieces = read_pieces(args.inputs, progress=True)
-    rates = (0.006, 0.002) if args.family == "context" else (0.01, 0.003)
-    schedule = Schedule(args.steps, rates, args.checkpoint, progress=True)
     if args.family == "context":
-        return train_context(NoteContext().to(args.device), pieces, schedule, args.seed)
-    return train_on_generated(
-        pieces, args.piano, args.instrument, args.clips, schedule, args.seed, args.device, args.bfloat16
+        return ContextTraining(args.steps)
+    return GeneratedPianoTraining(
+        args.steps, bfloat16=args.bfloat16, pianos=args.piano, instruments=args.instrument, recordings=args.clips
     )

@@ -3,10 +3,8 @@
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import TYPE_CHECKING
 
-from mtlm.errors import InputError
-
 if TYPE_CHECKING:
-    from mtlm.saveable import Saveable
+    from mtlm.cli.training import Training
 
 HELP = "a rhythm model, from the top voice of every staff or track"
 
@@ -29,22 +27,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, default=3500, metavar="N", help="cues: gradient steps (default: 3500)")
 
 
-def train(args: Namespace) -> "Saveable":
-    from mtlm.datasets.scores import read_scores
-    from mtlm.language.rhythm import ContextModel, MarkovModel, MetricalModel, PatternModel, RhythmModel
-    from mtlm.training.rhythm_cues import train_cues
+def training(args: Namespace) -> "Training":
+    from mtlm.cli.training import CueTraining, RhythmTraining
+    from mtlm.language.rhythm import ContextModel, MarkovModel, MetricalModel, PatternModel
 
-    scores = read_scores(args.inputs, progress=True)
     if args.family == "cues":
-        return train_cues(scores, args.steps, args.device, progress=True)
-    model: RhythmModel
+        return CueTraining(args.steps)
     if args.family == "patterns":
-        model = PatternModel(args.modifications)
-    elif args.family == "markov":
-        model = MarkovModel(args.order)
-    else:
-        model = ContextModel() if args.family == "context" else MetricalModel()
-    model.to(args.device).fit(scores)
-    if not any(counts.any() for counts in model.state_dict().values()):
-        raise InputError(f"{args.inputs[0]}: no passage has a metre and note values that a {args.family} model counts")
-    return model
+        return RhythmTraining(language=PatternModel(args.modifications))
+    if args.family == "markov":
+        return RhythmTraining(language=MarkovModel(args.order))
+    return RhythmTraining(language=ContextModel() if args.family == "context" else MetricalModel())

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mtlm.saveable import Saveable
+    from mtlm.cli.training import Training
 
 HELP = "learn note values, intervals and scale degrees from the melodic parts of MusicXML or MIDI scores"
 
@@ -13,9 +13,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--states", type=int, metavar="K", help="hidden states of the duration model")
 
 
-def train(args: Namespace) -> "Saveable":
-    from mtlm.datasets.scores import read_scores
+def training(args: Namespace) -> "Training":
+    from mtlm.cli.training import VoiceTraining
     from mtlm.language.voice import MelodyModel
 
-    model = MelodyModel() if args.states is None else MelodyModel(args.states)
-    return model.to(args.device).fit(read_scores(args.inputs, progress=True))
+    return VoiceTraining(language=MelodyModel() if args.states is None else MelodyModel(args.states))

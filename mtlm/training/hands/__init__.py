@@ -1,3 +1,3 @@
-"""The training of `HandsNetwork` and `BarNetwork`, on scores as the simulated pianist plays them."""
+"""The training of `HandsNetwork` and `BarNetwork`, on scores as simulated or real pianists play them."""
 
 __all__: list[str] = []

@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from mtlm.errors import InputError
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class, nearest_places, sections, ticks_per_quarter
 from mtlm.networks.hands.cues import Presses, in_strikes
@@ -34,7 +33,7 @@ _SIXTEENTH = TICKS // 4
 _THIRTY_SECOND = TICKS // 8
 
 # Which sections are used.
-_LEAST_NOTES = 40
+LEAST_NOTES = 40
 _LEAST_ON_GRID = 0.85
 """The share of a section's notes that must start on the grid."""
 _DEFAULT_VELOCITY = 64
@@ -51,11 +50,11 @@ _MOST_P_OPENING = 0.3
 """A cap on the probability that it starts with its section."""
 _P_FROM_BAR_LINE = 0.6
 """The probability that any other starts on a bar line."""
-_MOST_NOTES_PER_STRIKE = 3
+MOST_NOTES_PER_STRIKE = 3
 """On average, which bounds the size of an example."""
 
 # Augmentation.
-_TRANSPOSITIONS = (-4, 6)
+TRANSPOSITIONS = (-4, 6)
 """Semitones, from the first up to but not including the second."""
 _P_MELODY = 0.12
 _P_THINNED = 0.25
@@ -101,10 +100,12 @@ class Section(NamedTuple):
     """An index into `METERS`."""
     period_s: float | None
     """The marked tempo, if there is one."""
+    played: Played | None = None
+    """A real performance in order of onset, if there is one. See `aligned.py`."""
 
 
 class HandsExample(NamedTuple):
-    """One simulated performance with its targets."""
+    """One performance with its targets."""
 
     presses: Presses
     """[N]"""
@@ -129,14 +130,11 @@ def sections_of(scores: Iterable[Transcription]) -> list[Section]:
             period_s = None if score.tempo is None else float(np.ptp(passage.time_s) / np.ptp(ticks) * TICKS)
             in_order = passage.select(np.argsort(ticks, kind="stable"))
             found.append(Section(in_order, meter_class(meter), period_s))
-
-    if not found:
-        raise InputError(f"no score has {_LEAST_NOTES} notes in one of the metres {', '.join(map(str, METERS))}")
     return found
 
 
 def _is_usable(notes: Notes, ticks: np.ndarray, pulse: Pulse) -> bool:
-    if pulse not in PULSES or len(notes) < _LEAST_NOTES or notes.score_duration_q is None or np.ptp(ticks) == 0:
+    if pulse not in PULSES or len(notes) < LEAST_NOTES or notes.score_duration_q is None or np.ptp(ticks) == 0:
         return False
     _, is_on_grid = nearest_places(ticks, pulse)
     return bool(is_on_grid.mean() >= _LEAST_ON_GRID)
@@ -179,7 +177,7 @@ def draw_example(section: Section, strikes: int, rng: Generator) -> HandsExample
     """A new performance of up to `strikes` strikes from somewhere in `section`."""
     pulse = Pulse.of(METERS[section.meter])
     passage = _draw_excerpt(section.passage, pulse, strikes, rng)
-    passage = passage._replace(pitch=passage.pitch + rng.integers(*_TRANSPOSITIONS))
+    passage = passage._replace(pitch=passage.pitch + rng.integers(*TRANSPOSITIONS))
     is_playable = _is_playable(passage)
 
     is_melody = rng.random() < _P_MELODY
@@ -195,7 +193,7 @@ def draw_example(section: Section, strikes: int, rng: Generator) -> HandsExample
     if not is_melody and rng.random() < _P_TRANSCRIBED:
         played = as_transcribed(played, rng)
 
-    presses, played = _first_strikes(played, strikes)
+    presses, played = first_strikes(played, strikes)
     return HandsExample(
         presses=presses,
         strikes=strike_targets(passage, pulse, played, presses.strike.numpy()),
@@ -217,7 +215,7 @@ def _draw_excerpt(passage: Passage, pulse: Pulse, count: int, rng: Generator) ->
     # From indices of onsets to indices of notes.
     stop_tick = onsets[first + count] if first + count < len(onsets) else np.inf
     start, stop = np.searchsorted(passage.onset, [onsets[first], stop_tick])
-    excerpt = passage.select(slice(start, min(stop, start + _MOST_NOTES_PER_STRIKE * count)))
+    excerpt = passage.select(slice(start, min(stop, start + MOST_NOTES_PER_STRIKE * count)))
 
     origin = excerpt.onset[0] // pulse.bar_ticks * pulse.bar_ticks
     return excerpt._replace(onset=(excerpt.onset - origin).round(2))
@@ -282,7 +280,7 @@ def _draw_swing(steps: np.ndarray, pulse: Pulse, period_s: float, rng: Generator
     return rng.uniform(*_SWING_RANGE) if can_swing and rng.random() < _P_SWING else 0.5
 
 
-def _first_strikes(played: Played, strikes: int) -> tuple[Presses, Played]:
+def first_strikes(played: Played, strikes: int) -> tuple[Presses, Played]:
     """The N presses of the first `strikes` strikes: as the networks take them, and as played, in the same order."""
     times_s = np.stack([played.onset_s, played.release_s, played.sounding_s])
     presses, order = in_strikes(*map(torch.from_numpy, (times_s, played.pitch, played.velocity)))

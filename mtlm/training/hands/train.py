@@ -1,4 +1,4 @@
-"""Train `HandsNetwork` or `BarNetwork` on simulated piano performances, by a weighted sum of cross-entropies.
+"""Train `HandsNetwork` or `BarNetwork` on simulated or real performances, by a weighted sum of cross-entropies.
 
 A *press* is one note as played, and a *strike* is a group of presses that start together. A *period* is a tempo, as the
 seconds for one simple beat.
@@ -7,8 +7,7 @@ Shapes: a batch has B examples, padded to N presses, S strikes and T distinct sc
 """
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,15 +20,12 @@ from mtlm.networks.hands.bars import BarNetwork
 from mtlm.networks.hands.cues import HandCues, Presses, find_cues
 from mtlm.networks.hands.network import TEMPI, HandsNetwork, places_in, tempo_place
 from mtlm.networks.hands.periods import find_periods
+from mtlm.training.hands.aligned import draw_real_example
 from mtlm.training.hands.examples import HandsExample, Section, draw_example, shares_of
 from mtlm.training.hands.targets import UNKNOWN, FirstEstimate, NoteTargets, StrikeTargets
-from mtlm.training.loop import Schedule, fit
+from mtlm.training.loop import Objective
 
 # All of these were set by hand.
-_TAKES = 16
-"""The examples in a batch, B."""
-_STRIKES = 160
-"""The most strikes in an example."""
 _ROUND = 8
 """Steps whose examples are drawn together, and sorted by size so that a batch holds little padding."""
 
@@ -57,8 +53,6 @@ _TEMPO_GIVEN_BETWEEN = (0.04, 0.75)
 _GIVEN_TEMPO_SPREAD = 0.1
 """The standard deviation of log(given period / true period)."""
 
-Network = TypeVar("Network", HandsNetwork, BarNetwork)
-
 
 class Batch(NamedTuple):
     """The inputs and targets of one step. Targets are padded with `UNKNOWN`."""
@@ -83,39 +77,43 @@ class Batch(NamedTuple):
     """[B]: what it is told of the tempo, or 0."""
 
 
-def train_network(
-    network: Network,
+def hands_objective(
+    network: HandsNetwork | BarNetwork,
     sections: Sequence[Section],
-    steps: int,
-    *,
+    takes: int,
+    strikes: int,
+    simulated: float = 0.0,
     seed: int = 0,
-    checkpoint: Path | None = None,
-    progress: bool = False,
-) -> Network:
-    """Train for `steps` batches of new performances. With a `checkpoint`, a stopped training goes on from that file."""
+) -> Objective:
+    """The losses of `network` on new excerpts at each step.
+
+    Args:
+        network: either of the two.
+        sections: the music. The simulated pianist plays those that have no real performance.
+        takes: the examples in a batch, B.
+        strikes: the most strikes in an example.
+        simulated: the probability that the simulated pianist also plays an excerpt that has a real performance.
+        seed: of the excerpts and the performances.
+    """
     device = next(network.parameters()).device
     shares = shares_of(sections)
 
-    def batches(step: int) -> Iterator[Batch]:
+    def draw(section: Section, rng: np.random.Generator) -> HandsExample:
+        is_real = section.played is not None and rng.random() >= simulated
+        return (draw_real_example if is_real else draw_example)(section, strikes, rng)
+
+    def round_at(step: int) -> Iterator[Batch]:
         # Seeded by the step, so that a resumed training draws the same examples.
-        return batches_of(sections, shares, np.random.default_rng([seed, step]), device)
+        rng = np.random.default_rng([seed, step])
+        examples = [draw(sections[index], rng) for index in rng.choice(len(sections), _ROUND * takes, p=shares)]
+        examples.sort(key=lambda example: len(example.presses.pitch))
+        for start in takes * rng.permutation(_ROUND):
+            yield _collate(examples[start : start + takes], rng, device)
 
     def losses(batch: Batch) -> dict[str, Tensor]:
         return bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch)
 
-    fit(network, Schedule(steps, checkpoint=checkpoint, progress=progress), batches, losses, _LOSS_WEIGHTS)
-    return network
-
-
-def batches_of(
-    sections: Sequence[Section], shares: np.ndarray, rng: np.random.Generator, device: torch.device
-) -> Iterator[Batch]:
-    """`_ROUND` batches in random order, from `sections` drawn with the probabilities `shares`."""
-    drawn = rng.choice(len(sections), _ROUND * _TAKES, p=shares)
-    examples = [draw_example(sections[index], _STRIKES, rng) for index in drawn]
-    examples.sort(key=lambda example: len(example.presses.pitch))
-    for start in _TAKES * rng.permutation(_ROUND):
-        yield _collate(examples[start : start + _TAKES], rng, device)
+    return Objective(round_at, losses, _LOSS_WEIGHTS)
 
 
 def _collate(examples: Sequence[HandsExample], rng: np.random.Generator, device: torch.device) -> Batch:

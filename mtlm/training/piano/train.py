@@ -6,7 +6,7 @@ at the onsets. The NMF templates stay fixed.
 Shapes: B excerpts of T frames, KEYS = 88. `Excerpt.keys` [B, 5, KEYS, T] and `Excerpt.pedal` [B, T] are the targets.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from mtlm.errors import InputError
 from mtlm.networks.piano import KeyOdds, PianoModel
-from mtlm.training.loop import Schedule, fit
+from mtlm.training.loop import Objective
 from mtlm.training.piano.examples import Excerpt, read_excerpt
 
 # Set by hand. The shipped model was trained with them, by `experiments/training/train_multipitch.sh`.
@@ -52,15 +52,8 @@ class Batching:
             raise InputError(f"clips and frames must be at least 1, not {self.clips} and {self.frames}")
 
 
-def train_piano(
-    model: PianoModel,
-    examples: Sequence[Path],
-    schedule: Schedule,
-    batching: Batching,
-    seed: int = 0,
-    report: Callable[[int, dict[str, float]], None] | None = None,
-) -> None:
-    """Train `model` in place on the files `examples`. `report` takes a step and its losses; see `fit`."""
+def piano_objective(model: PianoModel, examples: Sequence[Path], batching: Batching, seed: int = 0) -> Objective:
+    """The losses of `model` on random excerpts of the files `examples`."""
     device = model.templates.spectra.device
 
     def batch_at(step: int) -> list[Excerpt]:
@@ -81,7 +74,7 @@ def train_piano(
         linear_losses = losses_of(linear_odds, None, first)
         return losses_of(odds, dampers, batch) | {"linear": total(linear_losses)}
 
-    fit(model, schedule, batch_at, losses, WEIGHTS, report)
+    return Objective(batch_at, losses, WEIGHTS)
 
 
 @torch.no_grad()

@@ -1,0 +1,3 @@
+# Written music to train on: data=scores data.root=DIR
+_target_: mtlm.datasets.written.Scores
+root: null

@@ -1,0 +1,2 @@
+# Learned from the piece alone.
+_target_: mtlm.language.chords.ChordHMM

@@ -1,0 +1,1 @@
+table: chord_hmm_supervised

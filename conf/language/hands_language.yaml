@@ -1,0 +1,1 @@
+table: hands_language

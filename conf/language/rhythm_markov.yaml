@@ -1,0 +1,1 @@
+table: rhythm_markov

@@ -1,0 +1,1 @@
+table: rhythm_patterns_plain

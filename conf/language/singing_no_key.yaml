@@ -1,0 +1,1 @@
+table: singing_no_key

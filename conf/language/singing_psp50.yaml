@@ -1,0 +1,1 @@
+table: singing_psp50

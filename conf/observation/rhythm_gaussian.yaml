@@ -1,0 +1,2 @@
+# The paper's timing model.
+_target_: mtlm.observation.rhythm.GaussianTiming

@@ -1,0 +1,12 @@
+# @package _global_
+# The default melody model with absolute pitches.
+defaults:
+  - override /model: singing
+  - override /data: melodies_generated
+train:
+  _target_: mtlm.cli.training.MelodyTraining
+  iterations: 60
+  language:
+    _target_: mtlm.language.melody.SequentialPatterns
+    previous_pitch: true
+    rests: true
