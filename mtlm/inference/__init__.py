@@ -22,8 +22,10 @@ from mtlm.inference.chains.structured import Banded, Composed, Factored, Sparse
 from mtlm.inference.chains.switching import Switching
 from mtlm.inference.chains.transitions import Dense, TimeVarying, Transition
 from mtlm.inference.sampling.mcmc import GibbsResult, gibbs, r_hat
+from mtlm.inference.sampling.trace import Trace, effective_sample_size
 from mtlm.inference.segments.semi_markov import SemiMarkov
 from mtlm.inference.semirings import MAX, SUM, Semiring
+from mtlm.inference.stepwise import Stepwise
 
 if TYPE_CHECKING:
     from mtlm.inference.chains.distribution import MarkovChain
@@ -46,12 +48,15 @@ __all__ = [
     "SemiMarkov",
     "Semiring",
     "Sparse",
+    "Stepwise",
     "Switching",
     "TimeVarying",
+    "Trace",
     "Transition",
     "Trellis",
     "TrellisPath",
     "WeightedAutomaton",
+    "effective_sample_size",
     "expected_transitions",
     "filter_and_sample",
     "forward_backward",

@@ -4,6 +4,7 @@ Each kind is a *part*: a batch of its own, for its own system. This file only sp
 and puts their results back in order. A piece's *place* is its index in the whole batch.
 """
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,11 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mtlm.errors import InputError
 from mtlm.music import Transcription
+from mtlm.systems import Method, Transcriber
 from mtlm.systems.hands import HandsEvidence
 from mtlm.systems.rhythm.evidence import RhythmEvidence
 from mtlm.systems.stages import EvidenceBatch, PieceError, Posterior
-from mtlm.systems.writing import Writer
+from mtlm.systems.writing import Writer, with_mixing
 
 T = TypeVar("T")
 Pair = tuple[Any, Any]
@@ -79,6 +82,9 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
         padded = [pad(part, (0, values - part.shape[2], 0, steps - part.shape[1])) for part in parts]
         return self._joined(padded)
 
+    def entropy(self) -> Tensor:
+        return self._joined([part.entropy() for part in self.parts])
+
     def candidates(self, count: int) -> Pair:
         return self.lines.candidates(count), self.hands.candidates(count)
 
@@ -87,7 +93,7 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
         scores = []
         for part, own, places in zip(self.parts, reading, self.evidence.places, strict=True):
             with among(places):
-                scores.append(write_part(part, own))
+                scores.append(with_mixing(part, write_part(part, own)))
         return self.evidence.in_order(scores)
 
     def _draw(self, count: int) -> Pair:
@@ -103,10 +109,35 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
     def _log_prob(self, reading: Pair) -> Tensor:
         return self._joined([part.log_prob(own) for part, own in zip(self.parts, reading, strict=True)], -1)
 
+    def _topk(self, k: int) -> tuple[Pair, Tensor]:
+        readings, log_probs = zip(*(part.topk(k) for part in self.parts), strict=True)
+        return (readings[0], readings[1]), self._joined(log_probs, -1)
+
+    def _kl(self, other: "MixedPosterior") -> Tensor:
+        if self.evidence.places != other.evidence.places:
+            raise InputError("a KL divergence needs two posteriors of the same takes")
+        return self._joined([own._kl(others) for own, others in zip(self.parts, other.parts, strict=True)])
+
     def _joined(self, parts: Sequence[Tensor], dim: int = 0) -> Tensor:
         """Concatenate the parts' tensors along `dim`, their dimension of pieces, in the order of the batch."""
         order = torch.tensor([place for places in self.evidence.places for place in places]).argsort()
         return torch.cat(list(parts), dim).index_select(dim, order.to(parts[0].device))
+
+
+def method_for_hands(model: Transcriber, hands: Transcriber, inference: Method) -> Method:
+    """The method by which `model`, when it is run with `inference`, has `hands` read the two-hand takes.
+
+    A method that `hands` lacks is refused. If it is only the default of the model of lines, `hands` takes its own.
+    """
+    own = hands.methods()
+    if type(inference) in map(type, own):
+        return inference
+    if type(inference) is not type(model.methods()[0]):
+        raise PieceError(
+            0, f"has two hands, which {inference.name} cannot read; choose {own[0].name}, or set hands=false"
+        )
+    warnings.warn(f"two hands are read by {own[0].name}; {inference.name} reads single lines alone", stacklevel=2)
+    return own[0]
 
 
 @contextmanager

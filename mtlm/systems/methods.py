@@ -5,6 +5,9 @@ from typing import ClassVar
 
 from mtlm.errors import InputError
 
+MOST_HYPOTHESES = 4096
+"""The widest beam. Its hypotheses are compared in pairs. Set by hand."""
+
 
 @dataclass(frozen=True)
 class Method:
@@ -37,3 +40,25 @@ class Gibbs(Method):
     def __post_init__(self) -> None:
         if self.sweeps < 1 or self.chains < 1:
             raise InputError(f"sweeps and chains must be at least 1, not {self.sweeps} and {self.chains}")
+
+
+@dataclass(frozen=True)
+class Beam(Method):
+    """Beam search, for a stepwise language model such as a GRU. A table model's exact backward messages guide it.
+
+    Under a table model alone it returns Viterbi's reading at any width.
+
+    Args:
+        width: the hypotheses that are kept for each piece.
+
+    Example:
+        >>> Beam(width=64).name
+        'beam'
+    """
+
+    name = "beam"
+    width: int = 16
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.width <= MOST_HYPOTHESES:
+            raise InputError(f"width must be from 1 to {MOST_HYPOTHESES}, not {self.width}")

@@ -3,7 +3,8 @@
     sources --observe--> EvidenceBatch --forward--> Posterior --mode or sample--> reading
 
 This file computes nothing itself: each system subclasses the two types. B is the number of pieces in a batch. A
-*reading* is one value of the latent variables for each piece, from which the system writes its score.
+*reading* is one value of the latent variables for each piece, from which the system writes its score: a tensor, or a
+named tuple of tensors, with B as the first dimension.
 """
 
 from abc import ABC, abstractmethod
@@ -15,8 +16,12 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.distributions import register_kl
 
 from mtlm.errors import InputError
+from mtlm.inference import Trace
+from mtlm.inference.eager import eager
+from mtlm.inference.loglinear import LogLinear
 from mtlm.inference.ragged import map_tensors
 from mtlm.music import Notes, Transcription
 
@@ -88,8 +93,8 @@ R = TypeVar("R")
 class Posterior(ABC, Generic[E, R]):
     """P(score | evidence) for B pieces, under the names of `mtlm.inference.MarkovChain`.
 
-    A *reading* is one score for each piece: a tensor, or a named tuple of tensors, with B as the first dimension.
-    What a method cannot give raises `NotImplementedError`: a sampler has draws, but no normaliser.
+    What a method cannot give raises `NotImplementedError`: a sampler has draws and a `trace`, but no normaliser.
+    `torch.distributions.kl_divergence` takes two exact posteriors over the same readings.
     """
 
     def __init__(self, evidence: E) -> None:
@@ -107,15 +112,38 @@ class Posterior(ABC, Generic[E, R]):
 
     @property
     def marginals(self) -> Tensor:
-        """[B, ...]: the probability of each choice at each step, and 0 past a piece's end."""
+        """[B, ...]: the probability of each choice at each step, and 0 past a piece's end. If exact, differentiable."""
         raise self._lacks("marginals")
 
+    @property
+    def trace(self) -> Trace:
+        """A sampler's scores sweep by sweep, with their `r_hat`, `effective_sample_size` and `to_arviz()`."""
+        raise NotImplementedError(f"{type(self).__name__} has no trace: its method does not sample")
+
+    @eager
+    def entropy(self) -> Tensor:
+        """[B] in nats, over whole readings with their hidden variables, such as tempi. It is differentiable."""
+        return self._log_linear().entropy()
+
+    @eager
+    def topk(self, k: int) -> tuple[R, Tensor]:
+        """The `k` most probable readings [k, B, ...], the best first, and their log probabilities [k, B].
+
+        No two differ only in hidden variables that leave the score as it is: each has its best tempi or patterns.
+        Where there are fewer than `k`, the rest have a log probability of -inf.
+        """
+        if k < 1:
+            raise InputError(f"k must be at least 1, not {k}")
+        return self._topk(k)
+
+    @eager
     def sample(self, sample_shape: Sequence[int] = ()) -> R:
         """Readings [*sample_shape, B, ...], drawn with torch's default generator."""
         shape = torch.Size(sample_shape)
         draws = self._draw(shape.numel())  # [draws, B, ...]
         return map_tensors(lambda part: part.reshape(*shape, *part.shape[1:]), draws)
 
+    @eager
     def log_prob(self, reference: R | Notes | Transcription | Sequence[Notes | Transcription]) -> Tensor:
         """[B]: the log probability of `reference`, differentiable as `log_normaliser` is. Negated, it is a CRF loss.
 
@@ -148,5 +176,28 @@ class Posterior(ABC, Generic[E, R]):
         """[..., B]: the log probability of a reading [..., B, ...]."""
         raise self._lacks("normaliser, and so no log_prob")
 
+    def _topk(self, k: int) -> tuple[R, Tensor]:
+        raise self._lacks("normaliser, and so no topk")
+
+    def _log_linear(self) -> LogLinear:
+        """The log weights of an exact posterior. The expected uses of the first table are its `marginals`."""
+        raise self._lacks("normaliser, and so no entropy or KL divergence")
+
+    def _kl(self, other: Self) -> Tensor:
+        """[B]: KL(self || other)."""
+        return self._log_linear().kl(other._log_linear())
+
+    def _with_gradient(self, marginals: Tensor) -> Tensor:
+        """Exact `marginals` that were computed without a gradient, with one."""
+        return self._log_linear().marginals(marginals) if torch.is_grad_enabled() else marginals
+
     def _lacks(self, what: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} has no {what}: its method samples or searches, not sums")
+
+
+@register_kl(Posterior, Posterior)
+def _kl_divergence(first: Posterior[Any, Any], second: Posterior[Any, Any]) -> Tensor:
+    """[B] in nats, differentiable in the weights of both."""
+    if type(first.evidence) is not type(second.evidence):
+        raise InputError("a KL divergence needs two posteriors of the same system")
+    return first._kl(second)

@@ -3,11 +3,13 @@
 A *reading* is one value of the latent variables for each piece: a tensor [B, ...], or a named tuple of such tensors.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
@@ -21,6 +23,10 @@ Writer = Callable[[Any, Any], list[Transcription]]
 
 _CANDIDATES = 8
 """Readings tried for each alternative that is asked for, because many give the same score. Set by hand."""
+_MIXED_R_HAT = 1.1
+"""The usual bound, from Gelman et al., Bayesian Data Analysis."""
+_LONG_RUN = 25
+"""The sweeps after the warm-up from which R-hat is worth a remark. A shorter run only searches. Set by hand."""
 
 
 def write_results(posterior: Posterior[Any, Any], write: Writer, samples: int, chosen: Any = None) -> list[Result]:
@@ -28,7 +34,7 @@ def write_results(posterior: Posterior[Any, Any], write: Writer, samples: int, c
 
     Its alternatives are `samples` draws or, if that is 0, as many distinct scores as the piece's `Origin` asks for.
     """
-    best = write(posterior, posterior.mode if chosen is None else chosen)
+    best = with_mixing(posterior, write(posterior, posterior.mode if chosen is None else chosen))
     origins = posterior.evidence.origins or (Origin(),) * len(best)
     if samples:
         draws = posterior.sample((samples,))
@@ -42,6 +48,30 @@ def write_results(posterior: Posterior[Any, Any], write: Writer, samples: int, c
         Result.titled(replace(score, alternatives=alternatives), origin)
         for score, alternatives, origin in zip(best, others, origins, strict=True)
     ]
+
+
+def with_mixing(posterior: Posterior[Any, Any], scores: list[Transcription]) -> list[Transcription]:
+    """The B `scores`, with a sampler's R-hat and effective sample size, and a remark where a long run has not mixed."""
+    try:
+        trace = posterior.trace
+    except NotImplementedError:
+        return scores
+    if not trace.warm_up and trace.scores.shape[1] == 1:
+        return scores  # The paths of a single particle filter agree however wrong they are.
+
+    reported = []
+    r_hats, sizes = torch.stack([trace.r_hat, trace.effective_sample_size]).tolist()
+    for piece, (score, r_hat, size) in enumerate(zip(scores, r_hats, sizes, strict=True)):
+        figures = {"r_hat": r_hat, "effective_sample_size": size}
+        diagnostics = score.diagnostics | {name: value for name, value in figures.items() if math.isfinite(value)}
+        remarks = score.remarks
+        if r_hat > _MIXED_R_HAT and len(trace.split(piece)[1]) >= _LONG_RUN:
+            remarks += (
+                f"The sampler has not mixed (R-hat {r_hat:.2f}, effective sample size {size:.0f}), "
+                "so another seed may give another score; run it longer or with more chains.",
+            )
+        reported.append(replace(score, diagnostics=diagnostics, remarks=remarks))
+    return reported
 
 
 def _distinct_alternatives(

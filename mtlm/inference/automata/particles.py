@@ -2,7 +2,8 @@
 
 A particle is a state of the automaton and a level, such as a tempo. At each step every particle is extended by every
 arc that leaves its state, and the next generation is drawn from all these by systematic resampling. An arc ends at a
-junction, from which a silent step to the next state is drawn, and then the next level.
+junction, from which a silent step to the next state is drawn, and then the next level. Under a stepwise prior, a
+particle also holds that model's state after its symbols so far.
 
 Shapes: B sequences of up to T steps, P particles, N sampled paths, S states, J junctions, V levels, and up to K arcs
 or silent steps out of one place. States, arcs and junctions are numbered through the batch, as in `Wiring`.
@@ -15,9 +16,11 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.automata.automaton_batch import AutomatonBatch
+from mtlm.inference.automata.search import with_prior
 from mtlm.inference.automata.trellis import Trellis
 from mtlm.inference.automata.trellis_step import TrellisPath, TrellisStep
 from mtlm.inference.semirings import SUM, draw_index, shares
+from mtlm.inference.stepwise import StepwisePrior
 
 
 class _Generation(NamedTuple):
@@ -34,13 +37,22 @@ class _Generation(NamedTuple):
 
 
 @torch.no_grad()
-def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple[TrellisPath, Tensor]:
+def particle_filter(
+    trellis: Trellis,
+    particles: int,
+    samples: int = 1,
+    *,
+    prior: StepwisePrior | None = None,
+    tokens: Tensor | None = None,
+) -> tuple[TrellisPath, Tensor]:
     """`Trellis.filter_and_sample`, approximately. Each sequence of the batch has a filter of its own.
 
     Args:
         trellis: B sequences.
         particles: the size of each generation.
         samples: how many of the last generation to follow back. They tend to share their early steps.
+        prior: a stepwise model of the symbols, which takes its share of the automata's weights.
+        tokens: [X] that model's token for each symbol; by default its index.
 
     Returns:
         Paths [samples, B, ...], and [B] the log of an estimate of the likelihood whose mean is exact.
@@ -52,6 +64,7 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
         >>> particle_filter(trellis, particles=10)[0].states.tolist()
         [[[1, 0, 1]]]
     """
+    trellis = with_prior(trellis, prior)
     wiring = trellis.automata.wiring
     levels = trellis.log_emit.shape[-1]
     step = TrellisStep(trellis)
@@ -68,6 +81,12 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
     level = start % levels
     log_weight = log_init.new_zeros(state.shape)
 
+    # What the stepwise model knows of each particle, and the term that it has added to the particle's score.
+    prefixes = None if prior is None else prior.start(state.numel())
+    log_prior = torch.zeros_like(log_weight)
+    arc_tokens = wiring.symbol % wiring.num_symbols  # [B * A]
+    arc_tokens = arc_tokens if tokens is None else tokens[arc_tokens]
+
     # Where a sequence has ended, `active` [B, 1] is false and its particles stay as they are.
     history = []
     for t, active in enumerate(trellis.active.unsqueeze(-1).unbind(1)):
@@ -76,6 +95,9 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
         arcs = outgoing.name.take(edges)
         log_emit = step.emit[t].take(wiring.symbol.take(arcs) * levels + level.unsqueeze(-1))
         scores = step.arc_weights(arcs, t) + log_emit + log_weight.unsqueeze(-1)
+        if prior is not None and prefixes is not None:
+            gains = prior.log_weights(prefixes, arc_tokens.take(arcs))
+            scores = scores + gains
         scores = scores.where(exists, -torch.inf).flatten(-2)  # [B, P * K]
 
         # The likelihood gains the factor sum(exp(scores)) / P.
@@ -87,6 +109,9 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
         parent = (chosen // arcs.shape[-1]).where(active, own_index)
         arc = arcs.flatten(-2).gather(-1, chosen)
         history.append(_Generation(state, level, parent, arc))
+        if prior is not None and prefixes is not None:
+            log_prior = log_prior.gather(-1, parent) + gains.flatten(-2).gather(-1, chosen).where(active, 0)
+            prefixes = prior.extended(prefixes, parent, arc_tokens.take(arc), active.expand_as(arc))
 
         # Draw the silent step.
         junction = wiring.target.take(arc)
@@ -102,7 +127,8 @@ def particle_filter(trellis: Trellis, particles: int, samples: int = 1) -> tuple
     log_likelihood = log_likelihood + log_weight.logsumexp(-1) - math.log(particles)
 
     drawn = draw_index(log_weight.unsqueeze(1).expand(-1, samples, -1))  # [B, N]
-    return step.path(*_ancestry(history, state, level, drawn)), log_likelihood
+    paths = step.path(*_ancestry(history, state, level, drawn))
+    return paths._replace(log_prob=paths.log_prob + log_prior.gather(-1, drawn).T), log_likelihood
 
 
 def _ancestry(

@@ -21,6 +21,7 @@ from torch import Tensor
 from mtlm.errors import InputError
 from mtlm.inference.chains import recursion
 from mtlm.inference.chains.problem import Problem, diagnose, prepare
+from mtlm.inference.chains.tables import with_marginal_gradient
 from mtlm.inference.chains.transitions import Transition
 from mtlm.inference.checks import holds
 from mtlm.inference.kernels import fused
@@ -72,7 +73,6 @@ def log_likelihood(
     return total.to(problem.dtype)
 
 
-@torch.no_grad()
 def posteriors(
     log_init: Tensor,
     log_trans: Tensor | Transition,
@@ -80,12 +80,17 @@ def posteriors(
     lengths: Tensor | None = None,
     *,
     check: bool = True,
+    differentiable: bool = False,
 ) -> Tensor:
-    """P(z_t = j | x) [..., T, S], as probabilities."""
-    problem = prepare(log_init, log_trans, log_emit, lengths, check)
-    total, marginals, _ = fused.smooth(problem, count=False)
+    """P(z_t = j | x) [..., T, S], as probabilities. With `differentiable` they have a gradient in every weight."""
+    with torch.no_grad():
+        problem = prepare(log_init, log_trans, log_emit, lengths, check)
+        total, marginals, _ = fused.smooth(problem, count=False)
     if check:
         _verify(problem, total)
+    if differentiable:
+        with_graph = prepare(log_init, log_trans, log_emit, lengths, check=False)
+        marginals = with_marginal_gradient(with_graph, log_likelihood, marginals)
     return marginals.to(problem.dtype)
 
 

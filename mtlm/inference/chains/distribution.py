@@ -5,10 +5,13 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import constraints, register_kl
 
+from mtlm.errors import InputError
 from mtlm.inference.chains import chain
+from mtlm.inference.chains.best import best_paths
 from mtlm.inference.chains.problem import prepare
+from mtlm.inference.chains.tables import chain_tables
 from mtlm.inference.chains.transitions import Transition, broadcast_shapes, pick
 from mtlm.inference.pyro_loader import distributions
 from mtlm.inference.semirings import SUM
@@ -19,6 +22,12 @@ class MarkovChain(distributions.TorchDistribution):
 
     The arguments are those of `log_likelihood`. With a `log_emit` of zeros this is the prior over paths, and with the
     log-likelihoods of observations it is their posterior. Past a sequence's end, draws hold -1 and values are ignored.
+    `torch.distributions.kl_divergence` takes two chains of the same lengths and states.
+
+    Example:
+        >>> coin = MarkovChain(torch.zeros(2), torch.zeros(2, 2), torch.zeros(3, 2))
+        >>> round(coin.entropy().exp().item()), coin.topk(5)[0].shape
+        (8, torch.Size([5, 3]))
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
@@ -47,13 +56,26 @@ class MarkovChain(distributions.TorchDistribution):
 
     @property
     def marginals(self) -> Tensor:
-        """[..., T, S]: the probability of each state at each frame."""
-        return chain.posteriors(*self._chain)
+        """[..., T, S]: the probability of each state at each frame, differentiable in every weight."""
+        return chain.posteriors(*self._chain, differentiable=True)
 
     @property
     def mode(self) -> Tensor:
         """[..., T]: the most probable path."""
         return chain.viterbi(*self._chain).path
+
+    def entropy(self) -> Tensor:
+        """[...] in nats, differentiable in every weight. A structured `Transition` is written out as matrices."""
+        return chain_tables(self._problem, chain.log_likelihood).entropy().to(self._problem.dtype)
+
+    def topk(self, k: int) -> tuple[Tensor, Tensor]:
+        """The `k` most probable paths [k, ..., T], the best first, and their `log_prob` [k, ...].
+
+        Where there are fewer, the rest hold -1 and have a `log_prob` of -inf.
+        """
+        paths = best_paths(self._problem, k)
+        exists = paths[..., 0] >= 0
+        return paths, self.log_prob(paths.clamp_min(0)).where(exists, -torch.inf)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Paths [*sample_shape, ..., T], by forward filtering and backward sampling."""
@@ -82,3 +104,18 @@ class MarkovChain(distributions.TorchDistribution):
         # A forbidden path stays at -inf even if the normaliser is -inf too.
         log_prob = (log_weight - self.log_normaliser).where(log_weight > -torch.inf, -torch.inf)
         return log_prob.to(problem.dtype)
+
+
+@register_kl(MarkovChain, MarkovChain)
+def _kl_divergence(first: MarkovChain, second: MarkovChain) -> Tensor:
+    """[...] in nats, differentiable in the weights of both; infinite if `second` forbids a path that `first` allows."""
+    try:
+        batch = broadcast_shapes(first.batch_shape, second.batch_shape)
+    except ValueError:
+        raise InputError(
+            f"the batch shapes {[*first.batch_shape]} and {[*second.batch_shape]} do not broadcast"
+        ) from None
+    problems = [each.expand(batch)._problem for each in (first, second)]
+    by_step = any(problem.transition.num_steps is not None for problem in problems)
+    own, other = (chain_tables(problem, chain.log_likelihood, by_step) for problem in problems)
+    return own.kl(other).to(first._problem.dtype)

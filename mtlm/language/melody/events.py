@@ -95,6 +95,14 @@ def _with_rests(notes: dict[int, tuple[int, int]], tatums: int) -> list[tuple[in
     return events
 
 
+def symbols_of(pitch: Tensor) -> Tensor:
+    """The tables' symbol for each of the events' `pitch` [N]. One outside the tables is moved into them by octaves."""
+    octaves_up = -((pitch - LOWEST) // 12).clamp_max(0)
+    octaves_down = -((HIGHEST - pitch) // 12).clamp_max(0)
+    folded = pitch + 12 * (octaves_up - octaves_down)
+    return torch.where(pitch < 0, REST, folded - LOWEST)
+
+
 class EventBatch:
     """The N events of S melodies, end to end. Their bars are the time steps of an HMM whose states are the patterns."""
 
@@ -111,11 +119,6 @@ class EventBatch:
         bar = bar - bar[firsts][melody]
         lengths = bar[firsts + sizes - 1] + 1
 
-        # A pitch outside the tables is moved into them by octaves.
-        octaves_up = -((pitch - LOWEST) // 12).clamp_max(0)
-        octaves_down = -((HIGHEST - pitch) // 12).clamp_max(0)
-        folded = pitch + 12 * (octaves_up - octaves_down)
-
         self.tatums = tatums
         self.shape = (len(melodies), int(lengths.max()))
         """(S, M)"""
@@ -125,7 +128,7 @@ class EventBatch:
         """[N]: each event's bar, as an index into S * M."""
         self.position = position.to(device)
         """[N]: tatums from the bar line."""
-        self.symbol = torch.where(pitch < 0, REST, folded - LOWEST).to(device)
+        self.symbol = symbols_of(pitch).to(device)
         """[N]"""
         self.firsts = firsts.to(device)
         """[S]: the events that open a melody."""

@@ -7,6 +7,7 @@ from mtlm.language.rhythm.markov import MarkovModel
 from mtlm.language.rhythm.metrical import MetricalModel
 from mtlm.language.rhythm.patterns import PatternModel
 from mtlm.language.rhythm.rhythm import TICKS, Rhythm
+from mtlm.language.rhythm.tokens import rhythm_tokens
 
 __all__ = [
     "TICKS",
@@ -19,4 +20,5 @@ __all__ = [
     "PatternModel",
     "Rhythm",
     "RhythmModel",
+    "rhythm_tokens",
 ]

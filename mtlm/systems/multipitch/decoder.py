@@ -14,7 +14,7 @@ from mtlm.inference.semirings import full_precision
 from mtlm.io.files import AnyPath
 from mtlm.io.models import as_model
 from mtlm.language.note_chain import NoteChain
-from mtlm.music import Transcription
+from mtlm.music import Notes, Transcription
 from mtlm.networks.note_context import NoteContext
 from mtlm.systems.multipitch.context import in_context
 from mtlm.systems.multipitch.emissions import GENERAL_WEIGHTS, chain_emissions
@@ -23,6 +23,33 @@ from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchRea
 from mtlm.systems.multipitch.writing import write_performances
 from mtlm.systems.result import Result
 from mtlm.systems.writing import write_results
+
+
+class _DecoderPosterior(MultipitchPosterior):
+    """Its frames and keys are the caller's word, so a reference note outside them is a sign of a wrong setting."""
+
+    def _encode(self, references: list[Transcription]) -> MultipitchReading:
+        evidence = self.evidence
+        for index, (reference, frames) in enumerate(zip(references, evidence.lengths.tolist(), strict=True)):
+            _check_inside(reference.notes.to("cpu"), f"reference {index}", evidence.pitches, frames, evidence.hop_s)
+        return super()._encode(references)
+
+
+def _check_inside(notes: Notes, name: str, pitches: range, frames: int, hop_s: float) -> None:
+    """Raise for a note with no key or no frame. One that only sounds on past either end is cut there."""
+    other_pitches = notes.pitch[(notes.pitch < pitches[0]) | (notes.pitch > pitches[-1])]
+    if len(other_pitches):
+        raise InputError(
+            f"{name} has the pitch {other_pitches[0]}, outside the keys {pitches[0]} to {pitches[-1]}; "
+            "check lowest_pitch, or leave such notes out"
+        )
+    end_s = frames * hop_s
+    other_times = notes.onset_s[(notes.onset_s > end_s) | (notes.offset_s < 0)]
+    if len(other_times):
+        raise InputError(
+            f"{name} has a note at {other_times[0]:.3f} s, outside its {frames} frames from 0 to {end_s:.3f} s; "
+            "check hop_s and lengths, or leave such notes out"
+        )
 
 
 class NoteDecoder(nn.Module):
@@ -79,14 +106,16 @@ class NoteDecoder(nn.Module):
                 evidence = in_context(evidence, self.context, self.weights)
             log_emit = chain_emissions(evidence, self.weights)  # [B, keys, T, 4], for off, strike, on and release
             log_init, log_trans = self.language.tables(self.hop_s, evidence.pitches, log_emit)
-            return MultipitchPosterior(evidence, log_init, log_trans, log_emit)
+            return _DecoderPosterior(evidence, log_init, log_trans, log_emit)
 
     @torch.no_grad()
-    def write(self, posterior: MultipitchPosterior, *, samples: int = 0) -> list[Result]:
-        """The best notes of each piece, with `samples` draws from the posterior as its `alternatives`."""
+    def write(
+        self, posterior: MultipitchPosterior, reading: MultipitchReading | None = None, *, samples: int = 0
+    ) -> list[Result]:
+        """The notes of each piece in `reading` or else the best, with `samples` draws as `alternatives`."""
         if samples < 0:
             raise InputError(f"samples must be 0 or more, not {samples}")
-        return write_results(posterior, self._write, samples)
+        return write_results(posterior, self._write, samples, reading)
 
     def _write(self, posterior: MultipitchPosterior, reading: MultipitchReading) -> list[Transcription]:
         """The notes of each piece in `reading`, with the unnormalised log probability of its states."""

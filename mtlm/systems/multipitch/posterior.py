@@ -2,7 +2,8 @@
 
     log P(states of a key) = log_init[s_0] + sum_t log_trans[s_(t-1), s_t] + sum_t log_emit[t, s_t] - log Z
 
-Shapes: B pieces, T frames, and 4 states: off, strike, on and release.
+The 4 states of a key are off, strike (a note's first frame), on and release. `log_trans` says which may follow which;
+see `mtlm.language.note_chain`. Shapes: B pieces, T frames.
 """
 
 from functools import cached_property
@@ -14,6 +15,10 @@ from torch.nn.functional import pad
 
 from mtlm import inference
 from mtlm.errors import InputError
+from mtlm.inference.chains.best import best_combinations, best_paths
+from mtlm.inference.chains.problem import Problem, prepare
+from mtlm.inference.chains.tables import chain_tables
+from mtlm.inference.loglinear import LogLinear
 from mtlm.inference.ragged import inside
 from mtlm.language.note_states import nearest_states, path_log_weight
 from mtlm.music import Transcription
@@ -76,10 +81,13 @@ class MultipitchPosterior(Posterior[MultipitchEvidence, MultipitchReading]):
         """[B]: log Z, summed over the keys."""
         return inference.log_likelihood(self.log_init, self.log_trans, self.log_emit, self._lengths).sum(-1)
 
-    @cached_property
-    def marginals(self) -> Tensor:  # type: ignore[override]
+    @property
+    def marginals(self) -> Tensor:
         """[B, T, keys, 4]: the probability of each state, by forward-backward."""
-        return inference.posteriors(self.log_init, self.log_trans, self.log_emit, self._lengths).transpose(1, 2)
+        return self._with_gradient(self._marginals).transpose(1, 2)
+
+    def entropy(self) -> Tensor:
+        return super().entropy().sum(-1)  # The keys are independent.
 
     def log_weight(self, reading: MultipitchReading) -> Tensor:
         """[..., B]: the unnormalised log probability, `log_prob` plus `log_normaliser`, without the cost of either."""
@@ -88,6 +96,34 @@ class MultipitchPosterior(Posterior[MultipitchEvidence, MultipitchReading]):
     def candidates(self, count: int) -> MultipitchReading:
         """`count` draws [count, B, T, keys], as int8 to save memory."""
         return self._draw(count, torch.int8)
+
+    @cached_property
+    def _marginals(self) -> Tensor:
+        return inference.posteriors(self.log_init, self.log_trans, self.log_emit, self._lengths)
+
+    def _problem(self) -> Problem:
+        return prepare(self.log_init, self.log_trans, self.log_emit, self._lengths, check=False)
+
+    def _log_linear(self) -> LogLinear:
+        """A batch [B, keys] of chains."""
+        return chain_tables(self._problem(), inference.log_likelihood)
+
+    def _kl(self, other: "MultipitchPosterior") -> Tensor:
+        if (self.evidence.hop_s, self.evidence.pitches) != (other.evidence.hop_s, other.evidence.pitches):
+            raise InputError("a KL divergence needs two posteriors with the same hop and the same pitches")
+        return super()._kl(other).sum(-1)
+
+    def _topk(self, k: int) -> tuple[MultipitchReading, Tensor]:
+        """The best readings are among the combinations of each key's k best paths."""
+        paths = best_paths(self._problem(), k).mT  # [k, B, T, keys]
+        exists = paths[:, :, 0] >= 0
+        paths = paths.where(exists.unsqueeze(2), paths[:1])
+        with torch.no_grad():
+            scores = self._score(paths, self.log_emit.double()).where(exists, -torch.inf)
+            chosen = best_combinations(scores)  # [k, B, keys]
+
+        readings = MultipitchReading(paths.take_along_dim(chosen.unsqueeze(2), 0))
+        return readings, self._log_prob(readings).where(exists.gather(0, chosen).all(-1), -torch.inf)
 
     def _draw(self, count: int, dtype: torch.dtype = torch.long) -> MultipitchReading:
         """Exact draws [count, B, T, keys], a few at a time."""

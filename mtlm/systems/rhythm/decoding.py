@@ -22,6 +22,7 @@ from mtlm.language.rhythm import TICKS, Automaton
 from mtlm.language.rhythm.base import by_rank
 from mtlm.language.rhythm.context import VALUES
 from mtlm.observation.rhythm.players import Players
+from mtlm.systems.rhythm.correcting import log_given, with_given_tempi
 from mtlm.systems.rhythm.evidence import USUAL_TEMPO, RhythmEvidence
 
 Mixtures = Sequence[Sequence[Automaton]]
@@ -73,13 +74,18 @@ class Likelihoods:
             log_cues = evidence.log_values.index_select(-1, on_device(classes, intervals.device))  # [B, T, X]
             log_emit = log_emit + log_cues.unsqueeze(-1)
 
+        if evidence.corrected:
+            own_tempo = evidence.tempo.where(evidence.tempo > 0, USUAL_TEMPO)
+            log_walk = with_given_tempi(log_walk, evidence.corrected, _log_tempo_prior(players, own_tempo))
+
         log_tempo = _log_tempo_prior(players, evidence.tempo)
         return cls(values, players.tempi, log_emit, log_tempo, log_walk, evidence.lengths)
 
     def trellis(self, automata: Sequence[Automaton]) -> Trellis:
         """The HMM of each take under its own one of the B `automata`."""
         batch = AutomatonBatch.of(automata, self.values)
-        return Trellis(batch, self.log_emit, self.log_tempo, self.log_walk, self.lengths)
+        log_cues = log_given(automata, self.log_emit.shape[1], self.log_emit)
+        return Trellis(batch, self.log_emit, self.log_tempo, self.log_walk, self.lengths, log_cues)
 
     def where(self, condition: Tensor, other: "Likelihoods") -> "Likelihoods":
         """These for the pieces at which `condition` [B] holds, and else `other`."""
@@ -176,5 +182,7 @@ def _ranking_scores(likelihoods: Likelihoods, ranks: Sequence[Sequence[Automaton
         lengths=likelihoods.lengths.clamp_max(METER_NOTES),
     )
     trellis = _sharpened(opening.trellis(ranks[0]))
+    if trellis.log_cues is not None:  # Under marks, the automata no longer share their evidence.
+        return torch.stack([_sharpened(opening.trellis(automata)).log_likelihood(exact=False) for automata in ranks])
     others = [map_tensors(_sharpen, AutomatonBatch.of(automata, likelihoods.values)) for automata in ranks[1:]]
     return trellis.rough_totals([trellis.automata, *others])

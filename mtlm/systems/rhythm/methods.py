@@ -10,7 +10,8 @@ from mtlm.systems import Gibbs
 class Particles(Gibbs):
     """A particle filter in place of the forward pass, as in Nakamura, Itoyama and Yoshii (EUSIPCO 2016).
 
-    A pattern model runs it in each Gibbs sweep. Any other model runs it once, and its best path is the reading.
+    A pattern model runs it in each Gibbs sweep. Any other model, a stepwise one too, runs it once for each of the
+    `chains`, and its best path is the reading.
 
     Args:
         particles: the size of each generation.

@@ -9,22 +9,31 @@ Shapes: B takes of up to T intervals, X note values, K automata, N draws. A *rea
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mtlm.errors import InputError
-from mtlm.inference import AutomatonBatch, Trellis, TrellisPath
+from mtlm.inference import AutomatonBatch, Trace, Trellis, TrellisPath
 from mtlm.inference.automata.links import on_device
+from mtlm.inference.automata.mixture import mixture_tables
+from mtlm.inference.automata.search import search_trellis
+from mtlm.inference.eager import eager
+from mtlm.inference.loglinear import LogLinear
 from mtlm.inference.ragged import inside, map_tensors, pad_ragged
 from mtlm.inference.semirings import SUM, draw_index, shares
-from mtlm.language.rhythm import Automaton
+from mtlm.language.rhythm import Automaton, PatternModel, RhythmModel
 from mtlm.language.rhythm.base import by_rank, spelled
 from mtlm.music import Transcription
+from mtlm.systems.patterns import PiecePatterns
+from mtlm.systems.rhythm.correcting import spelled_under_marks
 from mtlm.systems.rhythm.decoding import Likelihoods, Mixtures, automata_at, choose_automata
 from mtlm.systems.rhythm.evidence import RhythmEvidence
+from mtlm.systems.rhythm.patterns import take_patterns
 from mtlm.systems.rhythm.references import written_values
 from mtlm.systems.stages import Posterior
 
@@ -72,7 +81,8 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
     """The exact posterior over the values of B takes, summed over metres, positions in the bar and tempi.
 
     `marginals` [B, T, X] are those of `values` at each interval, and `log_prob` is that of a reading's values. `mode`
-    is the best path in the automaton that ranks first.
+    is the best path in the automaton that ranks first. `entropy`, KL divergences and `topk` are over whole paths in all
+    automata, with their tempi.
 
     Attributes:
         values: [X] the note values in ticks that the batch's automata play.
@@ -95,29 +105,48 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         weighted: Mixtures,
         heard: Likelihoods,
         choice: list[int] | None = None,
+        language: RhythmModel | None = None,
     ) -> None:
-        """`weighted` is `automata` raised to the language weight, `heard` the likelihoods, `choice` the best ranks."""
+        """`weighted` is `automata` raised to the language weight, `heard` the likelihoods, `choice` the best ranks.
+
+        `language` is the model that gave the automata, which names their `patterns`.
+        """
         super().__init__(evidence)
         self.automata = automata
         self.values = on_device(heard.values, heard.lengths.device)
         self._weighted = weighted
         self._likelihoods = heard
         self._given_choice = choice
+        self._language = language
         self._totals_by_grad_mode: dict[bool, Tensor] = {}
 
     @cached_property
+    @eager
     def mode(self) -> RhythmReading:  # type: ignore[override]
-        return self.read(self.trellis().viterbi())
+        return self.read(self._best_path)
 
     @property
+    @eager
     def log_normaliser(self) -> Tensor:
         return SUM.sum(self._totals, 0)
 
-    @cached_property
-    def marginals(self) -> Tensor:  # type: ignore[override]
-        # P(value | take) = sum over k of P(k | take) P(value | k, take)
-        p_automaton = shares(self._totals.detach().clone(), 0)  # [K, B]
-        return (self._marginals_by_rank * p_automaton[..., None, None]).sum(0)
+    @property
+    @eager
+    def marginals(self) -> Tensor:
+        return self._with_gradient(self._marginals)
+
+    def patterns(self) -> list[PiecePatterns]:
+        """Each take's note patterns in `mode` as music, the commonest first, with where each occurs."""
+        if not isinstance(self._language, PatternModel):
+            raise InputError("only a pattern model has patterns; choose the language model rhythm_patterns")
+        evidence = self.evidence
+        from_intervals = pad(evidence.intervals.detach().cpu().double().cumsum(-1), (1, 0))  # [B, T + 1]
+
+        found = []
+        for take, length in enumerate(evidence.lengths.tolist()):
+            onset_s = evidence.onsets[take].onset_s if evidence.onsets else from_intervals[take]
+            found.append(take_patterns(self._language, self._best_path.states[take, :length], onset_s[:length]))
+        return found
 
     def confidence(self, reading: RhythmReading) -> Tensor:
         """[B, T]: the probability of each value of `reading` [B, ...], given its automaton."""
@@ -136,6 +165,17 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         """Paths [..., B] through `trellis()` as readings."""
         rank = torch.tensor(self._choice, device=self.values.device)
         return reading_of(path, self._likelihoods, automata_at(self._weighted, self._choice), rank)
+
+    @cached_property
+    def _best_path(self) -> TrellisPath:
+        return self.trellis().viterbi()
+
+    @cached_property
+    @torch.no_grad()
+    def _marginals(self) -> Tensor:
+        # P(value | take) = sum over k of P(k | take) P(value | k, take)
+        p_automaton = shares(self._totals.clone(), 0)  # [K, B]
+        return (self._marginals_by_rank * p_automaton[..., None, None]).sum(0)
 
     @cached_property
     def _choice(self) -> list[int]:
@@ -164,6 +204,24 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         ranks, _ = by_rank(self._weighted)
         return torch.stack([self._likelihoods.trellis(automata).marginals() for automata in ranks])
 
+    def _log_linear(self) -> LogLinear:
+        ranks, log_present = by_rank(self._weighted)
+        model = mixture_tables([self._likelihoods.trellis(automata) for automata in ranks], log_present)
+        return replace(model, structure=[*model.structure, self._likelihoods.tempi])
+
+    @torch.no_grad()
+    def _topk(self, k: int) -> tuple[RhythmReading, Tensor]:
+        ranks, log_present = by_rank(self._weighted)
+        readings = []
+        for rank, automata in enumerate(ranks):
+            paths = search_trellis(self._likelihoods.trellis(automata), k)
+            paths = paths._replace(log_prob=paths.log_prob + log_present[rank])
+            readings.append(reading_of(paths, self._likelihoods, automata, self.values.new_full((), rank)))
+
+        pooled = map_tensors(lambda *parts: torch.cat(parts), *readings)  # [K * k, B, ...]
+        best = _picked(pooled, pooled.score.topk(k, 0).indices)
+        return best, best.score - self.log_normaliser
+
     @torch.no_grad()
     def _draw(self, count: int) -> RhythmReading:
         """Draw N = `count` paths in every automaton, and then the automaton of each draw."""
@@ -186,7 +244,8 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         if values.shape[-2:] != shape:
             raise InputError(f"a reading's values must end in the shape {list(shape)}, not {list(values.shape)}")
 
-        log_prior = spelled(self._weighted, values, self.evidence.lengths)
+        spell = spelled_under_marks if self.evidence.corrected else spelled
+        log_prior = spell(self._weighted, values, self.evidence.lengths)
         log_joint = log_prior + self._likelihoods.log_likelihood(values)
         return (log_joint - self.log_normaliser).where(log_joint > -torch.inf, -torch.inf)
 
@@ -206,6 +265,34 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
             path = Trellis.plain(batch, log_emit, self.evidence.lengths).viterbi()
             readings.append(reading_of(path, self._likelihoods, automata, self.values.new_full((), rank)))
         return best_of(_stacked(readings))
+
+
+class BeamRhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
+    """The readings that a beam search ends with. It has no normaliser and no draws.
+
+    Attributes:
+        hypotheses: [N, B, ...], the best first.
+        values, automata: as in `RhythmPosterior`.
+    """
+
+    def __init__(self, guide: RhythmPosterior, hypotheses: RhythmReading) -> None:
+        """`guide` is the exact posterior under the table model that guided the search."""
+        super().__init__(guide.evidence)
+        self.hypotheses = hypotheses
+        self.values = guide.values
+        self.automata = guide.automata
+        self._guide = guide
+
+    @property
+    def mode(self) -> RhythmReading:
+        return RhythmReading._make(part[0] for part in self.hypotheses)
+
+    def confidence(self, reading: RhythmReading) -> Tensor:
+        """[B, T]: `RhythmPosterior.confidence`, under the table model."""
+        return self._guide.confidence(reading)
+
+    def candidates(self, count: int) -> RhythmReading:
+        return RhythmReading._make(part[:count] for part in self.hypotheses)
 
 
 class SampledRhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
@@ -231,6 +318,7 @@ class SampledRhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         draws: RhythmReading,
         mode: RhythmReading | None = None,
         diagnostics: dict[str, Tensor] | None = None,
+        trace: Trace | None = None,
     ) -> None:
         """`fixed` is the exact posterior under fixed tables. It gives `confidence`, and the default of `mode`."""
         super().__init__(fixed.evidence)
@@ -240,10 +328,19 @@ class SampledRhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
         self.diagnostics = diagnostics or {}
         self._fixed = fixed
         self._mode = mode
+        self._trace = trace
 
     @property
     def mode(self) -> RhythmReading:
         return self._fixed.mode if self._mode is None else self._mode
+
+    @property
+    def trace(self) -> Trace:
+        return super().trace if self._trace is None else self._trace
+
+    def patterns(self) -> list[PiecePatterns]:
+        """`RhythmPosterior.patterns`, under the tables that were learned from each take."""
+        return self._fixed.patterns()
 
     @cached_property
     def marginals(self) -> Tensor:  # type: ignore[override]

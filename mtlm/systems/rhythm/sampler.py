@@ -3,6 +3,10 @@
 A sweep draws the probability tables from their Dirichlet posterior given the last path's counts, and then a path of
 states and tempi given the tables, by forward filtering and backward sampling.
 
+The tables are whichever the model's `prior` gives. Those of `PatternModel` are the first pattern, the transitions
+between patterns, the divisions of notes and the syncopations. A path is a `TrellisPath`, with an arc for each of a
+take's T intervals, and `Likelihoods` holds each interval's log weight under every note value and tempo.
+
 Shapes: C chains for each of B pieces run as one batch of C * B. N = C * the sweeps after the burn-in.
 """
 
@@ -12,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mtlm.inference import TrellisPath, gibbs, particle_filter
+from mtlm.inference import Trace, TrellisPath, gibbs, particle_filter
 from mtlm.inference.ragged import map_tensors
 from mtlm.language.rhythm import Automaton, BayesianRhythmModel
 from mtlm.systems import Gibbs
@@ -27,8 +31,8 @@ class Learned(NamedTuple):
     """[B]: with the tables' posterior means in the chain of the highest mean score after the burn-in."""
     paths: TrellisPath
     """[N, B, ...]: those of every chain after the burn-in, which is the first half of the sweeps."""
-    r_hat: Tensor
-    """[B]: the Gelman-Rubin statistic of the scores."""
+    trace: Trace
+    """log P(take | tables) after each sweep."""
 
 
 class _Counts(NamedTuple):
@@ -61,6 +65,7 @@ def learn(model: BayesianRhythmModel, likelihoods: Likelihoods, method: Gibbs, p
         if isinstance(method, Particles):
             path, score = particle_filter(trellis, method.particles)
         else:
+            # `exact=False` drops the paths that are at some note 70 nats behind the best, which halves the time.
             path, score = trellis.filter_and_sample(1, exact=False)
         path = map_tensors(lambda part: part[0].unflatten(0, shape), path)  # [C, B, ...]
         if state.sweeps >= burn_in:
@@ -82,4 +87,4 @@ def learn(model: BayesianRhythmModel, likelihoods: Likelihoods, method: Gibbs, p
     automata = [model.automaton(map_tensors(lambda table, b=b: table[b], means)) for b in range(len(pieces))]
 
     paths = map_tensors(lambda *parts: torch.cat(parts), *kept_paths)
-    return Learned(automata, paths, run.r_hat)
+    return Learned(automata, paths, Trace(run.trace))

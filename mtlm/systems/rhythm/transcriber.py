@@ -8,7 +8,7 @@ Shapes: B takes (performances) of up to T intervals. After Nakamura, Itoyama and
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -16,18 +16,25 @@ from typing import Any, NamedTuple, cast
 import torch
 
 from mtlm.errors import InputError
-from mtlm.inference import Trellis, TrellisPath, particle_filter
+from mtlm.inference import Trace, Trellis, TrellisPath, particle_filter
+from mtlm.inference.automata.search import search_trellis
+from mtlm.inference.eager import eager
+from mtlm.inference.ragged import map_tensors
+from mtlm.inference.stepwise import StepwisePrior
 from mtlm.io.models import as_model
 from mtlm.language.rhythm import TICKS, BayesianRhythmModel, RhythmModel
-from mtlm.music import Meter, Transcription
+from mtlm.language.rhythm.tokens import value_tokens
+from mtlm.music import Corrections, Meter, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.observation.rhythm import ExpressiveTiming, Timing
 from mtlm.observation.rhythm.players import Players
-from mtlm.systems import Gibbs, Method, Viterbi
+from mtlm.systems import Beam, Gibbs, Method, Viterbi
 from mtlm.systems.keyboard.takes import Hints, PianoTake
 from mtlm.systems.keyboard.transcriber import KeyboardTranscriber
+from mtlm.systems.neural import Network, as_language, check_found
 from mtlm.systems.rhythm import writing
 from mtlm.systems.rhythm.bars import PianoNetworks
+from mtlm.systems.rhythm.correcting import with_given_bars
 from mtlm.systems.rhythm.decoding import (
     METER_NOTES,
     Likelihoods,
@@ -36,10 +43,17 @@ from mtlm.systems.rhythm.decoding import (
     automata_at,
     choose_automata,
 )
-from mtlm.systems.rhythm.evidence import RhythmEvidence, checked, meter_and_tempo, observe
+from mtlm.systems.rhythm.evidence import RhythmEvidence, checked, correct, meter_and_tempo, observe
 from mtlm.systems.rhythm.lines import lines_of
 from mtlm.systems.rhythm.methods import Particles
-from mtlm.systems.rhythm.posterior import RhythmPosterior, SampledRhythmPosterior, best_of, reading_of
+from mtlm.systems.rhythm.neural import NeuralRhythmModel
+from mtlm.systems.rhythm.posterior import (
+    BeamRhythmPosterior,
+    RhythmPosterior,
+    SampledRhythmPosterior,
+    best_of,
+    reading_of,
+)
 from mtlm.systems.rhythm.sampler import learn
 from mtlm.systems.stages import EvidenceBatch, Posterior
 
@@ -63,7 +77,7 @@ class LineTranscriber(KeyboardTranscriber):
     It has the sources and options of `mtlm.pipelines.RhythmTranscriber`, but for recordings and `beats`.
 
     Args:
-        language: a rhythm model, the name of a shipped table, or the path of a saved one.
+        language: a rhythm model or a stepwise network, the name of a shipped one, or the path of a saved one.
         timing: how values are played; by default `ExpressiveTiming()`.
         cues: a cue network, a shipped one's name or a saved one's path; None uses the timing alone.
         adapt: decode twice, the second time with the player's own precision.
@@ -78,7 +92,7 @@ class LineTranscriber(KeyboardTranscriber):
 
     def __init__(
         self,
-        language: RhythmModel | str | Path = "rhythm_context",
+        language: RhythmModel | Network = "rhythm_context",
         timing: Timing | None = None,
         cues: CueNetwork | str | Path | None = "rhythm_cues",
         adapt: bool = True,
@@ -87,7 +101,7 @@ class LineTranscriber(KeyboardTranscriber):
         super().__init__()
         if not 0 < language_weight < math.inf:
             raise InputError(f"language_weight must be above 0, not {language_weight}")
-        self.language = as_model(language, RhythmModel)
+        self.language = as_language(language, RhythmModel, NeuralRhythmModel)
         self.timing = ExpressiveTiming() if timing is None else timing
         self.cues = None if cues is None else as_model(cues, CueNetwork)
         self.adapt = adapt
@@ -95,7 +109,10 @@ class LineTranscriber(KeyboardTranscriber):
         self._sizes: dict[tuple[int, Meter | None], _Size] = {}
 
     def methods(self) -> tuple[Method, ...]:
-        return (Gibbs(), Viterbi(), Particles()) if self.language.learns_piece else (Viterbi(), Particles())
+        if isinstance(self.language, NeuralRhythmModel):
+            return Beam(), Particles()
+        with_fixed_tables = Viterbi(), Particles(), Beam()
+        return (Gibbs(), *with_fixed_tables) if self.language.learns_piece else with_fixed_tables
 
     @property
     def _follows_beats(self) -> bool:
@@ -121,6 +138,10 @@ class LineTranscriber(KeyboardTranscriber):
         lines, press_cues = lines_of(takes, None if networks is None else networks.presses)
         return replace(observe(lines, self.cues, self.timing.tempi), press_cues=press_cues)
 
+    def _correct(self, evidence: Any, corrections: Sequence[Corrections]) -> EvidenceBatch:
+        return correct(evidence, corrections, self.cues, self.timing.tempi)
+
+    @eager
     def _infer(self, evidence: Any, inference: Method, progress: bool) -> Posterior[Any, Any]:
         evidence = checked(evidence, self.timing.tempi)
         assert evidence.tempo is not None
@@ -135,11 +156,35 @@ class LineTranscriber(KeyboardTranscriber):
             return self._gibbs_posterior(evidence, mixtures, players, inference, progress)
 
         exact = self._exact_posterior(evidence, mixtures, players, inference)
-        if not isinstance(inference, Particles):
-            return exact
-        paths, _ = particle_filter(exact.trellis(), inference.particles, _PARTICLE_PATHS)
-        draws = exact.read(paths)
-        return SampledRhythmPosterior(exact, draws, best_of(draws))
+        if isinstance(inference, Beam):
+            return self._beam_posterior(exact, inference)
+        return self._particle_posterior(exact, inference) if isinstance(inference, Particles) else exact
+
+    def _beam_posterior(self, exact: RhythmPosterior, method: Beam) -> BeamRhythmPosterior:
+        """Search each take's best automaton in `exact`, the posterior under the table model."""
+        paths = search_trellis(exact.trellis(), method.width, self._stepwise_prior(), value_tokens(exact.values))
+        check_found(paths.log_prob[0])
+        return BeamRhythmPosterior(exact, exact.read(paths))
+
+    def _particle_posterior(self, exact: RhythmPosterior, method: Particles) -> SampledRhythmPosterior:
+        """Run a filter for each chain. The trace is the scores of each one's paths, which have no warm-up."""
+        trellis = exact.trellis()
+        prior = self._stepwise_prior()
+        tokens = value_tokens(exact.values)
+        runs = [
+            particle_filter(trellis, method.particles, _PARTICLE_PATHS, prior=prior, tokens=tokens)[0]
+            for _ in range(method.chains)
+        ]
+        draws = exact.read(map_tensors(lambda *parts: torch.cat(parts), *runs))
+        best = best_of(draws)
+        if prior is not None:
+            check_found(best.score)
+        trace = Trace(torch.stack([run.log_prob for run in runs], 1), warm_up=0)
+        return SampledRhythmPosterior(exact, draws, best, trace=trace)
+
+    def _stepwise_prior(self) -> StepwisePrior | None:
+        language = self.language
+        return language.stepwise_prior(self.language_weight) if isinstance(language, NeuralRhythmModel) else None
 
     def _gibbs_posterior(
         self, evidence: RhythmEvidence, mixtures: Mixtures, players: Players, method: Gibbs, progress: bool
@@ -151,12 +196,15 @@ class LineTranscriber(KeyboardTranscriber):
         learned = [[automaton] for automaton in run.automata]
         exact = self._exact_posterior(evidence, learned, players, Viterbi())
         draws = reading_of(run.paths, likelihoods, run.automata, rank=torch.zeros_like(evidence.lengths))
-        return SampledRhythmPosterior(exact, draws, diagnostics={"r_hat": run.r_hat})
+        if any(conditions and conditions.marks for conditions in evidence.corrected):
+            draws = exact.sample((len(draws.score),))  # The sampler's own paths know nothing of the marks.
+        return SampledRhythmPosterior(exact, draws, diagnostics={"r_hat": run.trace.r_hat}, trace=run.trace)
 
     def _exact_posterior(
         self, evidence: RhythmEvidence, mixtures: Mixtures, players: Players, method: Method
     ) -> RhythmPosterior:
         """The posterior under fixed tables. With `adapt`, the timing models are fitted to a first pass by `method`."""
+        mixtures = with_given_bars(mixtures, evidence.corrected, evidence.lengths, self.language.automata)
         distinct = dict.fromkeys(automaton for mixture in mixtures for automaton in mixture)
         tempered = {automaton: automaton.tempered(self.language_weight) for automaton in distinct}
         weighted = [[tempered[automaton] for automaton in mixture] for mixture in mixtures]
@@ -164,7 +212,8 @@ class LineTranscriber(KeyboardTranscriber):
         choice = None
         if self.adapt:
             choice, players = _adapt(evidence, weighted, players, method)
-        return RhythmPosterior(evidence, mixtures, weighted, Likelihoods.of(evidence, players, weighted), choice)
+        likelihoods = Likelihoods.of(evidence, players, weighted)
+        return RhythmPosterior(evidence, mixtures, weighted, likelihoods, choice, self.language)
 
     def _write(self, posterior: Any, reading: Any) -> list[Transcription]:
         return writing.write(posterior, reading, self.cues, self._piano_networks, posterior.confidence(reading))
@@ -181,6 +230,9 @@ class LineTranscriber(KeyboardTranscriber):
         decoding_floats = chains * (steps * tempi * per_step_and_tempo + 60 * size.edges)
         if isinstance(inference, Particles):
             decoding_floats += chains * inference.particles * (8 * steps + 4000)
+        if isinstance(inference, Beam):
+            # The backward messages, and each hypothesis's options and path.
+            decoding_floats += steps * tempi * size.states + inference.width * tempi * 6 * (size.values + steps)
 
         barring_floats = 8 * size.barring_moves * min(steps, METER_NOTES)
         return self.timing.tempi.element_size() * max(decoding_floats, barring_floats)

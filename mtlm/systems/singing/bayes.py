@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from mtlm import inference
+from mtlm.inference import Trace
 from mtlm.inference.segments.model import Segmentation
 from mtlm.language.melody import MelodyTables
 from mtlm.systems import Gibbs
@@ -34,6 +35,15 @@ class SongState(NamedTuple):
     """[B * C, T], drawn given `tables`."""
     totals: list[Tensor]
     """For each table, the counts of all earlier melodies, summed."""
+
+
+class SongDraws(NamedTuple):
+    """What a run on B songs leaves, besides their tables."""
+
+    melodies: Segmentation
+    """[draws, B, T]: those of the later half of the sweeps."""
+    trace: Trace
+    """log P(f0 | tables) after each sweep."""
 
 
 class SongSampler:
@@ -67,8 +77,8 @@ class SongSampler:
         return SongState(tables, melody, totals), log_likelihood
 
     @torch.no_grad()
-    def run(self, method: Gibbs, average: bool, progress: bool) -> tuple[MelodyTables, Segmentation]:
-        """Each song's tables [B, ...], and its melodies [draws, B, T] from the later half of the sweeps.
+    def run(self, method: Gibbs, average: bool, progress: bool) -> tuple[MelodyTables, SongDraws]:
+        """Each song's tables [B, ...], and its draws.
 
         The problem holds C = `method.chains` copies of each song. The tables are the posterior mean with `average`,
         and otherwise the draw under which the f0 is most probable.
@@ -95,7 +105,8 @@ class SongSampler:
             tables = self._posterior_tables([mean.repeat_interleave(chains, 0) for mean in means], draw=False)
 
         song_tables = MelodyTables(*(table[best_row] for table in tables if table is not None))
-        return song_tables, _pool_draws(kept, chains)
+        trace = Trace(result.trace.unflatten(1, (-1, chains)).mT.clone())  # [sweeps, C, B]
+        return song_tables, SongDraws(_pool_draws(kept, chains), trace)
 
     def _posterior_tables(self, counts: list[Tensor], draw: bool) -> MelodyTables:
         """Log tables [B * C, ...] from the Dirichlet posteriors given `counts`: a draw, or else their mean."""

@@ -1,18 +1,35 @@
 """The posterior over melodies: exact under the pretrained tables, or as the draws of the Gibbs sampler.
 
+A *tatum* is a sixteenth note. Each bar has one of the language model's *patterns*, a hidden state that says which
+rhythms and pitches are likely in it. The *tables* are that model's log probabilities; see `MelodyTables`.
+`MelodyProblem` holds them beside the log-likelihood of every possible note, and has the two exact algorithms.
+
 Shapes: B songs of up to T tatums, P columns of the evidence (pitches and the rest), N draws.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mtlm.inference import Trace
+from mtlm.inference.loglinear import LogLinear
+from mtlm.inference.ragged import map_tensors
 from mtlm.inference.segments.model import Segmentation, StepMarginals, path_log_weight
-from mtlm.language.melody import MelodyTables
+from mtlm.inference.segments.search import search_segments
+from mtlm.inference.segments.tables import segment_tables
+from mtlm.language.melody import MelodyModel, MelodyTables
+from mtlm.language.melody.tables import LOWEST, REST
 from mtlm.music import Transcription
+from mtlm.systems.methods import Beam
+from mtlm.systems.patterns import PiecePatterns
+from mtlm.systems.singing.bayes import SongDraws
 from mtlm.systems.singing.evidence import SingingEvidence
+from mtlm.systems.singing.grid import plain_grid
+from mtlm.systems.singing.neural import MelodySearch, NeuralMelodyModel
+from mtlm.systems.singing.patterns import song_patterns
 from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.reference import nearest_events
 from mtlm.systems.stages import PieceError, Posterior
@@ -60,10 +77,13 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
         self._power = power
         self._chain = problem.tatum_chain()
         self._weights = problem._replace(tables=tables).weights()
+        self._search: MelodySearch | None = None
 
     @cached_property
     def mode(self) -> SingingReading:
-        """[B, T]: the Viterbi melody under `tables`."""
+        """[B, T]: the best melody under `tables`, by Viterbi or by a beam search."""
+        if self._search is not None:
+            return SingingReading._make(part[0] for part in self._search.paths)
         with torch.inference_mode():  # for speed
             path, log_weight = self._chain.mode(self._weights)
 
@@ -73,10 +93,31 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
         return SingingReading._make(map(torch.clone, path))
 
     def log_joint(self, reading: SingingReading) -> Tensor:
-        """[..., B]: log P(reading, evidence) under `tables`."""
+        """[..., B]: log P(reading, evidence) under `tables`, and the language model's network if it has one."""
+        if self._search is not None and reading is self.mode and not torch.is_grad_enabled():
+            return self._search.scores[0]  # which saves a pass of the network
+
         # The copies may be kept for a backward pass, which a reading from inference mode may not.
         path = Segmentation._make(map(torch.clone, reading))
+        if self._search is not None:
+            return self._search.log_joint(path)
         return path_log_weight(self._weights, self.problem.events, path)
+
+    def patterns(self) -> list[PiecePatterns]:
+        """Each song's patterns in `mode` as music, the commonest first: a typical bar of each, and where it occurs."""
+        evidence = self.evidence
+        reading = self.mode
+        symbol = self.problem.symbols.gather(-1, reading.column.clamp_min(0))
+        pitch = symbol + LOWEST + (0 if evidence.shift is None else evidence.shift)
+        tatums = [part.cpu() for part in (reading.starts, pitch.where(symbol != REST, -1), reading.pattern)]
+
+        found = []
+        sizes = zip(evidence.lengths.tolist(), self.problem.events.periods.tolist(), strict=True)
+        for song, (length, period) in enumerate(sizes):
+            grid = evidence.settings[song].grid if evidence.settings else plain_grid(length, period)
+            starts, pitch, pattern = (part[song, :length] for part in tatums)
+            found.append(song_patterns(starts, pitch, pattern, period, map_tensors(Tensor.cpu, grid)))
+        return found
 
     @cached_property
     def support(self) -> StepMarginals:
@@ -104,9 +145,22 @@ class ExactSingingPosterior(SingingPosterior):
             self._normalisers[tracked] = self._chain.log_normaliser(self._weights)
         return self._normalisers[tracked]
 
-    @cached_property
+    @property
     def marginals(self) -> Tensor:
+        return self._with_gradient(self._marginals)
+
+    @cached_property
+    def _marginals(self) -> Tensor:
         return self._chain.marginals(self._weights).covers
+
+    def _log_linear(self) -> LogLinear:
+        model = segment_tables(self._weights, self.problem.events)
+        return replace(model, structure=[*model.structure, self.problem.symbols])
+
+    def _topk(self, k: int) -> tuple[SingingReading, Tensor]:
+        paths, log_weights = search_segments(self._weights, self.problem.events, k)
+        readings = SingingReading(*paths)
+        return readings, self._log_prob(readings).where(log_weights > -torch.inf, -torch.inf)
 
     def _draw(self, count: int) -> SingingReading:
         paths, _ = self._chain.sample(self._weights, (count,))
@@ -121,16 +175,45 @@ class ExactSingingPosterior(SingingPosterior):
         return self.log_joint(reading) - self.log_normaliser
 
 
+class BeamSingingPosterior(SingingPosterior):
+    """The `hypotheses` [H, B, T] that a beam search ends with, the best first. It has no normaliser and no draws."""
+
+    def __init__(
+        self, evidence: SingingEvidence, problem: MelodyProblem, power: float, language: MelodyModel, method: Beam
+    ) -> None:
+        super().__init__(evidence, problem, problem.tables, power)
+        self._search = MelodySearch(evidence, problem, language, method.width)
+        self.hypotheses = SingingReading(*self._search.paths)
+
+    def candidates(self, count: int) -> SingingReading:
+        return SingingReading._make(part[:count] for part in self.hypotheses)
+
+
 class SampledSingingPosterior(SingingPosterior):
     """The Gibbs sampler's melodies `draws` [N, B, T], and the `tables` [B, ...] that it learned for each song."""
 
     def __init__(
-        self, evidence: SingingEvidence, problem: MelodyProblem, power: float, tables: MelodyTables, draws: Segmentation
+        self,
+        evidence: SingingEvidence,
+        problem: MelodyProblem,
+        power: float,
+        tables: MelodyTables,
+        draws: SongDraws,
+        language: MelodyModel | None = None,
     ) -> None:
         # The sampler leaves out the factor of the previous pitch, which is not conjugate. `mode` gets it back.
         tables = tables._replace(successions=problem.tables.successions)
         super().__init__(evidence, problem, tables, power)
-        self.draws = SingingReading(*draws)
+        self.draws = SingingReading(*draws.melodies)
+        self._trace = draws.trace
+
+        # Nor is a network conjugate, so it too has a say in `mode` alone.
+        if isinstance(language, NeuralMelodyModel):
+            self._search = MelodySearch(evidence, problem._replace(tables=tables), language, Beam.width)
+
+    @property
+    def trace(self) -> Trace:
+        return self._trace
 
     @cached_property
     def marginals(self) -> Tensor:

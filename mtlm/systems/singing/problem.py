@@ -48,7 +48,7 @@ class MelodyProblem(NamedTuple):
         return cls(tables, symbols, events)
 
     def weights(self) -> SegmentWeights:
-        """The tables in the evidence's columns. A melody has an onset at its first tatum."""
+        """The tables [B, ...] over the evidence's P columns, not the symbols. A melody starts at its first tatum."""
         tables = self.tables
         symbol = self.symbols.clamp_min(0)
 
@@ -66,7 +66,7 @@ class MelodyProblem(NamedTuple):
         return SegmentWeights(first, tables.pattern_transitions, tables.durations, pitches, successions)
 
     def tatum_chain(self) -> SegmentChain:
-        """Inference tatum by tatum, under any `weights`."""
+        """Exact inference tatum by tatum, under any `weights`, the factor of the previous pitch included."""
         return SegmentChain(self.events)
 
     def bar_chain(self) -> BlockChain:

@@ -1,5 +1,8 @@
 """Reference notes quantised to a song's tatums, as a path of notes and rests that its posterior can score.
 
+A *symbol* is a MIDI number less `LOWEST`, or `REST`; each column of the evidence stands for one. The evidence's `shift`
+is the semitones from a symbol's pitch up to the sung one, which is how a model in C major reads any key.
+
 Shapes: B songs of up to T tatums.
 """
 

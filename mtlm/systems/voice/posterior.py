@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mtlm.inference import r_hat
+from mtlm.inference import Trace
 from mtlm.language.voice import NOTE_VALUES
 from mtlm.music import Transcription
 from mtlm.systems.methods import Method
@@ -92,9 +92,14 @@ class VoicePosterior(Posterior[VoiceEvidence, VoiceReading]):
         return self._shares(draws.pitches.clamp(0, 127).masked_fill(~draws.starts, no_note), no_note + 1)
 
     @property
+    def trace(self) -> Trace:
+        """The log joint density after each sweep, under `ReversibleJump`."""
+        return Trace(self.chains.trace) if self.sampled else super().trace
+
+    @property
     def r_hat(self) -> Tensor:
         """[B]: `mtlm.inference.r_hat` of the second half of the sweeps; NaN with fewer than eight."""
-        return r_hat(self.chains.trace[len(self.chains.trace) // 2 :])
+        return Trace(self.chains.trace).r_hat
 
     def log_joint(self, reading: VoiceReading) -> Tensor:
         """[..., B]: the log weight of `reading` [..., B, E], which is `log_prob` but for the unknown normaliser.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mtlm.inference import Trace
 from mtlm.language.chords import ChordTables
 from mtlm.systems import Posterior
 from mtlm.systems.multipitch.paper.evidence import HarmonicEvidence
@@ -21,6 +22,8 @@ class RollDraws(NamedTuple):
     """[N, chains, B, T, 84]: the rolls of evenly spaced sweeps."""
     counted: Tensor
     """[B]: how many of the N come before each piece's stop. The first half of those are burn-in."""
+    trace: Trace
+    """The log-likelihood after every sweep."""
 
 
 class RollPosterior(Posterior[HarmonicEvidence, Tensor]):
@@ -58,12 +61,16 @@ class RollPosterior(Posterior[HarmonicEvidence, Tensor]):
         """[B, T, 84]: the most likely sample, or the last update's roll."""
         return self._best
 
+    @property
+    def trace(self) -> Trace:
+        return super().trace if self._draws is None else self._draws.trace
+
     @cached_property
     def marginals(self) -> Tensor:
         """[B, T, 84]: the share of the draws in which each pitch sounds."""
         if self._draws is None:
             raise self._lacks("marginals")
-        rolls, counted = self._draws
+        rolls, counted, _ = self._draws
         sweep = torch.arange(len(rolls), device=rolls.device)[:, None]
         after_burn_in = (sweep >= counted // 2) & (sweep < counted)
         used = after_burn_in[..., None, None]  # [N, B, 1, 1]
@@ -78,7 +85,7 @@ class RollPosterior(Posterior[HarmonicEvidence, Tensor]):
         """[count, B, T, 84]: rolls chosen at random from all chains' sweeps after the burn-in."""
         if self._draws is None:
             raise self._lacks("draws")
-        rolls, counted = self._draws
+        rolls, counted, _ = self._draws
         device = rolls.device
         chains = rolls.shape[1]
         first = counted // 2  # [B]

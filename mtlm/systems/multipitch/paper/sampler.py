@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference import filter_and_sample, gibbs, r_hat, viterbi
+from mtlm.inference import Trace, filter_and_sample, gibbs, viterbi
 from mtlm.inference.ragged import map_tensors
 from mtlm.language.chords import ChordModel, ChordTables
 from mtlm.observation.masked_nmf import MaskedFactors, MaskedNMF
@@ -93,11 +93,10 @@ class JointModel(NamedTuple):
         )
         assert run.sweeps is not None
 
-        # R-hat compares the chains' log-likelihoods over the second half of each piece's sweeps.
-        r_hats = [r_hat(run.trace[stop // 2 : stop, :, piece]) for piece, stop in enumerate(run.sweeps.tolist())]
+        trace = Trace(run.trace, tuple(run.sweeps.tolist()))
         kept_before_stop = (run.sweeps - 1) // stride + 1
-        draws = RollDraws(torch.stack(kept), kept_before_stop)
-        return run.best, draws, {"sweeps": run.sweeps, "r_hat": torch.stack(r_hats)}
+        draws = RollDraws(torch.stack(kept), kept_before_stop, trace)
+        return run.best, draws, {"sweeps": run.sweeps, "r_hat": trace.r_hat}
 
     def _factorise(
         self, counts: Tensor, factors: MaskedFactors, path: Tensor, tables: ChordTables, draw: bool
