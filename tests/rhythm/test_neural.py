@@ -126,13 +126,15 @@ def test_a_table_behind_the_protocol_gives_viterbi_s_reading():
         assert_close(model(evidence, Beam(width)).mode, expected)
 
 
-@pytest.mark.parametrize("language", ["rhythm_context", "rhythm_patterns"])
-def test_a_beam_of_one_under_a_table_is_viterbi(language):
-    model = LineTranscriber(language, cues=None, adapt=False)
-    evidence = model.observe(
-        [play(TUNE[:7], jitter=0.03), play(TUNE[:3], jitter=0.03)], meter=["2/4", "3/4"], tempo=100
-    )
+def test_a_beam_of_one_under_a_table_is_viterbi():
+    takes = [play(TUNE[:7], jitter=0.03), play(TUNE[:3], jitter=0.03)]
+    model = LineTranscriber(cues=None, adapt=False)
+    evidence = model.observe(takes, meter=["2/4", "3/4"], tempo=100)
     assert_close(model(evidence, Beam(1)).mode.score, model(evidence, Viterbi()).mode.score)
+
+    # This automaton has many arcs out of a state, and many states after a junction.
+    posterior = LineTranscriber("rhythm_patterns", cues=None, adapt=False)(evidence, Viterbi())
+    assert_close(posterior.topk(1)[0].score[0], posterior.mode.score)
 
 
 def test_the_shipped_network_from_python_and_from_the_command_line(tmp_path):

@@ -111,8 +111,7 @@ class LineTranscriber(KeyboardTranscriber):
     def methods(self) -> tuple[Method, ...]:
         if isinstance(self.language, NeuralRhythmModel):
             return Beam(), Particles()
-        with_fixed_tables = Viterbi(), Particles(), Beam()
-        return (Gibbs(), *with_fixed_tables) if self.language.learns_piece else with_fixed_tables
+        return (Gibbs(), Viterbi(), Particles()) if self.language.learns_piece else (Viterbi(), Particles(), Beam())
 
     @property
     def _follows_beats(self) -> bool:

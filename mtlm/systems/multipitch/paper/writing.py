@@ -10,6 +10,7 @@ from mtlm.language.chords import ChordModel
 from mtlm.music import Notes, Transcription, roll_to_notes
 from mtlm.systems.multipitch.paper.evidence import HOP_S, LOWEST_PITCH, HarmonicEvidence
 from mtlm.systems.multipitch.paper.posterior import RollPosterior
+from mtlm.systems.multipitch.remarks import remarks_on
 
 
 def write_rolls(posterior: RollPosterior, rolls: Tensor, language: ChordModel | None) -> list[Transcription]:
@@ -22,7 +23,8 @@ def write_rolls(posterior: RollPosterior, rolls: Tensor, language: ChordModel | 
     for index, (notes, spans, end_s) in enumerate(zip(pieces, chords, ends_s, strict=True)):
         # A piece that was given as notes has no end, and nothing was inferred for it.
         diagnostics = {name: values[index] for name, values in figures.items()} if end_s else {}
-        transcriptions.append(Transcription(notes, chords=spans, diagnostics=diagnostics))
+        remarks = remarks_on(len(notes), is_faint=False) if end_s else ()
+        transcriptions.append(Transcription(notes, chords=spans, diagnostics=diagnostics, remarks=remarks))
     return transcriptions
 
 
