@@ -22,7 +22,7 @@ def run_interpreted(*files):
     assert done.returncode == 0, done.stdout
 
 
-def compiles(kernel, types, constants, capability, warps, default="*fp32"):
+def compiles(kernel, types, constants, capability, warps, default):
     """Whether `kernel` gives a binary for this compute capability. `types` names the arguments not of the `default`."""
     import triton
     from triton.backends.compiler import GPUTarget

@@ -99,12 +99,12 @@ class TestWithoutAGpu:
             found = torch.library.opcheck(operator, arguments, test_utils=("test_schema", "test_faketensor"))
             assert set(found.values()) == {"SUCCESS"}
 
-    @pytest.mark.parametrize("capability", [80, 90])
+    @pytest.mark.parametrize(("capability", "floats"), [(80, "*fp64"), (90, "*fp32")])
     @pytest.mark.parametrize(
         ("name", "constants"),
         [("best_in_blocks", {"WIDTH": 16, "REGIMES": 32, "LABELS": 32}), ("best_segments", {"STATES": 1024})],
     )
-    def test_a_kernel_compiles(self, name, constants, capability):
+    def test_a_kernel_compiles(self, name, constants, capability, floats):
         pytest.importorskip("triton")
         from mtlm.inference.kernels import triton_segments
 
@@ -113,4 +113,4 @@ class TestWithoutAGpu:
         types |= dict.fromkeys(["lengths", "periods", "found", "rows"], "*i64")
         types |= dict.fromkeys(["sources", "age_of", "source_of"], "*i32")
         types |= dict.fromkeys(["offsets"] if name == "best_in_blocks" else ["entered", "ended"], "*fp64")
-        assert compiles(kernel, types, constants, capability, segment_operators.warps(1024))
+        assert compiles(kernel, types, constants, capability, segment_operators.warps(1024), floats)

@@ -7,6 +7,7 @@ from torch.nn.functional import one_hot
 from torch.testing import assert_close
 
 from mtlm import inference
+from mtlm.errors import InputError
 from mtlm.inference import ArcGraph, AutomatonBatch, Trellis, WeightedAutomaton, particle_filter
 from mtlm.inference.automata import links, trellis_fused
 from mtlm.inference.automata.trellis_step import TrellisStep
@@ -171,6 +172,17 @@ def test_impossible_and_empty_sequences(automata):
     assert gradient.sum((1, 2, 3)).tolist() == pytest.approx([2, 0, 0])
     with pytest.raises(inference.ImpossibleSequenceError, match="frame 2 of sequence 1"):
         trellis.viterbi()
+
+
+def test_tables_that_do_not_fit_are_refused(trellis):
+    for change, message in [
+        ({"log_emit": trellis.log_emit[:, :, 1:]}, r"log_emit must have shape \[4, 3, 4, 2\]"),
+        ({"log_walk": trellis.log_walk[:, 1:]}, "log_walk must have shape"),
+        ({"log_cues": trellis.log_cues[..., 1:]}, "log_cues must have shape"),
+        ({"lengths": trellis.lengths + 1}, "lengths must be from 0 to 3"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            replace(trellis, **change).viterbi()
 
 
 def test_every_predecessor_is_a_state_of_its_own_sequence(trellis):

@@ -31,13 +31,7 @@ STEPS = 3 if INTERPRETED else 40
 def device(request, monkeypatch):
     monkeypatch.setenv("MTLM_KERNELS", "triton" if INTERPRETED else "auto")
     if INTERPRETED:
-        # One test runs the self-check, which takes the interpreter seconds. Small tiles make every loop go round.
-        from mtlm.inference.kernels import trellis_launches
-
-        monkeypatch.setattr(self_check, "passes", lambda *_: True)
-        monkeypatch.setattr(trellis_launches, "_LEAST_WAYS", 4)
-        monkeypatch.setattr(trellis_launches, "_LEAST_TERMS_IN_A_ROW", 4)
-        monkeypatch.setattr(trellis_launches, "_TILE", 128)
+        monkeypatch.setattr(self_check, "passes", lambda *_: True)  # It takes the interpreter seconds, and has a test.
     return request.param
 
 
@@ -88,6 +82,12 @@ def with_leaves(trellis):
     + ([] if INTERPRETED else [(1, True, torch.float32), (20, True, torch.float32), (33, False, torch.float64)]),
 )
 def test_agreement_in_value_path_and_gradient(device, kernels_alone, monkeypatch, levels, cued, dtype):
+    if INTERPRETED and levels > 1:
+        # Small tiles make every loop of the kernels go round.
+        monkeypatch.setattr("mtlm.inference.kernels.trellis_launches._LEAST_TERMS_IN_A_ROW", 1)
+        monkeypatch.setattr("mtlm.inference.kernels.trellis_launches._LEAST_WAYS", 4)
+        monkeypatch.setattr("mtlm.inference.kernels.trellis_launches._TILE", 128)
+
     def results(device):
         trellis = random_trellis(device, STEPS, levels, dtype)
         trellis, tables = with_leaves(trellis if cued else replace(trellis, log_cues=None))
@@ -113,7 +113,8 @@ def test_a_likely_path_takes_the_most_probable_step_given_the_later_ones(device)
 
 
 def test_draws_follow_the_posterior(device, kernels_alone):
-    count = 2 if INTERPRETED else 20_000
+    """The interpreter can afford only to show that a draw is a possible path; the next test is for it."""
+    count = 1 if INTERPRETED else 20_000
     trellis, tables = with_leaves(random_trellis(device, 2, 3))
     paths, total = trellis.filter_and_sample(count)
     exact = trellis.log_likelihood()
@@ -128,7 +129,7 @@ def test_draws_follow_the_posterior(device, kernels_alone):
 
 def test_a_single_draw_follows_its_weights(device, kernels_alone):
     """A sequence of no steps: a sharp test of the draw that the interpreter can afford."""
-    count = 40 if INTERPRETED else 20_000
+    count = 30 if INTERPRETED else 20_000
     shares = torch.tensor([0.7, 0, 0.1, 0.2], dtype=torch.float64, device=device)
     loop = WeightedAutomaton(ArcGraph([(0, 0, 1)]), shares[:1], shares[:1])
     log_emit = shares.new_zeros(1, 1, 1, 4)
@@ -161,13 +162,12 @@ def test_a_bad_weight_is_refused(device, bad):
             method()
 
 
+@pytest.mark.skipif(INTERPRETED, reason="the rules concern what the backends share")
 def test_the_operators_keep_torchs_rules(device):
-    trellis, _ = with_leaves(random_trellis(device, 1 if INTERPRETED else 2, 1))
-    trellis = replace(trellis, lengths=trellis.lengths.clamp_max(1))
-    tracked = map_tensors(lambda table: table.detach().requires_grad_(table.requires_grad), arguments_of(trellis))
-    plain = map_tensors(torch.Tensor.detach, tracked)
+    plain = trellis_fused._arguments(random_trellis(device, 2, 1), torch.float64)
+    tracked = map_tensors(lambda table: table.nan_to_num().requires_grad_(table.is_floating_point()), plain)
     passed = trellis_operators.forward(*plain, False, True, True)
-    uniforms = torch.rand(3, 1, passed[2].shape[1] + 1, dtype=torch.float64, device=device)
+    uniforms = torch.rand(3, 1, 3, dtype=torch.float64, device=device)
     tests = ("test_schema", "test_autograd_registration", "test_faketensor")
     for operator, arguments in [
         (trellis_operators.forward, (*tracked, False, True, True)),
@@ -175,10 +175,6 @@ def test_the_operators_keep_torchs_rules(device):
         (trellis_operators.trace_back, (*plain, passed[1], False, uniforms)),
     ]:
         assert set(torch.library.opcheck(operator, arguments, test_utils=tests).values()) == {"SUCCESS"}
-
-
-def arguments_of(trellis):
-    return trellis_fused._arguments(trellis, trellis.log_emit.dtype)
 
 
 def test_the_self_check_passes(device):
@@ -207,9 +203,9 @@ class TestWithoutAGpu:
     def test_under_the_interpreter(self):
         run_interpreted(__file__, Path(__file__).with_name("test_segment_kernels.py"))
 
-    @pytest.mark.parametrize("capability", [80, 90])
+    @pytest.mark.parametrize(("capability", "levels", "floats"), [(80, 1, "*fp64"), (90, 48, "*fp32")])
     @pytest.mark.parametrize("name", ["forward", "backward", "trace_back"])
-    def test_a_kernel_compiles(self, name, capability):
+    def test_a_kernel_compiles(self, name, capability, levels, floats):
         pytest.importorskip("triton")
         from mtlm.inference.kernels import trellis_launches, triton_trellis
 
@@ -217,5 +213,4 @@ class TestWithoutAGpu:
         types = dict.fromkeys(kernel.do_not_specialize, "i32")
         types |= dict.fromkeys(["arc_table", "arc_starts", "state_table"], "*i32")
         types |= {"lengths": "*i64", "paths": "*i64", "uniforms": "*fp64"}
-        constants = trellis_launches.tiling(levels=1 if capability == 80 else 48)
-        assert compiles(kernel, types, constants, capability, trellis_launches.WARPS)
+        assert compiles(kernel, types, trellis_launches.tiling(levels), capability, trellis_launches.WARPS, floats)

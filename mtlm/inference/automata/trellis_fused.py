@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from mtlm.errors import InputError
 from mtlm.inference.automata.automaton import ArcGraph, WeightedAutomaton
 from mtlm.inference.automata.automaton_batch import AutomatonBatch
 from mtlm.inference.automata.trellis_path import TrellisPath, scored_path
@@ -32,6 +33,7 @@ def applies(trellis: TrellisWeights) -> bool:
     # The choice of a pass depends on values, which `torch.compile` cannot read.
     if backend is None or not has_values(trellis.log_emit) or trellis.log_emit.numel() == 0:
         return False
+    _check_sizes(trellis)
     if backend == "numba":
         return True
 
@@ -92,6 +94,28 @@ def decode(trellis: TrellisWeights, samples: int | None, best: bool, exact: bool
         states = states + item * wiring.num_states
         return scored_path(trellis, arcs, states, levels), total.to(trellis.log_emit.dtype)
     return None
+
+
+def _check_sizes(trellis: TrellisWeights) -> None:
+    """Refuse tables that do not fit one another, since the kernels check no index."""
+    wiring = trellis.automata.wiring
+    size = wiring.size
+    _, steps, _, levels = trellis.log_emit.shape
+    shapes = {
+        "log_init": (size, wiring.num_states),
+        "log_start": (size, levels),
+        "log_arcs": (size, wiring.num_arcs),
+        "log_emit": (size, steps, wiring.num_symbols, levels),
+        "log_walk": (size, steps, levels, levels),
+        "log_cues": (size, steps, wiring.num_arcs),
+        "lengths": (size,),
+    }
+    tables = _weights(trellis)._asdict() | {"lengths": trellis.lengths}
+    for name, shape in shapes.items():
+        if tables[name] is not None and tables[name].shape != shape:
+            raise InputError(f"{name} must have shape {list(shape)}, not {list(tables[name].shape)}")
+    if not holds((trellis.lengths >= 0) & (trellis.lengths <= steps), unknown=True):
+        raise InputError(f"lengths must be from 0 to {steps}")
 
 
 def _dtypes(trellis: TrellisWeights) -> Iterator[torch.dtype]:

@@ -10,6 +10,13 @@ from mtlm.inference.kernels.compiled import helper, loop
 
 
 @helper
+def _fill(array, value):
+    """`array[...] = value`, which compiles far more slowly."""
+    for index in range(array.size):
+        array.flat[index] = value
+
+
+@helper
 def _raise_to(best, scores, weight):
     """`best = maximum(best, scores + weight)`, for two rows and a number."""
     for index in range(len(best)):
@@ -31,12 +38,12 @@ def _start_segments(t, position, first, labels, pairs, contexts, ended, started)
     for regime in range(len(first)):
         row = started[t, regime]
         if t and len(pairs):
-            row[:] = -np.inf
+            _fill(row, -np.inf)
             for previous in range(len(row)):
                 _raise_to(row, pairs[previous], ended[t - 1, regime, previous] + contexts[regime, position, previous])
         else:
             before = ended[t - 1, regime]
-            row[:] = before[_first_best(before)] if t else first[regime]
+            _fill(row, np.float64(before[_first_best(before)] if t else first[regime]))
         for label in range(len(row)):
             row[label] += labels[regime, position, label]
 
@@ -44,8 +51,8 @@ def _start_segments(t, position, first, labels, pairs, contexts, ended, started)
 @helper
 def _end_segments(t, period, next_block, changes, durations, scores, started, offsets, crossing, ended):
     """`ended[t]`, on the scale of `offsets[t]`. `crossing` [K, P] is room for those that began in an earlier block."""
-    crossing[:] = -np.inf
-    ended[t] = -np.inf
+    _fill(crossing, -np.inf)
+    _fill(ended[t], -np.inf)
     for age in range(min(period, t + 1)):
         first_step = t - age
         best = crossing if first_step < next_block else ended[t]
@@ -83,7 +90,7 @@ def best_in_blocks(
             tables = changes[item], durations[item], scores[item]
             _end_segments(t, period, next_block, *tables, started, offsets, crossing, ended)
 
-            message = ended[t].ravel()
+            message = ended[t].reshape(-1)
             choice = _first_best(message)
             totals[item] = offset + message[choice]
             peak = message[choice] if message[choice] > -np.inf else message.dtype.type(0)
@@ -138,8 +145,8 @@ def best_segments(
             entered[0, state] = log_init[state]
 
         for t in range(lengths[item]):
-            ended[:] = -np.inf
-            age_of[t] = 0
+            _fill(ended, -np.inf)
+            _fill(age_of[t], 0)
             for age in range(min(ages, t + 1)):
                 before = entered[(t - age) % ages]
                 segment = scores[rows[item, t, age]]

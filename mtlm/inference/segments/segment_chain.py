@@ -48,7 +48,7 @@ class SegmentChain:
     @torch.no_grad()
     def mode(self, weights: SegmentWeights) -> tuple[Segmentation, Tensor]:
         """The path [N, T] with the highest weight, and the log of that weight [N]."""
-        decode = _fused_mode if _has_kernel(weights, self.evidence.scores) else _tensor_mode
+        decode = _fused_mode if _has_kernel(weights, self.evidence) else _tensor_mode
         return decode(weights, self.evidence)
 
     @torch.no_grad()
@@ -85,9 +85,20 @@ def _tensor_mode(weights: SegmentWeights, evidence: SegmentScores) -> tuple[Segm
 def _fused_mode(weights: SegmentWeights, evidence: SegmentScores) -> tuple[Segmentation, Tensor]:
     """`_tensor_mode` by the operator `best_in_blocks`."""
     scores = evidence.scores
-    count, steps, _, _ = scores.shape
-    successions = weights.successions or (scores.new_empty(count, 0, 0), scores.new_empty(count, 0, 0, 0))
-    tables = [table.to(scores.dtype) for table in (*weights[:-1], *successions, scores)]
+    count, steps, width, labels = scores.shape
+    regimes = weights.first.shape[-1]
+    tables = [
+        weights.first.expand(count, regimes),
+        weights.changes.expand(count, regimes, regimes),
+        weights.durations.expand(count, regimes, width, width),
+        weights.labels.expand(count, regimes, width, labels),
+    ]
+    if weights.successions is None:
+        tables += [scores.new_empty(count, 0, 0), scores.new_empty(count, 0, 0, 0)]
+    else:
+        pairs, contexts = weights.successions
+        tables += [pairs.expand(count, labels, labels), contexts.expand(count, regimes, width, labels)]
+    tables = [table.to(scores.dtype) for table in (*tables, scores)]
     total, found = segment_operators.best_in_blocks(*tables, evidence.lengths.long(), evidence.periods.long())
 
     # The kernels' maxima skip NaN.
@@ -100,10 +111,14 @@ def _fused_mode(weights: SegmentWeights, evidence: SegmentScores) -> tuple[Segme
     return Segmentation.from_starts(first, label, regime, active), total
 
 
-def _has_kernel(weights: SegmentWeights, scores: Tensor) -> bool:
+def _has_kernel(weights: SegmentWeights, evidence: SegmentScores) -> bool:
     """Whether `_fused_mode` takes this model."""
+    scores = evidence.scores
     backend = library.backend(scores)
     if backend is None or scores.numel() == 0 or scores.dtype not in (torch.float32, torch.float64):
+        return False
+    # The kernels check no index.
+    if not holds((evidence.lengths <= scores.shape[1]) & (evidence.periods <= scores.shape[2]), unknown=False):
         return False
     if backend == "numba":
         return True
