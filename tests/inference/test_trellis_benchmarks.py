@@ -14,7 +14,7 @@ def test_the_default_paths_are_listed_and_two_hands_launch_nothing_at_each_onset
     output = run_script("count_operations.py", f"hands={WALTZ}", "song=", "voice=", "multipitch=")
     assert re.findall(r"^(\w+): no file", output, re.MULTILINE) == ["song", "voice", "multipitch"]
     (operations,) = re.findall(r"hands, waltz.mid, operations: (.*)", output)
-    assert 0 < int(operations.replace(",", "")) < 8000  # The tensor program takes over 20,000.
+    assert 0 < int(operations.replace(",", "")) < 8000  # The tensor program takes about 15,000.
 
 
 def test_a_worker_times_each_case(run_script, monkeypatch):

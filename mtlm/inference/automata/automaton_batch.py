@@ -18,7 +18,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from mtlm.inference.automata.automaton import ArcGraph, WeightedAutomaton
 from mtlm.inference.automata.links import Edges, Links, on_device
-from mtlm.inference.kernels.trellis_tables import Graph
+from mtlm.inference.kernels.trellis_tables import GraphTables
 
 _GRAPHS_KEPT = 64
 """How many graphs keep their index tables from one call to the next: more than a model has metres."""
@@ -94,7 +94,7 @@ class Wiring:
         return Links(graphs, self._which, (self.num_steps, self.num_junctions, self.num_states), self._device)
 
     @cached_property
-    def for_kernels(self) -> tuple[Graph, Tensor]:
+    def for_kernels(self) -> tuple[GraphTables, Tensor]:
         """The graphs as the kernels take them, and [B, E] the index in `log_steps` of each of their silent steps."""
         arc_table = np.zeros((len(self._tables), self.num_arcs, 4), np.int32)
         arc_starts = np.zeros((len(self._tables), self.num_junctions + 1), np.int32)
@@ -113,7 +113,7 @@ class Wiring:
         tables = (
             on_device(each[self._which], self._device, torch.int32) for each in (arc_table, arc_starts, state_table)
         )
-        return Graph(*tables), on_device(step_order[self._which], self._device)
+        return GraphTables(*tables), on_device(step_order[self._which], self._device)
 
     def _arcs_by(self, name: str, count: int) -> Links:
         """An edge from each arc, with that arc's weight, to its entry in the table `name`, which is below `count`."""
@@ -144,7 +144,7 @@ def _tables(graph: ArcGraph) -> dict[str, np.ndarray]:
     step = own["mix_row"][reached][junction] + column
     step_state = own["mix_state"][reached][junction] + column
 
-    # The rows of `Graph.state_table`. The junctions of a block are neighbours, and so are its states.
+    # The rows of `GraphTables.state_table`. The junctions of a block are neighbours, and so are its states.
     block = own["block"]
     junction_block = block[own["mix_state"][reached]]
     first_junction = np.searchsorted(junction_block, block)

@@ -17,7 +17,7 @@ from mtlm.inference.automata.trellis_weights import TrellisWeights
 from mtlm.inference.chains import chain
 from mtlm.inference.checks import has_values, holds
 from mtlm.inference.kernels import library, self_check, trellis_operators
-from mtlm.inference.kernels.trellis_tables import Weights
+from mtlm.inference.kernels.trellis_tables import WeightTables
 from mtlm.inference.ragged import map_tensors
 
 _MOST_TERMS = 2**22
@@ -126,9 +126,9 @@ def _dtypes(trellis: TrellisWeights) -> Iterator[torch.dtype]:
         yield torch.float64
 
 
-def _weights(trellis: TrellisWeights) -> Weights:
+def _weights(trellis: TrellisWeights) -> WeightTables:
     automata = trellis.automata
-    return Weights(
+    return WeightTables(
         log_init=automata.log_init,
         log_start=trellis.log_start,
         log_arcs=automata.log_arcs,

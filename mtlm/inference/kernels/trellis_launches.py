@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.kernels import triton_trellis
-from mtlm.inference.kernels.trellis_tables import Graph, Weights
+from mtlm.inference.kernels.trellis_tables import GraphTables, WeightTables
 
 # These are set by hand.
 WARPS = 16
@@ -28,7 +28,9 @@ def tiling(levels: int) -> dict[str, int]:
     return {"ROWS": max(_TILE // (ways * padded_levels), 1), "WAYS": ways, "LEVELS": padded_levels}
 
 
-def _launch(kernel: Any, programs: int, own: Sequence[Any], weights: Weights, graph: Graph, lengths: Tensor) -> None:
+def _launch(
+    kernel: Any, programs: int, own: Sequence[Any], weights: WeightTables, graph: GraphTables, lengths: Tensor
+) -> None:
     """Run `programs` instances of `kernel` on its `own` arguments, followed by those of the trellis."""
     _, steps, symbols, levels = weights.log_emit.shape
     states = weights.log_init.shape[1]
@@ -45,7 +47,13 @@ def _launch(kernel: Any, programs: int, own: Sequence[Any], weights: Weights, gr
 
 
 def forward(
-    results: Sequence[Tensor], weights: Weights, graph: Graph, lengths: Tensor, best: bool, exact: bool, keep: bool
+    results: Sequence[Tensor],
+    weights: WeightTables,
+    graph: GraphTables,
+    lengths: Tensor,
+    best: bool,
+    exact: bool,
+    keep: bool,
 ) -> None:
     """Fill the totals, the messages and the norms. In log space every pass is exact."""
     totals, messages, norms = results
@@ -57,7 +65,7 @@ def forward(
     _launch(triton_trellis.forward, size, own, weights, graph, lengths)
 
 
-def backward(uses: Sequence[Tensor], weights: Weights, graph: Graph, lengths: Tensor, *passed: Any) -> None:
+def backward(uses: Sequence[Tensor], weights: WeightTables, graph: GraphTables, lengths: Tensor, *passed: Any) -> None:
     """Fill `uses`, from the results of the forward pass. They stay 0 where the total is not finite."""
     totals, messages, norms, for_steps, for_walk = passed
     size, _, junctions, levels = messages.shape
@@ -67,7 +75,13 @@ def backward(uses: Sequence[Tensor], weights: Weights, graph: Graph, lengths: Te
 
 
 def trace_back(
-    paths: Tensor, weights: Weights, graph: Graph, lengths: Tensor, messages: Tensor, best: bool, uniforms: Tensor
+    paths: Tensor,
+    weights: WeightTables,
+    graph: GraphTables,
+    lengths: Tensor,
+    messages: Tensor,
+    best: bool,
+    uniforms: Tensor,
 ) -> None:
     """Fill `paths`."""
     own = paths, messages, uniforms, int(best), uniforms.shape[1]

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from mtlm.inference.kernels import numba_trellis
-from mtlm.inference.kernels.trellis_tables import Graph, Weights
+from mtlm.inference.kernels.trellis_tables import GraphTables, WeightTables
 from mtlm.inference.ragged import inside
 from mtlm.inference.semirings import exp_, finite_max
 
@@ -34,7 +34,7 @@ class _Sequences:
         shift: [B] in float64, the log of all that the weights of a path were divided by.
     """
 
-    def __init__(self, weights: Weights, graph: Graph, lengths: Tensor, best: bool) -> None:
+    def __init__(self, weights: WeightTables, graph: GraphTables, lengths: Tensor, best: bool) -> None:
         self.lengths = lengths.tolist()
         self._graph = _arrays(graph)
         active = inside(lengths, weights.log_emit.shape[1])  # [B, T]
@@ -84,7 +84,13 @@ def _arrays(tensors: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
 
 
 def forward(
-    results: Sequence[Tensor], weights: Weights, graph: Graph, lengths: Tensor, best: bool, exact: bool, keep: bool
+    results: Sequence[Tensor],
+    weights: WeightTables,
+    graph: GraphTables,
+    lengths: Tensor,
+    best: bool,
+    exact: bool,
+    keep: bool,
 ) -> None:
     """Fill the totals, the messages and the norms. A total is NaN where the pass cannot vouch for it."""
     sequences = _Sequences(weights, graph, lengths, best)
@@ -113,7 +119,7 @@ def forward(
     results[0].copy_(sequences.shift + sequences.shift.new_tensor(sequences.each(scaled_total)))
 
 
-def backward(uses: Sequence[Tensor], weights: Weights, graph: Graph, lengths: Tensor, *passed: Any) -> None:
+def backward(uses: Sequence[Tensor], weights: WeightTables, graph: GraphTables, lengths: Tensor, *passed: Any) -> None:
     """Fill `uses`, from the results of the forward pass. They stay 0 where the total is not finite."""
     sequences = _Sequences(weights, graph, lengths, best=False)
     totals, messages, norms = _arrays(passed[:3])
@@ -128,7 +134,13 @@ def backward(uses: Sequence[Tensor], weights: Weights, graph: Graph, lengths: Te
 
 
 def trace_back(
-    paths: Tensor, weights: Weights, graph: Graph, lengths: Tensor, messages: Tensor, best: bool, uniforms: Tensor
+    paths: Tensor,
+    weights: WeightTables,
+    graph: GraphTables,
+    lengths: Tensor,
+    messages: Tensor,
+    best: bool,
+    uniforms: Tensor,
 ) -> None:
     """Fill `paths`."""
     sequences = _Sequences(weights, graph, lengths, best)

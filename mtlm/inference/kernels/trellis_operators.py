@@ -1,6 +1,6 @@
 """A trellis's forward pass, backward pass and trace-back, as `torch.library` operators with a gradient.
 
-Each operator takes the fields of a `Weights` and of a `Graph` (see `trellis_tables` for them and for the shapes), and
+Each operator takes the fields of `WeightTables` and of `GraphTables`, whose module `trellis_tables` has the shapes, and
 `lengths` [B], from 0 to T. Then come its own arguments:
 
     trellis_forward(..., best, exact, keep) -> totals [B], messages [B, T or 0, J, V], norms [B, T]
@@ -22,7 +22,8 @@ Each operator takes the fields of a `Weights` and of a `Graph` (see `trellis_tab
         later ones. `best` is as it was for the messages.
 """
 
-import importlib
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -30,7 +31,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from mtlm.inference.kernels import library
-from mtlm.inference.kernels.trellis_tables import Graph, Weights
+from mtlm.inference.kernels.trellis_tables import GraphTables, WeightTables
 
 _TRELLIS = (
     "Tensor log_init, Tensor log_start, Tensor log_arcs, Tensor log_steps, Tensor log_emit, Tensor log_walk, "
@@ -39,14 +40,14 @@ _TRELLIS = (
 
 
 def _grouped(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """An operator's arguments, with the first ones as a `Weights` and a `Graph`."""
-    weights = len(Weights._fields)
-    tables = weights + len(Graph._fields)
-    return Weights(*arguments[:weights]), Graph(*arguments[weights:tables]), *arguments[tables:]
+    """An operator's arguments, with the first ones as `WeightTables` and `GraphTables`."""
+    weights = len(WeightTables._fields)
+    tables = weights + len(GraphTables._fields)
+    return WeightTables(*arguments[:weights]), GraphTables(*arguments[weights:tables]), *arguments[tables:]
 
 
 def _forward_results(
-    weights: Weights, graph: Graph, lengths: Tensor, best: bool, exact: bool, keep: bool
+    weights: WeightTables, graph: GraphTables, lengths: Tensor, best: bool, exact: bool, keep: bool
 ) -> tuple[Tensor, ...]:
     size, steps, _, levels = weights.log_emit.shape
     junctions = graph.arc_starts.shape[1] - 1
@@ -54,7 +55,7 @@ def _forward_results(
     return messages.new_empty(size), messages, messages.new_zeros(size, steps)
 
 
-def _backward_results(weights: Weights, *arguments: Any) -> tuple[Tensor, ...]:
+def _backward_results(weights: WeightTables, *arguments: Any) -> tuple[Tensor, ...]:
     *_, for_steps, for_walk = arguments
     size = weights.log_init.shape[0]
     shapes = (
@@ -70,19 +71,30 @@ def _backward_results(weights: Weights, *arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _trace_back_results(
-    weights: Weights, graph: Graph, lengths: Tensor, messages: Tensor, best: bool, uniforms: Tensor
+    weights: WeightTables, graph: GraphTables, lengths: Tensor, messages: Tensor, best: bool, uniforms: Tensor
 ) -> Tensor:
     size, draws, frames = uniforms.shape
     return uniforms.new_zeros(size, max(draws, 1), frames, 3, dtype=torch.long)
 
 
+def _loops() -> ModuleType:
+    from mtlm.inference.kernels import trellis_loops  # Importing numba takes time.
+
+    return trellis_loops
+
+
+def _launches() -> ModuleType:
+    from mtlm.inference.kernels import trellis_launches  # Triton comes with torch's CUDA builds alone.
+
+    return trellis_launches
+
+
 def _define(name: str, rest_of_schema: str, allocate: library.Kernel) -> Any:
     """The operator `trellis_NAME`, whose results the function `name` of a backend's module fills."""
 
-    def filled_by(module: str) -> library.Kernel:
+    def filled_by(module: Callable[[], ModuleType]) -> library.Kernel:
         def kernel(*arguments: Any) -> Any:
-            # Importing numba or Triton takes time, and Triton may be absent.
-            fill = getattr(importlib.import_module(f"mtlm.inference.kernels.{module}"), name)
+            fill = getattr(module(), name)
             results = allocate(*_grouped(arguments))
             fill(results, *_grouped(arguments))
             return results
@@ -92,8 +104,8 @@ def _define(name: str, rest_of_schema: str, allocate: library.Kernel) -> Any:
     return library.define(
         f"trellis_{name}({_TRELLIS}, {rest_of_schema}",
         results=lambda *arguments: allocate(*_grouped(arguments)),
-        numba=filled_by("trellis_loops"),
-        triton=filled_by("trellis_launches"),
+        numba=filled_by(_loops),
+        triton=filled_by(_launches),
     )
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class Weights(NamedTuple):
+class WeightTables(NamedTuple):
     """Log weights, all float32 or all float64. They are those of `Trellis`, but for the order of `log_steps`."""
 
     log_init: Tensor
@@ -31,7 +31,7 @@ class Weights(NamedTuple):
     """[B, T, A]"""
 
 
-class Graph(NamedTuple):
+class GraphTables(NamedTuple):
     """Index tables, in int32."""
 
     arc_table: Tensor
