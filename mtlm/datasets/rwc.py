@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtlm import io
 from mtlm.datasets.base import Corpus, Piece, find_names
-from mtlm.datasets.singing import notes_on_beats
+from mtlm.datasets.singing import beat_options, check_given, notes_on_beats
 from mtlm.errors import InputError
 from mtlm.io.files import MAX_SECONDS
 from mtlm.music import Beats, Contour, Notes, Transcription, notes_to_roll
@@ -30,12 +30,16 @@ class RwcPopular(Corpus):
     Args:
         root: a checkout of rwc-annotations, with `01_annotations_preprocessed/{beats,MIDI_aligned}/RWC-P`.
         melody: the folder of AIST's `RM-P001.MELODY.TXT` files, which the archive repository holds.
+        given: what the system is told: "bars" (the beats and their places), "beats" (their times) or "nothing".
     """
 
     systems = ("singing",)
 
-    def __init__(self, root: str | Path, melody: str | Path) -> None:
-        self.root, self.melody = Path(root), Path(melody)
+    def __init__(self, root: str | Path, melody: str | Path, given: str = "bars") -> None:
+        check_given(given)
+        self.root = Path(root)
+        self.melody = Path(melody)
+        self.given = given
 
     def names(self) -> list[str]:
         return [name.replace("RM-", "RWC_") for name in find_names(self.melody, ".MELODY.TXT")]
@@ -47,7 +51,9 @@ class RwcPopular(Corpus):
             raise InputError(f"{name}: its beats have no places in the bar")
         contour = _read_melody(self.melody / f"{name.replace('RWC_', 'RM-')}.MELODY.TXT")
         melody = _sung_track(io.read_midi(folder / "MIDI_aligned" / "RWC-P" / f"{name}.mid"), contour)
-        return Piece(contour, Transcription(_on_sixteenths(melody, beats), beats=beats), {"beats": beats})
+        return Piece(
+            contour, Transcription(_on_sixteenths(melody, beats), beats=beats), beat_options(self.given, beats)
+        )
 
 
 def _read_melody(path: Path) -> Contour:

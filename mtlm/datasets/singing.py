@@ -36,7 +36,7 @@ class GridSongs(Corpus):
     systems = ("singing",)
 
     def __post_init__(self) -> None:
-        _check_given(self.given)
+        check_given(self.given)
 
     def names(self) -> list[str]:
         return find_names(self.root, ".f0.csv")
@@ -48,7 +48,7 @@ class GridSongs(Corpus):
             raise InputError(f"{stem}.beats.csv: needs two beats or more, with their places in the bar")
         onset_q, duration_q = table.numbers("onset_tatum") / 4, table.numbers("duration_tatum") / 4
         notes = notes_on_beats(onset_q, duration_q, table.numbers("pitch").round().long(), beats)
-        return Piece(Path(f"{stem}.f0.csv"), Transcription(notes, beats=beats), _options(self.given, beats))
+        return Piece(Path(f"{stem}.f0.csv"), Transcription(notes, beats=beats), beat_options(self.given, beats))
 
 
 @dataclass
@@ -85,7 +85,7 @@ class SimulatedSinging(Corpus):
     generated = True
 
     def __post_init__(self) -> None:
-        _check_given(self.given)
+        check_given(self.given)
 
     def names(self) -> list[str]:
         return [f"song{number:03d}" for number in range(self.count)]
@@ -99,15 +99,16 @@ class SimulatedSinging(Corpus):
             notes = replace(melody.notes, pitch=melody.notes.pitch + key)
             beat = torch.arange(4 * self.bars + 1)
             beats = Beats(beat.double() * 60 / tempo, beat % 4 + 1)
-            return Piece(sing(notes), replace(melody, notes=notes, beats=beats), _options(self.given, beats))
+            return Piece(sing(notes), replace(melody, notes=notes, beats=beats), beat_options(self.given, beats))
 
 
-def _check_given(given: str) -> None:
+def check_given(given: str) -> None:
+    """Refuse what `beat_options` does not know."""
     if given not in ("bars", "beats", "nothing"):
         raise InputError(f"given must be bars, beats or nothing, not {given!r}")
 
 
-def _options(given: str, beats: Beats) -> dict[str, Beats]:
+def beat_options(given: str, beats: Beats) -> dict[str, Beats]:
     """What the system is told of a song's beats."""
     return {"bars": {"beats": beats}, "beats": {"beats": Beats(beats.time_s)}, "nothing": {}}[given]
 

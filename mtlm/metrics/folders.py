@@ -130,8 +130,14 @@ def paired_files(estimates: Path, references: Path) -> tuple[dict[str, PieceFile
     if not found.keys() & true.keys():
         raise InputError(f"{estimates}: no name is that of a piece in {references}, such as {next(iter(true))}")
     unpaired = [name for name in found if name not in true and references.is_dir()]
-    wanted = [name for name in true if name in found or estimates.is_dir()]
+    wanted = [name for name in true if name in found or (estimates.is_dir() and not _is_variant(name, true))]
     return {name: PieceFiles(found.get(name, []), true[name]) for name in wanted}, unpaired
+
+
+def _is_variant(name: str, names: Collection[str]) -> bool:
+    """Whether a name is NAME.WORD for one of `names`, as a second annotator's labels of that piece may be."""
+    piece, _, word = name.rpartition(".")
+    return piece in names and word[:1].isalpha()
 
 
 def _pieces_at(path: Path) -> dict[str, list[Path]]:

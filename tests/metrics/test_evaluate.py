@@ -188,6 +188,7 @@ def test_a_chord_that_is_broken_downwards_keeps_its_notes():
 def folders():
     for name in ("=a, é", "deep/b", "c"):
         write(f"true/{name}.notes.csv", HEADER + "1,2,60\n2,3,62\n")
+    write("true/c.annotator2.csv", HEADER + "1,2,60\n")
     write("true/lag.csv", "name,lag_ms\ndeep/b,200\n")
     write("true/README.txt", "Three clips.\n")
     write("found/=a, é_tool.csv", HEADER + "1,2,60\n")
@@ -257,3 +258,7 @@ def test_muster_is_reported_where_it_is_installed(monkeypatch, capsys):
     assert main(["evaluate", "a $(b).musicxml", "true.musicxml"]) == 0
     out, err = capsys.readouterr()
     assert "wrong_intervals" in out and "MUSTER gave no rates against true.musicxml (out of memory)" in err
+
+
+def test_the_benchmark_measures_every_piece(run_script):
+    assert "time for ten times the pieces" in run_script("benchmark_evaluate.py", "pieces=3", "bars=1")
