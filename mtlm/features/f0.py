@@ -46,6 +46,7 @@ _BASS_STEP = 4  # samples that are averaged into one
 _BASS_LONGEST_LAG = 456  # 35 Hz, under D1
 _BASS_TROUGH_RADII = ((slice(None), 2),)  # in steps
 _BASS_STRICTNESS = 2.0  # the factor on their troughs' depths: rumble, and two notes at once, have shallow ones
+_BASS_MARGIN = 1.5  # the least factor by which such a trough is deeper than every shorter lag
 
 # Decoding. Costs are in nats.
 _COST_PER_SEMITONE = 0.7
@@ -193,7 +194,8 @@ def _analyse(frames: Tensor) -> tuple[Tensor, ...]:
     has_mains_period = difference[:, _MAINS_LAGS].amin(1) < depth.amin(1).clamp_max(0.4) + 0.1
 
     lags, shift, depth = (torch.cat(pair, -1) for pair in zip((lags, shift, depth), _bass_troughs(frames), strict=True))
-    probs, index = _trough_probs(depth, lags).topk(_CANDIDATES)
+    judged_depth = depth.where(lags < _LONGEST_LAG, _BASS_STRICTNESS * depth).clamp_max(1)
+    probs, index = _trough_probs(judged_depth, lags).topk(_CANDIDATES)
     hz = RATE / (lags + shift).gather(1, index)
     periodicity = 1 - depth.gather(1, index)
     return _whistled(hz, power), probs, periodicity, amplitude, has_mains_period
@@ -206,7 +208,11 @@ def _bass_troughs(frames: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     stop = _BASS_LONGEST_LAG // _BASS_STEP
     difference, _, _ = _difference(coarse, stop + 1)
     lags, shift, depth = _troughs(difference, first, stop, _BASS_TROUGH_RADII)
-    return _BASS_STEP * lags, _BASS_STEP * shift, (_BASS_STRICTNESS * depth).clamp_max(1)
+
+    # The filter removes hiss, so the multiples of a higher tone's period look deeper here than the period itself did.
+    # A trough must therefore beat the shorter lags of this window too.
+    beats_shorter = _BASS_MARGIN * depth < difference[:, 1:first].amin(1, keepdim=True)
+    return _BASS_STEP * lags, _BASS_STEP * shift, depth.where(beats_shorter, 1)
 
 
 def _troughs(

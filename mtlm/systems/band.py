@@ -32,6 +32,8 @@ SHIPPED = "voice_finder"
 # Is there a band? Set by hand, with the clips of docs/songs.md in view.
 _SOLO_PERIODICITY = 0.9
 """The periodic share of the power, from which a recording is one line and the network is not run."""
+_SOLO_BASS_PERIODICITY = 0.85
+"""The same where most of the power is pitched under the network's range. A bass takes longer to settle on a period."""
 _BAND_PER_PERIODICITY = 0.75
 """Below that, the network's probability of a band must pass this times the periodic share."""
 _LEAST_BAND = 0.35
@@ -82,8 +84,11 @@ class MixAnalyser:
     def accompanied(self, recordings: Sequence[Audio], tracked: ContourBatch) -> list[bool]:
         """Whether each recording holds more than one line, given a monophonic f0 tracker's output [B, T] for it."""
         power = (tracked.amplitude * tracked.gain).square()
-        periodicities = ((power * tracked.confidence).sum(1) / power.sum(1)).tolist()
-        is_unclear = [periodicity < _SOLO_PERIODICITY for periodicity in periodicities]
+        share = power / power.sum(1, keepdim=True)  # [B, T]
+        periodic_share = (share * tracked.confidence).sum(1)
+        is_bass = (share * (tracked.pitch < float(PITCHES[0]))).sum(1) > 0.5
+        periodicities = periodic_share.tolist()
+        is_unclear = (periodic_share < torch.where(is_bass, _SOLO_BASS_PERIODICITY, _SOLO_PERIODICITY)).tolist()
         has_band = [False] * len(recordings)
         if self._source is None or not any(is_unclear):
             return has_band

@@ -47,6 +47,13 @@ def test_f0_of_a_steady_tone(hz, partials):
     assert (1200 * (track_f0(tone(hz, 22050, partials)).hz[5:-5] / hz).log2()).abs().max() < 10
 
 
+@pytest.mark.parametrize("hz", [150, 220, 311, 440, 587])
+def test_a_tone_in_loud_hiss_is_not_taken_for_a_bass(hz):
+    samples = tone(hz, 16000, seconds=1).samples + 0.07 * torch.randn(16000)
+    contour = track_f0(Audio(samples, 16000))
+    assert (contour.hz[contour.voiced] > 55).all()
+
+
 def test_f0_follows_an_octave_leap_at_any_gain():
     samples = torch.cat(
         [tone(hz, 16000, (1, 0.5, 0.3), seconds).samples for hz, seconds in ((200, 1), (400, 0.3), (200, 1))]
