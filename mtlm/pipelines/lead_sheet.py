@@ -15,6 +15,7 @@ from mtlm.networks import VoiceFinder
 from mtlm.observation.singing import F0Model
 from mtlm.pipelines.parts import WithMultipitch, check_multipitch, defaults_of
 from mtlm.systems import Method, Transcriber
+from mtlm.systems.neural import Network
 from mtlm.systems.singing import SingingEvidence, SungMelodyTranscriber
 from mtlm.systems.singing.song import Song
 
@@ -45,7 +46,7 @@ class SingingTranscriber(WithMultipitch, SungMelodyTranscriber):
 
     def __init__(
         self,
-        language: MelodyModel | str | os.PathLike[str] = _MELODY.language,
+        language: MelodyModel | Network = _MELODY.language,
         observation: F0Model | None = _MELODY.observation,
         lag_s: float = _MELODY.lag_s,
         lag_spread_s: float = _MELODY.lag_spread_s,

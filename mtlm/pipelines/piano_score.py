@@ -20,13 +20,14 @@ from mtlm.language.rhythm import RhythmModel
 from mtlm.music import Audio, Corrections, Transcription
 from mtlm.networks import BarNetwork, CueNetwork, HandsNetwork
 from mtlm.observation.rhythm import ExpressiveTiming, Timing
-from mtlm.pipelines.mixed import MixedEvidence, MixedPosterior, among
+from mtlm.pipelines.mixed import MixedEvidence, MixedPosterior, among, method_for_hands
 from mtlm.pipelines.parts import WithMultipitch, check_multipitch, defaults_of
 from mtlm.saveable import upgrades
 from mtlm.systems import EvidenceBatch, Method, Posterior, Transcriber
 from mtlm.systems.hands import HandsEvidence, HandsPosterior, HandsWeights, TwoHandTranscriber
 from mtlm.systems.hands.transcriber import BYTES_PER_NOTE
 from mtlm.systems.keyboard.takes import Hints, PianoTake, piano_take, played
+from mtlm.systems.neural import Network
 from mtlm.systems.rhythm import LineTranscriber
 from mtlm.systems.rhythm.bars import PianoNetworks
 from mtlm.systems.rhythm.evidence import correct
@@ -91,7 +92,7 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
 
     def __init__(
         self,
-        language: RhythmModel | str | Path = _LINE.language,
+        language: RhythmModel | Network = _LINE.language,
         timing: Timing | None = _LINE.timing,
         cues: CueNetwork | str | Path | None = _LINE.cues,
         adapt: bool = _LINE.adapt,
@@ -141,7 +142,7 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
         if isinstance(evidence, MixedEvidence):
             return evidence.infer(lambda part: self._infer(part, inference, progress))
         if isinstance(evidence, HandsEvidence) and self.hands is not None:
-            return self.hands(evidence)
+            return self.hands(evidence, method_for_hands(self, self.hands, inference))
         return super()._infer(evidence, inference, progress)
 
     def _write(self, posterior: Any, reading: Any) -> list[Transcription]:

@@ -19,6 +19,9 @@ from torch.nn.functional import pad
 
 from mtlm.errors import InputError
 from mtlm.inference import Trellis, TrellisPath
+from mtlm.inference.automata.mixture import mixture_tables
+from mtlm.inference.automata.search import search_trellis
+from mtlm.inference.loglinear import LogLinear
 from mtlm.inference.ragged import inside, map_tensors, pad_ragged
 from mtlm.inference.semirings import draw_index
 from mtlm.language.hands import BarModel
@@ -68,9 +71,10 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
     def log_normaliser(self) -> Tensor:
         return self._trellis(self._ranks(0)).log_likelihood()
 
-    @cached_property
-    def marginals(self) -> Tensor:  # type: ignore[override]
-        return self._trellis(self._ranks(0)).marginals()
+    @property
+    def marginals(self) -> Tensor:
+        first_metre = mixture_tables([self._trellis(self._ranks(0))], torch.zeros_like(self.log_meter.T[:1]))
+        return first_metre.marginals(self._marginals)
 
     def candidates(self, count: int) -> HandsReading:
         """[H - 1 + count, B, ...]: the best reading in each other metre, and then `count` draws."""
@@ -78,6 +82,31 @@ class HandsPosterior(Posterior[HandsEvidence, HandsReading]):
         for rank in range(1, self.log_meter.shape[1]):
             others.append(map_tensors(lambda part: part[None], self._best_in(rank)))
         return map_tensors(lambda *parts: torch.cat(parts), *others, self._draw(count))
+
+    @cached_property
+    def _marginals(self) -> Tensor:
+        return self._trellis(self._ranks(0)).marginals()
+
+    def _metres(self) -> tuple[list[Trellis], Tensor]:
+        """Each rank's trellis, and [H, B] what turns the log weight of a path in it into a log probability."""
+        trellises = [self._trellis(self._ranks(rank)) for rank in range(self.log_meter.shape[1])]
+        return trellises, self.log_meter.T - torch.stack([trellis.log_likelihood() for trellis in trellises])
+
+    def _log_linear(self) -> LogLinear:
+        return mixture_tables(*self._metres())
+
+    @torch.no_grad()
+    def _topk(self, k: int) -> tuple[HandsReading, Tensor]:
+        readings = []
+        log_probs = []
+        for rank, (trellis, log_share) in enumerate(zip(*self._metres(), strict=True)):
+            paths = search_trellis(trellis, k)
+            readings.append(self._reading(paths, self._ranks(rank)))
+            log_probs.append(paths.log_prob + log_share)
+
+        ranks, ticks = map_tensors(lambda *parts: torch.cat(parts), *readings)  # [H * k, B, ...]
+        log_prob, best = torch.cat(log_probs).topk(k, 0)
+        return HandsReading(ranks.gather(0, best), ticks.take_along_dim(best.unsqueeze(-1), 0)), log_prob
 
     def _ranks(self, rank: int) -> Tensor:
         """[B]: `rank`, or 0 for the takes that have fewer metres."""

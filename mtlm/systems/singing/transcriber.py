@@ -27,14 +27,17 @@ from mtlm.language.melody import MelodyModel
 from mtlm.music import Audio, Beats, Corrections, Meter, Transcription
 from mtlm.networks.voice_finder import VoiceFinder
 from mtlm.observation.singing import F0Model
-from mtlm.systems import Gibbs, Method, Transcriber, Viterbi
+from mtlm.systems import Beam, Gibbs, Method, Transcriber, Viterbi
 from mtlm.systems.band import SHIPPED, MixAnalyser
 from mtlm.systems.batching import transcribe_in_batches
 from mtlm.systems.corrections import with_options
+from mtlm.systems.neural import Network, as_language
 from mtlm.systems.singing.bayes import SongSampler
 from mtlm.systems.singing.evidence import SingingEvidence, gather_evidence
+from mtlm.systems.singing.neural import NeuralMelodyModel
 from mtlm.systems.singing.placement import Placer
 from mtlm.systems.singing.posterior import (
+    BeamSingingPosterior,
     ExactSingingPosterior,
     SampledSingingPosterior,
     SingingPosterior,
@@ -65,7 +68,7 @@ class SungMelodyTranscriber(Transcriber):
     `key=`, and those of `mtlm.music.Corrections`.
 
     Args:
-        language: a `MelodyModel`, the name of a shipped table, or a saved file.
+        language: a `MelodyModel` or a stepwise network, the name of a shipped one, or a saved file.
         observation: the f0 model; `F0Model()` if None.
         lag_s: how far the singing is expected behind the beats. Negative: ahead of them.
         lag_spread_s: the standard deviation of a song's own lag around that. With 0 it is not estimated.
@@ -80,7 +83,7 @@ class SungMelodyTranscriber(Transcriber):
 
     def __init__(
         self,
-        language: MelodyModel | str | os.PathLike[str] = "singing",
+        language: MelodyModel | Network = "singing",
         observation: F0Model | None = None,
         lag_s: float = -0.02,
         lag_spread_s: float = 0.02,
@@ -98,7 +101,7 @@ class SungMelodyTranscriber(Transcriber):
         if not (abs(lag_s) <= 1 and 0 <= lag_spread_s <= 1):
             raise InputError(f"lag_s must be -1 to 1 and lag_spread_s 0 to 1, not {lag_s} and {lag_spread_s}")
 
-        self.language = as_model(language, MelodyModel)
+        self.language = as_language(language, MelodyModel, NeuralMelodyModel)
         self.observation = F0Model() if observation is None else observation
         self.lag_s = lag_s
         self.lag_spread_s = lag_spread_s
@@ -110,7 +113,10 @@ class SungMelodyTranscriber(Transcriber):
 
     def methods(self) -> tuple[Method, ...]:
         """Gibbs sampling learns the song's own patterns first. Viterbi uses the pretrained ones."""
-        return (Gibbs(sweeps=15), Viterbi()) if self.language.conjugate else (Viterbi(),)
+        sampling = (Gibbs(sweeps=15),) if self.language.conjugate else ()
+        if isinstance(self.language, NeuralMelodyModel):
+            return Beam(), *sampling
+        return *sampling, Viterbi(), Beam()
 
     def transcribe_batch(
         self,
@@ -179,13 +185,15 @@ class SungMelodyTranscriber(Transcriber):
     def _infer(self, evidence: SingingEvidence, inference: Method, progress: bool) -> SingingPosterior:
         problem = MelodyProblem.of(evidence, self.language)
         power = self.sampling_weight
+        if isinstance(inference, Beam):
+            return BeamSingingPosterior(evidence, problem, power, self.language, inference)
         if not isinstance(inference, Gibbs):
             return ExactSingingPosterior(evidence, problem, power)
 
         with torch.no_grad():
             sampler = SongSampler(problem.tempered(power, inference.chains), self.concentration, self.language.markov)
             tables, draws = sampler.run(inference, self.average, progress)
-            return SampledSingingPosterior(evidence, problem, power, tables, draws)
+            return SampledSingingPosterior(evidence, problem, power, tables, draws, self.language)
 
     def _write(self, posterior: SingingPosterior, reading: SingingReading) -> list[Transcription]:
         return write_scores(posterior, reading)
