@@ -325,7 +325,8 @@ def _register_weights(pitch: Tensor, probs: Tensor, prior: Tensor) -> Tensor:
     They settle a whole note that is torn between two octaves, and are too weak to undo a clearly sung leap.
     """
     # The median over 5 s of every tenth frame's best candidate, where that is probable.
-    confident = torch.where(probs[..., 0] > 0.5, pitch[..., 0], torch.nan)[:, ::10]
+    best = pitch.gather(-1, (prior * probs).argmax(-1, keepdim=True))[..., 0]
+    confident = torch.where(probs[..., 0] > 0.5, best, torch.nan)[:, ::10]
     around = pad(confident, (25, 25), value=torch.nan).unfold(1, 51, 1)
     median = around.nanmedian(-1).values
     register = median.repeat_interleave(10, 1)[:, : pitch.shape[1], None]  # [B, T, 1]
