@@ -16,6 +16,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
 from mtlm.inference import Semiring, Transition, viterbi
+from mtlm.inference.chains.layers import Layer
 from mtlm.inference.chains.transitions import pick_row
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.music import Beats, Contour
@@ -220,6 +221,17 @@ class _Drift(Transition):
 
     def predecessors(self, state: Tensor, t: int) -> tuple[Tensor, Tensor]:
         return self.sources, pick_row(self.log_into, state)
+
+    def as_layers(self) -> list[Layer]:
+        """`step` for the kernels. The nodes are the old states, `drifted`, `restarted` and the new states."""
+        states = self.num_states
+        drift_index = self.drift + _MOST_DRIFT
+        drifts = self.sources[: len(self.log_changes)]
+        drifted = Layer(_PHASES * drifts[:, None] + self.phase, self.log_changes[:, drift_index])
+        by_phase = states + self.sources.view(-1, _PHASES).T
+        restarted = Layer(by_phase, self.log_changes.new_full(by_phase.shape, -_PAUSE_COST))
+        either = torch.stack([states + _PHASES * drift_index + self.origin, 2 * states + drift_index])
+        return [drifted, restarted, Layer(either, self.log_changes.new_zeros(either.shape))]
 
 
 def _follow(

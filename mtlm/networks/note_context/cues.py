@@ -283,7 +283,8 @@ def _self_similarity(roll: Tensor) -> Tensor:
     """[B, shifts, S + 2 reach, S + 2 reach]: the cosine of strike i, transposed up, with strike j; 0 in the margins."""
     norm = (roll.square().sum(-1, keepdim=True) + 0.1).sqrt()  # The addend keeps a nearly empty strike small.
     unit = roll / norm
-    transposed = torch.stack([unit.roll(-shift, -1) for shift in _SHIFTS], 1)  # [B, shifts, S, 128]
+    pitches = torch.arange(128, device=roll.device) + torch.tensor(_SHIFTS, device=roll.device)[:, None]
+    transposed = unit[..., pitches % 128].transpose(1, 2)  # [B, shifts, S, 128]
     return pad(unit[:, None] @ transposed.mT, (_REACH,) * 4)
 
 

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mtlm.inference.matmul import matmul
 from mtlm.inference.solvers.box import Quadratic, minimise_in_box
 from mtlm.language.sequencer import PooledGaussian, PooledPrior
 from mtlm.observation.sequencer import FrameMixture
@@ -74,20 +73,20 @@ def posterior_mode(
         updates += 1
         # The first iterates explain nothing yet. Their error would make `omega` so small that the prior won.
         is_warm = updates > _WARM_UP_UPDATES
-        error = spectrogram - matmul(activations, spectra) if is_warm else spectrogram * _WARM_UP_ERROR
+        error = spectrogram - activations @ spectra if is_warm else spectrogram * _WARM_UP_ERROR
         precision = noise.precision(error, weights, lengths)[..., None, None] * weights  # [..., T, bands]
 
         def back_project(values: Tensor) -> Tensor:
             """(precision * values) F', from [..., T, bands] to [..., T, N]. It overwrites `values`."""
-            return matmul(values.mul_(precision), spectra.T)
+            return values.mul_(precision) @ spectra.T
 
         def gradient(point: Tensor) -> Tensor:
-            likelihood_term = back_project(matmul(point, spectra).sub_(spectrogram))
+            likelihood_term = back_project((point @ spectra).sub_(spectrogram))
             return prior.add_gradient(likelihood_term, point, lengths)
 
         def hessian_bound(point: Tensor) -> Tensor:
             """An upper bound on |Hessian| point, from which the solver takes its step sizes."""
-            likelihood_term = back_project(matmul(point, spectra))
+            likelihood_term = back_project(point @ spectra)
             return prior.add_bound(likelihood_term, point, lengths)
 
         return Quadratic(gradient, hessian_bound)
