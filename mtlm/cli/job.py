@@ -116,9 +116,12 @@ def _check_settings(config: DictConfig) -> None:
 
 
 def _merged(own: Sequence[str], preset: Sequence[str]) -> list[str]:
-    """The user's overrides win over a preset's; a group that they choose takes the preset's keys in it along."""
+    """The user's overrides win over a preset's; a group that they choose takes the preset's keys in it along.
+
+    But not `data=`. It has replaced the preset's sets already, so the keys of data that are left make the conditions.
+    """
     keys = {key_of(override) for override in own}
-    replaced = tuple(f"{group}." for group in GROUPS if group in keys)
+    replaced = tuple(f"{group}." for group in GROUPS if group in keys and group != "data")
     keys |= {f"model.{half}" for half in HALVES if half in keys}
     kept = [item for item in preset if key_of(item) not in keys and not key_of(item).startswith(replaced)]
     return [*kept, *own]

@@ -72,6 +72,11 @@ def test_only_limit_and_own_overrides_cut_a_preset_down(tmp_path):
     assert found == [("large", "plain", "5.0"), ("large", "plain", "6.0")]
 
 
+def test_conditions_keep_their_keys_of_data_on_a_corpus_of_ones_own(tmp_path):
+    assert main(arguments(tmp_path, "data=counting", "+conditions={few:['data.count=1'],more:['data.count=2']}")) == 0
+    assert [row["condition"] for row in rows(tmp_path / "metrics.csv")] == ["few", "more", "more"]
+
+
 def test_a_bad_piece_is_reported_and_the_run_goes_on(tmp_path, capsys):
     assert main(arguments(tmp_path, "data.bad=2")) == 0
     assert "2.mid: is truncated" in capsys.readouterr().err
