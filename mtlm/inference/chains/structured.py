@@ -22,6 +22,8 @@ from mtlm.inference.semirings import SUM, Semiring, exp_, finite_max, safe_log
 
 _SMALL = 4096
 """The elements below which a tensor operation's time is all overhead, so that padding is free. Set by hand."""
+_MOST_EDGES = 2**22
+"""The most edges that a part may have in a larger operator's layers, whose tables then take 100 MB. Set by hand."""
 _SAFE_RANGE = 0.6
 """The share of a dtype's range of negative exponents that a matrix may span and be used outside log space.
 
@@ -204,6 +206,9 @@ def _in_series(parts: list[Transition], strides: list[int], num_sources: int) ->
             return None
         if nodes is None:
             nodes = torch.arange(num_sources, device=own[0].sources.device)
+        copies = nodes.numel() // part.num_sources
+        if copies * sum(layer.sources.numel() for layer in own) > _MOST_EDGES:
+            return None
         first = num_sources + sum(layer.sources.shape[1] for layer in layers)
         placed, nodes = along_axis(own, nodes.view(-1, part.num_sources, stride), first)
         layers += placed

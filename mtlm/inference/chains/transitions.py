@@ -17,8 +17,8 @@ from mtlm.inference.semirings import SUM, Semiring, full_precision
 
 _NARROW = 32
 """The elements below which a last dimension is too short for torch to vectorise well. Set by hand."""
-_WIDEST_LAYER = 64
-"""The most sources of a dense part that the kernels take. A wider product is left to torch. Set by hand."""
+_WIDEST_LAYER = 32
+"""The most sources of a dense part that the kernels take. From timings: torch's product of a wider one is quicker."""
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
