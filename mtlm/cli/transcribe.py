@@ -14,7 +14,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mtlm import io
 from mtlm.cli.build import TARGET, build, build_inference, target_of
-from mtlm.cli.configs import choices, composed, config_search
+from mtlm.cli.configs import HALVES, choices, composed, config_search
+from mtlm.cli.halves import model_with_halves
 from mtlm.cli.messages import BAD_INPUT, complain
 from mtlm.cli.outputs import Files, plan_files
 from mtlm.errors import InputError
@@ -117,14 +118,16 @@ def _config(system: str, settings: Sequence[str], own: Path | None) -> dict[str,
     for setting in settings:
         key, equals, text = setting.partition("=")
         key = key.lstrip("+")
-        if not equals or key.split(".")[0] not in _KEYS:
-            raise InputError(f"--set {setting}: give KEY=VALUE, where KEY starts with one of {', '.join(_KEYS)}")
-        (groups if key in ("model", "inference") else values)[key] = text
+        if not equals or (key.split(".")[0] not in _KEYS and key not in HALVES):
+            keys = f"starts with one of {', '.join(_KEYS)}, or is {' or '.join(HALVES)}"
+            raise InputError(f"--set {setting}: give KEY=VALUE, where KEY {keys}")
+        (groups if key in ("model", "inference", *HALVES) else values)[key] = text
     with config_search(own) as search:
         config = composed([*search, *(f"{group}={name}" for group, name in groups.items())])
         if _system_of(config["model"]) != system:
             names = [name for name in choices("model") if _system_of(composed([f"model={name}"])["model"]) == system]
             raise InputError(f"model {groups['model']} is not a {system} model; choose from {', '.join(names)}")
+        config["model"] = model_with_halves(config, [])
     for key, text in values.items():
         *parents, name = key.split(".")
         node = config

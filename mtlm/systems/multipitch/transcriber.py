@@ -12,10 +12,12 @@ from typing import Any
 
 from torch import Tensor
 
+from mtlm.errors import InputError
 from mtlm.io.models import as_model
 from mtlm.language.chords import ChordLabeller
 from mtlm.language.note_chain import NoteChain
-from mtlm.music import Audio, Notes, Transcription
+from mtlm.music import Audio, Chord, Notes, Transcription
+from mtlm.networks.chords import ChordNetwork
 from mtlm.networks.note_context import NoteContext
 from mtlm.networks.piano import PianoModel
 from mtlm.saveable import upgrades
@@ -30,6 +32,8 @@ from mtlm.systems.multipitch.remarks import remarks_on
 from mtlm.systems.multipitch.sources import read_source
 from mtlm.systems.multipitch.writing import write_performances
 
+_VOCABULARIES = ("auto", "full", "chart", "triads")
+
 # Rough estimates of working memory: for a second of audio, and for a note whose chords are labelled.
 _DECODING_BYTES_PER_S = 450_000
 _BYTES_PER_NOTE = 10_000
@@ -43,7 +47,7 @@ class MultipitchTranscriber(Transcriber):
 
     Args:
         observation: the piano model, as a module, a shipped table's name or a path.
-        chords: the chord model, likewise.
+        chords: the model of the 24 triads, likewise; by default the shipped one.
         language: the chain that each key follows, likewise; by default `NoteChain()`.
         context: the language model that rescores candidate notes, likewise.
         tuning: estimate the recording's tuning, and not assume A440.
@@ -54,6 +58,10 @@ class MultipitchTranscriber(Transcriber):
         chain: decode each key under `language`, and not frame by frame.
         onsets: use the evidence of attacks and releases, which separates repeated notes.
         chord_prior: let `context` rescore each candidate note by the harmony, the lines and the repeats around it.
+        chord_network: the model of the full chord vocabulary, likewise.
+        vocabulary: "full" names the chords as they are played, "chart" simplifies those as a chord chart does, and
+            "triads" asks `chords`. "auto" is "chart" for a recording and "full" for notes. It is the default, unless
+            you choose `chords`.
 
     Example:
         >>> import torch
@@ -70,7 +78,7 @@ class MultipitchTranscriber(Transcriber):
     def __init__(
         self,
         observation: PianoModel | str | Path = "piano",
-        chords: ChordLabeller | str | Path = "chords",
+        chords: ChordLabeller | str | Path | None = None,
         language: NoteChain | str | Path | None = None,
         *,
         context: NoteContext | str | Path = "note_context",
@@ -82,10 +90,16 @@ class MultipitchTranscriber(Transcriber):
         chain: bool = True,
         onsets: bool = True,
         chord_prior: bool = True,
+        chord_network: ChordNetwork | str | Path = "chord_network",
+        vocabulary: str | None = None,
     ) -> None:
         super().__init__()
+        if vocabulary not in (None, *_VOCABULARIES):
+            raise InputError(f"vocabulary must be one of {', '.join(_VOCABULARIES)}, not {vocabulary!r}")
+        self.vocabulary = vocabulary or ("auto" if chords is None else "triads")
         self.observation = as_model(observation, PianoModel)
-        self.chords = as_model(chords, ChordLabeller)
+        self.chords = as_model("chords" if chords is None else chords, ChordLabeller)
+        self.chord_network = as_model(chord_network, ChordNetwork)
         self.language = NoteChain() if language is None else as_model(language, NoteChain)
         self.context = as_model(context, NoteContext)
         self.weights = PIANO_WEIGHTS
@@ -98,7 +112,7 @@ class MultipitchTranscriber(Transcriber):
         self.chain = chain
         self.onsets = onsets
         self.chord_prior = chord_prior
-        upgrades(self, _keep_context)
+        upgrades(self, _keep_new_parts)
 
     def methods(self) -> tuple[Method, ...]:
         return (Viterbi(),)
@@ -139,7 +153,7 @@ class MultipitchTranscriber(Transcriber):
         # The chords of a recording last until it ends, and those of given notes until the last one does.
         is_audio = [notes is None for notes in evidence.notes_given]
         ends_s = [end_s if audio else None for end_s, audio in zip(evidence.end_s.tolist(), is_audio, strict=True)]
-        chords_by_piece = self.chords.label_batch([piece.notes for piece in pieces], ends_s)
+        chords_by_piece = self._label([piece.notes for piece in pieces], ends_s, is_audio)
 
         for index, chords in enumerate(chords_by_piece):
             pieces[index] = replace(pieces[index], chords=chords)
@@ -150,6 +164,13 @@ class MultipitchTranscriber(Transcriber):
                     pieces[index], log_prob=log_weights[index], diagnostics=diagnostics, remarks=remarks
                 )
         return pieces
+
+    def _label(self, pieces: list[Notes], ends_s: list[float | None], is_audio: list[bool]) -> list[tuple[Chord, ...]]:
+        """The chords of each piece, in the model's vocabulary."""
+        if self.vocabulary == "triads":
+            return self.chords.label_batch(pieces, ends_s)
+        charts = is_audio if self.vocabulary == "auto" else [self.vocabulary == "chart"] * len(pieces)
+        return self.chord_network.label_batch(pieces, ends_s, charts)
 
     def _footprint(self, signal: Audio | Notes, inference: Method) -> float:
         """About how many bytes `signal` adds to a batch."""
@@ -162,10 +183,11 @@ class MultipitchTranscriber(Transcriber):
         return isinstance(signal, Notes)
 
 
-def _keep_context(model: MultipitchTranscriber, state: dict[str, Tensor]) -> None:
-    """A state from before release 0.3 has no note context, so `model` keeps its own."""
-    if not any(name.startswith("context.") for name in state):
-        state.update(model.context.state_dict(prefix="context."))
+def _keep_new_parts(model: MultipitchTranscriber, state: dict[str, Tensor]) -> None:
+    """A state from a release that had no note context, or no chord network, leaves `model` its own."""
+    for part in ("context", "chord_network"):
+        if not any(name.startswith(f"{part}.") for name in state):
+            state.update(getattr(model, part).state_dict(prefix=f"{part}."))
 
 
 def recording_bytes(audio: Audio) -> float:
