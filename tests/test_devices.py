@@ -6,7 +6,7 @@ import torch
 from mtlm import InputError
 from mtlm.inference import Composed, log_likelihood, posteriors
 from mtlm.inference.semirings import full_precision
-from mtlm.systems.devices import choose_device
+from mtlm.systems.devices import choose_command_device, choose_device
 
 
 def pretend(monkeypatch, backend, error, failing):
@@ -41,6 +41,16 @@ def test_a_gpu_that_torch_cannot_drive_is_refused_if_named_and_passed_over_if_no
 def test_a_working_gpu_is_the_default(monkeypatch):
     pretend(monkeypatch, torch.cuda, None, [])
     assert choose_device().type == "cuda"
+
+
+def test_a_command_on_one_small_file_does_not_start_the_gpu(monkeypatch, tmp_path):
+    small, large = tmp_path / "take.mid", tmp_path / "concert.wav"
+    small.touch()
+    with large.open("wb") as file:
+        file.truncate(40_000_000)
+    monkeypatch.setattr("mtlm.systems.devices.choose_device", lambda name: torch.device("cuda"))
+    cases = (None, [small]), ("auto", [small]), ("cuda", [small]), (None, [small, small]), (None, [large])
+    assert [choose_command_device(*case).type for case in cases] == ["cpu", "cpu", "cuda", "cuda", "cuda"]
 
 
 @pytest.fixture

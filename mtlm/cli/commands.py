@@ -171,7 +171,7 @@ def _add_corrections(command: argparse.ArgumentParser) -> None:
 
 def _add_run_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, default=0, help="fixes every random draw (default: %(default)s)")
-    command.add_argument("--device", help="cpu, cuda or cuda:N (default: the GPU if there is one)")
+    command.add_argument("--device", help="cpu, cuda or cuda:N (default: a GPU, unless the input is one small file)")
 
 
 def _positive(text: str) -> float:

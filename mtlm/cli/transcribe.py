@@ -25,7 +25,7 @@ from mtlm.music.corrections import OPTIONS as CORRECTIONS
 from mtlm.seeding import deterministic
 from mtlm.systems import Transcriber
 from mtlm.systems.batching import transcribe_in_batches
-from mtlm.systems.devices import choose_device
+from mtlm.systems.devices import choose_command_device
 from mtlm.systems.result import Result
 
 _OPTIONS = ("meter", "tempo", "track", "key", "pickup", "alternatives", "library", "instrument")
@@ -36,7 +36,8 @@ def run(args: Namespace) -> int:
     """Transcribe every input, in batches. A bad one is reported, and the others are still written."""
     plan = plan_files(args)
     config = _config(args.command, [f"seed={args.seed}", *args.set], args.config_dir)
-    model = build(config["model"], "model").to(choose_device(args.device or config["device"]))
+    device = choose_command_device(args.device or config["device"], [files.source for files in plan])
+    model = build(config["model"], "model").to(device)
     inference = build_inference(model, config["inference"])
     options = {name: value for name in _OPTIONS if (value := getattr(args, name, None)) is not None}
     options |= _corrections(args, len(plan))

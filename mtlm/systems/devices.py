@@ -1,10 +1,24 @@
 """Choose the torch device to compute on, and check by a trial operation that it works."""
 
 import warnings
+from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 
 from mtlm.errors import InputError
+
+_BYTES_FOR_A_GPU = 30_000_000
+"""The size from which a lone input goes to the GPU: 3 minutes of CD audio, which a CPU transcribes in under 10 s.
+
+Starting CUDA, loading cuDNN and Triton, and checking the kernels take seconds. Set by hand, with no GPU to time.
+"""
+
+
+def choose_command_device(name: str | None, inputs: Sequence[Path]) -> torch.device:
+    """`choose_device` for a process that ends after these `inputs`. One small file does not repay starting a GPU."""
+    is_small = len(inputs) == 1 and (not inputs[0].is_file() or inputs[0].stat().st_size < _BYTES_FOR_A_GPU)
+    return torch.device("cpu") if name in (None, "auto") and is_small else choose_device(name)
 
 
 def choose_device(name: torch.device | str | None = None) -> torch.device:
