@@ -1,15 +1,15 @@
 #!/bin/sh
-# Rebuilds the shipped rhythm tables and the cue network.
-#   experiments/training/train_rhythm.sh path/to/Lieder path/to/melodies/train.csv.gz [FOLDER [CUE_STEPS]]
+# Rebuilds the shipped rhythm tables and the networks.
+#   experiments/training/train_rhythm.sh path/to/Lieder path/to/melodies/train.csv.gz [FOLDER [NETWORK_STEPS]]
 set -eu
 lieder=$1
 melodies=$2
 tables=${3:-$(dirname "$0")/../../mtlm/tables}
-steps=${4:-3500}
+steps=${4:-}
 pop="POP909 (Wang, Chen, Jiang, Zhang, Xu, Dai, Bin and Xia), MIT licence"
 
-for kind in context metrical markov cues; do
-    mtlm train rhythm "$lieder" "$melodies" --kind $kind --steps "$steps" -o "$tables/rhythm_$kind.safetensors" \
+for kind in context metrical markov cues gru; do
+    mtlm train rhythm "$lieder" "$melodies" --kind $kind ${steps:+--steps "$steps"} -o "$tables/rhythm_$kind.safetensors" \
         --credit "OpenScore Lieder, CC0; $pop"
 done
 

@@ -21,6 +21,8 @@ train singing_no_rests --iterations 60 --no-rests
 train singing_no_key --iterations 60 --no-key-relative
 train singing_no_previous --iterations 60 --no-previous-pitch
 
+train singing_gru --kind gru
+
 train singing_markov --kind markov --no-rests --no-key-relative
 for patterns in 10 30 50; do
     train singing_psp$patterns --patterns $patterns --no-rests --no-key-relative --no-previous-pitch

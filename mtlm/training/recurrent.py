@@ -28,7 +28,7 @@ _MELODY_DROPOUT = 0.15
 """Against learning a few hundred songs by heart. Note values need none, as there are five times as many."""
 
 
-def rhythm_objective(model: RecurrentModel, scores: Iterable[Transcription | Rhythm], seed: int = 0) -> Objective:
+def rhythm_objective(model: RecurrentModel, scores: Iterable[Transcription | Rhythm]) -> Objective:
     """The cross-entropy of the note values in the top voices of `scores`. The training loop seeds the draws.
 
     Example:
@@ -41,7 +41,7 @@ def rhythm_objective(model: RecurrentModel, scores: Iterable[Transcription | Rhy
     return _objective(model, rhythm_tokens(scores), 0.0)
 
 
-def melody_objective(model: RecurrentModel, melodies: Iterable[Notes | Transcription], seed: int = 0) -> Objective:
+def melody_objective(model: RecurrentModel, melodies: Iterable[Notes | Transcription]) -> Objective:
     """The same for `melodies`, whose score times start at a bar line."""
     if model.parts[:-1] != [SYMBOLS]:
         raise InputError(f"a model of melodies has the parts [{SYMBOLS}, the tatums in a bar], not {model.parts}")

@@ -58,7 +58,7 @@ def test_every_table_of_a_half_is_shipped():
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("language=singing", "does not fit RhythmTranscriber; choose language from rhythm_context, rhythm_markov"),
+        ("language=singing", "does not fit RhythmTranscriber; choose language from rhythm_context, rhythm_gru"),
         ("observation=voice", "choose observation from rhythm_expressive, rhythm_gaussian"),
         ("language=rhythm_markov model.language=rhythm_metrical", "set only one of them"),
         ("language=rhythm_markov language.order=2", "no key but language.table"),

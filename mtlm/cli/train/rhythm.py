@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         dest="family",
-        choices=("context", "metrical", "markov", "patterns", "cues"),
+        choices=("context", "metrical", "markov", "patterns", "gru", "cues"),
         default="context",
         help="the language model to fit (default: context), or the cue network",
     )
@@ -24,15 +24,16 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=True,
         help="patterns: allow insertions and syncopations (default: on)",
     )
-    parser.add_argument("--steps", type=int, default=3500, metavar="N", help="cues: gradient steps (default: 3500)")
+    parser.add_argument("--steps", type=int, metavar="N", help="cues, gru: gradient steps (default: 3500, 2000)")
 
 
 def training(args: Namespace) -> "Training":
-    from mtlm.cli.training import CueTraining, RhythmTraining
+    from mtlm.cli.training import CueTraining, NeuralRhythmTraining, RhythmTraining
     from mtlm.language.rhythm import ContextModel, MarkovModel, MetricalModel, PatternModel
 
-    if args.family == "cues":
-        return CueTraining(args.steps)
+    if args.family in ("cues", "gru"):
+        kind = CueTraining if args.family == "cues" else NeuralRhythmTraining
+        return kind() if args.steps is None else kind(args.steps)
     if args.family == "patterns":
         return RhythmTraining(language=PatternModel(args.modifications))
     if args.family == "markov":

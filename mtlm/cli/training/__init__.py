@@ -9,6 +9,7 @@ from mtlm.cli.training.language import (
     RhythmTraining,
     VoiceTraining,
 )
+from mtlm.cli.training.neural import NeuralMelodyTraining, NeuralRhythmTraining
 from mtlm.cli.training.piano import ContextTraining, GeneratedPianoTraining, PianoTraining
 from mtlm.cli.training.rhythm_cues import CueTraining
 from mtlm.cli.training.songs import VoiceFinderTraining
@@ -22,6 +23,8 @@ __all__ = [
     "HandsLanguageTraining",
     "HandsTraining",
     "MelodyTraining",
+    "NeuralMelodyTraining",
+    "NeuralRhythmTraining",
     "PianoTraining",
     "RhythmTraining",
     "Training",

@@ -143,7 +143,7 @@ class MelodyTraining(LanguageTraining):
     _kind = melody.MelodyModel
 
     def _read(self, piece: Piece, workspace: Workspace) -> list[tuple[float, Notes]]:
-        return [stretch for score in parts_of(piece) for stretch in _stretches(score)]
+        return [stretch for score in parts_of(piece) for stretch in melody_stretches(score)]
 
     def _new_model(self, items: Sequence[tuple[float, Notes]]) -> Saveable:
         sizes: Counter[float] = Counter()
@@ -173,7 +173,7 @@ class MelodyTraining(LanguageTraining):
         return len(sequence)
 
 
-def _stretches(score: Transcription) -> Iterator[tuple[float, Notes]]:
+def melody_stretches(score: Transcription) -> Iterator[tuple[float, Notes]]:
     """The top voice in each stretch of one metre, timed from the stretch's start, with the sixteenths in its bar."""
     line = top_voice(score.notes)
     onset = line.score_onset_q

@@ -1,0 +1,2 @@
+_target_: mtlm.systems.rhythm.NeuralRhythmModel
+network: rhythm_gru

@@ -1,0 +1,2 @@
+_target_: mtlm.systems.singing.NeuralMelodyModel
+network: singing_gru
