@@ -3,8 +3,8 @@
     python experiments/training/calibrate_voice.py root=DATA/ssvd [every=1]
 
 A note is right if note F's matching pairs it with a label. Some recordings are labelled about a semitone away from
-their f0 throughout, so the errors are also given without them. Names that start alike up to an underscore are one
-singer, and any other is its own.
+their f0 throughout. They are left out of every fit, and the errors are given without and with them. Names that start
+alike up to an underscore are one singer, and any other is its own.
 """
 
 import numpy as np
@@ -86,11 +86,10 @@ def report(method, rows, sound):
         "the share of draws" if sampled else "the onset's probability": lambda name: uncalibrated(
             rows[name][0], sampled
         ),
-        "fitted, each singer left out": lambda name: left_out(name, rows).sigmoid(),
-        "the same, fitted to sound labels": lambda name: left_out(name, sound).sigmoid(),
+        "fitted, each singer left out": lambda name: left_out(name, sound).sigmoid(),
         "the shipped weights": lambda name: (rows[name][0] @ shipped).sigmoid(),
     }
-    print(f"{method}: weights", tuple(round(weight, 2) for weight in fit(rows).tolist()))
+    print(f"{method}: weights", tuple(round(weight, 2) for weight in fit(sound).tolist()))
     for label, confidence in confidences.items():
         errors = (calibration_error(torch.cat([*map(confidence, names)]), joined(names)[1]) for names in (sound, rows))
         print(f"  {label:32}", "sound labels {:.3f} | all {:.3f}".format(*errors))

@@ -31,8 +31,7 @@ def test_a_drifting_tune_is_written_as_the_steady_one(model, fault):
     assert (result.meter, result.key_fifths) == (Meter(4, 4), 1)
     assert result.tempo == pytest.approx(60 * 32 / float(sung.offset_s[-1] - sung.onset_s[0]), rel=0.04)
     assert (result.notes.cents - sung.cents).abs().median() < 10
-    # The scale is that of real labelled singing, where the surest notes are right 88% of the time.
-    assert result.notes.confidence.median() > 0.8
+    assert result.notes.confidence.mean() > 0.8
 
 
 def test_accurate_chromatic_singing_is_not_pulled_into_a_scale(model):

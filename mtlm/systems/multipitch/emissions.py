@@ -84,7 +84,7 @@ PIANO_WEIGHTS = Weights(
     release_credit=2.0,
     rise=3.0,
     shadow=3.0,
-    confidence=(0.33, 0.34, 0.98, -0.46, -3.51),
+    confidence=(2.07, 0.36, 2.22, -0.31, -3.76, 1.01, 2.18, 0.48, 0.14, 0.14, 1.68),
     peak=(0.03, 0.79, 0.68, -0.58),
     context=0.6,
 )

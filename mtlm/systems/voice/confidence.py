@@ -12,9 +12,9 @@ from mtlm.systems.voice.posterior import VoicePosterior
 from mtlm.systems.voice.reading import VoiceReading
 
 WEIGHTS = {
-    "reversible_jump": (0.51, 0.59, -0.5, 1.59, 0.5),
-    "viterbi": (1.08, 0.63, -0.48, 1.74),
-    "rounding": (0.8, 0.82, -0.45, 1.92),
+    "reversible_jump": (0.56, 0.72, -0.86, 2.39, 1.12),
+    "viterbi": (1.25, 0.75, -0.91, 2.27),
+    "rounding": (1.18, 1.01, -0.82, 2.67),
 }
 """[D] for each inference method: the weights of `confidence_cues`, from `experiments/training/calibrate_voice.py`."""
 
