@@ -175,13 +175,13 @@ def _comping(spans: list[_Span], bar: int, rng: Random) -> Iterator[_Note]:
     legato = rng.uniform(0.3, 1)
     for span in spans:
         root, third, fifth, *seventh = span.tones
-        for index, start in enumerate(range(int(span.start), int(span.stop), bass_step)):
+        for index, beat in enumerate(range(int(span.start), int(span.stop), bass_step)):
             tone = span.bass_class
             if index and walks:
                 tone = rng.choice([*span.tones, root + 2, root - 1, fifth + 2])
             elif index % 2 and not span.bass:
                 tone = fifth
-            yield start, min(start + 0.9 * bass_step, span.stop), _above(floor, tone % 12)
+            yield beat, min(beat + 0.9 * bass_step, span.stop), _above(floor, tone % 12)
 
         # A seventh chord may have its ninth or its thirteenth as well.
         tones = [third, *seventh, *(tone for tone in (root, fifth) if not seventh or rng.random() < 0.6)]

@@ -75,7 +75,7 @@ def _groups(parent: Element, kind: str) -> list[Element]:
 def _note_times(timemap: list[dict[str, Any]], bar_of: dict[str, int], bars: Sequence[Bar]) -> dict[str, float]:
     """The score time of each engraved note, by its id. Verovio's own times count from the first symbol."""
     measure_q = [event["qstamp"] for event in timemap if "measureOn" in event]
-    times = {}
+    times: dict[str, float] = {}
     shift_q = 0.0
     for event in timemap:
         if "measureOn" in event:

@@ -57,7 +57,8 @@ def chord_cues(notes: Notes, frames: int) -> Tensor:
     lowest = is_class[sounding.argmax(1)] & sounds  # [T, 12]
     highest = is_class[127 - sounding[:, ::-1].argmax(1)] & sounds
 
-    channels = [*(chroma.clip(max=1) for chroma in by_register), lowest, highest, _key_profile(sum(by_register[:3]))]
+    key = _key_profile(np.sum(by_register[:3], 0))
+    channels = [*(chroma.clip(max=1) for chroma in by_register), lowest, highest, key]
     return torch.from_numpy(np.stack(channels, 1).astype(np.float32))
 
 
