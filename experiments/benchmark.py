@@ -59,6 +59,8 @@ def jobs(home: Path, scratch: Path, device: torch.device) -> Iterator[tuple[str,
     piano = "multipitch" if sets["multipitch"] else "multipitch, generated"
     yield "kernels", ["benchmark_kernels.py"], home
     yield "frontend", ["benchmark_frontend.py"], home
+    yield "trellis", ["benchmark_trellis.py"], home
+    yield "operations", ["count_operations.py", "release=fa99728"], home
     for name in ("rhythm", "singing", "voice"):
         yield "batches", ["benchmark_batches.py", *data[name]], homes[name]
     for name in ("hands", "rhythm", "singing", "voice", "sequencer", "start"):

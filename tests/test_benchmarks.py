@@ -51,7 +51,7 @@ def test_one_table_has_the_figures_and_the_failures_and_no_path(run_script, monk
         "| kernels | FAILED | OSError: no x.flac |" in table and "| multipitch, generated | a \\| b: c | 1.5 |" in table
     )
     assert "CPU against GPU" in table and "chatter" not in table
-    assert table.count("| 1.5 |") == 17
+    assert table.count("| 1.5 |") == 19
 
 
 def test_a_device_beside_the_cpu(run_script):
