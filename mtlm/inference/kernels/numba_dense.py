@@ -33,6 +33,7 @@ from mtlm.inference.kernels.simd import (
     log,
     lowest,
     maximum,
+    prefetch,
     store,
     store_row,
     tiny,
@@ -190,6 +191,7 @@ def forward(
                             shift, alpha = _sum_in_log_space(scores, row, matrices, matrix, j)
                         alpha = log(alpha) + shift
                     alpha += load_row(log_emit, (item, t, j), -np.inf)
+                    prefetch(log_emit, (item, t + 1, j))
                     valid &= lanes_below(alpha, np.inf)
                     peaks = maximum(peaks, alpha)
                     store(outputs, (row, j), alpha)
@@ -240,6 +242,7 @@ def backward(
                 if t < lengths[first + row]:
                     for j in range(0, states, width):
                         alpha = load_row(messages, (first + row, t, j), -np.inf)
+                        prefetch(messages, (first + row, t - 1, j))
                         store(scores, (row, j), alpha)
                         store(inputs, (row, j), exp(alpha))
                         store(rest, (row, j), full(rest, 0))

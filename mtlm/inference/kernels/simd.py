@@ -179,6 +179,18 @@ def store(_, array, index, vector):
 
 
 @intrinsic
+def prefetch(_, array, index):
+    """Start to bring `array[index]` into the second-level cache. An index past the end does no harm."""
+
+    def generate(context, builder, signature, arguments):
+        pointer, *_ = _locate(context, builder, signature, arguments)
+        for_reading, second_level, as_data = _INT32(0), _INT32(2), _INT32(1)
+        _call(builder, "prefetch", ir.VoidType(), pointer, for_reading, second_level, as_data)
+
+    return types.void(array, index), generate
+
+
+@intrinsic
 def load_row(_, array, index, fill):
     """The vector that starts at `array[index]`, with the number `fill` past the end of the last axis."""
     vector = Vector(array.dtype)
