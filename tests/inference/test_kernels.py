@@ -277,7 +277,7 @@ class TestWithoutAGpu:
         types = dict.fromkeys([*kernel.do_not_specialize, "states"], "i32")
         types |= dict.fromkeys(["which", "lengths", "paths"], "*i64")
         types |= dict.fromkeys(["sources", "cues", "layout"], "*i32")
-        assert compiles(kernel, types, Tiling.of(5, 5)._asdict(), capability, warps=1)
+        assert compiles(kernel, types, Tiling.of(5, 5)._asdict(), capability, warps=1, default="*fp32")
 
     def test_a_mistyped_switch_is_refused(self, monkeypatch):
         monkeypatch.setenv("MTLM_KERNELS", "off")

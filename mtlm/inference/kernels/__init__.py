@@ -2,7 +2,8 @@
 
 Shared by all: `library` defines an operator, `compiled` and `simd` make numba's loops, and `self_check` tries Triton's
 kernels on each device. For a chain, `fused` decides which operators apply: `dense` for matrices and `layered` for
-structured transitions, each with its kernels in `numba_*` and `triton_*`.
+structured transitions, each with its kernels in `numba_*` and `triton_*`. A trellis has `trellis_operators`, which
+`trellis_loops` and `trellis_launches` serve, and the semi-Markov models have `segment_operators`.
 """
 
 __all__: list[str] = []
