@@ -19,7 +19,10 @@ PRESETS = {
     "hands_switches": ["only=[default]"],
     "multipitch_finetune": ["only=[tuned 0]", "data.count=2", "train.steps=1", "train.clips=1", "train.frames=16"],
     "multipitch_switches": [],
-    "multipitch_table": [],
+    "multipitch_table": [
+        "only=[joint,acoustic,pretrained with labels,pretrained without labels]",
+        "inference.sweeps=2",
+    ],
     "psp_perplexity": ["only=[Markov]"],
     "rhythm_table": ["only=[generated,note bigram]"],
     "sequencer_prior": ["model.language.rank=2", "task.counts=[0,2]"],
@@ -29,7 +32,7 @@ PRESETS = {
     "singing_table": ["only=[Markov]"],
     "voice_table": ["only=[generated,rounding]"],
 }
-"""The overrides beyond one piece of one bar. A preset that is cut down runs in full in its system's own tests."""
+"""The overrides beyond one piece of one bar. `cli/test_configs.py` builds the conditions that are left out."""
 
 SMALL = {
     **{"steps": 1, "folds": 2, "batch": 1, "iterations": 2},
