@@ -1,8 +1,10 @@
 # @package _global_
-# The default chord labeller.
+# The labeller of major and minor triads.
 defaults:
   - override /model: multipitch
   - override /data: chords_generated
+model:
+  vocabulary: triads
 train:
   _target_: mtlm.cli.training.ChordTraining
   language:

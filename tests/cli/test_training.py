@@ -12,9 +12,10 @@ import torch
 from mtlm.cli import main
 from mtlm.cli.configs import CONFIG_DIR
 from mtlm.cli.training import PianoTraining
-from mtlm.datasets.generated import GeneratedMelodies
-from mtlm.io import load_model, write_transcription
+from mtlm.datasets.generated import GeneratedChords, GeneratedMelodies
+from mtlm.io import load_model, write_chords, write_transcription
 from mtlm.io.models import TABLES
+from mtlm.networks import ChordNetwork
 from mtlm.systems.multipitch import MultipitchTranscriber
 from tests.cli.test_run import ROOT, rows
 
@@ -107,3 +108,11 @@ def test_two_processes_under_torchrun_train_as_one_does_on_the_same_total_batch(
     torch.testing.assert_close(one, two)
     assert one[0, 1] != one[1, 1]
     torch.testing.assert_close(*(load_model(f"{out}/model.safetensors").state_dict() for out in outs))
+
+
+def test_the_command_trains_a_chord_network():
+    piece = GeneratedChords(bars=2).load("piece000").reference
+    write_transcription(piece, "songs/a.mid")
+    write_chords(piece.chords, "songs/a.lab")
+    assert main(["train", "chords", "songs", "--model=network", "--steps=1", "-o", "own.safetensors"]) == 0
+    assert all(weight.isfinite().all() for weight in load_model("own.safetensors", ChordNetwork).parameters())

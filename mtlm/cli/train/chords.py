@@ -15,16 +15,19 @@ HELP = "a chord model, from MIDI files or folders of them, each with its labels 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--model",
-        choices=("labeller", "hmm", "unsupervised"),
+        choices=("labeller", "hmm", "unsupervised", "network"),
         default="labeller",
-        help="the default chord labeller, the paper's HMM, or the paper's HMM without labels (default: %(default)s)",
+        help="the labeller of triads (default), the paper's HMM with or without labels, or the network of all chords",
     )
+    parser.add_argument("--steps", type=int, default=2500, metavar="N", help="network: gradient steps (default: 2500)")
 
 
 def training(args: Namespace) -> "Training":
-    from mtlm.cli.training import ChordTraining
+    from mtlm.cli.training import ChordNetworkTraining, ChordTraining
     from mtlm.language.chords import ChordHMM, ChordLabeller
 
+    if args.model == "network":
+        return ChordNetworkTraining(args.steps)
     language = ChordLabeller() if args.model == "labeller" else ChordHMM()
     return ChordTraining(language=language, labels=args.model != "unsupervised")
 

@@ -1,6 +1,7 @@
 """The trainings that `mtlm run train=NAME` builds from a config, and that `mtlm train` builds from its flags."""
 
 from mtlm.cli.training.base import Training
+from mtlm.cli.training.chords import ChordNetworkTraining
 from mtlm.cli.training.hands import BarsTraining, HandsTraining
 from mtlm.cli.training.language import (
     ChordTraining,
@@ -16,6 +17,7 @@ from mtlm.cli.training.songs import VoiceFinderTraining
 
 __all__ = [
     "BarsTraining",
+    "ChordNetworkTraining",
     "ChordTraining",
     "ContextTraining",
     "CueTraining",

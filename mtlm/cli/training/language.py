@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from mtlm.cli.training.base import Learner, Training, Workspace
-from mtlm.cli.training.scores import keyboard_scores_of, parts_of
+from mtlm.cli.training.scores import chords_of, keyboard_scores_of, parts_of
 from mtlm.datasets import Piece
 from mtlm.errors import InputError
-from mtlm.io import SCORE_SUFFIXES, read_chords, read_midi
+from mtlm.io import SCORE_SUFFIXES
 from mtlm.language import melody, voice
 from mtlm.language.base import LanguageModel
 from mtlm.language.chords import ChordHMM, ChordLabeller
@@ -254,11 +254,7 @@ class ChordTraining(LanguageTraining):
             raise InputError("train.labels=false needs a ChordHMM")
 
     def _read(self, piece: Piece, workspace: Workspace) -> list[tuple[Notes, Sequence[Chord]]]:
-        if piece.reference is None:
-            return [(read_midi(piece.source), read_chords(piece.source.with_suffix(".lab")) if self.labels else ())]
-        if self.labels and not piece.reference.chords:
-            raise InputError("its reference has no chords")
-        return [(piece.reference.notes, piece.reference.chords)]
+        return [chords_of(piece, self.labels)]
 
     def _digest(self, piece: Piece, items: Sequence[Any], workspace: Workspace) -> str:
         return workspace.digests.of([[notes.columns(), chords] for notes, chords in items])

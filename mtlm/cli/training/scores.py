@@ -1,13 +1,14 @@
 """The written music of a piece: its reference, or for a piece that has none, the score file that it is."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from mtlm.datasets import Piece
 from mtlm.datasets.scores import read_keyboard_scores, read_pieces, read_scores
 from mtlm.errors import InputError
-from mtlm.music import Transcription
+from mtlm.io import read_chords, read_midi
+from mtlm.music import Chord, Notes, Transcription
 
 
 def parts_of(piece: Piece) -> list[Transcription]:
@@ -26,6 +27,16 @@ def music_of(piece: Piece) -> list[list[Transcription]]:
     if piece.reference is None:
         return read_pieces([_file(piece)])
     return [[piece.reference]] if len(piece.reference.notes) else []
+
+
+def chords_of(piece: Piece, labels: bool = True) -> tuple[Notes, Sequence[Chord]]:
+    """The notes, and if `labels` their chords. Those of a MIDI file are in NAME.lab beside it."""
+    if piece.reference is None:
+        file = _file(piece)
+        return read_midi(file), read_chords(file.with_suffix(".lab")) if labels else ()
+    if labels and not piece.reference.chords:
+        raise InputError("its reference has no chords")
+    return piece.reference.notes, piece.reference.chords
 
 
 def _written(piece: Piece, read: Callable[[list[Path]], Iterable[Transcription]]) -> list[Transcription]:
