@@ -57,6 +57,7 @@ def plot_patterns(
         below.imshow(phi[pattern].T.numpy(), origin="lower", aspect="auto", cmap="Reds", vmin=0, extent=extent)
         above.set(title=f"pattern {pattern}", yticks=range(0, tatums, 4))
         below.set(xlabel="onset (tatum)", xticks=range(0, tatums, 4))
+        below.locator_params("y", integer=True)
         below.set_ylim(LOWEST + int(used.min()) - 1.5, LOWEST + int(used.max()) + 1.5)
     axes[0, 0].set_ylabel("next onset")
     axes[1, 0].set_ylabel("MIDI pitch" + _pitch_frame(model))

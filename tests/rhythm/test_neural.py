@@ -18,6 +18,7 @@ from mtlm.language.rhythm.tokens import value_tokens
 from mtlm.music import Transcription
 from mtlm.systems import Beam, Gibbs, Viterbi
 from mtlm.systems.rhythm import LineTranscriber, NeuralRhythmModel, Particles, RhythmEvidence
+from tests.devices import simulated_cuda
 from tests.inference.stepwise import Bigram, TinyTransformer, log_probs_of
 from tests.rhythm.takes import play, values_of
 from tests.rhythm.test_posterior import WEIGHT, all_readings, tiny  # noqa: F401
@@ -246,3 +247,10 @@ def test_a_transcriber_and_a_loss_on_its_posterior_run_under_torch_compile(tiny)
     default = LineTranscriber(cues=None)
     evidence = default.observe([play(TUNE[:4])], meter="3/4")
     assert_close(torch.compile(default, backend="eager")(evidence).mode, default(evidence).mode)
+
+
+def test_the_beam_and_the_particles_stay_on_the_device():
+    model, take = LineTranscriber(NeuralRhythmModel(guide="rhythm_markov"), cues=None, adapt=False), play(TUNE[:4])
+    with simulated_cuda() as device, torch.backends.cudnn.flags(enabled=False):
+        results = [model.to(device).transcribe(take, each, tempo=100) for each in (Beam(2), Particles(particles=100))]
+    assert [*map(values_of, results)] == [TUNE[:3]] * 2

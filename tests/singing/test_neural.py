@@ -11,9 +11,11 @@ from torch.testing import assert_close
 from mtlm.errors import InputError
 from mtlm.language.melody import MelodyMarkov, melody_tokens
 from mtlm.language.melody.tables import SYMBOLS as ALL_SYMBOLS
+from mtlm.language.recurrent import RecurrentModel
 from mtlm.plot.singing import plot_patterns
 from mtlm.systems import Beam, Gibbs, Viterbi
 from mtlm.systems.singing import NeuralMelodyModel, SingingReading, SungMelodyTranscriber
+from tests.devices import simulated_cuda
 from tests.inference.stepwise import Bigram, TinyTransformer, log_probs_of
 from tests.singing.songs import TUNE, WALTZ, beats_of, clean_contour, line, rows_of, written
 from tests.singing.test_posterior import MODELS, as_melodies, evidence_of, joint, tiny
@@ -131,3 +133,21 @@ def test_a_song_s_patterns_are_music_and_its_sampler_reports_on_itself():
     figure = plot_patterns(posterior.tables, [each.number for each in waltz[:1]], song=1)
     assert figure.axes[0].images[0].get_array().shape == (12, 12)
     pyplot.close(figure)
+
+
+def test_the_beam_and_the_questions_stay_on_the_device():
+    with torch.no_grad():
+        guide = tiny(MODELS["patterns"](2)).language
+    neural = SungMelodyTranscriber(NeuralMelodyModel(RecurrentModel([ALL_SYMBOLS, 2], 4, 4).double(), guide))
+    table, evidence = SungMelodyTranscriber(guide), evidence_of(4, 2)
+
+    @torch.no_grad()
+    def answers(device):
+        exact = table.to(device)(evidence.to(device), Viterbi())
+        beam = neural.to(device)(evidence.to(device), Beam(4))
+        return [each.cpu() for each in (beam.log_joint(beam.hypotheses), exact.entropy(), exact.topk(2)[1])]
+
+    expected = answers("cpu")
+    with simulated_cuda() as device, torch.backends.cudnn.flags(enabled=False):
+        found = answers(device)
+    assert_close(found, expected)

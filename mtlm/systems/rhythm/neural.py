@@ -38,7 +38,7 @@ class NeuralRhythmModel(RhythmModel):
         self,
         network: Network = "rhythm_gru",
         guide: RhythmModel | str | os.PathLike[str] = "rhythm_context",
-        share: float = 0.5,
+        share: float = 0.6,
     ) -> None:
         super().__init__()
         self.network = as_network(network, share)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mtlm.language.melody.tables import meter_of
 from mtlm.music import Notes, Transcription
+from mtlm.music.key import estimate_key
 from mtlm.systems.patterns import PiecePattern, PiecePatterns
 from mtlm.systems.result import Result
 from mtlm.systems.singing.grid import Grid
@@ -30,17 +31,22 @@ def song_patterns(starts: Tensor, pitch: Tensor, pattern: Tensor, period: int, g
     of_bar = pattern.view(-1, period)[:, -1]
     is_sung = (starts & (pitch >= 0)).any(-1)
 
+    # One bar is too little to tell the key by, so all are written in the song's.
+    sung = pitch.flatten() >= 0
+    time_s = grid.time_s[: len(sung) + 1]
+    fifths = estimate_key(Notes(time_s[:-1], time_s[1:], pitch.flatten())[sung]).fifths
+
     found = []
     for number in of_bar[is_sung].unique().tolist():
         bars = (is_sung & (of_bar == number)).nonzero()[:, 0]
         agreement = sum((part[bars, None] == part[bars]).sum((1, 2)) for part in (starts, pitch))
         typical = int(bars[torch.as_tensor(agreement).argmax()])
-        score = _bar(starts[typical], pitch[typical], typical * period, grid)
+        score = _bar(starts[typical], pitch[typical], typical * period, grid, fifths)
         found.append(PiecePattern(number, score, tuple(grid.time_s[bars * period].tolist())))
     return PiecePatterns.by_count(found)
 
 
-def _bar(starts: Tensor, pitch: Tensor, first: int, grid: Grid) -> Result:
+def _bar(starts: Tensor, pitch: Tensor, first: int, grid: Grid, fifths: int) -> Result:
     """The bar of `starts` and `pitch` [W] from the tatum `first`. A note that is held into it is written from there."""
     lines = slice(first, first + len(starts) + 1)
     time_s = grid.time_s[lines] - grid.time_s[first]
@@ -53,4 +59,5 @@ def _bar(starts: Tensor, pitch: Tensor, first: int, grid: Grid) -> Result:
 
     is_usual = float(score_q[-1]) == grid.meter.bar_q
     meter = grid.meter if is_usual else meter_of(max(round(4 * float(score_q[-1])), 1))
-    return Result.of(Transcription(notes, meter))
+    tempo = 60 * float(score_q[-1] / time_s[-1])
+    return Result.of(Transcription(notes, meter, tempo=tempo, key_fifths=fifths))
