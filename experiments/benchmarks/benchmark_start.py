@@ -18,7 +18,7 @@ with tempfile.TemporaryDirectory() as folder:
     output = ["-o", Path(folder, "score.musicxml"), "--device", options.device]
     commands = [["-c", "import torch"], *(["-m", "mtlm", "rhythm", take, *output] for take in takes)]
     calls = [partial(subprocess.run, [sys.executable, *each], check=True, capture_output=True) for each in commands]
-    for call in calls:
+    for call in calls[1:]:
         call()  # The first run compiles the loops.
     alone, *times = race(calls, "cpu", options.seconds)
 for take, seconds in zip(takes, times, strict=True):

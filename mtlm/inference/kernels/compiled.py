@@ -38,7 +38,8 @@ def loop(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Decorate a function that only loops call. It is compiled into them, and cached with them."""
-    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True, "forceinline": True})(function)
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+    return numba.njit(**options)(function)
 
 
 def run(function: Callable[..., Any], *arguments: Any) -> Any:
