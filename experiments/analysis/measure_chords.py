@@ -7,13 +7,10 @@ It scores `chords/` and `guitar/`, and with `pop909` the whole arrangements of t
 
 from pathlib import Path
 
-import mir_eval
-import numpy as np
-
 from experiments.timing import figure, settings
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.io import read_chords
-from mtlm.metrics import Pooled, summarise
+from mtlm.metrics import Pooled, chord_scores, summarise
 from mtlm.systems.multipitch import MultipitchTranscriber
 
 options = settings(data=Path(), pop909="")
@@ -25,11 +22,6 @@ if options.pop909:
     songs = [Path(options.pop909, song) for song in read_melodies(options.data / "melodies" / "dev.csv.gz")]
     sets["POP909"] = [(song / f"{song.name}.mid", song / "chord_midi.txt") for song in songs]
 
-
-def labelled_intervals(chords):
-    return np.array([span[:2] for span in chords]).round(4), [span.label for span in chords]
-
-
 model = MultipitchTranscriber().to(options.device)
 for name, pieces in sets.items():
     scores = {vocabulary: [] for vocabulary in ("full", "chart", "triads")}
@@ -37,7 +29,7 @@ for name, pieces in sets.items():
         posterior = model(model.observe([source]))
         for model.vocabulary, own in scores.items():
             estimate = model.write(posterior)[0].chords
-            own.append(mir_eval.chord.evaluate(*labelled_intervals(read_chords(labels)), *labelled_intervals(estimate)))
+            own.append(chord_scores(estimate, read_chords(labels)))
 
     for vocabulary, own in scores.items():
         for measure in ("majmin", "sevenths"):
