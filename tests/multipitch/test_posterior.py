@@ -101,7 +101,11 @@ def test_any_reference_has_a_finite_loss_and_gradient(model, kind):
         posterior = system(MultipitchEvidence(lengths, *odds, lowest_pitch=60))
     onset = 1.2 * torch.rand(200, dtype=torch.float64) - 0.2
     crowd = Notes(onset, onset + 0.1 * torch.randn(200).clamp(min=-0.1) ** 3, torch.randint(57, 69, (200,)))
-    log_prob = torch.cat([posterior.log_prob([crowd, crowd]), posterior.log_prob([crowd[:0], crowd[:1]])])
+    short = crowd
+    if kind in ("decoder", "exact"):  # `NoteDecoder` refuses notes that have no key or no frame.
+        crowd = crowd[(crowd.pitch >= 60) & (crowd.pitch <= 65) & (crowd.offset_s >= 0) & (crowd.onset_s <= 0.8)]
+        short = crowd[crowd.onset_s <= 0.18]
+    log_prob = torch.cat([posterior.log_prob([crowd, short]), posterior.log_prob([crowd[:0], short[:1]])])
     assert log_prob.isfinite().all() and (log_prob < 0).all()
     (gradient,) = torch.autograd.grad(log_prob.sum(), odds)
     assert gradient.isfinite().all() and not gradient[:, 1, 9:].any()
