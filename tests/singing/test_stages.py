@@ -128,7 +128,7 @@ def test_the_examples_in_the_docs():
     for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(code, names)
     model = SingingTranscriber(names["Pentatonic"]())
-    assert [method.name for method in model.methods()] == ["gibbs", "viterbi"]
+    assert [method.name for method in model.methods()] == ["gibbs", "viterbi", "beam"]
     assert model.language.log_prob(model.language.sample(4)).isfinite().all()
 
     class Brief(names["Pentatonic"]):

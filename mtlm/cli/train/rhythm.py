@@ -1,6 +1,6 @@
 """`mtlm train rhythm`: a rhythm model, or the cue network, from written music."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -24,7 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=True,
         help="patterns: allow insertions and syncopations (default: on)",
     )
-    parser.add_argument("--steps", type=int, metavar="N", help="cues, gru: gradient steps (default: 3500, 2000)")
+    parser.add_argument(
+        "--steps", type=int, default=SUPPRESS, metavar="N", help="cues, gru: gradient steps (default: 3500, 2000)"
+    )
 
 
 def training(args: Namespace) -> "Training":
@@ -33,7 +35,7 @@ def training(args: Namespace) -> "Training":
 
     if args.family in ("cues", "gru"):
         kind = CueTraining if args.family == "cues" else NeuralRhythmTraining
-        return kind() if args.steps is None else kind(args.steps)
+        return kind(args.steps) if "steps" in args else kind()
     if args.family == "patterns":
         return RhythmTraining(language=PatternModel(args.modifications))
     if args.family == "markov":
