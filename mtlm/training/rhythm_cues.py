@@ -115,7 +115,7 @@ def train_cues(
         >>> train_cues([waltz], steps=1).values
         49
     """
-    excerpts = Excerpts(as_rhythms(scores), device)
+    excerpts = PlayedExcerpts(as_rhythms(scores), device)
     network = new_cue_network().to(device)
     count_priors(network, excerpts)
     cues_objective(network, excerpts, BATCH).fit(network, Schedule(steps, (PEAK_RATE,), progress=progress))
@@ -127,14 +127,14 @@ def new_cue_network() -> CueNetwork:
     return CueNetwork(len(PLACES), len(VALUES))
 
 
-def count_priors(network: CueNetwork, excerpts: "Excerpts") -> None:
+def count_priors(network: CueNetwork, excerpts: "PlayedExcerpts") -> None:
     """Set the network's class priors to the frequencies in `excerpts`."""
     sample = excerpts.draw(_PRIOR_EXCERPTS)
     network.log_place_prior.copy_(_log_frequencies(sample.place, network.places))
     network.log_value_prior.copy_(_log_frequencies(sample.value, network.values))
 
 
-def cues_objective(network: CueNetwork, excerpts: "Excerpts", batch: int) -> Objective:
+def cues_objective(network: CueNetwork, excerpts: "PlayedExcerpts", batch: int) -> Objective:
     """The losses of `network` on `batch` new performances a step, which torch's generator draws."""
 
     def losses(drawn: _Batch) -> dict[str, Tensor]:
@@ -163,7 +163,7 @@ def _log_frequencies(targets: Tensor, classes: int) -> Tensor:
     return counts.log().log_softmax(0)
 
 
-class Excerpts:
+class PlayedExcerpts:
     """All passages end to end, from which excerpts are drawn and played."""
 
     def __init__(self, rhythms: Iterable[Rhythm], device: torch.device | str) -> None:

@@ -10,7 +10,7 @@ from mtlm.datasets import Piece
 from mtlm.language.rhythm import Rhythm
 from mtlm.language.rhythm.rhythm import as_rhythms
 from mtlm.networks import CueNetwork
-from mtlm.training.rhythm_cues import BATCH, PEAK_RATE, Excerpts, count_priors, cues_objective, new_cue_network
+from mtlm.training.rhythm_cues import BATCH, PEAK_RATE, PlayedExcerpts, count_priors, cues_objective, new_cue_network
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class CueTraining(Training):
 
     def _learner(self, items: Sequence[Rhythm], start: Any, workspace: Workspace) -> Learner:
         device = workspace.device
-        excerpts = Excerpts(items, device)
+        excerpts = PlayedExcerpts(items, device)
         network = new_cue_network().to(device) if start is None else start
-        check = on_batches(lambda own: cues_objective(network, Excerpts(own, device), self.batch), device)
+        check = on_batches(lambda own: cues_objective(network, PlayedExcerpts(own, device), self.batch), device)
         objective = cues_objective(network, excerpts, self.batch)
         return Learner(network, objective, check, lambda: count_priors(network, excerpts))
