@@ -30,7 +30,6 @@ from mtlm.systems.keyboard.takes import Hints, PianoTake, piano_take, played
 from mtlm.systems.neural import Network
 from mtlm.systems.rhythm import LineTranscriber
 from mtlm.systems.rhythm.bars import PianoNetworks
-from mtlm.systems.rhythm.evidence import correct
 from mtlm.systems.stages import for_piece
 
 _LINE = defaults_of(LineTranscriber)
@@ -75,7 +74,8 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
 
     The source is a MIDI or audio file, `Notes`, another system's result, `Audio`, samples with `sample_rate`, or a
     tensor of onset times in seconds. Options: `meter` such as "3/4", `tempo` in quarter notes a minute (roughly), `key`
-    such as "Eb", the `pickup` in quarter notes, `beats`, the `track` of a MIDI file, and `alternatives`.
+    such as "Eb", the `pickup` in quarter notes, `beats`, the `track` of a MIDI file, `alternatives`, and those of
+    `mtlm.music.Corrections`, such as `bars_at`.
 
     Args:
         language, timing, cues, adapt, language_weight: read a single line; see `mtlm.systems.rhythm.LineTranscriber`.
@@ -130,7 +130,7 @@ class RhythmTranscriber(_FromRecordings, LineTranscriber):
         if isinstance(evidence, HandsEvidence) and self.hands is not None:
             return self.hands._correct(evidence, corrections)
         if not isinstance(evidence, MixedEvidence):
-            return correct(evidence, corrections, self.cues, self.timing.tempi)
+            return super()._correct(evidence, corrections)
 
         parts: list[Any] = []
         for part, places in zip(evidence.parts, evidence.places, strict=True):

@@ -8,6 +8,7 @@ See docs/voice.md.
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torch.nn.functional import pad
 
 from mtlm.errors import InputError
 from mtlm.features.onsets import OnsetDetector
+from mtlm.inference.ragged import pad_ragged
 from mtlm.language.voice import MelodyModel
 from mtlm.music import Audio, Corrections, Meter, Notes, Transcription
 from mtlm.observation.voice import Performance
@@ -28,6 +30,9 @@ from mtlm.systems.voice.evidence import VoiceTake
 from mtlm.systems.voice.writing import SungLine, write_scores
 
 _VOICE = defaults_of(SoloVoiceTranscriber)
+
+BAR_CALIBRATION = (-0.63, 0.03, -0.03, 0.07, -0.85, 0.25, -0.52, -0.85)
+"""The weights of `doubt.bar_features`. Fitted on simulated singers by experiments/training/calibrate_bars.py."""
 
 # Both were set by hand.
 _KEPT_ERROR = 0.5  # the share of each duration's log error that the metrical model still sees
@@ -113,9 +118,10 @@ def _barred(
             moved.append(_moved(own, line, notes))
     posterior = metrical(metrical.observe(steady, meter=meters, tempo=tempi, corrections=moved))
 
-    # The notes have confidences of their own, so the metrical model's are not worked out.
-    no_confidence = torch.ones_like(posterior.evidence.intervals)
-    results = write(posterior, posterior.mode, metrical.cues, None, no_confidence)
+    # A value is right if the metrical model has it right, and the note that ends it is one.
+    confidence = posterior.confidence(posterior.mode)  # [B, T]
+    sung = pad_ragged([cast(Tensor, line.notes.confidence)[1:] for line in lines], 1)[0].to(confidence)
+    results = write(posterior, posterior.mode, metrical.cues, None, confidence * sung, BAR_CALIBRATION)
 
     scores = []
     for line, result in zip(lines, results, strict=True):
@@ -124,7 +130,9 @@ def _barred(
         notes = replace(line.notes, score_onset_q=written.score_onset_q, score_duration_q=written.score_duration_q)
         # The steadied line keeps its first tempo; report the mean one.
         tempo = result.tempo * float(line.tempi[0] / line.tempi.mean())
-        scores.append(Transcription(notes, meter=result.meter, meter_changes=result.meter_changes, tempo=tempo))
+        scores.append(
+            Transcription(notes, result.meter, result.meter_changes, tempo, bar_confidence=result.bar_confidence)
+        )
     return scores
 
 

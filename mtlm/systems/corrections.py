@@ -21,8 +21,7 @@ from mtlm.music import Corrections, Meter, Notes, Transcription
 _PAST_THE_END_S = 1.0
 """A correction may come this long after the last sound."""
 _ONE_CHORD_S = 0.1
-_SHORTEST_BAR_S = 0.25
-"""Two bar lines that are nearer than the first are one. Between the two, they leave no room for a bar."""
+"""Notes that start within this of the first belong to the first onset."""
 _NOTE_REACH_S = 1.0
 """The note of a `staff-at` starts within this of its time."""
 _GAP_BEATS = 3.5
@@ -88,10 +87,6 @@ def bar_starts(corrections: Corrections, onset_s: np.ndarray) -> dict[int, Meter
             names[index] = f"meter-from {time_s:g} {meter}"
 
     order = sorted(starts, key=lambda index: onset_s[index])
-    for earlier, later in pairwise(order):
-        gap_s = onset_s[later] - onset_s[earlier]
-        if _ONE_CHORD_S < gap_s < _SHORTEST_BAR_S:
-            raise InputError(f"{names[later]} cannot be met: the bar from {names[earlier]} would last {gap_s:.2f} s")
     return {index: starts[index] for index in order}
 
 
@@ -152,11 +147,12 @@ def with_bar_lines(
     """
     fixed_q = {round(8 * mark_q) / 8 for mark_q in marks_q}
     for line_q, new_meter in sorted(lines.items(), key=lambda line: line[0]):
-        if line_q < -_SAME_Q:
-            raise InputError("a bar cannot start before the first downbeat of the beats that are given")
         if abs(8 * line_q - round(8 * line_q)) > 8 * _SAME_Q:
-            time_s = float(np.interp(line_q, *np.sort(_main_notes(score.notes))[::-1]))
-            raise InputError(f"bar-at {time_s:.2f} cannot be met: that onset lies inside a tuplet")
+            raise _unmet(score, line_q, "that onset lies inside a tuplet")
+        if line_q < -_SAME_Q:
+            if new_meter is None and line_q % (score.meter or COMMON_TIME).bar_q == 0:
+                continue
+            raise _unmet(score, line_q, "it comes before the first downbeat of the given beats")
         line_q = round(8 * line_q) / 8
 
         *earlier, bar = bars_over(score, 0, line_q + 2 * _SAME_Q)
@@ -174,6 +170,11 @@ def with_bar_lines(
         score = _with_meters(score, changes)
         fixed_q.add(line_q)
     return score
+
+
+def _unmet(score: Transcription, line_q: float, cause: str) -> InputError:
+    onset_s, onset_q = _main_notes(score.notes)
+    return InputError(f"bar-at {onset_s[nearest(onset_q, line_q)]:.2f} cannot be met: {cause}")
 
 
 def _odd_bar(earlier: list[Bar], bar: Bar, line_q: float, fixed_q: set[float]) -> tuple[float, float]:

@@ -14,15 +14,16 @@ Shapes: B takes of up to T intervals (T + 1 onsets), S states, X `VALUES`, A arc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from mtlm.inference import ArcGraph, AutomatonBatch, Trellis, TrellisPath, WeightedAutomaton
-from mtlm.inference.ragged import pad_ragged
+from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.hands import BarModel
 from mtlm.music import Meter
 from mtlm.music.pulse import TICKS, VALUES, Pulse, nearest_places, ticks_per_quarter
@@ -40,6 +41,8 @@ _CHORD_GAP_S = 0.04
 """The median of the log-normal time between two strikes of one chord."""
 _CHORD_GAP_SPREAD = 0.8
 """The standard deviation of its logarithm."""
+_DOUBT_POWER = 0.4
+"""The power on the weights of the paths, under which their posterior best tells the wrong bars."""
 _RETURN_WEIGHT = 8.0
 """Nats for a bar line at the return of a marked passage."""
 
@@ -78,6 +81,7 @@ class Decoder:
         trellis: the HMMs.
         joints: for each take that has conditions, the automaton that meets them.
         position: [B, S] the ticks in the bar of each state, and -1 for padding.
+        log_place: [B, T + 1, S] the weight of each state at each onset.
     """
 
     def __init__(
@@ -104,6 +108,8 @@ class Decoder:
         log_emit = _log_values(evidence, ranks, weights)  # [B, T, X]
         if evidence.corrected:
             log_place, log_emit = self._corrected(evidence.corrected, slips, log_place, log_emit)
+
+        self.log_place = log_place
 
         # The first onset's weight goes on the initial state, and each later one's on the arcs that arrive at its place.
         batch = replace(batch, log_init=batch.log_init + log_place[:, 0])
@@ -135,6 +141,23 @@ class Decoder:
         allowed = is_own_value | ~trellis.active[..., None]
         log_emit = trellis.log_emit.masked_fill(~allowed[..., None], -torch.inf)
         return replace(trellis, automata=replace(trellis.automata, log_init=log_init), log_emit=log_emit)
+
+    @cached_property
+    def tempered_marginals(self) -> tuple[Tensor, Tensor]:
+        """The probabilities of each step's last state [B, T, S] and of its value [B, T, X], to `_DOUBT_POWER`."""
+        # The posterior of an arc is the gradient of the log-likelihood in its `log_cues`.
+        with torch.inference_mode(False), torch.enable_grad():
+            tempered = map_tensors(lambda table: _DOUBT_POWER * table.detach(), self.trellis)
+            tempered = replace(tempered, lengths=self.trellis.lengths.clone())
+            assert tempered.log_cues is not None
+            log_cues = tempered.log_cues.requires_grad_()
+            (arcs,) = torch.autograd.grad(tempered.log_likelihood().sum(), log_cues)  # [B, T, A]
+
+        wiring = self.trellis.automata.wiring
+        target = wiring.target.view(len(arcs), -1) % wiring.num_junctions  # [B, A]
+        symbol = wiring.symbol.view(len(arcs), -1) % wiring.num_symbols
+        by_state = arcs @ one_hot(target, wiring.num_states).to(arcs)
+        return by_state, arcs @ one_hot(symbol, wiring.num_symbols).to(arcs)
 
     def _corrected(
         self, corrected: Sequence[Conditions | None], slips: Slips | None, log_place: Tensor, log_emit: Tensor

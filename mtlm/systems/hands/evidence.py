@@ -57,6 +57,7 @@ class HandsEvidence(EvidenceBatch):
         notes: the logits [B, H, N, ...] of each press's staff, kind, marks and written length.
         takes: the presses and the user's options, for `write`.
         log_beat: [B, H, T + 1, 5] log weights that each onset is on the first to fourth beat of its bar, or on none.
+        log_bar: [B, H] the log probability that the bars have the right length, for the confidence of each bar.
         corrected: each take's corrections or None, if any take has some. A metre among them overrules `meters`.
     """
 
@@ -70,6 +71,7 @@ class HandsEvidence(EvidenceBatch):
     notes: NoteLogits
     takes: tuple[PianoTake, ...]
     log_beat: Tensor | None = None
+    log_bar: Tensor | None = None
     corrected: tuple[Conditions | None, ...] = ()
 
     def conditions(self, piece: int) -> Conditions | None:
@@ -167,7 +169,7 @@ def with_bars(evidence: HandsEvidence, bars: Barrings, onset: Tensor) -> HandsEv
     by_press = bars.log_beat.take_along_dim(onset.clamp_min(0)[:, None, :, None], 2)  # [B, H, N, 5]
     in_both = (onset >= 0) & (evidence.onset >= 0)
     log_beat = pooled(by_press.transpose(1, 2), evidence.onset.where(in_both, steps), steps, "mean")
-    return replace(evidence, log_meter=bars.log_meter, log_beat=log_beat.transpose(1, 2))
+    return replace(evidence, log_meter=bars.log_meter, log_beat=log_beat.transpose(1, 2), log_bar=bars.log_bar)
 
 
 def _with_given_beats(evidence: HandsEvidence, onset_beats: Tensor) -> HandsEvidence:

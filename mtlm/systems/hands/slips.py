@@ -7,23 +7,26 @@ reading puts d ticks into its bar starts a search, back for the cheapest step th
 the cheapest that could be d ticks longer. Between the two, the networks' places count as d ticks too late.
 
 The networks make the same mistake where the same music returns, so a mark also stands, less firmly, for its returns.
+With no mark, the same slips tell which bars are in doubt.
 
 All of it is numpy on one section in one metre. Shapes: T steps between T + 1 onsets, X `VALUES`. Costs are nats.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mtlm.music.pulse import VALUES
+from mtlm.inference import TimeVarying, posteriors
+from mtlm.music.pulse import TICKS, VALUES, Pulse
 from mtlm.systems.keyboard.bar_lines import ODD_BAR_COST
 
 # Chosen with experiments/analysis/measure_corrections.py on whole concert performances.
 SLIP_VALUE_WEIGHT = 0.4
 """The factor on the network's log probability of a value in the cost of a slip, where that network is suspect."""
-_COST_BACK = 1.0
+_COST_BACK = 1.5
 """For each bar that a run goes back from its mark."""
 _COST_ON = 0.2
 _LOG_COST_ON = 1.0
@@ -31,7 +34,7 @@ _SHORT_RUN = 0.5
 """A run that goes on for n bars costs `_COST_ON` * n + `_LOG_COST_ON` * log(1 + n / `_SHORT_RUN`): most are short."""
 _MOST_COST_ON = 11.0
 """That cost stops here, so a run goes on to the end of the piece if no value after its mark is in doubt."""
-_HALVING_BARS = 2.0
+_HALVING_BARS = 1.0
 """It is halved for a run that has already lasted so many bars at its mark, and falls further for a longer one."""
 _OPENING_FACTOR = 0.2
 """The factor on it for a run from the first note: the bar lines of a whole piece may be out."""
@@ -40,12 +43,19 @@ _JOINING_BARS = 1.5
 
 _RETURN_WINDOW = (4, 16)
 """The steps before and after a mark whose melodic intervals are compared with those elsewhere."""
-_RETURN_SHARE = 0.7
+_RETURN_SHARE = 0.85
 """The share of those that a return has too."""
 _RETURN_GAP = 2.0
 """The bars that a return keeps from a mark, and from the return before."""
 _MOST_RETURN_COST = 10.0
 """A return is dropped if the two slips around it would cost more."""
+
+# The chain of `p_outside_runs`. Set by hand, with experiments/training/calibrate_bars.py in view.
+_SLIP_COST = 4.0
+_RUN_COST = 0.15
+"""For each bar of a run."""
+_MOST_GAIN = 4.0
+"""The most by which a value counts as better than the reading's."""
 
 
 class FirstReading(NamedTuple):
@@ -110,6 +120,33 @@ def find_slips(reading: FirstReading, known: Mapping[int, int]) -> Slips:
             returns[onset] = not is_known
             settled = onset
     return Slips(shift, returns)
+
+
+def p_outside_runs(symbols: np.ndarray, log_value: np.ndarray, pulse: Pulse, marks: Sequence[int]) -> np.ndarray:
+    """[T + 1]: the probability that each onset of a reading lies in no run, as its `marks` are known to.
+
+    It is the posterior of a chain whose K states are the shifts, and which changes state by a slip. `symbols` and
+    `log_value` are as in `FirstReading`.
+    """
+    step = TICKS // 2 if pulse.beats <= 4 else pulse.beat_ticks
+    shifts = np.arange(0, pulse.bar_ticks, step)  # [K]
+    values = np.array(VALUES)
+
+    # The weight [T, K] of the best value that makes each step longer by each shift, against the reading's own.
+    gain = log_value - np.take_along_axis(log_value, symbols[:, None], 1)  # [T, X]
+    change = (values - values[symbols, None]) % pulse.bar_ticks
+    log_slip = np.stack([gain.max(1, initial=-np.inf, where=change == shift) for shift in shifts], 1)
+    log_slip = log_slip.clip(max=_MOST_GAIN)
+    log_slip[:, 0] = 0
+
+    # A slip back to the networks' own places is free, and any other is rare.
+    state = np.arange(len(shifts))
+    is_rare = (state > 0) & (state != state[:, None])  # [K, K]
+    log_trans = log_slip[:, (state - state[:, None]) % len(state)] - _SLIP_COST * is_rare  # [T, K, K]
+    log_emit = -_RUN_COST * np.r_[values[symbols], 0][:, None] / pulse.bar_ticks * (state > 0)  # [T + 1, K]
+    log_emit[list(marks), 1:] = -np.inf
+    log_init, log_trans, log_emit = map(torch.from_numpy, (-_SLIP_COST * (state > 0), log_trans, log_emit))
+    return posteriors(log_init, TimeVarying(log_trans), log_emit, check=False)[:, 0].numpy()
 
 
 def _slip_costs(reading: FirstReading, change: int) -> np.ndarray:

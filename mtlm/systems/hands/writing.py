@@ -6,6 +6,7 @@ A *period* is a tempo, as the seconds for `TICKS` ticks.
 Shapes: B takes of up to N presses and T intervals between T + 1 onsets.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -16,12 +17,15 @@ import torch
 from torch import Tensor
 
 from mtlm.errors import InputError
+from mtlm.inference import TrellisPath
 from mtlm.inference.ragged import map_tensors
 from mtlm.music import Mark, Meter, Notes, Transcription
 from mtlm.music.keypress import GRACE
 from mtlm.music.pulse import TICKS, VALUES, Pulse, ticks_per_quarter
 from mtlm.networks.hands.network import NoteLogits
 from mtlm.systems.corrections import with_bar_lines, with_staves
+from mtlm.systems.doubt import as_certain, surprise, with_doubt
+from mtlm.systems.hands.decoding import Decoder
 from mtlm.systems.hands.evidence import HandsEvidence
 from mtlm.systems.hands.parts import (
     NotePredictions,
@@ -33,6 +37,7 @@ from mtlm.systems.hands.parts import (
     written_lengths,
 )
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
+from mtlm.systems.hands.slips import p_outside_runs
 from mtlm.systems.keyboard.editing import edited, metre_remarks
 from mtlm.systems.keyboard.ornaments import crushed, with_ornaments
 from mtlm.systems.keyboard.takes import PianoTake
@@ -46,6 +51,11 @@ _FERMATA_EXCESS_S = 0.8
 # Fitted by experiments/training/tune_hands.py.
 _CONFIDENCE_SLOPE = 0.49
 _CONFIDENCE_BIAS = 0.3
+
+BAR_CALIBRATION = (-2.79, -0.33, -0.24, -0.7, -0.1, -0.18, -0.11, -0.11, 0.47, -0.34, 0.01, -0.11)
+"""The weights of `doubt.bar_features`. Fitted on concert performances by experiments/training/calibrate_bars.py."""
+_SHARPENING = 5.0
+"""Undoes the small factor that the networks' places have in the HMM. Set by hand."""
 
 _LOOK_AHEAD = 32
 """The onsets after an odd bar that count for the lengths of the notes before it. Set by hand."""
@@ -86,7 +96,11 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
     predictions = _note_predictions(evidence, reading, rows)
     meter_shares = posterior.log_meter.exp().tolist()  # [B][metres]
 
-    bar_lines = _bar_lines(posterior, reading)
+    decoder = posterior.decoder(reading.rank)
+    path = posterior.path(reading)
+    bar_lines = _bar_lines(decoder, path, evidence.lengths)
+    probabilities = _probabilities(evidence, decoder, path, reading.rank).cpu().numpy()
+    log_value = decoder.trellis.log_emit[..., 0].detach().cpu().double().numpy()  # [B, T, X]
 
     scores = []
     pieces = zip(evidence.takes, reading.rank.tolist(), evidence.lengths.tolist(), strict=True)
@@ -126,23 +140,62 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             if (conditions := evidence.conditions(b)) is not None:
                 lines_q = {float(onset_q[first]): own for first, own in onsets.meters.items() if first}
                 score = with_bar_lines(score, lines_q, onset_q[list(conditions.marks)].tolist())
-            scores.append(edited(score, take))
+            score = edited(score, take)
+
+        p_in_step = _p_in_step(values, log_value[b], decoder.sections[b], conditions.marks if conditions else ())
+        scores.append(_with_doubt(score, take, onsets, np.c_[p_in_step, probabilities[b, :steps]]))
     return scores
 
 
-def _bar_lines(posterior: HandsPosterior, reading: HandsReading) -> list[dict[int, Meter]]:
-    """[B]: each take's `_Onsets.meters`, with its odd bars where they are likeliest given the values of `reading`."""
-    evidence = posterior.evidence
-    all_sections = [evidence.sections(piece, rank) for piece, rank in enumerate(reading.rank.tolist())]
-    if not evidence.corrected:
-        return all_sections
-
-    decoder = posterior.decoder(reading.rank)
-    arcs = posterior.path(reading).arcs.cpu().numpy()  # [B, T]
+def _bar_lines(decoder: Decoder, path: TrellisPath, lengths: Tensor) -> list[dict[int, Meter]]:
+    """[B]: each take's `_Onsets.meters` along its `path`."""
+    rows = zip(decoder.joints, decoder.sections, path.arcs.cpu().numpy(), lengths.tolist(), strict=True)
     bar_lines = []
-    for joint, sections, own, steps in zip(decoder.joints, all_sections, arcs, evidence.lengths.tolist(), strict=True):
-        bar_lines.append({0: sections[0]} | ({} if joint is None else joint.bar_lines(own[:steps], sections)))
+    for joint, sections, arcs, steps in rows:
+        bar_lines.append({0: sections[0]} | ({} if joint is None else joint.bar_lines(arcs[:steps], sections)))
     return bar_lines
+
+
+def _probabilities(evidence: HandsEvidence, decoder: Decoder, path: TrellisPath, ranks: Tensor) -> Tensor:
+    """[B, T, 4] for each step of `path`: the probabilities behind the confidence of its bar.
+
+    They are the posteriors of the place that it leads to and of its value, the networks' own probability of that
+    place, and the bar network's of the bar's length.
+    """
+    state = path.states[:, 1:, None].clamp_min(0)
+    by_state, by_value = decoder.tempered_marginals
+    is_state = (decoder.position >= 0)[:, None]
+    by_networks = (_SHARPENING * decoder.log_place[:, 1:]).where(is_state, -torch.inf).softmax(-1)
+    p_bar = torch.ones_like(by_state[..., :1])
+    if evidence.log_bar is not None:
+        p_bar = p_bar * evidence.log_bar.gather(1, ranks[:, None]).exp()[..., None]
+
+    p_value = by_value.gather(-1, path.symbols[..., None].clamp_min(0))
+    return torch.cat([by_state.gather(-1, state), p_value, by_networks.gather(-1, state), p_bar], -1)
+
+
+def _p_in_step(
+    values: np.ndarray, log_value: np.ndarray, sections: dict[int, Meter], marks: Sequence[int]
+) -> np.ndarray:
+    """[T]: the probability that the networks have not lost their place after each of a take's `values` [T]."""
+    symbols = np.searchsorted(VALUES, values)
+    parts = []
+    for (first, stop), meter in zip(pairwise([*sections, len(values)]), sections.values(), strict=True):
+        own_marks = [mark - first for mark in marks if first <= mark <= stop]
+        if stop > first:
+            parts.append(p_outside_runs(symbols[first:stop], log_value[first:stop], Pulse.of(meter), own_marks)[1:])
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def _with_doubt(score: Transcription, take: PianoTake, onsets: _Onsets, probabilities: np.ndarray) -> Transcription:
+    """`score` with the confidence of each bar, from the `probabilities` [T, 5] of its steps, the bar length's last."""
+    if take.has_own_bars or not len(probabilities):
+        return as_certain(score)
+    if take.hints.corrections.meter_from or (take.taps is not None and take.taps.barred):
+        probabilities[:, -1] = 1
+    indices, first_press = np.unique(onsets.of_press, return_index=True)
+    end_s = take.notes.onset_s.numpy()[first_press[indices > 0]]  # [T], of each step
+    return with_doubt(score, end_s, surprise(probabilities), BAR_CALIBRATION)
 
 
 def _confidence(evidence: HandsEvidence, reading: HandsReading, rows: Tensor) -> Tensor:

@@ -45,6 +45,8 @@ class Barrings(NamedTuple):
     """[B, H]: the seconds for `TICKS` ticks, or 0 in a metre that the network does not know."""
     log_beat: Tensor
     """[B, H, T, 5]: for each onset of the first estimate, the log likelihood ratio of each beat and of `OFF_BEAT`."""
+    log_bar: Tensor
+    """[B, H]: the log probability of the bar's length and beats, against all others, such as bars half as long."""
 
 
 def find_bars(
@@ -81,6 +83,11 @@ def find_bars(
     log_meter, bar, meter = _best_hypotheses(scores, has_one_meter, count)  # each [B, H]
     pair = bar * len(METERS) + meter  # [B, H], an index into P * M
 
+    # Metres with the same pulse, such as 3/4 and 3/8, have the same bar lines.
+    same_pulse = like.new_tensor([[one == other for one in _PULSE_OF_METER] for other in _PULSE_OF_METER])  # [M, M]
+    at_bar = scores.flatten(1).log_softmax(-1).view_as(scores).take_along_dim(bar[..., None], 1)  # [B, H, M]
+    log_bar = SUM.sum(at_bar + same_pulse[meter].log(), -1) * is_known
+
     # A given tempo overrules the estimate.
     chosen_given_s = given_s.gather(1, meter)
     chosen_estimated_s = estimated_s.flatten(1).gather(1, pair) * is_known
@@ -93,7 +100,7 @@ def find_bars(
     log_beat = torch.stack(ratios, 1) * trust_beats[..., None, None]  # [B, H, T, 5]
 
     meters = [tuple(row[index] for index in chosen) for row, chosen in zip(written, meter.tolist(), strict=True)]
-    return Barrings(meters, log_meter, period_s, log_beat)
+    return Barrings(meters, log_meter, period_s, log_beat, log_bar)
 
 
 def _allowed_meters(classes: list[int]) -> list[bool]:

@@ -138,6 +138,11 @@ class PianoTake:
         return self.notes.score_duration_q is not None
 
     @property
+    def has_own_bars(self) -> bool:
+        """Whether the file gives its bar lines too."""
+        return self.quantised and self.given.meter is not None
+
+    @property
     def meter(self) -> Meter | None:
         """The user's metre, or else the file's first if its bars have at most `MOST_BEATS` beats."""
         if self.hints.meter:

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.inference import AutomatonBatch, Trellis, log_likelihood, viterbi
+from mtlm.inference import AutomatonBatch, Trellis, log_likelihood, posteriors, viterbi
 from mtlm.inference.chains.transitions import Tabled
 from mtlm.inference.ragged import repeat_last
 from mtlm.language.rhythm import TICKS, Automaton
@@ -32,6 +32,8 @@ from mtlm.systems.rhythm.correcting import GivenBars, log_given
 from mtlm.systems.rhythm.cues import predict, weigh_places
 from mtlm.systems.rhythm.decoding import METER_NOTES, Mixtures
 
+_DOUBT_POWER = 0.3
+"""The notes of a piece are far from independent signs of its metre. Set by hand."""
 _PAIR = 2**20
 """More than any value, so that one number holds two."""
 
@@ -44,6 +46,8 @@ class Barring(NamedTuple):
     share: float
     restarts: tuple[tuple[int, Meter], ...] = ()
     """The onsets at which the bars start anew, after an odd bar or in a new metre, each with the metre from there."""
+    certainty: float = 1.0
+    """The probability of the metre and the start together, under weights to the power `_DOUBT_POWER`."""
 
 
 class PianoNetworks(NamedTuple):
@@ -117,12 +121,17 @@ def place_bars(
     of_piece = piece == torch.arange(len(lengths), device=device).unsqueeze(-1)  # [B, N]
     shares = scores.where(of_piece, -torch.inf).softmax(-1).nan_to_num().sum(0).tolist()
 
+    # The same for each chain's first arc, with tempered weights.
+    log_first = _DOUBT_POWER * (scores[:, None] + posteriors(*hmm, check=False)[:, 0].nan_to_num().log())  # [N, K]
+    log_totals = log_first.logsumexp(-1).where(of_piece, -torch.inf).logsumexp(-1)  # [B]
+    certainties = (log_first.gather(1, path[:, :1].clamp_min(0))[:, 0] - log_totals[piece]).exp().tolist()
+
     labels = [(automaton.meter, b) for automaton, pieces in pieces_of.items() for b in pieces]
     found: list[dict[Meter, Barring]] = [{} for _ in mixtures]
     for chain in sorted(range(len(labels)), key=lambda chain: -shares[chain]):
         meter, b = labels[chain]
         if meter and shares[chain] > 0:
-            found[b].setdefault(meter, Barring(meter, starts[chain], shares[chain]))
+            found[b].setdefault(meter, Barring(meter, starts[chain], shares[chain], (), certainties[chain]))
     return [list(barrings.values())[:2] for barrings in found]
 
 
@@ -154,7 +163,9 @@ def place_given_bars(
                 row[first:stop, : len(position)] += _log_positions(own, meter, network, log_place[first:stop], beats)
 
     trellis = replace(trellis, log_cues=log_cues)
-    shares = trellis.log_likelihood().softmax(-1).nan_to_num()
+    totals = trellis.log_likelihood()
+    shares = totals.softmax(-1).nan_to_num()
+    certainties = (_DOUBT_POWER * totals).softmax(-1).tolist()
     possible = [index for index, share in enumerate(shares.tolist()) if share > 0]
     found: dict[Meter, Barring] = {}
     for index in sorted(possible, key=lambda index: -float(shares[index])):
@@ -165,7 +176,7 @@ def place_given_bars(
             path = replace(alone, log_cues=log_cues[index, None, :, : len(automaton.graph.source)]).viterbi()
             start = int(automaton.joint.position[int(path.states[0, 0])])
             restarts = automaton.joint.bar_lines(path.arcs[0].cpu().numpy(), automaton.sections)
-            found[meter] = Barring(meter, start, float(shares[index]), tuple(restarts.items()))
+            found[meter] = Barring(meter, start, float(shares[index]), tuple(restarts.items()), certainties[index])
     return list(found.values())
 
 

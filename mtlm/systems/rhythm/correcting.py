@@ -4,7 +4,7 @@
                        each step and arc go into the trellis
     a tempo            the section's intervals are scaled to the take's own tempo, and the walk of the tempo starts anew
     some beats         the intervals among them are made steady, and their downbeats are marks
-    the shortest value other values are forbidden
+    the shortest value other values are forbidden. At a known tempo, intervals that are too short are evened out
 
 Shapes: B takes of up to T intervals, A arcs, V tempi. Values are in ticks, `TICKS` to a quarter note.
 """
@@ -28,6 +28,9 @@ from mtlm.systems.keyboard.bar_lines import JointAutomaton, Metrical, joint_auto
 from mtlm.systems.keyboard.conditions import Conditions
 from mtlm.systems.keyboard.taps import Taps
 from mtlm.systems.stages import for_piece
+
+_TOO_SHORT = 0.75
+"""An interval that has less than this share of the shortest value is too short for it. Set by hand."""
 
 AutomataOf = Callable[[Meter], Sequence[Automaton]]
 """A language model's `automata`."""
@@ -107,6 +110,25 @@ def steadied(intervals_s: Tensor, conditions: Conditions, own_tempo: float, beat
     return intervals_s * scale
 
 
+def evened_out(intervals_s: Tensor, shortest_s: float) -> Tensor:
+    """One take's intervals [T], with each that is well under `shortest_s` lengthened at the cost of a neighbour.
+
+    Such an interval ends or starts with a misplaced onset. The timing model takes the errors of intervals for
+    independent, so it would make the bar longer instead.
+    """
+    spans_s = intervals_s.tolist()
+    for step, own_s in enumerate(spans_s):
+        lack_s = shortest_s - own_s
+        lenders = [other for other in (step - 1, step + 1) if 0 <= other < len(spans_s)]
+        lenders = [other for other in lenders if spans_s[other] - lack_s > _TOO_SHORT * shortest_s]
+        if own_s < _TOO_SHORT * shortest_s and lenders:
+            # The lender is the one that is left nearest to a whole number of the shortest value.
+            left = np.array([spans_s[other] - lack_s for other in lenders]) / shortest_s
+            spans_s[lenders[abs(left - left.round()).argmin()]] -= lack_s
+            spans_s[step] = shortest_s
+    return intervals_s.new_tensor(spans_s)
+
+
 def onset_beats(taps: Taps | None, onset: np.ndarray) -> Tensor | None:
     """[T + 1]: each onset's time in `taps`, or NaN, where the N presses belong to `onset` [N]."""
     if taps is None:
@@ -117,7 +139,7 @@ def onset_beats(taps: Taps | None, onset: np.ndarray) -> Tensor | None:
 
 def log_allowed_values(corrected: Sequence[Conditions | None], like: Tensor) -> Tensor:
     """[B, 1, X]: 0 for each of `VALUES` that a take's shortest value allows, and else -inf."""
-    allowed = [is_whole(VALUES / TICKS, conditions and conditions.shortest) for conditions in corrected]
+    allowed = [is_whole(VALUES / TICKS, conditions.shortest if conditions else None) for conditions in corrected]
     return like.new_tensor(np.stack(allowed))[:, None].log()
 
 

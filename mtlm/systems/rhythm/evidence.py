@@ -18,7 +18,7 @@ from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.keyboard.conditions import Conditions
 from mtlm.systems.keyboard.predictions import PressCues
 from mtlm.systems.keyboard.takes import PianoTake
-from mtlm.systems.rhythm.correcting import log_allowed_values, onset_beats, steadied
+from mtlm.systems.rhythm.correcting import evened_out, log_allowed_values, onset_beats, steadied
 from mtlm.systems.rhythm.cues import weigh_values
 from mtlm.systems.rhythm.lines import Line
 from mtlm.systems.rhythm.onsets import Onsets
@@ -122,7 +122,10 @@ def _row(line: Line) -> tuple[Onsets, Tensor, Meter | None, float | None, Condit
     meter = conditions.meters.get(0, meter)
     tempo = conditions.tempi.get(0, tempo)
     beats = onset_beats(take.some_taps, press_onset)
-    return onsets, steadied(onsets.onset_s.diff(), conditions, tempo or USUAL_TEMPO, beats), meter, tempo, conditions
+    intervals_s = steadied(onsets.onset_s.diff(), conditions, tempo or USUAL_TEMPO, beats)
+    if conditions.shortest and tempo:
+        intervals_s = evened_out(intervals_s, float(4 * conditions.shortest) * 60 / tempo)
+    return onsets, intervals_s, meter, tempo, conditions
 
 
 def meter_and_tempo(take: PianoTake) -> tuple[Meter | None, float | None]:

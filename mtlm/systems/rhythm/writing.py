@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -20,6 +21,7 @@ from mtlm.language.rhythm.rhythm import LONGEST, bar_ticks
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.networks.rhythm_cues import CueNetwork
 from mtlm.systems.corrections import with_bar_lines
+from mtlm.systems.doubt import as_certain, surprise, with_doubt
 from mtlm.systems.keyboard.editing import metre_remarks
 from mtlm.systems.keyboard.takes import tapped
 from mtlm.systems.rhythm.bars import Barring, PianoNetworks, place_bars, place_given_bars
@@ -33,6 +35,9 @@ from mtlm.systems.rhythm.posterior import RhythmPosterior, RhythmReading, Sample
 from mtlm.systems.stages import for_piece
 
 AnyPosterior = RhythmPosterior | SampledRhythmPosterior
+
+BAR_CALIBRATION = (-1.83, -0.29, -0.19, 0.32, -0.13, -0.37, -0.55, -0.13)
+"""The weights of `doubt.bar_features`. Fitted on played melodies by experiments/training/calibrate_bars.py."""
 
 # Set by hand.
 _IN_TIME = 0.5
@@ -60,6 +65,7 @@ def write(
     network: CueNetwork | None,
     piano: PianoNetworks | None,
     confidence: Tensor,
+    calibration: Sequence[float] = BAR_CALIBRATION,
 ) -> list[Transcription]:
     """The B scores of one reading.
 
@@ -69,6 +75,7 @@ def write(
         network: if given, the values stay, and the metre and the bar lines are chosen again with its help.
         piano: if given, its bar network helps in that choice too.
         confidence: [B, T] the probability of each value.
+        calibration: the weights of `doubt.bar_features` in the confidence of each bar.
     """
     evidence = posterior.evidence
     automata = automata_at(posterior.automata, reading.automaton.tolist())
@@ -115,9 +122,25 @@ def write(
             score = _score(onsets, values[b, :length], barring, marks, tempi_s, confidence[b, :length])
             score = replace(score, log_prob=log_probs[b], diagnostics=diagnostics, remarks=() if versions else remarks)
             with for_piece(b):
-                versions.append(evidence.lines[b].finished(score) if evidence.lines else score)
+                score = evidence.lines[b].finished(score) if evidence.lines else score
+            if evidence.lines and evidence.lines[b].take.has_own_bars:
+                versions.append(as_certain(score))
+            else:
+                surprises = _surprises(confidence[b, :length].detach().numpy(), barring, marks)
+                versions.append(with_doubt(score, onsets.onset_s[1:].numpy(), surprises, calibration))
         scores.append(replace(versions[0], alternatives=tuple(versions[1:])))
     return scores
+
+
+def _surprises(confidence: np.ndarray, barring: Barring, marks: Sequence[int]) -> np.ndarray:
+    """[T, 3] in nats: those of each value, of all the values since the last mark, and of the metre and the start."""
+    own = surprise(confidence)
+
+    # One wrong value moves every later bar line, up to the next mark.
+    since_start = np.r_[0, own.cumsum()]  # [T + 1]
+    last_mark = np.maximum.accumulate(np.arange(len(own) + 1) * np.isin(np.arange(len(own) + 1), marks))
+    since_mark = since_start[1:] - since_start[last_mark[:-1]]
+    return np.stack([own, since_mark, surprise(np.full(len(own), barring.certainty))], 1)
 
 
 def _beat_predictor(posterior: AnyPosterior, piano: PianoNetworks | None) -> BeatPredictor | None:

@@ -18,6 +18,7 @@ from mtlm.inference.ragged import map_tensors
 from mtlm.language.melody.tables import LOWEST, REST
 from mtlm.music import Notes, Transcription
 from mtlm.systems.corrections import with_bar_lines, with_keys, with_staves, with_tempo_marks
+from mtlm.systems.doubt import surprise, with_doubt
 from mtlm.systems.singing.correcting import lines_of, marks_of
 from mtlm.systems.singing.evidence import Setting
 from mtlm.systems.singing.grid import Grid, plain_grid
@@ -28,6 +29,9 @@ from mtlm.systems.stages import for_piece
 CALIBRATION = (-0.68, 0.10, 0.20, 1.43)
 """The weights of `WrittenSong.cues` in the log odds that a note is right in onset and pitch. Fitted on RWC pop songs
 by experiments/training/calibrate_singing.py."""
+
+BAR_CALIBRATION = (-4.53, 1.23, -0.37, -0.48, 0.01, -0.51, -0.06, 0.01)
+"""The weights of `doubt.bar_features`. Fitted on the same songs by experiments/training/calibrate_bars.py."""
 
 # Both set by hand.
 _SYLLABLE = 0.25
@@ -68,7 +72,7 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
     songs = write_notes(posterior, reading)
     log_probs = posterior.log_joint(reading).tolist()
 
-    transcriptions = []
+    transcriptions: list[Transcription] = []
     for song, log_prob in zip(songs, log_probs, strict=True):
         grid, voice, diagnostics, *_ = song.setting
         quarters = (grid.score_q[-1] - grid.score_q[0]).item()
@@ -86,8 +90,25 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
             diagnostics=dict(diagnostics),
         )
         with for_piece(len(transcriptions)):
-            transcriptions.append(_corrected(transcription, song.setting))
+            transcription = _corrected(transcription, song.setting)
+        doubted = with_doubt(transcription, song.notes.onset_s.numpy(), _surprises(song), BAR_CALIBRATION)
+
+        # A remark that there may be no singer says it all.
+        transcriptions.append(replace(doubted, remarks=transcription.remarks or doubted.remarks))
     return transcriptions
+
+
+def _surprises(song: WrittenSong) -> np.ndarray:
+    """[N, 3] in nats for each note: those of its onset with its pitch and of its bar line, and 1 for tracked beats."""
+    onset_s = song.notes.onset_s.numpy()
+    odds = song.setting.odds
+    p_bar = np.ones_like(onset_s)
+    if odds is not None:
+        p_bar = odds.probability.cpu().numpy()[np.searchsorted(odds.cut_s.cpu().numpy(), onset_s)]
+
+    # The tracker gives no probability, so the regression learns how far beats from it can be trusted.
+    is_tracked = song.setting.song is not None and song.setting.song.beats is None
+    return np.stack([surprise(song.cues[:, 3].numpy()), surprise(p_bar), np.full(len(onset_s), float(is_tracked))], 1)
 
 
 def _corrected(score: Transcription, setting: Setting) -> Transcription:

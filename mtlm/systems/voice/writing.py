@@ -17,6 +17,7 @@ from mtlm.language.voice import NOTE_VALUES
 from mtlm.music import Corrections, Meter, Notes, Transcription
 from mtlm.music.key import estimate_key
 from mtlm.systems.corrections import with_bars, with_keys, with_shortest, with_staves, with_tempo_marks
+from mtlm.systems.doubt import with_remark
 from mtlm.systems.stages import PieceError, for_piece
 from mtlm.systems.voice.confidence import confidence
 from mtlm.systems.voice.density import JointDensity
@@ -71,7 +72,8 @@ def write_scores(
     scores = _annotated(scores, posterior, reading, is_best)
     for index, own in enumerate(corrections):
         with for_piece(index):
-            scores[index] = _corrected(scores[index], own)
+            score = _corrected(scores[index], own)
+        scores[index] = score if score.remarks else with_remark(score)  # A remark on the input says it all.
     if is_best:
         posterior.best_scores = scores
     return scores
