@@ -20,6 +20,8 @@ from mtlm.errors import InputError
 from mtlm.inference.solvers.optimise import restore_training, training_state
 from mtlm.io.files import write_bytes
 
+FORMAT_VERSION = 1
+"""The checkpoints from before it have no metadata."""
 _BEST = "best."
 
 
@@ -55,18 +57,24 @@ class TrainingState:
         tensors = training_state(self.model, self.optimisers) | {"step": torch.tensor(self.step)}
         tensors |= {_BEST + name: tensor for name, tensor in self.best.items()}
         about = {"steps": steps, "made_from": dict(made_from), "best_loss": self.best_loss, "stale": self.stale}
-        write_bytes(safetensors.torch.save(tensors, {"training": json.dumps(about)}), file)
+        write_bytes(
+            safetensors.torch.save(tensors, {"training": json.dumps({"version": FORMAT_VERSION, **about})}), file
+        )
 
     def resume(self, file: Path, steps: int, made_from: Mapping[str, str]) -> None:
         """Load a checkpoint, which must be of this training. `steps` may have grown, which prolongs the training."""
         try:
             with safetensors.safe_open(file, framework="pt") as saved:
                 about = json.loads((saved.metadata() or {}).get("training", "{}"))
+            if (version := about.get("version", 0)) > FORMAT_VERSION:
+                raise InputError(f"{file}: has format version {version}, newer than {FORMAT_VERSION}; upgrade mtlm")
             tensors = safetensors.torch.load_file(file)
             step = int(tensors["step"])
             change = _change(about.get("made_from"), made_from, about.get("steps", step) > steps)
             if change is None:
                 restore_training(self.model, self.optimisers, tensors)
+        except InputError:
+            raise
         except (safetensors.SafetensorError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
             raise InputError(f"{file}: is not a checkpoint of this network; remove it to start again") from error
         if change is not None:

@@ -75,6 +75,15 @@ def test_a_released_checkpoint_resumes_with_a_warning(tmp_path):
         assert weights_after(schedule).equal(weights_after(Schedule(6, (0.1,))))
 
 
+def test_a_checkpoint_of_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
+    schedule = Schedule(1, (0.1,), tmp_path / "state")
+    with monkeypatch.context() as later:
+        later.setattr("mtlm.training.checkpoint.FORMAT_VERSION", 99)
+        weights_after(schedule)
+    with pytest.raises(InputError, match=r"state: has format version 99, newer than 1; upgrade mtlm"):
+        weights_after(schedule)
+
+
 def test_a_diverged_training_is_refused_and_writes_no_checkpoint(tmp_path):
     with pytest.raises(InputError, match="not finite by step 3"):
         weights_after(Schedule(3, (1e30,), tmp_path / "state"))
