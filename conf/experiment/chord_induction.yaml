@@ -13,6 +13,7 @@ conditions:
   unsupervised: [model=chord_hmm]
   unsupervised with keys: [model=chord_hmm, model.keys=true]
   default: [model=multipitch]
+  labeller: [model=multipitch, model.vocabulary=triads]
   no keys: [model=multipitch, model.chords.keys=false]
   no bass: [model=multipitch, model.chords.bass=false]
   no cues: [model=multipitch, model.chords.cues=false]

@@ -11,7 +11,7 @@ def test_the_induction_experiment_scores_and_plots(folder, capsys):
     out = folder.parent / "out"
     assert main(["run", "experiment=chord_induction", f"data.root={folder}", f"out={out}"]) == 0
     assert "majmin" in capsys.readouterr().out
-    assert len(list(out.rglob("*.lab"))) == 6 * 3 and len(list(out.glob("unsupervised/triads.png"))) == 1
+    assert len(list(out.rglob("*.lab"))) == 7 * 3 and len(list(out.glob("unsupervised/triads.png"))) == 1
 
 
 def test_the_training_script_makes_tables_that_know_the_triads(run_script, tmp_path):
