@@ -52,7 +52,7 @@ _FERMATA_EXCESS_S = 0.8
 _CONFIDENCE_SLOPE = 0.49
 _CONFIDENCE_BIAS = 0.3
 
-BAR_CALIBRATION = (-2.79, -0.33, -0.24, -0.7, -0.1, -0.18, -0.11, -0.11, 0.47, -0.34, 0.01, -0.11)
+BAR_CALIBRATION = (-2.95, -0.35, -0.26, -0.69, -0.14, -0.18, -0.12, -0.08, 0.39, -0.33, 0.01, -0.12)
 """The weights of `doubt.bar_features`. Fitted on concert performances by experiments/training/calibrate_bars.py."""
 _SHARPENING = 5.0
 """Undoes the small factor that the networks' places have in the HMM. Set by hand."""
