@@ -16,6 +16,7 @@ from mtlm.systems.multipitch.paper.evidence import LOWEST_PITCH
 from mtlm.systems.multipitch.paper.sampler import JointModel, JointState, as_roll
 
 PITCHES, LENGTH, FRAMES, SWEEPS, LIMIT = 3, 4, 6, 5, 4.5
+CHAINS = 1500  # The faintest of the mistakes below then scores about 8.
 
 
 def from_prior(acoustic, language, chains):
@@ -73,7 +74,7 @@ def worst_z_score(chains, alpha=1.0):
 
 @pytest.mark.parametrize("alpha", [1.0, 2.5])
 def test_the_whole_sweep_keeps_the_joint_distribution(alpha):
-    score, name = worst_z_score(1500, alpha)
+    score, name = worst_z_score(CHAINS, alpha)
     assert score < LIMIT, name
 
 
@@ -116,4 +117,4 @@ MISTAKES = {
 def test_a_wrong_conditional_is_caught(mistake, monkeypatch):
     owner, name, spoil = MISTAKES[mistake]
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
-    assert worst_z_score(chains=600)[0] > LIMIT
+    assert worst_z_score(CHAINS)[0] > LIMIT

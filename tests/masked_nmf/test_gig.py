@@ -53,9 +53,15 @@ def test_a_short_step_keeps_the_distribution_and_nearly_always_moves():
 
 def test_a_round_accepts_often_enough_for_all_parameters():
     p, omega = torch.tensor([-1e5, -3, -0.1, 0, 0.02, 0.3, 1, 1e5]).double(), torch.logspace(-12, 8, 11).double()
-    p, omega = torch.broadcast_tensors(p[:, None, None], omega[:, None].expand(-1, 2000))
-    missed = sample_gig(p, omega, omega, current=torch.zeros_like(p)) == 0
-    assert missed.double().mean(-1).max() < 0.35**2
+    p, omega = torch.cartesian_prod(p, omega).T
+
+    def missed(p, omega, draws):
+        p, omega = p.expand(draws, -1), omega.expand(draws, -1)
+        return (sample_gig(p, omega, omega, current=torch.zeros_like(p)) == 0).double().mean(0)
+
+    # The worst pair misses about 0.115 of its draws. The few that a first sample leaves in doubt get a large one.
+    doubtful = missed(p, omega, 2000) > 0.07
+    assert (missed(p[doubtful], omega[doubtful], 100_000) < 0.35**2).all()
 
 
 def test_the_log_mode_is_a_stationary_point():

@@ -54,7 +54,10 @@ def test_the_posterior_agrees_with_enumeration(model, switches):
 
 def test_draws_follow_the_posterior(model, monkeypatch):
     monkeypatch.setattr(module, "_MOST_CELLS", 30_000)
-    posterior, count = variant(model, chord_prior=False)(random_evidence([5, 3], 2, spread=0.5)), 6000
+    # A strike away from the onset's peak is rare. With the peak in this frame, the short piece has many paths too.
+    evidence = random_evidence([5, 3], 2, spread=0.2)
+    evidence.onset.sub_(1)[:, 2] = 0
+    posterior, count = variant(model, chord_prior=False)(evidence), 6000
     states = posterior.sample((count,)).states
     for piece, frames in enumerate((5, 3)):
         # Both keys at once, so that draws which share their noise fail too.

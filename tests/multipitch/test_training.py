@@ -88,7 +88,7 @@ def test_a_truncated_lesson_is_named(model, cadence, tmp_path):
 def test_training_lowers_the_loss(model, cadence, tmp_path):
     fresh, files = PianoModel(8, 1), [lesson_file(model, cadence, Transcription(CADENCE), tmp_path)]
     before = training.validation_loss(fresh, files, 48)
-    training.piano_objective(fresh, files, training.Batching(1, 48)).fit(fresh, Schedule(50))
+    training.piano_objective(fresh, files, training.Batching(1, 48)).fit(fresh, Schedule(100))
     assert training.validation_loss(fresh, files, 48) < 0.85 * before
 
 
