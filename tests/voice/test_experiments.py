@@ -57,7 +57,7 @@ def test_tuning(run_script, ssvd, monkeypatch, tmp_path):
         table.write_text("\n".join(table.read_text().splitlines()[:-1]))
     for name, weight in CUE_WEIGHTS.items():  # The script changes them in place.
         monkeypatch.setitem(CUE_WEIGHTS, name, weight)
-    output = run_script("tune_voice.py", f"root={ssvd}", "hums=1", "hum_notes=12", "rounds=1")
+    output = run_script("tune_voice.py", f"root={ssvd}", "hums=6", "hum_notes=20", "rounds=1")
     assert float(re.search(r"onset F: ([\d.]+) held out", output)[1]) > 0.7
     assert 0 < float(re.search(r"'intonation': ([\d.]+)", output)[1]) < 0.5
 
