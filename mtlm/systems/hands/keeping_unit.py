@@ -5,15 +5,12 @@ has to meet them. So such a take is told the metre and the tempo of its uncorrec
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
-from typing import Any
 
 from mtlm.music import Corrections, Transcription
 from mtlm.systems.corrections import opening_meter
 from mtlm.systems.hands.correcting import Observer
 from mtlm.systems.hands.evidence import HandsEvidence
-from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.keyboard.unit import WEIGHTS, counts_in_unit, doubled_meter, is_free
 
 
@@ -24,13 +21,13 @@ def in_unit_as_seen(
     pieces = [piece for piece in range(len(evidence.takes)) if _may_be_doubled(evidence, piece)]
     if not pieces:
         return evidence
-    plain_takes = tuple(_with_hints(take, corrections=Corrections(), pickup=None) for take in evidence.takes)
+    plain_takes = tuple(take.with_hints(corrections=Corrections(), pickup=None) for take in evidence.takes)
     scores = best_scores(replace(evidence, takes=plain_takes, corrected=()))
 
     doubled = [piece for piece in pieces if scores[piece].meter != evidence.meters[piece][0]]
     takes = list(evidence.takes)
     for piece in doubled:
-        takes[piece] = _with_hints(takes[piece], meter=scores[piece].meter, tempo=scores[piece].tempo)
+        takes[piece] = takes[piece].with_hints(meter=scores[piece].meter, tempo=scores[piece].tempo)
     return observe(takes) if doubled else evidence
 
 
@@ -47,9 +44,3 @@ def _may_be_doubled(evidence: HandsEvidence, piece: int) -> bool:
     corrections = take.hints.corrections
     begins_later = {found, doubled_meter(found)} & set(corrections.meter_from.values())
     return not begins_later and opening_meter(corrections, take.notes.onset_s.double().numpy()) is None
-
-
-def _with_hints(take: PianoTake, **hints: Any) -> PianoTake:
-    take = copy(take)
-    take.hints = take.hints._replace(**hints)
-    return take

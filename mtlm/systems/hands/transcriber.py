@@ -25,8 +25,10 @@ from mtlm.systems.hands import writing
 from mtlm.systems.hands.correcting import with_corrections
 from mtlm.systems.hands.decoding import HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
+from mtlm.systems.hands.keeping_unit import in_unit_as_seen
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.barring import find_bars
+from mtlm.systems.keyboard.odd_bars import with_odd_meters, with_odd_periods
 from mtlm.systems.keyboard.predictions import cues_of, predict, predict_first
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.keyboard.taps import check_beats
@@ -94,7 +96,13 @@ class TwoHandTranscriber(KeyboardTranscriber):
         return self._conditioned(replace(evidence, takes=takes))
 
     def _conditioned(self, evidence: HandsEvidence) -> HandsEvidence:
+        evidence = in_unit_as_seen(evidence, self._best_scores, self._predict)
         return with_corrections(evidence, self.network, self._predict)
+
+    @torch.no_grad()
+    def _best_scores(self, evidence: HandsEvidence) -> list[Transcription]:
+        posterior = HandsPosterior(evidence, self.language, self.weights)
+        return writing.write(posterior, posterior.mode)
 
     def _predict(self, takes: Sequence[PianoTake]) -> HandsEvidence:
         """The networks' evidence, which takes no account of corrections."""
@@ -104,13 +112,16 @@ class TwoHandTranscriber(KeyboardTranscriber):
             return evidence
 
         # Every round but the last keeps only the best metre.
-        for meter_count in [1] * (self.rounds - 1) + [self.meters]:
+        for round_index, meter_count in enumerate([1] * (self.rounds - 1) + [self.meters]):
             # Decode the note values, and find the metres and beats that they suggest.
             press_onset = evidence.onset  # [B, presses]
             with torch.no_grad():
                 ticks = HandsPosterior(evidence, self.language, self.weights).mode.ticks  # [B, T + 1]
+            if round_index == 0:  # Later readings are bent towards the bar network's metre.
+                takes = with_odd_meters(takes, press_onset, ticks)
             periods = find_periods(presses, cues, press_onset, ticks, evidence.lengths + 1)
             bars = find_bars(self.bars, cues, periods, takes, meter_count)
+            bars = with_odd_periods(bars, takes, press_onset, ticks)
 
             # Predict again, now given each of those metres and its tempo.
             predictions = predict(self.network, cues, bars.meters, bars.period_s)

@@ -41,6 +41,8 @@ from mtlm.systems.hands.slips import p_outside_runs
 from mtlm.systems.keyboard.editing import edited, metre_remarks
 from mtlm.systems.keyboard.ornaments import crushed, with_ornaments
 from mtlm.systems.keyboard.takes import PianoTake
+from mtlm.systems.keyboard.tempo_marks import with_played_tempi
+from mtlm.systems.keyboard.unit import in_usual_unit
 from mtlm.systems.stages import for_piece
 
 # An onset has a fermata if it is held both so many times its due time, and so much longer. Set by hand.
@@ -134,13 +136,19 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             tempo=float(tempo) or None,
             log_prob=float(np.log(max(share, 1e-30))),
             diagnostics={"meter_probability": share},
-            remarks=metre_remarks(evidence.meters[b], meter_shares[b]) if rank == 0 else (),
         )
         with for_piece(b):
             if (conditions := evidence.conditions(b)) is not None:
                 lines_q = {float(onset_q[first]): own for first, own in onsets.meters.items() if first}
                 score = with_bar_lines(score, lines_q, onset_q[list(conditions.marks)].tolist())
+            if rank == 0:
+                score = in_usual_unit(score, take)
+                meters = (score.meter or meter, *evidence.meters[b][1:])
+                score = replace(score, remarks=metre_remarks(meters, meter_shares[b]))
+
             score = edited(score, take)
+            if not score.tempo_marks and take.given.tempo is None:
+                score = with_played_tempi(score)
 
         p_in_step = _p_in_step(values, log_value[b], decoder.sections[b], conditions.marks if conditions else ())
         scores.append(_with_doubt(score, take, onsets, np.c_[p_in_step, probabilities[b, :steps]]))

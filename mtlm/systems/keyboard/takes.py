@@ -106,8 +106,12 @@ class PianoTake:
 
     def corrected(self, corrections: Corrections) -> "PianoTake":
         """The same take with these corrections besides its own."""
+        return self.with_hints(corrections=self.hints.corrections | corrections)
+
+    def with_hints(self, **hints: Any) -> "PianoTake":
+        """The same take with these fields of its `hints` replaced."""
         take = copy(self)
-        take.hints = self.hints._replace(corrections=self.hints.corrections | corrections)
+        take.hints = self.hints._replace(**hints)
         return take
 
     def part(self, presses: Tensor) -> "PianoTake":
