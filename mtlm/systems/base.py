@@ -228,10 +228,10 @@ class Transcriber(nn.Module, ABC):
             known = list(inspect.signature(whole).parameters)[3:]  # after source, inference and progress
         else:
             known = list(inspect.signature(self._read).parameters)[1:]  # after source
-            if "instrument" not in known:
-                known.append("instrument")
             if self.draws:
                 known.append("alternatives")
+            if "instrument" not in known:
+                known.append("instrument")
             if "corrections" in known:
                 known += CORRECTIONS
         if unknown := sorted(options.keys() - known):
