@@ -38,7 +38,8 @@ def test_shifting_follows_its_definition_and_pooling_is_its_adjoint(length):
 def test_shift_invariant_updates_never_rise_and_find_the_template():
     template = torch.tensor([[4.0], [0], [0], [2], [0], [1]], dtype=torch.float64)
     data = shift_templates(template, 8, 2, 20) @ torch.eye(8, dtype=torch.float64).repeat(1, 3)
-    factors, divergences = (uniform(6, 1), uniform(8, 24)), []
+    # From a rough start, one run in seven ends in a local minimum.
+    factors, divergences = (1 + uniform(6, 1), 1 + uniform(8, 24)), []
     for _ in range(60):
         factors = shift_invariant_nmf(data, *factors, step=2, iterations=1)
         divergences.append(kl_divergence(data, shift_templates(factors.bases, 8, 2, 20) @ factors.activations))
