@@ -1,5 +1,8 @@
 """Beam search over sequences of tokens, batched over pieces and hypotheses, and guided by a table model.
 
+The *table model* has finite states and tables of log weights, so dynamic programming is exact in it. A *stepwise*
+prior, such as a GRU, gives P(next token | the tokens so far).
+
 A hypothesis is a sequence of tokens so far. It is ranked by its own score plus the best score that the table model can
 still add to it, which a backward pass has found exactly. So without a stepwise prior the H best sequences are never
 lost, and with one the search still knows all the evidence to come.

@@ -49,9 +49,12 @@ class Cues(NamedTuple):
     """Log posteriors at each of T notes."""
 
     place: Tensor
-    """[..., T, P]: the metre and the position in its bar; the metres' ticks follow one another."""
+    """[..., T, P]: over pairs of a metre and a position in its bar at which the note starts.
+
+    All positions of one metre come before those of the next. `mtlm.systems.rhythm.cues.PLACES` lists the pairs.
+    """
     value: Tensor
-    """[..., T, X]: the note value."""
+    """[..., T, X]: over note values, the score time from this note's onset to the next one's."""
 
 
 class CueNetwork(Saveable, kind="rhythm_cues"):

@@ -1,4 +1,8 @@
-"""What the systems share in taking a stepwise language model, such as a GRU, as their `language`."""
+"""What the systems share in taking a stepwise language model, such as a GRU, as their `language`.
+
+A *stepwise* model gives P(next token | the tokens so far). Its *guide* is a model of probability tables, which leads
+the beam search and has the rest of the log prior beside the network's *share*. Shapes: B pieces.
+"""
 
 import os
 from collections.abc import Callable

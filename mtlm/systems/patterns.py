@@ -1,4 +1,7 @@
-"""The patterns that a piece uses, as music: what `Posterior.patterns` gives for each piece."""
+"""The patterns that a piece uses, as music: what `Posterior.patterns` gives for each piece.
+
+A *pattern* is a hidden state of a language model, which stands for a short figure such as one bar of melody.
+"""
 
 from collections.abc import Iterable
 from html import escape

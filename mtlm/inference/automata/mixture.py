@@ -1,5 +1,7 @@
 """A weighted choice among K trellises over the same B sequences, such as one for each metre, as a `LogLinear` model.
 
+A *trellis* is an HMM whose state pairs an automaton's state with a level, such as a tempo. Each step emits a symbol.
+
     weight(k, path) = exp(log_shares[k]) * the weight of the path in trellis k
 
 Shapes: up to T steps of X symbols, which all K have in common.

@@ -1,5 +1,9 @@
 """Beam search through a `Trellis`: its best paths, alone or under a stepwise prior on the symbols.
 
+A trellis is an HMM whose state is a pair: an automaton's state, and a *level* such as a tempo. A step takes an arc,
+which emits a symbol and ends at a *junction*; *walks* to the next level; and takes a *silent step*, which emits
+nothing, from the junction to the next state. A *stepwise* prior gives P(next symbol | the symbols so far).
+
 A hypothesis is a sequence of arcs. It holds the best score of each level, so no two differ in their levels alone.
 
 Shapes: B sequences of up to T steps, H hypotheses, C options, S states, A arcs, J junctions, X symbols, V levels.

@@ -1,5 +1,9 @@
 """Paths through a `Trellis`, and their log weights.
 
+A trellis is an HMM whose state is a pair: an automaton's state, and a *level* such as a tempo. A step takes an arc,
+which emits a symbol and ends at a *junction*; *walks* to the next level; and takes a *silent step*, which emits
+nothing, from the junction to the next state.
+
 Shapes: B sequences of up to T steps, N paths.
 """
 

@@ -1,5 +1,8 @@
 """A structured step of a chain as a few layers of sparse edges: the one form in which the kernels take them all.
 
+A *chain* is an HMM, and a *step* its transition from one frame to the next. To *merge* is to take the logsumexp or the
+maximum. An edge's *cue* picks a further log weight that varies with time.
+
 The nodes of a step are numbered: first the states that it leaves, and then each layer's nodes in turn. A node merges K
 edges from earlier nodes, and the last layer's nodes are the states that the step enters.
 

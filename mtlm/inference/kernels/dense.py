@@ -1,7 +1,16 @@
 """The forward pass, backward pass and trace-back of a dense chain, as `torch.library` operators with a gradient.
 
-For B sequences of up to T frames and S states, they share these arguments:
+A dense chain is an HMM with a full matrix of transitions. The log weight of the states s_0, s_1, ... is
 
+    log_init[s_0] + sum over t of log_emit[t, s_t] + sum over t of matrices[which[t], s_t, s_t+1].
+
+The forward *message* of a frame and a state is the logsumexp, or with `best` the maximum, over the paths that end
+there.
+
+For B sequences of up to T frames and S states, the operators take these arguments:
+
+    log_init  [B, S]           the log weight of the first state
+    log_emit  [B, T, S]        the log-likelihood of each frame under each state
     matrices  [U, S, S]        log weights, from row to column
     which     [B, T - 1 or 1]  the matrix of each step
     lengths   [B]              from 1 to T
@@ -93,6 +102,7 @@ def _run_small(name: str, frames: int, matrices: Tensor, size: int, arguments: S
     lanes = simd.BYTES // matrices.element_size()
 
     def scratch() -> list[Tensor]:
+        # One thread's work space, with a sequence in each lane: two [S, S, lanes], three [S, lanes] and one [lanes].
         by_move = matrices.new_zeros(2, states, states, lanes)
         return [*by_move, *matrices.new_zeros(3, states, lanes), matrices.new_zeros(lanes)]
 
@@ -110,6 +120,8 @@ def _run(name: str, frames: int, matrices: Tensor, size: int, arguments: Sequenc
     rows = _ROWS_AT_ONCE if count == 1 else 1
 
     def scratch() -> list[Tensor]:
+        # One thread's work space: the matrix in panels of `width` columns, and for the backward pass its transpose;
+        # one row, for the columns' shifts or a trace-back's scores; and 3 or 5 tables with a row for each sequence.
         one_row = matrices.new_zeros(panels * width)
         if name == "trace_back":
             return [one_row]
@@ -151,7 +163,10 @@ def _backward_numba(
     if not count:
         return posteriors, counts
 
-    # xi_t(i, j) = p_t(i) W[i, j] ratio_t(j). Its sum over the steps that share a matrix is a large product.
+    # The posterior of the move from i to j is xi_t(i, j) = p_t(i) W[i, j] ratio_t(j), where p_t = exp(message t),
+    # W = exp(matrix - each column's maximum), and ratio_t(j) = posterior_t+1(j) / sum_i p_t(i) W[i, j].
+    # Its sum over the steps that share a matrix is a large product. Where the denominator may have underflowed, the
+    # ratio is 0 and `counts` already holds xi.
     by_matrix = size, which.shape[1], -1, states
     odds = exp_(messages[:, :-1].clone(memory_format=torch.contiguous_format))
     torch.threshold_(odds, torch.finfo(odds.dtype).tiny, 0)  # Subnormal numbers are slow.

@@ -1,5 +1,8 @@
 """A chain's log-likelihood, posteriors and paths by the kernels where they apply, and else by the tensor program.
 
+A *chain* is an HMM, which a `Problem` holds with its evidence. The *kernels* are compiled loops (numba on a CPU, Triton
+on CUDA), and the *tensor program* is the same recursion in plain torch.
+
 `log_likelihood`, `smooth` and `decode` give the results of their namesakes in `mtlm.inference.chains.recursion`.
 
 Shapes: a batch `...` that is flattened to B sequences of T frames, and S states.

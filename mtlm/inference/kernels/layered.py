@@ -1,5 +1,10 @@
 """The forward pass, backward pass and trace-back of a structured chain, as `torch.library` operators with a gradient.
 
+A structured chain is an HMM whose transition is L *layers* of sparse edges. Each *node* of a layer takes the logsumexp,
+or with `best` the maximum, over K edges from earlier nodes or from the previous frame's states. An edge's *cue* picks a
+further log weight that varies with time. `log_init` [B, S] weighs the first state, and `log_emit` [B, T, S] each state
+at each frame.
+
 A step is L layers of sparse edges, as in `chains.layers`, with E edges and N nodes in all. The last S nodes are the
 states. For B sequences of up to T frames the operators share these arguments:
 

@@ -1,5 +1,8 @@
 # mypy: disable-error-code="no-untyped-def"
-"""One choice of a trace-back, in a compiled loop: the best option, or a draw."""
+"""One choice of a trace-back, in a compiled loop: the best option, or a draw.
+
+A *trace-back* builds a path from its last frame to its first. Scores are log weights, and `uniform` lies in [0, 1).
+"""
 
 import numpy as np
 

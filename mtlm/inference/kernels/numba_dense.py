@@ -1,6 +1,10 @@
 # mypy: disable-error-code="no-untyped-def"
 """The forward pass, the backward pass and the trace-back of a dense chain, as compiled loops.
 
+A dense chain is an HMM with a full matrix A [S, S] of log transition weights. The message alpha_t(j) is the log weight
+of the paths that end in state j at frame t: of all, or with `best` of the best. gamma is the posterior of a state, and
+xi that of a move. Shapes: B sequences of up to T frames, S states.
+
 The messages are logarithms, so no state is ever lost to underflow. A step's sum is still a matrix product,
 
     log sum_i exp(alpha(i) + A[i, j]) = shift(j) + log sum_i exp(alpha(i)) * exp(A[i, j] - shift(j)),

@@ -1,6 +1,11 @@
 # mypy: disable-error-code="no-untyped-def"
 """The forward pass, the backward pass and the trace-back of a structured chain, as compiled loops in log space.
 
+A structured chain is an HMM whose transition is L *layers* of sparse edges. Each *node* of a layer takes the logsumexp,
+or with `best` the maximum, over K edges from earlier nodes or from the previous frame's states. An edge's *cue* picks a
+further log weight that varies with time. Shapes: B sequences of up to T frames; N nodes, in one layer or in all, of
+which the last S are the states.
+
 A loop takes the sequences from `start` to `stop`. `layered` describes its arguments, but for `layout` [L, 3], which
 holds the first edge, K and N of each layer, and the last two, which are scratch. A vector holds neighbouring nodes of a
 layer. Its lanes past the layer's end compute from the edges that follow, and their results are not used.

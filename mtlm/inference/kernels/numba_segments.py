@@ -1,6 +1,10 @@
 # mypy: disable-error-code="no-untyped-def"
 """Viterbi for the two semi-Markov models, as compiled loops over the sequences from `start` to `stop`.
 
+A semi-Markov path cuts a sequence of steps into labelled *segments*, such as notes. In one model the steps are grouped
+in *blocks* of `periods` steps, such as bars, and each block has a hidden *regime* that weighs the durations and labels
+of the segments that start in it. In the other, a segment's label is a Markov state.
+
 `segment_operators` has the recursions, the arguments and the shapes. Of equal choices the first wins, as in torch.
 """
 

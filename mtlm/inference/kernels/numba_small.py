@@ -1,6 +1,10 @@
 # mypy: disable-error-code="no-untyped-def"
 """`numba_dense` for many chains of a few states, such as a piano's keys: each lane of a vector is one sequence.
 
+A dense chain is an HMM with a full matrix A [S, S] of log transition weights. The message alpha_t(j) is the log weight
+of the paths that end in state j at frame t: of all, or with `best` of the best. Shapes: B sequences of up to T frames,
+S states.
+
 The sums are in log space, as with so few states a product of probabilities would save little. A sequence has one matrix
 for all its steps. A loop takes the groups of V = `lanes` sequences from `start` to `stop`, and gets each [B, T, S] of
 `dense` as [B, T * S]. Its last arguments are scratch:

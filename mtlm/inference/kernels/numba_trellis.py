@@ -1,6 +1,10 @@
 # mypy: disable-error-code="no-untyped-def"
 """The forward pass, the backward pass and the trace-back of one sequence's trellis, as compiled loops.
 
+A trellis is an HMM whose state is a pair: an automaton's state, and a *level* such as a tempo. A step takes an arc,
+which emits a symbol and ends at a *junction*; *walks* to the next level; and takes a *silent step*, which emits
+nothing, from the junction to the next state. Below, i is a state, j a junction, and v and w are among the V levels.
+
 One step takes the forward message over (state, level) through three products, and divides it by its largest entry:
 
     arrived[j, v] = sum over the arcs a into j of  state[source(a), v] * arc[a] * emit[t, symbol(a), v] * cue[t, a]

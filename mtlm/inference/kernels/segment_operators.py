@@ -1,5 +1,10 @@
 """Viterbi with its trace-back for the two semi-Markov models of `segments`, as one `torch.library` operator each.
 
+A semi-Markov path cuts a sequence of steps into labelled *segments*, such as notes. In one model the steps are grouped
+in *blocks* of `periods` steps, such as bars, and each block has a hidden *regime* that weighs the durations and labels
+of the segments that start in it. In the other, a segment's label is a Markov state. *Successions* are weights that
+depend on the previous label. A segment's *age* is the steps since its start.
+
     best_in_blocks(first, changes, durations, labels, pairs, contexts, scores, lengths, periods) -> totals, found
 
 The arguments are the `SegmentWeights` and `SegmentScores` of `segments.model`, for N sequences of T steps with K

@@ -1,6 +1,8 @@
 """Before their first use on a device, Triton kernels must reproduce the tensor program on a small random problem.
 
 An interpreter shows no race, and we cannot try every GPU, driver and release of Triton.
+
+The *tensor program* is the same recursion in plain torch.
 """
 
 import functools

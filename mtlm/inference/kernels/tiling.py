@@ -1,4 +1,7 @@
-"""How a Triton program of a chain's kernels holds a step: as tiles of the edges into some of its states."""
+"""How a Triton program of a chain's kernels holds a step: as tiles of the edges into some of its states.
+
+A *chain* is an HMM, a *step* leads from one frame to the next, and an *edge* is a transition. A tile is [ROWS, WIDTH].
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,5 +1,10 @@
 """The trellis's operators on CUDA: one launch of a Triton kernel each.
 
+A trellis is an HMM whose state is a pair: an automaton's state, and a *level* such as a tempo. A step takes an arc,
+which emits a symbol and ends at a *junction*; *walks* to the next level; and takes a *silent step*, which emits
+nothing, from the junction to the next state. A Triton *program* takes one sequence or path. Its *tile* holds WAYS
+incoming terms for each of ROWS states or junctions, at LEVELS levels.
+
 Arguments and shapes are those of `trellis_operators`.
 """
 

@@ -1,10 +1,15 @@
 """The trellis's operators on the CPU: the weights as scaled probabilities, and a compiled loop for each sequence.
 
+A trellis is an HMM whose state is a pair: an automaton's state, and a *level* such as a tempo. A step takes an arc,
+which emits a symbol and ends at a *junction*; *walks* to the next level; and takes a *silent step*, which emits
+nothing, from the junction to the next state. A *message* [J, V] holds the forward weights of the junctions and levels
+after a step.
+
 Sums of probabilities are far faster than sums in log space, but can underflow. That takes less than a floor from any
 message. One pass drops what lies under the floor, and gives a lower bound; another adds the floor, and gives an upper
 one. Where the two agree, nothing that matters was dropped. Viterbi needs no sums, and stays in log space.
 
-Arguments and shapes are those of `trellis_operators`.
+Arguments are those of `trellis_operators`. Shapes: B sequences of up to T steps, J junctions, V levels.
 """
 
 from collections.abc import Callable, Sequence

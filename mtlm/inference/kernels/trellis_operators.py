@@ -1,5 +1,11 @@
 """A trellis's forward pass, backward pass and trace-back, as `torch.library` operators with a gradient.
 
+A trellis is an HMM whose state is a pair: an automaton's state, and a *level* such as a tempo. A step takes an arc,
+which emits a symbol and ends at a *junction*; *walks* to the next level; and takes a *silent step*, which emits
+nothing, from the junction to the next state. A *cue* is a further weight of an arc at one step.
+
+Shapes: B sequences of up to T steps, S states, A arcs, J junctions, E silent steps, X symbols, V levels, N paths.
+
 Each operator takes the fields of `WeightTables` and of `GraphTables`, whose module `trellis_tables` has the shapes, and
 `lengths` [B], from 0 to T. Then come its own arguments:
 

@@ -1,4 +1,7 @@
-"""The small random chains on which `self_check` tries the chains' Triton kernels. Each function raises if they err."""
+"""The small random chains on which `self_check` tries the chains' Triton kernels. Each function raises if they err.
+
+A *chain* is an HMM. The reference is the *tensor program*: the same recursion in plain torch.
+"""
 
 import functools
 from collections.abc import Callable

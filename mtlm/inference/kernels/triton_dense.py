@@ -1,6 +1,10 @@
 # mypy: disable-error-code="no-untyped-def"
 """The forward pass, the backward pass and the trace-back of a dense chain, in Triton and in log space.
 
+A dense chain is an HMM with a full matrix A [S, S] of log transition weights. The message alpha_t(j) is the log weight
+of the paths that end in state j at frame t: of all, or with `best` of the best. To *merge* is to take that logsumexp or
+maximum. A batch has U distinct matrices.
+
 One program takes one sequence through all its frames, so a ragged batch costs no padding. Its threads hand each
 frame's result to one another through global memory, behind a barrier. There are B sequences of up to T frames, and S
 states. Arguments in lower case are pointers or numbers, and those in upper case are a `Tiling`:

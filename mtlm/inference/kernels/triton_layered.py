@@ -1,6 +1,11 @@
 # mypy: disable-error-code="no-untyped-def"
 """The forward pass, the backward pass and the trace-back of a structured chain, in Triton and in log space.
 
+A structured chain is an HMM whose transition is L *layers* of sparse edges. Each *node* of a layer takes the logsumexp,
+or with `best` the maximum, over K edges from earlier nodes or from the previous frame's states. An edge's *cue* picks a
+further log weight that varies with time. Shapes: B sequences of up to T frames; N nodes, in one layer or in all, of
+which the last S are the states.
+
 One program takes one sequence through all its frames. Its threads hand each layer's result to one another through
 global memory, behind a barrier. The tables are those of `layered`, and the arguments in upper case are a `Tiling`:
 

@@ -1,6 +1,10 @@
 # mypy: disable-error-code="no-untyped-def"
 """Viterbi for the two semi-Markov models, in Triton. One program takes one sequence forwards, and then back.
 
+A semi-Markov path cuts a sequence of steps into labelled *segments*, such as notes. In one model the steps are grouped
+in *blocks* of `periods` steps, such as bars, and each block has a hidden *regime* that weighs the durations and labels
+of the segments that start in it. In the other, a segment's label is a Markov state.
+
 `segment_operators` has the recursions, the arguments and the shapes. The threads hand their results to one another
 through global memory, behind a barrier. A size in capitals is that size rounded up to a power of two.
 """

@@ -1,6 +1,28 @@
 # mypy: disable-error-code="no-untyped-def"
 """The forward pass, the backward pass and the trace-back of a trellis, in Triton and in log space.
 
+A trellis is an HMM whose state is a pair: an automaton's state, and a *level* such as a tempo. A step takes an arc,
+which emits a symbol and ends at a *junction*; *walks* to the next level; and takes a *silent step*, which emits
+nothing, from the junction to the next state. A *block* is a run of junctions and a run of states, with a silent step
+between every pair.
+
+Shapes: B sequences of up to T steps, S states, A arcs, J junctions, E silent steps, X symbols, V levels, N paths. The
+log weights and the graph of one sequence are
+
+    log_init     [S]         the first state
+    log_start    [V]         the first level
+    log_arcs     [A]         each arc
+    log_steps    [E]         each silent step, in order of its state and then of its junction
+    log_emit     [T, X, V]   step t's observation, given the arc's symbol and the level before the walk
+    log_walk     [T, V, V]   from a level (row) to the next (column)
+    log_cues     [T, A]      a further weight of each arc at each step, read only if `has_cues`
+    arc_table    [A, 4]      an arc's number, source state, symbol and junction, in order of the junction
+    arc_starts   [J + 1]     where the arcs into each junction begin in `arc_table`
+    state_table  [S, 4]      a state's first silent step; its block's first junction, and counts of junctions and states
+
+A path's log weight is the sum of the entries that it takes. To *merge* is to take the logsumexp, or with `best` the
+maximum. A sequence's *total* merges all its paths, and a weight's *uses* are how often a path is expected to take it.
+
 One program takes one sequence through all its steps. A step has three stages, which all have the form
 
     after[row, level] = merge over the ways into the row of (before[the way's source] + the way's weight)
@@ -411,7 +433,10 @@ def trace_back(
     steps, states, arcs, junctions, silent_steps, symbols, levels, has_cues,
     ROWS: tl.constexpr, WAYS: tl.constexpr, LEVELS: tl.constexpr,
 ):  # fmt: skip
-    """Fill `paths` [B, N, T + 1, 3], one for each program: `draws` draws, or if that is 0 one path of best choices."""
+    """Fill `paths` [B, N, T + 1, 3], one for each program: `draws` draws, or if that is 0 one path of best choices.
+
+    Row t holds the arc of step t, and the state and the level before it. The row after the last step has no arc.
+    """
     path = tl.program_id(0).to(tl.int64)
     item = path // tl.maximum(draws, 1)
     weights = (log_init, log_start, log_arcs, log_steps, log_emit, log_walk, log_cues)

@@ -1,5 +1,9 @@
 """Beam search through the semi-Markov model of `segments.model`: its best paths, alone or under a stepwise prior.
 
+A path cuts the steps into labelled *segments*, such as notes. Each *block* of steps, such as a bar, has a hidden
+*regime* that weighs the durations and labels of the segments that start in it. A *stepwise* prior gives P(next token |
+the tokens so far).
+
 A hypothesis is a sequence of labelled segments. It holds the best score of each regime, so no two differ in their
 regimes alone. In a round, only the hypotheses that end earliest take a further segment. That keeps them all within
 about a segment of each other, so that they are compared on nearly the same part of the piece.

@@ -1,5 +1,8 @@
 """The semi-Markov model of `segments.model` as a `LogLinear` model, for its entropy, KL divergences and marginals.
 
+A path cuts the steps into labelled *segments*, such as notes. Each *block* of steps, such as a bar, has a hidden
+*regime* that weighs the durations and labels of the segments that start in it.
+
 Shapes: N sequences of up to T steps, in blocks of up to W; P labels.
 """
 

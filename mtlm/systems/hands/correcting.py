@@ -1,5 +1,9 @@
 """Bring the two-hand evidence into line with a user's corrections.
 
+A *take* is one performance, and a *press* is one note as played. The *evidence* is the networks' predictions for a
+batch of takes. A *mark* is an onset at which the user says that a bar starts, and a *section* is a run of onsets with
+one given metre or tempo.
+
 The networks are told a metre and a tempo, so the hands network is run again for each section that is given its own.
 The onsets stay as they are. The marks themselves are conditions of the HMM (`decoding.py`), and `slips.py` finds how
 far around each one the networks' bar lines were out.

@@ -1,5 +1,8 @@
 """Keep the unit that the user has seen, when they correct a score whose values were doubled (`keyboard/unit.py`).
 
+The *unit* is the note value in which the beat is written: 3/8 with its values doubled is 3/4. A *take* is one
+performance. A *mark* is an onset at which the user says that a bar starts.
+
 A shortest value, a later metre or tempo, and a pick-up beside marks are all counted in written values, and inference
 has to meet them. So such a take is told the metre and the tempo of its uncorrected score, and is read again in those.
 """

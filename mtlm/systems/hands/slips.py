@@ -1,5 +1,10 @@
 """How far around a marked bar line the networks have lost their place in the bar.
 
+The *networks* are `HandsNetwork` and `BarNetwork`, which predict each onset's place in the bar from a piano
+performance. A *mark* is an onset at which the user says that a bar starts. The *first reading* is the best path without
+the marks, and a step's *value* is the score time to the next onset. An *odd bar* is one that is cut short, at
+`ODD_BAR_COST`. Times are in ticks, `TICKS` = 120 to a simple beat.
+
 Where the networks are a beat out, they are so for bars on end, and sure of it. A condition on one onset would then
 mend one bar, and the path would slip straight back. But such a *run* begins and ends with a *slip*: a step at which
 the first reading took a value that the timing does not favour, so as to follow the networks. So a mark that the first

@@ -2,6 +2,8 @@
 
 The networks have seen none, and take them for ornaments. So a plain chord stands in for each while the rhythm is read,
 and then gives its place and its length to the notes that it stood for. Shapes: one take of N presses, in numpy.
+
+A *take* is one performance, and a *press* is one note as played.
 """
 
 from dataclasses import replace

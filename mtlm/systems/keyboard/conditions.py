@@ -2,6 +2,8 @@
 
 An *onset* is a position in the score, which the key presses of a chord share. A *mark* is an onset at which a bar is
 known to start. A *section* is a run of onsets in one metre.
+
+A *take* is one performance, and its *corrections* are what the user says about its score.
 """
 
 from collections.abc import Mapping

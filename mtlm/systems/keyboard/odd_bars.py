@@ -1,5 +1,8 @@
 """Find bars of five or seven beats, and the tempo of a take in such bars, from where its accents repeat.
 
+A *take* is one performance, and a *press* is one note as played. The *first reading* is the score times, in ticks, that
+were first decoded for its onsets. An onset's *accent* is how loud, how low and how long its notes are.
+
 The bar network knows no such bar, and the hands network's own tempo is often twice or half the true one. But the
 values of a first reading are right among themselves, so the accents can be correlated at lags in score time. They
 repeat after one bar, and so after two, but not after half of one, which falls between two beats. So the bar is the

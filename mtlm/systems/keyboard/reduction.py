@@ -4,6 +4,8 @@
 
 The models know one piano. An ensemble is read as if it were one, which gives its parts common bar lines. Each part then
 gets its own note lengths. Shapes: one take of N presses.
+
+A *take* is one performance, and a *press* is one note as played.
 """
 
 from dataclasses import replace

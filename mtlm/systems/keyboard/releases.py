@@ -1,4 +1,7 @@
-"""Estimate the key releases of a file that prolongs each note until the pedal lifts. Shapes: one take of N presses."""
+"""Estimate the key releases of a file that prolongs each note until the pedal lifts. Shapes: one take of N presses.
+
+A *take* is one performance, and a *press* is one note as played. A *strike* is a group of presses that start together.
+"""
 
 from collections.abc import Sequence
 

@@ -2,6 +2,8 @@
 
 Their presses have no note values, so a rhythm model that saw them would move the notes around them. A *chain* is a
 list of presses' indices in order of time. Shapes: one take of N presses, in numpy.
+
+A *take* is one performance, and a *press* is one note as played.
 """
 
 from collections.abc import Iterator

@@ -1,5 +1,7 @@
 """Tempo marks for a played take, where a section is lastingly faster or slower than the one before.
 
+A *take* is one performance, and a *section* is a run of bars under one tempo mark.
+
 The bars' log tempi are cut into level stretches by least squares (optimal partitioning). Rubato and closing
 ritardandos make such stretches too, so a cut stays only if its step is large, both in itself and against the spread
 of the tempo on its two sides.

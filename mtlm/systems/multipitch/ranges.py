@@ -1,4 +1,7 @@
-"""Rule out the keys that a recording's instrument does not have."""
+"""Rule out the keys that a recording's instrument does not have.
+
+The evidence scores each key's sounding, and perhaps its onset, at each frame. Shapes: B pieces.
+"""
 
 from dataclasses import replace
 

@@ -6,8 +6,13 @@ an HMM: its likelihood ranks the metres, and its Viterbi path puts the first not
 Besides the language model's weight, an arc has two for the position at which it starts. One is from the cue network's
 `log_place` (see `cues.py`), and the other is the bar network's `log_beat` (see `beat_predictor.py`).
 
+A *mark* is an onset at which the user says that a bar starts. A path may meet it through an *odd bar*, which is cut
+short at a cost. A piece with marks has `GivenBars` automata. Their `sections` map the first onset of each stretch in
+one metre to that metre, and their `joint` is the automaton that joins those metres' arcs with the arcs that end odd
+bars.
+
 Shapes: B pieces of up to T note values, N pairs of a piece and an automaton, K arcs that play one value. Values and
-positions are in ticks, `TICKS` to a quarter note.
+positions are in ticks, `TICKS` = 24 to a quarter note.
 """
 
 from collections.abc import Mapping, Sequence
@@ -39,15 +44,17 @@ _PAIR = 2**20
 
 
 class Barring(NamedTuple):
-    """A metre, the most probable position of the first note in its bar, and the metre's probability."""
+    """A metre, the most probable position of the first note in its bar, and how probable they are."""
 
     meter: Meter
     start: int
     share: float
+    """The probability of the metre's best automaton among the piece's. Its other styles are not added."""
     restarts: tuple[tuple[int, Meter], ...] = ()
     """The onsets at which the bars start anew, after an odd bar or in a new metre, each with the metre from there."""
     certainty: float = 1.0
-    """The probability of the metre and the start together, under weights to the power `_DOUBT_POWER`."""
+    """The probability of that automaton and its best path's first arc together, with the weights of all such pairs
+    raised to `_DOUBT_POWER`. From `place_given_bars` it is that of the automaton alone, tempered likewise."""
 
 
 class PianoNetworks(NamedTuple):

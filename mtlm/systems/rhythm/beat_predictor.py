@@ -1,14 +1,24 @@
 """The two-hand system's bar network, as evidence for the bar lines of a single line whose values are estimated.
 
-That network scores candidate bar lengths (*periods*) by how the music repeats at each distance. Given a period and a
-metre, it then puts each onset in one of 5 classes: on the first, second, third or fourth beat, or on none. For each
-metre that has one of the periods as its bar, every onset and class gets the weight
+A *take* is one performance. Its *line* says which of its key presses are written notes, and which are ornaments. The
+*evidence* holds, for take b, that line as `lines[b]`, the grouping of its written notes into onsets as `onsets[b]`, and
+the number of values as `lengths[b]`. `values[b, t]` is the score time from onset t to onset t + 1.
 
-    log_beat = 0.3 * log(P(class | onset) / P(class)) + 0.1 * log P(bar length, metre).
+The network scores candidate bar lengths (*periods*) by how the music repeats at each distance. Given a period and a
+metre, it then puts each onset in one of 5 classes: on the first, second, third or fourth beat, or on none. For each
+metre, every onset and class gets the weight
+
+    log_beat = is_tune * (0.3 * log(P(class | onset) / P(class)) + 0.1 * max(log_meter, -8)),
+    log_meter = log of the sum of P(the metre's bar length, m) over the metres m of the same pulse.
+
+A *pulse* is a number of beats and their division in two or three. P(class) is the mean over the take's onsets. If no
+period is the metre's bar, the first term is 0 and log_meter is -inf. `is_tune` is 0 for a line that is short or has
+one pitch, and else 1.
 
 The network reads key presses, ornaments included, so `Line.press_onsets` tells it the onset of each.
 
-Shapes: B takes of up to T values between T + 1 onsets. Values are in ticks, `TICKS` to a quarter note.
+Shapes: B takes of up to T values between T + 1 onsets. Values are in ticks, `TICKS` = 24 to a quarter note. The
+network's ticks are finer: `pulse.TICKS` = 120 to a beat, which here is a quarter note.
 """
 
 from collections.abc import Hashable

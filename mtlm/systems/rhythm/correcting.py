@@ -1,5 +1,9 @@
 """Condition the rhythm model of a single line on a user's corrections.
 
+A *take* is one performance, and an *interval* the seconds from one onset to the next. A *mark* is an onset at which the
+user says that a bar starts. The *trellis* is the HMM over pairs of an automaton's state and a tempo, and the *walk* is
+the tempo's random change from step to step. A *joint* automaton also has arcs that cut a bar short or change the metre.
+
     marks and metres   each automaton with bars becomes a joint automaton (`keyboard/bar_lines.py`), whose weights for
                        each step and arc go into the trellis
     a tempo            the section's intervals are scaled to the take's own tempo, and the walk of the tempo starts anew

@@ -1,4 +1,7 @@
-"""A stepwise model of note values, such as a GRU, as a rhythm model. Shapes: T note values, in ticks."""
+"""A stepwise model of note values, such as a GRU, as a rhythm model. Shapes: T note values, in ticks.
+
+A *stepwise* model gives P(next token | the tokens so far). A *table* model is a weighted automaton over the values.
+"""
 
 import os
 from collections.abc import Sequence

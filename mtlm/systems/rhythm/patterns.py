@@ -1,5 +1,7 @@
 """A take's note patterns as music: each half note's rhythm in `PatternModel`, before divisions and syncopations.
 
+A *take* is one performance. A *pattern* is a sequence of note values that fills a half note or a whole one.
+
 Shapes: T intervals in a take. Values are in ticks, `TICKS` to a quarter note.
 """
 

@@ -3,6 +3,8 @@
 A lead sheet's notes lie on a grid of beats, and many of its bars start with a rest or a held note. So a *mark*, a time
 at which a bar is said to start, goes to the nearest beat. `placement.py` then finds the other bar lines again.
 
+The *evidence* is the log-likelihood of each tatum under each *column*: a pitch, or the rest.
+
 Shapes: K beats, and T tatums (sixteenth notes) under P columns of the evidence.
 """
 

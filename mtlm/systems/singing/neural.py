@@ -1,5 +1,8 @@
 """A stepwise model of notes and rests, such as a GRU, as a melody model, and the beam search that decodes with it.
 
+A *stepwise* model gives P(next token | the tokens so far). A *tatum* is a sixteenth note, a *column* of the evidence is
+a pitch or the rest, and a *hypothesis* is a melody so far.
+
 Shapes: B songs of up to T tatums, in bars of up to W; P columns of the evidence; H hypotheses.
 """
 

@@ -2,6 +2,8 @@
 
 A pattern is a distribution over bars, so it is shown by the most typical of the song's own bars that have it: the one
 that agrees with the others at the most tatums. Shapes: T tatums in a song, M bars of W tatums.
+
+A *tatum* is a sixteenth note.
 """
 
 import itertools

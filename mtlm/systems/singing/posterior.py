@@ -4,6 +4,13 @@ A *tatum* is a sixteenth note. Each bar has one of the language model's *pattern
 rhythms and pitches are likely in it. The *tables* are that model's log probabilities; see `MelodyTables`.
 `MelodyProblem` holds them beside the log-likelihood of every possible note, and has the two exact algorithms.
 
+The model is semi-Markov, with a segment for each note or rest. `tatum_chain` infers in it tatum by tatum, with every
+factor. `bar_chain` goes bar by bar and is faster, but leaves out the factor of the previous pitch.
+
+A *column* indexes the evidence's last axis. `problem.symbols` [B, P] maps it to the language model's *symbol*, which is
+`REST` or a pitch. `evidence.shift` [B, T] holds the semitones from there to the sung pitch (the key, and any octaves),
+so the MIDI pitch is symbol + `LOWEST` + shift.
+
 Shapes: B songs of up to T tatums, P columns of the evidence (pitches and the rest), N draws.
 """
 
@@ -122,6 +129,9 @@ class SingingPosterior(Posterior[SingingEvidence, SingingReading]):
     @cached_property
     def support(self) -> StepMarginals:
         """[B, T, P] each: the marginals behind the confidences, under the pretrained tables without the previous pitch.
+
+        `covers` is the probability that a note or rest of each column covers the tatum, and `opens` that one starts
+        there. The likelihood is raised to `power`.
 
         A song's own tables have learned from these very notes, and would be too sure of them.
         """

@@ -4,6 +4,9 @@ A *press* is one note as played. It is *written* if the score has a note of its 
 otherwise. An alignment does not say whether an extra press is a slip or part of a trill, nor which ornaments were
 played, so those targets stay unknown. Simulated performances of the same scores keep them in the training.
 
+A *strike* is a group of presses that start together, a *slip* a mistake, and a *section* a stretch of a score in one
+metre. Score times are in ticks, and a *period* is a tempo, as the seconds for a simple beat of `TICKS` = 120.
+
 Shapes: M presses, N written notes, T distinct score onsets. The numbers here were set by hand.
 """
 

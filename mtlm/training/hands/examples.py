@@ -5,6 +5,9 @@
 A *press* is one note as played, and a *strike* is a group of presses that start together. Score times are in the ticks
 of `mtlm.music.pulse`, and a *period* is a tempo, as the seconds for `TICKS` ticks. `targets.py` gives the labels.
 
+`TICKS` = 120 is a simple beat. A `Passage` holds written notes, `Played` the presses of a performance, and a `Pulse` a
+metre's beats and its grid of places in the bar. A note's *value* is a time in ticks.
+
 Shapes: an example has N presses, S strikes and T distinct score onsets. The numbers here were set by hand.
 """
 

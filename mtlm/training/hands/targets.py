@@ -3,7 +3,10 @@
 A *press* is one note as played, a *strike* is a group of presses that start together, and a *main* press is a written
 note: no ornament and no slip. The bar network is also given an input here: note values with simulated decoding errors.
 
-Shapes: N presses, S strikes, T distinct score onsets. Score times are in the ticks of `mtlm.music.pulse`.
+A *slip* is a press played by mistake. A `Passage` holds the written notes, `Played` the presses with the index of each
+one's `note`, and a `Pulse` a metre's beats and its grid of *places* in the bar.
+
+Shapes: N presses, S strikes, T distinct score onsets. Score times are in ticks, `TICKS` = 120 to a simple beat.
 """
 
 from typing import NamedTuple
@@ -58,11 +61,17 @@ class NoteTargets(NamedTuple):
     """[..., N]: the classes of the fields of `NoteLogits`, or `UNKNOWN`. `marks` is a sum of `Mark` bits."""
 
     lower: Tensor
+    """1 on the lower staff, and 0 on the upper."""
     kind: Tensor
+    """`MAIN`, `GRACE`, or `SHAKE` (a later press of a trill, mordent or turn)."""
     marks: Tensor
+    """1 for a trill, 2 for a mordent, 4 for a turn and 8 for a rolled chord."""
     passed: Tensor
+    """Twice the later onsets of its staff that it lasts past, plus 1 if it ends on an onset."""
     share: Tensor
+    """The class of its written length over the time to its staff's next onset."""
     length: Tensor
+    """The index in `VALUES` of its written length."""
 
 
 class FirstEstimate(NamedTuple):

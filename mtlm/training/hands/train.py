@@ -1,9 +1,29 @@
 """Train `HandsNetwork` or `BarNetwork` on simulated or real performances, by a weighted sum of cross-entropies.
 
-A *press* is one note as played, and a *strike* is a group of presses that start together. A *period* is a tempo, as the
-seconds for one simple beat.
+A *press* is one note as played, and a *strike* is a group of presses that start together. An *onset* is a time in the
+score, in ticks, 120 to a simple beat. `period_s` is a tempo, as the seconds for such a beat; but `periods`, from
+`find_periods`, are candidate bar lengths in ticks.
 
-Shapes: a batch has B examples, padded to N presses, S strikes and T distinct score onsets.
+`HandsNetwork` predicts, for each strike and then for each press:
+
+    place    its position in the bar, on the grid of the true metre
+    value    the score time since the last strike with a written note
+    tempo    `period_s`, on a logarithmic grid of `TEMPI` steps
+    meter    the metre, among `METERS`
+
+    lower    whether it is on the lower staff
+    kind     a written note, a grace note, or a later press of a trill, mordent or turn
+    marks    four bits, from the lowest: a trill, a mordent, a turn, a rolled chord
+    passed   twice the later onsets of its staff that it lasts past, plus 1 if it ends on an onset
+    share    its written length over the time to its staff's next onset, as a class
+    length   its written length, as a class
+
+`BarNetwork` reads the onsets' times with simulated decoding errors (`FirstEstimate`), and predicts:
+
+    bar      the pair of a candidate bar length and a metre, for the whole example
+    beat     for each onset, which of the first four beats it is on, or none
+
+Shapes: a batch has B examples, padded to N presses, S strikes and T distinct onsets, with P candidate bar lengths.
 """
 
 from collections.abc import Iterator, Sequence
@@ -62,7 +82,7 @@ class Batch(NamedTuple):
     cues: HandCues
     """The networks' input features."""
     estimate: FirstEstimate
-    """The bar network's further input, and its target."""
+    """For the bar network: each press's `onset` [B, N], the onsets' corrupted `ticks` and true `beat`, both [B, T]."""
     strikes: StrikeTargets
     """[B, S]"""
     notes: NoteTargets
