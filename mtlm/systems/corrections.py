@@ -2,6 +2,8 @@
 
 Each system conditions its own inference. What is left is the same for all: a time in seconds becomes a note or a bar
 line of the score, and gets its time signature, key, tempo mark or staff. Score times are in quarter notes (`_q`).
+
+An *odd bar* is one whose length is changed to meet a given bar line. Shapes: N onsets or notes, K given beats.
 """
 
 from collections.abc import Mapping, Sequence

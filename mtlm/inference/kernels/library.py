@@ -2,6 +2,8 @@
 
 An operator has a compiled loop for the CPU, a Triton kernel for CUDA, and a function that only allocates its results,
 which gives their shapes to `torch.compile`. `torch.library.custom_op` would import the compiler, which takes a second.
+
+Where no kernel applies, the caller runs the *tensor program*: the same recursion in plain torch.
 """
 
 import os

@@ -19,6 +19,8 @@ The rest are scratch, whose last axis P is S padded to whole panels of two vecto
     panels   [P / W, S + 1, W]  the matrix in panels of W columns, each of which fits the first-level cache
     shifts   [P]
     inputs, outputs, ...  [R, P]  a row for each sequence
+
+A trace-back gives N paths for each sequence.
 """
 
 import numpy as np

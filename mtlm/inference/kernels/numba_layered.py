@@ -9,6 +9,8 @@ which the last S are the states.
 A loop takes the sequences from `start` to `stop`. `layered` describes its arguments, but for `layout` [L, 3], which
 holds the first edge, K and N of each layer, and the last two, which are scratch. A vector holds neighbouring nodes of a
 layer. Its lanes past the layer's end compute from the edges that follow, and their results are not used.
+
+A trace-back gives D paths for each sequence.
 """
 
 import numpy as np

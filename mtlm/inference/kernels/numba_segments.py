@@ -6,6 +6,9 @@ in *blocks* of `periods` steps, such as bars, and each block has a hidden *regim
 of the segments that start in it. In the other, a segment's label is a Markov state.
 
 `segment_operators` has the recursions, the arguments and the shapes. Of equal choices the first wins, as in torch.
+
+Shapes: N or B sequences of up to T steps; K regimes and P labels in the first model; S states and segments of up to L
+steps in the second.
 """
 
 import numpy as np

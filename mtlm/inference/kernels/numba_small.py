@@ -12,6 +12,8 @@ for all its steps. A loop takes the groups of V = `lanes` sequences from `start`
     weights, tallies        [S, S, V]
     alpha, other, terms     [S, V]
     numbers                 [V]
+
+A trace-back gives N paths for each sequence.
 """
 
 import numpy as np

@@ -15,6 +15,9 @@ The weights are probabilities of at most 1. With `best` they are logarithms, a p
 
 `weights` and `graph` are the tables of `trellis_operators` for one sequence, cut to its T steps. `cues` has no rows if
 there are none. The tables that the loops work in have their V columns padded to whole vectors, with weights of 0.
+
+Shapes: S states, A arcs, J junctions, E silent steps, X symbols, N paths. A *block* is a run of junctions and a run of
+states, with a silent step between every pair. Alpha is a forward message, and beta a backward one.
 """
 
 import numpy as np

@@ -13,6 +13,8 @@ states. Arguments in lower case are pointers or numbers, and those in upper case
     which      [B, steps]   the matrix of each step; `steps` is T - 1 or 1
     lengths    [B]          from 1 to T
     messages   [B, T, S]    alpha_t(j), less the peaks of the frames before t
+
+A trace-back gives N paths for each sequence.
 """
 
 import triton

@@ -15,6 +15,8 @@ global memory, behind a barrier. The tables are those of `layered`, and the argu
     cue_items, cue_steps, cue_count   the shape of `log_cues`
 
 A frame's nodes follow the previous frame's states in `messages`, so a source is an offset from those states.
+
+A trace-back gives D paths for each sequence.
 """
 
 import triton

@@ -7,6 +7,9 @@ of the segments that start in it. In the other, a segment's label is a Markov st
 
 `segment_operators` has the recursions, the arguments and the shapes. The threads hand their results to one another
 through global memory, behind a barrier. A size in capitals is that size rounded up to a power of two.
+
+Shapes: N or B sequences of up to T steps; K regimes and P labels in the first model; S states and segments of up to L
+steps in the second.
 """
 
 import triton

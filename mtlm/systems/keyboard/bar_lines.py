@@ -5,6 +5,9 @@ onset has position 0. A path can meet it through other values, or through an *od
 inside the bar, which leads to the bar line instead, at a cost. Such copies also lead from one metre's automaton into
 the next. All of these are arcs of one joint automaton, and a weight for each step and arc says which may be taken.
 
+A *take* is one performance, of B in a batch, and a *section* is a run of its onsets in one metre. An arc ends at a
+*junction*, from which a step that plays nothing leads to the next state.
+
 Shapes: T steps between T + 1 onsets, M distinct metres, S states and A arcs in all. Times are ticks.
 """
 

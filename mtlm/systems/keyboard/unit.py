@@ -7,6 +7,8 @@ scores whose bars have this length and density are printed in the longer values:
     log odds = w[0] + w[1] * log2(tempo / 90) + w[2] * mean log2(time between onsets / an 8th),
 
 with the tempo and the times as they are in the shorter values.
+
+A *take* is one performance. Shapes: K onsets.
 """
 
 from dataclasses import replace

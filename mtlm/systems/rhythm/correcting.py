@@ -10,7 +10,8 @@ the tempo's random change from step to step. A *joint* automaton also has arcs t
     some beats         the intervals among them are made steady, and their downbeats are marks
     the shortest value other values are forbidden. At a known tempo, intervals that are too short are evened out
 
-Shapes: B takes of up to T intervals, A arcs, V tempi. Values are in ticks, `TICKS` to a quarter note.
+Shapes: B takes of up to T intervals, N key presses, A arcs, X values, V tempi. Values are in ticks, `TICKS` to a
+quarter note.
 """
 
 from collections.abc import Callable, Sequence
