@@ -29,7 +29,8 @@ methods = {"default": None, "viterbi": Viterbi()}
 if options.paper:
     methods["20 chains of 250 sweeps"] = ReversibleJump(sweeps=250, chains=20)
 for name, method in methods.items():
-    seconds = best_time(lambda method=method: model.transcribe(audio, method), options.device, repeats=1)
+    repeats = 2 if method is None else 1  # The very first call loads the compiled loops.
+    seconds = best_time(lambda method=method: model.transcribe(audio, method), options.device, repeats)
     figure(name, f"{seconds:.2f} s, {seconds / audio.duration_s:.3f} of the clip's length")
 
 for copies in map(int, options.copies.split(",")):
