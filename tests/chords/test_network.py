@@ -71,6 +71,13 @@ def test_each_quality_is_named_between_two_triads(network, quality):
     assert found == ["C:maj", f"D:{quality}", "G:maj"]
 
 
+@pytest.mark.parametrize("tonic", [45, 52])
+def test_a_seventh_at_the_top_of_a_held_chord_is_no_melody_note(network, tonic):
+    stacks = [(-12, 0, 4, 7, 11), (-3, 9, 12, 16, 19), (-8, 4, 7, 11, 14), (-7, 5, 9, 12, 16)]
+    found = network.label(blocks([[tonic + step for step in stack] for stack in stacks]))
+    assert [label.partition(":")[2] for label in labels(found)] == ["maj7", "min7", "min7", "maj7"]
+
+
 def test_inversions_are_named_by_their_bass(network):
     found = network.label(blocks([(48, 60, 64, 67), (47, 59, 62, 67), (45, 57, 60, 64), (43, 60, 64, 67)]))
     assert labels(found) == ["C:maj", "G:maj/3", "A:min", "C:maj/5"]

@@ -62,6 +62,11 @@ def chord_cues(notes: Notes, frames: int) -> Tensor:
     return torch.from_numpy(np.stack(channels, 1).astype(np.float32))
 
 
+def sounding_classes(cues: Tensor) -> Tensor:
+    """[T, 12]: whether each pitch class sounds, in any register, by `cues` [T, CHANNELS, 12]."""
+    return cues[:, : len(_REGISTERS)].sum(1) > 0
+
+
 def _key_profile(chroma: np.ndarray) -> np.ndarray:
     """[T, 12]: the sum of `chroma` [T, 12] over the frames around each, over that of its strongest class."""
     running = np.concatenate([np.zeros((1, 12)), chroma.cumsum(0, dtype=np.float64)])

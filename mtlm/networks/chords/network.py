@@ -20,7 +20,7 @@ from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.music import Chord, Notes
 from mtlm.music.chords import NO_CHORD, QUALITIES, as_chart, chord_label, intervals_of
 from mtlm.music.key import estimate_key
-from mtlm.networks.chords.cues import CHANNELS, HOP_S, chord_cues, frames_of
+from mtlm.networks.chords.cues import CHANNELS, HOP_S, chord_cues, frames_of, sounding_classes
 from mtlm.saveable import Saveable
 
 _DILATIONS = (1, 2, 4, 8, 16, 1)
@@ -28,6 +28,8 @@ _DILATIONS = (1, 2, 4, 8, 16, 1)
 
 _CHANGE_COST = 4.0
 """Nats for a change of chord. POP909's development songs score alike from 2 to 14; from 6 on, short chords are lost."""
+_HELD_SHARE = 0.9
+"""A tone is held through a chord if it sounds for this share of the time of the chord's longest tone. Set by hand."""
 _SNAP_S = 0.2
 """A change moves to an onset that is this near. Set by hand."""
 
@@ -112,7 +114,7 @@ class ChordNetwork(Saveable, kind="chord_network"):
 
         labelled = []
         for row, notes in enumerate(pieces):
-            path = paths[row, : frames[row]]
+            path = _with_held_sevenths(paths[row, : frames[row]], sounding_classes(cues[row]).numpy())
             labelled.append(_spans(_simplified(path) if charts[row] else path, log_bass[row], notes, stops_s[row]))
         return labelled
 
@@ -128,6 +130,24 @@ def _best_chords(logits: Tensor, lengths: Tensor) -> Tensor:
     """The Viterbi path [B, T] through the chords' `logits`, under one cost for every change."""
     stays = torch.eye(NO_CHORD + 1, dtype=logits.dtype, device=logits.device)
     return viterbi(torch.zeros_like(stays[0]), _CHANGE_COST * (stays - 1), logits.log_softmax(-1), lengths).path
+
+
+def _with_held_sevenths(path: np.ndarray, sounding: np.ndarray) -> np.ndarray:
+    """The chords [T], in which a triad becomes a seventh chord if that seventh is `sounding` [T or more, 12] all along.
+
+    The network learned from pop arrangements, and may take a seventh at the top of a chord for a note of the melody.
+    """
+    path = path.copy()
+    firsts = np.flatnonzero(np.diff(path, prepend=-1)).tolist()
+    for first, stop in itertools.pairwise([*firsts, len(path)]):
+        chord = int(path[first])
+        frames_by_class = sounding[first:stop].sum(0)  # [12]
+        for seventh_chord in range(chord % 12, NO_CHORD, 12):
+            *triad, seventh = intervals_of(seventh_chord)
+            is_held = frames_by_class[(chord + seventh) % 12] > _HELD_SHARE * frames_by_class.max()
+            if tuple(triad) == intervals_of(chord) and is_held:
+                path[first:stop] = seventh_chord
+    return path
 
 
 def _simplified(path: np.ndarray) -> np.ndarray:
