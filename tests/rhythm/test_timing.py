@@ -20,9 +20,9 @@ def test_timing_is_a_density_that_its_sampler_follows(timing):
 
 
 def test_a_batch_adapts_to_each_player_as_if_alone():
-    timing, values = ExpressiveTiming(), torch.tensor([1, 0.5, 0.5, 1.5, 0.5] * 6).expand(2, -1)
-    tempi, lengths = torch.tensor([[0.6], [0.4]]).expand_as(values), torch.tensor([30, 21])
-    intervals = values * tempi * (torch.tensor([[0.15], [0.0]]) * torch.randn(2, 30)).exp()
+    timing, values = ExpressiveTiming(), torch.tensor([1, 0.5, 0.5, 1.5, 0.5] * 24).expand(2, -1)
+    tempi, lengths = torch.tensor([[0.6], [0.4]]).expand_as(values), torch.tensor([120, 21])
+    intervals = values * tempi * (torch.tensor([[0.15], [0.0]]) * torch.randn(2, 120)).exp()
     intervals[1, 21:] = 9
     both = timing.adapt(intervals, values, tempi, lengths)
     scores = both.log_likelihood(intervals, values, lengths)
