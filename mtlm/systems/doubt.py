@@ -26,6 +26,8 @@ _LEAST_SURPRISE = 0.02
 """Nats that are added to a mean surprise before its logarithm is taken. Less than this tells nothing."""
 _REACH = 3
 """The bars on either side that count as being around a bar."""
+_CLEARLY_DOUBTFUL = 0.4
+"""A remark needs a bar with less confidence. They are off by about 0.1, so one just under a half says little."""
 _NAMED_STRETCHES = 3
 _LEAST_BARS = 8
 """A shorter score is checked at a glance, and needs no remark on where to look."""
@@ -74,13 +76,13 @@ def bar_features(score: Transcription, onset_s: np.ndarray, surprises: np.ndarra
 
 
 def with_remark(score: Transcription) -> Transcription:
-    """`score` with a remark on the stretches in which the most bars are expected to be wrong, if any is doubtful."""
+    """`score` with a remark on the stretches in which the most bars are expected to be wrong, if any clearly is."""
     if len(score.bar_confidence) < _LEAST_BARS:
         return score
     lines_q, confidence = np.array(score.bar_confidence).T
     note_s, note_bar = _bars_of_notes(score, lines_q)
     doubtful = np.intersect1d(np.flatnonzero(confidence < DOUBTFUL), note_bar)
-    if not len(doubtful):
+    if not (confidence[doubtful] < _CLEARLY_DOUBTFUL).any():
         return score
 
     # One bar that is not in doubt does not end a stretch.
