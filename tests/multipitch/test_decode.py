@@ -13,13 +13,12 @@ SPANS = [(0, 1, 48), (1, 2, 48), (1, 2, 60), (1, 1.5, 67), (1.5, 2, 67), (2.5, 2
 PLAYED = notes_of(*((*span, 64) for span in SPANS))
 
 
-def roll(hop_s, width=1, lowest=48, keys=20, gap=0):
-    """Exact frames and onsets [T, keys]. An onset is `width` frames long, and follows `gap` silent ones of its key."""
+def roll(hop_s, width=1, lowest=48, keys=20):
+    """Exact frames and onsets [T, keys]. An onset is `width` frames long."""
     frames, onsets = torch.zeros(2, round(4 / hop_s), keys)
     for onset, offset, pitch in SPANS:
         first = round(onset / hop_s)
         frames[first : max(first + 1, round(offset / hop_s)), pitch - lowest] = 1
-        frames[max(0, first - gap) : first, pitch - lowest] = 0
         onsets[first : first + width, pitch - lowest] = 1
     return frames, onsets
 
@@ -33,10 +32,9 @@ def test_an_exact_roll_gives_its_notes_at_any_hop(hop_s, width):
     assert notes.confidence.min() > 0.99 and notes.velocity is None
 
 
-# An onset of 0.7 inside an unbroken note is where the decoder begins to repeat it, so there the key is let go first.
-@pytest.mark.parametrize(("low", "high", "gap"), [(0.001, 0.999, 0), (0.02, 0.9, 0), (0.1, 0.7, 1), (0.2, 0.95, 0)])
-def test_the_networks_calibration_does_not_matter(low, high, gap):
-    odds = [(low + (high - low) * part).logit() + 0.15 * torch.randn_like(part) for part in roll(0.01, 3, gap=gap)]
+@pytest.mark.parametrize(("low", "high"), [(0.001, 0.999), (0.02, 0.9), (0.1, 0.7), (0.2, 0.95)])
+def test_the_networks_calibration_does_not_matter(low, high):
+    odds = [(low + (high - low) * part).logit() + 0.15 * torch.randn_like(part) for part in roll(0.01, 3)]
     result = mtlm.decode(*(part.sigmoid() for part in odds), hop_s=0.01, lowest_pitch=48)
     assert note_scores(result.notes, PLAYED)["note_f"] == 1
     assert note_scores(mtlm.decode(*odds, 0.01, 48, logits=True).notes, result.notes)["note_f"] == 1

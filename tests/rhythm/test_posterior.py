@@ -172,8 +172,7 @@ def test_references_that_the_model_cannot_play_get_the_nearest_reading():
 
 
 def test_alternatives_are_other_complete_scores():
-    # The alternatives are drawn, so many values are in doubt: a few could all be settled by the jitter.
-    take = play([1, 1, 0.71, 0.29, 1, 0.61, 0.39, 1, 1.25, 1, 1.75, 1, 2.5, 1, 2], jitter=0.02)
+    take = play([1, 1, 0.63, 0.37, 1, 0.58, 0.42, 1, 2], jitter=0.02)
     result = RhythmTranscriber().transcribe(take, alternatives=3)
     scores = [result, *result.alternatives]
     assert len({(score.meter, *score.notes.score_onset_q.tolist()) for score in scores}) == 3

@@ -15,7 +15,6 @@ import mtlm
 from mtlm import io
 from mtlm.cli import main
 from mtlm.cli.training import VoiceFinderTraining
-from mtlm.datasets.singing import sing
 from mtlm.errors import InputError
 from mtlm.features.beats import follow_pulses
 from mtlm.features.f0 import track_f0
@@ -63,16 +62,7 @@ def band():
 
 @pytest.fixture(scope="module")
 def song(band):
-    """The generated singer, in tune. Over a band, the plain buzz of `recording` is often taken for an instrument."""
-    speech, rng = analyse_speech([babble()]), np.random.default_rng(int(torch.randint(2**31, ())))
-    contour = sing(MELODY)
-    time_s, pitch = contour.time_s.numpy(), contour.pitch.numpy()
-    sung = np.isfinite(pitch)
-    delivery = deliver(
-        Tune(MELODY.onset_s.numpy(), MELODY.offset_s.numpy(), MELODY.pitch.numpy()), speech, len(sung), rng
-    )
-    delivery = delivery._replace(pitch=np.interp(time_s, time_s[sung], pitch[sung]))
-    voice = torch.from_numpy(vocalise(delivery, speech, rng)[0])
+    voice = recording(MELODY).samples[: len(band)]
     return Audio(0.05 * (band + torch.nn.functional.pad(voice / voice.std(), (0, len(band) - len(voice)))), RATE)
 
 

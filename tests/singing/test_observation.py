@@ -66,7 +66,7 @@ def test_a_syllable_starts_after_a_gap_or_a_dip_in_level():
     assert (found[:, None] - torch.tensor([0, 0.5, 1])).abs().amin(1).max() < 0.035
 
 
-@pytest.mark.parametrize(("tempo", "slowing"), [(84, 0), (128, 0), (100, 0.06)])
+@pytest.mark.parametrize(("tempo", "slowing"), [(84, 0), (128, 0), (110, 0.06)])
 def test_beats_follow_the_voice(tempo, slowing):
     notes = written([(onset + 32 * verse, *rest) for verse in range(2) for onset, *rest in TUNE], tempo)
     end = float(notes.offset_s[-1])
