@@ -13,6 +13,8 @@ from mtlm.music.alignment import tempo_map_of
 from mtlm.music.key import estimate_key
 
 COMMON_TIME = Meter(4, 4)
+DOUBTFUL = 0.5
+"""A bar with less confidence is doubtful."""
 _EARLY_S = 0.02
 """A beat that comes this little before the start of the performance is taken to be on it. Set by hand."""
 
@@ -74,7 +76,7 @@ def bars_of(score: Transcription) -> list[Bar]:
 def doubtful_bars(score: Transcription) -> set[int]:
     """The indices, among `bars_of(score)`, of the bars that are more likely wrong than right."""
     starts_q = [bar.start_q for bar in bars_of(score)]
-    doubtful_q = [time_q for time_q, confidence in score.bar_confidence if confidence < 0.5]
+    doubtful_q = [time_q for time_q, confidence in score.bar_confidence if confidence < DOUBTFUL]
     return {max(0, bisect_right(starts_q, time_q + 1e-3) - 1) for time_q in doubtful_q}
 
 

@@ -21,6 +21,7 @@ from mtlm.errors import InputError
 from mtlm.music.key import parse_key
 from mtlm.music.meter import Meter
 from mtlm.music.spelling import named_pitch
+from mtlm.music.tempo import check_tempo
 
 FORMS = {
     "bar-at": ("SECONDS",),
@@ -153,9 +154,9 @@ def _seconds(given: Any) -> float:
 
 
 def _tempo(given: Any) -> float:
-    if not 10 <= _number(given) <= 600:
-        raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {given}")
-    return _number(given)
+    tempo = _number(given)
+    check_tempo(tempo, str(given))
+    return tempo
 
 
 def _note(given: Any) -> tuple[float, int]:

@@ -5,6 +5,15 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from mtlm.errors import InputError
+
+
+def check_tempo(tempo: float, given: object = None) -> None:
+    """Refuse a user's tempo, in quarter notes a minute, that is out of range. `given` is what it was parsed from."""
+    if isinstance(tempo, str) or not 10 <= tempo <= 600:
+        shown = tempo if given is None else given
+        raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {shown}")
+
 
 class TempoMap:
     """Tempos in quarter notes a minute, each from its score time on. The first also holds before; none means 120.

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mtlm.errors import InputError
 from mtlm.features.onsets import OnsetDetector
 from mtlm.inference.ragged import pad_ragged
 from mtlm.language.voice import MelodyModel
 from mtlm.music import Audio, Corrections, Meter, Notes, Transcription
+from mtlm.music.tempo import check_tempo
 from mtlm.observation.voice import Performance
 from mtlm.pipelines.parts import defaults_of
 from mtlm.systems.corrections import bar_starts, nearest
@@ -86,8 +86,8 @@ class VoiceTranscriber(SoloVoiceTranscriber):
         corrections: Corrections | None = None,
         instrument: str | None = None,
     ) -> VoiceTake:
-        if tempo is not None and self.metrical is not None and not 10 <= tempo <= 600:
-            raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
+        if tempo is not None and self.metrical is not None:
+            check_tempo(tempo)
         return super()._read(
             source,
             sample_rate=sample_rate,

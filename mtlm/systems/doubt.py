@@ -13,11 +13,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mtlm.io.bars import bars_of
+from mtlm.io.bars import DOUBTFUL, bars_of
 from mtlm.music import Transcription
-
-DOUBTFUL = 0.5
-"""A bar with less confidence is doubtful."""
 
 # Set by hand.
 _LEAST_PROBABILITY = 1e-4

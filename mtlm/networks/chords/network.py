@@ -132,15 +132,19 @@ def _best_chords(logits: Tensor, lengths: Tensor) -> Tensor:
     return viterbi(torch.zeros_like(stays[0]), _CHANGE_COST * (stays - 1), logits.log_softmax(-1), lengths).path
 
 
+def _runs(path: np.ndarray) -> list[tuple[int, int, int]]:
+    """Each run of one chord in `path` [T]: the chord, its first frame, and the frame after its last."""
+    firsts = np.flatnonzero(np.diff(path, prepend=-1)).tolist()
+    return [(int(path[first]), first, stop) for first, stop in itertools.pairwise([*firsts, len(path)])]
+
+
 def _with_held_sevenths(path: np.ndarray, sounding: np.ndarray) -> np.ndarray:
     """The chords [T], in which a triad becomes a seventh chord if that seventh is `sounding` [T or more, 12] all along.
 
     The network learned from pop arrangements, and may take a seventh at the top of a chord for a note of the melody.
     """
     path = path.copy()
-    firsts = np.flatnonzero(np.diff(path, prepend=-1)).tolist()
-    for first, stop in itertools.pairwise([*firsts, len(path)]):
-        chord = int(path[first])
+    for chord, first, stop in _runs(path):
         frames_by_class = sounding[first:stop].sum(0)  # [12]
         for seventh_chord in range(chord % 12, NO_CHORD, 12):
             *triad, seventh = intervals_of(seventh_chord)
@@ -152,8 +156,8 @@ def _with_held_sevenths(path: np.ndarray, sounding: np.ndarray) -> np.ndarray:
 
 def _simplified(path: np.ndarray) -> np.ndarray:
     """`as_chart` for the chords [T] of frames."""
-    firsts = np.flatnonzero(np.diff(path, prepend=-1))
-    return np.repeat(as_chart(path[firsts].tolist()), np.diff(firsts, append=len(path)))
+    chords, firsts, stops = zip(*_runs(path), strict=True)
+    return np.repeat(as_chart(chords), np.subtract(stops, firsts))
 
 
 def _spans(path: np.ndarray, log_bass: np.ndarray, notes: Notes, end_s: float) -> tuple[Chord, ...]:
@@ -167,9 +171,7 @@ def _spans(path: np.ndarray, log_bass: np.ndarray, notes: Notes, end_s: float) -
 
     # There is no chord before the first note, nor after the last.
     starts = [(0.0, "N")]
-    firsts = np.flatnonzero(np.diff(path, prepend=-1)).tolist()
-    for first, stop in itertools.pairwise([*firsts, len(path)]):
-        chord = int(path[first])
+    for chord, first, stop in _runs(path):
         total = log_bass[first:stop].sum(0)
         bass = max(intervals_of(chord), key=lambda interval: total[(chord + interval) % 12], default=0)
         start_s = min(max(_on_an_onset(first * HOP_S, onset_s), first_s, starts[-1][0]), last_s)

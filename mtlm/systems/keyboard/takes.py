@@ -23,6 +23,7 @@ from mtlm.music import Audio, Beats, Corrections, Meter, Notes, Transcription
 from mtlm.music.instruments import ScoreInstrument, find_instrument
 from mtlm.music.key import parse_key
 from mtlm.music.pulse import METERS, TICKS, Pulse, ticks_per_quarter
+from mtlm.music.tempo import check_tempo
 from mtlm.networks.hands.cues import Presses, in_strikes
 from mtlm.systems.keyboard.clusters import Clusters
 from mtlm.systems.keyboard.reduction import Reduction, piano_keys, reduced
@@ -62,8 +63,8 @@ class Hints(NamedTuple):
     @classmethod
     def of(cls, meter: Any, tempo: Any, beats: Any, key: Any, pickup: Any, instrument: str | None = None) -> "Hints":
         """Validate and parse the options. `tempo` is in quarter notes a minute, and `pickup` in quarter notes."""
-        if tempo is not None and (isinstance(tempo, str) or not 10 <= tempo <= 600):
-            raise InputError(f"the tempo must be from 10 to 600 quarter notes a minute, not {tempo}")
+        if tempo is not None:
+            check_tempo(tempo)
         if isinstance(beats, Tensor):
             beats = Beats(beats)
         return cls(
