@@ -42,10 +42,26 @@ class Spelling(NamedTuple):
     @property
     def pitch(self) -> int:
         """The MIDI number."""
-        return 12 * (self.octave + 1) + 7 * (_LETTERS.index(self.step) - 1) % 12 + self.alter
+        return 12 * (self.octave + 1) + 7 * place_of(self.step) % 12 + self.alter
 
     def __str__(self) -> str:
         return f"{self.step}{'#' * self.alter}{'b' * -self.alter}{self.octave}"
+
+
+def place_of(letter: str, alter: int = 0) -> int:
+    """The place of a capital letter with its sharps (positive) or flats (negative)."""
+    return _LETTERS.index(letter) - 1 + 7 * alter
+
+
+def name_of(place: int) -> tuple[str, int]:
+    """The letter of a place, and its sharps (positive) or flats (negative).
+
+    Example:
+        >>> name_of(6), name_of(place_of("B", -1))
+        (('F', 1), ('B', -1))
+    """
+    alter, letter = divmod(place + 1, 7)
+    return _LETTERS[letter], alter
 
 
 def named_pitch(letter: str, signs: str, octave: int) -> int:
@@ -62,7 +78,7 @@ def named_pitch(letter: str, signs: str, octave: int) -> int:
 
 def signature_alter(step: str, fifths: int) -> int:
     """What a key signature does to a letter: 1, 0 or -1."""
-    return (fifths + 6 - _LETTERS.index(step)) // 7
+    return (fifths + 5 - place_of(step)) // 7
 
 
 def neighbours(pitch: int, fifths: int) -> tuple[int, int]:
@@ -110,10 +126,8 @@ def spell(pitches: Sequence[int], fifths: int) -> list[Spelling]:
         place = names[cost.argmin(0), np.arange(len(pitch))]
         centre = home + neighbour_sum(place - home) / neighbour_count
 
-    alters, letters = np.divmod(place + 1, 7)
-    octaves = (pitch - alters) // 12 - 1
-    rows = zip(letters.tolist(), alters.tolist(), octaves.tolist(), strict=True)
-    return [Spelling(_LETTERS[letter], alter, octave) for letter, alter, octave in rows]
+    rows = zip(map(name_of, place.tolist()), pitch.tolist(), strict=True)
+    return [Spelling(letter, alter, (number - alter) // 12 - 1) for (letter, alter), number in rows]
 
 
 def _in_local_key(names: np.ndarray, pitch: np.ndarray, fifths: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from mtlm.io.bars import COMMON_TIME
 from mtlm.io.notation.elements import add
 from mtlm.music import Transcription
 from mtlm.music.beat_grid import beat_grid
+from mtlm.music.spelling import name_of, place_of
 
 _NO_CHORD = "N"
 _SHORTEST_NO_CHORD_Q = 1.0
@@ -61,7 +62,6 @@ _LABEL = re.compile(
     rf"(?P<letter>[A-G])(?P<signs>#{{0,2}}|b{{0,2}})"
     rf"(?::(?P<quality>\w*)(?:\((?P<degrees>\*?{_DEGREE}(?:,\*?{_DEGREE})*)\))?)?(?:/(?P<bass>{_DEGREE}))?"
 )
-_LETTERS = "FCGDAEB"
 _DEGREE_PLACES = (0, 2, 4, -1, 1, 3, 5)
 """The fifths from a root to each degree of its major scale."""
 
@@ -123,7 +123,7 @@ def add_harmony(measure: Element, label: str, fifths: int, semitones: int, offse
     # A label that only lists its degrees, or has a quality of its own, is written as it is.
     quality = "maj" if match["quality"] is None else match["quality"]
     kind = _KINDS.get(quality, _Kind("other", quality))
-    root = _LETTERS.index(match["letter"]) - 1 + 7 * _alter(match["signs"]) + 7 * semitones
+    root = place_of(match["letter"], _alter(match["signs"])) + 7 * semitones
     root = _spelled(root, kind.centre, fifths)
     _add_name(harmony, "root", root)
     add(harmony, "kind", kind.name, text=kind.text)
@@ -162,8 +162,8 @@ def _spelled(root: int, centre: float, fifths: int) -> int:
 
 def _add_name(harmony: Element, tag: str, place: int) -> None:
     """A `<root>` or a `<bass>`."""
-    alter, letter = divmod(place + 1, 7)
+    letter, alter = name_of(place)
     name = add(harmony, tag)
-    add(name, f"{tag}-step", _LETTERS[letter])
+    add(name, f"{tag}-step", letter)
     if alter:
         add(name, f"{tag}-alter", alter)
