@@ -117,7 +117,7 @@ def main() -> None:
         device = choose_device(options.device)
     except InputError as error:
         sys.exit(str(error))
-    home, text = Path(os.environ.get("MTLM_DATA", "../shared/data")).resolve(), heading(device)
+    home, text = Path(os.environ.get("MTLM_DATA", "data")).resolve(), heading(device)
 
     def add(name: str, rows: list[Row]) -> None:
         nonlocal text

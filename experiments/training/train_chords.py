@@ -105,5 +105,5 @@ def rebuild(data: Path, out: Path) -> None:
 
 
 if __name__ == "__main__":
-    given = settings(data=os.environ.get("MTLM_DATA", "../shared/data"), out=str(TABLES))
+    given = settings(data=os.environ.get("MTLM_DATA", "data"), out=str(TABLES))
     rebuild(Path(given.data), Path(given.out))

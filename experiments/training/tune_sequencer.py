@@ -49,7 +49,7 @@ GRIDS = {
 
 
 def main() -> None:
-    given = settings(grid="table", data_home=os.environ.get("MTLM_DATA", "../shared/data"), seconds=10.0, step=1)
+    given = settings(grid="table", data_home=os.environ.get("MTLM_DATA", "data"), seconds=10.0, step=1)
     home = Path(given.data_home)
     library = home / "library" / "piano"
     corpora = [Mixes(home / "piano", library, given.seconds)]
