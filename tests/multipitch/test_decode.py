@@ -40,6 +40,15 @@ def test_the_networks_calibration_does_not_matter(low, high):
     assert note_scores(mtlm.decode(*odds, 0.01, 48, logits=True).notes, result.notes)["note_f"] == 1
 
 
+def test_only_a_cautious_networks_onsets_are_sharpened():
+    frames, onsets = torch.full((2, 2, 400, 1), -4.0)
+    frames[:, 20:380], onsets[:, 200], onsets[:, 20, 0] = 0.8, 0.3, torch.tensor([3.5, 0.8])
+    decoder = NoteDecoder(0.01, 60, context="note_context")
+    decoder.weights = decoder.weights._replace(context=0)
+    bold, cautious = decoder(frames, onsets, logits=True).evidence.onset[:, [0, 20, 200], 0].tolist()
+    assert bold == pytest.approx([-4, 3.5, 0.3]) and cautious == pytest.approx([-4, 2.2, 0.825])
+
+
 def test_without_onsets_a_repeated_note_is_one():
     notes = mtlm.decode(roll(0.01)[0], None, hop_s=0.01, lowest_pitch=48).notes
     assert [(round(note.onset_s, 2), note.pitch) for note in notes] == [(0, 48), (1, 60), (1, 67), (2.5, 61), (3, 50)]

@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from mtlm.inference.ragged import pad_ragged
 from mtlm.networks.note_context import NoteContext
-from mtlm.systems.multipitch.emissions import Weights, attack_frames, peaks, strike_cues
+from mtlm.systems.multipitch.emissions import Weights, attack_frames, by_key, peaks, strike_cues
 from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
 
 # Set by hand.
@@ -24,6 +24,24 @@ _LEAST_ODDS = -3.5
 """The calibrated log odds that a candidate must exceed to be rescored. No context would save a less likely one."""
 _PASSES = 2
 """How often the model runs. Each pass sees the candidates' log odds as the one before corrected them."""
+_MOST_SHARPENING = 3.0
+"""The largest factor on a cautious network's onset log odds."""
+
+_SURE_ONSET = 2.2
+"""Log odds of 0.9. basic-pitch, to which `GENERAL_WEIGHTS` were fitted, passed them in each of 45 clips."""
+
+
+def sharpened(evidence: MultipitchEvidence) -> MultipitchEvidence:
+    """`evidence`, with the positive onset log odds of a cautious network scaled up until a piece's highest is sure.
+
+    The context overrules a candidate that the audio leaves in doubt. A peak of 0.7 is doubtful from a network whose
+    clear onsets reach 0.95, but it is all that one trained with smoothed or blurred labels ever gives.
+    """
+    if evidence.onset is None:
+        return evidence
+    highest = by_key(evidence.onset, evidence.lengths).amax((1, 2), keepdim=True)  # [B, 1, 1]
+    factor = _SURE_ONSET / highest.clamp(_SURE_ONSET / _MOST_SHARPENING, _SURE_ONSET)
+    return replace(evidence, onset=evidence.onset + (factor - 1) * evidence.onset.clamp(0, CERTAIN))
 
 
 def peak_cues(evidence: MultipitchEvidence) -> tuple[Tensor, Tensor, Tensor]:

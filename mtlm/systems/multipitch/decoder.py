@@ -16,7 +16,7 @@ from mtlm.io.models import as_model
 from mtlm.language.note_chain import NoteChain
 from mtlm.music import Notes, Transcription
 from mtlm.networks.note_context import NoteContext
-from mtlm.systems.multipitch.context import in_context
+from mtlm.systems.multipitch.context import in_context, sharpened
 from mtlm.systems.multipitch.emissions import GENERAL_WEIGHTS, chain_emissions
 from mtlm.systems.multipitch.evidence import check_axes, from_network
 from mtlm.systems.multipitch.posterior import MultipitchPosterior, MultipitchReading
@@ -103,7 +103,7 @@ class NoteDecoder(nn.Module):
         evidence = from_network(frames, onsets, lengths, self.hop_s, self.lowest_pitch, logits)
         with full_precision(evidence.lengths.device):
             if self.context is not None:
-                evidence = in_context(evidence, self.context, self.weights)
+                evidence = in_context(sharpened(evidence), self.context, self.weights)
             log_emit = chain_emissions(evidence, self.weights)  # [B, keys, T, 4], for off, strike, on and release
             log_init, log_trans = self.language.tables(self.hop_s, evidence.pitches, log_emit)
             return _DecoderPosterior(evidence, log_init, log_trans, log_emit)
