@@ -88,6 +88,11 @@ class MixedPosterior(Posterior[MixedEvidence, Pair]):
     def candidates(self, count: int) -> Pair:
         return self.lines.candidates(count), self.hands.candidates(count)
 
+    def likeliest_candidates(self, count: int) -> tuple[Pair, Tensor]:
+        lines, of_lines = self.lines.likeliest_candidates(count)
+        hands, of_hands = self.hands.likeliest_candidates(count)
+        return (lines, hands), self._joined([of_lines, of_hands], -1)
+
     def write(self, reading: Pair, write_part: Writer) -> list[Transcription]:
         """The scores of `reading` in the order of the batch, from those of each part."""
         scores = []

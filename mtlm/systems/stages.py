@@ -164,6 +164,11 @@ class Posterior(ABC, Generic[E, R]):
         """About `count` readings [N, B, ...] among which to look for other scores: by default, draws."""
         return self._draw(count)
 
+    def likeliest_candidates(self, count: int) -> tuple[R, Tensor]:
+        """The best readings [count, B, ...], for when `candidates` are too alike, and whether each exists."""
+        readings, log_probs = self.topk(count)
+        return readings, log_probs.isfinite()
+
     def _draw(self, count: int) -> R:
         """`count` readings [count, B, ...]."""
         raise self._lacks("draws")

@@ -80,19 +80,15 @@ def _distinct_alternatives(
     """Up to `counts[b] - 1` scores of piece b that differ from `best[b]` and from each other, the likeliest first."""
     if max(counts) == 1:
         return [()] * len(best)
-    try:
-        candidates = posterior.candidates(_CANDIDATES * (max(counts) - 1))
-    except NotImplementedError as error:
-        raise InputError(f"this inference gives no alternatives; {error}") from error
 
     # Each piece's scores by their identity, the best first. A writer may offer other ways to write the best reading.
     found = []
     for score in best:
         found.append({_identity(each): each for each in (score, *score.alternatives)})
 
-    for reading in _unbind(candidates):
-        for scores, score, count in zip(found, write(posterior, reading), counts, strict=True):
-            if len(scores) < count:
+    for reading, exist in _candidates(posterior, max(counts) - 1):
+        for scores, score, count, exists in zip(found, write(posterior, reading), counts, exist, strict=True):
+            if exists and len(scores) < count:
                 scores.setdefault(_identity(score), replace(score, alternatives=()))
         if all(len(scores) >= count for scores, count in zip(found, counts, strict=True)):
             break
@@ -103,6 +99,28 @@ def _distinct_alternatives(
         others.sort(key=lambda score: -(score.log_prob or 0))
         alternatives.append(tuple(others))
     return alternatives
+
+
+def _candidates(posterior: Posterior[Any, Any], wanted: int) -> Iterator[tuple[Any, list[bool]]]:
+    """Readings [B, ...] among which to look for `wanted` other scores, and whether each piece has its own.
+
+    The posterior's `candidates` come first. They are mostly draws, and those of a clear piece are all the same. So an
+    exact posterior then gives its likeliest readings in order, which are computed only if the caller goes on to them.
+    """
+    try:
+        candidates = posterior.candidates(_CANDIDATES * wanted)
+    except NotImplementedError as error:
+        raise InputError(f"this inference gives no alternatives; {error}") from error
+    for reading in _unbind(candidates):
+        yield reading, [True] * len(posterior.evidence)
+
+    try:
+        ranked, existing = posterior.likeliest_candidates(_CANDIDATES * wanted)
+    except NotImplementedError:
+        return
+    for reading, exist in zip(_unbind(ranked), existing.tolist(), strict=True):
+        if any(exist):
+            yield reading, exist
 
 
 def _unbind(readings: Any) -> Iterator[Any]:

@@ -179,6 +179,14 @@ def test_alternatives_are_other_complete_scores():
     assert all(score.tempo and score.notes.confidence.min() > 0 for score in scores)
 
 
+def test_a_take_that_leaves_no_doubt_still_has_its_alternatives():
+    takes = [play([1] * 8, jitter=0), play([1, 0.5, 0.5] * 3, jitter=0)]
+    model = RhythmTranscriber()
+    for result in model.write(model(model.observe(takes, meter="4/4", tempo=100, alternatives=4))):
+        scores = [result, *result.alternatives]
+        assert len({tuple(score.notes.score_onset_q.tolist()) for score in scores}) == 4
+
+
 def test_the_posterior_works_in_inference_mode():
     with torch.inference_mode():
         model = RhythmTranscriber()

@@ -41,6 +41,8 @@ _TIE_BREAK = 1e-6
 """A factor on the language model's log weights, so small that they only forbid paths and break ties."""
 _SAME_VALUE = 1e-3
 """Two values are the same if their logarithms are this close."""
+_RANKED_PATHS = 256
+"""The best paths among which other values are sought. One sequence may have dozens of barrings. Set by hand."""
 
 
 class RhythmReading(NamedTuple):
@@ -156,6 +158,17 @@ class RhythmPosterior(Posterior[RhythmEvidence, RhythmReading]):
             marginals = self._marginals_by_rank.take_along_dim(reading.automaton.view(1, -1, 1, 1), 0)[0]
         symbols = self._likelihoods.symbols(reading.values)  # [B, T]
         return marginals.gather(-1, symbols.unsqueeze(-1)).squeeze(-1).clamp(0, 1)
+
+    def likeliest_candidates(self, count: int) -> tuple[RhythmReading, Tensor]:
+        """Each sequence of values once. Most of the best paths differ only in their bars, which writing finds anew."""
+        readings, log_probs = self.topk(max(count, _RANKED_PATHS))
+        _, spelling = readings.values.flatten(0, 1).unique(dim=0, return_inverse=True)
+        spelling = spelling.view_as(log_probs).T  # [B, N]: equal numbers for equal values
+        is_repeat = (spelling.unsqueeze(-1) == spelling.unsqueeze(-2)).tril(-1).any(-1).T  # [N, B]
+
+        # Each take's new sequences move to the front, in their order.
+        is_new, order = (log_probs.isfinite() & ~is_repeat).sort(dim=0, descending=True, stable=True)
+        return _picked(readings, order[:count]), is_new[:count]
 
     def trellis(self) -> Trellis:
         """The HMM of each take under its best automaton."""
