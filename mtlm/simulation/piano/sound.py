@@ -48,7 +48,7 @@ def in_a_room(dry: np.ndarray, rng: Generator, longest_s: float = 2.8) -> Audio:
 
     mix = (_OUTPUT_GAIN * mix).astype(np.float32)
     if rng.random() < _CODED:
-        mix = _coded(mix, rng)
+        mix = coded(mix, rng)
     return Audio(torch.from_numpy(mix), RATE)
 
 
@@ -102,7 +102,7 @@ def background(length: int, rng: Generator) -> np.ndarray:
     return (rumble / rumble.std() + hiss + has_hum * hum).astype(np.float32)
 
 
-def _coded(samples: np.ndarray, rng: Generator) -> np.ndarray:
+def coded(samples: np.ndarray, rng: Generator) -> np.ndarray:
     """`samples` [N] through MP3 or Vorbis and back. Neither shifts them in time."""
     codec = ("MP3", "OGG")[rng.integers(2)]
     file = io.BytesIO()

@@ -1,4 +1,4 @@
-"""A band that accompanies a tune: drums, bass, chords and a lead, as General MIDI messages with times in seconds.
+"""A band that accompanies a tune: drums, bass, chords and solos, as General MIDI messages with times in seconds.
 
 Each call draws its own style, from distributions that were set by hand. A *step* is the index of a sixteenth note in
 the song, and a *pattern* says for each step of a bar or more whether a stroke is played.
@@ -16,9 +16,14 @@ from mtlm.simulation.songs.singer import Tune, wavering
 # General MIDI programs. One that is listed twice is drawn twice as often.
 _KITS = (0, 0, 8, 16, 24, 25, 32, 40)
 _GUITARS = (24, 25, 25, 26, 27, 27, 28, 29, 29, 30, 30)
-_KEYS = (0, 0, 0, 1, 4, 5, 7, 16, 17, 18, 21, 48, 49, 50, 61, 62, 88, 89, 90, 105)
-_LEADS = (0, 11, 18, 22, 25, 26, 27, 27, 29, 29, 30, 30, 30, 40, 42, 56, 57, 65, 66, 71, 73, 80, 81)
-LONE_LEADS = (*_LEADS, 72, 74, 78, 78, 79)
+_KEYS = (0, 0, 0, 0, 0, 1, 2, 4, 4, 5, 7, 11, 16, 17, 18, 19, 21, 45, 46, 48, 48, 49, 50, 61, 62, 105)
+_SYNTHESISERS = (4, 5, 38, 50, 51, 62, 63, 80, 81, 81, 84, 87, 88, 89, 90, 90, 93, 95, 99)
+_DRUM_MACHINES = (24, 25)
+_SYNTHESISED_BASSES = (38, 39, 87)
+ELECTRIC_GUITARS = (26, 27, 27, 28, 29, 29, 30, 30)
+_WINDS = (22, 22, 56, 57, 59, 60, 64, 65, 65, 66, 66, 67, 68, 69, 70, 71, 73, 75, 77, 109, 111)
+LEADS = (*2 * ELECTRIC_GUITARS, *_WINDS, 0, 0, 11, 16, 18, 21, 24, 25, 40, 40, 40, 41, 42, 48, 80, 81, 104, 110)
+LONE_LEADS = (*LEADS, 72, 74, 78, 78, 79)
 
 # General MIDI drum keys.
 _KICKS = (35, 36)
@@ -29,16 +34,19 @@ _FILL_DRUMS = (38, 43, 45, 47, 50)
 
 # Channels. The chords are played on 1 to 3.
 _BASS = 0
-_LEAD = 5
+_LEADS = (5, 6)  # on the left and on the right
 _DRUMS = 9
 
 # Controllers.
 _VOLUME = 7
 _PAN = 10
+_EXPRESSION = 11
 
 _BEND_PER_SEMITONE = 4096
 _VOICINGS = ((0, 7, 12), (0, 7, 12, 16, 19, 24), (12, 16, 19), (0, 7, 16, 19), (7, 12, 16, 22), (4, 7, 12, 14))
 """Of a major chord, in semitones over its root."""
+_STYLES = {"band": 0.55, "electronic": 0.17, "acoustic": 0.28}
+"""The probability of each line-up. An acoustic one has one or two players of chords, and at times a bass."""
 _CHORD_STYLES = {"held": 0.2, "strummed": 0.3, "chugged": 0.2, "off-beat": 0.1, "broken": 0.2}
 """The probability of each way to play chords."""
 
@@ -84,52 +92,64 @@ def harmonised(
     return np.c_[chords // 2, chords % 2].repeat(span, 0)
 
 
-def accompaniment(bars: Bars, lead: Tune | None, rng: Generator) -> list[Timed]:
-    """The whole band's messages, unsorted.
+def accompaniment(bars: Bars, rng: Generator) -> list[Timed]:
+    """The rhythm section's messages, unsorted.
 
-    Guitars and the lead play on the left, so that they can go through an amplifier, and the rest on the right.
+    Guitars and synthesisers play on the left, so that they can go through an amplifier, and the rest on the right.
     """
     events: list[Timed] = []
-    is_full_band = rng.random() < 0.8
-    if is_full_band and rng.random() < 0.92:
-        events += _setting(_DRUMS, rng.choice(_KITS), rng.uniform(85, 127), False, rng)
-        events += _drums(bars, rng)
-    if is_full_band:
-        events += _setting(_BASS, int(rng.integers(32, 40)), rng.uniform(75, 120), False, rng)
+    style = rng.choice(list(_STYLES), p=list(_STYLES.values()))
+    is_electronic, is_acoustic = style == "electronic", style == "acoustic"
+    if not is_acoustic and rng.random() < 0.92:
+        kit = rng.choice(_DRUM_MACHINES if is_electronic else _KITS)
+        events += _setting(_DRUMS, kit, rng.uniform(85, 127), False, rng)
+        events += _drums(bars, is_electronic, rng)
+    if not is_acoustic or rng.random() < 0.25:
+        program = rng.choice(_SYNTHESISED_BASSES if is_electronic else range(32, 40))
+        events += _setting(_BASS, program, rng.uniform(75, 120), False, rng)
         events += _bass(bars, rng)
 
-    chord_players = rng.integers(1, 4 if is_full_band else 3)
+    chord_players = rng.integers(1, 3 if is_acoustic else 4)
     for channel in range(1, 1 + chord_players):
-        is_guitar = rng.random() < 0.6
-        program = rng.choice(_GUITARS if is_guitar else _KEYS)
-        events += _setting(channel, program, rng.uniform(60, 105), is_guitar, rng)
+        is_amplified = rng.random() < (0.8 if is_electronic else 0.55)
+        amplified = _SYNTHESISERS if is_electronic else _GUITARS[:3] if is_acoustic else _GUITARS
+        program = rng.choice(amplified if is_amplified else _KEYS)
+        events += _setting(channel, program, rng.uniform(60, 105), is_amplified, rng)
         events += _chords(bars, channel, rng)
-
-    if lead is not None:
-        events += solo(lead, rng.choice(_LEADS), rng)
     return events
 
 
-def solo(tune: Tune, program: int, rng: Generator) -> list[Timed]:
-    """One instrument's line, with bends and vibrato if it can have them."""
-    events = list(_setting(_LEAD, program, rng.uniform(85, 127), True, rng))
+def solo(tune: Tune, program: int, left: bool, rng: Generator) -> list[Timed]:
+    """One instrument's line, with bends, slides and vibrato if it can have them."""
+    channel = _LEADS[not left]
+    events = list(_setting(channel, program, rng.uniform(85, 127), left, rng))
     can_bend = program > 20  # pianos, mallets and organs come first
-    bend_prob = can_bend * rng.uniform(0, 0.4)
-    vibrato = can_bend * rng.exponential(0.15)  # semitones
+    bend_prob = can_bend * rng.uniform(0, 0.5)
+    vibrato = can_bend * rng.exponential(0.2)  # semitones
+    unsteadiness = can_bend * rng.exponential(0.04)
+    swells = program >= 40  # bowed or blown
 
-    for onset_s, offset_s, pitch in zip(*tune, strict=True):
+    steps = np.diff(tune.pitch, prepend=tune.pitch[:1])
+    for onset_s, offset_s, pitch, step in zip(*tune, steps, strict=True):
         age_s = np.arange(0, offset_s - onset_s, 0.015)
 
-        # A bend rises into the note from one or two semitones below.
-        depth = (rng.random() < bend_prob) * rng.choice([-1, -2])
+        # A bend rises into the note from one or two semitones below, or slides from the note before.
+        depth = (rng.random() < bend_prob) * rng.choice([-1, -2, -step])
         bend = depth * np.exp(-((age_s / rng.uniform(0.04, 0.15)) ** 2))
         oscillation = (age_s / 0.3).clip(max=1) * np.sin(2 * np.pi * rng.uniform(5, 7) * age_s)
-        bend += vibrato * (oscillation + 0.3 * wavering(len(age_s), 8, rng))
+        bend += vibrato * oscillation + (0.3 * vibrato + unsteadiness) * wavering(len(age_s), 8, rng)
+        bend += unsteadiness * rng.normal(0, 2)
 
         wheel = (_BEND_PER_SEMITONE * bend).clip(-8192, 8191)
         for time_s, amount in zip(onset_s + age_s, wheel, strict=True):
-            events.append((time_s, mido.Message("pitchwheel", channel=_LEAD, pitch=int(amount))))
-        events += _note(_LEAD, onset_s, offset_s - 0.005, pitch, rng.normal(95, 10))
+            events.append((time_s, mido.Message("pitchwheel", channel=channel, pitch=int(amount))))
+        if swells:
+            expression = (100 + 12 * wavering(len(age_s), 12, rng)).clip(40, 127).astype(int)
+            for time_s, value in zip(onset_s + age_s[::3], expression[::3].tolist(), strict=True):
+                events.append(
+                    (time_s, mido.Message("control_change", channel=channel, control=_EXPRESSION, value=value))
+                )
+        events += _note(channel, onset_s, offset_s - 0.005, pitch, rng.normal(95, 10))
     return events
 
 
@@ -171,7 +191,7 @@ def _pattern(bars: Bars, first: float, beat: float, eighth: float, sixteenth: fl
     return rng.random(size) < np.resize(probs, size)
 
 
-def _drums(bars: Bars, rng: Generator) -> Iterator[Timed]:
+def _drums(bars: Bars, is_machine: bool, rng: Generator) -> Iterator[Timed]:
     """Kick, snare, a cymbal that keeps time, a crash every few bars, and a fill that ends every fourth."""
     size = bars.sixteenths
     in_bar = np.arange(size)
@@ -182,7 +202,9 @@ def _drums(bars: Bars, rng: Generator) -> Iterator[Timed]:
     snare = np.isin(in_bar, backbeats)
 
     kick = _pattern(bars, 0.97, 0.75, 0.25, 0.05, rng)
-    may_double_snare = rng.random() < 0.2
+    if is_machine and rng.random() < 0.6:
+        kick = in_bar % 4 == 0
+    may_double_snare = is_machine or rng.random() < 0.2
     kick &= ~np.resize(snare, len(kick)) | may_double_snare
 
     is_straight = rng.random() < 0.93
@@ -238,7 +260,7 @@ def _chords(bars: Bars, channel: int, rng: Generator) -> Iterator[Timed]:
 
     voicing = np.array(_VOICINGS[rng.integers(len(_VOICINGS))])
     is_third = voicing % 12 == 4
-    lowest = rng.integers(38, 54)
+    lowest = rng.integers(38, 58)
     strum_s = rng.exponential(0.005)  # from one string to the next
     legato = rng.uniform(0.3, 0.6) if style == "off-beat" else min(rng.uniform(0.6, 1.6), 1)
 

@@ -12,22 +12,22 @@ from typing import NamedTuple
 
 import mido
 import numpy as np
-import torch
 from numpy.random import Generator
-from scipy import fft, ndimage, signal
+from scipy import ndimage, signal
 
 from mtlm.features.f0 import HOP, RATE
 from mtlm.music import Audio, Notes
 from mtlm.simulation.piano.instruments import SECOND, play_font
 from mtlm.simulation.piano.simulator import one_of
-from mtlm.simulation.piano.sound import background, microphone, room
-from mtlm.simulation.songs import band
-from mtlm.simulation.songs.singer import Tune, deliver, vocalise, wavering
+from mtlm.simulation.songs import band, effects
+from mtlm.simulation.songs.effects import from_db, levelled
+from mtlm.simulation.songs.singer import Tune, buzz, wavering
 from mtlm.simulation.songs.speech import Speech
+from mtlm.simulation.songs.vocals import Vocals, record_vocals
 
 LOWEST, HIGHEST = 41, 84
 """The range of MIDI numbers that are sung."""
-_KINDS = {"song": 0.8, "band": 0.08, "voice": 0.08, "instrument": 0.04}
+_KINDS = {"song": 0.78, "band": 0.14, "voice": 0.05, "instrument": 0.03}
 """The share of each kind of mix: a singer with a band, either of them alone, or one instrument."""
 _ALL_SOUND_OFF = 120
 """A MIDI controller."""
@@ -39,6 +39,8 @@ class Mix(NamedTuple):
     audio: Audio
     pitch: np.ndarray
     """[T]: the lead singer's, in MIDI numbers, and NaN where it is inaudible."""
+    onset_s: np.ndarray
+    """When the lead singer's notes start."""
     beat_s: np.ndarray
     """The times of the beats. Empty with no band, as are the downbeats."""
     downbeat_s: np.ndarray
@@ -59,31 +61,41 @@ class Session:
         bar_count = 2 + int(4 * seconds / beat_s / bar_size)
         time_s = _sixteenth_times(bar_count, bar_size, beat_s, rng)
 
-        start, length, pitch = self._excerpt(bar_count * bar_size, rng)
+        start, length, pitch = _varied(*self._excerpt(bar_count * bar_size, rng), rng)
         bars = band.Bars(time_s, bar_size, band.harmonised(start, length, pitch, bar_size, bar_count, rng))
         onset_s, offset_s = np.interp([start, start + length], np.arange(len(time_s)), time_s)
         tune = Tune(onset_s, offset_s, pitch)
 
-        # The lead plays the tune itself, most often later, so that only its sound tells it from the singer.
-        later_s = beat_s * rng.choice([0, 0.5, 2, 4, 4, 8])
-        lead = Tune(onset_s + later_s, offset_s + later_s, _centred(pitch, rng.uniform(55, 76)))
-        has_lead = rng.random() < 0.5
-        stems = self._play(band.accompaniment(bars, lead if has_lead else None, rng), seconds, rng)
+        stems = self._play(band.accompaniment(bars, rng), seconds, rng)
+
+        # Two soloists play the tune itself, most often later, so that only their sound tells them from the singer.
+        programs = rng.choice(band.LEADS, 2)
+        events = []
+        for left, program in zip((True, False), programs, strict=True):
+            later_s = beat_s * rng.choice([0, 0.5, 2, 4, 4, 8])
+            line = Tune(onset_s + later_s, offset_s + later_s, _centred(pitch, rng.uniform(53, 79)))
+            events += band.solo(line, program, left, rng)
+        solos = self._play(events, seconds, rng)
 
         for kind in rng.choice(list(_KINDS), count, p=list(_KINDS.values())):
-            sound = np.zeros(seconds * RATE, np.float32)
-            sung_pitch = np.full(seconds * RATE // HOP, np.nan)
+            frames = seconds * RATE // HOP
+            vocals = Vocals(np.zeros(seconds * RATE, np.float32), np.full(frames, np.nan), time_s[:0])
             if kind in ("song", "voice"):
-                sound, sung_pitch = self._sing(tune, seconds, rng)
-                sound *= 10 ** (rng.normal(-3, 4) / 20)  # dB against the band
-            elif kind == "instrument":
-                sound = self._solo(lead._replace(pitch=pitch), seconds, rng)
+                vocals = record_vocals(_singable(tune, seconds, rng), self.speakers, frames, rng)
+            sound = vocals.sound * from_db(np.clip(rng.normal(-1.5, 4.5), -10, 10))  # against the band
+            if kind == "instrument":
+                sound = self._solo(tune, seconds, rng)
 
-            if kind in ("song", "band"):
-                sound += _mixed(stems, rng)
-                yield Mix(_mastered(sound, rng), sung_pitch, time_s[::4], time_s[::bar_size])
-            else:
-                yield Mix(_mastered(sound, rng), sung_pitch, time_s[:0], time_s[:0])
+            has_band = kind in ("song", "band")
+            if has_band:
+                sound = sound + _mixed(stems, time_s[::4], rng)
+            if has_band and rng.random() < (0.55 if kind == "song" else 0.8):
+                side = rng.integers(2)
+                solo = _synthesiser(tune, frames, rng) if rng.random() < 0.12 else solos[side]
+                sound = sound + _featured(solo, programs[side] in band.ELECTRIC_GUITARS, vocals.pitch, rng)
+
+            beats_s = (time_s[::4], time_s[::bar_size]) if has_band else (time_s[:0], time_s[:0])
+            yield Mix(effects.mastered(sound, rng), vocals.pitch, vocals.onset_s, *beats_s)
 
     def _excerpt(self, total: int, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The starts and lengths in sixteenths, and the transposed pitches, of `total` sixteenths of a melody."""
@@ -120,38 +132,36 @@ class Session:
         is_pipe = 72 <= program < 80  # General MIDI's flutes and whistles
         middle = rng.uniform(72, 102) if is_pipe else rng.uniform(50, 76)
         line = tune._replace(pitch=_centred(tune.pitch, middle))
-        sound = self._play(band.solo(line, program, rng), seconds, rng).sum(0)
-        return _levelled(_treated(sound, -12, rng))
+        sound = self._play(band.solo(line, program, True, rng), seconds, rng).sum(0)
+        return levelled(effects.in_room(sound, -12, rng))
 
-    def _sing(self, tune: Tune, seconds: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The singer [N] with effects and at times a second voice, and the lead's pitch [T], NaN where inaudible."""
-        speech = one_of(self.speakers, rng)
-        frames = seconds * RATE // HOP
 
-        # Leave out one pause, and the notes that are out of range.
-        pause_s = rng.uniform(-4, seconds)
-        outside_pause = (tune.onset_s < pause_s) | (tune.onset_s > pause_s + rng.exponential(3))
-        pitch = _centred(tune.pitch, rng.normal(61, 6.5))
-        kept = outside_pause & (pitch >= LOWEST) & (pitch <= HIGHEST)
-        delivery = deliver(Tune(tune.onset_s[kept], tune.offset_s[kept], pitch[kept]), speech, frames, rng)
-        sound, audible = vocalise(delivery, speech, rng)
+def _varied(
+    start: np.ndarray, length: np.ndarray, pitch: np.ndarray, rng: Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An `_excerpt` that may have more words, on repeated pitches, or be twice as slow."""
+    style = rng.random()
+    if style < 0.12:
+        kept = start <= start.max() / 2
+        return 2 * start[kept], 2 * length[kept], pitch[kept]
+    if style < 0.5:
+        is_split = (length >= 4) & (rng.random(len(start)) < rng.uniform(0, 0.6))
+        note = np.arange(len(start)).repeat(1 + is_split)
+        is_second = np.diff(note, prepend=-1) == 0
+        start = start[note] + 2 * is_second
+        length = np.where(is_second, length[note] - 2, np.where(is_split[note], 2, length[note]))
+        moves = rng.random(len(note)) > rng.uniform(0, 0.5)
+        pitch = pitch[np.maximum.accumulate(note * moves)]
+    return start, length, pitch
 
-        if rng.random() < 0.25:  # The singer's own double, or a harmony, up to 33 ms late.
-            interval = rng.choice([0, 0, 0, 3, 4, -5, -3, 7])
-            second_pitch = delivery.pitch + interval + 0.12 * wavering(frames, 20, rng)
-            second, _ = vocalise(delivery._replace(pitch=second_pitch), speech, rng)
-            sound += rng.uniform(0.15, 0.55) * np.roll(second, rng.integers(RATE // 30))
-        if not audible.any():
-            return sound, np.full(frames, np.nan)
 
-        sound /= sound.reshape(frames, HOP)[audible].std()
-        if rng.random() < 0.15:  # Saturation.
-            sound = np.tanh(sound * rng.uniform(0.2, 0.8))
-        if rng.random() < 0.3:  # An echo.
-            delay = int(RATE * rng.uniform(0.07, 0.4))
-            sound[delay:] += rng.uniform(0.08, 0.3) * sound[:-delay]
-        sound = _treated(sound, -13, rng)
-        return sound / sound.reshape(frames, HOP)[audible].std(), np.where(audible, delivery.pitch, np.nan)
+def _singable(tune: Tune, seconds: int, rng: Generator) -> Tune:
+    """`tune` in a singer's register, without the notes that are out of range and those of one pause."""
+    pause_s = rng.uniform(-4, seconds)
+    outside_pause = (tune.onset_s < pause_s) | (tune.onset_s > pause_s + rng.exponential(3.5))
+    pitch = _centred(tune.pitch, rng.normal(59.5, 6.5))
+    kept = outside_pause & (pitch >= LOWEST) & (pitch <= HIGHEST)
+    return Tune(tune.onset_s[kept], tune.offset_s[kept], pitch[kept])
 
 
 def _sixteenth_times(bar_count: int, bar_size: int, beat_s: float, rng: Generator) -> np.ndarray:
@@ -170,46 +180,57 @@ def _centred(pitch: np.ndarray, middle: float) -> np.ndarray:
     return pitch + 12 * round((middle - np.median(pitch)) / 12)
 
 
-def _levelled(sound: np.ndarray) -> np.ndarray:
-    """`sound` at unit power, unless it is silent."""
-    return sound / (sound.std() or 1)
+def _synthesiser(tune: Tune, frames: int, rng: Generator) -> np.ndarray:
+    """[N]: the tune, later, on the singer's own source of pulses, but with a machine's pitch and a decaying level."""
+    time_s = np.arange(frames) * HOP / RATE - rng.uniform(0.5, 3)
+    note = (np.searchsorted(tune.onset_s, time_s) - 1).clip(0)
+    age_s = time_s - tune.onset_s[note]
+    sounds = (age_s >= 0) & (time_s < tune.offset_s[note])
+
+    pitch = _centred(tune.pitch, rng.uniform(52, 80))[note].astype(float)
+    pitch = ndimage.uniform_filter1d(pitch, rng.choice([1, 1, 6]))  # portamento
+    pitch += (rng.random() < 0.3) * rng.uniform(0, 0.3) * np.sin(2 * np.pi * rng.uniform(4, 7) * time_s)
+    return buzz(pitch, sounds * np.exp(-age_s.clip(0) * rng.exponential(2)), rng)
 
 
-def _treated(sound: np.ndarray, wet_db: float, rng: Generator) -> np.ndarray:
-    """`sound` [N] through an equaliser, and a reverberation at about `wet_db` against the direct sound."""
-    response = room(rng, 2.2)
-    response[1:] *= 10 ** (rng.normal(wet_db, 5) / 20) / np.linalg.norm(response[1:])
-    size = fft.next_fast_len(len(sound) + len(response), real=True)
-    spectrum = fft.rfft(sound, size) * fft.rfft(response, size) * microphone(size // 2 + 1, rng)
-    return fft.irfft(spectrum, size)[: len(sound)]
+def _featured(solo: np.ndarray, is_guitar: bool, sung_pitch: np.ndarray, rng: Generator) -> np.ndarray:
+    """[N]: a soloist's dry sound `solo` in the mix: about as loud as a singer, and softer while one sings."""
+    if rng.random() < (0.7 if is_guitar else 0.08):
+        solo = effects.overdriven(solo, rng)
+    if rng.random() < (0.25 if is_guitar else 0.1):
+        solo = effects.swept(solo, rng)
+    if rng.random() < 0.15:
+        solo = effects.chorused(solo, rng)
+    if rng.random() < 0.3:
+        solo = effects.echoed(solo, rng)
+    solo = levelled(effects.in_room(solo, -11, rng))
+
+    is_sung = ndimage.maximum_filter1d(np.isfinite(sung_pitch), rng.integers(20, 100))
+    under_voice = (rng.random() < 0.65) * from_db(rng.uniform(-14, -2))
+    fader = ndimage.uniform_filter1d(np.where(is_sung, under_voice, 1.0), 10)
+    return solo * fader.repeat(HOP) * from_db(rng.normal(-3, 4))
 
 
-def _mixed(stems: np.ndarray, rng: Generator) -> np.ndarray:
-    """[N]: the band at unit power, from its `stems` [2, N]: the guitars, and the rest."""
-    guitars, rest = stems
-    loudness = guitars.std()
-    if rng.random() < 0.35:  # Overdrive, and a loudspeaker's passband.
-        driven = np.tanh(_levelled(guitars) * np.exp(rng.uniform(-0.5, 2.3)) + 0.2)
-        loudspeaker = signal.butter(2, [90, rng.uniform(2500, 6000)], "band", fs=RATE)
-        guitars = signal.lfilter(*loudspeaker, driven)
-    if rng.random() < 0.3:  # A chorus: a copy whose delay swings around 15 ms.
-        sample = np.arange(len(guitars))
-        depth_s = rng.uniform(0.0005, 0.003)
-        rate_hz = rng.uniform(0.3, 2)
-        delay = RATE * (0.015 + depth_s * np.sin(2 * np.pi * rate_hz * sample / RATE))
-        guitars = guitars + rng.uniform(0.4, 1) * np.interp(sample - delay, sample, guitars)
-    guitars = _levelled(_treated(guitars.astype(np.float32), -10, rng)) * loudness * rng.lognormal(0, 0.4)
+def _mixed(stems: np.ndarray, beat_s: np.ndarray, rng: Generator) -> np.ndarray:
+    """[N]: the band at unit power, from its `stems` [2, N]: the amplified instruments, and the rest."""
+    amplified, rest = stems
+    loudness = amplified.std()
+    if rng.random() < 0.35:
+        amplified = effects.overdriven(amplified, rng)
+    if rng.random() < 0.3:
+        amplified = effects.chorused(amplified, rng)
+    if rng.random() < 0.12:
+        amplified = effects.swept(amplified, rng)
+    if rng.random() < 0.08:
+        amplified = effects.ducked(amplified, beat_s, rng)
+    amplified = levelled(effects.in_room(amplified, -10, rng)) * loudness * rng.lognormal(0, 0.4)
 
     bass = signal.lfilter(*signal.butter(1, 130, fs=RATE), rest)
-    rest = rest + np.float32(rng.uniform(0, 1.5) * bass)
-    return _levelled(guitars + _treated(rest, -14, rng)).astype(np.float32)
+    rest = rest + rng.uniform(0, 1.5) * bass
+    if rng.random() < 0.25:
+        rest = effects.compressed(levelled(rest), rng) * rest.std()
+    sound = amplified + effects.in_room(rest, -14, rng)
 
-
-def _mastered(sound: np.ndarray, rng: Generator) -> Audio:
-    """`sound` [N] over background noise, and half of the time through a compressor."""
-    noise_db = -rng.uniform(22, 70)
-    sound = sound + 10 ** (noise_db / 20) * background(len(sound), rng)
-    if rng.random() < 0.5:
-        power = ndimage.uniform_filter1d(np.square(sound), int(RATE * rng.uniform(0.03, 0.3)))
-        sound = sound * (power.clip(0) + 0.5) ** -rng.uniform(0.1, 0.35)
-    return Audio(torch.from_numpy((0.05 * sound).astype(np.float32)), RATE)
+    # The band may swell and fade.
+    dynamics = np.exp(rng.exponential(0.15) * wavering(len(sound) // HOP, 200, rng))
+    return levelled(sound * dynamics.repeat(HOP))

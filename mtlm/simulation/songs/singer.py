@@ -1,7 +1,7 @@
 """A source-filter voice that sings a speaker's syllables. Each call draws its own style, vocal tract and hoarseness.
 
-`deliver` turns notes into curves of pitch, gain and position in the speech, and `vocalise` turns those into sound. All
-of the distributions were set by hand.
+`deliver` turns notes into curves of pitch, gain and position in the speech, and `vocalise` turns those into sound.
+`buzz` is a plainer sound for the same curves. All of the distributions were set by hand.
 
 Shapes: N notes, T frames of 10 ms, F frequency bins. Pitches are in semitones, and levels are log magnitudes.
 """
@@ -18,7 +18,7 @@ from mtlm.simulation.songs.speech import FFT, Speech
 
 _FRAMES_PER_S = RATE // HOP
 _SHORTEST_NOTE = 5  # frames
-_AUDIBLE_GAIN = 0.13  # below this, a frame's pitch is not labelled
+_AUDIBLE_GAIN = 0.1  # below this, a frame's pitch is not labelled
 _FREQUENCY_HZ = np.arange(FFT // 2 + 1) * RATE / FFT + 20  # [F], of each bin, kept clear of 0
 
 
@@ -39,6 +39,8 @@ class Delivery(NamedTuple):
     """The frame of the speech that is sung, with a fraction."""
     gain: np.ndarray
     """A factor on the amplitude, about 1 in a note."""
+    onsets: np.ndarray
+    """[N]: the frames at which a vowel starts, or a new pitch within one."""
 
 
 def wavering(frames: int, step: float, rng: Generator) -> np.ndarray:
@@ -49,7 +51,8 @@ def wavering(frames: int, step: float, rng: Generator) -> np.ndarray:
 
 def deliver(tune: Tune, speech: Speech, frames: int, rng: Generator) -> Delivery:
     """Slides, scoops, falls and vibrato, from a choir's to a rock singer's; and a syllable for most notes."""
-    looseness = rng.lognormal(0, 0.55)  # scales every error of pitch
+    is_corrected = rng.random() < 0.06  # in the studio, to the written pitches
+    looseness = rng.lognormal(-1.5 if is_corrected else 0, 0.5)  # scales every error of pitch
     vibrato = (rng.random() < 0.6) * rng.exponential(0.3)
     vibrato_hz = rng.uniform(4.5, 7)
     melisma_prob = rng.uniform(0, 0.3)
@@ -58,32 +61,39 @@ def deliver(tune: Tune, speech: Speech, frames: int, rng: Generator) -> Delivery
     target = np.full(frames, np.median(tune.pitch) if len(tune.pitch) else 60.0)
     bends = np.zeros(frames)
     syllables: list[list[int]] = []  # the start and stop of each
+    onsets = []
+    previous = None
     for start, stop, written in zip(starts, stops, tune.pitch, strict=True):
         if stop - start < _SHORTEST_NOTE:
             continue
         # The voice sets out for a note 40 ms ahead of it.
         target[max(0, start - 4) :] = written + np.clip(rng.normal(0, 0.16 * looseness), -0.8, 0.8)
         bends[start:stop] = _bend(stop - start, vibrato, vibrato_hz, looseness, rng)
-        if syllables and syllables[-1][1] == start and rng.random() < melisma_prob:
+        if syllables and syllables[-1][1] == start and written != previous and rng.random() < melisma_prob:
             syllables[-1][1] = stop
         else:
             syllables.append([start, stop])
-    place, gain = _stretch_syllables(syllables, speech, frames, rng)
+        onsets.append(start)
+        previous = written
+    place, gain, in_consonant = _stretch_syllables(syllables, speech, frames, rng)
+
+    # The pitch dips in a consonant.
+    bends -= rng.exponential(0.4) * looseness * in_consonant * (1 + wavering(frames, 20, rng))
 
     # The larynx follows as a damped spring does, and overshoots.
-    omega = 2 * np.pi * rng.uniform(4, 9)
+    omega = 2 * np.pi * rng.uniform(4, 10) * (1 + is_corrected)
     damping = rng.uniform(0.45, 1)
     spring = signal.bilinear([omega**2], [1, 2 * damping * omega, omega**2], _FRAMES_PER_S)
     pitch = target[0] + signal.lfilter(*spring, target - target[0]) + ndimage.gaussian_filter1d(bends, 1.5)
 
     drift = rng.uniform(0.04, 0.14) * looseness * wavering(frames, 14, rng)
-    jitter = rng.uniform(0.02, 0.1) * wavering(frames, 3, rng)
+    jitter = rng.uniform(0.015, 0.09) * wavering(frames, 3, rng)
     pitch += drift + jitter
 
     gain = ndimage.gaussian_filter1d(gain, rng.uniform(0.7, 2))
-    gain = gain * np.exp(0.2 * wavering(frames, 100, rng))  # phrasing
-    gain = gain * np.exp(0.08 * wavering(frames, 5, rng))  # shimmer
-    return Delivery(pitch, place.clip(0, len(speech.voiced) - 1.001), gain)
+    gain = gain * np.exp(rng.uniform(0.05, 0.4) * wavering(frames, 100, rng))  # phrasing
+    gain = gain * np.exp(rng.uniform(0.02, 0.12) * wavering(frames, 5, rng))  # shimmer
+    return Delivery(pitch, place.clip(0, len(speech.voiced) - 1.001), gain, np.array(onsets, int))
 
 
 def _note_frames(tune: Tune, frames: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -118,26 +128,38 @@ def _bend(frames: int, vibrato: float, vibrato_hz: float, looseness: float, rng:
 
 def _stretch_syllables(
     spans: list[list[int]], speech: Speech, frames: int, rng: Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """`Delivery.place` and `gain` [T], with successive spoken syllables stretched over the (start, stop) `spans`."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Delivery.place` and `gain` [T], and where [T] a consonant leads in, for syllables over (start, stop) `spans`.
+
+    A syllable's vowel begins at its start, so its first consonants take their time from whatever comes before.
+    """
     place = np.zeros(frames)
     gain = np.zeros(frames)
-    first = rng.integers(len(speech.syllables))
-    for number, (start, stop) in enumerate(spans):
-        begin, vowel, end = speech.syllables[(first + number) % len(speech.syllables)]
-        size = stop - start
-        core = rng.uniform(0.5, 2.5)  # the frames that are stretched, to each side of the vowel's middle
+    in_consonant = np.zeros(frames)
+    unevenness = rng.uniform(0.1, 0.4)
+    chosen = (rng.integers(len(speech.syllables)) + np.arange(len(spans))) % len(speech.syllables)
+    begins, firsts, lasts, ends = speech.syllables[chosen].T  # each [N]
+    starts, stops = np.array(spans, int).reshape(-1, 2).T
 
-        # The consonants keep about their length, if there is room, and the vowel takes the rest.
-        spoken = np.array([vowel - begin - core, end - vowel - core]).clip(0.5)
-        consonants = spoken * rng.uniform(0.9, 1.5, 2)
-        head, tail = consonants * min(1, 0.7 * size / consonants.sum())
+    # The consonants keep about their length, if there is room.
+    room = 0.45 * np.diff(starts, prepend=-starts[:1])
+    heads = np.minimum((firsts - begins) * rng.uniform(0.8, 1.5, len(spans)), room).astype(int).clip(max=starts)
+    stops = np.minimum(stops, np.r_[(starts - heads)[1:], frames][: len(spans)])
 
-        sung_knots = [0, head, size - tail, size]
-        spoken_knots = [begin, vowel - core, vowel + core, end - 1]
-        place[start:stop] = np.interp(np.arange(size), sung_knots, spoken_knots)
-        gain[start:stop] = rng.lognormal(0, 0.25) * np.exp(rng.normal(-0.2, 0.4) * np.arange(size) / size)
-    return place, gain
+    for start, stop, head, begin, first, last, end in zip(
+        starts, stops, heads, begins, firsts, lasts, ends, strict=True
+    ):
+        # The vowel's middle is held, and its glides in and out are only a little slower than in speech.
+        held = first + (last - first) * np.array([rng.uniform(0.2, 0.45), rng.uniform(0.5, 0.75)])
+        glides = np.array([held[0] - first, end - 1 - held[1]]).clip(0.5) * rng.uniform(0.9, 2, 2)
+        glide_in, glide_out = glides * min(1, 0.75 * (stop - start) / glides.sum())
+
+        frame = np.arange(start - head, stop)
+        sung_knots = [start - head - 0.5, start, start + glide_in, stop - glide_out, stop]
+        place[frame] = np.interp(frame, sung_knots, [begin, first, *held, end - 1])
+        gain[frame] = rng.lognormal(0, unevenness) * np.exp(rng.normal(-0.2, 0.5) * np.linspace(0, 1, len(frame)))
+        in_consonant[start - head : start] = 1
+    return place, gain, in_consonant
 
 
 def vocalise(delivery: Delivery, speech: Speech, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -150,25 +172,46 @@ def vocalise(delivery: Delivery, speech: Speech, rng: Generator) -> tuple[np.nda
     # The filter falls away under the fundamental.
     magnitude = np.exp(tract) * (_FREQUENCY_HZ / hz[:, None] / 0.8).clip(max=1) ** 2  # [T, F]
     gain = delivery.gain * np.exp(level)
+
+    # A hiss may be brighter than in speech, and the first harmonic stronger or weaker.
+    gain = gain * rng.lognormal(0, 0.5) ** (1 - voiced)
+    first_harmonic = np.exp(-((_FREQUENCY_HZ / hz[:, None] / 1.4) ** 4))
+    magnitude *= np.exp(rng.normal(0, 0.6) * first_harmonic)
     magnitude *= (gain / np.linalg.norm(magnitude, axis=1))[:, None]
 
     # Noise takes over from the pulses where the speech is unvoiced, and above `breathy_hz`.
-    is_hoarse = rng.random() < 0.4
+    is_hoarse = rng.random() < 0.3
     rasp = is_hoarse * (rng.uniform(0.1, 0.5) * (wavering(frames, 25, rng) + 0.3)).clip(0, 0.8)  # [T]
-    breathy_hz = np.exp(rng.uniform(7.6, 9.5)) / (1 + 2 * rasp)
+    breathy_hz = np.exp(rng.uniform(7.3, 9.5)) / (1 + 2 * rasp)
     least_noise = 10 ** rng.uniform(-3.2, -1.5)
     noise_share = 1 - voiced[:, None] * (1 - least_noise) / (1 + (_FREQUENCY_HZ / breathy_hz[:, None]) ** 3)
 
     pulses = _pulses(hz, rasp, rng)
     noise = rng.standard_normal(frames * HOP, np.float32)
-    sources = torch.from_numpy(np.stack([pulses, noise]))
-    filters = (magnitude * np.sqrt([1 - noise_share, noise_share])).astype(np.float32)  # [2, T, F]
+    filters = magnitude * np.sqrt([1 - noise_share, noise_share])  # [2, T, F]
+    return filtered(np.stack([pulses, noise]), filters), gain * voiced**2 > _AUDIBLE_GAIN
 
+
+def buzz(pitch: np.ndarray, gain: np.ndarray, rng: Generator) -> np.ndarray:
+    """[T * HOP]: harmonics of `pitch` [T] that fall off evenly, at times through one vowel, as a program might sing."""
+    hz = 440 * 2 ** ((pitch - 69) / 12)
+    number = _FREQUENCY_HZ / hz[:, None]  # [T, F]: of the harmonic
+    highest = np.exp(rng.uniform(np.log(3), np.log(40)))
+    magnitude = number.clip(1) ** -rng.uniform(0.6, 2) * (number < highest + 0.5) * (number / 0.8).clip(max=1) ** 2
+    if rng.random() < 0.5:
+        formants_hz = rng.uniform(250, 850), rng.uniform(750, 2400)
+        magnitude *= 0.25 + sum(_bump(centre_hz, rng.uniform(100, 250)) for centre_hz in formants_hz)
+    magnitude /= np.linalg.norm(magnitude, axis=1, keepdims=True)
+    sound = filtered(_pulses(hz, np.zeros(len(hz)), rng)[None], magnitude[None])
+    return sound * np.interp(np.arange(len(sound)) / HOP, np.arange(len(gain)), gain).astype(np.float32)
+
+
+def filtered(sources: np.ndarray, filters: np.ndarray) -> np.ndarray:
+    """[T * HOP]: the sum of `sources` [S, T * HOP], each through its changing magnitudes in `filters` [S, T, F]."""
     window = torch.hann_window(FFT)
-    spectra = torch.stft(sources, FFT, HOP, window=window, return_complex=True)[..., :frames]
-    spectrum = (spectra * torch.from_numpy(filters).mT).sum(0)
-    sound = torch.istft(spectrum, FFT, HOP, window=window, length=frames * HOP)
-    return sound.numpy(), gain * voiced**2 > _AUDIBLE_GAIN
+    spectra = torch.stft(torch.from_numpy(sources).float(), FFT, HOP, window=window, return_complex=True)
+    spectrum = (spectra[..., : filters.shape[1]] * torch.from_numpy(filters).float().mT).sum(0)
+    return torch.istft(spectrum, FFT, HOP, window=window, length=sources.shape[1]).numpy()
 
 
 def _interpolate_speech(speech: Speech, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -187,28 +230,34 @@ def _sung_tract(
     frames = len(tract)
 
     # A tract of another length scales the frequency axis.
-    scaled_bins = np.arange(FFT // 2 + 1) * rng.lognormal(0, 0.09)
+    scaled_bins = np.arange(FFT // 2 + 1) * rng.lognormal(0, 0.11)
     tract = tract[:, scaled_bins.round().astype(int).clip(max=FFT // 2)]
 
-    # The formants may be flatter.
+    # The formants may be flatter or sharper.
     level = np.log(np.exp(2 * tract).sum(1)) / 2
     trend = ndimage.uniform_filter1d(tract, 60, 1)
-    tract = trend + rng.uniform(0.55, 1.05) * (tract - trend) - level[:, None]
+    tract = trend + rng.uniform(0.6, 1.4) * (tract - trend) - level[:, None]
 
     # A singer holds the level more evenly than a speaker.
     in_note = gain > 0.2
     if in_note.any():
         level = level - np.median(level[in_note])
-    level = rng.uniform(0.25, 0.8) * level
+    level = rng.uniform(0.15, 0.8) * level
 
-    # More effort lifts the high harmonics over the first.
-    effort = rng.uniform(-0.2, 1) + 0.15 * wavering(frames, 40, rng)
+    # More effort lifts the high harmonics over the first, and a soft voice has little but the first.
+    effort = rng.triangular(-1.3, 0.3, 1.2) + rng.uniform(0.1, 0.35) * wavering(frames, 40, rng)
+    effort += rng.uniform(0, 0.6) * np.log(gain.clip(0.3))
     tract += (effort * voiced)[:, None] * np.log(_FREQUENCY_HZ.clip(150, 3200) / 700)
 
     # The singer's formant, and slow random changes in eight bands.
     tract += rng.uniform(0, 1) * _bump(rng.uniform(2500, 3600), 500)
     for centre_hz in np.linspace(0, 8000, 8):
         tract += 0.18 * wavering(frames, 12, rng)[:, None] * _bump(centre_hz, 900)
+
+    # The envelope of speech is too smooth: a real voice's harmonics rise and fall by a few dB from one to the next.
+    ripples = np.stack([wavering(FFT // 2 + 1, 3, rng) for _ in range(4)])  # [4, F]
+    amounts = np.stack([wavering(frames, 25, rng) for _ in range(4)], 1)  # [T, 4]
+    tract += rng.uniform(0, 0.25) * amounts @ ripples
     return tract, level
 
 

@@ -27,8 +27,10 @@ _VOWEL_BINS = slice(10, 100)
 """About 300 to 3100 Hz."""
 _LIFTER = 40
 """The cepstral coefficients that are kept: too few to hold a speaker's own harmonics."""
-_MOST_FRAMES = 12
-"""The most frames of a syllable to each side of its vowel."""
+_MOST_FRAMES = 16
+"""The most frames of a syllable to each side of its loudest."""
+_VOWEL_RANGE = 1.6
+"""How far a vowel's log power may lie under its peak: 7 dB."""
 
 
 class Speech(NamedTuple):
@@ -39,7 +41,7 @@ class Speech(NamedTuple):
     voiced: np.ndarray
     """[T], from 0 to 1."""
     syllables: np.ndarray
-    """[S, 3]: the first frame, the middle of the vowel, and the stop."""
+    """[S, 4]: the first frame, the first and the last of the vowel, and the stop."""
 
 
 def read_speech(path: Path) -> Speech:
@@ -75,7 +77,7 @@ def _envelope(power: np.ndarray) -> np.ndarray:
 
 
 def _syllables(power: np.ndarray, voiced: np.ndarray) -> np.ndarray:
-    """`Speech.syllables` [S, 3]: a vowel is a level peak in steadily `voiced` [T] frames of `power` [T, bins]."""
+    """`Speech.syllables` [S, 4]: a vowel surrounds a peak in steadily `voiced` [T] frames of `power` [T, bins]."""
     level = ndimage.uniform_filter1d(np.log(power[:, _VOWEL_BINS].sum(1) + 1e-4), 3)
     least_level = np.median(level[voiced]) - 1 if voiced.any() else np.inf
     peaks, _ = signal.find_peaks(level, least_level, distance=8, prominence=0.7)
@@ -87,4 +89,12 @@ def _syllables(power: np.ndarray, voiced: np.ndarray) -> np.ndarray:
     cuts = [0, *valleys, len(level)]
     starts = np.maximum(cuts[: len(vowels)], vowels - _MOST_FRAMES)
     stops = np.minimum(cuts[1 : len(vowels) + 1], vowels + _MOST_FRAMES)
-    return np.c_[starts, vowels, stops]
+
+    syllables = np.empty((len(vowels), 4), int)
+    for row, start, peak, stop in zip(syllables, starts, vowels, stops, strict=True):
+        in_vowel = (level[start:stop] > level[peak] - _VOWEL_RANGE) & voiced[start:stop]
+        outside = start + np.flatnonzero(~in_vowel)
+        first = outside[outside < peak].max(initial=start) + 1
+        last = outside[outside > peak].min(initial=stop - 1) - 1
+        row[:] = start, first, last, stop
+    return syllables
