@@ -1,7 +1,8 @@
-"""Networks for a song's mix: the singer's pitch salience and voicing, whether there is a band, and the beats.
+"""Networks for a song's mix: the singer's pitch salience, voicing and onsets, whether there is a band, and the beats.
 
 The voice network is a convolutional recurrent one on a variable-Q spectrogram, which stacks each pitch's harmonics as
-channels. The beat network is a temporal convolutional one on spectral flux and changes of chroma.
+channels; a temporal convolutional stage follows it. The beat network is a temporal convolutional one on spectral flux
+and changes of chroma.
 
 Shapes: B recordings of T frames, 20 ms apart; 288 bins, three to a semitone from A0; R = 144 candidate pitches;
 D = `width` channels.
@@ -30,6 +31,17 @@ _HARMONICS = (-36, -15, 0, 21, 36, 48, 57, 72, 84, 93, 101, 108, 120, 129, 144)
 """Bins from an f0 to its harmonics, and to the places between them where a lower f0 would have its own."""
 _CONFUSIONS = (-57, -36, -21, 21, 36, 57)
 """Bins from an f0 to those that are easily taken for it: a twelfth, an octave and a fifth, down and up."""
+
+_PHRASE_DILATIONS = (1, 2, 4, 8, 16, 1, 2)
+"""Of the second stage's blocks, in frames."""
+_HISS_BINS = slice(216, 288)
+"""From 1.7 kHz up, where consonants sound."""
+_HISS_BAND_BINS = 6
+_SHIFTS = (-6, -3, -2, -1, 0, 1, 2, 3, 6)
+"""Bins by which a frame's salience is compared with the last one's, to show how the pitch moves."""
+_SOUND_FEATURES = len(_HARMONICS) + (_HISS_BINS.stop - _HISS_BINS.start) // _HISS_BAND_BINS + len(_SHIFTS)
+_ONSET_BIAS = -2.5
+"""Added to the onset logits, because few frames have an onset."""
 
 _BAND_BINS = 12
 """The bins in each band of the spectral flux."""
@@ -73,6 +85,8 @@ class VoiceFinder(Saveable, kind="voice_finder"):
 
     Args:
         width: D, the channels for each pitch.
+        context: the channels of a second stage, which follows the likeliest pitch through time. It corrects the
+            voicing, and finds where notes start. With 0 there is none.
 
     Example:
         >>> model, spectra = VoiceFinder(8), compressed(torch.rand(1, 2, 288, 30))
@@ -80,9 +94,10 @@ class VoiceFinder(Saveable, kind="voice_finder"):
         (torch.Size([1, 30, 144]), torch.Size([1, 2, 30]))
     """
 
-    def __init__(self, width: int = 32) -> None:
+    def __init__(self, width: int = 32, context: int = 0) -> None:
         super().__init__()
         self.width = width
+        self.context = context
         local = width // 2
         narrow = width // 4
 
@@ -106,6 +121,12 @@ class VoiceFinder(Saveable, kind="voice_finder"):
         self.recall = nn.Linear(4 * width, width)
         self.read_frame = nn.Linear(4 * width, 2)
 
+        if context:
+            # The second stage: an input layer, dilated residual blocks, and the logits of voicing and of an onset.
+            self.singer = Convolution(5 * width + _SOUND_FEATURES, context, taps=1)
+            self.phrases = nn.ModuleList(Convolution(context, context, dilation=each) for each in _PHRASE_DILATIONS)
+            self.read_singer = Convolution(context, 2, taps=1)
+
         # The beat network: an input layer, dilated residual blocks, and the logits.
         features = 2 * _BINS // _BAND_BINS + len(_CHROMA_REGISTERS) * len(_CHANGE_FRAMES)
         self.onsets = Convolution(features, _BEAT_WIDTH)
@@ -116,6 +137,10 @@ class VoiceFinder(Saveable, kind="voice_finder"):
 
     def forward(self, spectra: Tensor) -> SongLogits:
         """The salience [B, T, R], and the logits [B, T] of voicing and of a band."""
+        return self.with_onsets(spectra)[0]
+
+    def with_onsets(self, spectra: Tensor) -> tuple[SongLogits, Tensor | None]:
+        """`forward`, and the log odds [B, T] that a sung note starts; None without a second stage."""
         # Both spectrograms and their differences in time, padded for the bins that two convolutions take off.
         image = pad(with_slopes(spectra - _INPUT_CENTRE), (0, 0, 3, 3))
         image = image.contiguous(memory_format=torch.channels_last)  # [B, 4, 294, T]
@@ -139,8 +164,20 @@ class VoiceFinder(Saveable, kind="voice_finder"):
         # Every pitch gets its frame's context.
         x = x + self._residual(3, x + self.recall(context).mT[:, :, None])
         voiced, band = (2 * self.read_frame(context)).to(spectra.dtype).unbind(-1)
-        salience = self.read_salience(relu(x))[:, 0].mT  # [B, T, R]
-        return SongLogits(salience.to(spectra.dtype).log_softmax(-1), voiced, band)
+        x = relu(x)
+        salience = self.read_salience(x)[:, 0].mT.to(spectra.dtype).log_softmax(-1)  # [B, T, R]
+        if not self.context:
+            return SongLogits(salience, voiced, band), None
+
+        # The second stage reads the features and the sound at the pitch that the first has found.
+        probability = salience.detach().exp()
+        at_pitch = (probability.to(x.dtype)[:, :, None] @ x.permute(0, 3, 2, 1))[:, :, 0]  # [B, T, D]
+        features = torch.cat([at_pitch, context, _sound_at_pitch(spectra, probability)], -1)
+        y = self.singer(features.mT[:, :, None])  # [B, channels, 1, T]
+        for layer in self.phrases:
+            y = y + layer(gelu(y))
+        correction, onset = self.read_singer(gelu(y))[:, :, 0].to(spectra.dtype).unbind(1)
+        return SongLogits(salience, voiced + correction, band), onset + _ONSET_BIAS
 
     def _residual(self, block: int, x: Tensor) -> Tensor:
         """[B, D, R, T]: one of `tracks` after a ReLU, padded to keep the R rows."""
@@ -154,6 +191,21 @@ class VoiceFinder(Saveable, kind="voice_finder"):
             x = x + layer(gelu(x))
         logits = self.read_beats(gelu(x))[:, :, 0]
         return logits.to(spectra.dtype) + _BEAT_BIAS
+
+
+def _sound_at_pitch(spectra: Tensor, probability: Tensor) -> Tensor:
+    """[B, T, _SOUND_FEATURES]: the levels of the harmonics and of the treble, and how the pitch moves.
+
+    The pitch is uncertain, so the first and the last are means under its `probability` [B, T, R].
+    """
+    short = spectra[:, 1].mT - _INPUT_CENTRE  # [B, T, 288]
+    padded = pad(short, (0, _LOWEST_BIN + _ROWS + max(_HARMONICS) - _BINS))
+    harmonics = [(probability * padded.narrow(-1, _LOWEST_BIN + step, _ROWS)).sum(-1) for step in _HARMONICS]
+    hiss = short[..., _HISS_BINS].unflatten(-1, (-1, _HISS_BAND_BINS)).mean(-1)
+
+    before = pad(probability, (0, 0, 1, -1))
+    moves = [2 * (probability * before.roll(shift, -1)).sum(-1) for shift in _SHIFTS]
+    return torch.cat([torch.stack(harmonics, -1), hiss, torch.stack(moves, -1)], -1)
 
 
 def _beat_features(spectra: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Vocal melody extraction from a mix, by running a `VoiceFinder`.
 
 It tells whether a recording has a band. For one that has, it picks the peaks of the network's pitch salience, follows
-the singer through them by Viterbi, and gives two f0 candidates a frame with their probabilities, and the beat logits.
+the singer through them by Viterbi, and gives two f0 candidates a frame, their probabilities, the onsets and the beats.
 
 Shapes: B recordings of up to T frames (20 ms apart in the network, 10 ms in the result), C = `_PEAKS` peaks a frame.
 """
@@ -55,6 +55,12 @@ _PROBABILITY_FLOOR = 1e-6
 _LEAP_SEMITONES = 2
 """A pitch that changes by this much between two frames is not interpolated."""
 
+# Does anyone sing? Set by hand, with the clips of docs/songs.md in view.
+_LEAST_PROBABILITY = 0.75
+"""The median probability of the tracked pitch is over this for a singer, and under it for a violin."""
+_LEAST_SUNG = 0.05
+"""A smaller share of a mix's frames may be no more than a few stray notes of a piano."""
+
 
 class MixPredictions(NamedTuple):
     """The singer and the beats of one mix, with a frame every 10 ms from time 0."""
@@ -65,6 +71,16 @@ class MixPredictions(NamedTuple):
     """[T, 4]: the tracked f0 and the best other candidate, as MIDI numbers, and then the probability of each."""
     pulse: Tensor
     """[2, T]: the log odds of a beat and of a downbeat."""
+    onsets: Tensor | None = None
+    """[T]: the probability that a sung note starts within about 30 ms. None from a finder with no second stage."""
+
+    @property
+    def has_singer(self) -> bool:
+        """False if what was taken for singing is likelier to be an instrument."""
+        probability = self.candidates[self.contour.voiced, 2]  # of the tracked pitch, in the voiced frames
+        if len(probability) < _LEAST_SUNG * len(self.candidates):
+            return False
+        return bool(probability.median() >= _LEAST_PROBABILITY)
 
 
 class MixAnalyser:
@@ -156,22 +172,26 @@ def _predict(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[MixPredic
         windows.append(padded.unfold(-1, _WINDOW, hop).movedim(-2, 0))  # [windows, 2, bins, _WINDOW]
     frame_counts = [pulse.shape[1] for pulse in pulses]
 
-    # The windows of all recordings share batches. A frame's row holds C pitches, C probabilities and the voicing logit.
+    # The windows of all recordings share batches. A frame's row holds C pitches, C probabilities and two logits.
     queue = list(chain.from_iterable(windows))
     batch_size = _CPU_WINDOWS_AT_ONCE if like.device.type == "cpu" else _WINDOWS_AT_ONCE
     outputs = []
     for start in range(0, len(queue), batch_size):
-        salience, voiced, _ = finder(torch.stack(queue[start : start + batch_size]))
-        rows = torch.cat([*_peaks(salience), voiced[..., None]], -1)
+        (salience, voiced, _), onset = finder.with_onsets(torch.stack(queue[start : start + batch_size]))
+        logits = torch.stack([voiced, torch.zeros_like(voiced) if onset is None else onset], -1)
+        rows = torch.cat([*_peaks(salience), logits], -1)
         outputs.append(rows[:, _MARGIN:-_MARGIN])
 
     by_recording = torch.cat(outputs).split([len(own) for own in windows])
     joined = [own.flatten(0, 1)[:count] for own, count in zip(by_recording, frame_counts, strict=True)]
-    frames, lengths = pad_ragged(joined)  # [B, T, 2 C + 1]
-    pitch, probability, voiced = frames.split(_PEAKS, -1)
+    frames, lengths = pad_ragged(joined)  # [B, T, 2 C + 2]
+    pitch, probability, voiced, onset = frames.split([_PEAKS, _PEAKS, 1, 1], -1)
 
     candidates = _track_singer(pitch, probability, voiced, lengths)
-    return [_upsampled(own[: pulse.shape[1]], pulse) for own, pulse in zip(candidates, pulses, strict=True)]
+    return [
+        _upsampled(own[:count], pulse, logit[:count, 0].sigmoid() if finder.context else None)
+        for own, pulse, logit, count in zip(candidates, pulses, onset, frame_counts, strict=True)
+    ]
 
 
 def _peaks(salience: Tensor) -> tuple[Tensor, Tensor]:
@@ -214,16 +234,18 @@ def _track_singer(pitch: Tensor, probability: Tensor, voiced_logit: Tensor, leng
     return torch.cat([pitch.gather(-1, both), shares], -1)
 
 
-def _upsampled(candidates: Tensor, pulse: Tensor) -> MixPredictions:
-    """From `candidates` [T, 4] and `pulse` [2, T] every 20 ms to 2 T - 1 frames of 10 ms, by linear interpolation."""
+def _upsampled(candidates: Tensor, pulse: Tensor, onsets: Tensor | None) -> MixPredictions:
+    """From `candidates` [T, 4], `pulse` [2, T] and `onsets` [T] every 20 ms to 2 T - 1 frames of 10 ms, linearly."""
     earlier, later = candidates[:-1], candidates[1:]
     between = ((earlier + later) / 2).where((later - earlier).abs() < _LEAP_SEMITONES, earlier)
     interleaved = torch.stack([earlier, between], 1).flatten(0, 1)
     candidates = torch.cat([interleaved, candidates[-1:]])
     pulse = interpolate(pulse[None], len(candidates), mode="linear", align_corners=True)[0]
+    if onsets is not None:
+        onsets = interpolate(onsets[None, None], len(candidates), mode="linear", align_corners=True)[0, 0]
 
     time_s = torch.arange(len(candidates), dtype=torch.float64, device=candidates.device) * (HOP / RATE)
     voiced = candidates[:, 2:].sum(1)
     hz = 440 * 2 ** ((candidates[:, 0] - 69) / 12)
     contour = Contour(time_s, hz.where(voiced > 0.5, 0), voiced)
-    return MixPredictions(contour, candidates, pulse)
+    return MixPredictions(contour, candidates, pulse, onsets)

@@ -1,7 +1,7 @@
 """Supervised training of `VoiceFinder` on synthesised songs, whose f0 and beats are known.
 
 Mixes are rendered once and stored as 8-bit spectrograms. Each step draws some, and varies their pitch and equalisation.
-The voice network gets short excerpts, with cross-entropy losses on the pitch, the voicing and the presence of a band.
+The voice network gets short excerpts, with cross-entropy losses on the pitch, the voicing, the onsets and the band.
 The beat network gets whole clips, with a binary cross-entropy on the beats and the downbeats.
 
 Shapes: B examples of T frames, 20 ms apart; 288 bins, three to a semitone; R candidate pitches.
@@ -25,12 +25,14 @@ from mtlm.simulation.songs.session import Mix, Session
 from mtlm.training.loop import Objective
 
 # Every number in this file is set by hand. experiments/training/train_songs.sh trains the shipped model with them.
-WEIGHTS = {"pitch": 1.0, "voiced": 1.5, "band": 0.3, "beats": 4.0}
+WEIGHTS = {"pitch": 1.0, "voiced": 1.5, "onsets": 3.0, "band": 0.3, "beats": 4.0}
 """The weight of each loss."""
+EXAMPLE_FORMAT = 2
+"""Counts the changes to what a stored example holds, so that a cache of older ones is not used."""
 
-_MIXES = 3
+_MIXES = 4
 """The mixes that are made of each take of the band."""
-_FRAMES = 96
+_FRAMES = 192
 """The frames of an excerpt for the voice network."""
 _WHOLE_CLIPS = 3
 """The beat network's batch."""
@@ -54,6 +56,8 @@ class _Example(NamedTuple):
     """[..., 2, 288, T]: `compressed`. Until `_augmented`, they are bytes, in steps of 1 / `_STEPS_A_UNIT`."""
     pitch: Tensor
     """[..., T]: the singer's f0 as a MIDI number, NaN where nobody sings."""
+    onsets: Tensor
+    """[..., T]: the target of the starts of the singer's notes, from 0 to 1."""
     beats: Tensor
     """[..., 2, T]: the targets of the beats and the downbeats, from 0 to 1."""
     band: Tensor
@@ -75,18 +79,19 @@ def _example(mix: Mix, spectrogram: PianoSpectrogram, cents: float) -> _Example:
     pitch = mix.pitch[::2] - cents / 100  # from frames of 10 ms to 20 ms
 
     time_s = HOP_S * np.arange(spectra.shape[-1])
-    beats = np.stack([_beat_target(time_s, mix.beat_s), _beat_target(time_s, mix.downbeat_s)])
+    beats = np.stack([_event_target(time_s, mix.beat_s), _event_target(time_s, mix.downbeat_s)])
     return _Example(
         spectra=quantised.contiguous(),
         pitch=torch.from_numpy(pitch).float(),
+        onsets=torch.from_numpy(_event_target(time_s, mix.onset_s)).float(),
         beats=torch.from_numpy(beats).float(),
         band=torch.tensor(float(len(mix.beat_s) > 0)),
     )
 
 
-def _beat_target(time_s: np.ndarray, beat_s: np.ndarray) -> np.ndarray:
-    """[T]: 1 within a frame of a beat, falling to 0 at two frames."""
-    frames_away = np.abs(time_s[:, None] - beat_s).min(1, initial=np.inf) / HOP_S
+def _event_target(time_s: np.ndarray, event_s: np.ndarray) -> np.ndarray:
+    """[T]: 1 within a frame of an event, falling to 0 at two frames."""
+    frames_away = np.abs(time_s[:, None] - event_s).min(1, initial=np.inf) / HOP_S
     return (2 - frames_away).clip(0, 1)
 
 
@@ -102,32 +107,40 @@ def finder_objective(
     def batch_at(step: int) -> list[tuple[_Example, _Example]]:
         rng = np.random.default_rng([seed, step])
         drawn = [_Example(**safetensors.torch.load_file(one_of(examples, rng))) for _ in range(batch)]
-        excerpts = [_augmented(_excerpt(example, rng), rng) for example in drawn]
-        clips = [_augmented(example, rng) for example in drawn[:_WHOLE_CLIPS]]
-        return [(stacked(excerpts), stacked(clips))]
+        excerpts = stacked([_excerpt(example, rng) for example in drawn])
+        return [(_augmented(excerpts, rng), _augmented(stacked(drawn[:_WHOLE_CLIPS]), rng))]
 
     def losses(drawn: tuple[_Example, _Example]) -> dict[str, Tensor]:
         excerpts, clips = drawn
         with torch.autocast(device.type, torch.bfloat16, enabled=bfloat16):
-            logits = model(excerpts.spectra)
-            beat_logits = model.pulse(clips.spectra)  # [B, 2, T]
-
-        # The pitch target is a Gaussian over the candidates, and counts only in voiced frames.
-        voiced = excerpts.pitch.isfinite()  # [B, T]
-        semitones = excerpts.pitch.nan_to_num(60)[..., None] - PITCHES.to(device)  # [B, T, R]
-        pitch_target = (-semitones.square() / (2 * _PITCH_SPREAD**2)).softmax(-1)
-
-        # The beats count only in clips with a band.
-        beat_loss = binary_cross_entropy_with_logits(beat_logits, clips.beats, reduction="none").mean((1, 2))  # [B]
-        band_target = excerpts.band[:, None].expand_as(logits.band)
-        return {
-            "pitch": -((pitch_target * logits.salience).sum(-1) * voiced).mean(),
-            "voiced": binary_cross_entropy_with_logits(logits.voiced, voiced.to(logits.voiced.dtype)),
-            "band": binary_cross_entropy_with_logits(logits.band, band_target),
-            "beats": (beat_loss * clips.band).mean(),
-        }
+            return _voice_losses(model, excerpts) | {"beats": _beat_loss(model, clips)}
 
     return Objective(batch_at, losses, WEIGHTS)
+
+
+def _voice_losses(model: VoiceFinder, excerpts: _Example) -> dict[str, Tensor]:
+    """The cross-entropies of the voice network, as means over the frames."""
+    logits, onset_logits = model.with_onsets(excerpts.spectra)
+
+    # The pitch target is a Gaussian over the candidates, and counts only in voiced frames.
+    voiced = excerpts.pitch.isfinite()  # [B, T]
+    semitones = excerpts.pitch.nan_to_num(60)[..., None] - PITCHES.to(voiced.device)  # [B, T, R]
+    pitch_target = (-semitones.square() / (2 * _PITCH_SPREAD**2)).softmax(-1)
+
+    losses = {
+        "pitch": -((pitch_target * logits.salience).sum(-1) * voiced).mean(),
+        "voiced": binary_cross_entropy_with_logits(logits.voiced, voiced.to(logits.voiced.dtype)),
+        "band": binary_cross_entropy_with_logits(logits.band, excerpts.band[:, None].expand_as(logits.band)),
+    }
+    if onset_logits is not None:
+        losses["onsets"] = binary_cross_entropy_with_logits(onset_logits, excerpts.onsets)
+    return losses
+
+
+def _beat_loss(model: VoiceFinder, clips: _Example) -> Tensor:
+    """The cross-entropy of the beats and the downbeats, which count only in clips with a band."""
+    each = binary_cross_entropy_with_logits(model.pulse(clips.spectra), clips.beats, reduction="none")  # [B, 2, T]
+    return (each.mean((1, 2)) * clips.band).mean()
 
 
 def _excerpt(example: _Example, rng: np.random.Generator) -> _Example:
@@ -136,16 +149,20 @@ def _excerpt(example: _Example, rng: np.random.Generator) -> _Example:
     return map_tensors(lambda part: part[..., start : start + _FRAMES] if part.dim() else part, example)
 
 
-def _augmented(example: _Example, rng: np.random.Generator) -> _Example:
-    """A stored example as floats: transposed, formants and all, and at a random level through a random equaliser."""
-    bins = int(rng.integers(-_MOST_BINS, _MOST_BINS + 1))
-    spectra = pad(example.spectra / _STEPS_A_UNIT, (0, 0, bins, -bins))
+def _augmented(examples: _Example, rng: np.random.Generator) -> _Example:
+    """A stored batch as floats: each transposed, formants and all, and at a random level through a random equaliser."""
+    count, _, rows, _ = examples.spectra.shape
+    device = examples.spectra.device
+    bins = torch.from_numpy(rng.integers(-_MOST_BINS, _MOST_BINS + 1, (count, 1))).to(device)
+    source = torch.arange(rows, device=device) + _MOST_BINS - bins  # [B, 288]: rows of the padded spectra
+    padded = pad(examples.spectra, (0, 0, _MOST_BINS, _MOST_BINS))
+    spectra = padded.take_along_dim(source[:, None, :, None], 2) / _STEPS_A_UNIT
 
-    log_level = rng.normal(0, _LEVEL_SPREAD)
-    log_knots = torch.from_numpy(rng.normal(log_level, _EQUALISER_SPREAD, (1, 1, _EQUALISER_KNOTS))).float()
-    gain = interpolate(log_knots, spectra.shape[1], mode="linear").exp().mT  # [1, 288, 1]
+    log_level = rng.normal(0, _LEVEL_SPREAD, (count, 1, 1))
+    log_knots = torch.from_numpy(rng.normal(log_level, _EQUALISER_SPREAD, (count, 1, _EQUALISER_KNOTS))).to(spectra)
+    gain = interpolate(log_knots, rows, mode="linear").exp()[..., None]  # [B, 1, 288, 1]
 
     # The gain applies to magnitudes, so the compression log(1 + x) / 2 is undone and done again.
     magnitudes = (2 * spectra).expm1()
     spectra = (gain * magnitudes).log1p() / 2
-    return example._replace(spectra=spectra, pitch=example.pitch + bins / 3)
+    return examples._replace(spectra=spectra, pitch=examples.pitch + bins / 3)

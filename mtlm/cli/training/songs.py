@@ -23,7 +23,10 @@ from mtlm.systems.band import MixAnalyser
 from mtlm.systems.singing import SungMelodyTranscriber
 from mtlm.training.cache import generated
 from mtlm.training.loop import Objective
-from mtlm.training.voice_finder import finder_objective, simulated_take
+from mtlm.training.voice_finder import EXAMPLE_FORMAT, finder_objective, simulated_take
+
+_WIDTH, _CONTEXT = 48, 128
+"""The channels of a new network, as of the shipped one."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class VoiceFinderTraining(Training):
     Args:
         speech: for each speaker who lends a voice, a recording or a folder. With none, the vowels are synthetic.
         fonts: General MIDI sound fonts for the band. With none, it plays sine waves and noise.
-        takes: of the band, each in three mixes.
+        takes: of the band, each in four mixes.
         seconds: of each take.
         batch: the excerpts in a batch.
         bfloat16: compute the network in it.
@@ -65,14 +68,14 @@ class VoiceFinderTraining(Training):
     def _learner(self, items: Sequence[Notes], start: Any, workspace: Workspace) -> Learner:
         if not self.speech or not self.fonts:
             warnings.warn("without train.speech and train.fonts, the songs are too plain for real use", stacklevel=1)
-        network = VoiceFinder().to(workspace.device) if start is None else start
+        network = VoiceFinder(_WIDTH, _CONTEXT).to(workspace.device) if start is None else start
         speakers = [read_speech(path) for path in self._paths("speech")] or [synthetic_speech()]
         fonts = self._paths("fonts")
         seed = workspace.seed
 
         def objective_of(melodies: Sequence[Notes], takes: int) -> Objective:
             session = (Session if fonts else SyntheticSession)(melodies, speakers, fonts)
-            made_from = [__version__, melodies, self._paths("speech"), fonts, self.seconds, seed]
+            made_from = [__version__, EXAMPLE_FORMAT, melodies, self._paths("speech"), fonts, self.seconds, seed]
             files = generated(
                 workspace.cache,
                 workspace.digests.of(made_from),
