@@ -9,5 +9,6 @@ conditions:
   no language model: [model=rhythm_hands, model.weights.language=0]
   no timing model: [model=rhythm_hands, model.weights.timing=0]
   no beats from the bar network: [model=rhythm_hands, model.weights.beat=0]
+  no patterns: [model=rhythm_hands, model.patterns=false]
   no bar network: [model=rhythm_hands, model.bars=null]
   metre given: [model=rhythm_hands, data.give_meter=true]

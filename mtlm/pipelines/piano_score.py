@@ -186,7 +186,7 @@ class HandsTranscriber(_FromRecordings, TwoHandTranscriber):
     """`RhythmTranscriber` without its choice: the two-hand system reads every take, single lines too.
 
     Args:
-        language, network, bars, weights, meters, rounds: see `mtlm.systems.hands.TwoHandTranscriber`.
+        language, network, bars, weights, meters, rounds, patterns: see `mtlm.systems.hands.TwoHandTranscriber`.
         multipitch: finds the notes and chords of a recording; by default `MultipitchTranscriber()`.
     """
 
@@ -199,9 +199,10 @@ class HandsTranscriber(_FromRecordings, TwoHandTranscriber):
         meters: int = _HANDS.meters,
         rounds: int = _HANDS.rounds,
         *,
+        patterns: bool = _HANDS.patterns,
         multipitch: Transcriber | None = None,
     ) -> None:
-        super().__init__(language, network, bars, weights, meters, rounds)
+        super().__init__(language, network, bars, weights, meters, rounds, patterns=patterns)
         self.multipitch = check_multipitch(multipitch)
 
     def _observe(self, signals: Sequence[PianoTake | RecordedTake], progress: bool) -> HandsEvidence:

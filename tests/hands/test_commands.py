@@ -162,7 +162,7 @@ def folder():
 def test_the_table_of_switches(folder):
     assert main(["run", "experiment=hands_switches", f"data.root={folder}", "out=run"]) == 0
     rows = list(csv.DictReader(Path("run/metrics.csv").read_text().splitlines()))
-    assert len(rows) == 6 and float(rows[0]["readable"]) == float(rows[0]["key"]) == 1
+    assert len(rows) == 7 and float(rows[0]["readable"]) == float(rows[0]["key"]) == 1
 
 
 @pytest.mark.skipif(

@@ -25,8 +25,10 @@ from mtlm.music import Corrections, Meter
 from mtlm.music.pulse import TICKS, Pulse, ticks_per_quarter
 from mtlm.networks.hands import HandsNetwork
 from mtlm.systems.hands.evidence import HandsEvidence, at_onsets
+from mtlm.systems.hands.patterns import tied_rhythms
 from mtlm.systems.keyboard.conditions import Conditions, meter_at
 from mtlm.systems.keyboard.predictions import cues_of, predict
+from mtlm.systems.keyboard.returns import find_returns
 from mtlm.systems.keyboard.takes import PianoTake, piano_take
 from mtlm.systems.keyboard.taps import check_beats
 from mtlm.systems.stages import for_piece
@@ -168,6 +170,8 @@ def _predicted_again(
     run_meters, run_periods_s = zip(*distinct, strict=True)
     predictions = predict(network, cues, [run_meters], period_s.new_tensor([run_periods_s]))
     new = at_onsets(predictions, cues, padded, [part], part_onset[None])
+    if evidence.returns:
+        new = tied_rhythms(new, (find_returns(part.presses),))
 
     def spliced(old: Tensor, own: Tensor) -> Tensor:
         """`old` [B, H, onsets or steps, ...] with the section from `own` [1, runs, ...]."""

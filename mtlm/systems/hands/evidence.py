@@ -23,6 +23,7 @@ from mtlm.networks.hands.network import NoteLogits
 from mtlm.systems.keyboard.barring import Barrings
 from mtlm.systems.keyboard.conditions import Conditions
 from mtlm.systems.keyboard.predictions import Predictions
+from mtlm.systems.keyboard.returns import Returns
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.stages import EvidenceBatch
 
@@ -59,6 +60,7 @@ class HandsEvidence(EvidenceBatch):
         log_beat: [B, H, T + 1, 5] log weights that each onset is on the first to fourth beat of its bar, or on none.
         log_bar: [B, H] the log probability that the bars have the right length, for the confidence of each bar.
         corrected: each take's corrections or None, if any take has some. A metre among them overrules `meters`.
+        returns: which presses of each take repeat earlier ones, if the piece's own patterns are used.
     """
 
     intervals: Tensor
@@ -73,6 +75,7 @@ class HandsEvidence(EvidenceBatch):
     log_beat: Tensor | None = None
     log_bar: Tensor | None = None
     corrected: tuple[Conditions | None, ...] = ()
+    returns: tuple[Returns, ...] = ()
 
     def conditions(self, piece: int) -> Conditions | None:
         return self.corrected[piece] if self.corrected else None

@@ -111,7 +111,7 @@ def written_lengths(
     _, ends_on_grid = nearest_places(ticks[:, None] + candidates, pulse)
     scores[~ends_on_grid] = -np.inf
     best = candidates[0, scores.argmax(1)]
-    return np.minimum(best, _ticks_to_same_key(ticks, pitch))
+    return np.minimum(best, ticks_to_same_key(ticks, pitch))
 
 
 def _length_scores(ticks: np.ndarray, candidates: np.ndarray, predictions: NotePredictions) -> np.ndarray:
@@ -145,22 +145,22 @@ def _pool_similar_notes(scores: np.ndarray, ticks: np.ndarray, held_s: np.ndarra
         ticks // (_FIGURE_BARS * pulse.bar_ticks),
     )
     _, figure = np.unique(traits, return_inverse=True, axis=1)
-    scores = scores + _FIGURE_WEIGHT * _group_means(scores, figure.ravel())
+    scores = scores + _FIGURE_WEIGHT * group_means(scores, figure.ravel())
 
     order = np.lexsort((log_held, chord))
     starts_group = (np.diff(chord[order]) > 0) | (np.diff(log_held[order]) > _CHORD_HOLD_GAP)
     group = np.r_[0, starts_group].cumsum()[order.argsort()]
-    return _group_means(scores, group)
+    return group_means(scores, group)
 
 
-def _group_means(scores: np.ndarray, group: np.ndarray) -> np.ndarray:
+def group_means(scores: np.ndarray, group: np.ndarray) -> np.ndarray:
     """[N, K]: each row of `scores` [N, K] replaced by the mean of the rows in its `group` [N]."""
     sums = np.zeros((group.max() + 1, scores.shape[1]))
     np.add.at(sums, group, scores)
-    return (sums / np.bincount(group)[:, None])[group]
+    return (sums / np.bincount(group).clip(min=1)[:, None])[group]
 
 
-def _ticks_to_same_key(ticks: np.ndarray, pitch: np.ndarray) -> np.ndarray:
+def ticks_to_same_key(ticks: np.ndarray, pitch: np.ndarray) -> np.ndarray:
     """[N]: the ticks from each note to the next of its pitch, or inf."""
     order = np.lexsort((ticks, pitch))
     gaps = np.diff(ticks[order])

@@ -1,7 +1,8 @@
 """Transcribe a piano performance (MIDI notes) into a score on two staves.
 
     observe   notes -> the hands network's log weights of each onset's place in the bar and each interval's value,
-              refined in turn with the bar network's metres and beats, for each of H metres
+              refined in turn with the bar network's metres and beats, for each of H metres, and shared between
+              the passages that return
     forward   the posterior of an HMM over places in the bar, in each metre
     write     score times [B, T + 1] -> staves, lengths, ornaments, voices and keys
 
@@ -26,10 +27,12 @@ from mtlm.systems.hands.correcting import with_corrections
 from mtlm.systems.hands.decoding import HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
 from mtlm.systems.hands.keeping_unit import in_unit_as_seen
+from mtlm.systems.hands.patterns import tied_kinds, tied_rhythms
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.barring import find_bars
 from mtlm.systems.keyboard.odd_bars import with_odd_meters, with_odd_periods
 from mtlm.systems.keyboard.predictions import cues_of, predict, predict_first
+from mtlm.systems.keyboard.returns import find_returns
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.keyboard.taps import check_beats
 from mtlm.systems.keyboard.transcriber import KeyboardTranscriber
@@ -51,6 +54,7 @@ class TwoHandTranscriber(KeyboardTranscriber):
         weights: how the evidence is weighed; by default `HandsWeights()`.
         meters: in how many of the likeliest kinds of metre a take is read.
         rounds: how often the bars are estimated from the latest reading, and `network` is run again with them.
+        patterns: whether passages and figures that return share their evidence, and so are written alike.
 
     Example:
         >>> from mtlm.music import Notes
@@ -69,6 +73,8 @@ class TwoHandTranscriber(KeyboardTranscriber):
         weights: HandsWeights | None = None,
         meters: int = 2,
         rounds: int = 2,
+        *,
+        patterns: bool = True,
     ) -> None:
         super().__init__()
         if not 1 <= meters <= 4:
@@ -81,6 +87,7 @@ class TwoHandTranscriber(KeyboardTranscriber):
         self.weights = weights or HandsWeights()
         self.meters = meters
         self.rounds = rounds
+        self.patterns = patterns
 
     def methods(self) -> tuple[Method, ...]:
         return (Viterbi(),)
@@ -107,9 +114,11 @@ class TwoHandTranscriber(KeyboardTranscriber):
     def _predict(self, takes: Sequence[PianoTake]) -> HandsEvidence:
         """The networks' evidence, which takes no account of corrections."""
         presses, cues = cues_of(takes, self.network)
-        evidence = by_onset(predict_first(self.network, cues, takes), cues, presses, takes)
+        returns = tuple(find_returns(take.presses) for take in takes) if self.patterns else ()
+        predictions = tied_kinds(predict_first(self.network, cues, takes), returns)
+        evidence = by_onset(predictions, cues, presses, takes)
         if self.bars is None:
-            return evidence
+            return tied_rhythms(evidence, returns)
 
         # Every round but the last keeps only the best metre.
         for round_index, meter_count in enumerate([1] * (self.rounds - 1) + [self.meters]):
@@ -124,9 +133,9 @@ class TwoHandTranscriber(KeyboardTranscriber):
             bars = with_odd_periods(bars, takes, press_onset, ticks)
 
             # Predict again, now given each of those metres and its tempo.
-            predictions = predict(self.network, cues, bars.meters, bars.period_s)
+            predictions = tied_kinds(predict(self.network, cues, bars.meters, bars.period_s), returns)
             evidence = with_bars(by_onset(predictions, cues, presses, takes), bars, press_onset)
-        return evidence
+        return tied_rhythms(evidence, returns)
 
     def _infer(self, evidence: HandsEvidence, inference: Method, progress: bool) -> HandsPosterior:
         return HandsPosterior(evidence, self.language, self.weights)

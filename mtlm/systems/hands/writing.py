@@ -36,6 +36,7 @@ from mtlm.systems.hands.parts import (
     staves,
     written_lengths,
 )
+from mtlm.systems.hands.patterns import agreed_lengths, tied_notes
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.hands.slips import p_outside_runs
 from mtlm.systems.keyboard.editing import edited, metre_remarks
@@ -121,7 +122,13 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             last_period_s=float(period_s[b, max(steps - 1, 0)]),
             meters=bar_lines[b],
         )
-        notes, onset_q = _notes(take, onsets, NotePredictions(*(part[b, :presses] for part in predictions)))
+        own = NotePredictions(*(part[b, :presses] for part in predictions))
+        first_occurrence = np.arange(presses)
+        if evidence.returns:
+            first_occurrence = evidence.returns[b].first()
+            pitch = take.notes.pitch.numpy()
+            own = tied_notes(own, evidence.returns[b], pitch, onsets.of_press, onsets.ticks, decoder.sections[b])
+        notes, onset_q = _notes(take, onsets, own, first_occurrence)
 
         # The mean tempo leaves out the pauses, unless there is nothing else.
         in_time = ~is_pause | is_pause.all()
@@ -229,8 +236,13 @@ def _is_pause(played_s: np.ndarray, due_s: np.ndarray) -> np.ndarray:
     return (played_s > _FERMATA_RATIO * due_s) & (played_s > due_s + _FERMATA_EXCESS_S) & (due_s > 0)
 
 
-def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tuple[Notes, np.ndarray]:
-    """One take's written notes, with their staves, lengths and ornaments; and each onset's score time [T + 1]."""
+def _notes(
+    take: PianoTake, onsets: _Onsets, predictions: NotePredictions, first_occurrence: np.ndarray
+) -> tuple[Notes, np.ndarray]:
+    """One take's written notes, with their staves, lengths and ornaments; and each onset's score time [T + 1].
+
+    `first_occurrence` [N] is the earliest press that each one repeats, or else its own index.
+    """
     played = replace(take.notes, staff=torch.from_numpy(staves(take.notes, predictions.lower[:, 0], take.is_melody)))
     with suppress(InputError):  # The note may be hidden in a cluster. `edited` gives it its staff, or refuses it.
         played = with_staves(played, take.hints.corrections)
@@ -253,6 +265,7 @@ def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tu
     onset_q = _in_quarters(ticks, onset, onsets.meters)
 
     # Lengths depend on the places in the bar, so each run of regular bars is counted from its own first bar line.
+    pitch = take.notes.pitch.numpy()
     length_q = np.zeros(len(main))
     is_rolled = np.zeros(len(main), bool)
     for (first, stop), meter in zip(pairwise(firsts), onsets.meters.values(), strict=True):
@@ -260,6 +273,9 @@ def _notes(take: PianoTake, onsets: _Onsets, predictions: NotePredictions) -> tu
         in_view = main & (onset >= first) & (onset < stop + _LOOK_AHEAD)
         lengths, rolls = _lengths_and_rolls(
             take, ticks - start_ticks, in_view, staff, predictions, meter, onsets.last_period_s
+        )
+        lengths[in_view] = agreed_lengths(
+            *(column[in_view] for column in (lengths, ticks - start_ticks, pitch, staff, first_occurrence)), meter
         )
         length_q = np.where(onset >= first, lengths / ticks_per_quarter(meter), length_q)
         is_rolled = np.where(onset >= first, rolls, is_rolled)
