@@ -5,6 +5,8 @@ Chord `12 * quality + root` has root 0 for C. `NO_CHORD` comes last.
 
 from collections.abc import Sequence
 
+from mtlm.music.spelling import name_of, place_of
+
 QUALITIES = {
     "maj": (0, 4, 7),
     "min": (0, 3, 7),
@@ -25,7 +27,6 @@ NO_CHORD = 12 * len(QUALITIES)
 _NAMES = tuple(QUALITIES)
 _WITHOUT_SEVENTH = {"7": "maj", "maj7": "maj", "min7": "min", "sus4(b7)": "sus4"}
 _DEGREES = {2: "2", 3: "b3", 4: "3", 5: "4", 6: "b5", 7: "5", 8: "#5", 9: "bb7", 10: "b7", 11: "7"}
-_LETTERS = "FCGDAEB"
 
 
 def intervals_of(chord: int) -> tuple[int, ...]:
@@ -70,15 +71,33 @@ def chord_label(chord: int, bass: int = 0, fifths: int = 0) -> str:
     if chord == NO_CHORD:
         return "N"
     quality, root = divmod(chord, 12)
+    name = f"{_root_name(root, intervals_of(chord), fifths)}:{_NAMES[quality]}"
+    return f"{name}/{_DEGREES[bass]}" if bass else name
 
-    # On the line of fifths, C is 0 and a sharp adds 7. A major chord's root lies from the key's flat second to its
-    # sharp fourth. Minor and diminished chords have flatter tones, so their roots lie further sharp.
-    intervals = intervals_of(chord)
+
+def respelled(label: str, fifths: int) -> str:
+    """A label of `chord_label` for another key signature. Any other label stays as it is.
+
+    Example:
+        >>> respelled("C#:min7/5", -6), respelled("F#:maj", -4), respelled("N", -4)
+        ('Db:min7/5', 'Gb:maj', 'N')
+    """
+    root, _, rest = label.partition(":")
+    intervals = QUALITIES.get(rest.partition("/")[0])
+    if intervals is None:
+        return label
+    place = place_of(root[0], root.count("#") - root.count("b"))
+    return f"{_root_name(7 * place % 12, intervals, fifths)}:{rest}"
+
+
+def _root_name(root: int, intervals: Sequence[int], fifths: int) -> str:
+    """The name of the pitch class `root` under a chord with these `intervals`, in a key signature."""
+    # On the line of fifths, a major chord's root lies from the key's flat second to its sharp fourth. Minor and
+    # diminished chords have flatter tones, so their roots lie further sharp.
     flattest = fifths - 5 + 2 * (3 in intervals) + 2 * (6 in intervals)
     place = flattest + (7 * root - flattest) % 12
 
     # No chart has F flat, C flat, E sharp or B sharp.
-    place += 12 * (place < -6) - 12 * (place > 10)
-    sharps, letter = divmod(place + 1, 7)
-    name = f"{_LETTERS[letter]}{'#' * sharps}{'b' * -sharps}:{_NAMES[quality]}"
-    return f"{name}/{_DEGREES[bass]}" if bass else name
+    place += 12 * (place < place_of("G", -1)) - 12 * (place > place_of("A", 1))
+    letter, sharps = name_of(place)
+    return f"{letter}{'#' * sharps}{'b' * -sharps}"

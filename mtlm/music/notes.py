@@ -1,6 +1,6 @@
 """A table of notes, one tensor a column."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntFlag
 from typing import Any, NamedTuple, overload
@@ -143,3 +143,10 @@ class Notes:
     def _map(self, change: Callable[[Tensor], Tensor], **others: Any) -> "Notes":
         changed: dict[str, Any] = {name: change(c) for name, c in self.columns().items() if isinstance(c, Tensor)}
         return replace(self, **changed, **others)
+
+
+def pitched_on_host(pieces: Sequence[Notes], device: torch.device) -> list[Notes]:
+    """The times and pitches of each piece's pitched notes, on the CPU. They leave `device` in one copy."""
+    tables = [torch.stack((notes.onset_s, notes.offset_s, notes.pitch)).to(device).double() for notes in pieces]
+    on_host = torch.cat(tables, 1).detach().cpu().split([len(notes) for notes in pieces], 1)
+    return [Notes(onset_s, offset_s, pitch.long())[pitch >= 0] for onset_s, offset_s, pitch in on_host]

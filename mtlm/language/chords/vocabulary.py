@@ -15,6 +15,7 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.music import Chord, Notes
+from mtlm.music.notes import pitched_on_host
 
 CHORDS = 24
 TRIADS = ((0, 4, 7), (0, 3, 7))
@@ -110,16 +111,10 @@ def to_spans(
     if len(ends_s) != len(pieces):
         raise InputError(f"there are {len(pieces)} pieces but {len(ends_s)} ends")
 
-    # All notes leave the device in one copy.
-    parts = [torch.stack((notes.onset_s, notes.offset_s, notes.pitch)).to(start_s.device) for notes in pieces]
-    joined = torch.cat(parts, 1).detach().cpu().numpy()  # [3, N]
-    tables = np.split(joined, np.cumsum([len(notes) for notes in pieces])[:-1], 1)
-
+    pieces = pitched_on_host(pieces, start_s.device)
     spans = []
-    for path, starts_s, table, end_s in zip(chords.cpu().numpy(), start_s.cpu().numpy(), tables, ends_s, strict=True):
-        onset_s, offset_s, pitch = table
-        is_pitched = pitch >= 0
-        spans.append(_spans(path, starts_s, onset_s[is_pitched], offset_s[is_pitched], end_s))
+    for path, starts_s, notes, end_s in zip(chords.cpu().numpy(), start_s.cpu().numpy(), pieces, ends_s, strict=True):
+        spans.append(_spans(path, starts_s, notes.onset_s.numpy(), notes.offset_s.numpy(), end_s))
     return spans
 
 

@@ -20,6 +20,7 @@ from mtlm.inference.ragged import inside, pad_ragged
 from mtlm.music import Chord, Notes
 from mtlm.music.chords import NO_CHORD, QUALITIES, as_chart, chord_label, intervals_of
 from mtlm.music.key import estimate_key
+from mtlm.music.notes import pitched_on_host
 from mtlm.networks.chords.cues import CHANNELS, HOP_S, chord_cues, frames_of, sounding_classes
 from mtlm.saveable import Saveable
 
@@ -101,7 +102,7 @@ class ChordNetwork(Saveable, kind="chord_network"):
             raise InputError(f"there are {len(pieces)} pieces but {len(ends_s)} ends")
         if not pieces:
             return []
-        pieces = _pitched_on_host(pieces, self.given.weight.device)
+        pieces = pitched_on_host(pieces, self.given.weight.device)
         lasts_s = [max(notes.offset_s.tolist(), default=0.0) for notes in pieces]
         stops_s = [last_s if end_s is None else end_s for last_s, end_s in zip(lasts_s, ends_s, strict=True)]
 
@@ -117,13 +118,6 @@ class ChordNetwork(Saveable, kind="chord_network"):
             path = _with_held_sevenths(paths[row, : frames[row]], sounding_classes(cues[row]).numpy())
             labelled.append(_spans(_simplified(path) if charts[row] else path, log_bass[row], notes, stops_s[row]))
         return labelled
-
-
-def _pitched_on_host(pieces: Sequence[Notes], device: torch.device) -> list[Notes]:
-    """The times and pitches of each piece's pitched notes, which leave `device` in one copy."""
-    tables = [torch.stack((notes.onset_s, notes.offset_s, notes.pitch)).to(device).double() for notes in pieces]
-    on_host = torch.cat(tables, 1).detach().cpu().split([len(notes) for notes in pieces], 1)
-    return [Notes(onset_s, offset_s, pitch.long())[pitch >= 0] for onset_s, offset_s, pitch in on_host]
 
 
 def _best_chords(logits: Tensor, lengths: Tensor) -> Tensor:
