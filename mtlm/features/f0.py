@@ -143,7 +143,8 @@ def track_f0_batch(recordings: Sequence[Audio], ranges: Sequence[tuple[int, int]
         >>> contours.lengths.tolist(), contours.hz[:, 25].round().tolist()
         ([101, 51], [220.0, 440.0])
     """
-    recordings = at_rate(recordings, RATE)
+    # A DC offset would make a step at each end, and a whine in resampling.
+    recordings = at_rate([Audio(each.samples - each.samples.mean(), each.sample_rate) for each in recordings], RATE)
     # The first three are [B, T, C], and the next two [B, T].
     analysed, lengths = map_frames(_analyse, recordings, _BASS_WINDOW, HOP)
     hz, probs, periodicity, amplitude, has_mains_period = analysed
