@@ -10,6 +10,7 @@ from mtlm.errors import InputError
 from mtlm.io.files import MAX_QUARTERS
 from mtlm.music import Beats, Meter, Transcription
 from mtlm.music.alignment import tempo_map_of
+from mtlm.music.beat_grid import beat_grid
 from mtlm.music.key import estimate_key
 
 COMMON_TIME = Meter(4, 4)
@@ -65,7 +66,9 @@ def bars_over(transcription: Transcription, start_q: float, stop_q: float) -> li
 
 
 def bars_of(score: Transcription) -> list[Bar]:
-    """The bars that hold the notes, which have score onsets and lengths."""
+    """The bars that hold the notes, which have score onsets and lengths; or those of a chord chart's beats."""
+    if not len(score.notes) and (grid := beat_grid(score)) is not None:
+        return bars_over(score, 0, max(0, float(grid[1][-1])))
     onset_q = score.notes.score_onset_q
     length_q = score.notes.score_duration_q
     assert onset_q is not None and length_q is not None
@@ -81,10 +84,18 @@ def doubtful_bars(score: Transcription) -> set[int]:
 
 
 def beats_of(score: Transcription) -> Beats:
-    """The beats of the score's bars in the seconds of its performance, from second 0 on."""
+    """The beats of the score's bars in the seconds of its performance, from second 0 on.
+
+    Those of a song with chords go on wherever its band plays, before the singer and after.
+    """
+    bars = bars_of(score)
+    if score.chords and score.contour is not None and (grid := beat_grid(score)) is not None:
+        first_q, last_q = grid[1][[0, -1]].tolist()
+        bars = bars_over(score, min(first_q, bars[0].start_q), max(last_q, bars[-1].stop_q))
+
     beat_q: list[float] = []
     places: list[int] = []
-    for start_q, meter in bars_of(score):
+    for start_q, meter in bars:
         count = math.ceil(meter.bar_q / meter.beat_q)
         beat_q += [start_q + index * meter.beat_q for index in range(count)]
         places += range(1, count + 1)

@@ -13,6 +13,7 @@ from mtlm.io.grid import with_score_times
 from mtlm.io.ornaments import play_out
 from mtlm.music import Audio, Notes, TempoMap, Transcription
 from mtlm.music.alignment import tempo_map_of
+from mtlm.music.beat_grid import beat_grid
 
 SAMPLE_RATE = 22050
 
@@ -46,7 +47,7 @@ def bar_tempo_map(score: Transcription) -> TempoMap:
     onset_q = score.notes.score_onset_q
     assert onset_q is not None
     if not len(onset_q):
-        return TempoMap({0.0: score.tempo or 120.0})
+        return tempo_map_of(score) if beat_grid(score) else TempoMap({0.0: score.tempo or 120.0})
     played = tempo_map_of(score)
     ends_q = torch.stack(onset_q.double().aminmax())
     knot_q = torch.cat([ends_q, _bar_lines(score).clamp(*ends_q)]).round(decimals=4).unique()

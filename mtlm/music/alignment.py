@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from mtlm.errors import InputError
+from mtlm.music.beat_grid import beat_grid
 from mtlm.music.tempo import TempoMap
 from mtlm.music.transcription import Transcription
 
@@ -36,8 +37,13 @@ def tempo_map_of(score: Transcription) -> TempoMap:
 
 
 def played_onsets(score: Transcription) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct score onsets [K], and the median time [K] at which the notes of each were played."""
+    """The distinct score onsets [K], and the median time [K] at which the notes of each were played.
+
+    In a chord chart, the beats stand for the notes.
+    """
     notes = score.notes.to("cpu")
+    if not len(notes) and (grid := beat_grid(score)) is not None:
+        return grid[1].numpy(), grid[0].numpy()
     if notes.score_onset_q is None or not len(notes):
         raise InputError("a tempo map needs notes with score times")
     if notes.score_duration_q is not None and (notes.score_duration_q > 0).any():

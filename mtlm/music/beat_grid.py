@@ -29,18 +29,28 @@ def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
 
 
 def beat_grid(score: Transcription) -> tuple[Tensor, Tensor] | None:
-    """The seconds [K] and the score times [K] of the beats, on the CPU. None if unknown, or if the notes disagree."""
+    """The seconds [K] and the score times [K] of the beats, on the CPU. None if unknown, or if the notes disagree.
+
+    In a chord chart, which has no notes, score time 0 is the first downbeat.
+    """
     notes = score.notes.to("cpu")
     beats = score.beats
-    if beats is None or len(beats.time_s) < 2 or not score.tempo or not len(notes) or notes.score_onset_q is None:
+    if beats is None or len(beats.time_s) < 2 or not score.tempo or notes.score_onset_q is None:
         return None
     time_s = beats.time_s.cpu().double()
     index = torch.arange(len(time_s), dtype=torch.float64, device="cpu")
 
-    # A beat's length in quarter notes, to the nearest 8th.
-    beat_q = round(float(time_s.diff().median()) * score.tempo / 30) / 2
+    # A beat's length in quarter notes, to the nearest 8th. `tempo` is the mean over the notes, so the period is too.
+    period_s = time_s.diff()
+    if len(notes):
+        among_notes = (time_s[1:] > notes.onset_s.min()) & (time_s[:-1] < notes.offset_s.max())
+        period_s = period_s[among_notes] if among_notes.any() else period_s
+    beat_q = round(float(period_s.mean()) * score.tempo / 30) / 2
     if not beat_q > 0:
         return None
+    if not len(notes):
+        first_downbeat = 0 if beats.beat_in_bar is None else int((beats.beat_in_bar == 1).long().argmax())
+        return time_s, (index - first_downbeat) * beat_q
 
     # Each note implies which beat is score time 0. Most must agree to within half a beat.
     origins = interpolate(notes.onset_s, time_s, index) - notes.score_onset_q / beat_q

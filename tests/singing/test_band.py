@@ -107,6 +107,15 @@ def test_a_band_given_to_the_wrong_command_is_named(band, song, tmp_path, capsys
     assert "take.wav" in line and advice in line
 
 
+def test_a_band_alone_gives_a_chord_chart(band, tmp_path):
+    chart = SingingTranscriber().transcribe(Audio(0.05 * band, RATE), Viterbi())
+    assert len(chart.notes) == 0 and "chord chart" in chart.remarks[0]
+    assert mir_eval.beat.f_measure(BEAT_S * np.arange(16), chart.score_beats().time_s.numpy()) > 0.9
+    assert {chord.onset_s for chord in chart.chords[1:]} <= set(chart.beats.time_s.tolist())
+    bars = ElementTree.parse(chart.save(tmp_path / "chart.musicxml")).iter("measure")
+    assert [bar.findtext(".//root-step") for bar in bars][:4] == ["C", "A", "G", "C"]
+
+
 @pytest.mark.parametrize(("frames", "probability", "doubted"), [(400, 0.95, False), (400, 0.6, True), (30, 0.95, True)])
 def test_unsure_or_scant_singing_is_doubted(frames, probability, doubted):
     sung = torch.arange(1000) < frames

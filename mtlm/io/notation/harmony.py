@@ -9,7 +9,6 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from mtlm.io.bars import COMMON_TIME
 from mtlm.io.notation.elements import add
 from mtlm.music import Transcription
 from mtlm.music.beat_grid import beat_grid
@@ -95,19 +94,11 @@ def chord_changes(score: Transcription) -> dict[float, str]:
 
 
 def _grid(score: Transcription) -> tuple[np.ndarray, np.ndarray] | None:
-    """Seconds and their score times: the beats', or else the notes'. A chart with no notes starts at its first bar."""
+    """Seconds and their score times: the beats', or else the notes'."""
     notes = score.notes.sorted()
-    if len(notes):
-        assert notes.score_onset_q is not None
-        seconds, quarters = beat_grid(score) or (notes.onset_s, notes.score_onset_q)
-        return seconds.numpy(), quarters.numpy()
-
-    beats = score.beats
-    if beats is None or not len(beats.time_s):
-        return None
-    first_place = 0 if beats.beat_in_bar is None else int(beats.beat_in_bar[0]) - 1
-    index = first_place + np.arange(len(beats.time_s))
-    return beats.time_s.cpu().numpy(), index * (score.meter or COMMON_TIME).beat_q
+    assert notes.score_onset_q is not None
+    seconds, quarters = beat_grid(score) or (notes.onset_s, notes.score_onset_q)
+    return (seconds.numpy(), quarters.numpy()) if len(seconds) else None
 
 
 def add_harmony(measure: Element, label: str, fifths: int, semitones: int, offset: int) -> None:

@@ -57,6 +57,8 @@ _LAG_STEP = 1.5
 """The distance between the three lags that are scored, in standard deviations of the lag's prior."""
 _SWITCH_COST = 10.0
 """Nats for a change of phase, which makes a bar of irregular length."""
+_CHART_SECTION = 8
+"""With no singer, the phase may change after every so many beats."""
 _EARLY_S = 0.08
 """How long before its beat a voice may start."""
 _TRIPLE_COST = 2.0
@@ -128,7 +130,7 @@ class Placer:
     @torch.no_grad()
     def place(self, songs: Sequence[Song]) -> list[Placing]:
         """Each song's grid and lag, on its given beats or on tracked ones."""
-        firsts_s = [float(voice.sung_s[0]) for voice in self.batch.voices]
+        firsts_s = [float(voice.active_s[0]) for voice in self.batch.voices]
         songs = [from_the_start(song, first_s) for song, first_s in zip(songs, firsts_s, strict=True)]
         marks = [marks_of(song, first_s) for song, first_s in zip(songs, firsts_s, strict=True)]
 
@@ -160,7 +162,7 @@ class Placer:
         runs: list[tuple[int, float, float | None]] = []  # a song, a time, and its beats a minute from then on
         for index, (voice, song) in enumerate(zip(self.batch.voices, songs, strict=True)):
             if song.beats is None:
-                tempi = {0.0: song.tempo, **later_tempi(song, float(voice.sung_s[0]))}
+                tempi = {0.0: song.tempo, **later_tempi(song, float(voice.active_s[0]))}
                 with for_piece(index):
                     runs += [(index, time_s, _beat_rate(tempo, song.meter)) for time_s, tempo in tempi.items()]
 
@@ -172,8 +174,8 @@ class Placer:
         for index, (voice, song) in enumerate(zip(self.batch.voices, songs, strict=True)):
             with for_piece(index):
                 beats = song.beats or checked_beats(Beats(tracked[index]), song.meter)
-                check_overlap(beats, voice.sung_s)
-                check_on_beats(song, float(voice.sung_s[0]))
+                check_overlap(beats, voice.active_s)
+                check_on_beats(song, float(voice.active_s[0]))
             found.append(beats)
         return found
 
@@ -192,7 +194,7 @@ class Placer:
 
     def _grid(self, song: int, beats: Beats, meter: Meter | None, longest_s: float = math.inf) -> Grid:
         """The grid of tatums around the first `longest_s` of a song's singing."""
-        first_s, last_s = self.batch.voices[song].sung_s[[0, -1]].tolist()
+        first_s, last_s = self.batch.voices[song].active_s[[0, -1]].tolist()
         span_s = (first_s, min(last_s, first_s + longest_s))
         with for_piece(song):
             return build_grid(beats, span_s, meter, self.language.tatums)
@@ -247,6 +249,8 @@ class Placer:
         sung_s = self.batch.voices[song].sung_s
         is_long_silence = sung_s.diff() > beats_in(meter) * beat_s.diff().median()
         cut_s = (sung_s[:-1] + sung_s[1:])[is_long_silence] / 2
+        if not len(sung_s):
+            cut_s = (beat_s[:-1] + beat_s.diff() / 2)[_CHART_SECTION::_CHART_SECTION].contiguous()
 
         # The marks up to the first change of metre. Each goes to a beat, unless it lies well between two.
         stop_s = min((time_s for time_s, new_meter in marks.items() if new_meter), default=math.inf)
@@ -316,6 +320,8 @@ class Placer:
         for barring, own in zip(barrings, found, strict=True):
             for placing, bar_scores in islice(scored, barring.phases):
                 line_s = placing.grid.time_s[:: len(placing.grid.positions)]
+                if not len(self.batch.voices[barring.song].sung_s):  # Bars of rests say nothing of their phase.
+                    bar_scores = torch.zeros_like(bar_scores)
                 own.line_s.append(line_s)
                 own.totals.append(pad(bar_scores[: len(line_s) - 1].cumsum(0), (1, 0)))
         return found
@@ -367,7 +373,7 @@ class Placer:
 
         # A voice's beats start with the first sung bar.
         if barring.from_voice:
-            earlier_downbeat_s = point_s[(point_in_bar == 0) & (point_s <= voice.sung_s[0] + _EARLY_S)]
+            earlier_downbeat_s = point_s[(point_in_bar == 0) & (point_s <= voice.active_s[0] + _EARLY_S)]
             if len(earlier_downbeat_s):
                 kept &= point_s >= earlier_downbeat_s[-1]
 

@@ -33,6 +33,8 @@ _LEAST_PROBABILITY = 0.75
 """In a mix, the median probability of the tracked pitch is over this for a singer, and under it for a violin."""
 _LEAST_SUNG = 0.05
 """A smaller share of a mix's frames may be no more than a few stray notes of a piano."""
+_LEAST_BEATS = 4
+"""A chord chart needs so many beats that are likelier than not."""
 
 # Set by hand, to err on the side of too much memory.
 _FAST_BEAT_S = 0.35
@@ -57,7 +59,7 @@ class Voice(NamedTuple):
     even: Contour
     """Resampled to frames of 10 ms, on the CPU."""
     sung_s: Tensor
-    """The times of the voiced frames."""
+    """The times of the voiced frames. A band with no singer has none."""
     band: MixPredictions | None = None
     """On the CPU, if the voice was found in a mix."""
     chords: tuple[Chord, ...] = ()
@@ -66,6 +68,17 @@ class Voice(NamedTuple):
     def of(cls, contour: Contour, band: MixPredictions | None = None) -> "Voice":
         even = even_frames(map_tensors(Tensor.cpu, contour))
         return cls(contour, even, even.time_s[even.voiced], band)
+
+    @classmethod
+    def absent(cls, band: MixPredictions) -> "Voice":
+        """The silent voice of a band with no singer."""
+        silence = replace(band.contour, hz=torch.zeros_like(band.contour.hz))
+        return cls(silence, Contour(silence.time_s, silence.hz), silence.time_s[:0], band)
+
+    @property
+    def active_s(self) -> Tensor:
+        """The times that the grid must cover: `sung_s`, or those of all frames if there is no singer."""
+        return self.sung_s if len(self.sung_s) else self.even.time_s
 
     @property
     def candidates(self) -> Tensor:
@@ -84,10 +97,18 @@ class Voice(NamedTuple):
         """A warning, if what was taken for singing in a mix is likelier to be an instrument."""
         if self.band is None:
             return ()
-        probability = self.band.candidates[self.band.contour.voiced, 2]  # of the tracked pitch, in the voiced frames
-        if probability.median() >= _LEAST_PROBABILITY and len(probability) >= _LEAST_SUNG * len(self.band.candidates):
+        if not len(self.sung_s):
+            return (f"seems to have no singer, so this is a chord chart; {_ADVICE}",)
+        if not any(_doubts(self.band)):
             return ()
         return (f"seems to have no singer, so these notes may be an instrument's; {_ADVICE}",)
+
+
+def _doubts(band: MixPredictions) -> tuple[bool, bool]:
+    """Whether the pitches that were tracked in a mix are too few for a singer's, and whether they are too unsure."""
+    probability = band.candidates[band.contour.voiced, 2]  # of the tracked pitch, in the voiced frames
+    is_scant = len(probability) < _LEAST_SUNG * len(band.candidates)
+    return is_scant, not probability.median() >= _LEAST_PROBABILITY  # The median of nothing is NaN.
 
 
 class Song(NamedTuple):
@@ -111,8 +132,8 @@ class Song(NamedTuple):
         if self.beats is None or self.some_beats is None:
             return song
 
-        check_overlap(self.beats, voice.sung_s)
-        if not leaves_out_music(self.some_beats.time_s.numpy(), voice.sung_s[::_FRAMES_PER_NOTE].numpy()):
+        check_overlap(self.beats, voice.active_s)
+        if not leaves_out_music(self.some_beats.time_s.numpy(), voice.active_s[::_FRAMES_PER_NOTE].numpy()):
             return song._replace(some_beats=None)
 
         # The beats that are tracked have to be the same notes as the given ones.
@@ -127,7 +148,7 @@ class Song(NamedTuple):
         """About how many tatums its grid will have, for an estimate of the memory."""
         source = self.source
         beat_q = self.meter.beat_q if self.meter else 1
-        span_s = source.duration_s if isinstance(source, Audio) else float(source.sung_s[-1] - source.sung_s[0])
+        span_s = source.duration_s if isinstance(source, Audio) else float(source.active_s[-1] - source.active_s[0])
         period_s = _FAST_BEAT_S if self.beats is None else float(self.beats.time_s.diff().median())
         return (span_s / period_s + _MARGIN_BEATS) * beat_q * TATUMS_PER_QUARTER
 
@@ -196,11 +217,20 @@ def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device
         solo_contours = map_tensors(Tensor.cpu, tracked).unbind()
         for index, solo_contour in zip(recordings, solo_contours, strict=True):
             contour = bands[index].contour if index in bands else solo_contour
+            if index in bands and all(_doubts(bands[index])) and _has_beats(bands[index]):
+                voices[index] = Voice.absent(bands[index])
+                continue
             if not contour.voiced.any():
                 raise PieceError(index, f"holds no singing: no voiced frame; {_ADVICE}")
             with for_piece(index):
                 voices[index] = Voice.of(contour, bands.get(index))
     return [voices[index] for index in range(len(songs))]
+
+
+def _has_beats(band: MixPredictions) -> bool:
+    """Whether the beat network hears any beats, which it does not in noise or a drone."""
+    is_beat = band.pulse[0] > 0
+    return int((is_beat[1:] & ~is_beat[:-1]).sum()) >= _LEAST_BEATS
 
 
 def gather_voices(voices: list[Voice], observation: F0Model, like: Tensor) -> VoiceBatch:

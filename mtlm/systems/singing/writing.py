@@ -19,6 +19,7 @@ from mtlm.language.melody.tables import LOWEST, REST
 from mtlm.music import Notes, Transcription
 from mtlm.systems.corrections import with_bar_lines, with_keys, with_staves, with_tempo_marks
 from mtlm.systems.doubt import surprise, with_doubt
+from mtlm.systems.singing.chart import with_chart
 from mtlm.systems.singing.correcting import lines_of, marks_of
 from mtlm.systems.singing.evidence import Setting
 from mtlm.systems.singing.grid import Grid, plain_grid
@@ -78,7 +79,7 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
         quarters = (grid.score_q[-1] - grid.score_q[0]).item()
         seconds = (grid.time_s[-1] - grid.time_s[0]).item()
         transcription = Transcription(
-            song.notes.to(reading.starts.device),
+            song.notes,
             meter=grid.meter,
             meter_changes=grid.meter_changes,
             tempo=60 * quarters / seconds,
@@ -90,11 +91,12 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
             diagnostics=dict(diagnostics),
         )
         with for_piece(len(transcriptions)):
-            transcription = _corrected(transcription, song.setting)
+            transcription = with_chart(_corrected(transcription, song.setting))
         doubted = with_doubt(transcription, song.notes.onset_s.numpy(), _surprises(song), BAR_CALIBRATION)
 
         # A remark that there may be no singer says it all.
-        transcriptions.append(replace(doubted, remarks=transcription.remarks or doubted.remarks))
+        remarks = transcription.remarks or doubted.remarks
+        transcriptions.append(replace(doubted, notes=doubted.notes.to(reading.starts.device), remarks=remarks))
     return transcriptions
 
 
@@ -117,7 +119,9 @@ def _corrected(score: Transcription, setting: Setting) -> Transcription:
         return score
     corrections = setting.song.corrections
     if corrections.meter_from:
-        lines = lines_of(setting.grid, marks_of(setting.song._replace(some_beats=None), float(setting.voice.sung_s[0])))
+        lines = lines_of(
+            setting.grid, marks_of(setting.song._replace(some_beats=None), float(setting.voice.active_s[0]))
+        )
         lines = {line_q: meter for line_q, meter in lines.items() if line_q >= 0}
         score = with_bar_lines(score, lines, list(lines))
     score = replace(score, notes=with_staves(score.notes, corrections))
