@@ -60,6 +60,8 @@ _LEAST_PROBABILITY = 0.75
 """The median probability of the tracked pitch is over this for a singer, and under it for a violin."""
 _LEAST_SUNG = 0.05
 """A smaller share of a mix's frames may be no more than a few stray notes of a piano."""
+_LEAST_BEATS = 4
+"""A chord chart needs so many beats that are likelier than not."""
 
 
 class MixPredictions(NamedTuple):
@@ -81,6 +83,16 @@ class MixPredictions(NamedTuple):
         if len(probability) < _LEAST_SUNG * len(self.candidates):
             return False
         return bool(probability.median() >= _LEAST_PROBABILITY)
+
+    @property
+    def is_chart(self) -> bool:
+        """Whether it has beats, as noise and drones do not, but at most a few unsure pitches to write as a melody."""
+        is_beat = self.pulse[0] > 0
+        if (is_beat[1:] & ~is_beat[:-1]).sum() < _LEAST_BEATS:
+            return False
+        probability = self.candidates[self.contour.voiced, 2]
+        is_sure = len(probability) > 0 and bool(probability.median() >= _LEAST_PROBABILITY)
+        return len(probability) < _LEAST_SUNG * len(self.candidates) and not is_sure
 
 
 class MixAnalyser:

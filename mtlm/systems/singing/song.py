@@ -28,14 +28,6 @@ from mtlm.systems.instruments import pitch_ranges
 from mtlm.systems.singing.grid import MOST_TATUMS, check_overlap, checked_beats
 from mtlm.systems.stages import PieceError, for_piece
 
-# Set by hand, with the clips of docs/songs.md in view.
-_LEAST_PROBABILITY = 0.75
-"""In a mix, the median probability of the tracked pitch is over this for a singer, and under it for a violin."""
-_LEAST_SUNG = 0.05
-"""A smaller share of a mix's frames may be no more than a few stray notes of a piano."""
-_LEAST_BEATS = 4
-"""A chord chart needs so many beats that are likelier than not."""
-
 # Set by hand, to err on the side of too much memory.
 _FAST_BEAT_S = 0.35
 """The period that is assumed for beats that are yet to be tracked."""
@@ -99,16 +91,9 @@ class Voice(NamedTuple):
             return ()
         if not len(self.sung_s):
             return (f"seems to have no singer, so this is a chord chart; {_ADVICE}",)
-        if not any(_doubts(self.band)):
+        if self.band.has_singer:
             return ()
         return (f"seems to have no singer, so these notes may be an instrument's; {_ADVICE}",)
-
-
-def _doubts(band: MixPredictions) -> tuple[bool, bool]:
-    """Whether the pitches that were tracked in a mix are too few for a singer's, and whether they are too unsure."""
-    probability = band.candidates[band.contour.voiced, 2]  # of the tracked pitch, in the voiced frames
-    is_scant = len(probability) < _LEAST_SUNG * len(band.candidates)
-    return is_scant, not probability.median() >= _LEAST_PROBABILITY  # The median of nothing is NaN.
 
 
 class Song(NamedTuple):
@@ -217,7 +202,7 @@ def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device
         solo_contours = map_tensors(Tensor.cpu, tracked).unbind()
         for index, solo_contour in zip(recordings, solo_contours, strict=True):
             contour = bands[index].contour if index in bands else solo_contour
-            if index in bands and all(_doubts(bands[index])) and _has_beats(bands[index]):
+            if index in bands and bands[index].is_chart:
                 voices[index] = Voice.absent(bands[index])
                 continue
             if not contour.voiced.any():
@@ -225,12 +210,6 @@ def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device
             with for_piece(index):
                 voices[index] = Voice.of(contour, bands.get(index))
     return [voices[index] for index in range(len(songs))]
-
-
-def _has_beats(band: MixPredictions) -> bool:
-    """Whether the beat network hears any beats, which it does not in noise or a drone."""
-    is_beat = band.pulse[0] > 0
-    return int((is_beat[1:] & ~is_beat[:-1]).sum()) >= _LEAST_BEATS
 
 
 def gather_voices(voices: list[Voice], observation: F0Model, like: Tensor) -> VoiceBatch:
