@@ -98,8 +98,7 @@ def _write(model: Transcriber, transcription: Transcription, args: Namespace, fi
         io.write_beats(result.score_beats(), files.saved_beats)
         print(files.saved_beats)
     for remark in result.remarks:
-        if len(files.scores) == 1 or "--alternatives" not in remark:  # Such a remark suggests what was just done.
-            complain(f"{files.source}: {remark}")
+        complain(f"{files.source}: {remark}")
     if files.chords is not None:
         io.write_chords(result.chords, files.chords)
         print(files.chords)

@@ -151,7 +151,8 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
             if rank == 0:
                 score = in_usual_unit(score, take)
                 meters = (score.meter or meter, *evidence.meters[b][1:])
-                score = replace(score, remarks=metre_remarks(meters, meter_shares[b]))
+                if not evidence.origins or evidence.origins[b].alternatives == 1:
+                    score = replace(score, remarks=metre_remarks(meters, meter_shares[b]))
 
             score = edited(score, take)
             if not score.tempo_marks and take.given.tempo is None:

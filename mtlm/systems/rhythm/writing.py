@@ -103,7 +103,9 @@ def write(
     for b, (onsets, length) in enumerate(zip(all_onsets, lengths, strict=True)):
         decoded_meter = Meter.parse(automata[b].meter or evidence.meters[b] or "4/4")
         barrings = placed[b] or [Barring(decoded_meter, starts[b], 1.0)]
-        remarks = metre_remarks([each.meter for each in barrings], [each.share for each in barrings])
+        wants_alternatives = bool(evidence.origins) and evidence.origins[b].alternatives > 1
+        meters = [each.meter for each in barrings]
+        remarks = () if wants_alternatives else metre_remarks(meters, [each.share for each in barrings])
         diagnostics = {name: column[b] for name, column in columns.items()}
 
         tempi_s = quarter_s[b, : length + 1]
@@ -116,7 +118,6 @@ def write(
             tempi_s = tempi_s * torch.cat([scale, scale[-1:]])
 
         # The same values in the second-best metre are the first alternative.
-        wants_alternatives = bool(evidence.origins) and evidence.origins[b].alternatives > 1
         versions: list[Transcription] = []
         for barring in barrings[: 2 if wants_alternatives else 1]:
             score = _score(onsets, values[b, :length], barring, marks, tempi_s, confidence[b, :length])
