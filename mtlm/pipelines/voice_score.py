@@ -34,9 +34,10 @@ _VOICE = defaults_of(SoloVoiceTranscriber)
 BAR_CALIBRATION = (-0.63, 0.03, -0.03, 0.07, -0.85, 0.25, -0.52, -0.85)
 """The weights of `doubt.bar_features`. Fitted on simulated singers by experiments/training/calibrate_bars.py."""
 
-# Both were set by hand.
+# All were set by hand.
 _KEPT_ERROR = 0.5  # the share of each duration's log error that the metrical model still sees
 _SHORTEST_S = 0.08  # closer onsets would be read as a chord
+_SLOWEST_QUARTER_S = 1.07  # 56 a minute, which is 2.5 standard deviations of `Performance`'s first tempo
 
 
 class VoiceTranscriber(SoloVoiceTranscriber):
@@ -118,6 +119,16 @@ def _barred(
             moved.append(_moved(own, line, notes))
     posterior = metrical(metrical.observe(steady, meter=meters, tempo=tempi, corrections=moved))
 
+    # The metrical model knows pianists, and may write a plain tune in half its values at a tempo that no one sings.
+    quarter_s = posterior.mode.quarter_s[:, 0].tolist()
+    sung_quarter_s = [float(line.tempi[0]) for line in lines]
+    hints = [
+        60 / sung if given is None and sung < _SLOWEST_QUARTER_S < found else given
+        for given, sung, found in zip(tempi, sung_quarter_s, quarter_s, strict=True)
+    ]
+    if hints != tempi:
+        posterior = metrical(metrical.observe(steady, meter=meters, tempo=hints, corrections=moved))
+
     # A value is right if the metrical model has it right, and the note that ends it is one.
     confidence = posterior.confidence(posterior.mode)  # [B, T]
     sung = pad_ragged([cast(Tensor, line.notes.confidence)[1:] for line in lines], 1)[0].to(confidence)
@@ -128,8 +139,9 @@ def _barred(
         assert result.tempo is not None
         written = result.notes
         notes = replace(line.notes, score_onset_q=written.score_onset_q, score_duration_q=written.score_duration_q)
-        # The steadied line keeps its first tempo; report the mean one.
-        tempo = result.tempo * float(line.tempi[0] / line.tempi.mean())
+        # The steadied line keeps its first tempo; report the mean one, in which a long note counts for more.
+        mean_quarter_s = (line.values * line.tempi).sum() / line.values.sum()
+        tempo = result.tempo * float(line.tempi[0] / mean_quarter_s)
         scores.append(
             Transcription(notes, result.meter, result.meter_changes, tempo, bar_confidence=result.bar_confidence)
         )
@@ -165,6 +177,9 @@ def _steadied(line: SungLine) -> Notes:
     sung_s = torch.cat([notes.onset_s, notes.offset_s[-1:]]).diff()  # [N], to the next onset
     error = sung_s / (values * tempi)  # a ratio
     steady_s = (tempi[0] * values * error**_KEPT_ERROR).clamp_min(_SHORTEST_S)
+
+    # No onset ends the last note, so its value is little more than a guess. It keeps its length at the last tempo.
+    steady_s[-1] = (sung_s[-1] * tempi[0] / tempi[-1]).clamp_min(_SHORTEST_S)
 
     onset_s = pad(steady_s[:-1].cumsum(0), (1, 0))
     sounding_share = (notes.offset_s - notes.onset_s) / sung_s

@@ -34,6 +34,12 @@ def test_a_drifting_tune_is_written_as_the_steady_one(model, fault):
     assert result.notes.confidence.mean() > 0.8
 
 
+def test_slurred_semitones_and_softly_repeated_notes_are_all_heard(model):
+    tune = score([(60, 1), (59, 0.5), (60, 0.5), (60, 1), (61, 1), (61, 0.5), (62, 0.5), (61, 1), (60, 2)])
+    audio, sung = Singer(legato=1, intonation=0.02, tuning_drift=0).sing(tune)
+    assert model.transcribe(audio, QUICK).notes.onset_s.tolist() == pytest.approx(sung.onset_s.tolist(), abs=0.05)
+
+
 def test_accurate_chromatic_singing_is_not_pulled_into_a_scale(model):
     pitches = [60, 61, 62, 63, 64, 65, 66, 67, 61, 67, 68, 62, 63, 59, 60]
     audio, _ = Singer(intonation=0.05).sing(score([(pitch, 1) for pitch in pitches]))

@@ -15,13 +15,13 @@ from torch.nn.functional import pad
 from mtlm.errors import InputError
 from mtlm.features.f0 import ContourBatch
 from mtlm.features.onsets.cues import CUE_WEIGHTS, FrameBatch, Frames, pitch_step, window
+from mtlm.features.onsets.humming import CYCLE, hummed_dissimilarity
 from mtlm.features.onsets.vibrato import in_vibrato
 from mtlm.inference.ragged import inside, repeat_last, to_front
 
 # All were set by hand.
 _SPACING = 6  # frames on either side of a candidate that hold no other
 _GLIDE_DISTANCES = (16, 32)  # frames; the first spans a cycle of vibrato, which then cancels
-_CYCLE = 18  # frames of a typical cycle of vibrato
 _DIP = 0.5  # of the amplitude around it: a deeper dip may part two notes of one pitch
 _LEAST_VOICED = 4  # frames that an event needs to have a pitch
 _VOICED_IN_GLIDE = 0.9  # the least share of voiced frames around a glide
@@ -72,7 +72,7 @@ class OnsetDetector:
         return starts, probability * (1 - self.doubt) + 0.5 * self.doubt, lengths
 
     def dissimilarity(self, frames: Frames) -> Tensor:
-        """The weighted sum of each frame's cues, lightly smoothed, [T]."""
+        """How much each frame looks like an onset, lightly smoothed, [T]."""
         return _dissimilarity(FrameBatch.of(frames))[0]
 
     def candidates(self, frames: Frames, dissimilarity: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class OnsetDetector:
         # and the centre.
         level = repeat_last(contours.amplitude, contours.lengths)
         level_holds = window(level, -8, 1).amin(-1) > _DIP * window(level, -16, 17).amax(-1)
-        centre_moves = pitch_step(pitch, _CYCLE) > self.glide
+        centre_moves = pitch_step(pitch, CYCLE) > self.glide
         only_vibrato = in_vibrato(pitch.where(is_frame, torch.nan)) & level_holds & ~centre_moves
         found &= ~only_vibrato
 
@@ -119,11 +119,12 @@ class OnsetDetector:
 
 
 def _dissimilarity(frames: FrameBatch) -> Tensor:
-    """[B, T]: the weighted sum of the cues, smoothed by a binomial filter of five frames."""
+    """[B, T]: the cues' weighted sum or the evidence of a hummed onset, smoothed by a binomial filter of 5 frames."""
     weights = frames.cues.new_tensor(list(CUE_WEIGHTS.values()))
-    total = (frames.cues * weights).sum(-1)
-    around = window(repeat_last(total, frames.contours.lengths), -2, 3)
-    return (around * total.new_tensor([1, 4, 6, 4, 1])).sum(-1) / 16
+    sung = (frames.cues * weights).sum(-1)
+    either = torch.stack([sung, hummed_dissimilarity(frames.contours).to(sung.dtype)])  # [2, B, T]
+    around = window(repeat_last(either, frames.contours.lengths), -2, 3)
+    return (around * sung.new_tensor([1, 4, 6, 4, 1])).sum(-1).amax(0) / 16
 
 
 def _peaks(signal: Tensor, radius: int) -> Tensor:

@@ -52,6 +52,8 @@ _BEAT_SHARE = 0.6
 """Before a long rest, a note held for more of a beat ends on a beat."""
 _LIKE_PREVIOUS = (0.3, 1.25)
 """The range of the last note's held time, over the value before it, in which it repeats that value."""
+_HELD_OVER = 1.2
+"""A last note that is held up to so many times the rest of its bar is slowing down, and ends with the bar."""
 _EARLY_RELEASE = 0.2
 """How early players let go of a key, as a share of the unit to which its end is rounded."""
 
@@ -286,6 +288,9 @@ def _last_length(onset: int, previous: int, held: float, beat: int, bar: int) ->
     least, most = _LIKE_PREVIOUS
     if least * previous <= held <= most * previous and previous <= beat:
         return min(previous, to_bar_line) if onset % previous == 0 else _rounded(onset, held, TICKS // 2)
+
+    if to_bar_line <= held <= _HELD_OVER * to_bar_line:
+        return to_bar_line
 
     unit = beat if beat % TICKS else TICKS
     return min(_rounded(onset, held, unit), to_bar_line + bar)
