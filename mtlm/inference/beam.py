@@ -92,21 +92,23 @@ def beam_search(
     records: list[Record] = []
     while not (records and space.is_done(beam, len(records))):
         options = space.options(beam)
-        log_priors = log_prior.unsqueeze(-1).expand_as(options.log_weights)
-        ranking = options.log_weights + log_priors
+        log_weights = options.log_weights
+        head_start = log_prior  # [B, H]: what all options of a hypothesis share in the ranking
         if prior is not None and prefixes is not None:
             gains = prior.log_weights(prefixes, options.tokens).where(options.moves.unsqueeze(-1), 0)
-            log_priors = log_priors + gains
-            ranking = ranking + gains - _DEMOTION * _is_redundant(space.places(beam), latest).unsqueeze(-1)
+            log_weights = log_weights + gains
+            head_start = log_prior - _DEMOTION * _is_redundant(space.places(beam), latest)
 
+        ranking = log_weights + head_start.unsqueeze(-1)
         chosen, alive = _best(ranking.flatten(1), width)  # [B, H], indices into H * C
         parents = chosen // ranking.shape[-1]
-        log_prior = log_priors.flatten(1).gather(1, chosen).where(alive, -torch.inf)
+        log_prior = log_prior.gather(1, parents).where(alive, -torch.inf)
         beam, record = space.take(beam, parents, chosen % ranking.shape[-1])
         all_parents.append(parents)
         records.append(record)
 
         if prior is not None and prefixes is not None:
+            log_prior = log_prior + gains.flatten(1).gather(1, chosen)
             tokens = options.tokens.flatten(1).gather(1, chosen)
             moves = options.moves.gather(1, parents)
             prefixes = prior.extended(prefixes, parents, tokens, moves)

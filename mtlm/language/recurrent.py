@@ -61,8 +61,6 @@ class RecurrentModel(Saveable, kind="recurrent"):
 
     digits: Tensor
     """[X + 1, Q]: each token's parts, as rows of the embeddings. The last row is that of `NOTHING`."""
-    has_part: Tensor
-    """[values of all parts, X]: 1 where a token has that value, and otherwise 0."""
     decays: Tensor
 
     def __init__(self, parts: Sequence[int], hidden: int = 128, lags: int = 256) -> None:
@@ -78,8 +76,6 @@ class RecurrentModel(Saveable, kind="recurrent"):
         values = torch.arange(sum(parts)).split(self.parts)
         digits = torch.cartesian_prod(*values).view(self.tokens, -1)
         self.register_buffer("digits", pad(digits, (0, 0, 0, 1), value=sum(parts)), persistent=False)
-        has_part = torch.zeros(sum(parts), self.tokens).scatter_(0, digits.T, 1)
-        self.register_buffer("has_part", has_part, persistent=False)
         self.register_buffer("decays", torch.tensor(_DECAYS), persistent=False)
 
         self.given = nn.Embedding(sum(parts) + 1, _EMBEDDING)
@@ -154,4 +150,7 @@ class RecurrentModel(Saveable, kind="recurrent"):
 
     def _logits(self, hidden: Tensor) -> Tensor:
         """[..., X]: a term for each part of a token, and one of low rank for the token as a whole."""
-        return self.read_parts(hidden) @ self.has_part + self.read_token(self.read_query(hidden))
+        by_parts, *later_parts = self.read_parts(hidden).split(self.parts, -1)
+        for part in later_parts:
+            by_parts = (by_parts.unsqueeze(-1) + part.unsqueeze(-2)).flatten(-2)
+        return by_parts + self.read_token(self.read_query(hidden))

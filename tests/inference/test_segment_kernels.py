@@ -10,6 +10,7 @@ from mtlm.inference.ragged import map_tensors
 from mtlm.inference.segments import segment_chain, semi_markov
 from mtlm.inference.segments.block_chain import BlockChain
 from mtlm.inference.segments.model import SegmentScores
+from mtlm.inference.segments.search import backward_messages, search_segments
 from tests.devices import simulated_cuda
 from tests.inference.interpreter import INTERPRETED, compiles
 from tests.inference.test_segments import problem
@@ -72,6 +73,18 @@ def test_the_self_checks_pass(device):
 
 @pytest.mark.skipif(INTERPRETED, reason="this process is the interpreter's")
 class TestWithoutAGpu:
+    @pytest.mark.parametrize("successions", [True, False])
+    def test_the_beam_s_loops_agree(self, monkeypatch, successions):
+        weights, evidence = problem([(9, 5), (1, 2), (1, 1), (12, 3)], successions, regimes=3, labels=5)
+        weights.changes[:, 0, 1] = weights.durations[:, 1, :, 1] = weights.labels[:, 2, :, 0] = -torch.inf
+
+        def results(kernels):
+            monkeypatch.setenv("MTLM_KERNELS", kernels)
+            paths, scores = search_segments(weights, evidence, 4)
+            return backward_messages(weights, evidence), paths, scores
+
+        assert_close(results("auto"), results("torch"))
+
     def test_the_hmm_over_blocks_is_the_same_as_layers(self):
         """On a GPU the block chain hands its step to the chain's kernels."""
 

@@ -17,14 +17,14 @@ from mtlm.inference.kernels.compiled import helper, loop
 
 
 @helper
-def _fill(array, value):
+def fill(array, value):
     """`array[...] = value`, which compiles far more slowly."""
     for index in range(array.size):
         array.flat[index] = value
 
 
 @helper
-def _raise_to(best, scores, weight):
+def raise_to(best, scores, weight):
     """`best = maximum(best, scores + weight)`, for two rows and a number."""
     for index in range(len(best)):
         best[index] = max(best[index], scores[index] + weight)
@@ -45,12 +45,12 @@ def _start_segments(t, position, first, labels, pairs, contexts, ended, started)
     for regime in range(len(first)):
         row = started[t, regime]
         if t and len(pairs):
-            _fill(row, -np.inf)
+            fill(row, -np.inf)
             for previous in range(len(row)):
-                _raise_to(row, pairs[previous], ended[t - 1, regime, previous] + contexts[regime, position, previous])
+                raise_to(row, pairs[previous], ended[t - 1, regime, previous] + contexts[regime, position, previous])
         else:
             before = ended[t - 1, regime]
-            _fill(row, np.float64(before[_first_best(before)] if t else first[regime]))
+            fill(row, np.float64(before[_first_best(before)] if t else first[regime]))
         for label in range(len(row)):
             row[label] += labels[regime, position, label]
 
@@ -58,8 +58,8 @@ def _start_segments(t, position, first, labels, pairs, contexts, ended, started)
 @helper
 def _end_segments(t, period, next_block, changes, durations, scores, started, offsets, crossing, ended):
     """`ended[t]`, on the scale of `offsets[t]`. `crossing` [K, P] is room for those that began in an earlier block."""
-    _fill(crossing, -np.inf)
-    _fill(ended[t], -np.inf)
+    fill(crossing, -np.inf)
+    fill(ended[t], -np.inf)
     for age in range(min(period, t + 1)):
         first_step = t - age
         best = crossing if first_step < next_block else ended[t]
@@ -72,7 +72,7 @@ def _end_segments(t, period, next_block, changes, durations, scores, started, of
 
     for regime in range(len(changes)):
         for later in range(len(changes)):
-            _raise_to(ended[t, later], crossing[regime], changes[regime, later])
+            raise_to(ended[t, later], crossing[regime], changes[regime, later])
 
 
 @loop
@@ -152,8 +152,8 @@ def best_segments(
             entered[0, state] = log_init[state]
 
         for t in range(lengths[item]):
-            _fill(ended, -np.inf)
-            _fill(age_of[t], 0)
+            fill(ended, -np.inf)
+            fill(age_of[t], 0)
             for age in range(min(ages, t + 1)):
                 before = entered[(t - age) % ages]
                 segment = scores[rows[item, t, age]]

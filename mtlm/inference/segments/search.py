@@ -5,8 +5,8 @@ A path cuts the steps into labelled *segments*, such as notes. Each *block* of s
 the tokens so far).
 
 A hypothesis is a sequence of labelled segments. It holds the best score of each regime, so no two differ in their
-regimes alone. In a round, only the hypotheses that end earliest take a further segment. That keeps them all within
-about a segment of each other, so that they are compared on nearly the same part of the piece.
+regimes alone. In a round, a hypothesis that is far ahead waits, and the others take a further segment. So they are
+compared on nearly the same part of the piece.
 
 Shapes: N sequences of up to T steps, in blocks of up to W; K regimes; P labels; H hypotheses; I rounds. A hypothesis
 has C = W * P options, by duration less one and then by label.
@@ -20,13 +20,14 @@ from torch.nn.functional import pad
 
 from mtlm.inference.beam import Options, SearchSpace, beam_search, of_hypotheses
 from mtlm.inference.checks import holds
+from mtlm.inference.kernels import library, search_operators
 from mtlm.inference.ragged import inside, map_tensors
 from mtlm.inference.segments.model import Segmentation, SegmentScores, SegmentWeights
 from mtlm.inference.stepwise import StepwisePrior
 
 # Both set by hand, for speed.
-_LEAD = 4
-"""L: a hypothesis waits if it ends so many steps after the earliest. At 1, there are three times as many rounds."""
+_LEAD = 16
+"""A hypothesis waits if it ends so many steps after the earliest. Less takes more rounds, and reads no better."""
 _ROUNDS_A_READ = 8
 """Rounds before the host asks whether every hypothesis has ended."""
 
@@ -69,6 +70,12 @@ def backward_messages(weights: SegmentWeights, evidence: SegmentScores) -> Tenso
     Of each pair, the first is for the regime of t's own block, and the second for that of the block before it.
     """
     count, steps, longest, labels = evidence.scores.shape
+    pairs, contexts = _successions(weights)
+    if _has_loops(evidence.scores):
+        tables = weights.changes, weights.durations, weights.labels, pairs.mT, contexts, evidence.scores
+        tables_in_dtype = [table.to(evidence.scores.dtype) for table in tables]
+        return search_operators.best_to_come(*tables_in_dtype, evidence.lengths, evidence.periods)
+
     row = torch.arange(count, device=evidence.scores.device)
     step = torch.arange(steps + longest + 1, device=row.device)
     is_end = (step.unsqueeze(-1) == evidence.lengths)[..., None, None]  # [T + W + 1, N, 1, 1]
@@ -77,7 +84,6 @@ def backward_messages(weights: SegmentWeights, evidence: SegmentScores) -> Tenso
 
     # By position first, and with the axis that is maximised before the labels, where torch vectorises.
     durations = weights.durations.permute(0, 2, 3, 1).unsqueeze(-1).contiguous()  # [N, W, W, K, 1]
-    pairs, contexts = weights.successions or (evidence.scores.new_zeros(count, 1, 1), torch.zeros_like(weights.labels))
     pairs = pairs.mT.unsqueeze(1).contiguous()  # [N, 1, P, previous P]
     changes = weights.changes.unsqueeze(-1)
 
@@ -95,6 +101,38 @@ def backward_messages(weights: SegmentWeights, evidence: SegmentScores) -> Tenso
         within[:, t] = best.masked_fill_(is_end[t], 0)
         across[:, t] = (changes + best.unsqueeze(1)).amax(2).masked_fill_(is_end[t], 0)
     return messages
+
+
+def best_continuations(to_come: Tensor, segments: Tensor, regimes: Tensor, first: Tensor, periods: Tensor) -> Tensor:
+    """[N, H, W, P]: each next segment's weight with all that can come after it, under the best regime for it.
+
+    Args:
+        to_come: the `backward_messages`.
+        segments: [N, W, W, K, P] the weights of segments, by position, duration less one, regime and label.
+        regimes: [N, H, K] the score of each hypothesis so far.
+        first: [N, H] the step at which its next segment starts, or -1 if it takes none, which gives -inf.
+        periods: [N] the steps in a block.
+    """
+    if _has_loops(segments):
+        return search_operators.best_continuations(to_come, segments, regimes, first, periods)
+
+    rows = torch.arange(len(first), device=first.device).unsqueeze(-1)
+    duration = torch.arange(1, segments.shape[2] + 1, device=first.device)
+    position = first % periods.unsqueeze(-1)
+    crosses = position.unsqueeze(-1) + duration >= periods.view(-1, 1, 1)  # [N, H, W]
+    ahead = to_come[rows.unsqueeze(-1), first.unsqueeze(-1) + duration, crosses.long()]  # [N, H, W, K, P]
+    ahead.add_(segments[rows, position]).add_(regimes[:, :, None, :, None])
+    return ahead.amax(-2).masked_fill_((first < 0)[..., None, None], -torch.inf)
+
+
+def _has_loops(scores: Tensor) -> bool:
+    return library.backend(scores) == "numba" and scores.dtype in (torch.float32, torch.float64)
+
+
+def _successions(weights: SegmentWeights) -> tuple[Tensor, Tensor]:
+    """The pairs [N, P, P] and contexts [N, K, W, P] of `weights`; zeros if it has none."""
+    count, _, _, labels = weights.labels.shape
+    return weights.successions or (weights.labels.new_zeros(count, labels, labels), torch.zeros_like(weights.labels))
 
 
 class _Segments(NamedTuple):
@@ -137,21 +175,16 @@ class _SegmentSpace(SearchSpace[_Segments, _Taken]):
         self.first = weights.first
         self.changes = weights.changes.unsqueeze(1)
         self.segments = (weights.durations.unsqueeze(-1) + weights.labels.unsqueeze(-2)).permute(0, 2, 3, 1, 4)
-        self.segments = self.segments.contiguous()  # [N, W, W, K, P]: by position, duration, regime and label
+        self.segments = self.segments.to(self.scores.dtype).contiguous()  # [N, W, W, K, P]
 
         # The first segment follows a label P, which stands for none.
-        pairs, contexts = weights.successions or (
-            self.scores.new_zeros(count, labels, labels),
-            torch.zeros_like(weights.labels),
-        )
+        pairs, contexts = _successions(weights)
         self.pairs = pad(pairs, (0, 0, 0, 1))  # [N, P + 1, P]
         self.contexts = pad(contexts, (0, 1))  # [N, K, W, P + 1]
 
         device = self.scores.device
         self.rows = torch.arange(count, device=device).unsqueeze(-1)
-        self.duration = torch.arange(1, longest + 1, device=device)
         self.regime = torch.arange(regimes, device=device)
-        self.lead = torch.arange(_LEAD, device=device)
         self.tokens = self.rows.new_zeros(count, longest, longest * labels) if tokens is None else tokens.flatten(2)
 
     def start(self) -> _Segments:
@@ -168,30 +201,19 @@ class _SegmentSpace(SearchSpace[_Segments, _Taken]):
 
     def options(self, beam: _Segments) -> Options:
         rows = self.rows
-        earliest = beam.end.amin(-1, keepdim=True)
         position = beam.end % self.periods
+        regimes = beam.regimes.to(self.scores.dtype)
+        before = (regimes + self.contexts[rows, :, position, beam.label]).to(regimes.dtype)  # [N, H, K]
 
-        # The weight of each segment from the L steps at which one may start, with all that can come after it.
-        step = (earliest + self.lead).minimum(self.lengths - 1)  # [N, L]
-        step_position = step % self.periods
-        crosses = step_position.unsqueeze(-1) + self.duration >= self.periods.unsqueeze(-1)  # [N, L, W]
-        ahead = self.to_come[rows.unsqueeze(-1), step.unsqueeze(-1) + self.duration, crosses.long()]  # [N, L, W, K, P]
-        ahead.add_(self.segments[rows, step_position]).add_(self.scores[rows, step].unsqueeze(-2))
-        ahead = ahead.transpose(2, 3).flatten(3).flatten(0, 1)  # [N * L, K, C]
-
-        # Each hypothesis reads those from its own end, under its best regime for each.
-        own_step = rows * _LEAD + (beam.end - earliest).clamp_max(_LEAD - 1)
-        regimes = beam.regimes.to(ahead.dtype)
-        before = regimes + self.contexts[rows, :, position, beam.label]  # [N, H, K]
-        best = ahead.index_select(0, own_step.flatten()).add_(before.view(-1, len(self.regime), 1)).amax(1)
-        pairs = self.pairs[rows, beam.label].unsqueeze(2)  # [N, H, 1, P]
-        log_weights = (best.view(*own_step.shape, len(self.duration), -1) + pairs).flatten(2)
+        first = beam.end.where(beam.moves, -1)
+        best = best_continuations(self.to_come, self.segments, before, first, self.periods[:, 0])  # [N, H, W, P]
+        log_weights = (best + self.scores[rows, first] + self.pairs[rows, beam.label].unsqueeze(2)).flatten(2)
 
         # The others stay as they are, as their first option.
-        label = beam.label.clamp_max(pairs.shape[-1] - 1)
-        waiting = (regimes + self.to_come[rows, beam.end, 0, :, label]).amax(-1, keepdim=True)
-        stays = pad(waiting, (0, log_weights.shape[-1] - 1), value=-torch.inf)
-        return Options(log_weights.where(beam.moves.unsqueeze(-1), stays), self.tokens[rows, position], beam.moves)
+        label = beam.label.clamp_max(best.shape[-1] - 1)
+        waiting = (regimes + self.to_come[rows, beam.end, 0, :, label]).amax(-1)
+        log_weights[..., 0] = log_weights[..., 0].where(beam.moves, waiting)
+        return Options(log_weights, self.tokens[rows, position], beam.moves)
 
     def take(self, beam: _Segments, parents: Tensor, choices: Tensor) -> tuple[_Segments, _Taken]:
         rows = self.rows
