@@ -32,8 +32,13 @@ _RECORD = ".metrics.json"
 
 _TABLE_SIZES = ("model.observation.width", "model.observation.depth")
 """A release may ship a table of another size. That is no setting, and the digests of its tensors notice it."""
-_NEW_DEFAULTS = {("sweeps", 30, 15), ("sweeps", 4, 2), ("chains", 24, 8)}
-"""Singing's and the voice's, before release 0.3 and since. The same command still resumes a run from before."""
+_NEW_DEFAULTS: dict[tuple[str, float, float], tuple[str, ...]] = {
+    ("sweeps", 30, 15): ("0.1.", "0.2."),  # singing
+    ("sweeps", 4, 2): ("0.1.", "0.2."),  # voice
+    ("chains", 24, 8): ("0.1.", "0.2."),
+    ("share", 0.25, 0.4): ("0.4.",),  # singing's neural prior
+}
+"""A key with its old and new default, and the releases that had the old. The same command still resumes their runs."""
 
 _Config = tuple[str, str, dict[str, Any]]
 """A data set's name, a condition's name, and their resolved config."""
@@ -75,10 +80,9 @@ class RunFolder:
     def start(self, overrides: Sequence[str], seed: int, configs: Sequence[_Config], shared: bool = False) -> None:
         """Write the index and the configs. Refuse to mix with other settings' results, or with a `shared` run's."""
         before = self.index() if (self.path / INDEX).exists() else {}
-        older = str(before.get("mtlm")).startswith(("0.1.", "0.2."))
         for data, condition, config in configs:
             if shared or self._holds_results(data, condition):
-                self._refuse_other_settings(data, condition, config, older)
+                self._refuse_other_settings(data, condition, config, str(before.get("mtlm")))
 
         cells = before.get("cells", [])
         for data, condition, config in configs:
@@ -94,14 +98,14 @@ class RunFolder:
         measured = any("scores" in record for record in self._records([(data, condition)]))
         return measured or (self.of_condition(data, condition) / CHECKPOINT).exists()
 
-    def _refuse_other_settings(self, data: str, condition: str, config: dict[str, Any], older: bool) -> None:
+    def _refuse_other_settings(self, data: str, condition: str, config: dict[str, Any], release: str) -> None:
         """Raise if the condition's folder has another config."""
         file = self.of_condition(data, condition) / "config.yaml"
         if not file.exists():
             return
         old = yaml.safe_load(file.read_text(encoding="utf-8"))
         new = yaml.safe_load(yaml.safe_dump(config))  # As it would read back: tuples become lists.
-        if changed := _first_change(old, new, older=older):
+        if changed := _first_change(old, new, release=release):
             raise InputError(f"{self.path}: holds a run with another {changed}; choose another folder in out=")
 
     def index(self) -> dict[str, Any]:
@@ -189,14 +193,15 @@ def _file_name(label: str) -> str:
     return name if name == label else f"{name}-{hashlib.sha256(label.encode(errors='replace')).hexdigest()[:8]}"
 
 
-def _first_change(old: Any, new: Any, key: str = "", older: bool = True) -> str | None:
-    """The first key whose value differs. Keys added since do not count, nor defaults changed since an `older` run."""
+def _first_change(old: Any, new: Any, key: str = "", release: str = "0.1.0") -> str | None:
+    """The first key whose value differs. Keys added since do not count, nor defaults changed since its `release`."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         if key.endswith("_target_") and all(str(name).startswith("mtlm.") for name in (old, new)):
             old, new = (name.rpartition(".")[2] for name in (old, new))  # a class may move between releases
-        moved = older and type(old) is type(new) is int and (key.rpartition(".")[2], old, new) in _NEW_DEFAULTS
+        are_numbers = isinstance(old, int | float) and isinstance(new, int | float)
+        moved = are_numbers and release.startswith(_NEW_DEFAULTS.get((key.rpartition(".")[2], old, new), ()))
         return None if old == new or moved or key in _TABLE_SIZES else key
-    changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip("."), older) for name, value in old.items())
+    changes = (_first_change(value, new.get(name), f"{key}.{name}".lstrip("."), release) for name, value in old.items())
     return next(filter(None, changes), None)
 
 

@@ -139,12 +139,17 @@ def test_a_run_of_format_2_resumes_with_the_same_notes_and_notices_a_later_chang
     assert "2 pieces measured again" in capsys.readouterr().err
 
 
-def test_a_run_from_before_the_samplers_had_fewer_sweeps_resumes(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("release", "chosen", "key", "old"),
+    [("0.2.0", [], "inference.sweeps", 30), ("0.4.0", ["language=singing_gru"], "language.share", 0.25)],
+)
+def test_a_run_from_before_a_default_changed_resumes(tmp_path, capsys, release, chosen, key, old):
     command = ["run", "model=singing", "data=singing_simulated", "data.bars=1", "limit=1", f"out={tmp_path}"]
-    assert main([*command, "inference.sweeps=30"]) == 0
-    assert main(command) == 2 and "another inference.sweeps" in capsys.readouterr().err
+    command += chosen
+    assert main([*command, f"{key}={old}"]) == 0
+    assert main(command) == 2 and f"{key}; choose another folder" in capsys.readouterr().err
     for file in (tmp_path / "run.json", *tmp_path.glob("pieces/*.metrics.json")):
-        file.write_text(file.read_text().replace(mtlm.__version__, "0.2.0"))
+        file.write_text(file.read_text().replace(mtlm.__version__, release))
     assert main(command) == 0
     (record,) = (json.loads(file.read_text()) for file in tmp_path.glob("pieces/*.metrics.json"))
     assert record["scores"] and record["earlier"][0]["scores"]

@@ -13,7 +13,7 @@ from mtlm.inference.kernels.numba_segments import fill, raise_to
 
 @loop
 def best_to_come(start, stop, changes, durations, labels, pairs, contexts, scores, lengths, periods, messages, started):
-    """Fill `messages` for the sequences from `start` to `stop`. `pairs` is [N, P, previous P]; `started` [P] is room."""
+    """Fill `messages` for the sequences from `start` to `stop`. `pairs` is [N, P, previous]; `started` [P] is room."""
     _, regimes, width, label_count = labels.shape
     for item in range(start, stop):
         own = messages[item]

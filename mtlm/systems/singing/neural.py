@@ -48,7 +48,7 @@ class NeuralMelodyModel(MelodyModel):
         self,
         network: Network = "singing_gru",
         guide: MelodyModel | str | os.PathLike[str] = "singing",
-        share: float = 0.25,
+        share: float = 0.4,
     ) -> None:
         table = as_model(guide, MelodyModel)
         super().__init__(table.tatums, table.rests, table.key_relative)
