@@ -13,6 +13,7 @@ from mtlm.datasets.piano import PianoClips
 from mtlm.metrics.notes import all_note_scores, match_notes
 from mtlm.music import Notes
 from mtlm.systems.multipitch import MultipitchEvidence, MultipitchTranscriber
+from mtlm.systems.multipitch.evidence import RING_S
 
 SETS = "maestro,piano,omaps,ensemble,solo"
 
@@ -52,7 +53,7 @@ def own_evidence(model: MultipitchTranscriber, clip: Clip, cache: str) -> Multip
     """The evidence of `model` for the clip, kept in the folder `cache` if one is named."""
     path = Path(cache, clip.folder, f"{clip.name}.safetensors")
     if cache and path.exists():
-        return MultipitchEvidence(**load_file(path)).to(model.device)
+        return MultipitchEvidence(**load_file(path), ring_s=RING_S).to(model.device)
     evidence = model.observe([clip.source])
     if cache:
         path.parent.mkdir(parents=True, exist_ok=True)

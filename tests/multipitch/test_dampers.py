@@ -38,6 +38,18 @@ def test_a_key_comes_up_early_only_under_the_pedal():
     assert result.notes.release_s.tolist() == pytest.approx([0.6, 0.4, 2.6], abs=0.011)
 
 
+def test_ringing_delays_the_dampers_and_is_no_part_of_the_reading():
+    """The last key is struck again while it sounds, and then once more after a single silent frame."""
+    rows = [(39, 10, 30, 80), (46, 100, 110, 110), (46, 110, 120, 120), (46, 121, 150, 150)]
+    evidence = replace(evidence_of(rows, [(20, 80)]), ring_s=0.02)
+    model = MultipitchTranscriber(chord_prior=False)
+    posterior = model(evidence)
+    (result,) = model.write(posterior)
+    assert result.notes.offset_s.tolist() == pytest.approx([1.61, 2.2, 2.41, 3.0], abs=0.0101)
+    assert result.pedal[0][1] == pytest.approx(float(result.notes.offset_s[0]))
+    torch.testing.assert_close(posterior.log_prob([result.notes]), posterior.log_prob(posterior.mode))
+
+
 def test_a_flicker_is_no_pedal():
     evidence = evidence_of([(39, 10, 30, 30)], [])
     evidence.pedal[0, 50] = 1.0

@@ -38,6 +38,7 @@ def pedal_times(evidence: MultipitchEvidence, down: Tensor) -> list[tuple[tuple[
     """For each piece, the seconds at which each run of `down` [B, T] starts and stops: its `Transcription.pedal`."""
     piece, frame = pad(down, (1, 1)).diff().nonzero().T  # Presses and lifts alternate.
     time_s = (frame.double() - 0.5) * evidence.hop_s  # halfway from the frame before
+    time_s = time_s + evidence.ring_s  # so that it lifts as its notes end
     time_s = time_s.clamp(min=0).minimum(evidence.end_s[piece])
 
     counts = piece.bincount(minlength=len(evidence)).tolist()
@@ -61,7 +62,7 @@ def key_releases(evidence: MultipitchEvidence, spans: Spans, down: Tensor) -> Te
 
     earliest = pressed.maximum(first).minimum(last)
     last_held = _last_held_frames(evidence, spans, earliest).maximum(first + 1)
-    release_s = (last_held.double() + 0.5) * evidence.hop_s
+    release_s = (last_held.double() + 0.5) * evidence.hop_s + evidence.ring_s
     return release_s.where(is_pedalled & (last_held < latest_down), math.inf)
 
 

@@ -6,7 +6,7 @@ Shapes: B pieces, padded to T frames, and keys that are consecutive semitones.
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,10 @@ from mtlm.systems.stages import EvidenceBatch
 
 CERTAIN = 40.0
 """The log odds of a probability of exactly 1. None count for more, so that every reading keeps a finite weight."""
+
+RING_S = HOP_S
+"""The piano model ends a note as its damping begins, like the MIDI files that it learned from. Players of other
+instruments, and those who label them, end it later. From `experiments/training/tune_multipitch.py`."""
 
 _CUT_FRAMES = 2
 """The frames at the end of a recording in which no note may start. Set by hand."""
@@ -53,6 +57,7 @@ class MultipitchEvidence(EvidenceBatch):
         held: [B, T, keys], that the key is down; None if unknown.
         pedal: [B, T], that the sustain pedal is down; None if unknown.
         is_faint: [B], whether the piece seems to be speech or drums, which its result remarks; None if unknown.
+        ring_s: how long a note is still heard after these odds end it, from 0 to `hop_s`.
 
     Example:
         >>> odds = torch.randn(2, 50, 12)
@@ -73,6 +78,7 @@ class MultipitchEvidence(EvidenceBatch):
     held: Tensor | None = None
     pedal: Tensor | None = None
     is_faint: Tensor | None = None
+    ring_s: float = 0.0
 
     @property
     def pitches(self) -> range:
@@ -88,6 +94,19 @@ class MultipitchEvidence(EvidenceBatch):
     def notes_given(self) -> tuple[Notes | None, ...]:
         """`given`, with an entry for each piece."""
         return self.given or (None,) * len(self)
+
+    def without_ring(self, pieces: Sequence[Notes]) -> list[Notes]:
+        """The notes of each piece as the odds would end them: `ring_s` sooner, unless something cuts them off."""
+        if not self.ring_s:
+            return list(pieces)
+        shortened = []
+        for notes, end_s in zip(pieces, self.end_s.tolist(), strict=True):
+            # Each key gets its own stretch of one time axis, so that one search finds the notes that are struck again.
+            key_s = notes.pitch.double() * 2 * end_s
+            is_cut = torch.isin(notes.offset_s + key_s, notes.onset_s + key_s) | (notes.offset_s >= end_s)
+            sooner_s = (notes.offset_s - self.ring_s).maximum(notes.onset_s.lerp(notes.offset_s, 0.01))
+            shortened.append(replace(notes, offset_s=notes.offset_s.where(is_cut, sooner_s), release_s=None))
+        return shortened
 
     def check(self) -> Self:
         """Raise `InputError` unless the fields fit each other and hold numbers."""
@@ -187,6 +206,7 @@ def from_sources(
         held=held[0] if has_dampers else None,
         pedal=pedal if has_dampers else None,
         is_faint=has_faint_notes(onset, sounding) if switches["network"] else None,
+        ring_s=RING_S,
     )
 
 

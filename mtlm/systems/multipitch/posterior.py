@@ -138,7 +138,7 @@ class MultipitchPosterior(Posterior[MultipitchEvidence, MultipitchReading]):
     def _encode(self, references: list[Transcription]) -> MultipitchReading:
         """The states [B, T, keys] that the chain allows and that are nearest to each reference's notes."""
         evidence = self.evidence
-        pieces = [reference.notes for reference in references]
+        pieces = evidence.without_ring([reference.notes for reference in references])
         states = nearest_states(
             pieces, evidence.lengths, evidence.hop_s, evidence.pitches, self.log_init, self.log_trans
         )

@@ -153,7 +153,10 @@ class MultipitchTranscriber(Transcriber):
         # The chords of a recording last until it ends, and those of given notes until the last one does.
         is_audio = [notes is None for notes in evidence.notes_given]
         ends_s = [end_s if audio else None for end_s, audio in zip(evidence.end_s.tolist(), is_audio, strict=True)]
-        chords_by_piece = self._label([piece.notes for piece in pieces], ends_s, is_audio)
+        # The chord models learned from MIDI, whose notes do not ring.
+        damped = evidence.without_ring([piece.notes for piece in pieces])
+        notes = [own if given is None else given for own, given in zip(damped, evidence.notes_given, strict=True)]
+        chords_by_piece = self._label(notes, ends_s, is_audio)
 
         for index, chords in enumerate(chords_by_piece):
             pieces[index] = replace(pieces[index], chords=chords)

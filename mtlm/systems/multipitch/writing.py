@@ -54,7 +54,7 @@ def write_performances(
 
 
 def note_times(evidence: MultipitchEvidence, spans: Spans) -> tuple[Tensor, Tensor]:
-    """The seconds [N] of each onset, at the centre of its attack, and each offset, half a frame after the last."""
+    """The seconds [N] of each onset, at the centre of its attack, and of each offset, after the last frame's ring."""
     piece, key, first, last = spans
     hop_s = evidence.hop_s
     start = first.double()  # in frames
@@ -63,7 +63,7 @@ def note_times(evidence: MultipitchEvidence, spans: Spans) -> tuple[Tensor, Tens
 
     end_s = evidence.end_s[piece]
     onset_s = (start * hop_s).minimum(end_s - hop_s / 4).clamp(min=0)  # A note in the last frame keeps some length.
-    offset_s = ((start.maximum(last) + 0.5) * hop_s).minimum(end_s)
+    offset_s = ((start.maximum(last) + 0.5) * hop_s + evidence.ring_s).minimum(end_s)
 
     # A note that is struck again lasts exactly until then.
     is_restruck = (piece.roll(-1) == piece) & (key.roll(-1) == key) & (first.roll(-1) == last + 1)
