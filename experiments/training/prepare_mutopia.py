@@ -25,8 +25,8 @@ from xml.etree.ElementTree import tostring
 from experiments.timing import settings
 from experiments.training.mutopia_score import UnfitError, read_events, to_musicxml
 
-# Mozart's piano sonatas and the works of ASAP and Vienna 4x22, each with its whole opus, collection or genre. By the
-# composer's folder, a pattern for the work's folder and one for the title; an empty pattern takes everything.
+# Mozart's piano sonatas and the works of ASAP, Vienna 4x22 and Expert-Novice, each with its whole opus, collection or
+# genre. By the composer's folder, a pattern for the work's folder and one for the title; an empty one takes everything.
 TEST_WORKS = {
     "Bach": (r"BWV(84[6-9]|8[5-8]\d|89[0-3]|899|90[0-2]|971)(?!\d)", r"tempe?ri?er|wtk|wtc|itali"),
     "Balakirev": ("", ""),
@@ -40,6 +40,7 @@ TEST_WORKS = {
     "Glinka": ("", ""),
     "Gounod": (r"ave", r"ave maria|m[eé]ditation"),  # On the first prelude of the Well-Tempered Clavier.
     "Haydn": (r"HOB.?XVI(?!I)", r"sonat"),
+    "Joplin": (r"entertainer", r"entertainer"),
     "Liszt": (r"(?!S\.172)", r"^(?!.*consolation)"),
     "Mozart": (r"KV?(279|28[0-4]|309|31[01]|33[0-3]|457|475|494|533|545|547|570|576)(?!\d)", r"sonat|turca"),
     "Prokofiev": ("", ""),

@@ -19,6 +19,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the network that predicts values and staves (default), the one that finds bars, or the language model",
     )
     parser.add_argument("--steps", type=int, default=5000, metavar="N", help="gradient steps (default: %(default)s)")
+    parser.add_argument("--rate", type=float, metavar="X", help="the peak learning rate (default: 0.014)")
+    parser.add_argument("--strikes", type=int, metavar="N", help="the most onsets in an excerpt (default: 160)")
     parser.add_argument("--start", metavar="MODEL", help="a network to go on from, such as the shipped hands_network")
     parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the training's state here, and resume it")
 
@@ -30,4 +32,5 @@ def training(args: Namespace) -> "Training":
     if args.family == "language":
         args.checkpoint = None  # Counting has no state to keep.
         return HandsLanguageTraining(language=BarModel())
-    return (BarsTraining if args.family == "bars" else HandsTraining)(args.steps, start=args.start)
+    given = {key: value for key in ("rate", "strikes") if (value := getattr(args, key)) is not None}
+    return (BarsTraining if args.family == "bars" else HandsTraining)(args.steps, start=args.start, **given)

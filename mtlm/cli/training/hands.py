@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 from mtlm.cli.training.base import Learner, Training, Workspace, on_batches
@@ -9,11 +10,12 @@ from mtlm.cli.training.scores import keyboard_scores_of
 from mtlm.datasets import Piece
 from mtlm.errors import InputError
 from mtlm.io import SCORE_SUFFIXES
+from mtlm.io.scores.piano import read_sung_part
 from mtlm.music.pulse import METERS
 from mtlm.networks.hands import BarNetwork, HandsNetwork
 from mtlm.systems.keyboard.takes import Hints, is_recording, read_take
 from mtlm.training.hands.aligned import aligned_sections
-from mtlm.training.hands.examples import LEAST_NOTES, Section, sections_of
+from mtlm.training.hands.examples import LEAST_NOTES, Section, sections_of, song_sections
 from mtlm.training.hands.train import hands_objective
 
 
@@ -21,7 +23,8 @@ from mtlm.training.hands.train import hands_objective
 class HandsTraining(Training):
     """Trains the network that predicts values and staves. It has the keys of `Training`, and these.
 
-    A score file is played by the simulated pianist. A piece with a reference gives its own performance.
+    A score file is played by the simulated pianist, and a song's tune is also arranged for two hands. A piece
+    with a reference gives its own performance.
 
     Args:
         batch: the excerpts in a batch.
@@ -55,7 +58,10 @@ class HandsTraining(Training):
 
     def _read(self, piece: Piece, workspace: Workspace) -> list[Section]:
         if piece.reference is None:
-            return sections_of(keyboard_scores_of(piece))
+            scores = keyboard_scores_of(piece)
+            is_one_file = len(scores) == 1 and isinstance(piece.source, Path)
+            tunes = read_sung_part(piece.source) if is_one_file else []
+            return sections_of(scores) + [section for tune in tunes for section in song_sections(tune, scores[0])]
         if is_recording(piece.source, piece.options.get("sample_rate")):
             raise InputError("the two-hand networks learn from MIDI, not from recordings")
         return aligned_sections(piece.reference, read_take(piece.source, Hints(), None, grid=False))

@@ -1,6 +1,7 @@
 """Written keyboard music, for training: both staves together, with voices, grace notes and signs."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -46,10 +47,22 @@ def read_piano_score(path: AnyPath) -> list[Transcription]:
         ...     [(note.pitch, note.staff) for note in read_piano_score(path)[0].notes]
         [(48, 2), (72, 1)]
     """
-    path = Path(path)
+    scores = _read_players(Path(path), _players)
+    if not scores:
+        raise InputError(f"{path}: holds no keyboard part on two staves, and is not a duo or a quartet")
+    return scores
+
+
+def read_sung_part(path: Path) -> list[Transcription]:
+    """The tune of a song, by movement: the top part, if it has one staff and a later part has two. Else nothing."""
+    return _read_players(path, _singer)
+
+
+def _read_players(path: Path, players_of: Callable[[list[Part]], list[_Player]]) -> list[Transcription]:
+    """A transcription for each movement and each of the players that `players_of` finds among the parts."""
     scores = []
     with open_score(path) as (parts, bars):
-        players = _players(parts)
+        players = players_of(parts)
         # The time and key signatures carry over from one movement to the next.
         written = COMMON_TIME
         keys: dict[Part, int] = {}
@@ -62,8 +75,6 @@ def read_piano_score(path: AnyPath) -> list[Transcription]:
                 if (score := _transcription(own, movement, meters, keys.get(lead))) is not None:
                     scores.append(score)
             keys |= {part: piece.keys[-1][1] for part, piece in pieces.items() if piece.keys}
-    if not scores:
-        raise InputError(f"{path}: holds no keyboard part on two staves, and is not a duo or a quartet")
     return scores
 
 
@@ -104,6 +115,12 @@ def _players(parts: list[Part]) -> list[_Player]:
         if len(group) in (2, 4) and all(len(shown[part]) == 1 for part in group):
             return [{part: dict.fromkeys(shown[part], 1 + 2 * n // len(group)) for n, part in enumerate(group)}]
     return []
+
+
+def _singer(parts: list[Part]) -> list[_Player]:
+    staves = [{head.staff for head in part.heads if is_shown(head)} for part in parts]
+    is_song = any(len(own) == 2 for own in staves) and len(staves[0]) == 1
+    return [{parts[0]: dict.fromkeys(staves[0], 1)}] if is_song else []
 
 
 def _movements(bars: list[WrittenBar], parts: list[Part]) -> list[tuple[list[WrittenBar], dict[Part, Part]]]:

@@ -213,17 +213,19 @@ def tempo_period(place: Tensor) -> Tensor:
     return SLOWEST_PERIOD_S * (-TEMPO_STEP * place).exp()
 
 
-def places_in(logits: Tensor, pulses: Sequence[Pulse]) -> Tensor:
+def places_in(logits: Tensor, pulses: Sequence[Pulse], which: Tensor | None = None) -> Tensor:
     """[B, T, P]: log probabilities over the P places of each take's own pulse, padded with -inf.
 
     Args:
         logits: [B, T, ...], `OnsetLogits.place`.
-        pulses: [B].
+        pulses: [B], or any number if `which` is given.
+        which: [B, T], the index in `pulses` of each strike's own, for takes whose metre changes.
     """
     columns = [_place_columns(pulse) for pulse in pulses]
     width = max(map(len, columns))
     padded = [row + [-1] * (width - len(row)) for row in columns]
-    index = torch.tensor(padded, device=logits.device)[:, None]  # [B, 1, P]
+    table = torch.tensor(padded, device=logits.device)
+    index = table[:, None] if which is None else table[which]  # [B, 1 or T, P]
 
     own = logits.gather(-1, index.clamp_min(0).expand(-1, logits.shape[1], -1))
     return own.masked_fill(index < 0, -torch.inf).log_softmax(-1)

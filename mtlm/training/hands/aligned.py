@@ -143,7 +143,7 @@ def draw_real_example(section: Section, strikes: int, rng: Generator) -> HandsEx
     is_extra = torch.from_numpy(played.kind == SLIP)
     return HandsExample(
         presses=presses,
-        strikes=strike_targets(passage, pulse, played, presses.strike.numpy()),
+        strikes=strike_targets(passage, pulse, section.meter, played, presses.strike.numpy()),
         notes=notes._replace(
             lower=notes.lower.masked_fill(is_extra, UNKNOWN), marks=torch.full_like(notes.marks, UNKNOWN)
         ),

@@ -11,17 +11,21 @@ metre's beats and its grid of places in the bar. A note's *value* is a time in t
 Shapes: an example has N presses, S strikes and T distinct score onsets. The numbers here were set by hand.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
 
+from mtlm.inference.ragged import map_tensors
 from mtlm.music import Meter, Notes, Transcription
 from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class, nearest_places, sections, ticks_per_quarter
 from mtlm.networks.hands.cues import Presses, in_strikes
+from mtlm.simulation.arrangement import Style, arrange, merged, top_line
+from mtlm.simulation.novice import as_novice, with_restarts
 from mtlm.simulation.pianist import Passage, Played, as_transcribed, play
+from mtlm.training.hands.rewriting import as_in_method_book, in_odd_meter
 from mtlm.training.hands.targets import (
     FirstEstimate,
     NoteTargets,
@@ -47,6 +51,8 @@ _NOTES_POWER = 0.7
 _MOST_DENSITY = 20
 _DENSITY_POWER = 0.6
 _METER_POWER = 0.2
+_SONG_SHARE = 0.2
+"""The share of the examples that are arranged from songs."""
 
 # Where an excerpt lies.
 _MOST_P_OPENING = 0.3
@@ -59,14 +65,29 @@ MOST_NOTES_PER_STRIKE = 3
 # Augmentation.
 TRANSPOSITIONS = (-4, 6)
 """Semitones, from the first up to but not including the second."""
-_P_MELODY = 0.12
+_P_MELODY = 0.1
 _P_THINNED = 0.25
-_P_TRANSCRIBED = 0.15
+_P_TRANSCRIBED = 0.12
 """The probabilities of playing the melody alone, of dropping inner notes, and of a multipitch system's errors."""
+_P_OCTAVES = 0.06
+"""The probability that one hand plays its outer line in octaves."""
+_P_ODD = 0.04
+"""That of bars of five or seven, where they are allowed."""
+
+# Songs and beginners.
+_SONG_STYLES: dict[Style, float] = {"easy": 0.75, "hymn": 0.08, "pop": 0.17}
+_P_NOVICE = {"easy": 0.8, "hymn": 0.4, "pop": 0.5, None: 0.05}
+"""The probability that a beginner plays each style of arrangement, and a keyboard score as it is written."""
+_EASY_PERIOD_S = (0.58, 0.3)
+"""The median period of an easy arrangement, and the deviation of its log. Compound time is a fifth slower."""
+_EASY_QUICKEST_S = (0.16, 0.3)
+"""The range of a floor on its quick notes' duration."""
+_NOVICE_SLOWER = (1.1, 1.8)
+"""The range of the factor by which a beginner slows down a classical piece."""
 
 # The tempo.
-_P_MARKED_TEMPO = 0.55
-_LOG_TEMPO_CHANGE = (-0.08, 0.22)
+_P_MARKED_TEMPO = 0.75
+_LOG_TEMPO_CHANGE = (-0.05, 0.2)
 """The mean and standard deviation of log(played period / marked period)."""
 _SIXTEENTH_S = 0.14
 _QUICK_SPREAD = 0.5
@@ -105,6 +126,8 @@ class Section(NamedTuple):
     """The marked tempo, if there is one."""
     played: Played | None = None
     """A real performance in order of onset, if there is one. See `aligned.py`."""
+    is_song: bool = False
+    """Whether staff 1 is a sung tune and staff 2 all of its accompaniment, so that it has to be arranged."""
 
 
 class HandsExample(NamedTuple):
@@ -119,7 +142,7 @@ class HandsExample(NamedTuple):
     estimate: FirstEstimate
     """For the bar network."""
     meter: int
-    """An index into `METERS`."""
+    """An index into `METERS`, or -1 for an odd metre."""
 
 
 def sections_of(scores: Iterable[Transcription]) -> list[Section]:
@@ -134,6 +157,34 @@ def sections_of(scores: Iterable[Transcription]) -> list[Section]:
             in_order = passage.select(np.argsort(ticks, kind="stable"))
             found.append(Section(in_order, meter_class(meter), period_s))
     return found
+
+
+def song_sections(tune: Transcription, accompaniment: Transcription) -> list[Section]:
+    """`sections_of` one song, without the bars in which the `tune` is silent."""
+    found = []
+    played_parts = {(meter, start): (notes, ticks) for meter, start, notes, ticks in _dated(accompaniment)}
+    for meter, start, notes, ticks in _dated(tune):
+        if (meter, start) not in played_parts or not _is_usable(notes, ticks, Pulse.of(meter)):
+            continue
+        sung = _as_passage(notes, ticks, meter)
+        played = _as_passage(*played_parts[meter, start], meter)
+        song = merged(sung, played._replace(staff=np.full_like(played.staff, 2)))
+
+        bar_ticks = Pulse.of(meter).bar_ticks
+        sung_bars = np.unique(np.r_[sung.onset, sung.onset + (sung.length - 1).clip(0)] // bar_ticks)
+        song = song.select(np.isin(song.onset // bar_ticks, sung_bars) & (song.onset >= sung.onset.min()))
+        onset = np.searchsorted(sung_bars, song.onset // bar_ticks) * bar_ticks + song.onset % bar_ticks
+        period_s = None if tune.tempo is None else float(np.ptp(sung.time_s) / np.ptp(ticks) * TICKS)
+        song = song._replace(onset=onset.round(2), time_s=onset / TICKS)
+        found.append(Section(song, meter_class(meter), period_s, is_song=True))
+    return found
+
+
+def _dated(score: Transcription) -> Iterator[tuple[Meter, float, Notes, np.ndarray]]:
+    """`sections`, each with the score time in quarter notes at which it starts."""
+    for meter, notes, ticks in sections(score):
+        assert notes.score_onset_q is not None
+        yield meter, round(float(notes.score_onset_q[0]) - ticks[0] / ticks_per_quarter(meter), 2), notes, ticks
 
 
 def _is_usable(notes: Notes, ticks: np.ndarray, pulse: Pulse) -> bool:
@@ -173,37 +224,95 @@ def shares_of(sections: Sequence[Section]) -> np.ndarray:
     # Rare metres get a little more.
     meters = np.array([section.meter for section in sections])
     weights /= np.bincount(meters, weights)[meters] ** _METER_POWER
+
+    is_song = np.array([section.is_song for section in sections])
+    weights[is_song] = sizes[is_song] ** 0.5
+    weights *= np.where(is_song, _SONG_SHARE, 1 - _SONG_SHARE) / np.bincount(is_song, weights)[is_song.astype(int)]
     return weights / weights.sum()
 
 
-def draw_example(section: Section, strikes: int, rng: Generator) -> HandsExample:
-    """A new performance of up to `strikes` strikes from somewhere in `section`."""
-    pulse = Pulse.of(METERS[section.meter])
-    passage = _draw_excerpt(section.passage, pulse, strikes, rng)
+def draw_example(section: Section, strikes: int, rng: Generator, odd_meters: bool = False) -> HandsExample:
+    """A new performance of up to `strikes` strikes from somewhere in `section`; a few in an odd metre, if allowed."""
+    meter = METERS[section.meter]
+    passage = _draw_excerpt(section.passage, Pulse.of(meter), strikes, rng)
     passage = passage._replace(pitch=passage.pitch + rng.integers(*TRANSPOSITIONS))
-    is_playable = _is_playable(passage)
+    style = list(_SONG_STYLES)[rng.choice(3, p=list(_SONG_STYLES.values()))] if section.is_song else None
+    is_novice = rng.random() < _P_NOVICE[style]
 
+    # The unit and the tempo.
+    if style is None:
+        period_s = _draw_period(section.period_s, _quick_ticks(passage), rng)
+        period_s = min(period_s * (rng.uniform(*_NOVICE_SLOWER) if is_novice else 1), _PERIOD_RANGE_S[1])
+    else:
+        passage, meter = as_in_method_book(passage, meter, rng)
+        period_s = _draw_easy_period(Pulse.of(meter), _quick_ticks(top_line(passage)), rng)
+    pulse = Pulse.of(meter)
+    meter_index = meter_class(meter)
+
+    # The texture.
     is_melody = rng.random() < _P_MELODY
+    staves_are_hands = _is_playable(passage)
     if is_melody:
-        passage = _top_line(passage)
+        passage = top_line(passage)
+        staves_are_hands = True
+    elif style is not None:
+        passage = arrange(passage, pulse, period_s, style, rng)
+        staves_are_hands = True
     elif rng.random() < _P_THINNED:
         passage = _thinned(passage, rng)
+        staves_are_hands = staves_are_hands or _is_playable(passage)
+    elif rng.random() < _P_OCTAVES:
+        passage = _in_octaves(passage, rng)
 
-    steps = np.diff(np.unique(passage.onset), append=passage.onset[-1] + TICKS)  # [T], ticks to the next onset
-    period_s = _draw_period(section.period_s, float(np.quantile(steps, 0.25)), rng)
-    swing = _draw_swing(steps, pulse, period_s, rng)
-    played = play(passage, pulse, period_s, rng, swing)
+    if odd_meters and len(passage.onset) >= LEAST_NOTES and rng.random() < _P_ODD:
+        passage, pulse, factor = in_odd_meter(passage, pulse, rng)
+        period_s = max(period_s / factor, _PERIOD_RANGE_S[0])
+        meter_index = -1
+
+    # The performance.
+    if is_novice:
+        passage = with_restarts(passage, pulse, rng)
+    played = play(passage, pulse, period_s, rng, _draw_swing(_steps(passage), pulse, period_s, rng))
+    if is_novice:
+        played = as_novice(played, passage, pulse, rng)
     if not is_melody and rng.random() < _P_TRANSCRIBED:
         played = as_transcribed(played, rng)
 
     presses, played = first_strikes(played, strikes)
     return HandsExample(
         presses=presses,
-        strikes=strike_targets(passage, pulse, played, presses.strike.numpy()),
-        notes=note_targets(passage, played, staves_are_hands=is_playable or is_melody),
+        strikes=strike_targets(passage, pulse, meter_index, played, presses.strike.numpy()),
+        notes=note_targets(passage, played, staves_are_hands),
         estimate=first_estimate(passage, pulse, played, rng),
-        meter=section.meter,
+        meter=meter_index,
     )
+
+
+def in_series(first: HandsExample, second: HandsExample, rng: Generator) -> HandsExample:
+    """One example after another, as at a change of metre or tempo. It has the longer one's `meter` and `estimate`."""
+    before = first.presses
+    start_s = float(before.onset_s.max()) + float(first.strikes.period_s[-1]) * rng.uniform(0.3, 3)
+    after = second.presses._replace(
+        onset_s=second.presses.onset_s + start_s,
+        release_s=second.presses.release_s + start_s,
+        sounding_s=second.presses.sounding_s + start_s,
+        strike=second.presses.strike + before.strike[-1] + 1,
+    )
+    presses, strikes, notes = map_tensors(
+        lambda *parts: torch.cat(parts), (before, first.strikes, first.notes), (after, second.strikes, second.notes)
+    )
+    longer = max(first, second, key=lambda example: len(example.strikes.place))
+    return longer._replace(presses=presses, strikes=strikes, notes=notes)
+
+
+def _steps(passage: Passage) -> np.ndarray:
+    """[T]: the ticks from each onset to the next."""
+    return np.diff(np.unique(passage.onset), append=passage.onset[-1] + TICKS)
+
+
+def _quick_ticks(passage: Passage) -> float:
+    """The value of the quick notes."""
+    return float(np.quantile(_steps(passage), 0.25))
 
 
 def _draw_excerpt(passage: Passage, pulse: Pulse, count: int, rng: Generator) -> Passage:
@@ -237,18 +346,6 @@ def _is_playable(passage: Passage) -> bool:
     return bool((too_wide | crossed).mean() < _MOST_UNPLAYABLE)
 
 
-def _top_line(passage: Passage) -> Passage:
-    """The highest note of each onset on the upper staff, with its grace notes (of length 0)."""
-    upper = passage.select(np.flatnonzero(passage.staff == passage.staff.min()))
-    order = np.lexsort((upper.pitch, upper.length > 0, upper.onset))
-    is_last_of_onset = np.diff(upper.onset[order], append=np.inf) > 0
-    line = upper.select(np.union1d(order[is_last_of_onset], np.flatnonzero(upper.length == 0)))
-
-    # No note outlasts the next onset.
-    next_onset = np.r_[line.onset, np.inf][np.searchsorted(line.onset, line.onset, "right")]
-    return line._replace(length=np.minimum(line.length, next_onset - line.onset))
-
-
 def _thinned(passage: Passage, rng: Generator) -> Passage:
     """Without some of the inner notes: a chord on the upper staff keeps its top, and one on the lower its bottom."""
     inwards = passage.pitch * (2 * passage.staff - 3)  # -pitch on staff 1, and +pitch on staff 2
@@ -260,6 +357,25 @@ def _thinned(passage: Passage, rng: Generator) -> Passage:
     # Half of the excerpts keep no inner note, and the others up to half of them.
     is_kept = rng.random(len(order)) < rng.uniform(-0.5, 0.5)
     return passage.select(np.union1d(outer, np.flatnonzero(is_kept | is_grace)))
+
+
+def _in_octaves(passage: Passage, rng: Generator) -> Passage:
+    """With one hand's outer line in octaves: the top doubled above, or the bass below."""
+    staff = rng.choice(passage.staff)
+    outwards = 1 if staff == 1 else -1
+    own = passage.select(passage.staff == staff)
+    line = top_line(own._replace(pitch=outwards * own.pitch))
+    line = line._replace(pitch=outwards * line.pitch)
+    octaves = merged(line, line._replace(pitch=line.pitch + 12 * outwards).select(line.length > 0))
+    return merged(octaves, passage.select(passage.staff != staff))
+
+
+def _draw_easy_period(pulse: Pulse, quick_ticks: float, rng: Generator) -> float:
+    """The seconds for `TICKS` ticks of an easy arrangement, whose tune's quick notes have the value `quick_ticks`."""
+    median_s, spread = _EASY_PERIOD_S
+    period_s = median_s * np.exp(rng.normal(0, spread)) * (1.2 if pulse.compound else 1)
+    shortest_s = rng.uniform(*_EASY_QUICKEST_S) * TICKS / quick_ticks
+    return float(np.clip(max(period_s, shortest_s), *_PERIOD_RANGE_S))
 
 
 def _draw_period(marked_s: float | None, quick_ticks: float, rng: Generator) -> float:

@@ -18,13 +18,15 @@ from torch import Tensor
 
 from mtlm.music import Mark
 from mtlm.music.keypress import MAIN, SLIP
-from mtlm.music.pulse import TICKS, VALUES, Pulse, nearest_places
+from mtlm.music.pulse import PULSES, TICKS, VALUES, Pulse, nearest_places
 from mtlm.networks.hands.network import length_classes
 from mtlm.simulation.pianist import Passage, Played
 from mtlm.systems.keyboard.barring import beat_classes
+from mtlm.training.hands.rewriting import ODD_PULSES
 
 UNKNOWN = -100
 """The target that torch's cross-entropy ignores."""
+TRAINED_PULSES = (*PULSES, *ODD_PULSES)
 
 _PREDICTED_MARKS = (Mark.TRILL | Mark.MORDENT | Mark.TURN | Mark.ROLLED).value
 _VALUE_INDEX = np.full(VALUES[-1] + 2, UNKNOWN)
@@ -55,6 +57,10 @@ class StrikeTargets(NamedTuple):
     """The index in `VALUES` of the time since the last strike with a main press."""
     period_s: Tensor
     """The local seconds for `TICKS` ticks."""
+    meter: Tensor
+    """The index in `METERS`."""
+    pulse: Tensor
+    """The index in `TRAINED_PULSES` of the pulse that `place` counts in."""
 
 
 class NoteTargets(NamedTuple):
@@ -85,8 +91,8 @@ class FirstEstimate(NamedTuple):
     """[..., T]: the true beat of each onset, or `OFF_BEAT`."""
 
 
-def strike_targets(passage: Passage, pulse: Pulse, played: Played, strike: np.ndarray) -> StrikeTargets:
-    """The targets for the presses `played` [N] from `passage`, each of which is in the strike `strike` [N]."""
+def strike_targets(passage: Passage, pulse: Pulse, meter: int, played: Played, strike: np.ndarray) -> StrikeTargets:
+    """The targets for the presses `played` [N] from `passage`, in the strikes `strike` [N]. An odd `meter` is -1."""
     count = strike[-1] + 1
     period_s = np.zeros(count, np.float32)
     period_s[strike] = played.period_s
@@ -104,7 +110,10 @@ def strike_targets(passage: Passage, pulse: Pulse, played: Played, strike: np.nd
     # A strike that is played out of order gets the value 0.
     value = np.full(count, UNKNOWN)
     value[written[1:]] = _value_index(np.diff(np.maximum.accumulate(ticks[written])))
-    return StrikeTargets(*map(torch.from_numpy, (place, value, period_s)))
+
+    meters = np.full(count, meter if meter >= 0 else UNKNOWN)
+    pulses = np.full(count, TRAINED_PULSES.index(pulse))
+    return StrikeTargets(*map(torch.from_numpy, (place, value, period_s, meters, pulses)))
 
 
 def note_targets(passage: Passage, played: Played, staves_are_hands: bool) -> NoteTargets:

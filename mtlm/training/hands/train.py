@@ -27,6 +27,7 @@ Shapes: a batch has B examples, padded to N presses, S strikes and T distinct on
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,13 +42,21 @@ from mtlm.networks.hands.cues import HandCues, Presses, find_cues
 from mtlm.networks.hands.network import TEMPI, HandsNetwork, places_in, tempo_place
 from mtlm.networks.hands.periods import find_periods
 from mtlm.training.hands.aligned import draw_real_example
-from mtlm.training.hands.examples import HandsExample, Section, draw_example, shares_of
-from mtlm.training.hands.targets import UNKNOWN, FirstEstimate, NoteTargets, StrikeTargets
+from mtlm.training.hands.examples import HandsExample, Section, draw_example, in_series, shares_of
+from mtlm.training.hands.targets import TRAINED_PULSES, UNKNOWN, FirstEstimate, NoteTargets, StrikeTargets
 from mtlm.training.loop import Objective
 
 # All of these were set by hand.
 _ROUND = 8
 """Steps whose examples are drawn together, and sorted by size so that a batch holds little padding."""
+_P_SHORT = 0.12
+_FEWEST_STRIKES = 8
+"""The probability of a short example, whose length is log-uniform from so many strikes."""
+_P_CHANGE = 0.08
+"""That of two excerpts in series, for `HandsNetwork`. Half of the second ones are from the same section."""
+_SEMITONES = (-1, 2)
+_LOG_SPEED_SPREAD = 0.04
+"""Each example is transposed within this half-open range, and played faster or slower."""
 
 _LOSS_WEIGHTS = {
     # For each strike.
@@ -70,8 +79,21 @@ _LOSS_WEIGHTS = {
 # The user, or a first pass, may give the metre, the tempo or both. One uniform number for each example decides.
 _METER_GIVEN_BELOW = 0.7
 _TEMPO_GIVEN_BETWEEN = (0.04, 0.75)
-_GIVEN_TEMPO_SPREAD = 0.1
-"""The standard deviation of log(given period / true period)."""
+_GIVEN_TEMPO_SPREADS = (0.1, 0.1, 0.1, 0.1, 0.2)
+"""The standard deviation of log(given period / true period) is one of these. A long take strays from its own tempo."""
+
+
+class _Padded(NamedTuple):
+    """B examples in tensors. The first four fields are those of `Batch`."""
+
+    presses: Presses
+    estimate: FirstEstimate
+    strikes: StrikeTargets
+    notes: NoteTargets
+    press_counts: Tensor
+    meter: np.ndarray
+    period_s: np.ndarray
+    """[B]: each one's median."""
 
 
 class Batch(NamedTuple):
@@ -87,10 +109,8 @@ class Batch(NamedTuple):
     """[B, S]"""
     notes: NoteTargets
     """[B, N]"""
-    pulses: list[Pulse]
-    """[B]: the beat structure of each true metre."""
     meter: Tensor
-    """[B]: the true metre, as an index into `METERS`."""
+    """[B]: the true metre, as an index into `METERS`, or -1."""
     given_meter: Tensor
     """[B]: what the network is told of it, or -1."""
     given_period_s: Tensor
@@ -116,19 +136,13 @@ def hands_objective(
         seed: of the excerpts and the performances.
     """
     device = next(network.parameters()).device
-    shares = shares_of(sections)
-
-    def draw(section: Section, rng: np.random.Generator) -> HandsExample:
-        is_real = section.played is not None and rng.random() >= simulated
-        return (draw_real_example if is_real else draw_example)(section, strikes, rng)
+    draw = _Drawer(sections, shares_of(sections), takes, strikes, simulated, seed, isinstance(network, HandsNetwork))
 
     def round_at(step: int) -> Iterator[Batch]:
-        # Seeded by the step, so that a resumed training draws the same examples.
-        rng = np.random.default_rng([seed, step])
-        examples = [draw(sections[index], rng) for index in rng.choice(len(sections), _ROUND * takes, p=shares)]
-        examples.sort(key=lambda example: len(example.presses.pitch))
-        for start in takes * rng.permutation(_ROUND):
-            yield _collate(examples[start : start + takes], rng, device)
+        rng = np.random.default_rng([seed, step, 1])
+        drawn = map_tensors(lambda part: part.to(device), draw.round_at(step))
+        for index in rng.permutation(_ROUND):
+            yield _as_batch(drawn[index], rng)
 
     def losses(batch: Batch) -> dict[str, Tensor]:
         return bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch)
@@ -136,30 +150,82 @@ def hands_objective(
     return Objective(round_at, losses, _LOSS_WEIGHTS)
 
 
-def _collate(examples: Sequence[HandsExample], rng: np.random.Generator, device: torch.device) -> Batch:
-    """Pad the examples into a batch, and draw what the network is told of each."""
+@dataclass(frozen=True)
+class _Drawer:
+    """Draws examples on the CPU. The fields are the arguments of `hands_objective`."""
 
+    sections: Sequence[Section]
+    shares: np.ndarray
+    takes: int
+    strikes: int
+    simulated: float
+    seed: int
+    any_meters: bool
+    """Whether a metre may be odd, or change."""
+
+    def round_at(self, step: int) -> list[_Padded]:
+        # Seeded by the step, so that a resumed training draws the same examples.
+        rng = np.random.default_rng([self.seed, step])
+        pairs = rng.choice(len(self.sections), (_ROUND * self.takes, 2), p=self.shares)
+        examples = [self._example(self.sections[first], self.sections[other], rng) for first, other in pairs]
+        examples.sort(key=lambda example: len(example.presses.pitch))
+        return [_collate(examples[start : start + self.takes]) for start in range(0, len(examples), self.takes)]
+
+    def _example(self, section: Section, other: Section, rng: np.random.Generator) -> HandsExample:
+        """From `section`, which may lead on to `other`."""
+        strikes = self.strikes
+        if rng.random() < _P_SHORT:
+            strikes = round(np.exp(rng.uniform(np.log(_FEWEST_STRIKES), np.log(strikes))))
+        elif self.any_meters and strikes > 2 * _FEWEST_STRIKES and rng.random() < _P_CHANGE:
+            before = int(rng.integers(_FEWEST_STRIKES, strikes - _FEWEST_STRIKES))
+            following = section if rng.random() < 0.5 else other
+            return in_series(self._excerpt(section, before, rng), self._excerpt(following, strikes - before, rng), rng)
+        return self._excerpt(section, strikes, rng)
+
+    def _excerpt(self, section: Section, strikes: int, rng: np.random.Generator) -> HandsExample:
+        if section.played is not None and rng.random() >= self.simulated:
+            return draw_real_example(section, strikes, rng)
+        return draw_example(section, strikes, rng, self.any_meters)
+
+
+def _collate(examples: Sequence[HandsExample]) -> _Padded:
     def padded(parts: Sequence[Any], padding: int) -> Any:
-        return map_tensors(lambda *columns: pad_ragged(columns, padding)[0].to(device), *parts)
+        return map_tensors(lambda *columns: pad_ragged(columns, padding)[0], *parts)
 
-    presses: Presses = padded([example.presses for example in examples], 0)
-    strikes: StrikeTargets = padded([example.strikes for example in examples], UNKNOWN)
-    press_counts = torch.tensor([len(example.presses.pitch) for example in examples], device=device)
+    return _Padded(
+        presses=padded([example.presses for example in examples], 0),
+        estimate=padded([example.estimate for example in examples], UNKNOWN),
+        strikes=padded([example.strikes for example in examples], UNKNOWN),
+        notes=padded([example.notes for example in examples], UNKNOWN),
+        press_counts=torch.tensor([len(example.presses.pitch) for example in examples]),
+        meter=np.array([example.meter for example in examples]),
+        period_s=np.array([float(example.strikes.period_s.median()) for example in examples]),
+    )
 
-    meter = np.array([example.meter for example in examples])
-    period_s = np.array([float(example.strikes.period_s.median()) for example in examples])
-    given_meter, given_period_s = _draw_given(meter, period_s, rng)
 
+def _as_batch(examples: _Padded, rng: np.random.Generator) -> Batch:
+    """Vary the pitch and the speed of the examples, find their features, and draw what the network is told of each."""
+    presses = examples.presses
+    count = len(examples.meter)
+    log_slower = rng.normal(0, _LOG_SPEED_SPREAD, count)
+    given_meter, given_period_s = _draw_given(examples.meter, examples.period_s * np.exp(log_slower), rng)
+
+    slower = presses.onset_s.new_tensor(log_slower).exp()[:, None]
+    presses = presses._replace(
+        onset_s=slower * presses.onset_s,
+        release_s=slower * presses.release_s,
+        sounding_s=slower * presses.sounding_s,
+        pitch=presses.pitch + presses.pitch.new_tensor(rng.integers(*_SEMITONES, (count, 1))),
+    )
     return Batch(
         presses=presses,
-        cues=find_cues(presses, press_counts, strikes.place.shape[1]),
-        estimate=padded([example.estimate for example in examples], UNKNOWN),
-        strikes=strikes,
-        notes=padded([example.notes for example in examples], UNKNOWN),
-        pulses=[Pulse.of(METERS[index]) for index in meter],
-        meter=torch.from_numpy(meter).to(device),
-        given_meter=torch.from_numpy(given_meter).to(device),
-        given_period_s=torch.from_numpy(given_period_s).to(device),
+        cues=find_cues(presses, examples.press_counts, examples.strikes.place.shape[1]),
+        estimate=examples.estimate,
+        strikes=examples.strikes._replace(period_s=slower * examples.strikes.period_s),
+        notes=examples.notes,
+        meter=presses.pitch.new_tensor(examples.meter),
+        given_meter=presses.pitch.new_tensor(given_meter),
+        given_period_s=presses.onset_s.new_tensor(given_period_s),
     )
 
 
@@ -170,7 +236,7 @@ def _draw_given(meter: np.ndarray, period_s: np.ndarray, rng: np.random.Generato
 
     low, high = _TEMPO_GIVEN_BETWEEN
     has_tempo = (uniform > low) & (uniform < high)
-    rough_period_s = period_s * np.exp(rng.normal(0, _GIVEN_TEMPO_SPREAD, len(meter)))
+    rough_period_s = period_s * np.exp(rng.normal(0, rng.choice(_GIVEN_TEMPO_SPREADS, len(meter))))
     return given_meter, (rough_period_s * has_tempo).astype(np.float32)
 
 
@@ -182,7 +248,7 @@ def bar_losses(network: BarNetwork, batch: Batch) -> dict[str, Tensor]:
     logits = network(batch.cues, periods)
 
     # An example counts only if its true bar length is among the candidates.
-    true_ticks = ticks.new_tensor([[pulse.bar_ticks] for pulse in batch.pulses])  # [B, 1]
+    true_ticks = ticks.new_tensor([Pulse.of(meter).bar_ticks for meter in METERS])[batch.meter, None]  # [B, 1]
     is_true_bar = (periods.ticks - true_ticks).abs() < 0.5  # [B, P]
     has_bar, bar = is_true_bar.max(1)
 
@@ -205,13 +271,14 @@ def losses_of(network: HandsNetwork, batch: Batch) -> dict[str, Tensor]:
     tempo_target = (-0.5 * distance.square()).softmax(-1)
     tempo_loss = -(tempo_target * strikes.tempo.log_softmax(-1)).sum(-1)
 
+    log_place = places_in(strikes.place, TRAINED_PULSES, batch.strikes.pulse.clamp_min(0))
     targets = batch.notes
     mark_bits = (targets.marks[..., None] >> torch.arange(4, device=is_strike.device)) & 1  # [B, N, 4]
     return {
-        "place": _cross_entropy(places_in(strikes.place, batch.pulses), batch.strikes.place),
+        "place": _cross_entropy(log_place, batch.strikes.place),
         "value": _cross_entropy(strikes.value, batch.strikes.value),
         "tempo": (tempo_loss * is_strike).sum() / is_strike.sum(),
-        "meter": _cross_entropy(strikes.meter, batch.meter[:, None].where(is_strike, UNKNOWN)),
+        "meter": _cross_entropy(strikes.meter, batch.strikes.meter),
         "lower": _binary_cross_entropy(notes.lower, targets.lower[..., None] > 0, targets.lower != UNKNOWN),
         "marks": _binary_cross_entropy(notes.marks, mark_bits, targets.marks != UNKNOWN),
         "kind": _cross_entropy(notes.kind, targets.kind),
