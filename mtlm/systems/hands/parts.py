@@ -9,21 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from mtlm.music import Notes
-from mtlm.music.pulse import VALUES, Pulse, nearest_places
+from mtlm.music.pulse import TICKS, VALUES, Pulse, nearest_places
 from mtlm.networks.hands.network import SHARES, length_classes
 
-# These were set by hand.
+LENGTHS = np.array(VALUES[1:])
+"""The K candidates, in ticks."""
+
+# These were set by hand, where no other source is given.
 _LEAST_STAFF_SHARE = 0.02
 """If either staff has a smaller share of the notes, the take is for one hand."""
 _ROLLED_S = 0.05
 """A rolled chord takes longer than this to strike."""
 
-_PASSED_WEIGHT = 1.0
-_SHARE_WEIGHT = 0.6
-_VALUE_WEIGHT = 0.6
-"""The factors on the network's three predictions of a length: `passed`, `share` and `length` of `NotePredictions`."""
-_LOG_ODD_SHARE = -2.5
-"""The log probability of one length within the class of all unusual shares."""
+LENGTH_WEIGHTS = (0.31, 0.06, -0.28, 0.27, -0.25)
+"""Of `length_features`. Fitted on whole concert performances by experiments/training/fit_lengths.py."""
+_NEXT_IN_VOICE = 2
+"""The semitones within which a later note is likely to go on with the same voice."""
+_MOST_LOG_EXCESS = 2.0
+"""A cap on log(a written length / the time for which the note sounds)."""
+_TRILL_SHARE = 0.7
+_CUT_TRILL_COST = 20.0
+"""The score that a length loses if it is under that share of the note's trill."""
 
 _SHORTEST_HOLD_S = 0.1
 """Keys that are held for less than this all count as held alike."""
@@ -60,6 +66,18 @@ class NotePredictions(NamedTuple):
     """Its length over the time to the next onset of its staff, among `SHARES` and one class for the rest."""
     length: np.ndarray
     """Its length among `VALUES`."""
+
+
+class StaffNotes(NamedTuple):
+    """The main notes [N] of one staff."""
+
+    ticks: np.ndarray
+    pitch: np.ndarray
+    held_s: np.ndarray
+    sound_ends: np.ndarray
+    """The score time in ticks at which each stops sounding."""
+    trilled: np.ndarray
+    """The ticks from each to the last press of its trill, mordent or turn; or 0."""
 
 
 def staves(played: Notes, lower: np.ndarray, is_melody: bool) -> np.ndarray:
@@ -99,24 +117,24 @@ def rolled(ticks: np.ndarray, onset_s: np.ndarray, pitch: np.ndarray, logits: np
     return (is_spread & (is_rising | is_predicted))[chord]
 
 
-def written_lengths(
-    ticks: np.ndarray, pitch: np.ndarray, held_s: np.ndarray, predictions: NotePredictions, pulse: Pulse
-) -> np.ndarray:
+def written_lengths(notes: StaffNotes, predictions: NotePredictions, pulse: Pulse) -> np.ndarray:
     """[N]: the best-scoring length in ticks of each main note of one staff."""
-    candidates = np.broadcast_to(np.array(VALUES[1:]), (len(ticks), len(VALUES) - 1))  # [N, K]
-    scores = _length_scores(ticks, candidates, predictions)
-    scores = _pool_similar_notes(scores, ticks, held_s, pulse)
+    scores = length_features(notes, predictions) @ LENGTH_WEIGHTS  # [N, K]
+    scores = pool_similar_notes(scores, notes.ticks, notes.held_s, pulse)
 
     # A note ends on the grid, and no later than its key is struck again.
-    _, ends_on_grid = nearest_places(ticks[:, None] + candidates, pulse)
+    _, ends_on_grid = nearest_places(notes.ticks[:, None] + LENGTHS, pulse)
     scores[~ends_on_grid] = -np.inf
-    best = candidates[0, scores.argmax(1)]
-    return np.minimum(best, ticks_to_same_key(ticks, pitch))
+
+    # It lasts for most of its trill, which the network sees only as many short notes.
+    scores -= _CUT_TRILL_COST * (_TRILL_SHARE * notes.trilled[:, None] > LENGTHS)
+    return np.minimum(LENGTHS[scores.argmax(1)], ticks_to_same_key(notes.ticks, notes.pitch))
 
 
-def _length_scores(ticks: np.ndarray, candidates: np.ndarray, predictions: NotePredictions) -> np.ndarray:
-    """[N, K]: the weighted sum of the network's three log probabilities for each of the `candidates` [N, K]."""
-    passed, share = length_classes(ticks, candidates)  # each [N, K]
+def length_features(notes: StaffNotes, predictions: NotePredictions) -> np.ndarray:
+    """[N, K, 5]: what speaks for each of `LENGTHS`. The network knows neither the decoded onsets nor the staves."""
+    ticks = notes.ticks
+    passed, share = length_classes(ticks, LENGTHS[None])  # each [N, K]
     onsets, chord = np.unique(ticks, return_inverse=True)
     later_onsets = (len(onsets) - 1 - chord)[:, None]  # [N, 1]
 
@@ -124,15 +142,32 @@ def _length_scores(ticks: np.ndarray, candidates: np.ndarray, predictions: NoteP
     most_passed = predictions.passed.shape[1] // 2 - 1
     passed = np.where(passed < 0, 2 * later_onsets.clip(max=most_passed), passed)
     log_passed = np.take_along_axis(predictions.passed, passed, 1)
-    log_share = np.take_along_axis(predictions.share, share, 1) + _LOG_ODD_SHARE * (share == len(SHARES))
+    is_odd_share = share == len(SHARES)
+
+    # A voice mostly goes on by a step, at the time at which its note ends.
+    keys = 128 * ticks + notes.pitch
+    near_keys = np.add.outer(keys, np.arange(-_NEXT_IN_VOICE, _NEXT_IN_VOICE + 1))
+    hands_on = np.isin(keys[:, None] + 128 * LENGTHS, near_keys)
+
+    sounding = (notes.sound_ends - ticks).clip(min=1)[:, None]
+    log_excess = np.log(LENGTHS / sounding).clip(0, _MOST_LOG_EXCESS)
 
     # The last chord has no next onset to be measured against.
-    scores = _VALUE_WEIGHT * predictions.length[:, 1:]
-    scores += (later_onsets > 0) * (_PASSED_WEIGHT * log_passed + _SHARE_WEIGHT * log_share)
-    return scores
+    has_next = later_onsets > 0
+    return np.stack(
+        [predictions.length[:, 1:], has_next * log_passed, has_next * is_odd_share, hands_on, log_excess], -1
+    )
 
 
-def _pool_similar_notes(scores: np.ndarray, ticks: np.ndarray, held_s: np.ndarray, pulse: Pulse) -> np.ndarray:
+def ticks_at(time_s: np.ndarray, ticks: np.ndarray, onset_s: np.ndarray, last_period_s: float) -> np.ndarray:
+    """The score time at each of `time_s`, between the notes [N] of both staves, or after them at the last tempo."""
+    onsets, chord = np.unique(ticks, return_inverse=True)
+    struck_s = np.maximum.accumulate(np.bincount(chord, onset_s) / np.bincount(chord))  # [C]
+    beyond = (time_s - struck_s[-1]).clip(min=0) / last_period_s * TICKS
+    return np.interp(time_s, struck_s, onsets) + beyond
+
+
+def pool_similar_notes(scores: np.ndarray, ticks: np.ndarray, held_s: np.ndarray, pulse: Pulse) -> np.ndarray:
     """Average `scores` [N, K] over the repeats of a figure, and then over the notes of a chord that end together."""
     onsets, chord = np.unique(ticks, return_inverse=True)
     log_held = np.log(np.maximum(held_s, _SHORTEST_HOLD_S))
@@ -208,3 +243,12 @@ def extend_last_chord(lengths: np.ndarray, ticks: np.ndarray, sound_ends: np.nda
     # It is held if that is at least a beat, and no shorter than it was predicted.
     is_held = end - last_onset > max(beat, np.median(lengths[is_last])) - 1
     return np.where(is_last, end - ticks, lengths) if is_held else lengths
+
+
+def end_together(lengths: np.ndarray, ticks: np.ndarray, end_s: np.ndarray) -> np.ndarray:
+    """`lengths` [N] of both staves, in which notes that are held into the last chord, and stop with it, end too."""
+    is_last = ticks == ticks.max()
+    stops_with_it = abs(end_s - end_s[is_last].max()) < _SILENT_S
+    is_held_over = stops_with_it & (ticks + lengths > ticks.max())
+    end = (ticks + lengths)[is_last & stops_with_it].max()
+    return np.where(is_held_over, end - ticks, lengths)

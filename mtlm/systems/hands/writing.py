@@ -29,18 +29,21 @@ from mtlm.systems.hands.decoding import Decoder
 from mtlm.systems.hands.evidence import HandsEvidence
 from mtlm.systems.hands.parts import (
     NotePredictions,
+    StaffNotes,
     cut_at_silence,
+    end_together,
     extend_last_chord,
     rolled,
     shorten_in_runs,
     staves,
+    ticks_at,
     written_lengths,
 )
 from mtlm.systems.hands.patterns import agreed_lengths, tied_notes
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.hands.slips import p_outside_runs
 from mtlm.systems.keyboard.editing import edited, metre_remarks
-from mtlm.systems.keyboard.ornaments import crushed, with_ornaments
+from mtlm.systems.keyboard.ornaments import crushed, last_of_shakes, with_ornaments
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.keyboard.tempo_marks import with_played_tempi
 from mtlm.systems.keyboard.unit import in_usual_unit
@@ -149,7 +152,7 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
                 lines_q = {float(onset_q[first]): own for first, own in onsets.meters.items() if first}
                 score = with_bar_lines(score, lines_q, onset_q[list(conditions.marks)].tolist())
             if rank == 0:
-                score = in_usual_unit(score, take)
+                score = score if evidence.found_changes(b) else in_usual_unit(score, take)
                 meters = (score.meter or meter, *evidence.meters[b][1:])
                 if not evidence.origins or evidence.origins[b].alternatives == 1:
                     score = replace(score, remarks=metre_remarks(meters, meter_shares[b]))
@@ -267,13 +270,14 @@ def _notes(
 
     # Lengths depend on the places in the bar, so each run of regular bars is counted from its own first bar line.
     pitch = take.notes.pitch.numpy()
+    last_press = last_of_shakes(played, main, kind)
     length_q = np.zeros(len(main))
     is_rolled = np.zeros(len(main), bool)
     for (first, stop), meter in zip(pairwise(firsts), onsets.meters.values(), strict=True):
         start_ticks = ticks[onset == first].min() if first else 0
         in_view = main & (onset >= first) & (onset < stop + _LOOK_AHEAD)
         lengths, rolls = _lengths_and_rolls(
-            take, ticks - start_ticks, in_view, staff, predictions, meter, onsets.last_period_s
+            take, ticks - start_ticks, in_view, staff, last_press, predictions, meter, onsets.last_period_s
         )
         lengths[in_view] = agreed_lengths(
             *(column[in_view] for column in (lengths, ticks - start_ticks, pitch, staff, first_occurrence)), meter
@@ -308,20 +312,25 @@ def _lengths_and_rolls(
     ticks: np.ndarray,
     main: np.ndarray,
     staff: np.ndarray,
+    last_press: np.ndarray,
     predictions: NotePredictions,
     meter: Meter,
     last_period_s: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """[N] each: the length in ticks of the `main` presses at `ticks`, and whether each is in a rolled chord."""
+    """[N] each: the length in ticks of the `main` presses at `ticks`, and whether each is in a rolled chord.
+
+    A trill is held until its `last_press` [N] rises. For a plain note that index is its own.
+    """
     pulse = Pulse.of(meter)
     pitch = take.notes.pitch.numpy()
     onset_s = take.notes.onset_s.double().numpy()
-    held_s = (take.presses.release_s - take.presses.onset_s).numpy()
+    held_s = (take.presses.release_s[last_press] - take.presses.onset_s).numpy()
 
-    # The score time at which each sound stops, counted from the last onset at the last tempo.
-    end_s = take.presses.sounding_s.numpy() + onset_s.min()
-    last = ticks[main].argmax()
-    sound_ends = ticks[main][last] + (end_s - onset_s[main][last]) / last_period_s * TICKS
+    end_s = take.presses.sounding_s.numpy()[last_press] + onset_s.min()
+    sound_ends, last_struck = ticks_at(
+        np.stack([end_s, onset_s[last_press]]), ticks[main], onset_s[main], last_period_s
+    )
+    trilled = np.where(last_press > np.arange(len(main)), last_struck - ticks, 0)
 
     lengths = np.zeros(len(main))
     is_rolled = np.zeros(len(main), bool)
@@ -329,10 +338,12 @@ def _lengths_and_rolls(
         if not on_staff.any():
             continue
         own = NotePredictions(*(part[on_staff] for part in predictions))
-        lengths[on_staff] = written_lengths(ticks[on_staff], pitch[on_staff], held_s[on_staff], own, pulse)
+        notes = StaffNotes(*(column[on_staff] for column in (ticks, pitch, held_s, sound_ends, trilled)))
+        lengths[on_staff] = written_lengths(notes, own, pulse)
         lengths[on_staff] = cut_at_silence(lengths[on_staff], ticks[on_staff], onset_s[on_staff], end_s[on_staff])
         lengths[on_staff] = extend_last_chord(lengths[on_staff], ticks[on_staff], sound_ends[on_staff], pulse)
         is_rolled[on_staff] = rolled(ticks[on_staff], onset_s[on_staff], pitch[on_staff], own.marks[:, _ROLL])
 
+    lengths[main] = end_together(lengths[main], ticks[main], end_s[main])
     lengths[main] = shorten_in_runs(lengths[main], ticks[main], onset_s[main], held_s[main])
     return lengths, is_rolled

@@ -110,6 +110,14 @@ def ends_with_shakes(played: Notes, main: np.ndarray, kind: np.ndarray) -> Tenso
     return torch.from_numpy(offset_s)
 
 
+def last_of_shakes(played: Notes, main: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """[N]: for the owner of a shake the index of its last press, and for any other press its own."""
+    owner = _shake_owners(played, main, kind)
+    last = np.arange(len(owner))
+    np.maximum.at(last, owner[owner >= 0], last[owner >= 0])
+    return last
+
+
 def _shake_owners(played: Notes, main: np.ndarray, kind: np.ndarray) -> np.ndarray:
     """[N]: for each later press of a shake, the index of its owner; else -1."""
     onset_s = played.onset_s.double().numpy()
