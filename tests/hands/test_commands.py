@@ -144,7 +144,7 @@ def test_the_training_script_makes_every_model(small_batches, tmp_path):
     Path("mtlm").chmod(0o755)
     script = Path(__file__).parents[2] / "experiments" / "training" / "train_hands.sh"
     subprocess.run([script, *["scores"] * 3, ".", "2", "2"], env={"PATH": str(tmp_path)}, check=True)
-    assert [main(call.split("\t")[:-1]) for call in Path("calls").read_text().splitlines()] == [0, 0, 0]
+    assert [main(call.split("\t")[:-1]) for call in Path("calls").read_text().splitlines()] == [0, 0, 0, 0]
     own = [f"--set=model.hands.{part}=hands_{part}.safetensors" for part in ("language", "network", "bars")]
     assert main(["rhythm", str(EXAMPLE / "waltz.mid"), "-o", "a.csv", *own]) == 0 and len(read_notes("a.csv")) > 30
     assert not load_model("hands_bars.safetensors").gather.weight.equal(load_model("hands_bars").gather.weight)
@@ -179,6 +179,11 @@ def test_the_tuning_script(folder, run_script):
     assert re.search(
         r"left out: wrong_intervals 0.0.*calibration error 0.0", run_script("tune_hands.py", f"root={folder}"), re.S
     )
+
+
+def test_the_scripts_that_choose_the_unit_s_and_the_lengths_weights(folder, run_script):
+    assert "hands: without 1.000, best 1.000" in run_script("tune_custom.py", f"root={folder.parent}", "sets=hands")
+    assert re.search(r"weights \[.*\], wrong 0.0", run_script("fit_lengths.py", f"root={folder}", "notes=40"))
 
 
 def test_the_benchmark(run_script):

@@ -38,6 +38,7 @@ def test_the_bundled_waltz_is_readable_with_nothing_given(model, tmp_path):
     figures = score(result, Transcription(true, Meter(3, 4)))
     assert (result.meter, result.key_fifths, figures["downbeat_f"], figures["readable"]) == (Meter(3, 4), 1, 1, 1)
     assert result.notes.score_onset_q[0] == 2 and (result.notes.score_duration_q == 0).sum() == 3
+    assert figures["wrong_intervals"] == 0  # though the player hesitates after the 8th of the first bar
     (written,) = read_piano_score(result.save(tmp_path / "waltz.musicxml"))
     assert sorted(rows_of(written.notes)) == sorted(rows_of(result.notes))
     header = result.save(tmp_path / "waltz.csv").read_text().splitlines()[0]

@@ -10,7 +10,7 @@ import torch
 from mtlm.io.bars import bars_of
 from mtlm.io.write import write_transcription
 from mtlm.music import Meter, Transcription
-from mtlm.systems.hands import TwoHandTranscriber
+from mtlm.systems.hands import HandsWeights, TwoHandTranscriber
 from mtlm.systems.keyboard.takes import Hints, read_take
 from mtlm.systems.keyboard.tempo_marks import with_played_tempi
 from mtlm.systems.keyboard.unit import in_usual_unit
@@ -148,3 +148,16 @@ def test_an_odd_metre_and_its_tempo_are_found(model, meter, values, tempo, is_to
     result = model.transcribe(played, meter=meter if is_told else None)
     assert str(result.meter) == meter
     assert found(result, played).score_onset_q.tolist() == [row[0] for row in rows]
+
+
+def test_a_slow_and_narrow_take_is_written_in_quarter_notes():
+    """The same prior leaves the take alone if it spans a concert piece's compass."""
+    narrow, wide = (
+        perform(tune(BARS, tonic) + accompaniment(BARS, HELD_CHORD, 132 - tonic - 12), 70) for tonic in (64, 88)
+    )
+    plain, strong = (TwoHandTranscriber(weights=HandsWeights(long_values=weight)) for weight in (-10, 10))
+    with torch.no_grad():
+        bars_q = [[model.observe([take]).meters[0][0].bar_q for model in (plain, strong)] for take in (narrow, wide)]
+    result = strong.transcribe(narrow)
+    assert (str(result.meter), round(result.tempo / 70)) == ("3/4", 1)
+    assert bars_q[0][0] != bars_q[0][1] and bars_q[1][0] == bars_q[1][1]

@@ -86,15 +86,18 @@ class BarNetwork(Saveable, kind="hands.bar_network"):
         onsets = self._encode_onsets(cues, periods)  # [B, T, C]
         local = gelu(self.own(onsets)[:, None] + self.compare(periods.cues))  # [B, P, T, D]
         hidden = gelu(self.alone(local) + self.together(_sibling_mean(local, periods.siblings, periods.reach)))
-        summary = self._pool_over_time(hidden, periods.counts)  # [B, P, D]
+        return BarLogits(self.meters(hidden, periods.counts), hidden, onsets)
 
-        log_length = periods.counts.clamp_max(_LONGEST_TAKE).to(onsets.dtype).log()
+    def meters(self, hidden: Tensor, counts: Tensor) -> Tensor:
+        """[B, P, METERS]: `BarLogits.meter` from the `hidden` [B, P, T, D] of any `counts` [B] onsets in a row."""
+        summary = self._pool_over_time(hidden, counts)  # [B, P, D]
+
+        log_length = counts.clamp_max(_LONGEST_TAKE).to(hidden.dtype).log()
         log_length = log_length[:, None, None].expand(-1, summary.shape[1], 1) - 5  # [B, P, 1], about 0
 
         # A row of zeros stands for the relatives outside the lattice.
-        related = pad(summary, (0, 0, 0, 1))[:, _relatives(onsets.device)].flatten(2)  # [B, P, R * D]
-        meter = self.read_meter(self.relate(torch.cat([related, log_length], -1)))
-        return BarLogits(meter, hidden, onsets)
+        related = pad(summary, (0, 0, 0, 1))[:, _relatives(hidden.device)].flatten(2)  # [B, P, R * D]
+        return self.read_meter(self.relate(torch.cat([related, log_length], -1)))
 
     def beats(self, guesses: BarLogits, periods: Periods, bar: Tensor, meter: Tensor) -> Tensor:
         """[B, T, 5]: logits of each onset's beat or `OFF_BEAT`, under one bar length and metre for each take.

@@ -40,6 +40,8 @@ _SAME_TEMPO = 0.3
 """Two tempi whose logarithms are this close lead to the same values."""
 _CONTEXT = 8
 """The onsets on either side of a section that the network also reads."""
+_NEAR_CHANGE = 6
+"""A mark within so many onsets of a change of metre that was found says where that change is."""
 
 Observer = Callable[[Sequence[PianoTake]], HandsEvidence]
 """From takes to the networks' evidence."""
@@ -47,7 +49,7 @@ Observer = Callable[[Sequence[PianoTake]], HandsEvidence]
 
 def with_corrections(evidence: HandsEvidence, network: HandsNetwork, observe: Observer) -> HandsEvidence:
     """`evidence` under the corrections of its takes, which may be more than when it was last here."""
-    if not any(take.has_conditions for take in evidence.takes):
+    if not any(take.has_conditions for take in evidence.takes) and not evidence.changes:
         return evidence
     press_onset = evidence.onset.cpu().numpy()
 
@@ -55,11 +57,32 @@ def with_corrections(evidence: HandsEvidence, network: HandsNetwork, observe: Ob
     for piece, take in enumerate(evidence.takes):
         with for_piece(piece):
             conditions = Conditions.of(take, press_onset[piece, : len(take.notes)]) if take.has_conditions else None
+            if (found := evidence.found_changes(piece)) is not None:
+                conditions = found if conditions is None else _overruled(found, conditions)
             earlier = evidence.conditions(piece)
             if conditions is not None and _settings(conditions) != _settings(earlier):
                 evidence = _with_sections(evidence, piece, conditions, network, observe)
         all_conditions.append(conditions)
     return replace(evidence, corrected=tuple(all_conditions))
+
+
+def _overruled(found: Conditions, given: Conditions) -> Conditions:
+    """The changes of metre that were `found`, under what the user has `given`.
+
+    A given metre holds to the end, and a given tempo too. A change moves to a given mark that is near it.
+    """
+    meters = {}
+    tempi = {}
+    for first, meter in found.meters.items():
+        near = [mark for mark in given.marks if first and mark and abs(mark - first) <= _NEAR_CHANGE]
+        start = min(near, key=lambda mark: abs(mark - first), default=first)
+        if start < min(given.meters, default=np.inf):
+            meters[start] = meter
+            if start < min(given.tempi, default=np.inf):
+                tempi[start] = found.tempi[first]
+
+    marks = tuple(sorted({*given.marks, *(meters.keys() - {0})}))
+    return replace(given, marks=marks, meters=meters | given.meters, tempi=tempi | given.tempi)
 
 
 def _settings(conditions: Conditions | None) -> tuple[dict[int, Meter], dict[int, float]]:

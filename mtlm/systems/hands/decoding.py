@@ -39,8 +39,11 @@ _DEGREES_OF_FREEDOM = 4.0
 """Of the Student-t noise on the logarithm of an interval."""
 _CHORD_GAP_S = 0.04
 """The median of the log-normal time between two strikes of one chord."""
-_CHORD_GAP_SPREAD = 0.8
+_CHORD_GAP_SPREAD = 0.65
 """The standard deviation of its logarithm."""
+_HESITATION_DENSITY = 1.3
+_MEAN_HESITATION = 0.4
+"""An interval may also be too long by an exponential amount in its logarithm: that density at 0, and its mean."""
 _DOUBT_POWER = 0.4
 """The power on the weights of the paths, under which their posterior best tells the wrong bars."""
 _RETURN_WEIGHT = 8.0
@@ -60,6 +63,8 @@ class HandsWeights:
         timing: of the likelihood of each interval, given its value and the tempo.
         unevenness: the scale of an interval's error, as a share of it.
         jitter_s: the scale of its error in seconds, which adds to that.
+        long_values, full_bars: nats for a metre in which a slow, plain take has values twice as long, and for one in
+            which any other has twice the onsets in a bar. Chosen by `experiments/training/tune_custom.py`.
     """
 
     language: float = 0.15
@@ -69,6 +74,8 @@ class HandsWeights:
     timing: float = 0.6
     unevenness: float = 0.11
     jitter_s: float = 0.018
+    long_values: float = 3.0
+    full_bars: float = 0.7
 
 
 class Decoder:
@@ -196,7 +203,9 @@ def slips_of(evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights
     decoder = Decoder(replace(evidence, corrected=tuple(unmarked)), ranks, language, weights, None)
     path = decoder.trellis.viterbi()
     position = decoder.position.gather(1, path.states.clamp_min(0)).cpu().numpy()  # [B, T + 1]
+    states = path.states.cpu().numpy()
     symbols = path.symbols.cpu().numpy()
+    log_place = decoder.log_place.cpu().numpy()
     log_value = _log_values(evidence, ranks, replace(weights, value=SLIP_VALUE_WEIGHT)).cpu().numpy()
 
     slips = Slips(np.zeros(position.shape, int), np.zeros(position.shape, bool))
@@ -215,7 +224,23 @@ def slips_of(evidence: HandsEvidence, ranks: Tensor, language: BarModel, weights
             reading = FirstReading(position[onsets], symbols[steps], log_value[steps], pitches[first:stop], bar)
             own = {onset - first: place for onset, place in known.items() if first <= onset < stop}
             slips.shift[onsets], slips.returns[onsets] = find_slips(reading, own)
+
+        joint = decoder.joints[piece]
+        assert joint is not None
+        whole = piece, slice(len(pitches))
+        slips.shift[whole] *= _is_misled(joint, log_place[whole], states[whole], slips.shift[whole])
     return slips
+
+
+def _is_misled(joint: JointAutomaton, log_place: np.ndarray, states: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """[T + 1]: whether the networks' `log_place` [T + 1, S] favours the first reading's `states` in each onset's run.
+
+    The first reading has no odd bar, so near one it goes against networks that are right, and these need no `shift`.
+    """
+    onsets = np.arange(len(states))
+    mended = _shifted_states(joint, -shift)[onsets, states]
+    run = np.cumsum(np.diff(shift, prepend=shift[0]) != 0)
+    return np.bincount(run, log_place[onsets, states] - log_place[onsets, mended])[run] > 0
 
 
 def _log_values(evidence: HandsEvidence, ranks: Tensor, weights: HandsWeights) -> Tensor:
@@ -281,8 +306,13 @@ def _log_timing(intervals: Tensor, period_s: Tensor, weights: HandsWeights) -> T
 
     # Student-t in e = log(played / expected): -(nu + 1) / 2 * log(1 + e^2 / (nu variance)) - log(variance) / 2.
     variance = weights.unevenness**2 + weights.jitter_s**2 / (expected_s * played_s)
-    misfit = ((played_s / expected_s).log().square() / variance / _DEGREES_OF_FREEDOM).log1p()
+    error = (played_s / expected_s).log()
+    misfit = (error.square() / variance / _DEGREES_OF_FREEDOM).log1p()
     log_positive = -(_DEGREES_OF_FREEDOM + 1) / 2 * misfit - variance.log() / 2
+
+    # A player is often much too late, and seldom much too early.
+    log_hesitation = math.log(_HESITATION_DENSITY) - error / _MEAN_HESITATION
+    log_positive = log_positive.where(error <= 0, log_positive.logaddexp(log_hesitation))
 
     # The value 0 joins two strikes of one chord, whose gap does not depend on the tempo.
     z_score = (played_s / _CHORD_GAP_S).log() / _CHORD_GAP_SPREAD

@@ -61,6 +61,8 @@ class HandsEvidence(EvidenceBatch):
         log_bar: [B, H] the log probability that the bars have the right length, for the confidence of each bar.
         corrected: each take's corrections or None, if any take has some. A metre among them overrules `meters`.
         returns: which presses of each take repeat earlier ones, if the piece's own patterns are used.
+        log_local: [B, T + 1, 4] around each onset, the log probability of each power of 3 in the bar's length.
+        changes: for each take, the sections in which it was found to have different metres, if any take has some.
     """
 
     intervals: Tensor
@@ -76,9 +78,14 @@ class HandsEvidence(EvidenceBatch):
     log_bar: Tensor | None = None
     corrected: tuple[Conditions | None, ...] = ()
     returns: tuple[Returns, ...] = ()
+    log_local: Tensor | None = None
+    changes: tuple[Conditions | None, ...] = ()
 
     def conditions(self, piece: int) -> Conditions | None:
         return self.corrected[piece] if self.corrected else None
+
+    def found_changes(self, piece: int) -> Conditions | None:
+        return self.changes[piece] if self.changes else None
 
     def sections(self, piece: int, rank: int) -> dict[int, Meter]:
         """The metre from each onset on at which it changes, and from onset 0, in a take's metre of this rank."""
@@ -169,10 +176,20 @@ def with_bars(evidence: HandsEvidence, bars: Barrings, onset: Tensor) -> HandsEv
     """`evidence` with the metres and beats of a first estimate, in which the presses belong to `onset` [B, N]."""
     # The two may group the presses differently, so go from the old onsets to the presses, and on to the new onsets.
     steps = evidence.log_place.shape[2]
-    by_press = bars.log_beat.take_along_dim(onset.clamp_min(0)[:, None, :, None], 2)  # [B, H, N, 5]
     in_both = (onset >= 0) & (evidence.onset >= 0)
-    log_beat = pooled(by_press.transpose(1, 2), evidence.onset.where(in_both, steps), steps, "mean")
-    return replace(evidence, log_meter=bars.log_meter, log_beat=log_beat.transpose(1, 2), log_bar=bars.log_bar)
+    rows = torch.arange(len(onset), device=onset.device)[:, None]
+
+    def regrouped(values: Tensor) -> Tensor:
+        """[B, T + 1, ...] from `values` [B, old onsets, ...]."""
+        return pooled(values[rows, onset.clamp_min(0)], evidence.onset.where(in_both, steps), steps, "mean")
+
+    return replace(
+        evidence,
+        log_meter=bars.log_meter,
+        log_beat=regrouped(bars.log_beat.transpose(1, 2)).transpose(1, 2),
+        log_bar=bars.log_bar,
+        log_local=regrouped(bars.log_local),
+    )
 
 
 def _with_given_beats(evidence: HandsEvidence, onset_beats: Tensor) -> HandsEvidence:

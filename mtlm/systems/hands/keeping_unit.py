@@ -38,7 +38,7 @@ def _may_be_doubled(evidence: HandsEvidence, piece: int) -> bool:
     """Whether a take's corrections count in the unit, and leave its opening in a metre that may have been doubled."""
     take = evidence.takes[piece]
     found = evidence.meters[piece][0]
-    if found not in WEIGHTS or not counts_in_unit(take) or not is_free(take):
+    if found not in WEIGHTS or not counts_in_unit(take) or not is_free(take) or evidence.found_changes(piece):
         return False
     if (earlier := evidence.conditions(piece)) is not None and (earlier.meters or earlier.tempi):
         return False  # It was settled when those were given.

@@ -27,9 +27,11 @@ from mtlm.systems.hands.correcting import with_corrections
 from mtlm.systems.hands.decoding import HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
 from mtlm.systems.hands.keeping_unit import in_unit_as_seen
+from mtlm.systems.hands.meter_changes import with_meter_changes
 from mtlm.systems.hands.patterns import tied_kinds, tied_rhythms
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.keyboard.barring import find_bars
+from mtlm.systems.keyboard.custom import custom_features
 from mtlm.systems.keyboard.odd_bars import with_odd_meters, with_odd_periods
 from mtlm.systems.keyboard.predictions import cues_of, predict, predict_first
 from mtlm.systems.keyboard.returns import find_returns
@@ -96,7 +98,8 @@ class TwoHandTranscriber(KeyboardTranscriber):
         for index, take in enumerate(takes):
             with for_piece(index):
                 check_beats(take.meter)
-        return self._conditioned(self._predict(takes))
+        evidence = with_meter_changes(self._predict(takes), self._predict, self.language, self.weights)
+        return self._conditioned(evidence)
 
     def _correct(self, evidence: HandsEvidence, corrections: Sequence[Corrections]) -> HandsEvidence:
         takes = tuple(take.corrected(own) for take, own in zip(evidence.takes, corrections, strict=True))
@@ -129,7 +132,9 @@ class TwoHandTranscriber(KeyboardTranscriber):
             if round_index == 0:  # Later readings are bent towards the bar network's metre.
                 takes = with_odd_meters(takes, press_onset, ticks)
             periods = find_periods(presses, cues, press_onset, ticks, evidence.lengths + 1)
-            bars = find_bars(self.bars, cues, periods, takes, meter_count)
+            long_values, full_bars = custom_features(presses, periods, ticks).unbind(-1)
+            log_prior = self.weights.long_values * long_values + self.weights.full_bars * full_bars
+            bars = find_bars(self.bars, cues, periods, takes, meter_count, log_prior)
             bars = with_odd_periods(bars, takes, press_onset, ticks)
 
             # Predict again, now given each of those metres and its tempo.

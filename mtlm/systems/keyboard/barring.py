@@ -16,7 +16,7 @@ from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse, meter_class
 from mtlm.networks.hands import BarNetwork
 from mtlm.networks.hands.bars import OFF_BEAT, BarLogits
 from mtlm.networks.hands.cues import HandCues
-from mtlm.networks.hands.periods import Periods
+from mtlm.networks.hands.periods import THREES, Periods
 from mtlm.systems.keyboard.takes import PianoTake
 
 # Set by hand.
@@ -26,6 +26,9 @@ _TEMPO_TOLERANCE = 0.3
 """The largest |log(estimated period / given period)| at which the network's beats are still used."""
 _BEAT_PRIOR_FLOOR = 0.01
 """A probability added to each beat's mean, which bounds the likelihood ratio of a beat that the metre lacks."""
+_WINDOW = 32
+_HOP = 8
+"""The onsets from which a local bar length is estimated, and those from one such window to the next."""
 
 _PULSE_OF_METER = tuple(Pulse.of(meter) for meter in METERS)
 _KINDS = tuple(dict.fromkeys((pulse.beats == 3, pulse.compound) for pulse in PULSES))
@@ -47,18 +50,25 @@ class Barrings(NamedTuple):
     """[B, H, T, 5]: for each onset of the first estimate, the log likelihood ratio of each beat and of `OFF_BEAT`."""
     log_bar: Tensor
     """[B, H]: the log probability of the bar's length and beats, against all others, such as bars half as long."""
+    log_local: Tensor
+    """[B, T, THREES]: around each onset, the log probability of each power of 3 in the bar's length."""
 
 
 def find_bars(
-    network: BarNetwork, cues: HandCues, periods: Periods, takes: Sequence[PianoTake], count: int
+    network: BarNetwork,
+    cues: HandCues,
+    periods: Periods,
+    takes: Sequence[PianoTake],
+    count: int,
+    log_prior: Tensor | float = 0,
 ) -> Barrings:
     """The H = `count` likeliest kinds of metre of each take: duple, triple, compound or compound triple.
 
     Each pair of a bar length p and a metre m that the take allows has the score
 
-        score[p, m] = logit[p, m] - (log(estimated period[p, m] / given period[m]) / spread)^2 / 2,
+        score[p, m] = logit[p, m] + log_prior[p, m] - (log(estimated period[p, m] / given period[m]) / spread)^2 / 2,
 
-    without the second term if no tempo is given. A kind's log probability is the logsumexp of its pairs' scores.
+    without the last term if no tempo is given. A kind's log probability is the logsumexp of its pairs' scores.
     """
     bar_logits = network(cues, periods)
     like = periods.seconds
@@ -79,7 +89,7 @@ def find_bars(
     tempo_error = tempo_error.where(given_s[:, None] > 0, 0)  # [B, P, M]
 
     tempo_cost = 0.5 * (tempo_error / _TEMPO_SPREAD).square()
-    scores = bar_logits.meter + allowed.log()[:, None] - tempo_cost  # [B, P, M]
+    scores = bar_logits.meter + log_prior + allowed.log()[:, None] - tempo_cost  # [B, P, M]
     log_meter, bar, meter = _best_hypotheses(scores, has_one_meter, count)  # each [B, H]
     pair = bar * len(METERS) + meter  # [B, H], an index into P * M
 
@@ -100,7 +110,24 @@ def find_bars(
     log_beat = torch.stack(ratios, 1) * trust_beats[..., None, None]  # [B, H, T, 5]
 
     meters = [tuple(row[index] for index in chosen) for row, chosen in zip(written, meter.tolist(), strict=True)]
-    return Barrings(meters, log_meter, period_s, log_beat, log_bar)
+    return Barrings(meters, log_meter, period_s, log_beat, log_bar, _local_lengths(network, bar_logits, periods))
+
+
+@torch.no_grad()
+def _local_lengths(network: BarNetwork, bar_logits: BarLogits, periods: Periods) -> Tensor:
+    """[B, T, THREES]: `Barrings.log_local`. Bars that are twice or half as long have the same power of 3."""
+    takes, _, steps, _ = bar_logits.hidden.shape
+    onsets = torch.arange(steps, device=periods.counts.device)
+    rows = torch.arange(takes, device=onsets.device)[:, None, None]
+
+    # A window is centred on each `_HOP` onsets, but stays within its take.
+    sizes = periods.counts.clamp_max(_WINDOW)[:, None]  # [B, 1]
+    starts = (onsets[::_HOP] + (_HOP - _WINDOW) // 2).clamp_min(0).minimum(periods.counts[:, None] - sizes)  # [B, W]
+    windows = bar_logits.hidden[rows, :, starts[..., None] + onsets[:_WINDOW]]  # [B, W, window, P, D]
+
+    logits = network.meters(windows.flatten(0, 1).transpose(1, 2), sizes.expand_as(starts).flatten())
+    log_local = SUM.sum(logits.view(*starts.shape, THREES, -1), -1).log_softmax(-1)  # [B, W, THREES]
+    return log_local[:, onsets // _HOP]
 
 
 def _allowed_meters(classes: list[int]) -> list[bool]:

@@ -43,7 +43,7 @@ _USUAL_TEMPO = 120.0
 """Quarter notes a minute. A beat is written as the 8th or the quarter whose tempo is nearer to this."""
 
 
-class _Accents(NamedTuple):
+class Accents(NamedTuple):
     """The onsets of one take's first reading."""
 
     ticks: np.ndarray
@@ -54,7 +54,7 @@ class _Accents(NamedTuple):
     """The median seconds for a tick."""
 
     @classmethod
-    def of(cls, take: PianoTake, onset: np.ndarray, onset_ticks: np.ndarray) -> "_Accents":
+    def of(cls, take: PianoTake, onset: np.ndarray, onset_ticks: np.ndarray) -> "Accents":
         """From each press's `onset` [N], or -1 for an ornament's, and the score times `onset_ticks` [T + 1]."""
         main = np.flatnonzero(onset[: len(take.notes)] >= 0)
         ticks, first_press, of_press = np.unique(onset_ticks[onset[main]], return_index=True, return_inverse=True)
@@ -88,7 +88,7 @@ def with_odd_meters(takes: Sequence[PianoTake], press_onset: Tensor, ticks: Tens
     told = []
     for take, onset, own_ticks in zip(takes, press_onset.cpu().numpy(), ticks.cpu().numpy(), strict=True):
         is_open = take.meters == METERS and take.given.meter is None and take.taps is None
-        meter = _odd_meter(take, _Accents.of(take, onset, own_ticks)) if is_open else None
+        meter = _odd_meter(take, Accents.of(take, onset, own_ticks)) if is_open else None
         told.append(take if meter is None else take.with_hints(meter=meter))
     return told
 
@@ -102,14 +102,14 @@ def with_odd_periods(bars: Barrings, takes: Sequence[PianoTake], press_onset: Te
         pulse = Pulse.of(take.meter)
         if pulse in PULSES or pulse.beats == 1 or pulse.beats % 2 == 0:
             continue
-        accents = _Accents.of(take, press_onset[piece].cpu().numpy(), ticks[piece].cpu().numpy())
+        accents = Accents.of(take, press_onset[piece].cpu().numpy(), ticks[piece].cpu().numpy())
         correlations = accents.correlations(factor * pulse.bar_ticks for factor in _FACTORS)
         if correlations.max() >= _LEAST_CORRELATION:
             period_s[piece] = _FACTORS[_first_repeat(correlations)] * TICKS * accents.tick_s
     return bars._replace(period_s=period_s)
 
 
-def _odd_meter(take: PianoTake, accents: _Accents) -> Meter | None:
+def _odd_meter(take: PianoTake, accents: Accents) -> Meter | None:
     """The metre of five or seven at whose bar the accents repeat far better than at any usual one, if there is one."""
     if len(accents.ticks) < _LEAST_BARS * min(_ODD_BEATS):
         return None
