@@ -82,5 +82,5 @@ def test_a_figure_is_split_between_the_staves_in_one_way():
 def test_the_occurrences_of_a_note_take_their_median_length():
     ticks = 120 * np.arange(12)
     lengths = np.array([120, 60, 120, 120, 120, 60, 120, 240, 60, 120, 120, 480])
-    agreed = agreed_lengths(lengths, ticks, 60 + ticks // 120 % 4, np.ones(12), np.arange(12) % 4, Meter(4, 4))
+    agreed = agreed_lengths(lengths, ticks, 60 + ticks // 120 % 4, np.ones(12), np.arange(12) % 4, meter=Meter(4, 4))
     assert agreed.tolist() == [120, 60, 120, 120] * 2 + [120, 60, 120, 480]

@@ -158,7 +158,7 @@ def _figures(ticks: np.ndarray, pitch: np.ndarray, pulse: Pulse) -> np.ndarray:
 
 
 def agreed_lengths(
-    lengths: np.ndarray, ticks: np.ndarray, pitch: np.ndarray, staff: np.ndarray, first: np.ndarray, meter: Meter
+    lengths: np.ndarray, ticks: np.ndarray, pitch: np.ndarray, staff: np.ndarray, first: np.ndarray, *, meter: Meter
 ) -> np.ndarray:
     """[N]: for each written note, the lower median of the `lengths` [N] of its occurrences, which share a `first`.
 

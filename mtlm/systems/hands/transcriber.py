@@ -2,7 +2,7 @@
 
     observe   notes -> the hands network's log weights of each onset's place in the bar and each interval's value,
               refined in turn with the bar network's metres and beats, for each of H metres, and shared between
-              the passages that return
+              the passages that return; then the sections, if the metre changes
     forward   the posterior of an HMM over places in the bar, in each metre
     write     score times [B, T + 1] -> staves, lengths, ornaments, voices and keys
 

@@ -279,9 +279,8 @@ def _notes(
         lengths, rolls = _lengths_and_rolls(
             take, ticks - start_ticks, in_view, staff, last_press, predictions, meter, onsets.last_period_s
         )
-        lengths[in_view] = agreed_lengths(
-            *(column[in_view] for column in (lengths, ticks - start_ticks, pitch, staff, first_occurrence)), meter
-        )
+        viewed = [column[in_view] for column in (lengths, ticks - start_ticks, pitch, staff, first_occurrence)]
+        lengths[in_view] = agreed_lengths(*viewed, meter=meter)
         length_q = np.where(onset >= first, lengths / ticks_per_quarter(meter), length_q)
         is_rolled = np.where(onset >= first, rolls, is_rolled)
 
