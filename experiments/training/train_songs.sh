@@ -14,4 +14,5 @@ for font in "$fonts"/{FluidR3_GM,MuseScore_General_Full,TimGM6mb}.sf2; do source
 
 mtlm train songs "$data/melodies/train.csv.gz" "${sources[@]}" -o mtlm/tables/voice_finder.safetensors --credit \
     "Trained on generated audio. Melodies: POP909 by Z. Wang et al. (MIT). Speech: the Piper voices ljspeech, john and \
-cori, from recordings in the public domain. Bands: the FluidR3, MuseScore General and TimGM6mb sound fonts." "$@"
+cori, from recordings in the public domain, and the CMU Flite voices awb, kal16, rms and slt. Bands: the \
+FluidR3, MuseScore General and TimGM6mb sound fonts." "$@"

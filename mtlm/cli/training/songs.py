@@ -25,7 +25,7 @@ from mtlm.training.cache import generated
 from mtlm.training.loop import Objective
 from mtlm.training.voice_finder import EXAMPLE_FORMAT, finder_objective, simulated_take
 
-_WIDTH, _CONTEXT = 48, 128
+_WIDTH, _CONTEXT = 32, 128
 """The channels of a new network, as of the shipped one."""
 
 

@@ -45,8 +45,12 @@ _EXPRESSION = 11
 _BEND_PER_SEMITONE = 4096
 _VOICINGS = ((0, 7, 12), (0, 7, 12, 16, 19, 24), (12, 16, 19), (0, 7, 16, 19), (7, 12, 16, 22), (4, 7, 12, 14))
 """Of a major chord, in semitones over its root."""
-_STYLES = {"band": 0.55, "electronic": 0.17, "acoustic": 0.28}
+_STYLES = {"band": 0.5, "electronic": 0.15, "acoustic": 0.23, "chamber": 0.12}
 """The probability of each line-up. An acoustic one has one or two players of chords, and at times a bass."""
+_CHAMBER_PLAYERS = (*_WINDS, 40, 40, 41, 41, 42, 42, 48, 48, 49, 61)
+"""The programs of a chamber group: winds and strings, which hold their notes as a singer does."""
+_CHAMBER_REGISTERS = (43, 52, 58, 65)
+"""The lowest pitch of each of its parts."""
 _CHORD_STYLES = {"held": 0.2, "strummed": 0.3, "chugged": 0.2, "off-beat": 0.1, "broken": 0.2}
 """The probability of each way to play chords."""
 
@@ -99,6 +103,8 @@ def accompaniment(bars: Bars, rng: Generator) -> list[Timed]:
     """
     events: list[Timed] = []
     style = rng.choice(list(_STYLES), p=list(_STYLES.values()))
+    if style == "chamber":
+        return _chamber_group(bars, rng)
     is_electronic, is_acoustic = style == "electronic", style == "acoustic"
     if not is_acoustic and rng.random() < 0.92:
         kit = rng.choice(_DRUM_MACHINES if is_electronic else _KITS)
@@ -119,9 +125,26 @@ def accompaniment(bars: Bars, rng: Generator) -> list[Timed]:
     return events
 
 
+def _chamber_group(bars: Bars, rng: Generator) -> list[Timed]:
+    """Four players who each go from one note of the chord to another."""
+    events = []
+    for channel, lowest in enumerate(_CHAMBER_REGISTERS):
+        pattern = _pattern(bars, 1, rng.uniform(0.2, 1), rng.uniform(0, 0.3), 0, rng)
+        steps, onset_s, offset_s = np.array(list(_strokes(bars, pattern, 1, rng))).reshape(-1, 3).T
+        root, minor = bars.chords[steps.astype(int)].T
+        interval = np.choose(rng.integers(3, size=len(root)), [0, 4 - minor, 7])
+        pitch = lowest + (root + interval - lowest) % 12
+        events += _line(Tune(onset_s, offset_s, pitch), channel, rng.choice(_CHAMBER_PLAYERS), False, rng)
+    return events
+
+
 def solo(tune: Tune, program: int, left: bool, rng: Generator) -> list[Timed]:
+    """A soloist's line, on the left or on the right."""
+    return _line(tune, _LEADS[not left], program, left, rng)
+
+
+def _line(tune: Tune, channel: int, program: int, left: bool, rng: Generator) -> list[Timed]:
     """One instrument's line, with bends, slides and vibrato if it can have them."""
-    channel = _LEADS[not left]
     events = list(_setting(channel, program, rng.uniform(85, 127), left, rng))
     can_bend = program > 20  # pianos, mallets and organs come first
     bend_prob = can_bend * rng.uniform(0, 0.5)

@@ -49,10 +49,13 @@ def wavering(frames: int, step: float, rng: Generator) -> np.ndarray:
     return noise * (np.pi**0.5 * step) ** 0.5
 
 
-def deliver(tune: Tune, speech: Speech, frames: int, rng: Generator) -> Delivery:
-    """Slides, scoops, falls and vibrato, from a choir's to a rock singer's; and a syllable for most notes."""
+def deliver(tune: Tune, speech: Speech, frames: int, rng: Generator, is_steady: bool = False) -> Delivery:
+    """Slides, scoops, falls and vibrato, from a choir's to a rock singer's; and a syllable for most notes.
+
+    A singer who `is_steady` keeps closer to the notes.
+    """
     is_corrected = rng.random() < 0.06  # in the studio, to the written pitches
-    looseness = rng.lognormal(-1.5 if is_corrected else 0, 0.5)  # scales every error of pitch
+    looseness = rng.lognormal(-1.5 if is_corrected else -1.0 * is_steady, 0.5)  # scales every error of pitch
     vibrato = (rng.random() < 0.6) * rng.exponential(0.3)
     vibrato_hz = rng.uniform(4.5, 7)
     melisma_prob = rng.uniform(0, 0.3)

@@ -19,7 +19,7 @@ from mtlm.simulation.songs.effects import from_db
 from mtlm.simulation.songs.singer import Delivery, Tune, buzz, deliver, vocalise, wavering
 from mtlm.simulation.songs.speech import Speech
 
-_PLAIN = 0.07
+_PLAIN = 0.25
 """The share of lead singers who have no words, and sound like a plain buzz."""
 _DOUBLED, _HARMONISED, _WITH_CHOIR = 0.25, 0.25, 0.1
 """The shares with a second take of the tune, with other voices on its words, and with held chords behind."""
@@ -41,8 +41,8 @@ class Vocals(NamedTuple):
 def record_vocals(tune: Tune, speakers: Sequence[Speech], frames: int, rng: Generator) -> Vocals:
     """`tune` as one of the `speakers` sings it."""
     speech = one_of(speakers, rng)
-    lead = deliver(tune, speech, frames, rng)
     is_plain = rng.random() < _PLAIN
+    lead = deliver(tune, speech, frames, rng, is_steady=is_plain and rng.random() < 0.7)
     sound, audible = _hummed(lead, speech, rng) if is_plain else vocalise(lead, speech, rng)
     if not audible.any():
         return Vocals(np.zeros_like(sound), np.full(frames, np.nan), np.empty(0))
@@ -66,14 +66,16 @@ def record_vocals(tune: Tune, speakers: Sequence[Speech], frames: int, rng: Gene
         if rng.random() < _WITH_CHOIR:
             sound += from_db(rng.uniform(-16, -7)) * _choir(tune, one_of(speakers, rng), frames, rng)
 
-    if not is_plain or rng.random() < 0.5:
+    if not is_plain or rng.random() < 0.3:
         sound = _produced(at_unit_power(sound), rng)
     return Vocals(at_unit_power(sound), np.where(audible, lead.pitch, np.nan), lead.onsets * HOP / RATE)
 
 
 def _hummed(lead: Delivery, speech: Speech, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-    """As `vocalise`, but a `buzz` that only breaks off where the words have a voiceless sound, or before a note."""
-    audible = (lead.gain > 0.3) & (speech.voiced[lead.place.astype(int)] > 0.5)
+    """As `vocalise`, but a `buzz` that breaks off before a note, and at times where the words are voiceless."""
+    audible = lead.gain > 0.3
+    if rng.random() < 0.3:
+        audible &= speech.voiced[lead.place.astype(int)] > 0.5
     breaks = lead.onsets[rng.random(len(lead.onsets)) < rng.uniform(0.5, 1)]
     audible[(breaks[:, None] - np.arange(1, rng.integers(4, 8))).clip(0)] = False
     gain = audible * lead.gain ** rng.choice([0, 0, 1])
