@@ -51,10 +51,13 @@ class _Habits(NamedTuple):
 _VOICE = (_Habits((0.44, 0.04, 0.34, 0.08), 0.35, 1.0, 0.0, 0.12, 10.0, 12.0),)
 """Chosen on excerpts of RWC's development songs: as sung, with a wandering tempo, and with a step in tempo."""
 _BAND = (
-    _Habits((0.9, 0.0, 0.03, 0.0), 0.5, 2.0, 0.0, 0.12, 12.0, 20.0),
-    _Habits((0.9, 0.0, 0.03, 0.0), 0.5, 0.25, 0.3, 0.3, 12.0, 20.0),
+    _Habits((0.72, 0.03, 0.15, 0.03), 0.5, 2.0, 0.0, 0.12, 12.0, 20.0),
+    _Habits((0.72, 0.03, 0.15, 0.03), 0.5, 0.25, 0.3, 0.3, 12.0, 20.0),
 )
-"""For the peaks of a beat's probability: a band in strict time, and one with rubato. Set by hand."""
+"""For the peaks of a beat's probability: a band in strict time, and one with rubato. The network often
+fires between the beats of real music too; the shares are chosen on the clips of docs/songs.md, the rest by hand."""
+_STRONG_PEAKS, _LEAST_STRONG_PEAK = 0.9, 0.3
+"""A song's peaks are divided by this quantile of them, or by this if it is less. Set by hand."""
 
 # The rest were set by hand.
 _TEMPO_RANGE = (55, 185)
@@ -127,9 +130,15 @@ def follow_pulses(
     """`track_beats_batch` for B curves [T] on the CPU, the probability of a beat every 10 ms from time 0."""
     if not probabilities:
         return []
-    peaks = [each * _is_peak(each[None], 10)[0] for each in probabilities]
-    strengths = [each.float().square() + 1e-9 for each in peaks]
+    strengths = [_pulse_strength(each.float()) for each in probabilities]
     return [Beats(time_s) for time_s in _track(strengths, _BAND, device, tempi)]
+
+
+def _pulse_strength(probability: Tensor) -> Tensor:
+    """[T]: the squared peaks of a beat's `probability` [T], scaled so that a band with no drums counts as much."""
+    is_peak = _is_peak(probability[None], 10)[0]
+    strong = probability[is_peak].quantile(_STRONG_PEAKS).clamp_min(_LEAST_STRONG_PEAK)
+    return (probability * is_peak / strong).square() + 1e-9
 
 
 def _is_peak(signal: Tensor, radius: int) -> Tensor:
