@@ -43,6 +43,7 @@ class Transcription:
         bar_confidence: each bar's score time, and the probability that its bar line and its values are right.
         parts: the instruments from the top of the score down, each under its part's name. With none, the notes are a
             piano's or a melody's. Pitches and keys are always as they sound.
+        rehearsal_marks: the score time (a bar line) and the name of each section, such as "A", and "A2" at its return.
     """
 
     notes: Notes
@@ -64,3 +65,4 @@ class Transcription:
     tempo_marks: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
     bar_confidence: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
     parts: tuple[ScoreInstrument, ...] = field(default=(), kw_only=True)
+    rehearsal_marks: tuple[tuple[float, str], ...] = field(default=(), kw_only=True)

@@ -104,6 +104,13 @@ def add_tempo(measure: Element, tempo: float, meter: Meter, swing: bool, offset:
     add(direction, "sound", tempo=f"{tempo:.2f}")
 
 
+def add_rehearsal_mark(measure: Element, name: str) -> None:
+    """A section's name in a box, over the start of the bar."""
+    direction = add(measure, "direction", placement="above")
+    add(add(direction, "direction-type"), "rehearsal", plain(name), enclosure="square")
+    add(direction, "staff", 1)
+
+
 def add_bar_rest(measure: Element, ticks: int, voice: int, staff: int) -> None:
     """A rest for a whole bar of so many `ticks`."""
     note = add(measure, "note")

@@ -24,6 +24,7 @@ from mtlm.io.notation.elements import (
     add_bar_rest,
     add_clef,
     add_octave_sign,
+    add_rehearsal_mark,
     add_symbol,
     add_tempo,
     add_transposition,
@@ -49,7 +50,8 @@ T = TypeVar("T")
 class _Score:
     """What the parts share. `fifths` has each bar's key, and the score starts at tick `pick_up` of the first.
 
-    `tempos` and `chords` have each bar's metronome marks and chord labels, by their ticks from where it is written.
+    `tempos`, `chords` and `sections` have each bar's metronome marks, chord labels and rehearsal marks, by their ticks
+    from where it is written.
     """
 
     bars: list[Bar]
@@ -58,7 +60,9 @@ class _Score:
     swing: bool
     pick_up: int
     chords: list[dict[int, str]]
+    sections: list[dict[int, str]]
     is_one_staff: bool
+    bare_long_rests: bool
 
 
 class _StaffBar(NamedTuple):
@@ -70,8 +74,11 @@ class _StaffBar(NamedTuple):
     after: Register | None
 
 
-def musicxml_text(transcription: Transcription) -> str:
-    """The whole document. Notes with no score times are first put on a grid."""
+def musicxml_text(transcription: Transcription, *, bare_long_rests: bool = False) -> str:
+    """The whole document. Notes with no score times are first put on a grid.
+
+    With `bare_long_rests`, a bar that has a tempo, a chord symbol or a rehearsal mark starts no multi-bar rest.
+    """
     scored = with_score_times(transcription)
     onset_q = scored.notes.score_onset_q
     length_q = scored.notes.score_duration_q
@@ -91,7 +98,9 @@ def musicxml_text(transcription: Transcription) -> str:
     (_, opening), *later = sorted(scored.tempo_marks) or [(0, scored.tempo)]
     tempos = _by_bar([(bars[0].start_q, opening), *later], bars, pick_up)
     is_one_staff = sum(len(part.staves) for part in parts) == 1
-    score = _Score(bars, fifths, tempos, scored.swing, pick_up, _by_bar(chords.items(), bars, pick_up), is_one_staff)
+    symbols = _by_bar(chords.items(), bars, pick_up)
+    sections = _by_bar(scored.rehearsal_marks, bars, pick_up)
+    score = _Score(bars, fifths, tempos, scored.swing, pick_up, symbols, sections, is_one_staff, bare_long_rests)
 
     root = Element("score-partwise", version="3.1")
     if title := plain(scored.title):
@@ -207,7 +216,7 @@ def _lay_out(staff: Staff, score: _Score) -> list[_StaffBar]:
 
 
 def _write_part(element: Element, part: WrittenPart, score: _Score, is_top: bool) -> None:
-    """A `<measure>` for each bar. The top part also has the tempo and the chord symbols."""
+    """A `<measure>` for each bar. The top part also has the tempo, the chord symbols and the rehearsal marks."""
     instrument = part.instrument
     fifths = [0 if instrument.is_percussion else instrument.written_key(concert) for concert in score.fifths]
     score = replace(score, fifths=fifths)
@@ -229,6 +238,8 @@ def _write_part(element: Element, part: WrittenPart, score: _Score, is_top: bool
         if index in long_rests:
             attributes = measure[0] if len(measure) else add(measure, "attributes")
             add(add(attributes, "measure-style"), "multiple-rest", long_rests[index])
+        for name in score.sections[index].values() if is_top else ():
+            add_rehearsal_mark(measure, name)
         for tick, tempo in score.tempos[index].items() if is_top else ():
             add_tempo(measure, tempo, meter, score.swing and index == tick == 0, tick)
         for tick, label in score.chords[index].items() if is_top else ():
@@ -246,13 +257,13 @@ def _write_part(element: Element, part: WrittenPart, score: _Score, is_top: bool
 def _long_rests(staff_bars: list[_StaffBar], score: _Score) -> dict[int, int]:
     """The multi-bar rests of a staff, as their numbers of bars by their first bars' indices.
 
-    Only the start of such a rest may have a signature, a clef, a tempo or a chord symbol.
+    Only the start of such a rest may have a signature, a clef, a tempo, a chord symbol or a rehearsal mark.
     """
     counts: dict[int, int] = {}
     first = None
     for index, bar in enumerate(staff_bars):
-        signs = [*score.tempos[index], *score.chords[index]]  # their ticks
-        if bar.voices or any(signs):
+        signs = [*score.tempos[index], *score.chords[index], *score.sections[index]]  # their ticks
+        if bar.voices or any(signs) or (signs and score.bare_long_rests):
             first = None
             continue
         if first is not None:

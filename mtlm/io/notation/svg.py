@@ -42,8 +42,10 @@ def load_score(transcription: Transcription, **options: Any) -> Any:
     toolkit = verovio.toolkit(False)
     toolkit.setResourcePath(str(files("verovio") / "data"))
     toolkit.setOptions(_OPTIONS | options)
+    # Verovio drops every sign over a multi-bar rest.
+    text = musicxml_text(transcription, bare_long_rests=True)
     # A chord is rolled upwards anyway, and needs no arrow.
-    if not toolkit.loadData(musicxml_text(transcription).replace('<arpeggiate direction="up"', "<arpeggiate")):
+    if not toolkit.loadData(text.replace('<arpeggiate direction="up"', "<arpeggiate")):
         raise RuntimeError("Verovio could not read the score")
     return toolkit
 
