@@ -15,3 +15,4 @@ lag_spread_s: 0.0
 concentration: 1.0
 sampling_weight: 0.1
 average: false
+returns: false

@@ -50,8 +50,10 @@ def straightened(onset_s: np.ndarray, simple: bool) -> np.ndarray:
     return np.r_[onset_s[0], inner_s, onset_s[-1]]
 
 
-def evened(score: Transcription) -> Transcription:
+def evened(score: Transcription, *, on_sixteenths: bool = False) -> Transcription:
     """`score` with even 8ths and `swing` set if it swings throughout, however each pair was written; else as it is.
+
+    A dotted pair swings only if it is played lightly, unless the score was made `on_sixteenths` and so had no choice.
 
     Example:
         >>> from mtlm.music import Meter, Notes
@@ -87,7 +89,7 @@ def evened(score: Transcription) -> Transcription:
     before_s, after_s = np.interp([paired, paired + 1], places[on_beat], time_s[on_beat])
     shares = (time_s[is_pair] - before_s) / np.maximum(after_s - before_s, 1e-3)
     light, usual = np.quantile(shares, [0.2, 0.5])
-    is_dotted = (phase[is_pair] > 0.7).mean() > 0.5
+    is_dotted = not on_sixteenths and (phase[is_pair] > 0.7).mean() > 0.5
     swings = _LIGHTEST < usual < (_LIGHT if is_dotted else _HEAVIEST) and light > _LIGHTEST - 0.02
     is_fast = np.median(after_s - before_s) < _LONGEST_BEAT_S
     if not (swings and is_fast):

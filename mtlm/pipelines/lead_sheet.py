@@ -30,8 +30,8 @@ class SingingTranscriber(WithMultipitch, SungMelodyTranscriber):
     `key=`, and those of `mtlm.music.Corrections`.
 
     Args:
-        language, observation, lag_s, lag_spread_s, concentration, sampling_weight, average, finder: read the melody;
-            see `mtlm.systems.singing.SungMelodyTranscriber`.
+        language, observation, lag_s, lag_spread_s, concentration, sampling_weight, average, finder, returns: read the
+            melody; see `mtlm.systems.singing.SungMelodyTranscriber`.
         chords: give a recording with a band its chords.
         multipitch: finds those chords; by default `MultipitchTranscriber()`.
 
@@ -55,11 +55,20 @@ class SingingTranscriber(WithMultipitch, SungMelodyTranscriber):
         average: bool = _MELODY.average,
         *,
         finder: VoiceFinder | str | os.PathLike[str] | None = _MELODY.finder,
+        returns: bool = _MELODY.returns,
         chords: bool = True,
         multipitch: Transcriber | None = None,
     ) -> None:
         super().__init__(
-            language, observation, lag_s, lag_spread_s, concentration, sampling_weight, average, finder=finder
+            language,
+            observation,
+            lag_s,
+            lag_spread_s,
+            concentration,
+            sampling_weight,
+            average,
+            finder=finder,
+            returns=returns,
         )
         self.chords = chords
         self.multipitch = check_multipitch(multipitch)
@@ -68,7 +77,7 @@ class SingingTranscriber(WithMultipitch, SungMelodyTranscriber):
         """The melody's evidence [songs, tatums, pitches], with the chords of each song that has a band."""
         voices = self._find_voices(signals)
 
-        # The chords travel with the evidence, and are written beside the melody as they are.
+        # The chords come first, as they settle the singer's tuning and the key, and are a prior on the pitches.
         mixes = [place for place, voice in enumerate(voices) if self.chords and voice.band is not None]
         bands = self._run_multipitch([cast(Audio, signals[place].source) for place in mixes])
         for place, band in zip(mixes, bands, strict=True):

@@ -91,9 +91,9 @@ def clean_contour(rows, tempo=100.0, start_s=0.0, hop_s=0.01, cents=0.0, vibrato
     return Contour(time_s, hz * 2 ** (vibrato * torch.sin(2 * torch.pi * 5.5 * time_s).float() / 12))
 
 
-def recording(notes, rate=16_000):
+def recording(notes, rate=16_000, cents=0.0):
     """A buzzy synthetic voice."""
-    hz = sing(notes).hz.repeat_interleave(rate // 100)
+    hz = sing(notes).hz.repeat_interleave(rate // 100) * 2 ** (cents / 1200)
     phase = 2 * torch.pi * (hz.double() / rate).cumsum(0)
     return Audio((sum(torch.sin(partial * phase) / partial for partial in range(1, 6)) * (hz > 0) / 4).float(), rate)
 

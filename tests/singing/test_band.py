@@ -79,6 +79,14 @@ def test_a_song_gives_a_lead_sheet(heard, tmp_path):
     assert [step.text for step in symbols][:3] == ["C", "A", "G"]
 
 
+def test_a_singer_50_cents_flat_of_the_band_keeps_the_key(band):
+    voice = recording(MELODY, cents=-50).samples[: len(band)]
+    mix = Audio(0.05 * (band + torch.nn.functional.pad(voice / voice.std(), (0, len(band) - len(voice)))), RATE)
+    result = SingingTranscriber().transcribe(mix, Viterbi())
+    assert score(result, Transcription(MELODY))["pitch_error"].value < 0.15
+    assert result.key_fifths == 0 and "cents flat of the band" in result.remarks[0]
+
+
 def test_a_song_and_a_solo_are_the_same_in_a_batch(song, heard):
     solo, beats = recording(MELODY), beats_of([4] * 4)
     together = SingingTranscriber().transcribe_batch([solo, song], [beats, None], Viterbi())

@@ -83,6 +83,8 @@ def test_a_recording_is_measured_and_timed(songs, run_script):
     write_audio(recording(written(TUNE[:5])), songs / "a.flac")
     output = run_script("measure_songs.py", f"root={songs.parent}", "sets=songs")
     assert float(re.search(r"default +\S+ +(\S+)", output)[1]) > 0.85 and "no melody model" in output
+    output = run_script("measure_lead_sheets.py", f"root={songs.parent}", "sets=songs")
+    assert "no returns" in output
     assert "ten times the length" in run_script("benchmark_singing.py", f"recording={songs / 'a.flac'}", "seconds=1")
 
 

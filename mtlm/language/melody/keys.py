@@ -40,7 +40,9 @@ def local_keys(pitch_classes: Tensor, change_cost: float = 12.0, lengths: Tensor
     return viterbi(profiles.new_zeros(12), log_trans, log_emit, lengths, check=False).path
 
 
-def key_shifts(pitch: Tensor, bar: Tensor, weight: Tensor, bars: int, lengths: Tensor | None = None) -> Tensor:
+def key_shifts(
+    pitch: Tensor, bar: Tensor, weight: Tensor, bars: int, lengths: Tensor | None = None, chords: Tensor | None = None
+) -> Tensor:
     """The semitones [..., bars] to subtract in each bar to bring a melody to C major or A minor, in a middle octave.
 
     Args:
@@ -48,11 +50,16 @@ def key_shifts(pitch: Tensor, bar: Tensor, weight: Tensor, bars: int, lengths: T
         weight: [..., N], its length in tatums; 0 in padding.
         bars: the number of bars.
         lengths: [...], the bars of each melody, if they differ.
+        chords: [..., bars, 12], the tatums of each bar's chords, shared out among their pitch classes.
     """
     histograms = weight.new_zeros(*pitch.shape[:-1], bars * 12)
     histograms.scatter_add_(-1, bar * 12 + pitch % 12, weight)
     histograms = histograms.unflatten(-1, (bars, 12))
-    keys = local_keys(histograms, lengths=lengths).clamp_min(0)  # [..., bars]
+    evidence = histograms
+    if chords is not None:
+        # Where there are chords, they and the melody have half a say each.
+        evidence = (histograms + chords) / (1 + chords.flatten(-2).any(-1)[..., None, None])
+    keys = local_keys(evidence, lengths=lengths).clamp_min(0)  # [..., bars]
 
     # Every bar's shift lies within a tritone of that of the key which lasts longest.
     tatums_in_key = torch.zeros_like(histograms[..., 0, :]).scatter_add_(-1, keys, histograms.sum(-1))

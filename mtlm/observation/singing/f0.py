@@ -21,7 +21,17 @@ from mtlm.music import Contour, Notes
 FRAME_S = 0.01
 """The frame that `weight` refers to, and the step of the contours that the model takes and draws."""
 
-# All set by hand.
+# For a voice in a mix, whose syllables are surer than those of an f0 alone. Chosen on the songs of docs/songs.md.
+_MIX_WEIGHT = 2.5
+"""The factor on `weight`."""
+_MIX_UNVOICED = 3.0
+"""The factor on `unvoiced_cost`."""
+_MIX_CUE = 4.5
+"""The factor on `onset_cue`."""
+_MIX_NOTE_SHARE = 0.2
+"""What any note costs, as a share of what it gains at a syllable. It takes the place of `_STEADY_SHARE`."""
+
+# The others are set by hand.
 _GLIDE = (2.0, 0.6)
 """The Cauchy scales, below and above the note, of the f0 on its way into or out of it. Semitones."""
 _REST_COST = 5.0
@@ -52,6 +62,10 @@ class TatumFrames(NamedTuple):
     doubts: Tensor | None = None
     """[T, F, 4]: two f0 candidates as MIDI numbers, also in unvoiced frames, and then the probability of each. What is
     left is that of silence. None if `pitch` is certain."""
+    in_mix: Tensor | None = None
+    """[T]: whether a network found the voice and its onsets in a mix. By default none did."""
+    shared: Tensor | None = None
+    """[T]: the part of `onset` that the next tatum has from the same syllable. By default none."""
 
     def transposed(self, semitones: Tensor) -> "TatumFrames":
         """Every pitch raised by `semitones` [T, 1]."""
@@ -65,7 +79,7 @@ class Singer(NamedTuple):
     """How one singer departs from the model."""
 
     tuning: float = 0.0
-    """Semitones above A = 440 Hz, from -0.5 to 0.5."""
+    """Semitones above A = 440 Hz: from -0.5 to 0.5, unless a band says otherwise."""
     spread: float = 1.0
     """A factor on the scale."""
 
@@ -121,22 +135,22 @@ class F0Model(nn.Module):
         self.glides = glides
         self.adapt = adapt
 
-    def measure(self, pitch: Tensor) -> Singer:
-        """The tuning and spread of `pitch` [frames], 10 ms apart and NaN where unvoiced, if the model adapts."""
+    def measure(self, pitch: Tensor, tuning: float | None = None) -> Singer:
+        """The tuning and spread of `pitch` [frames], 10 ms apart and NaN where unvoiced, if the model adapts.
+
+        A `tuning` that is known is kept.
+        """
         if not self.adapt:
             return Singer()
 
-        # The mean over one period of a vibrato is its centre, where the frames themselves gather at its extremes.
-        margin = _VIBRATO_FRAMES // 2
-        centre = avg_pool1d(pad(pitch[None], (margin, margin), value=torch.nan), _VIBRATO_FRAMES, 1)[0]
-        movement = (centre.roll(2) - centre.roll(-2)).abs()
-        steady = (movement < _STEADY_SEMITONES).nonzero()[:, 0]
+        centre, steady = steady_frames(pitch)
         if len(steady) < _LEAST_STEADY_FRAMES:
-            return Singer()
+            return Singer(tuning or 0.0)
 
-        # The tuning is the circular mean of the steady pitches, modulo a semitone.
-        angle = 2 * math.pi * centre[steady]
-        tuning = float(torch.atan2(angle.sin().sum(), angle.cos().sum())) / (2 * math.pi)
+        if tuning is None:
+            # The circular mean of the steady pitches, modulo a semitone.
+            angle = 2 * math.pi * centre[steady]
+            tuning = float(torch.atan2(angle.sin().sum(), angle.cos().sum())) / (2 * math.pi)
 
         # The spread is the frames' median distance from the nearest note, over that of a typical singer.
         note = (centre - tuning).round().where(centre.isfinite(), (pitch - tuning).round())
@@ -172,32 +186,49 @@ class F0Model(nn.Module):
         per_tatum = pitch.shape[-1]
         spread = torch.as_tensor(spread, dtype=pitch.dtype, device=pitch.device)[..., None, None]
 
+        def alone_or_in_mix(alone: float, in_mix: float) -> Tensor:
+            """[..., T, 1]"""
+            values = torch.full_like(pitch[..., :1], alone)
+            return values if frames.in_mix is None else values.masked_fill(frames.in_mix.unsqueeze(-1), in_mix)
+
         # The frames of a cleaner singer say more about the notes, in timing and voicing as well as in pitch.
         trust = spread**-0.5
         # A frame counts in proportion to the time that it stands for.
         weight = trust * (self.weight * frames.seconds / (FRAME_S * per_tatum)).unsqueeze(-1)  # [..., T, 1]
+        weight = weight * alone_or_in_mix(1, _MIX_WEIGHT)
+        unvoiced_cost = self.unvoiced_cost * alone_or_in_mix(1, _MIX_UNVOICED)
 
         candidates = frames.doubts
         if candidates is None:
             voiced = pitch.isfinite()
             unvoiced = (~voiced).sum(-1, keepdim=True)
             note, glides = self._sum_frames(pitch, pitches, weight * voiced, spread)
-            note = note - weight * unvoiced * self.unvoiced_cost
+            note = note - weight * unvoiced * unvoiced_cost
             rest = -_REST_COST * (per_tatum - unvoiced)
         else:
-            note, glides = self._sum_frames(candidates[..., 0], pitches, weight.expand_as(pitch), spread, candidates)
-            # In a rest, a frame that is voiced with probability v has the likelihood 1 - v + v exp(-_REST_COST).
             voicing = candidates[..., 2:].sum(-1)
+            silent = (1 - voicing).clamp_min(0) * (-unvoiced_cost).exp()
+            mixture = torch.cat([candidates[..., 1:], silent.unsqueeze(-1)], -1)
+            note, glides = self._sum_frames(candidates[..., 0], pitches, weight.expand_as(pitch), spread, mixture)
+            # In a rest, a frame that is voiced with probability v has the likelihood 1 - v + v exp(-_REST_COST).
             rest = (voicing * math.expm1(-_REST_COST)).log1p().sum(-1, keepdim=True)
         held = torch.cat([note, weight * rest], -1)
 
         # A note is likely to start with a syllable, and unlikely where the pitch holds and no syllable starts.
-        onset = frames.onset.unsqueeze(-1)
         interval = pad(pitch.nanmean(-1), (1, 0), value=torch.nan).diff().unsqueeze(-1)  # from the tatum before
-        steady = (-2 * interval.square()).exp().nan_to_num(0) * (1 - onset)  # a Gaussian of half a semitone
-        start = trust * self.onset_cue * (onset - _STEADY_SHARE * trust * steady)  # [..., T, 1]
+        is_level = (-2 * interval.square()).exp().nan_to_num(0)  # a Gaussian of half a semitone
+        steady_cost = alone_or_in_mix(_STEADY_SHARE, 0) * is_level / spread
+        cue = trust * self.onset_cue * alone_or_in_mix(1, _MIX_CUE)
 
-        edges = [start + glides.into_long, glides.out, start + glides.into_short + glides.out]
+        def start_gain(onset: Tensor) -> Tensor:
+            """[..., T, 1], from the strength [..., T] of a syllable."""
+            onset = onset.unsqueeze(-1)
+            return cue * (onset - steady_cost * (1 - onset) - alone_or_in_mix(0, _MIX_NOTE_SHARE))
+
+        # A syllable between two tatums may start a note at either, but not at both.
+        start = start_gain(frames.onset)
+        short_start = start if frames.shared is None else start_gain(frames.onset - frames.shared)
+        edges = [start + glides.into_long, glides.out, short_start + glides.into_short + glides.out]
         return held, pad(torch.stack(edges, -2), (0, 1))  # A rest gains nothing at its edges.
 
     def sample(self, notes: Notes) -> Contour:
@@ -219,11 +250,12 @@ class F0Model(nn.Module):
         return Contour(time_s, hz.where(sounding, 0))
 
     def _sum_frames(
-        self, f0: Tensor, pitches: Tensor, weight: Tensor, spread: Tensor, candidates: Tensor | None = None
+        self, f0: Tensor, pitches: Tensor, weight: Tensor, spread: Tensor, mixture: Tensor | None = None
     ) -> tuple[Tensor, "_Glides"]:
         """The weighted sum [..., T, P] of each tatum's log densities under `pitches`, and what glides add to it.
 
-        `f0` and `weight` are [..., T, F]. With `candidates` [..., T, F, 4], `f0` is the first of the two.
+        `f0` and `weight` are [..., T, F]. With two candidates, `f0` is the first, and `mixture` [..., T, F, 4] holds
+        the second, the probability of each, and the likelihood that silence adds.
         """
         pitches = pitches.unsqueeze(-2).to(f0.dtype)  # [..., 1, P]
         total = torch.zeros_like(f0[..., :1] + pitches)
@@ -236,10 +268,9 @@ class F0Model(nn.Module):
             held = self.log_density(deviation, spread)
             gliding = _two_piece(deviation, *_GLIDE, "cauchy") if self.glides else held
 
-            if candidates is not None:
-                # A mixture: p1 density(first f0) + p2 density(second f0) + (1 - p1 - p2) exp(-unvoiced_cost).
-                _, second_f0, p1, p2 = candidates[..., index, :].split(1, -1)
-                silent = (1 - p1 - p2).clamp_min(0) * math.exp(-self.unvoiced_cost)
+            if mixture is not None:
+                # p1 density(first f0) + p2 density(second f0) + (1 - p1 - p2) exp(-unvoiced_cost).
+                second_f0, p1, p2, silent = mixture[..., index, :].split(1, -1)
                 log_others = (p2 * self.log_density(second_f0 - pitches, spread).exp() + silent).log()
                 held = (held + p1.log()).logaddexp(log_others)
                 gliding = (gliding + p1.log()).logaddexp(log_others)
@@ -259,6 +290,15 @@ class F0Model(nn.Module):
         below = spread * self.scale * self.skew**0.5
         above = spread * self.scale / self.skew**0.5
         return below, above
+
+
+def steady_frames(pitch: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre [frames] of the vibrato of `pitch` [frames], and the indices of the frames where that holds still."""
+    # The mean over one period of a vibrato is its centre, where the frames themselves gather at its extremes.
+    margin = _VIBRATO_FRAMES // 2
+    centre = avg_pool1d(pad(pitch[None], (margin, margin), value=torch.nan), _VIBRATO_FRAMES, 1)[0]
+    movement = (centre.roll(2) - centre.roll(-2)).abs()
+    return centre, (movement < _STEADY_SEMITONES).nonzero()[:, 0]
 
 
 class _Glides(NamedTuple):

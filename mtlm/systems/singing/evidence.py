@@ -1,7 +1,8 @@
 """The log-likelihood of each pitch at each tatum (sixteenth note), from f0 contours and their grids.
 
 The f0 is resampled to a fixed number of frames in each tatum. It is corrected for the singer's tuning and, for a
-key-relative melody model, transposed to C major or A minor. `F0Model` then scores the frames.
+key-relative melody model, transposed to C major or A minor. `F0Model` then scores the frames. A band's chords have
+a say in the key, and favour their own tones.
 
 Shapes: B songs of up to T tatums, F frames in a tatum, P columns (the pitches in a song's range, and the rest).
 """
@@ -22,16 +23,23 @@ from mtlm.language.melody.tables import HIGHEST, LOWEST, REST
 from mtlm.observation.singing import F0Model, TatumFrames
 from mtlm.systems.singing.correcting import log_may_start
 from mtlm.systems.singing.grid import Grid
+from mtlm.systems.singing.harmony import log_chord_prior, tatum_tones
 from mtlm.systems.singing.song import Song, Voice, VoiceBatch
 from mtlm.systems.stages import EvidenceBatch
 
 # All set by hand.
 _FRAMES_PER_TATUM = 12
 """F. At 120 quarters a minute that is about one for each frame of the f0."""
-_ONSET_WIDTH = 0.37
-"""The standard deviation, in tatums, of a syllable's start around its note's."""
+_ONSET_WIDTH, _MIX_ONSET_WIDTH = 0.37, 0.6
+"""The standard deviation, in tatums, of a syllable's start around its note's: for a voice alone, and in a mix."""
 _ONSET_REACH = 25
 """Frames of 10 ms on each side of a tatum's start that are searched for a syllable."""
+_SAME_SYLLABLE = 4
+"""Onsets that are no more frames apart, such as the end of a gap and a rise in level, are one syllable's."""
+_UNHURRIED_TATUM_S, _HASTE_COST = 0.16, 8.0
+"""In a mix, an event between two 8ths costs so many nats for each halving of the tatum from this length."""
+_RAGGED_REST_COST = 8.0
+"""And a rest there costs so many more."""
 _RANGE_QUANTILES = (0.05, 0.95)
 """The quantiles of a line's pitches that are brought inside the tables' range by whole octaves."""
 
@@ -108,31 +116,44 @@ class Placing(NamedTuple):
 
 
 def gather_evidence(
-    batch: VoiceBatch, placings: Sequence[Placing], language: MelodyModel, observation: F0Model
+    batch: VoiceBatch, placings: Sequence[Placing], language: MelodyModel, observation: F0Model, is_trial: bool = False
 ) -> SingingEvidence:
-    """The evidence of each of `placings`, for every pitch within a semitone of its own range."""
+    """The evidence of each of `placings`, for every pitch within a semitone of its own range.
+
+    In a trial of grids, a syllable may count at two tatums. That found the beats of a voice alone more often.
+    """
     device = batch.pitch.device
     singers = [batch.singers[placing.song] for placing in placings]
     tuning, spread = batch.pitch.new_tensor(singers).T  # each [B]
     frames, lengths = _tatum_frames(batch, placings)
+    if is_trial:
+        frames = frames._replace(shared=None)
 
     positions = torch.zeros(len(placings), language.tatums, dtype=torch.bool)
     for row, placing in zip(positions, placings, strict=True):
         row.index_fill_(0, placing.grid.positions, True)
     positions = positions.to(device)
 
+    tones, _ = pad_ragged([tatum_tones(batch.voices[placing.song].chords, placing.grid) for placing in placings])
+    tones = tones.to(frames.pitch)  # [B, T, 12]
+
     # The semitones [B, T] from the tables' pitches up to the sung ones: the key, and then whole octaves.
     tuned = frames.pitch - tuning[:, None, None]  # [B, T, F]
     shift = torch.zeros_like(frames.onset, dtype=torch.long)
     if language.key_relative:
         bars = max((len(each.grid.time_s) - 1) // len(each.grid.positions) for each in placings)
-        shift = _key_shifts(tuned, lengths, positions.sum(-1), bars)
+        shift = _key_shifts(tuned, tones, lengths, positions.sum(-1), bars)
     medians = (tuned - shift.unsqueeze(-1)).nanmedian(-1).values  # [B, T]
     shift = shift + 12 * _octaves_outside(medians)
     relative = frames.transposed(-tuning[:, None, None] - shift.unsqueeze(-1))
 
     pitches, symbols = _columns(relative.pitch)
     log_likelihood, edges = observation.tatum_scores(relative, pitches, spread)
+    chord_prior = log_chord_prior(tones, pitches[:, None] + shift.unsqueeze(-1), frames.seconds)
+    log_likelihood = log_likelihood + pad(chord_prior, (0, 1))
+
+    edges = edges + _log_plain_rhythm(frames, edges.shape[-1])
+
     shortest = [placing.given and placing.given.corrections.shortest for placing in placings]
     if any(shortest):
         rows = [log_may_start(placing.grid, own) for placing, own in zip(placings, shortest, strict=True)]
@@ -142,6 +163,8 @@ def gather_evidence(
     settings = []
     for (song, grid, lag_s, given, odds), singer in zip(placings, singers, strict=True):
         diagnostics = {"tuning_cents": 100 * singer.tuning, "scale": observation.scale * singer.spread, "lag_s": lag_s}
+        if (band_tuning := batch.voices[song].band_tuning) is not None:
+            diagnostics["band_tuning_cents"] = 100 * band_tuning
         settings.append(Setting(grid, batch.voices[song], diagnostics, given, odds))
     return SingingEvidence(lengths, log_likelihood, symbols, edges, positions, shift, frames, tuple(settings))
 
@@ -166,13 +189,33 @@ def _tatum_frames(batch: VoiceBatch, placings: Sequence[Placing]) -> tuple[Tatum
     # A tatum's onset strength is the largest syllable onset under a Gaussian window around its start.
     nearest = starts.round()
     reach = torch.arange(-_ONSET_REACH, _ONSET_REACH + 1, device=device)
-    distance = ((nearest - starts).to(dtype) + reach) / (_ONSET_WIDTH * sizes).to(dtype)
+    in_mix = torch.tensor([voice.has_learned_onsets for voice in batch.voices], device=device)[song]  # [B, 1, 1]
+    width = sizes * torch.where(in_mix, _MIX_ONSET_WIDTH, _ONSET_WIDTH)
+    distance = ((nearest - starts).to(dtype) + reach) / width.to(dtype)
     window = (-0.5 * distance.square().clamp_max(100)).exp().where(sizes > 0, 0)
-    onset = (batch.onsets[song, (nearest.long() + reach).clamp(0, last_frame)] * window).amax(-1)  # [B, T]
+    onset, place = (batch.onsets[song, (nearest.long() + reach).clamp(0, last_frame)] * window).max(-1)  # [B, T]
+    is_same_syllable = (nearest[..., 0] + place).diff() <= _SAME_SYLLABLE
+    shared = pad(onset[:, :-1].minimum(onset[:, 1:]) * is_same_syllable, (0, 1))
 
     seconds = (sizes[..., 0] * HOP_S).to(dtype)
     candidates = None if batch.candidates is None else batch.candidates[song, frame]
-    return TatumFrames(batch.pitch[song, frame], seconds, onset, candidates), lengths
+    in_mix = in_mix[..., 0].expand_as(onset)
+    return TatumFrames(batch.pitch[song, frame], seconds, onset, candidates, in_mix, shared), lengths
+
+
+def _log_plain_rhythm(frames: TatumFrames, columns: int) -> Tensor:
+    """[B, T, 3, P]: a prior, as `edges`, against a note or a rest of a mix that starts between two 8ths.
+
+    The band blurs the ends of the notes, and the shorter a tatum is, the less a singer means by being one off.
+    """
+    assert frames.in_mix is not None
+    device = frames.seconds.device
+    is_between = torch.arange(frames.seconds.shape[1], device=device) % 2 == 1
+    haste = (_UNHURRIED_TATUM_S / frames.seconds.clamp_min(HOP_S)).log2().clamp_min(0)  # [B, T], in octaves of tempo
+    is_rest = torch.arange(columns, device=device) == columns - 1
+    cost = _HASTE_COST * haste.unsqueeze(-1) + _RAGGED_REST_COST * is_rest  # [B, T, P]
+    log_start = -cost * (is_between & frames.in_mix & (frames.seconds > 0)).unsqueeze(-1)
+    return torch.stack([log_start, torch.zeros_like(log_start), log_start], -2)
 
 
 def _columns(pitch: Tensor) -> tuple[Tensor, Tensor]:
@@ -200,10 +243,11 @@ def _octaves_outside(pitch: Tensor) -> Tensor:
     return (over - under).long()
 
 
-def _key_shifts(pitch: Tensor, lengths: Tensor, periods: Tensor, bars: int) -> Tensor:
+def _key_shifts(pitch: Tensor, tones: Tensor, lengths: Tensor, periods: Tensor, bars: int) -> Tensor:
     """[B, T]: the semitones from C major or A minor to the key of each tatum of `pitch` [B, T, F].
 
-    `lengths` [B] are the tatums of each song, `periods` [B] those of its bar, and `bars` the most bars of any.
+    `tones` [B, T, 12] are the chords'. `lengths` [B] are the tatums of each song, `periods` [B] those of its bar, and
+    `bars` the most bars of any.
     """
     tatum = torch.arange(pitch.shape[1], device=pitch.device)
     bar = (tatum // periods[:, None]).clamp_max(bars - 1)  # [B, T]
@@ -212,5 +256,8 @@ def _key_shifts(pitch: Tensor, lengths: Tensor, periods: Tensor, bars: int) -> T
     frame_pitch = pitch.nan_to_num(0).round().long().flatten(1)
     frame_bar = bar.unsqueeze(-1).expand_as(pitch).flatten(1)
     frame_tatums = pitch.isfinite().flatten(1).to(pitch.dtype) / _FRAMES_PER_TATUM
-    bar_shifts = key_shifts(frame_pitch, frame_bar, frame_tatums, bars, lengths // periods)
+
+    shares = tones / tones.sum(-1, keepdim=True).clamp_min(1)
+    bar_chords = shares.new_zeros(len(tones), bars, 12).scatter_add_(1, bar.unsqueeze(-1).expand_as(shares), shares)
+    bar_shifts = key_shifts(frame_pitch, frame_bar, frame_tatums, bars, lengths // periods, bar_chords)
     return bar_shifts.gather(-1, bar)

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtlm.features.articulation import HOP_S, syllable_onsets
-from mtlm.music import Contour
+from mtlm.features.articulation import HOP_S
+from mtlm.systems.singing.song import Voice
 
 # All set by hand. Gains and costs are in units of one frame that is on its note's pitch.
 _REACH = 18
@@ -24,10 +24,14 @@ _NEAR = 1.0
 """The semitones from its note at which a frame's gain, 1 - (distance / _NEAR) ** 4, falls to 0."""
 _SLIDE_COST = 0.3
 """The most that a voiced frame costs."""
-_SILENCE_COST = 1.0
-"""What an unvoiced frame costs."""
-_SYLLABLE_GAIN = 3.0
-"""The gain for a boundary between two notes where a syllable starts."""
+_SILENCE_COST, _MIX_SILENCE_COST = 1.0, 0.5
+"""What an unvoiced frame costs: of a voice alone, and in a mix, where the band may hide the voice."""
+_LONGEST_SCOOP = 6
+"""Frames. In a mix, a note starts no later than this after its syllable, even if the f0 is still off its pitch."""
+_CLEAR_SYLLABLE = 0.5
+"""The strength from which a syllable counts for that."""
+_SYLLABLE_GAIN, _MIX_SYLLABLE_GAIN = 3.0, 8.0
+"""The gain for a boundary between two notes where a syllable starts: of a voice alone, and in a mix."""
 _DRIFT_COST = 0.02
 """The cost for each frame between that boundary and the later note's onset on the grid."""
 _LEGATO = 3
@@ -45,15 +49,18 @@ class _Gains(NamedTuple):
     """The total gain of all earlier entries, so that a run of frames gains the difference of two."""
     starting: np.ndarray
     """What a note gains by starting at each entry, up to a constant."""
+    syllable: np.ndarray
+    """From 0 to 1, how clearly a syllable starts at each entry."""
 
 
-def sung_times(even: Contour, onset_s: Tensor, offset_s: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
+def sung_times(voice: Voice, onset_s: Tensor, offset_s: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
     """The sung onsets and offsets [N] in seconds, of notes at these grid times with a fractional MIDI `pitch` [N].
 
-    `even` is the f0 on frames of 10 ms, on the CPU.
+    `voice` is on the CPU.
     """
     if not len(pitch):
         return onset_s, offset_s
+    even = voice.even
     origin_s = float(even.time_s[0]) - HOP_S / 2  # where frame 0 starts
     firsts = ((onset_s.numpy() - origin_s) / HOP_S).round().astype(int)
     stops = ((offset_s.numpy() - origin_s) / HOP_S).round().astype(int)
@@ -64,11 +71,14 @@ def sung_times(even: Contour, onset_s: Tensor, offset_s: Tensor, pitch: Tensor) 
     lows = firsts - _REACH
     highs = stops + _REACH
 
-    gains = _frame_gains(even, pitch.cpu().numpy(), firsts, lows, np.maximum(highs, middles))
+    gains = _frame_gains(voice, pitch.cpu().numpy(), firsts, lows, np.maximum(highs, middles))
     _split_overlaps(gains, lows, middles, highs)
     for note, (low, high) in enumerate(zip(lows, np.maximum(highs, lows + 1), strict=True)):
         base = gains.bases[note]
         first, stop = _best_run(gains.before[base + low : base + high + 1])
+        syllables = np.flatnonzero(gains.syllable[base + low : base + low + first + _SHORTEST] > _CLEAR_SYLLABLE)
+        if voice.has_learned_onsets and len(syllables):
+            first = min(first, syllables[-1] + _LONGEST_SCOOP)
         firsts[note], stops[note] = low + first, low + stop
 
     # Legato: a note lasts until the next one across a short, voiced gap.
@@ -82,22 +92,26 @@ def sung_times(even: Contour, onset_s: Tensor, offset_s: Tensor, pitch: Tensor) 
     return time_s[0], time_s[1]
 
 
-def _frame_gains(even: Contour, pitch: np.ndarray, firsts: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> _Gains:
+def _frame_gains(voice: Voice, pitch: np.ndarray, firsts: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> _Gains:
     """The gains of notes with this `pitch` and grid onsets `firsts`, from frame `lows` to `highs`; all are [N]."""
     sizes = highs + 3 - lows  # with spare frames for a boundary that is pushed past `highs`
     bases = sizes.cumsum() - sizes - lows
     note = np.arange(len(pitch)).repeat(sizes)
     frame = np.arange(len(note)) - bases[note]
-    clamped = frame.clip(0, len(even.time_s) - 1)
+    clamped = frame.clip(0, len(voice.even.time_s) - 1)
 
-    semitones = np.abs((even.pitch.numpy()[clamped] - pitch[note] + 6) % 12 - 6)  # NaN where unvoiced
-    gain = (1 - np.square(np.square(semitones / _NEAR))).clip(-_SLIDE_COST)
-    gain = np.nan_to_num(gain, nan=-_SILENCE_COST)
+    # The mean gain over a frame's two f0 candidates and silence.
+    f0, probability = np.split(voice.candidates.numpy()[clamped], 2, -1)  # each [entries, 2]
+    semitones = np.abs((f0 - pitch[note, None] + 6) % 12 - 6)
+    voiced_gain = (1 - np.square(np.square(semitones / _NEAR))).clip(-_SLIDE_COST)
+    silence_cost = _MIX_SILENCE_COST if voice.has_learned_onsets else _SILENCE_COST
+    gain = (probability * voiced_gain).sum(-1) - (1 - probability.sum(-1)) * silence_cost
     before = np.r_[0, gain.cumsum(dtype=np.float64)]
 
-    syllable = syllable_onsets(even).numpy()[clamped]
-    starting = _SYLLABLE_GAIN * syllable - _DRIFT_COST * np.abs(frame - firsts[note]) - before[:-1]
-    return _Gains(bases, before, starting)
+    syllable = voice.onsets.numpy()[clamped]
+    syllable_gain = _MIX_SYLLABLE_GAIN if voice.has_learned_onsets else _SYLLABLE_GAIN
+    starting = syllable_gain * syllable - _DRIFT_COST * np.abs(frame - firsts[note]) - before[:-1]
+    return _Gains(bases, before, starting, syllable)
 
 
 def _split_overlaps(gains: _Gains, lows: np.ndarray, middles: np.ndarray, highs: np.ndarray) -> None:

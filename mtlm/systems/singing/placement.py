@@ -210,7 +210,7 @@ class Placer:
         rows: list[Tensor] = []
         for indices in by_length.split(group_size):
             group = [placings[index] for index in indices.tolist()]
-            evidence = gather_evidence(self.batch, group, self.language, self.observation)
+            evidence = gather_evidence(self.batch, group, self.language, self.observation, is_trial=True)
             problem = MelodyProblem.of(evidence, self.language).tempered(1)
             rows += problem.bar_chain().block_log_likelihoods(problem.weights()).unbind()
 

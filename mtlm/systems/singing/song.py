@@ -12,21 +12,32 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from mtlm import io
 from mtlm.errors import InputError
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
 from mtlm.features.f0 import track_f0_batch
+from mtlm.features.tuning import estimate_tuning
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
 from mtlm.music import Audio, Beats, Chord, Contour, Corrections, Meter
 from mtlm.observation.singing import F0Model, Singer
+from mtlm.observation.singing.f0 import steady_frames
 from mtlm.systems.band import MixAnalyser, MixPredictions
 from mtlm.systems.corrections import check_times, covered_by, leaves_out_music
 from mtlm.systems.instruments import pitch_ranges
 from mtlm.systems.singing.grid import MOST_TATUMS, check_overlap, checked_beats
+from mtlm.systems.singing.harmony import singer_offset
 from mtlm.systems.stages import PieceError, for_piece
+
+_VOICING_ODDS = 1.3
+"""The factor on the voice finder's odds of singing, as it misses more than it invents. Chosen on the songs of
+docs/songs.md."""
+_SURE_ONSET = 0.9
+"""The finder's probability of an onset from which a syllable is as clear as can be. Chosen likewise."""
+_ONSET_RADIUS = 5
+"""A syllable starts where that probability is highest within so many frames. Set by hand."""
 
 # Set by hand, to err on the side of too much memory.
 _FAST_BEAT_S = 0.35
@@ -55,6 +66,8 @@ class Voice(NamedTuple):
     band: MixPredictions | None = None
     """On the CPU, if the voice was found in a mix."""
     chords: tuple[Chord, ...] = ()
+    band_tuning: float | None = None
+    """The semitones by which the band lies above A = 440 Hz."""
 
     @classmethod
     def of(cls, contour: Contour, band: MixPredictions | None = None) -> "Voice":
@@ -72,17 +85,46 @@ class Voice(NamedTuple):
         """The times that the grid must cover: `sung_s`, or those of all frames if there is no singer."""
         return self.sung_s if len(self.sung_s) else self.even.time_s
 
+    def in_mix(self, audio: Audio, device: torch.device) -> "Voice":
+        """The voice with its `band_tuning`, measured on `device` in the mix where it was found."""
+        assert self.band is not None
+        audio = replace(audio, samples=audio.samples.to(device))
+        cents = estimate_tuning(audio, without=self.band.contour)
+        return self._replace(band_tuning=float(cents) / 100)
+
     @property
     def candidates(self) -> Tensor:
         """[F, 4]: two f0 candidates for each frame of `even`, as MIDI numbers, and then the probability of each."""
         if self.band is not None:
-            frame = (self.even.time_s / HOP_S).round().long()
-            clamped = frame.clamp(0, len(self.band.candidates) - 1)
-            return self.band.candidates[clamped] * (frame == clamped)[:, None]
+            pitch, probability = self._on_even_frames(self.band.candidates).split(2, -1)
+            # Both shares grow so that the odds of singing are multiplied by `_VOICING_ODDS`.
+            probability = probability * _VOICING_ODDS / (1 + (_VOICING_ODDS - 1) * probability.sum(-1, keepdim=True))
+            return torch.cat([pitch, probability], -1)
 
         # A voice alone has one candidate, which is certain where it is voiced.
         pitch = self.even.pitch.nan_to_num(0)
         return torch.stack([pitch, pitch, self.even.voiced, torch.zeros_like(pitch)], 1)
+
+    @property
+    def has_learned_onsets(self) -> bool:
+        """Whether `onsets` are a network's, and so surer than those of an f0."""
+        return self.band is not None and self.band.onsets is not None
+
+    @property
+    def onsets(self) -> Tensor:
+        """[F] from 0 to 1: how clearly a syllable starts at each frame of `even`."""
+        if self.band is None or self.band.onsets is None:
+            return syllable_onsets(self.even)
+        probability = self.band.onsets[None]
+        is_peak = probability == max_pool1d(probability, 2 * _ONSET_RADIUS + 1, 1, _ONSET_RADIUS)
+        strength = (probability / _SURE_ONSET).clamp_max(1) * is_peak
+        return self._on_even_frames(strength.T)[:, 0]
+
+    def _on_even_frames(self, rows: Tensor) -> Tensor:
+        """[F, N], from `rows` [the band's frames, N], and 0 outside them."""
+        frame = (self.even.time_s / HOP_S).round().long()
+        clamped = frame.clamp(0, len(rows) - 1)
+        return rows[clamped] * (frame == clamped)[:, None]
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -209,6 +251,8 @@ def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device
                 raise PieceError(index, f"holds no singing: no voiced frame; {_ADVICE}")
             with for_piece(index):
                 voices[index] = Voice.of(contour, bands.get(index))
+            if index in bands:
+                voices[index] = voices[index].in_mix(recordings[index], device)
     return [voices[index] for index in range(len(songs))]
 
 
@@ -220,12 +264,22 @@ def gather_voices(voices: list[Voice], observation: F0Model, like: Tensor) -> Vo
         candidates = pad(candidates, (0, 0, 1, 1)).to(like.device)
 
     pitches = [voice.even.pitch.to(like.dtype) for voice in voices]
-    singers = [observation.measure(pitch) for pitch in pitches]
+    singers = [observation.measure(pitch, _tuning(voice)) for voice, pitch in zip(voices, pitches, strict=True)]
     pitch, _ = pad_ragged(pitches, torch.nan)
     pitch = pad(pitch, (1, 1), value=torch.nan).to(like.device)
 
-    onsets, _ = pad_ragged([syllable_onsets(voice.even).to(like.dtype) for voice in voices])
+    onsets, _ = pad_ragged([voice.onsets.to(like.dtype) for voice in voices])
     onsets = pad(onsets, (1, 1)).to(like.device)
 
     start_s = torch.stack([voice.even.time_s[0] for voice in voices]).to(like.device) - HOP_S
     return VoiceBatch(voices, singers, start_s, pitch, onsets, candidates)
+
+
+def _tuning(voice: Voice) -> float | None:
+    """The semitones by which a singer lies above A = 440 Hz, counted from the band's tuning. None with no band."""
+    if voice.band_tuning is None:
+        return None
+    centre, steady = steady_frames(voice.even.pitch)
+    return voice.band_tuning + singer_offset(
+        centre[steady] - voice.band_tuning, voice.even.time_s[steady], voice.chords
+    )

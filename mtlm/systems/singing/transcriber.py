@@ -44,6 +44,7 @@ from mtlm.systems.singing.posterior import (
     SingingReading,
 )
 from mtlm.systems.singing.problem import MelodyProblem
+from mtlm.systems.singing.repeats import with_returns
 from mtlm.systems.singing.song import Song, Voice, find_voices, gather_voices, read_song
 from mtlm.systems.singing.writing import write_scores
 from mtlm.systems.stages import for_piece
@@ -77,6 +78,7 @@ class SungMelodyTranscriber(Transcriber):
         average: decode with the posterior mean of the song's tables. Otherwise with the likeliest draw, as the paper.
         finder: the network that tells whether a recording has a band, and then finds its singer and its beats: a
             `VoiceFinder`, a table's name or a file. With None every recording counts as a voice alone.
+        returns: let the passages that return share their evidence.
     """
 
     system = "singing"
@@ -92,6 +94,7 @@ class SungMelodyTranscriber(Transcriber):
         average: bool = True,
         *,
         finder: VoiceFinder | str | os.PathLike[str] | None = SHIPPED,
+        returns: bool = True,
     ) -> None:
         super().__init__()
         if not (0 < concentration < math.inf and 0 < sampling_weight <= 1):
@@ -108,6 +111,7 @@ class SungMelodyTranscriber(Transcriber):
         self.concentration = concentration
         self.sampling_weight = sampling_weight
         self.average = average
+        self.returns = returns
         self.finder = finder if finder in (None, SHIPPED) else as_model(finder, VoiceFinder)
         self._band = MixAnalyser(self.finder)
 
@@ -170,7 +174,8 @@ class SungMelodyTranscriber(Transcriber):
 
         voices = gather_voices(found, self.observation, self.language.symbol_mask)
         placer = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s)
-        return gather_evidence(voices, placer.place(sung), self.language, self.observation)
+        evidence = gather_evidence(voices, placer.place(sung), self.language, self.observation)
+        return with_returns(evidence, self.language) if self.returns else evidence
 
     def _correct(self, evidence: SingingEvidence, corrections: Sequence[Corrections]) -> SingingEvidence:
         """Lay the same voices, with their chords, on new grids."""

@@ -8,6 +8,7 @@ Shapes: B songs of up to T tatums, F frames of the f0 in a tatum, N notes in a s
 
 import itertools
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,11 @@ from mtlm.systems.singing.chart import with_chart
 from mtlm.systems.singing.correcting import lines_of, marks_of
 from mtlm.systems.singing.evidence import Setting
 from mtlm.systems.singing.grid import Grid, plain_grid
+from mtlm.systems.singing.harmony import tuning_remarks, with_signatures
 from mtlm.systems.singing.performed import sung_times
 from mtlm.systems.singing.posterior import SingingPosterior, SingingReading
+from mtlm.systems.singing.sections import with_sections
+from mtlm.systems.singing.triplets import with_triplets
 from mtlm.systems.stages import for_piece
 
 CALIBRATION = (-0.68, 0.10, 0.20, 1.43)
@@ -33,6 +37,8 @@ by experiments/training/calibrate_singing.py."""
 
 BAR_CALIBRATION = (-4.53, 1.23, -0.37, -0.48, 0.01, -0.51, -0.06, 0.01)
 """The weights of `doubt.bar_features`. Fitted on the same songs by experiments/training/calibrate_bars.py."""
+
+_TRIPLET_EIGHTH = Fraction(1, 12)
 
 # Both set by hand.
 _SYLLABLE = 0.25
@@ -49,6 +55,8 @@ class WrittenSong(NamedTuple):
     cues: Tensor
     """[N, 4], from the posterior's `support`: 1, the log odds of a note's pitch over its tatums, and the log odds
     and the probability of its onset with that pitch."""
+    pitch: Tensor
+    """[T]: the MIDI number at each tatum, or -1 outside the notes."""
 
 
 class _Tatums(NamedTuple):
@@ -91,11 +99,16 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
             diagnostics=dict(diagnostics),
         )
         with for_piece(len(transcriptions)):
+            transcription = with_signatures(transcription, grid, song.pitch)
+            transcription = with_sections(transcription, grid, song.pitch)
+            shortest = song.setting.song and song.setting.song.corrections.shortest
+            if voice is not None and (shortest or 0) <= _TRIPLET_EIGHTH:
+                transcription = with_triplets(transcription, grid)
             transcription = with_chart(_corrected(transcription, song.setting))
         doubted = with_doubt(transcription, song.notes.onset_s.numpy(), _surprises(song), BAR_CALIBRATION)
 
         # A remark that there may be no singer says it all.
-        remarks = transcription.remarks or doubted.remarks
+        remarks = transcription.remarks or (*tuning_remarks(diagnostics), *doubted.remarks)
         transcriptions.append(replace(doubted, notes=doubted.notes.to(reading.starts.device), remarks=remarks))
     return transcriptions
 
@@ -154,8 +167,8 @@ def _write_song(tatums: _Tatums, setting: Setting, has_f0: bool) -> WrittenSong:
     if setting.voice is not None:
         lag_s = setting.diagnostics["lag_s"]
         tuning = setting.diagnostics["tuning_cents"] / 100
-        even = map_tensors(Tensor.cpu, setting.voice.even)
-        onset_s, offset_s = sung_times(even, onset_s + lag_s, offset_s + lag_s, pitch + tuning)
+        voice = map_tensors(Tensor.cpu, setting.voice)
+        onset_s, offset_s = sung_times(voice, onset_s + lag_s, offset_s + lag_s, pitch + tuning)
 
     cents = None
     if has_f0:
@@ -166,7 +179,11 @@ def _write_song(tatums: _Tatums, setting: Setting, has_f0: bool) -> WrittenSong:
     confidence = (cues @ cues.new_tensor(CALIBRATION)).sigmoid()
     onset_q = grid.score_q[first]
     notes = Notes(onset_s, offset_s, pitch, onset_q, grid.score_q[stop] - onset_q, cents=cents, confidence=confidence)
-    return WrittenSong(setting, notes, cues)
+
+    is_sung = np.zeros(len(tatums.pitch), bool)
+    for start, end in spans:
+        is_sung[start:end] = True
+    return WrittenSong(setting, notes, cues, torch.from_numpy(np.where(is_sung, tatums.pitch, -1)))
 
 
 def _confidence_cues(tatums: _Tatums, grid: Grid, spans: list[tuple[int, int]]) -> Tensor:
@@ -197,7 +214,9 @@ def _on_host(posterior: SingingPosterior, reading: SingingReading) -> _Tatums:
         syllable = reading.starts
     else:
         f0 = evidence.frames.pitch
-        syllable = evidence.frames.onset > _SYLLABLE
+        # A syllable between two events that start a tatum apart is the later one's.
+        shared = 0 if evidence.frames.shared is None else evidence.frames.shared * reading.starts.roll(-1, -1)
+        syllable = evidence.frames.onset - shared > _SYLLABLE
 
     stacked = torch.stack([reading.starts, pitch, covers, opens, syllable], -1)  # [B, T, 5], as floats
     starts, pitches, covering, opening, syllables = stacked.cpu().movedim(-1, 0).numpy()
@@ -207,8 +226,8 @@ def _on_host(posterior: SingingPosterior, reading: SingingReading) -> _Tatums:
 def _note_spans(tatums: _Tatums, grid: Grid) -> list[tuple[int, int]]:
     """The first tatum and the stop of each note. Rests, and notes with no length or no voiced frame, are left out.
 
-    The model must cut a note that is longer than a bar, and may cut one at tatums of no length. Such parts are joined
-    again where no syllable starts between them.
+    The model must cut a note that is longer than a bar, and may cut one at tatums of no length. It also likes to cut
+    the last sixteenth off a dotted note. Such parts are joined again where no syllable starts between them.
     """
     score_q = grid.score_q.tolist()
     pitch = tatums.pitch.tolist()
@@ -221,7 +240,8 @@ def _note_spans(tatums: _Tatums, grid: Grid) -> list[tuple[int, int]]:
         if score_q[end] != score_q[start] or pitch[first] != pitch[start] or tatums.syllable[start]:
             return False
         longer_than_bar = stop - first > len(grid.positions)
-        return longer_than_bar or not score_q[start - 1] < score_q[start] < score_q[start + 1]
+        is_stub = stop - start == 1
+        return longer_than_bar or is_stub or not score_q[start - 1] < score_q[start] < score_q[start + 1]
 
     spans: list[tuple[int, int]] = []
     for start, stop in itertools.pairwise([*event_starts, len(pitch)]):
