@@ -53,9 +53,10 @@ _VOICE = (_Habits((0.44, 0.04, 0.34, 0.08), 0.35, 1.0, 0.0, 0.12, 10.0, 12.0),)
 _BAND = (
     _Habits((0.72, 0.03, 0.15, 0.03), 0.5, 2.0, 0.0, 0.12, 12.0, 20.0),
     _Habits((0.72, 0.03, 0.15, 0.03), 0.5, 0.25, 0.3, 0.3, 12.0, 20.0),
+    _Habits((0.9, 0.0, 0.03, 0.0), 0.5, 2.0, 0.0, 0.05, 12.0, 12.0),
 )
-"""For the peaks of a beat's probability: a band in strict time, and one with rubato. The network often
-fires between the beats of real music too; the shares are chosen on the clips of docs/songs.md, the rest by hand."""
+"""For the peaks of a beat's probability: a band in strict time and one with rubato, between whose beats the network
+often fires too; and one whose beats are clear enough to show a new tempo. Chosen on the clips of docs/songs.md."""
 _STRONG_PEAKS, _LEAST_STRONG_PEAK = 0.9, 0.3
 """A song's peaks are divided by this quantile of them, or by this if it is less. Set by hand."""
 

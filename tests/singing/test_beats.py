@@ -64,3 +64,18 @@ def test_the_three_forms_of_the_transition_agree(semiring):
     state = torch.randint(scores.shape[1], (2,))
     sources, log_weights = transition.predecessors(state, 0)
     torch.testing.assert_close(semiring.sum(scores.gather(1, sources) + log_weights, 1), stepped[[0, 1], state])
+
+
+def test_a_new_tempo_is_followed_where_only_every_other_beat_is_heard():
+    frames = torch.cat([100 + 64 * torch.arange(32), 100 + 64 * 32 + 49 * torch.arange(48)])
+    probability = torch.zeros(int(frames[-1]) + 50)
+    probability[frames[:32]] = probability[frames[32::2]] = 0.95
+    (beats,) = follow_pulses([probability])
+    assert ((beats.time_s - frames[:, None] / 100).abs().amin(1) < 0.07).sum() >= 78
+
+
+def test_peaks_between_the_beats_do_not_double_the_tempo():
+    probability = torch.zeros(3000)
+    probability[20::72], probability[56::72] = 0.9, 0.6
+    (beats,) = follow_pulses([probability])
+    assert float(beats.time_s.diff().median()) == pytest.approx(0.72, abs=0.02)
