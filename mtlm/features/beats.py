@@ -53,7 +53,7 @@ _VOICE = (_Habits((0.44, 0.04, 0.34, 0.08), 0.35, 1.0, 0.0, 0.12, 10.0, 12.0),)
 _BAND = (
     _Habits((0.72, 0.03, 0.15, 0.03), 0.5, 2.0, 0.0, 0.12, 12.0, 20.0),
     _Habits((0.72, 0.03, 0.15, 0.03), 0.5, 0.25, 0.3, 0.3, 12.0, 20.0),
-    _Habits((0.9, 0.0, 0.03, 0.0), 0.5, 2.0, 0.0, 0.05, 12.0, 12.0),
+    _Habits((0.88, 0.0, 0.05, 0.0), 0.5, 2.0, 0.0, 0.05, 12.0, 12.0),
 )
 """For the peaks of a beat's probability: a band in strict time and one with rubato, between whose beats the network
 often fires too; and one whose beats are clear enough to show a new tempo. Chosen on the clips of docs/songs.md."""

@@ -29,14 +29,15 @@ _CHANGE_COSTS = (0.1, 0.5, 0.8)
 def with_chart(score: Transcription) -> Transcription:
     """`score` with its chords on its beats and in its keys, and with a mark wherever its tempo changes for good."""
     grid = beat_grid(score)
-    if score.beats is None or grid is None:
+    beats = score.beats
+    if beats is None or grid is None:
         return score
     if not score.tempo_marks:
         score = with_played_tempi(score)
     if not score.chords:
         return score
 
-    chords = on_beats(score.chords, score.beats)
+    chords = on_beats(score.chords, beats)
     first_key = estimate_key(score.notes).fifths if score.key_fifths is None else score.key_fifths
     keys = [(-torch.inf, first_key), *score.key_changes]
     starts_q = interpolate(grid[0].new_tensor([chord.onset_s for chord in chords]), *grid).tolist()

@@ -46,7 +46,7 @@ def with_sections(score: Transcription, grid: Grid, pitch: Tensor) -> Transcript
     sung = (is_sung.mean(1)[:, None] + is_sung.mean(1)) / 2
     gain = shared - _LIKENESS * sung - _SILENT_BAR_COST * (sung == 0)
 
-    sections = []
+    sections: list[list[int]] = []
     is_free = np.ones(len(line_q), bool)
     while len(sections) < len(ascii_uppercase) and (found := _best_section(gain, is_free)):
         starts, length = found
