@@ -1,9 +1,9 @@
 """Fit the constants behind singing's `confidence`, and measure its calibration on songs that the fit leaves out.
 
-python experiments/training/calibrate_singing.py [root=data/rwc_singing] [limit=50] [sweeps=30] [batch=10]
+python experiments/training/calibrate_singing.py [root=data/rwc_singing] [limit=50] [sweeps=15] [batch=10]
 
-A note is right if a reference note has its pitch and starts within 50 ms of it. The constants that this prints are
-`CALIBRATION` in mtlm/systems/singing/writing.py.
+A note is right if a reference note has its pitch and starts within 50 ms of its place on the grid. The constants that
+this prints are `CALIBRATION` in mtlm/systems/singing/writing.py.
 """
 
 import os
@@ -20,15 +20,17 @@ from mtlm.systems import Gibbs
 from mtlm.systems.singing.writing import write_notes
 
 
-def right(found, true):
-    in_time = (found.onset_s[:, None] - true.onset_s).abs() <= 0.05
+def right(song, true):
+    grid, found = song.setting.grid, song.notes
+    onset_s = grid.time_s[torch.searchsorted(grid.score_q, found.score_onset_q)]  # as the labels have them
+    in_time = (onset_s[:, None] - true.onset_s).abs() <= 0.05
     return (in_time & (found.pitch[:, None] == true.pitch)).any(-1)
 
 
 @torch.no_grad()
 def main():
     args = settings(
-        root=os.path.join(os.environ.get("MTLM_DATA", "data"), "rwc_singing"), limit=50, sweeps=30, batch=10
+        root=os.path.join(os.environ.get("MTLM_DATA", "data"), "rwc_singing"), limit=50, sweeps=15, batch=10
     )
     corpus, model = GridSongs(args.root), SingingTranscriber().to(args.device)
     pieces = sorted(
@@ -42,7 +44,7 @@ def main():
             posterior = model(evidence, Gibbs(args.sweeps))
             songs += write_notes(posterior, posterior.mode)
     cues = [song.cues for song in songs]
-    correct = [right(song.notes, piece.reference.notes) for song, piece in zip(songs, pieces, strict=True)]
+    correct = [right(song, piece.reference.notes) for song, piece in zip(songs, pieces, strict=True)]
     pooled, outcome = torch.cat(cues), torch.cat(correct)
     print(f"{len(outcome)} notes of {len(songs)} songs, {outcome.double().mean():.1%} right. Calibration errors:")
     for name, confidence in {

@@ -31,7 +31,7 @@ from mtlm.systems.singing.sections import with_sections
 from mtlm.systems.singing.triplets import with_triplets
 from mtlm.systems.stages import for_piece
 
-CALIBRATION = (-0.68, 0.10, 0.20, 1.43)
+CALIBRATION = (-0.04, 0.15, 0.35, -0.84)
 """The weights of `WrittenSong.cues` in the log odds that a note is right in onset and pitch. Fitted on RWC pop songs
 by experiments/training/calibrate_singing.py."""
 
