@@ -1,7 +1,7 @@
 """The neural language models beside the tables: by perplexity, and by error on the same pieces, with standard errors.
 
 python experiments/analysis/compare_priors.py system=rhythm [data=$MTLM_DATA] [shares=0.3,0.6] [weights=0.75,1]
-python experiments/analysis/compare_priors.py system=singing [data=$MTLM_DATA] [skip=10] [limit=50]
+python experiments/analysis/compare_priors.py system=singing [data=$MTLM_DATA] [skip=10] [limit=50] [returns=true]
 
 For rhythm, each work is read under the network's share and the language weight that do best on the other works, and
 the table under its best language weight likewise. For singing, the shipped share was chosen on the `skip` first songs,
@@ -110,7 +110,8 @@ def compare_singing(args):
         log_probs = {"table": by_table, "network": neural.log_prob(scores)}
         report_perplexity(name, log_probs, [len(each.pitch) for each in events])
 
-    table, network = (SungMelodyTranscriber(language).to(args.device) for language in (neural.guide, neural))
+    table = SungMelodyTranscriber(neural.guide, returns=args.returns).to(args.device)
+    network = SungMelodyTranscriber(neural, returns=args.returns).to(args.device)
     gibbs = table.check_method(None)
     conditions = {
         "table, viterbi": (table, Viterbi()),
@@ -141,6 +142,8 @@ def compare_singing(args):
 
 if __name__ == "__main__":
     data = os.environ.get("MTLM_DATA", "data")
-    arguments = settings(system="rhythm", data=data, shares="0.3,0.6", weights="0.75,1", skip=10, limit=50)
+    arguments = settings(
+        system="rhythm", data=data, shares="0.3,0.6", weights="0.75,1", skip=10, limit=50, returns=True
+    )
     with torch.no_grad():
         {"rhythm": compare_rhythm, "singing": compare_singing}[arguments.system](arguments)
