@@ -22,7 +22,7 @@ EXAMPLE = Path(mtlm.__file__).parent / "example"
 model_config, todays_configs = cache(interface.model_config), cache(interface.configs)
 
 
-@pytest.fixture(scope="module", params=["72c3bbf", "0818dea", "fa99728"])
+@pytest.fixture(scope="module", params=["72c3bbf", "0818dea", "fa99728", "99e081e"])
 def released(request):
     return yaml.safe_load((HERE / f"{request.param}.yaml").read_text())
 
