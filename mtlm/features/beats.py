@@ -59,6 +59,9 @@ _BAND = (
 often fires too; and one whose beats are clear enough to show a new tempo. Chosen on the clips of docs/songs.md."""
 _STRONG_PEAKS, _LEAST_STRONG_PEAK = 0.9, 0.3
 """A song's peaks are divided by this quantile of them, or by this if it is less. Set by hand."""
+_MOST_STRENGTH = 1.5
+"""No peak counts for more. A greater one would pay for a pause or a jump of its own, and a run of those can follow
+any tempo, whatever its limits. Set by hand."""
 
 # The rest were set by hand.
 _TEMPO_RANGE = (55, 185)
@@ -139,7 +142,7 @@ def _pulse_strength(probability: Tensor) -> Tensor:
     """[T]: the squared peaks of a beat's `probability` [T], scaled so that a band with no drums counts as much."""
     is_peak = _is_peak(probability[None], 10)[0]
     strong = probability[is_peak].quantile(_STRONG_PEAKS).clamp_min(_LEAST_STRONG_PEAK)
-    return (probability * is_peak / strong).square() + 1e-9
+    return (probability * is_peak / strong).square().clamp_max(_MOST_STRENGTH) + 1e-9
 
 
 def _is_peak(signal: Tensor, radius: int) -> Tensor:

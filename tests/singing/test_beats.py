@@ -43,6 +43,13 @@ def test_a_given_tempo_is_not_left_for_one_that_fits_better():
     assert 80 / 1.36 < 60 / float(found.time_s.diff().median()) < 80 * 1.36
 
 
+def test_a_given_tempo_holds_where_a_few_peaks_tower_over_the_rest():
+    probability = torch.cat([pulse_of(0.5 * np.arange(1, 40)), 0.01 * torch.rand(9000)])
+    (found,) = follow_pulses([probability], tempi=[80])
+    tempi = 60 / found.time_s[found.time_s < 20].diff()
+    assert 80 / 1.36 < float(tempi.median()) < 80 * 1.36
+
+
 def test_a_dc_offset_leaves_a_voices_beats_alone():
     audio = recording(written(TUNE[:12]), rate=22050)
     plain, offset = (track_f0(Audio(audio.samples + dc, audio.sample_rate)) for dc in (0, 0.3))
