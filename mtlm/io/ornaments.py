@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import torch
 
-from mtlm.io.bars import key_at
-from mtlm.music import UNPITCHED, Mark, Note, Notes
+from mtlm.io.bars import Bar, key_at, keys_over
+from mtlm.music import UNPITCHED, Mark, Note, Notes, Transcription
 from mtlm.music.notes import SHAKES
 from mtlm.music.spelling import neighbours
 
@@ -65,13 +65,19 @@ def glissando_goals(notes: Sequence[Note]) -> dict[int, int]:
     return goals
 
 
-def play_out(notes: Notes, keys: list[tuple[float, int]], tempo: float) -> Notes:
-    """The presses that sound a score at `tempo`, with their times in `onset_s` and `offset_s` as quarter notes.
+def play_out(score: Transcription, bars: list[Bar]) -> Notes:
+    """The presses that sound a score, with `onset_s` and `offset_s` as quarter notes from the start of its `bars`.
 
     Grace notes come before their beat, unless the score starts there. Ornaments and rolled chords start on it, and take
     their other notes from the key. A staccato note is half as long, and an accented one is louder. A
     glissando and a tremolo fill their notes.
     """
+    tempo = score.tempo
+    assert tempo is not None and score.notes.score_onset_q is not None
+    origin_q = bars[0].start_q
+    notes = replace(score.notes, score_onset_q=score.notes.score_onset_q.double() - origin_q)
+    keys = [(time_q - origin_q, fifths) for time_q, fifths in keys_over(score, bars)]
+
     rows = list(notes)
     quick = min(_QUICK_S * tempo / 60, _MAX_QUICK_Q)
     goals = {start: rows[goal].pitch for start, goal in glissando_goals(rows).items()}

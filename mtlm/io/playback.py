@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import torch
 
-from mtlm.io.bars import bars_of, keys_over
+from mtlm.io.bars import bars_of
 from mtlm.io.grid import with_score_times
 from mtlm.io.ornaments import play_out
 from mtlm.music import Audio, Notes, TempoMap, Transcription
@@ -29,14 +29,11 @@ _NOTES_LEVEL = 0.75
 def as_written(transcription: Transcription) -> tuple[Notes, torch.Tensor]:
     """The key presses that sound the score, and the time of each bar line [bars + 1], in seconds of the performance."""
     score = with_score_times(transcription)
-    assert score.tempo is not None and score.notes.score_onset_q is not None
     bars = bars_of(score)
     by_bar = bar_tempo_map(score)
 
-    # `play_out` wants score times from 0.
     origin_q = bars[0].start_q
-    keys = [(time_q - origin_q, fifths) for time_q, fifths in keys_over(score, bars)]
-    presses = play_out(replace(score.notes, score_onset_q=score.notes.score_onset_q - origin_q), keys, score.tempo)
+    presses = play_out(score, bars)
     onset_s = by_bar.seconds(presses.onset_s + origin_q)
     offset_s = by_bar.seconds(presses.offset_s + origin_q)
     return replace(presses, onset_s=onset_s, offset_s=offset_s, release_s=None), by_bar.seconds(_bar_lines(score))

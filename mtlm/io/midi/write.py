@@ -137,12 +137,12 @@ def _written(transcription: Transcription, sync: bool) -> _Timeline:
         tempos = dict(scored.tempo_marks) or {0.0: scored.tempo}
 
     # The file starts with its first bar, and so do the first key and the first tempo.
+    presses = play_out(scored, bars)
     origin_q = bars[0].start_q
     bars = [Bar(time_q - origin_q, meter) for time_q, meter in bars]
     keys = [(max(0, time_q - origin_q) if index else 0, fifths) for index, (time_q, fifths) in enumerate(keys)]
     tempos = {time_q - origin_q if index else 0: tempo for index, (time_q, tempo) in enumerate(tempos.items())}
-    notes = replace(scored.notes, score_onset_q=onset_q.double() - origin_q)
-    return _Timeline(play_out(notes, keys, scored.tempo), tempos, bars, keys)
+    return _Timeline(presses, tempos, bars, keys)
 
 
 def _performed(transcription: Transcription) -> _Timeline:

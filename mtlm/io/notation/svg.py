@@ -31,21 +31,27 @@ def engrave_pages(transcription: Transcription) -> list[str]:
     """One SVG document for each page."""
     # Black notes on a clear page would vanish in a dark notebook.
     paper = '<rect width="100%" height="100%" fill="white" stroke="none" style="stroke:none"/>'
-    return [page.replace("</desc>", f"</desc>{paper}", 1) for page in render_pages(load_score(transcription))]
+    toolkit = load_score(musicxml_for_verovio(transcription))
+    return [page.replace("</desc>", f"</desc>{paper}", 1) for page in render_pages(toolkit)]
 
 
-def load_score(transcription: Transcription, **options: Any) -> Any:
-    """A Verovio toolkit that has laid out the score, under `options` where they differ from ours."""
+def musicxml_for_verovio(transcription: Transcription) -> str:
+    """The score's MusicXML, without what Verovio engraves badly."""
+    # Verovio drops every sign over a multi-bar rest.
+    text = musicxml_text(transcription, bare_long_rests=True)
+    # A chord is rolled upwards anyway, and needs no arrow.
+    return text.replace('<arpeggiate direction="up"', "<arpeggiate")
+
+
+def load_score(musicxml: str, **options: Any) -> Any:
+    """A Verovio toolkit that has laid out a score, under `options` where they differ from ours."""
     import verovio
 
     # Verovio knows where its fonts are only in the thread that imported it.
     toolkit = verovio.toolkit(False)
     toolkit.setResourcePath(str(files("verovio") / "data"))
     toolkit.setOptions(_OPTIONS | options)
-    # Verovio drops every sign over a multi-bar rest.
-    text = musicxml_text(transcription, bare_long_rests=True)
-    # A chord is rolled upwards anyway, and needs no arrow.
-    if not toolkit.loadData(text.replace('<arpeggiate direction="up"', "<arpeggiate")):
+    if not toolkit.loadData(musicxml):
         raise RuntimeError("Verovio could not read the score")
     return toolkit
 

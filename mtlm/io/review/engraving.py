@@ -12,7 +12,6 @@ from xml.etree.ElementTree import Element, fromstring, tostring
 
 from mtlm.io.bars import Bar
 from mtlm.io.notation.svg import load_score, render_pages
-from mtlm.music import Transcription
 
 _SVG = "{http://www.w3.org/2000/svg}"
 _STAFF_LINE = re.compile(r"M(\d+) (\d+) L(\d+) (\d+)")
@@ -39,16 +38,17 @@ class Engraving(NamedTuple):
 
 
 def engrave_for_review(
-    score: Transcription, bars: Sequence[Bar], onset_q: Sequence[float], doubtful: Collection[int], page_width: int
+    musicxml: str, bars: Sequence[Bar], onset_q: Sequence[float], doubtful: Collection[int], page_width: int
 ) -> Engraving:
     """The score on pages of `page_width` tenths of a millimetre.
 
     Args:
-        bars: the score's bars.
+        musicxml: the score, from `musicxml_for_verovio`.
+        bars: its bars.
         onset_q: its distinct score onsets, rising.
         doubtful: indices into `bars`.
     """
-    toolkit = load_score(score, pageWidth=page_width, **_OPTIONS)
+    toolkit = load_score(musicxml, pageWidth=page_width, **_OPTIONS)
     pages = [fromstring(page) for page in render_pages(toolkit)]
     measures = [group for page in pages for group in _groups(page, "measure")]
     first_number = int(measures[0].attrib["data-n"])

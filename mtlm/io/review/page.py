@@ -20,6 +20,7 @@ import torch
 from mtlm.io.bars import bars_of, doubtful_bars
 from mtlm.io.corrections import FORMAT_LINE
 from mtlm.io.grid import with_score_times
+from mtlm.io.notation.svg import musicxml_for_verovio
 from mtlm.io.ornaments import VELOCITY
 from mtlm.io.playback import as_written, bar_tempo_map
 from mtlm.io.review.engraving import engrave_for_review
@@ -49,8 +50,9 @@ def review_html(
     bars = bars_of(score)
     doubtful = doubtful_bars(score)
     onset_q, played_s = (times.tolist() for times in played_onsets(score)) if len(score.notes) else ([], [])
-    wide = engrave_for_review(score, bars, onset_q, doubtful, _WIDE)
-    narrow = engrave_for_review(score, bars, onset_q, doubtful, _NARROW)
+    musicxml = musicxml_for_verovio(score)
+    wide = engrave_for_review(musicxml, bars, onset_q, doubtful, _WIDE)
+    narrow = engrave_for_review(musicxml, bars, onset_q, doubtful, _NARROW)
 
     presses, line_s = as_written(score)
     written_s = bar_tempo_map(score).seconds(torch.tensor(onset_q, dtype=torch.float64))
