@@ -46,8 +46,9 @@ def clips(root):
     return f"root={root}", "sets=piano", f"cache={root / 'cache'}"
 
 
-def test_tuning(run_script, clips):
-    assert float(re.search(r"left out of the choice +piano (\S+)", run_script("tune_multipitch.py", *clips))[1]) > 0.7
+@pytest.mark.parametrize("script", ["tune_multipitch.py", "tune_ring.py"])
+def test_tuning(run_script, clips, script):
+    assert float(re.search(r"left out of the choice +piano (\S+)", run_script(script, *clips))[1]) > 0.7
 
 
 def test_the_comparison_with_basic_pitch(run_script, root, clips):

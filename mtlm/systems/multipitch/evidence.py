@@ -29,7 +29,7 @@ CERTAIN = 40.0
 
 RING_S = HOP_S
 """The piano model ends a note as its damping begins, like the MIDI files that it learned from. Players of other
-instruments, and those who label them, end it later. From `experiments/training/tune_multipitch.py`."""
+instruments, and those who label them, end it later. From `experiments/training/tune_ring.py`."""
 
 _CUT_FRAMES = 2
 """The frames at the end of a recording in which no note may start. Set by hand."""
@@ -96,11 +96,12 @@ class MultipitchEvidence(EvidenceBatch):
         return self.given or (None,) * len(self)
 
     def without_ring(self, pieces: Sequence[Notes]) -> list[Notes]:
-        """The notes of each piece as the odds would end them: `ring_s` sooner, unless something cuts them off."""
-        if not self.ring_s:
-            return list(pieces)
+        """Each recording's notes as the odds would end them: `ring_s` sooner, unless something cuts them off."""
         shortened = []
-        for notes, end_s in zip(pieces, self.end_s.tolist(), strict=True):
+        for notes, given, end_s in zip(pieces, self.notes_given, self.end_s.tolist(), strict=True):
+            if given is not None or not self.ring_s:
+                shortened.append(notes)
+                continue
             # Each key gets its own stretch of one time axis, so that one search finds the notes that are struck again.
             key_s = notes.pitch.double() * 2 * end_s
             is_cut = torch.isin(notes.offset_s + key_s, notes.onset_s + key_s) | (notes.offset_s >= end_s)

@@ -155,8 +155,7 @@ class MultipitchTranscriber(Transcriber):
         ends_s = [end_s if audio else None for end_s, audio in zip(evidence.end_s.tolist(), is_audio, strict=True)]
         # The chord models learned from MIDI, whose notes do not ring.
         damped = evidence.without_ring([piece.notes for piece in pieces])
-        notes = [own if given is None else given for own, given in zip(damped, evidence.notes_given, strict=True)]
-        chords_by_piece = self._label(notes, ends_s, is_audio)
+        chords_by_piece = self._label(damped, ends_s, is_audio)
 
         for index, chords in enumerate(chords_by_piece):
             pieces[index] = replace(pieces[index], chords=chords)
