@@ -142,7 +142,8 @@ def _pulse_strength(probability: Tensor) -> Tensor:
     """[T]: the squared peaks of a beat's `probability` [T], scaled so that a band with no drums counts as much."""
     is_peak = _is_peak(probability[None], 10)[0]
     strong = probability[is_peak].quantile(_STRONG_PEAKS).clamp_min(_LEAST_STRONG_PEAK)
-    return (probability * is_peak / strong).square().clamp_max(_MOST_STRENGTH) + 1e-9
+    strong = strong.maximum(probability.max() / math.sqrt(_MOST_STRENGTH))
+    return (probability * is_peak / strong).square() + 1e-9
 
 
 def _is_peak(signal: Tensor, radius: int) -> Tensor:
