@@ -76,11 +76,13 @@ _PATTERNS = {
 
 def assign_drums(sounds: Iterable[str | None]) -> dict[str | None, Drum]:
     """A drum for each distinct sound: the one that its name says, or else the next that is free."""
-    named = {sound: _named((sound or "").casefold()) for sound in sorted(set(sounds), key=str)}
+    named = {sound: named_drum(sound or "") for sound in sorted(set(sounds), key=str)}
     free = cycle([drum for drum in _FREE if drum not in named.values()] or _FREE)
     return {sound: drum or next(free) for sound, drum in named.items()}
 
 
-def _named(name: str) -> Drum | None:
+def named_drum(name: str) -> Drum | None:
+    """The drum that a sound's or a track's `name` says, if any."""
+    name = name.casefold()
     keys = (key for words, key in _PATTERNS.items() if re.search(rf"(?<![a-z])({words})s?(?![a-z])", name))
     return _BY_NAME.get(name) or next((DRUMS[key] for key in keys), None)

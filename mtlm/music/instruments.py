@@ -49,6 +49,7 @@ PIANO = ScoreInstrument("Piano", "Pno.", 0, 21, 108)
 DRUMS = ScoreInstrument("Drums", "Dr.", clefs=("percussion",))
 VOICE = ScoreInstrument("Voice", "Vo.", 53, 36, 88, ("treble", "octave treble", "bass"))
 BASS_VOICE = ScoreInstrument("Bass voice", "B.", 52, 36, 67, _BASS)
+DOUBLE_BASS = ScoreInstrument("Double bass", "Cb.", 43, 23, 67, _LOW, -12)
 BASS_GUITAR = ScoreInstrument("Bass guitar", "Bass", 33, 23, 67, _BASS, -12)
 
 # Each instrument with its other names. Of two that share a program, a file's program means the first.
@@ -64,43 +65,53 @@ _TABLE: dict[ScoreInstrument, str] = {
     ScoreInstrument("Xylophone", "Xyl.", 13, 65, 108, _TREBLE, 12): "",
     ScoreInstrument("Glockenspiel", "Glk.", 9, 77, 108, _TREBLE, 24): "",
     ScoreInstrument("Timpani", "Timp.", 47, 36, 60, _BASS): "",
-    DRUMS: "drum, drum kit, drumkit, drum set, drumset, percussion",
+    ScoreInstrument("Steel drums", "St. Dr.", 114, 48, 91, _TREBLE): "steel pan",
+    DRUMS: "drum, drum kit, drumkit, drum set, drumset, percussion, bass drum, kick, snare, hi hat, hihat, cymbal",
     ScoreInstrument("Guitar", "Gtr.", 24, 38, 88, _OCTAVE): "acoustic guitar, classical guitar, gtr, gitarre, guitare",
     ScoreInstrument("Electric guitar", "E. Gtr.", 27, 38, 88, _OCTAVE): "e guitar",
     BASS_GUITAR: "bass, electric bass, e bass",
     ScoreInstrument("Ukulele", "Uk.", 24, 55, 84, _TREBLE): "",
     ScoreInstrument("Mandolin", "Mdn.", 25, 55, 93, _TREBLE): "",
     ScoreInstrument("Banjo", "Bjo.", 105, 48, 84, _OCTAVE): "",
-    ScoreInstrument("Violin", "Vln.", 40, 55, 105, _TREBLE): "violino, violine, violon, fiddle, vln",
+    ScoreInstrument("Violin", "Vln.", 40, 55, 105, _TREBLE): "violino, violini, violine, violon, fiddle, vln",
     ScoreInstrument("Viola", "Vla.", 41, 48, 93, ("alto", "treble")): "viole, bratsche, vla",
-    ScoreInstrument("Cello", "Vc.", 42, 36, 84, (*_LOW, "treble")): "violoncello, violoncelle, vc, vlc",
-    ScoreInstrument(
-        "Double bass", "Cb.", 43, 23, 67, _LOW, -12
-    ): "contrabass, upright bass, string bass, acoustic bass",
+    ScoreInstrument("Cello", "Vc.", 42, 36, 84, (*_LOW, "treble")): "violoncello, violoncelle, celli, vc, vlc",
+    DOUBLE_BASS: "contrabass, contrabbasso, contrebasse, kontrabass, upright bass, string bass, acoustic bass",
     ScoreInstrument("Piccolo", "Picc.", 72, 74, 108, _TREBLE, 12): "",
-    ScoreInstrument("Flute", "Fl.", 73, 59, 98, _TREBLE): "flauto, flote",
+    ScoreInstrument("Flute", "Fl.", 73, 59, 98, _TREBLE): "flauto, flauti, flauta, flote",
     ScoreInstrument("Alto flute", "A. Fl.", 73, 55, 91, _TREBLE, -5): "",
+    ScoreInstrument("Bass flute", "B. Fl.", 73, 47, 84, _TREBLE, -12): "",
     ScoreInstrument("Recorder", "Rec.", 74, 72, 98, _TREBLE, 12): "soprano recorder, descant recorder",
     ScoreInstrument("Alto recorder", "A. Rec.", 74, 65, 91, _TREBLE): "treble recorder",
+    ScoreInstrument("Tenor recorder", "T. Rec.", 74, 60, 86, _TREBLE): "",
+    ScoreInstrument("Bass recorder", "B. Rec.", 74, 53, 79, _BASS, 12): "",
     ScoreInstrument("Harmonica", "Harm.", 22, 48, 98, _TREBLE): "",
-    ScoreInstrument("Oboe", "Ob.", 68, 58, 93, _TREBLE): "hautbois",
+    ScoreInstrument("Oboe", "Ob.", 68, 58, 93, _TREBLE): "oboi, hautbois",
+    ScoreInstrument("Oboe d'amore", "Ob. d'am.", 68, 56, 88, _TREBLE, -3): "",
     ScoreInstrument("English horn", "E. Hn.", 69, 52, 84, _TREBLE, -7): "cor anglais",
-    ScoreInstrument("Clarinet", "Cl.", 71, 50, 94, _TREBLE, -2): "clarinetto, clarinette, klarinette",
+    ScoreInstrument("Clarinet", "Cl.", 71, 50, 94, _TREBLE, -2): "clarinetto, clarinetti, clarinette, klarinette",
     ScoreInstrument("Clarinet in A", "Cl.", 71, 49, 93, _TREBLE, -3): "",
     ScoreInstrument("Clarinet in Eb", "Cl.", 71, 55, 96, _TREBLE, 3): "",
+    ScoreInstrument("Basset horn", "B. Hn.", 71, 41, 84, _TREBLE, -7): "",
+    ScoreInstrument("Alto clarinet", "A. Cl.", 71, 42, 82, _TREBLE, -9): "",
     ScoreInstrument("Bass clarinet", "B. Cl.", 71, 34, 82, _TREBLE, -14): "",
-    ScoreInstrument("Bassoon", "Bsn.", 70, 34, 76, _LOW): "fagotto, fagott, basson",
+    ScoreInstrument("Contrabass clarinet", "Cb. Cl.", 71, 22, 65, _TREBLE, -26): "",
+    ScoreInstrument("Bassoon", "Bsn.", 70, 34, 76, _LOW): "fagotto, fagotti, fagott, basson",
     ScoreInstrument("Contrabassoon", "Cbsn.", 70, 22, 60, _BASS, -12): "",
     ScoreInstrument("Soprano sax", "S. Sax.", 64, 56, 91, _TREBLE, -2): "",
     ScoreInstrument("Alto sax", "A. Sax.", 65, 49, 87, _TREBLE, -9): "sax",
     ScoreInstrument("Tenor sax", "T. Sax.", 66, 44, 82, _TREBLE, -14): "",
     ScoreInstrument("Baritone sax", "Bar. Sax.", 67, 36, 75, _TREBLE, -21): "bari sax",
-    ScoreInstrument("Trumpet", "Tpt.", 56, 52, 87, _TREBLE, -2): "tromba, trompete, trompette, tpt",
+    ScoreInstrument("Bass sax", "B. Sax.", 67, 31, 68, _TREBLE, -26): "",
+    ScoreInstrument("Trumpet", "Tpt.", 56, 52, 87, _TREBLE, -2): "tromba, trombe, trompete, trompette, tpt",
     ScoreInstrument("Trumpet in C", "Tpt.", 56, 54, 87, _TREBLE): "",
+    ScoreInstrument("Piccolo trumpet", "Picc. Tpt.", 56, 59, 91, _TREBLE, 10): "",
     ScoreInstrument("Cornet", "Cnt.", 56, 52, 84, _TREBLE, -2): "",
     ScoreInstrument("Flugelhorn", "Flghn.", 56, 52, 84, _TREBLE, -2): "",
-    ScoreInstrument("Horn", "Hn.", 60, 34, 77, ("treble", "bass"), -7): "french horn, corno",
-    ScoreInstrument("Trombone", "Tbn.", 57, 34, 77, _LOW): "tenor trombone, posaune, tbn",
+    ScoreInstrument("Horn", "Hn.", 60, 34, 77, ("treble", "bass"), -7): "french horn, corno, corni",
+    ScoreInstrument("Tenor horn", "T. Hn.", 60, 45, 77, _TREBLE, -9): "alto horn",
+    ScoreInstrument("Trombone", "Tbn.", 57, 34, 77, _LOW): "tenor trombone, tromboni, posaune, tbn",
+    ScoreInstrument("Alto trombone", "A. Tbn.", 57, 45, 79, ("alto",)): "",
     ScoreInstrument("Bass trombone", "B. Tbn.", 57, 24, 70, _BASS): "",
     ScoreInstrument("Tuba", "Tba.", 58, 24, 65, _BASS): "",
     ScoreInstrument("Euphonium", "Euph.", 58, 34, 74, _LOW): "baritone horn",
@@ -134,6 +145,16 @@ _FAMILIES = (
 
 _KEY_NAMES = {0: "c", 3: "eb", 5: "f", 7: "g", 9: "a", 10: "bb"}
 """The note that sounds for a written C, by the transposition modulo 12."""
+_TRANSPOSITIONS = {
+    "Cl.": {"a": -3, "bb": -2, "c": 0, "d": 2, "eb": 3},
+    "Tpt.": {"a": -3, "bb": -2, "c": 0, "d": 2, "eb": 3, "e": 4, "f": 5},
+    "Picc. Tpt.": {"a": 9, "bb": 10},
+    "Cnt.": {"a": -3, "bb": -2, "c": 0, "eb": 3},
+    "Hn.": {"c": -12, "d": -10, "eb": -9, "e": -8, "f": -7, "g": -5, "a": -3, "bb": -2},
+}
+"""For the instruments that are built in several keys, by their short names: the transposition in each key."""
+_FOREIGN_KEYS = {"b": "bb", "es": "eb", "sib": "bb", "mib": "eb", "la": "a", "do": "c", "re": "d", "mi": "e", "fa": "f"}
+"""German's and Italian's."""
 _FILLER = re.compile(r"in|solo|part|track|st|nd|rd|th|[ivx]{1,3}")
 """Words of a name that say nothing about the instrument, as in "2nd solo horn in F" and "Violin II"."""
 
@@ -161,6 +182,20 @@ def loosely_named(name: str) -> ScoreInstrument | None:
     words = words_of(name)
     matches = [(len(own), one) for own, one in _NAMES if own <= words]
     return max(matches, key=lambda match: match[0])[1] if matches else None
+
+
+def in_named_key(instrument: ScoreInstrument, name: str) -> ScoreInstrument:
+    """`instrument` in the key that `name` gives it, as "Horn in D" does. Its range widens to take in that key's."""
+    transpositions = _TRANSPOSITIONS.get(instrument.short, {})
+    keys = {_FOREIGN_KEYS.get(word, word) for word in words_of(name)} & transpositions.keys()
+    if len(keys) != 1:
+        return instrument
+    shift = transpositions[keys.pop()] - instrument.transposition
+    return instrument._replace(
+        transposition=instrument.transposition + shift,
+        lowest=instrument.lowest + min(shift, 0),
+        highest=instrument.highest + max(shift, 0),
+    )
 
 
 def with_program(program: int) -> ScoreInstrument:

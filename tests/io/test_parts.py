@@ -17,7 +17,8 @@ from tests.io.helpers import check_notation, double, melody, piano, score, smf
 
 
 def meta(kind, text):
-    return f"ff{kind:02x}{len(text.encode()):02x}{text.encode().hex()}"
+    data = text if isinstance(text, bytes) else text.encode()
+    return f"ff{kind:02x}{len(data):02x}{data.hex()}"
 
 
 def track(name="", program=None, pitch=67, channel=0, words=()):
@@ -95,6 +96,62 @@ def test_tracks_are_parts_unless_they_are_one_piano_s(take, tracks, names):
     assert [part.name for part in take(*(track(*one) for one in tracks)).parts] == names
 
 
+@pytest.mark.parametrize(
+    ("name", "program", "clef", "transposition"),
+    [
+        ("Horn in D", None, "treble", -10),
+        ("Corni in Es", 60, "treble", -9),
+        ("Clarinet in C 2", 71, "treble", 0),
+        ("Eb Cornet", 56, "treble", 3),
+        ("Tenor 2", 66, "treble", -14),
+        ("Sax", 64, "treble", -2),
+        ("Tenor", 71, "octave treble", 0),
+        ("Bass flute", None, "treble", -12),
+        ("Steel drums", None, "treble", 0),
+        ("Alto sax, take 2", 0, "treble", -9),
+        ("Basses", 48, "bass", -12),
+    ],
+)
+def test_a_name_and_a_program_give_the_transposition(take, name, program, clef, transposition):
+    _, part = take(track("Flute"), track(name, program, pitch=60, channel=1)).parts
+    assert (part.name, part.clefs[0], part.transposition) == (name, clef, transposition)
+
+
+def test_an_instrument_name_event_stands_in_for_a_program(take):
+    assert [part.program for part in take([(0, meta(4, "Oboe")), *track("Track 1")]).parts] == [68]
+
+
+def test_the_name_of_a_file_s_only_track_is_no_part_s(take):
+    assert [part.name for part in take(track("My song", 73) + track(pitch=38, channel=9)).parts] == ["Flute", "Drums"]
+
+
+def test_a_lost_program_and_a_flute_among_the_drums_get_remarks(take):
+    (doubled,) = take(track("Reed", 65) + track(program=73) + track(), track("Cello", 42, channel=1)).remarks
+    assert "'Reed'" in doubled and "16 notes of flute, 8 notes of alto sax" in doubled
+    (misplaced,) = take(track("Oboe"), track("Flute", channel=9)).remarks
+    assert "'Flute' is on the drum channel" in misplaced
+
+
+@pytest.mark.parametrize(
+    ("set_up", "is_kit"),
+    [
+        (["b10078"], True),
+        (["f00843104c00007e00f7", "b1007f"], True),
+        (["f00a411042124012150217f7"], True),
+        (["b1007f"], False),
+    ],
+    ids=["General MIDI 2", "XG", "GS", "XG's bank without XG"],
+)
+def test_drums_may_have_another_channel(take, set_up, is_kit):
+    found = take([(0, event) for event in set_up], track("Flute"), track(pitch=38, channel=1))
+    assert set(found.notes.sound) == {"Flute", "snare" if is_kit else "Piano"}
+
+
+def test_a_sampler_s_tracks_are_the_drums_that_they_name(take):
+    found = take(track("Flute"), track("Kick", pitch=60), track("Hi-Hat", pitch=60))
+    assert (len(found.parts), set(found.notes.sound)) == (2, {"Flute", "bass drum", "closed hi-hat"})
+
+
 def test_the_other_tracks_tell_what_a_bass_is(take):
     for other, transposition in (("Soprano", 0), ("Guitar", -12)):
         bass = take(track(other), track("Bass", pitch=45)).parts[1]
@@ -132,6 +189,21 @@ def test_lyrics_keep_their_words_and_syllables(take, written, words):
         assert lyrics == [["begin", "Au"], ["end", "tumn"], ["single", "<b>&"], ["single", "été"]]
 
 
+@pytest.mark.parametrize(
+    ("code_page", "name", "words"),
+    [
+        ("cp932", "メロディ", "う さ ぎ お い し か の"),
+        ("cp1251", "Голос", "Ка лин ка ма лин ка мо я"),  # noqa: RUF001
+        ("gbk", "人声", "两 只 老 虎 跑 得 真 快"),
+        ("cp949", "멜로디", "나 의 살 던 고 향 은 꽃"),
+        ("cp1252", "Ténor", "À la clai re fon tai ne où"),
+    ],
+)
+def test_names_and_lyrics_in_a_legacy_code_page(take, code_page, name, words):
+    found = take(track(name.encode(code_page), 53, words=words.encode(code_page).split()), track("Flute", channel=1))
+    assert (found.parts[0].name, [word for word in found.notes.lyric if word]) == (name, words.split())
+
+
 def test_karaoke_words_go_to_the_track_that_fits_them(take):
     words = [(0, meta(1, "@KMIDI KARAOKE FILE")), (0, meta(1, "@TTitle"))]
     words += [(480 * (index > 0), meta(1, " la")) for index in range(8)] + [(4800, meta(1, " end"))]
@@ -153,11 +225,21 @@ UP, CENTRE = "e07f7f", "e00040"
         ([*[(60, UP), (20, CENTRE)] * 12, (0, "803c00")], [(0, 60)]),
         ([(490, "e00060"), (30, UP), (440, "803c00")], [(0, 60), (0.5, 62)]),
         ([(0, UP), (0, "b07900"), (960, "803c00")], [(0, 60)]),
+        ([(0, UP), (0, "b06500"), (0, "b06400"), (5, "b0060c"), (955, "803c00")], [(0, 72)]),
+        ([(0, "b06500"), (0, "b06400"), (0, "b07900"), (0, "b00640"), (0, UP), (960, "803c00")], [(0, 62)]),
     ],
-    ids=["held", "wide range", "scoop", "vibrato", "held in turn", "reset"],
+    ids=["held", "wide range", "scoop", "vibrato", "held in turn", "reset", "range after wheel", "entry after reset"],
 )
 def test_only_a_held_bend_changes_a_note(take, during, notes):
     assert [(note.onset_s, note.pitch) for note in take([(0, "903c40"), *during]).notes] == notes
+
+
+def test_a_track_s_reset_does_not_hide_another_s_wheel(take):
+    assert take([(0, "b07900"), (10, "903c40"), (960, "803c00")], [(5, UP)]).notes.pitch.tolist() == [62]
+
+
+def test_a_change_of_mode_ends_the_notes(take):
+    assert take([(0, "903c40"), (480, "b07c00"), (1920, meta(1, "end"))]).notes.offset_s.tolist() == [0.5]
 
 
 def test_mordents_have_their_own_signs_and_neighbours(written):

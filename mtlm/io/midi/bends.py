@@ -39,9 +39,12 @@ def _steps(track: Track, song: MidiSong, channel: int) -> tuple[np.ndarray, np.n
     """[steps] each: the ticks at which a channel's bend reaches another whole number of semitones, and that number."""
     wheel_ticks, wheel = np.array([(-1, 0), *song.changes(track, channel, "wheel")]).T
     range_ticks, ranges = np.array([(-1, _DEFAULT_RANGE), *song.changes(track, channel, "bend range")]).T
-    semitones = np.round(wheel * ranges[np.searchsorted(range_ticks, wheel_ticks, "right") - 1])
+    ticks = np.union1d(wheel_ticks, range_ticks)
+    wheel = wheel[np.searchsorted(wheel_ticks, ticks, "right") - 1]
+    ranges = ranges[np.searchsorted(range_ticks, ticks, "right") - 1]
+    semitones = np.round(wheel * ranges)
     is_new = np.diff(semitones, prepend=np.inf) != 0
-    return wheel_ticks[is_new].astype(int), semitones[is_new].astype(int)
+    return ticks[is_new].astype(int), semitones[is_new].astype(int)
 
 
 def _bent(press: Press, ticks: np.ndarray, semitones: np.ndarray, song: MidiSong) -> list[Press]:

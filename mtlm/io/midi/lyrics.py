@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtlm.io.files import decode
 from mtlm.io.midi.events import LYRIC, TEXT, MidiSong, Track
 from mtlm.io.midi.parts import by_instrument
+from mtlm.io.midi.text import decoded
 
 # Set by hand.
 _TOGETHER_Q = 0.25
@@ -30,10 +30,11 @@ def lyrics_of(song: MidiSong, tracks: list[Track]) -> Lyrics:
     by_track: dict[tuple[int, str], dict[int, str]] = {}
     left_out = 0
     for source, events in _sources(song):
-        syllables = _syllables(events)
+        syllables = _syllables(events, song.code_page)
         wholes = [track for track in song.tracks if track.number == source] or song.tracks
         singers = [track for whole in wholes for track in by_instrument(whole, song)]
         if not (syllables and singers):
+            left_out += len(syllables)
             continue
         ticks = np.array([tick for tick, _ in syllables])
         singer = max(singers, key=lambda track: _fit(track, ticks, song))
@@ -63,14 +64,14 @@ def _sources(song: MidiSong) -> list[tuple[int, list[tuple[int, bytes]]]]:
     return [(words.number, [(tick, text) for tick, text in words.texts[TEXT] if not text.startswith(b"@")])]
 
 
-def _syllables(events: list[tuple[int, bytes]]) -> list[tuple[int, str]]:
+def _syllables(events: list[tuple[int, bytes]], code_page: str) -> list[tuple[int, str]]:
     """Each event that has text, with a hyphen at its end if its word goes on."""
     spaced = sum(data != data.strip(b" ") for _, data in events)
     spaces_end_words = spaced >= _SPACED_SHARE * len(events)
 
-    # The encoding is found from all the words at once. A line's end, which karaoke files write as a slash, is a space.
+    # A line's end, which karaoke files write as a slash, is a space.
     lines = [re.sub(rb"^[/\\]|[\x00-\x1f]", b" ", data.rstrip(b"\0")) for _, data in events]
-    texts = decode(b"\n".join(lines)).split("\n")
+    texts = decoded(b"\n".join(lines), code_page).split("\n")
 
     syllables = []
     for (tick, _), text, following in zip(events, texts, [*texts[1:], " "], strict=False):

@@ -20,7 +20,8 @@ CONTROL = 0xB0
 PROGRAM = 0xC0
 WHEEL = 0xE0
 META = 0xFF
-_SYSTEM_EXCLUSIVE = (0xF0, 0xF7)
+SYSTEM_EXCLUSIVE = 0xF0
+_ESCAPE = 0xF7
 
 _END = b"\xff\x2f\0"  # the end-of-track event
 _TRACK = b"MTrk"
@@ -31,7 +32,7 @@ _SYSTEM_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1, 0xF6: 0, 0xF8: 0, 0xFA: 0, 0xFB: 0, 
 
 
 class Message(NamedTuple):
-    """A channel message, whose `number` is its channel, or a `META` event, whose `number` is its type."""
+    """A channel message, whose `number` is its channel; a `META` event, whose `number` is its type; or a system one."""
 
     tick: int
     kind: int
@@ -94,7 +95,7 @@ def _next_track(data: bytes, at: int) -> tuple[int, int] | None:
 
 
 def _messages(path: Path, track: bytes, origin: int) -> Iterator[Message]:
-    """The channel and meta messages of a track that starts at byte `origin` of its file."""
+    """The messages of a track that starts at byte `origin` of its file."""
     at = 0
     tick = 0
     running = 0  # the last channel message's status, which the next may leave out
@@ -143,8 +144,8 @@ def _messages(path: Path, track: bytes, origin: int) -> Iterator[Message]:
             yield Message(tick, META, number, take(quantity()))
             if number == _END[1] and not track.endswith(_END, at):  # What follows is padding, and not more events.
                 return
-        elif status in _SYSTEM_EXCLUSIVE:
-            take(quantity())
+        elif status in (SYSTEM_EXCLUSIVE, _ESCAPE):
+            yield Message(tick, SYSTEM_EXCLUSIVE, 0, take(quantity()))
         elif status in _SYSTEM_BYTES:
             take(_SYSTEM_BYTES[status])
         else:

@@ -11,11 +11,13 @@ from mtlm.io.midi.events import DRUM_CHANNEL, MidiSong, Track, split_channels
 from mtlm.music.instruments import (
     BASS_GUITAR,
     BASS_VOICE,
+    DOUBLE_BASS,
     DRUMS,
     PIANO,
     VOICE,
     ScoreInstrument,
     exactly_named,
+    in_named_key,
     loosely_named,
     with_program,
     words_of,
@@ -31,6 +33,9 @@ _HANDS_APART = 5
 _MOST_CHORDS = 0.1
 """The share of a sung line's notes that may start together with another."""
 
+_BASS_WORDS = words_of("bass basses basso bassi")
+_STRING_SECTIONS = (44, 45, 48, 49, 50, 51)
+"""General MIDI's programs for strings of any size."""
 _HAND_WORDS = words_of("right left hand rh lh r l upper lower treble bass")
 _HAND_ENDING = re.compile(r"\W*\b(right hand|left hand|rh|lh)\W*$", re.IGNORECASE)
 _PIANO_LINE = re.compile(r"voice\W*\d", re.IGNORECASE)
@@ -63,13 +68,14 @@ def parts_of(
         given: the user's instrument. It is for the whole file if that is one part, and else for the unnamed tracks.
     """
     found = _instruments(song, tracks, is_sung)
-    parts = _grouped(tracks, found)
+    is_one_track = len(song.all_tracks) == 1
+    parts = _grouped(tracks, found, is_one_track)
     if given is not None and len(parts) == 1:
         return [TrackGroup(given, parts[0].tracks)]
     if given is not None:
         if None not in found:
             raise InputError(f"names an instrument for every track; choose one for the {given.name.lower()} by --track")
-        parts = _grouped(tracks, [one or given for one in found])
+        parts = _grouped(tracks, [one or given for one in found], is_one_track)
     is_piano = len(parts) == 1 and all(_is_piano(one) for one in found)
     return [] if is_piano else parts
 
@@ -78,14 +84,36 @@ def _is_piano(instrument: ScoreInstrument | None) -> bool:
     return instrument is None or instrument.name == PIANO.name
 
 
+def remarks_on(song: MidiSong, tracks: list[Track]) -> tuple[str, ...]:
+    """A remark on each of these tracks that has notes for another instrument than that of its part."""
+    remarks = []
+    for track in tracks:
+        subject = f"the track {track.name!r:.60}" if track.name else "a track"
+        if track.keys[0].channel == DRUM_CHANNEL:
+            if exactly_named(track.name) not in (None, DRUMS):
+                remarks.append(f"{subject} is on the drum channel, and is written as drums")
+            continue
+        notes = Counter(with_program(program).name for program in _programs(track, song).elements())
+        if len(notes) > 1:
+            counts = ", ".join(f"{count} notes of {name.lower()}" for name, count in notes.most_common())
+            remarks.append(f"{subject} changes its program, and is written as one part: {counts}")
+    return tuple(remarks)
+
+
 def _program(track: Track, song: MidiSong) -> int | None:
     """The program under which most of the track's notes are struck, if the file states any."""
+    programs = _programs(track, song)
+    return programs.most_common(1)[0][0] if programs else None
+
+
+def _programs(track: Track, song: MidiSong) -> Counter[int]:
+    """How many of the track's notes are struck under each program."""
     programs: Counter[int] = Counter()
     for key in track.keys:
         if changes := song.changes(track, key.channel, "program"):
             latest = bisect_right(changes, key.start, key=lambda change: change[0]) - 1
             programs[int(changes[max(0, latest)][1])] += 1
-    return programs.most_common(1)[0][0] if programs else None
+    return programs
 
 
 def _instruments(song: MidiSong, tracks: list[Track], is_sung: list[bool]) -> list[ScoreInstrument | None]:
@@ -99,9 +127,12 @@ def _instruments(song: MidiSong, tracks: list[Track], is_sung: list[bool]) -> li
         is_line = len({key.start for key in track.keys}) >= (1 - _MOST_CHORDS) * len(track.keys)
         if found[index] is None and is_sung[index] and is_line and len(tracks) > 1:
             found[index] = VOICE
+        # Among other instruments, a longer name is no title.
+        if found[index] is None and others and not _is_ambiguous(track.name):
+            found[index] = _loosely_in_key(track.name)
         # A bare "Bass" is the lowest voice of a choir, a band's bass guitar, or a pianist's left hand.
         own = found[index]
-        if words_of(track.name) == {"bass"} and others and (own is None or own.name == VOICE.name):
+        if _is_bass(track.name) and others and (own is None or own.name == VOICE.name):
             bass = BASS_VOICE if is_choir or own else BASS_GUITAR
             found[index] = bass if own is None else bass._replace(program=own.program)
     return found
@@ -112,21 +143,45 @@ def _stated(track: Track, program: int | None, is_alone: bool) -> ScoreInstrumen
     if track.keys[0].channel == DRUM_CHANNEL:
         return DRUMS
     played = with_program(program) if program else None
-    is_ambiguous = words_of(track.name) == {"bass"} or _PIANO_LINE.search(track.name)
+    if program in _STRING_SECTIONS and _is_bass(track.name):
+        return DOUBLE_BASS._replace(program=program)
+    is_ambiguous = _is_ambiguous(track.name)
     named = None if is_ambiguous else exactly_named(track.name)
 
     # A longer name may be the title of a piece, so it needs the support of its program, or of other tracks.
-    if named is None and not is_ambiguous and (loose := loosely_named(track.name)) is not None:
-        is_supported = played.program // 8 == loose.program // 8 if played else program is None and not is_alone
+    if named is None and not is_ambiguous and (loose := _loosely_in_key(track.name)) is not None:
+        is_kin = played and played.program // 8 == loose.program // 8 and not loose.is_percussion
+        is_supported = is_kin or (program is None and not is_alone)
         named = loose if is_supported or (loose is PIANO and not played) else None
 
-    if named is None or (named is PIANO and played and not played.clefs):
+    if named is None:
+        return played or (None if is_ambiguous else exactly_named(track.instrument_name))
+    # A name may be short for its program's instrument, as "Tenor 2" and "Sax" are for a tenor sax.
+    if played and (words_of(track.name) < words_of(played.name) or (named is PIANO and not played.clefs)):
         return played
     return named._replace(program=program) if program and not named.is_percussion else named
 
 
-def _grouped(tracks: list[Track], found: list[ScoreInstrument | None]) -> list[TrackGroup]:
-    """The parts of tracks whose instruments are `found`. A track with none is a piano's."""
+def _loosely_in_key(name: str) -> ScoreInstrument | None:
+    """The instrument among the words of `name`, in the key that they give it."""
+    instrument = loosely_named(name)
+    return instrument and in_named_key(instrument, name)
+
+
+def _is_bass(name: str) -> bool:
+    """Whether `name` is a bare "Bass", which several instruments are called."""
+    return len(words := words_of(name)) == 1 and words <= _BASS_WORDS
+
+
+def _is_ambiguous(name: str) -> bool:
+    return _is_bass(name) or bool(_PIANO_LINE.search(name))
+
+
+def _grouped(tracks: list[Track], found: list[ScoreInstrument | None], is_one_track: bool) -> list[TrackGroup]:
+    """The parts of tracks whose instruments are `found`. A track with none is a piano's.
+
+    The name of a lone part, or of a file that `is_one_track`, may be the title of the piece.
+    """
     instruments = [one or PIANO for one in found]
     by_kind = defaultdict(list)
     for index, one in enumerate(instruments):
@@ -144,9 +199,12 @@ def _grouped(tracks: list[Track], found: list[ScoreInstrument | None]) -> list[T
             groups += [[index] for index in indices]
 
     groups.sort(key=lambda group: (instruments[group[0]].is_percussion, group[0]))
-    return [
-        TrackGroup(_as_part(instruments[group[0]], [tracks[n] for n in group], len(groups)), group) for group in groups
-    ]
+    may_be_title = is_one_track or len(groups) == 1
+    parts = []
+    for group in groups:
+        instrument = _as_part(instruments[group[0]], [tracks[index] for index in group], may_be_title)
+        parts.append(TrackGroup(instrument, group))
+    return parts
 
 
 def _are_hands(tracks: list[Track]) -> bool:
@@ -158,10 +216,10 @@ def _are_hands(tracks: list[Track]) -> bool:
     return first - _HAND_WORDS == second - _HAND_WORDS and abs(upper - lower) >= _HANDS_APART
 
 
-def _as_part(instrument: ScoreInstrument, tracks: list[Track], part_count: int) -> ScoreInstrument:
+def _as_part(instrument: ScoreInstrument, tracks: list[Track], may_be_title: bool) -> ScoreInstrument:
     """The instrument under its track's name, and without its clef and transposition if the notes do not suit them."""
     name, *others = {_HAND_ENDING.sub("", track.name) for track in tracks}
-    is_title = part_count == 1 and exactly_named(name) is None
+    is_title = may_be_title and exactly_named(name) is None
     if not others and name not in ("", "drums") and not (tracks[0].is_channel or is_title):
         # The number of a desk stays in the short name. A name that is no instrument's is its own short name.
         desk = re.findall(r"\s(?:\d+|[IV]+)$", name)

@@ -12,20 +12,20 @@ from torch import Tensor
 
 from mtlm.errors import InputError
 from mtlm.io.bars import COMMON_TIME
-from mtlm.io.drums import DRUMS
+from mtlm.io.drums import DRUMS, named_drum
 from mtlm.io.files import MAX_SECONDS, AnyPath
 from mtlm.io.midi import pedals
 from mtlm.io.midi.bends import with_held_bends
 from mtlm.io.midi.events import DRUM_CHANNEL, MidiSong, Track, read_song
 from mtlm.io.midi.grid import Fit, fit_of, score_times, stated_meters, stated_sections, usable_meters
 from mtlm.io.midi.lyrics import lyrics_of
-from mtlm.io.midi.parts import TrackGroup, by_instrument, parts_of
+from mtlm.io.midi.parts import TrackGroup, by_instrument, parts_of, remarks_on
+from mtlm.io.midi.text import spellings
 from mtlm.music import UNPITCHED, Notes, Transcription
 from mtlm.music.ensemble import split_hands, written_lengths
 from mtlm.music.instruments import PIANO, ScoreInstrument
 
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi")
-_CODE_PAGES = ("cp932", "gbk", "big5", "cp949", "cp1250", "cp1251", "cp1253", "mac-roman")
 _CHORD_S = 0.04
 """Onsets that follow within this are one chord. Set by hand."""
 
@@ -80,6 +80,8 @@ def read_midi_take(
     if lyrics.left_out:
         remarks += (f"{lyrics.left_out} syllables of the lyrics have no note, and are left out",)
     parts = [] if instrument == PIANO else parts_of(song, tracks, list(map(bool, lyrics.by_track)), instrument)
+    if instrument is None:
+        remarks += remarks_on(song, tracks)
 
     keys = _keys(tracks)
     notes = _with_lyrics(_notes(path, song, tracks, keys), tracks, lyrics.by_track)
@@ -215,13 +217,20 @@ def _in_parts(notes: Notes, tracks: list[Track], parts: list[TrackGroup]) -> Not
             chord = (np.diff(onsets_s, prepend=0) > _CHORD_S).cumsum()[at]
             staff[own] = torch.from_numpy(split_hands(chord, notes.pitch[own].numpy()))
 
-    # A track that is only named "drums" may have keys that are none of General MIDI's.
     is_hit = torch.tensor([instrument.is_percussion for instrument, _ in parts])[part]
-    sound = [
-        (DRUMS[key].name if key in DRUMS else f"key {key}") if hit else parts[number].instrument.name
-        for key, hit, number in zip(notes.pitch.tolist(), is_hit.tolist(), part.tolist(), strict=True)
-    ]
+    sound: list[str] = []
+    for index, own_track in enumerate(tracks):
+        instrument = next(group.instrument for group in parts if index in group.tracks)
+        sound += _drum_names(own_track) if instrument.is_percussion else [instrument.name] * len(own_track.keys)
     return replace(notes, pitch=notes.pitch.masked_fill(is_hit, UNPITCHED), sound=tuple(sound), part=part, staff=staff)
+
+
+def _drum_names(track: Track) -> list[str]:
+    """The drum of each press. Off the drum channel, a track may be one sampled drum on any key, or have other keys."""
+    keys = [key.pitch for key in track.keys]
+    if not _is_drums(track) and len(set(keys)) == 1 and (drum := named_drum(track.name)):
+        return [drum.name] * len(keys)
+    return [DRUMS[key].name if key in DRUMS else f"key {key}" for key in keys]
 
 
 def _pedal_spans(song: MidiSong) -> tuple[tuple[float, float], ...]:
@@ -276,14 +285,8 @@ def _chosen_tracks(path: AnyPath, tracks: list[Track], choice: int | str | None)
     if wanted in numbered:
         return [numbered[wanted]]
 
-    # A file does not say in which code page its names are, but a name that the user gives can be tried in each.
-    name = wanted.strip()
-    spellings = {name.encode(page, errors="replace") for page in _CODE_PAGES}
-    named = [
-        track
-        for track in tracks
-        if track.name and (track.name.casefold() == name.casefold() or track.raw_name in spellings)
-    ]
+    name = wanted.strip().casefold()
+    named = [track for track in tracks if track.name and name in spellings(track.name, track.raw_name)]
     if named:
         return [replace(named[0], keys=[key for track in named for key in track.keys])]
 
