@@ -61,8 +61,8 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
         held, needed = _distinct_names(cls, expected)
         raise InputError(f"{path}: holds a {held}, where a {needed} is needed")
     for name, tensor in tensors.items():
-        if tensor.isnan().any():
-            raise InputError(f"{path}: its tensor {name[:80]!r} holds NaN; did its training diverge?")
+        if value := _impossible_value(tensor, cls):
+            raise InputError(f"{path}: its tensor {name[:80]!r} holds {value}; did its training diverge?")
 
     budget = nullcontext() if file.parent == TABLES else _Budget(size, len(tensors))
     try:
@@ -79,6 +79,17 @@ def load_model(path: AnyPath, expected: type[Saveable] = Saveable) -> Saveable:
 def as_model(model: Model | AnyPath, expected: type[Model]) -> Model:
     """A transcriber's part: a module as it is, or the saved model of that name or path with its parameters frozen."""
     return load_model(model, expected).requires_grad_(False) if isinstance(model, str | os.PathLike) else model
+
+
+def _impossible_value(tensor: Tensor, cls: type[Saveable]) -> str | None:
+    """What `tensor` holds that no model of this class can. A table may hold log 0, and a user's class any infinity."""
+    if tensor.isnan().any():
+        return "NaN"
+    if cls.__module__.startswith("mtlm.") and (tensor == torch.inf).any():
+        return "inf"
+    if cls.__module__.startswith("mtlm.networks.") and tensor.isinf().any():
+        return "-inf"
+    return None
 
 
 def _distinct_names(first: type, second: type) -> tuple[str, str]:

@@ -101,6 +101,15 @@ def test_a_model_that_holds_nan_is_refused_by_name(tmp_path):
         load_model(path)
 
 
+@pytest.mark.parametrize(("table", "value"), [("rhythm_markov", torch.inf), ("rhythm_cues", -torch.inf)])
+def test_an_infinite_weight_is_blamed_on_its_file(tmp_path, table, value):
+    model = load_model(table)
+    next(model.parameters()).data.view(-1)[0] = value
+    save_model(model, tmp_path / "diverged.safetensors")
+    with pytest.raises(InputError, match=rf"diverged\.safetensors: its tensor .* holds {value};"):
+        load_model(tmp_path / "diverged.safetensors")
+
+
 def test_a_pickle_is_not_opened(file):
     with pytest.raises(InputError, match="not a model saved by mtlm"):
         load_model(file(pickle.dumps({"table": [1, 2]}), ".pt"))

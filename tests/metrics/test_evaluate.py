@@ -242,6 +242,21 @@ def test_a_total_row_in_the_index_is_named_by_file_and_line(capsys):
         assert "index.csv: line 3: '' is not a metre" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("name", "table", "cause"),
+    [
+        ("index", "name,meter,fifths\nother,4/4,0\ntake,4/4,19\n", "no key signature has 19"),
+        ("index", "name,meter\ntake,4/4\ntake,3/4\n", "an earlier line says otherwise of 'take'"),
+        ("lag", "name,lag_ms\ntake,10\ntake,40\n", "an earlier line says otherwise of 'take'"),
+    ],
+)
+def test_an_impossible_or_contrary_row_is_named_by_file_and_line(capsys, name, table, cause):
+    write("true/take.csv", (Path(mtlm.__file__).parent / "example" / "take.csv").read_text())
+    write(f"true/{name}.csv", table)
+    assert main(["evaluate", "true", "true"]) == 2
+    assert f"{name}.csv: line 3: {cause}" in capsys.readouterr().err
+
+
 def test_muster_is_reported_where_it_is_installed(monkeypatch, capsys):
     """The stand-in for its script prints a line of its format, with the estimate's size in the place of the mean."""
     names = "PitchER,MissRate,ExtraRate,OnsetER,OffsetER,MeanER,VoiceER,HandER"

@@ -1,11 +1,14 @@
 """The two tables that describe a folder's pieces: `index.csv`, with metres and keys, and `lag.csv`."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from mtlm.errors import InputError
-from mtlm.io.tables.read import read_table
+from mtlm.io.tables.read import Table, read_table
 from mtlm.music import Meter
+
+T = TypeVar("T")
 
 
 class IndexRow(NamedTuple):
@@ -26,10 +29,22 @@ def read_index(path: Path) -> dict[str, IndexRow]:
             raise table.error(row, str(error)) from error
 
     keys = [None] * len(table) if table.find("fifths") is None else table.numbers("fifths").round().long().tolist()
-    return dict(zip(table.texts("name"), map(IndexRow, meters, keys), strict=True))
+    for row, fifths in enumerate(keys):
+        if abs(fifths or 0) > 7:
+            raise table.error(row, f"no key signature has {fifths} fifths")
+    return _by_name(table, map(IndexRow, meters, keys))
 
 
 def read_lags(path: Path) -> dict[str, float]:
     """The seconds by which each `name`'s audio is behind its labels, from the column `lag_ms`."""
     table = read_table(path)
-    return dict(zip(table.texts("name"), (table.numbers("lag_ms") / 1000).tolist(), strict=True))
+    return _by_name(table, (table.numbers("lag_ms") / 1000).tolist())
+
+
+def _by_name(table: Table, values: Iterable[T]) -> dict[str, T]:
+    """Each row's value under its `name`. Two rows of one name must agree."""
+    by_name: dict[str, T] = {}
+    for row, (name, value) in enumerate(zip(table.texts("name"), values, strict=True)):
+        if by_name.setdefault(name, value) != value:
+            raise table.error(row, f"an earlier line says otherwise of {name!r:.60}")
+    return by_name
