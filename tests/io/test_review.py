@@ -16,6 +16,7 @@ from mtlm.music import Meter, Notes, Transcription
 from mtlm.observation.sequencer import synthesise
 from mtlm.systems.result import Result
 from tests.io.browser import as_phone, chromium
+from tests.io.helpers import melody
 
 WALTZ = Path(mtlm.__file__).parent / "example" / "waltz.mid"
 NASTY = "</script><img src=x onerror=alert(1)> $title & 'it'"
@@ -169,3 +170,8 @@ def test_titles_stay_text_and_the_page_fits_a_phone_and_prints_the_score_alone(b
     finally:
         browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
         as_phone(browser, False)
+
+
+def test_a_crowded_bar_is_engraved_in_silence(tmp_path, capfd):
+    Result.of(melody([1 / 8] * 128, meter=Meter(8, 4))).save(tmp_path / "crowded.html")
+    assert capfd.readouterr().err == ""

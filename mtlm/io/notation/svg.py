@@ -47,6 +47,8 @@ def load_score(musicxml: str, **options: Any) -> Any:
     """A Verovio toolkit that has laid out a score, under `options` where they differ from ours."""
     import verovio
 
+    # Its warnings, such as on a crowded system, go straight to standard error, and a user can do nothing about them.
+    verovio.enableLog(verovio.LOG_ERROR)
     # Verovio knows where its fonts are only in the thread that imported it.
     toolkit = verovio.toolkit(False)
     toolkit.setResourcePath(str(files("verovio") / "data"))
