@@ -51,6 +51,14 @@ def test_no_key_is_heard_outside_the_range(system):
     assert violin.notes.pitch.tolist() == [pitch + 12 for pitch in TUNE[:4]]
 
 
+@pytest.mark.parametrize("system", ["multipitch", "rhythm"])
+def test_notes_that_the_range_rules_out_get_a_remark(system):
+    line = recording(*map(tone, (50, 52, 62, 64, 65, 67)))
+    cello, flute = mtlm.transcribe_batch([line, line], system, instrument=["cello", "flute"])
+    assert (len(cello.notes), len(flute.notes)) == (6, 4)
+    assert ["outside the instrument's range" in "".join(each.remarks) for each in (cello, flute)] == [False, True]
+
+
 @pytest.mark.parametrize("system", ["voice", "singing"])
 def test_the_range_settles_a_doubtful_octave_but_leaves_a_clear_note(system):
     def pitches(audio, instrument):

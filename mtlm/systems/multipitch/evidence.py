@@ -58,6 +58,8 @@ class MultipitchEvidence(EvidenceBatch):
         pedal: [B, T], that the sustain pedal is down; None if unknown.
         is_faint: [B], whether the piece seems to be speech or drums, which its result remarks; None if unknown.
         ring_s: how long a note is still heard after these odds end it, from 0 to `hop_s`.
+        outside_share: [B], the share of the sounding frames whose clearest key an instrument's range has ruled out,
+            which the result remarks; None if no piece has an instrument.
 
     Example:
         >>> odds = torch.randn(2, 50, 12)
@@ -79,6 +81,7 @@ class MultipitchEvidence(EvidenceBatch):
     pedal: Tensor | None = None
     is_faint: Tensor | None = None
     ring_s: float = 0.0
+    outside_share: Tensor | None = None
 
     @property
     def pitches(self) -> range:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import torch
 
+from mtlm.inference.ragged import inside
 from mtlm.systems.instruments import instrument_of, pitch_ranges
 from mtlm.systems.multipitch.evidence import CERTAIN, MultipitchEvidence
 
@@ -21,5 +22,11 @@ def in_range(evidence: MultipitchEvidence) -> MultipitchEvidence:
     pitch = torch.tensor(evidence.pitches, device=device)  # [keys]
     is_outside = (pitch < lowest) | (pitch > highest)  # [B, 1, keys]
 
+    log_odds, clearest = evidence.sounding.max(2)  # each [B, T]
+    sounds = (log_odds > 0) & inside(evidence.lengths, log_odds.shape[1])
+    is_lost = sounds & is_outside[:, 0].gather(1, clearest)
+    outside_share = is_lost.sum(1) / sounds.sum(1).clamp(min=1)
+
+    sounding = evidence.sounding.masked_fill(is_outside, -CERTAIN)
     onset = None if evidence.onset is None else evidence.onset.masked_fill(is_outside, -CERTAIN)
-    return replace(evidence, sounding=evidence.sounding.masked_fill(is_outside, -CERTAIN), onset=onset)
+    return replace(evidence, sounding=sounding, onset=onset, outside_share=outside_share)

@@ -11,6 +11,8 @@ FAINT_NOTES = "seems to be mostly speech, drums or noise, so these pitches and c
 
 _CLEAR = 3.0
 """Mean log odds of the piano network. Set by hand: clips of speech and of drums lay under it, and instruments over."""
+_MOST_OUTSIDE = 0.05
+"""The share of the sounding frames that an instrument's range may rule out as mere errors. Set by hand."""
 _PEAK_FRAMES = 5
 """An onset is the greatest among so many frames."""
 
@@ -29,11 +31,16 @@ def has_faint_notes(onset: Tensor, sounding: Tensor) -> Tensor:
     return (struck < _CLEAR) & (held < _CLEAR)
 
 
-def remarks_on(note_count: int, is_faint: bool) -> tuple[str, ...]:
+def remarks_on(note_count: int, is_faint: bool, outside_share: float = 0.0) -> tuple[str, ...]:
     """The remarks on a recording in which so many notes were found."""
-    if note_count == 0:
-        return (NO_NOTES,)
-    return (FAINT_NOTES,) if is_faint else ()
+    remarks = []
+    if outside_share > _MOST_OUTSIDE:
+        remarks.append(f"notes outside the instrument's range are left out; they lead {outside_share:.0%} of the time")
+    elif note_count == 0:
+        remarks.append(NO_NOTES)
+    if note_count and is_faint:
+        remarks.append(FAINT_NOTES)
+    return tuple(remarks)
 
 
 def _mean_of_positive(values: Tensor) -> Tensor:

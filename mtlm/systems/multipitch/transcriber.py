@@ -148,6 +148,7 @@ class MultipitchTranscriber(Transcriber):
         log_weights = posterior.log_weight(reading).tolist()
         tunings = [] if evidence.tuning_cents is None else evidence.tuning_cents.tolist()
         is_faint = [False] * len(evidence) if evidence.is_faint is None else evidence.is_faint.tolist()
+        outside = [0.0] * len(evidence) if evidence.outside_share is None else evidence.outside_share.tolist()
         pieces = write_performances(evidence, reading, self.weights)
 
         # The chords of a recording last until it ends, and those of given notes until the last one does.
@@ -161,7 +162,7 @@ class MultipitchTranscriber(Transcriber):
             pieces[index] = replace(pieces[index], chords=chords)
             if is_audio[index]:
                 diagnostics = {"tuning_cents": tunings[index]} if tunings else {}
-                remarks = remarks_on(len(pieces[index].notes), is_faint[index])
+                remarks = remarks_on(len(pieces[index].notes), is_faint[index], outside[index])
                 pieces[index] = replace(
                     pieces[index], log_prob=log_weights[index], diagnostics=diagnostics, remarks=remarks
                 )
