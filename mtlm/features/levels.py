@@ -33,6 +33,8 @@ _NEW_DB = 10.0  # a new bin lies this far above all of them
 _PARTIAL_DB = 14.0  # a partial lies this far above the mean level of the bins on either side of it,
 _SIDE_BINS = 12  # which are so many
 _ATTACK_SHARE = 0.1  # the least share of an attack's power that is new
+_BASS_BINS = 32  # up to 250 Hz
+_RANGE_DB = 100.0  # further under the loudest frame lies only the rounding error of digital silence
 
 # Passages. A note has about three frames of attack.
 _QUIET_ATTACKS = 15  # the fewest attacks of a quiet passage,
@@ -52,7 +54,12 @@ def levelling_gain(recordings: Sequence[Audio], *, pitched: bool = True) -> Tens
     """
     width = (2 * _PAST_WINDOWS + 1) * _WINDOW
     analyse = partial(_analyse, pitched=pitched)
-    (level, is_attack), lengths = map_frames(analyse, at_rate(recordings, _RATE), width, round(HOP_S * _RATE))
+    analysed, lengths = map_frames(analyse, at_rate(recordings, _RATE), width, round(HOP_S * _RATE))
+    level, is_attack, is_low_attack = analysed
+
+    is_attack = is_attack | (is_low_attack & _is_bass_line(level, is_attack, is_low_attack))
+    peak = level.where(inside(lengths, level.shape[1]), -torch.inf).amax(1, keepdim=True)
+    is_attack = is_attack & (level > peak - _RANGE_DB)
 
     passage = repeat_last(_passage_level(level, is_attack, lengths), lengths)
     loudest = passage.amax(1, keepdim=True)
@@ -83,8 +90,11 @@ def levelled(recordings: Sequence[Audio], gain_db: Tensor) -> list[Audio]:
     return results
 
 
-def _analyse(frames: Tensor, pitched: bool) -> tuple[Tensor, Tensor]:
-    """The level [F] of the middle window of `frames` [F, samples], and whether [F] it is an attack."""
+def _analyse(frames: Tensor, pitched: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The level [F] of the middle window of `frames` [F, samples], and whether [F] it is an attack.
+
+    Also whether [F] any low sound starts in it, be that a bass note or a thump.
+    """
     windows = frames.unflatten(1, (-1, _WINDOW))[:, : _PAST_WINDOWS + 1]
     taper = torch.hann_window(_WINDOW, dtype=frames.dtype, device=frames.device)
     offset = (windows * (taper / taper.sum())).sum(2, keepdim=True)
@@ -97,6 +107,7 @@ def _analyse(frames: Tensor, pitched: bool) -> tuple[Tensor, Tensor]:
     past = power[:, :-1] * (total[:, -1:] / total[:, :-1]).clamp(max=1)
     past = max_pool1d(past.amax(1), 3, 1, 1)  # a partial may drift by a bin
     is_new = now > 10 ** (_NEW_DB / 10) * past
+    new_low_power = (now * is_new)[:, :_BASS_BINS].sum(1)
 
     if pitched:
         bin_db = 10 * now.log10()
@@ -106,7 +117,19 @@ def _analyse(frames: Tensor, pitched: bool) -> tuple[Tensor, Tensor]:
         is_new &= bin_db > below.maximum(above) + _PARTIAL_DB
 
     total = total[:, -1, 0]
-    return 10 * total.log10(), (now * is_new).sum(1) > _ATTACK_SHARE * total
+    new_power = (now * is_new).sum(1)
+    return 10 * total.log10(), new_power > _ATTACK_SHARE * total, new_low_power > _ATTACK_SHARE * total
+
+
+def _is_bass_line(level: Tensor, is_attack: Tensor, is_low_attack: Tensor) -> Tensor:
+    """[B, 1]: whether the low sounds are the music, and no knocks, since they are loud and outnumber the attacks.
+
+    A dull bass has its partials too low and too close to make attacks. The arguments are [B, T].
+    """
+    is_low_alone = is_low_attack & ~is_attack
+    typical = level.where(is_attack, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(-torch.inf)
+    count = (is_low_alone & (level > typical - _ORDINARY_DIP_DB)).sum(1, keepdim=True)
+    return (count >= _LOUD_ATTACKS) & (count > is_attack.sum(1, keepdim=True))
 
 
 def _passage_level(level: Tensor, is_attack: Tensor, lengths: Tensor) -> Tensor:

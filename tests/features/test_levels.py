@@ -68,6 +68,24 @@ def test_a_long_pause_is_not_raised(pause):
     assert not levelling_gain([recorded(tune(), samples, tune() / 3, samples / 3)]).any()
 
 
+def dull_bass():
+    """5.6 s of notes that have only their two lowest partials, all under 90 Hz."""
+    time_s = torch.arange(round(NOTE_S * RATE)) / RATE
+    envelope = (-time_s / 0.3).exp() * (time_s.minimum(NOTE_S - 0.04 - time_s) / 0.03).clamp(0, 1)
+    phases = (2 * torch.pi * hz * time_s for hz in (37, 44, 39, 43, 37, 44, 39, 43))
+    notes = (0.3 * envelope * (phase.sin() + 0.5 * (2 * phase).sin()) for phase in phases)
+    return torch.cat([part for note in notes for part in (note, silence(0.3))])
+
+
+def test_a_dull_bass_is_no_knock_beside_a_faint_squeak():
+    assert not levelling_gain([recorded(silence(0.5), tone(84) / 300, dull_bass())]).any()
+    assert gain_at(recorded(dull_bass(), dull_bass() / 100), 1.6, 8.6) == pytest.approx([0, 40], abs=3)
+
+
+def test_the_rounding_error_in_digital_silence_is_no_passage():
+    assert not levelling_gain([Audio(torch.cat([silence(1), 1e-9 * tone(84), silence(1), tone(60)]), RATE)]).any()
+
+
 def test_the_gain_depends_neither_on_the_batch_nor_on_the_level():
     recordings = [recorded(tune(), tune() / 100), recorded(knock(), tune() / 100), Audio(torch.zeros(7), 8000)]
     for gain, audio in zip(levelling_gain(recordings), recordings, strict=True):
