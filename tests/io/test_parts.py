@@ -70,6 +70,16 @@ def test_every_instrument_sounds_as_it_was_played(written):
     assert programs == [one.program for one in parts]
 
 
+def test_no_two_programs_share_a_channel_of_one_port(take, written):
+    orchestra = take(*(track(program=program, pitch=60) for program in range(56, 76)))
+    places = set()
+    for own in mido.MidiFile(written(orchestra, ".mid")).tracks[1:]:
+        port = next((message.port for message in own if message.type == "midi_port"), 0)
+        places |= {(port, message.channel) for message in own if message.type == "program_change"}
+    assert len(places) == 20
+    assert [device.get("port") for device in check_notation(written(orchestra)).iter("midi-device")] == ["2"] * 5
+
+
 def test_a_tenor_sax_reads_a_ninth_higher_with_its_key_and_its_chords(written):
     piece = melody([4], pitch=46, key_fifths=-2, chords=(Chord(0, 2, "Eb:maj/3"),))
     root = check_notation(written(replace(piece, parts=(find_instrument("tenor sax"),))))

@@ -72,8 +72,8 @@ def midi_bytes(transcription: Transcription, sync: bool = False) -> bytes:
     drums = assign_drums(note.sound for key, notes in by_track.items() if key.is_drum for note in notes)
 
     tracks = [_track(transcription.title, _conductor(timeline))]
-    for (key, notes), program, channel in zip(by_track.items(), programs, channels_for(programs), strict=True):
-        events: list[_Event] = []
+    for (key, notes), program, (port, channel) in zip(by_track.items(), programs, channels_for(programs), strict=True):
+        events: list[_Event] = [(0, mido.MetaMessage("midi_port", port=port))] if port else []
         if key.is_drum:
             events += _note_events([_press(note, drums[note.sound].key) for note in notes], DRUM_CHANNEL)
         else:
@@ -88,12 +88,18 @@ def midi_bytes(transcription: Transcription, sync: bool = False) -> bytes:
     return data.getvalue()
 
 
-def channels_for(programs: list[int]) -> list[int]:
-    """A channel for each track. Where there are too few, the tracks that have one program share theirs."""
+def channels_for(programs: list[int]) -> list[tuple[int, int]]:
+    """A port and a channel for each track, from 0.
+
+    Where the channels are too few, the tracks that have one program share theirs. Only then are more ports used, since
+    some players know only one.
+    """
     distinct = list(dict.fromkeys(programs))
     shares = len(programs) > len(_CHANNELS) and len(distinct) > 1
     numbers = [distinct.index(program) for program in programs] if shares else range(len(programs))
-    return [_CHANNELS[number % len(_CHANNELS)] for number in numbers]
+    if len(distinct) <= len(_CHANNELS):
+        return [(0, _CHANNELS[number % len(_CHANNELS)]) for number in numbers]
+    return [(number // len(_CHANNELS), _CHANNELS[number % len(_CHANNELS)]) for number in numbers]
 
 
 def _notes_by_track(notes: Notes, parts: tuple[ScoreInstrument, ...]) -> dict[_TrackKey, list[Note]]:

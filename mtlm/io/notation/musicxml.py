@@ -168,7 +168,7 @@ def _list_parts(listing: Element, parts: list[WrittenPart]) -> None:
     if is_bracketed:
         add(add(listing, "part-group", type="start"), "group-symbol", "bracket")
     channels = channels_for([part.instrument.program for part in parts])
-    for number, (part, channel) in enumerate(zip(parts, channels, strict=True), 1):
+    for number, (part, (port, channel)) in enumerate(zip(parts, channels, strict=True), 1):
         entry = add(listing, "score-part", id=f"P{number}")
         add(entry, "part-name", plain(part.instrument.name), **({} if part.is_named else {"print_object": "no"}))
         if part.is_named and len(parts) > 1:
@@ -176,15 +176,17 @@ def _list_parts(listing: Element, parts: list[WrittenPart]) -> None:
         if part.instrument.is_percussion:
             _describe_drums(entry, part.staves[0])
         else:
-            _describe_instrument(entry, part, f"P{number}-I1", channel)
+            _describe_instrument(entry, part, f"P{number}-I1", port, channel)
     if is_bracketed:
         add(listing, "part-group", type="stop")
 
 
-def _describe_instrument(entry: Element, part: WrittenPart, name: str, channel: int) -> None:
+def _describe_instrument(entry: Element, part: WrittenPart, name: str, port: int, channel: int) -> None:
     """The part's instrument, without which MuseScore reports an error, and its program. MusicXML counts from 1."""
     instrument_name = plain(part.instrument.name) if part.is_named else "Piano"
     add(add(entry, "score-instrument", id=name), "instrument-name", instrument_name)
+    if port:
+        add(entry, "midi-device", id=name, port=str(port + 1))
     if part.is_named:
         midi = add(entry, "midi-instrument", id=name)
         add(midi, "midi-channel", channel + 1)
