@@ -7,13 +7,13 @@ beat F. A folder's lag.csv has the milliseconds by which each recording is behin
 recordings, and an ablation's are paired differences; each has its standard error.
 """
 
-import csv
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from experiments.timing import settings
 from mtlm import io
+from mtlm.io.tables.index import read_lags
 from mtlm.metrics import Pooled, beat_scores, melody_f, summarise
 from mtlm.metrics.notes import note_scores
 from mtlm.music import Transcription
@@ -22,10 +22,19 @@ from mtlm.seeding import seeded
 from mtlm.systems.singing import SingingEvidence
 from mtlm.systems.singing.song import Voice
 
+
+def without_cues(voice: Voice) -> Voice:
+    """`voice` with the syllables and the `Trust` of a voice alone."""
+    if voice.band is None or not len(voice.sung_s):
+        return voice
+    plain = Voice.of(voice.contour, voice.band._replace(syllable_cues=None))
+    return plain._replace(chords=voice.chords, band_tuning=voice.band_tuning)
+
+
 ABLATIONS: dict[str, Callable[[Voice], Voice]] = {
     "no band's tuning": lambda voice: voice._replace(band_tuning=None),
     "no chords": lambda voice: voice._replace(chords=()),
-    "no learned onsets": lambda voice: voice._replace(band=voice.band and voice.band._replace(onsets=None)),
+    "syllables from the f0": without_cues,
 }
 
 
@@ -34,9 +43,9 @@ def figure_of(result: Transcription, clip: Path) -> float:
         return melody_f(result.notes, io.read_contour(f0))
     if (notes := clip.with_suffix(".notes.csv")).exists():
         lags = clip.with_name("lag.csv")
-        lag_ms = dict(csv.reader(lags.read_text().splitlines())).get(clip.stem, 0) if lags.exists() else 0
+        lag_s = read_lags(lags).get(clip.stem, 0) if lags.exists() else 0
         written = replace(result.notes, cents=None)
-        return note_scores(written, io.read_notes(notes), lag_s=float(lag_ms) / 1000, onset_tolerance_s=0.1)["note_f"]
+        return note_scores(written, io.read_notes(notes), lag_s=lag_s, onset_tolerance_s=0.1)["note_f"]
     return beat_scores(result.beats, io.read_beats(clip.with_suffix(".beats.csv")))["beat_f"]
 
 

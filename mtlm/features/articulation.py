@@ -59,6 +59,11 @@ def even_frames(contour: Contour) -> Contour:
     return Contour(even_s, hz[nearest].where(covered, 0), amplitude=amplitude)
 
 
+def is_peak(signal: Tensor, radius: int) -> Tensor:
+    """Whether each entry of `signal` [rows, T] is the greatest within `radius` to either side."""
+    return signal == max_pool1d(signal, 2 * radius + 1, 1, radius)
+
+
 def syllable_onsets(contour: Contour) -> Tensor:
     """[T] from 0 to 1: how clearly the voice starts anew at each of `even_frames`, after a gap or a dip in level."""
     voiced = contour.voiced.to(contour.hz.dtype)[None]  # [1, T]
@@ -73,7 +78,7 @@ def syllable_onsets(contour: Contour) -> Tensor:
     level_db = 20 * contour.amplitude.to(voiced).clamp_min(1e-6).log10()[None]
     level_db = pad(level_db, (3, 3), mode="replicate")
     rise_db = level_db[:, 6:] - level_db[:, :-6]  # from t - 3 to t + 3
-    is_steepest = rise_db == max_pool1d(rise_db, 11, 1, 5)
+    is_steepest = is_peak(rise_db, 5)
     will_be_voiced = pad(voiced, (-3, 3))
     after_dip = is_steepest * will_be_voiced * ((rise_db - _LEAST_RISE_DB) / _RISE_RANGE_DB).clamp(0, 1)
     return torch.maximum(after_gap, after_dip)[0]

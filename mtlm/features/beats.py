@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, max_pool1d, pad
+from torch.nn.functional import avg_pool1d, pad
 
-from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
+from mtlm.features.articulation import HOP_S, even_frames, is_peak, syllable_onsets
 from mtlm.inference import Semiring, Transition, viterbi
 from mtlm.inference.chains.layers import Layer
 from mtlm.inference.chains.transitions import pick, pick_row
@@ -140,15 +140,10 @@ def follow_pulses(
 
 def _pulse_strength(probability: Tensor) -> Tensor:
     """[T]: the squared peaks of a beat's `probability` [T], scaled so that a band with no drums counts as much."""
-    is_peak = _is_peak(probability[None], 10)[0]
-    strong = probability[is_peak].quantile(_STRONG_PEAKS).clamp_min(_LEAST_STRONG_PEAK)
+    peaks = is_peak(probability[None], 10)[0]
+    strong = probability[peaks].quantile(_STRONG_PEAKS).clamp_min(_LEAST_STRONG_PEAK)
     strong = strong.maximum(probability.max() / math.sqrt(_MOST_STRENGTH))
-    return (probability * is_peak / strong).square() + 1e-9
-
-
-def _is_peak(signal: Tensor, radius: int) -> Tensor:
-    """Whether each entry of `signal` [1, T] is the greatest within `radius` to either side."""
-    return signal == max_pool1d(signal, 2 * radius + 1, 1, radius)
+    return (probability * peaks / strong).square() + 1e-9
 
 
 def _track(
@@ -188,10 +183,10 @@ def _onset_strength(contour: Contour) -> Tensor:
     # Means of 100 ms are long enough to smooth most of a vibrato away.
     means = avg_pool1d(pad(contour.pitch[None], (10, 9), value=torch.nan), 10, 1)
     steps = (means[:, 10:] - means[:, :-10]).abs().nan_to_num(0)  # [1, T], in semitones
-    new_pitches = _STEP_STRENGTH * (steps - _LEAST_STEP).clamp(0, 1) * _is_peak(steps, 7)
+    new_pitches = _STEP_STRENGTH * (steps - _LEAST_STEP).clamp(0, 1) * is_peak(steps, 7)
 
     strength = torch.maximum(syllables, new_pitches)
-    return (strength * _is_peak(strength, 6))[0]
+    return (strength * is_peak(strength, 6))[0]
 
 
 def _log_prior(tempo: Tensor) -> Tensor:
@@ -219,7 +214,7 @@ def _periods(strength: Tensor, limits: tuple[float, float]) -> Tensor:
     tapered = windows * torch.hann_window(_WINDOW).to(windows)
     log_salience = _salience(tapered, rates).clamp_min(1e-9).log()
     scores = (log_salience + 0.5 * _log_prior(60 * rates / HOP_S))[None]
-    peak_scores = scores.where(_is_peak(scores, 10), -torch.inf)[0]
+    peak_scores = scores.where(is_peak(scores, 10), -torch.inf)[0]
     coarse = rates[peak_scores.topk(_CANDIDATES).indices]  # [C]
 
     # A song that was sung to a click has a sharp peak in its whole spectrum, and that tempo carries over interludes.

@@ -1,7 +1,7 @@
 """Vocal melody extraction from a mix, by running a `VoiceFinder`.
 
 It tells whether a recording has a band. For one that has, it picks the peaks of the network's pitch salience, follows
-the singer through them by Viterbi, and gives two f0 candidates a frame, their probabilities, the onsets and the beats.
+the singer through them by Viterbi, and gives two f0 candidates a frame, their probabilities, syllables and beats.
 
 Shapes: B recordings of up to T frames (20 ms apart in the network, 10 ms in the result), C = `_PEAKS` peaks a frame.
 """
@@ -13,12 +13,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
+from torch.nn.functional import avg_pool1d, interpolate, pad
 
+from mtlm.features.articulation import is_peak
 from mtlm.features.audio import resample
 from mtlm.features.f0 import HOP, RATE, ContourBatch
 from mtlm.features.levels import levelled, levelling_gain
 from mtlm.features.piano import PianoSpectrogram
+from mtlm.features.syllables import syllable_cues
 from mtlm.inference import TimeVarying, viterbi
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.io.files import AnyPath
@@ -42,9 +44,9 @@ _EXCERPTS, _EXCERPT_S = 5, 2
 """How many excerpts the network judges, and the seconds of each."""
 
 # The singer's f0. All set by hand.
-_WINDOW, _MARGIN = 320, 32
+_WINDOW, _MARGIN = 640, 32
 """The frames that the network reads at once, of which those in the margins belong to the neighbours."""
-_WINDOWS_AT_ONCE, _CPU_WINDOWS_AT_ONCE = 64, 2
+_WINDOWS_AT_ONCE, _CPU_WINDOWS_AT_ONCE = 32, 1
 _PEAKS = 4
 _PEAK_BINS, _PEAK_NEIGHBOURHOOD = 5, 7
 """In thirds of a semitone: the bins whose probability a peak takes, and those among which it is the highest."""
@@ -73,8 +75,8 @@ class MixPredictions(NamedTuple):
     """[T, 4]: the tracked f0 and the best other candidate, as MIDI numbers, and then the probability of each."""
     pulse: Tensor
     """[2, T]: the log odds of a beat and of a downbeat."""
-    onsets: Tensor | None = None
-    """[T]: the probability that a sung note starts within about 30 ms. None from a finder with no second stage."""
+    syllable_cues: Tensor | None = None
+    """[T, 7]: see `mtlm.features.syllables`. None from a finder with no second stage."""
 
     @property
     def has_singer(self) -> bool:
@@ -123,23 +125,30 @@ class MixAnalyser:
 
         # The more periodic a recording is, the surer the network must be.
         unclear = list(compress(range(len(recordings)), is_unclear))
-        probabilities = _band_probabilities(self._finder.to(power.device), [recordings[index] for index in unclear])
+        finder = self._finder.to(power.device)
+        gain_db = None if tracked.gain_db is None else tracked.gain_db[unclear]
+        probabilities = _band_probabilities(finder, [recordings[index] for index in unclear], gain_db)
         for index, probability in zip(unclear, probabilities, strict=True):
             has_band[index] = probability > max(_BAND_PER_PERIODICITY * periodicities[index], _LEAST_BAND)
         return has_band
 
-    def predict(self, recordings: Sequence[Audio], device: torch.device) -> list[MixPredictions]:
-        """The singer and the beats of each recording, computed on `device` and returned on the CPU."""
+    def predict(
+        self, recordings: Sequence[Audio], device: torch.device, gain_db: Tensor | None = None
+    ) -> list[MixPredictions]:
+        """The singer and the beats of each recording, computed on `device` and returned on the CPU.
+
+        `gain_db` is their `levelling_gain`, if that is at hand.
+        """
         if not recordings:
             return []
-        return map_tensors(Tensor.cpu, _predict(self._finder.to(device), recordings))
+        return map_tensors(Tensor.cpu, _predict(self._finder.to(device), recordings, gain_db))
 
 
 @torch.no_grad()
-def _band_probabilities(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[float]:
+def _band_probabilities(finder: VoiceFinder, recordings: Sequence[Audio], gain_db: Tensor | None) -> list[float]:
     """The probability that each recording has a band: the network's mean over the frames of a few excerpts."""
     like = finder.register  # a parameter, for its device and dtype
-    excerpts = [_excerpts(audio, like) for audio in _levelled(recordings, like)]
+    excerpts = [_excerpts(audio, like) for audio in _levelled(recordings, gain_db, like)]
 
     # One transform takes a recording's excerpts in a row.
     spectra = PianoSpectrogram().to(like)(torch.stack(excerpts).flatten(1), RATE)[..., :-1]
@@ -149,10 +158,10 @@ def _band_probabilities(finder: VoiceFinder, recordings: Sequence[Audio]) -> lis
     return torch.stack(probabilities).tolist()
 
 
-def _levelled(recordings: Sequence[Audio], like: Tensor) -> list[Audio]:
+def _levelled(recordings: Sequence[Audio], gain_db: Tensor | None, like: Tensor) -> list[Audio]:
     """The recordings under their `levelling_gain`, on the device and in the dtype of `like`."""
     recordings = [Audio(audio.samples.to(like), audio.sample_rate) for audio in recordings]
-    return levelled(recordings, levelling_gain(recordings))
+    return levelled(recordings, levelling_gain(recordings) if gain_db is None else gain_db)
 
 
 def _excerpts(audio: Audio, like: Tensor) -> Tensor:
@@ -170,17 +179,18 @@ def _excerpts(audio: Audio, like: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _predict(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[MixPredictions]:
+def _predict(finder: VoiceFinder, recordings: Sequence[Audio], gain_db: Tensor | None) -> list[MixPredictions]:
     """Run the beat network on each whole recording, and the voice network on overlapping windows of it."""
     like = finder.register  # a parameter, for its device and dtype
     spectrogram = PianoSpectrogram().to(like)
     hop = _WINDOW - 2 * _MARGIN
 
-    windows, pulses = [], []
-    for audio in _levelled(recordings, like):
+    windows, pulses, short_spectra = [], [], []
+    for audio in _levelled(recordings, gain_db, like):
         spectra = compressed(spectrogram(audio.samples - audio.samples.mean(), audio.sample_rate))  # [2, bins, T]
         pulses.append(finder.pulse(spectra[None])[0])
         padded = pad(spectra, (_MARGIN, _MARGIN + -spectra.shape[-1] % hop))
+        short_spectra.append(padded[1, :, _MARGIN:])
         windows.append(padded.unfold(-1, _WINDOW, hop).movedim(-2, 0))  # [windows, 2, bins, _WINDOW]
     frame_counts = [pulse.shape[1] for pulse in pulses]
 
@@ -200,10 +210,15 @@ def _predict(finder: VoiceFinder, recordings: Sequence[Audio]) -> list[MixPredic
     pitch, probability, voiced, onset = frames.split([_PEAKS, _PEAKS, 1, 1], -1)
 
     candidates = _track_singer(pitch, probability, voiced, lengths)
-    return [
-        _upsampled(own[:count], pulse, logit[:count, 0].sigmoid() if finder.context else None)
-        for own, pulse, logit, count in zip(candidates, pulses, onset, frame_counts, strict=True)
-    ]
+    predictions = []
+    for index, count in enumerate(frame_counts):
+        own = candidates[index, :count]
+        cues = None
+        if finder.context:
+            onset_probability = onset[index, :count, 0].sigmoid()
+            cues = syllable_cues(onset_probability, own[:, 2:].sum(1), own[:, 0], short_spectra[index][:, :count])
+        predictions.append(_upsampled(own, pulses[index], cues))
+    return predictions
 
 
 def _peaks(salience: Tensor) -> tuple[Tensor, Tensor]:
@@ -216,8 +231,7 @@ def _peaks(salience: Tensor) -> tuple[Tensor, Tensor]:
     mass = sum_nearby(probability)
     centroid = sum_nearby(probability * PITCHES.to(salience)) / mass.clamp(min=1e-30)
 
-    is_peak = salience == max_pool1d(salience, _PEAK_NEIGHBOURHOOD, 1, _PEAK_NEIGHBOURHOOD // 2)
-    peak_mass, peak_bin = mass.where(is_peak, 0).topk(_PEAKS)
+    peak_mass, peak_bin = mass.where(is_peak(salience, _PEAK_NEIGHBOURHOOD // 2), 0).topk(_PEAKS)
     return centroid.gather(-1, peak_bin), peak_mass
 
 
@@ -246,18 +260,18 @@ def _track_singer(pitch: Tensor, probability: Tensor, voiced_logit: Tensor, leng
     return torch.cat([pitch.gather(-1, both), shares], -1)
 
 
-def _upsampled(candidates: Tensor, pulse: Tensor, onsets: Tensor | None) -> MixPredictions:
-    """From `candidates` [T, 4], `pulse` [2, T] and `onsets` [T] every 20 ms to 2 T - 1 frames of 10 ms, linearly."""
+def _upsampled(candidates: Tensor, pulse: Tensor, cues: Tensor | None) -> MixPredictions:
+    """From `candidates` [T, 4], `pulse` [2, T] and syllables' `cues` [T, 7] every 20 ms to 2 T - 1 frames of 10 ms."""
     earlier, later = candidates[:-1], candidates[1:]
     between = ((earlier + later) / 2).where((later - earlier).abs() < _LEAP_SEMITONES, earlier)
     interleaved = torch.stack([earlier, between], 1).flatten(0, 1)
     candidates = torch.cat([interleaved, candidates[-1:]])
     pulse = interpolate(pulse[None], len(candidates), mode="linear", align_corners=True)[0]
-    if onsets is not None:
-        onsets = interpolate(onsets[None, None], len(candidates), mode="linear", align_corners=True)[0, 0]
+    if cues is not None:
+        cues = torch.stack([cues, torch.zeros_like(cues)], 1).flatten(0, 1)[:-1]  # No syllable starts between frames.
 
     time_s = torch.arange(len(candidates), dtype=torch.float64, device=candidates.device) * (HOP / RATE)
     voiced = candidates[:, 2:].sum(1)
     hz = 440 * 2 ** ((candidates[:, 0] - 69) / 12)
     contour = Contour(time_s, hz.where(voiced > 0.5, 0), voiced)
-    return MixPredictions(contour, candidates, pulse, onsets)
+    return MixPredictions(contour, candidates, pulse, cues)

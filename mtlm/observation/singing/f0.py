@@ -17,27 +17,16 @@ from torch.nn.functional import avg_pool1d, pad
 from mtlm.errors import InputError
 from mtlm.inference.segments.model import span_scores
 from mtlm.music import Contour, Notes
+from mtlm.observation.singing.trust import trust_where
 
 FRAME_S = 0.01
 """The frame that `weight` refers to, and the step of the contours that the model takes and draws."""
 
-# For a voice in a mix, whose syllables are surer than those of an f0 alone. Chosen on the songs of docs/songs.md.
-_MIX_WEIGHT = 2.5
-"""The factor on `weight`."""
-_MIX_UNVOICED = 3.0
-"""The factor on `unvoiced_cost`."""
-_MIX_CUE = 4.5
-"""The factor on `onset_cue`."""
-_MIX_NOTE_SHARE = 0.2
-"""What any note costs, as a share of what it gains at a syllable. It takes the place of `_STEADY_SHARE`."""
-
-# The others are set by hand.
+# Set by hand.
 _GLIDE = (2.0, 0.6)
 """The Cauchy scales, below and above the note, of the f0 on its way into or out of it. Semitones."""
 _REST_COST = 5.0
 """Nats for a voiced frame in a rest: about the cost of a frame that is four semitones off its note."""
-_STEADY_SHARE = 0.25
-"""What a note costs where nothing happens, as a share of what it gains where a syllable starts."""
 _TYPICAL_SPREAD = 0.24
 """The median distance, in semitones, of a pop singer's f0 from the nearest note."""
 _SPREAD_RANGE = (0.2, 1.5)
@@ -186,17 +175,15 @@ class F0Model(nn.Module):
         per_tatum = pitch.shape[-1]
         spread = torch.as_tensor(spread, dtype=pitch.dtype, device=pitch.device)[..., None, None]
 
-        def alone_or_in_mix(alone: float, in_mix: float) -> Tensor:
-            """[..., T, 1]"""
-            values = torch.full_like(pitch[..., :1], alone)
-            return values if frames.in_mix is None else values.masked_fill(frames.in_mix.unsqueeze(-1), in_mix)
+        in_mix = torch.zeros_like(frames.onset, dtype=torch.bool) if frames.in_mix is None else frames.in_mix
+        trust = trust_where(in_mix.unsqueeze(-1), pitch.dtype)  # each [..., T, 1]
 
         # The frames of a cleaner singer say more about the notes, in timing and voicing as well as in pitch.
-        trust = spread**-0.5
+        clarity = spread**-0.5
         # A frame counts in proportion to the time that it stands for.
-        weight = trust * (self.weight * frames.seconds / (FRAME_S * per_tatum)).unsqueeze(-1)  # [..., T, 1]
-        weight = weight * alone_or_in_mix(1, _MIX_WEIGHT)
-        unvoiced_cost = self.unvoiced_cost * alone_or_in_mix(1, _MIX_UNVOICED)
+        weight = clarity * (self.weight * frames.seconds / (FRAME_S * per_tatum)).unsqueeze(-1)  # [..., T, 1]
+        weight = weight * trust.frame_factor
+        unvoiced_cost = self.unvoiced_cost * trust.unvoiced_factor
 
         candidates = frames.doubts
         if candidates is None:
@@ -217,13 +204,13 @@ class F0Model(nn.Module):
         # A note is likely to start with a syllable, and unlikely where the pitch holds and no syllable starts.
         interval = pad(pitch.nanmean(-1), (1, 0), value=torch.nan).diff().unsqueeze(-1)  # from the tatum before
         is_level = (-2 * interval.square()).exp().nan_to_num(0)  # a Gaussian of half a semitone
-        steady_cost = alone_or_in_mix(_STEADY_SHARE, 0) * is_level / spread
-        cue = trust * self.onset_cue * alone_or_in_mix(1, _MIX_CUE)
+        steady_cost = trust.steady_share * is_level / spread
+        cue = clarity * self.onset_cue * trust.cue_factor
 
         def start_gain(onset: Tensor) -> Tensor:
             """[..., T, 1], from the strength [..., T] of a syllable."""
             onset = onset.unsqueeze(-1)
-            return cue * (onset - steady_cost * (1 - onset) - alone_or_in_mix(0, _MIX_NOTE_SHARE))
+            return cue * (onset - steady_cost * (1 - onset) - trust.note_share)
 
         # A syllable between two tatums may start a note at either, but not at both.
         start = start_gain(frames.onset)

@@ -21,6 +21,7 @@ from mtlm.language.melody import MelodyModel
 from mtlm.language.melody.keys import key_shifts
 from mtlm.language.melody.tables import HIGHEST, LOWEST, REST
 from mtlm.observation.singing import F0Model, TatumFrames
+from mtlm.observation.singing.trust import IN_MIX, trust_where
 from mtlm.systems.singing.correcting import log_may_start
 from mtlm.systems.singing.grid import Grid
 from mtlm.systems.singing.harmony import log_chord_prior, tatum_tones
@@ -30,16 +31,12 @@ from mtlm.systems.stages import EvidenceBatch
 # All set by hand.
 _FRAMES_PER_TATUM = 12
 """F. At 120 quarters a minute that is about one for each frame of the f0."""
-_ONSET_WIDTH, _MIX_ONSET_WIDTH = 0.37, 0.6
-"""The standard deviation, in tatums, of a syllable's start around its note's: for a voice alone, and in a mix."""
 _ONSET_REACH = 25
 """Frames of 10 ms on each side of a tatum's start that are searched for a syllable."""
 _SAME_SYLLABLE = 4
 """Onsets that are no more frames apart, such as the end of a gap and a rise in level, are one syllable's."""
-_UNHURRIED_TATUM_S, _HASTE_COST = 0.16, 8.0
-"""In a mix, an event between two 8ths costs so many nats for each halving of the tatum from this length."""
-_RAGGED_REST_COST = 8.0
-"""And a rest there costs so many more."""
+_UNHURRIED_TATUM_S = 0.16
+"""From this length of a tatum on, `Trust.haste_cost` is not paid."""
 _RANGE_QUANTILES = (0.05, 0.95)
 """The quantiles of a line's pitches that are brought inside the tables' range by whole octaves."""
 
@@ -189,8 +186,8 @@ def _tatum_frames(batch: VoiceBatch, placings: Sequence[Placing]) -> tuple[Tatum
     # A tatum's onset strength is the largest syllable onset under a Gaussian window around its start.
     nearest = starts.round()
     reach = torch.arange(-_ONSET_REACH, _ONSET_REACH + 1, device=device)
-    in_mix = torch.tensor([voice.has_learned_onsets for voice in batch.voices], device=device)[song]  # [B, 1, 1]
-    width = sizes * torch.where(in_mix, _MIX_ONSET_WIDTH, _ONSET_WIDTH)
+    in_mix = torch.tensor([voice.trust == IN_MIX for voice in batch.voices], device=device)[song]  # [B, 1, 1]
+    width = sizes * trust_where(in_mix, dtype).onset_width
     distance = ((nearest - starts).to(dtype) + reach) / width.to(dtype)
     window = (-0.5 * distance.square().clamp_max(100)).exp().where(sizes > 0, 0)
     onset, place = (batch.onsets[song, (nearest.long() + reach).clamp(0, last_frame)] * window).max(-1)  # [B, T]
@@ -213,8 +210,9 @@ def _log_plain_rhythm(frames: TatumFrames, columns: int) -> Tensor:
     is_between = torch.arange(frames.seconds.shape[1], device=device) % 2 == 1
     haste = (_UNHURRIED_TATUM_S / frames.seconds.clamp_min(HOP_S)).log2().clamp_min(0)  # [B, T], in octaves of tempo
     is_rest = torch.arange(columns, device=device) == columns - 1
-    cost = _HASTE_COST * haste.unsqueeze(-1) + _RAGGED_REST_COST * is_rest  # [B, T, P]
-    log_start = -cost * (is_between & frames.in_mix & (frames.seconds > 0)).unsqueeze(-1)
+    trust = trust_where(frames.in_mix.unsqueeze(-1), haste.dtype)
+    cost = trust.haste_cost * haste.unsqueeze(-1) + trust.ragged_rest_cost * is_rest  # [B, T, P]
+    log_start = -cost * (is_between & (frames.seconds > 0)).unsqueeze(-1)
     return torch.stack([log_start, torch.zeros_like(log_start), log_start], -2)
 
 

@@ -24,16 +24,10 @@ _NEAR = 1.0
 """The semitones from its note at which a frame's gain, 1 - (distance / _NEAR) ** 4, falls to 0."""
 _SLIDE_COST = 0.3
 """The most that a voiced frame costs."""
-_SILENCE_COST, _MIX_SILENCE_COST = 1.0, 0.5
-"""What an unvoiced frame costs: of a voice alone, and in a mix, where the band may hide the voice."""
-_LONGEST_SCOOP = 6
-"""Frames. In a mix, a note starts no later than this after its syllable, even if the f0 is still off its pitch."""
 _CLEAR_SYLLABLE = 0.5
-"""The strength from which a syllable counts for that."""
-_SYLLABLE_GAIN, _MIX_SYLLABLE_GAIN = 3.0, 8.0
-"""The gain for a boundary between two notes where a syllable starts: of a voice alone, and in a mix."""
+"""The strength from which a syllable counts for `Trust.longest_scoop`."""
 _DRIFT_COST = 0.02
-"""The cost for each frame between that boundary and the later note's onset on the grid."""
+"""The cost for each frame between two notes' boundary and the later one's onset on the grid."""
 _LEGATO = 3
 """Frames. A voiced gap between two notes that is no longer than this is closed."""
 _SHORTEST = 4
@@ -77,8 +71,8 @@ def sung_times(voice: Voice, onset_s: Tensor, offset_s: Tensor, pitch: Tensor) -
         base = gains.bases[note]
         first, stop = _best_run(gains.before[base + low : base + high + 1])
         syllables = np.flatnonzero(gains.syllable[base + low : base + low + first + _SHORTEST] > _CLEAR_SYLLABLE)
-        if voice.has_learned_onsets and len(syllables):
-            first = min(first, syllables[-1] + _LONGEST_SCOOP)
+        if len(syllables):
+            first = int(min(first, syllables[-1] + voice.trust.longest_scoop))
         firsts[note], stops[note] = low + first, low + stop
 
     # Legato: a note lasts until the next one across a short, voiced gap.
@@ -104,13 +98,11 @@ def _frame_gains(voice: Voice, pitch: np.ndarray, firsts: np.ndarray, lows: np.n
     f0, probability = np.split(voice.candidates.numpy()[clamped], 2, -1)  # each [entries, 2]
     semitones = np.abs((f0 - pitch[note, None] + 6) % 12 - 6)
     voiced_gain = (1 - np.square(np.square(semitones / _NEAR))).clip(-_SLIDE_COST)
-    silence_cost = _MIX_SILENCE_COST if voice.has_learned_onsets else _SILENCE_COST
-    gain = (probability * voiced_gain).sum(-1) - (1 - probability.sum(-1)) * silence_cost
+    gain = (probability * voiced_gain).sum(-1) - (1 - probability.sum(-1)) * voice.trust.silence_cost
     before = np.r_[0, gain.cumsum(dtype=np.float64)]
 
     syllable = voice.onsets.numpy()[clamped]
-    syllable_gain = _MIX_SYLLABLE_GAIN if voice.has_learned_onsets else _SYLLABLE_GAIN
-    starting = syllable_gain * syllable - _DRIFT_COST * np.abs(frame - firsts[note]) - before[:-1]
+    starting = voice.trust.syllable_gain * syllable - _DRIFT_COST * np.abs(frame - firsts[note]) - before[:-1]
     return _Gains(bases, before, starting, syllable)
 
 

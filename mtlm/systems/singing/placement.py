@@ -50,7 +50,7 @@ from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.song import Song, VoiceBatch
 from mtlm.systems.stages import for_piece
 
-# Set by hand, but for `_MIX_MELODY_POWER`, which is chosen on the songs of docs/songs.md.
+# Set by hand.
 _LAG_SPAN_S = 360.0
 """The lag is measured on no more of a recording than this."""
 _LAG_STEP = 1.5
@@ -63,8 +63,6 @@ _EARLY_S = 0.08
 """How long before its beat a voice may start."""
 _TRIPLE_COST = 2.0
 """Nats against 3/4, the rarer metre."""
-_MIX_MELODY_POWER = 0.1
-"""The power on the melody's likelihood in a mix, whose onsets would else overrule the band's downbeats."""
 _PULSE_REACH = 4
 """Frames on each side of a beat in which the beat network's peak counts for it."""
 _DOWNBEAT_FLOOR = 0.03
@@ -340,7 +338,7 @@ class Placer:
             at_cuts = np.where(is_mark, np.interp(cut_s, line_s.numpy(), totals.numpy()), in_silence)
             rows.append(np.diff(np.r_[0, at_cuts, totals[-1]]))
 
-        power = _MIX_MELODY_POWER if self.batch.voices[barring.song].has_learned_onsets else 1
+        power = self.batch.voices[barring.song].trust.melody_power
         scores = power * torch.from_numpy(np.stack(rows)) + self._band_scores(barring)  # [F, S]
         start_s = pad(barring.cut_s, (1, 0), value=-math.inf)
         if is_mark.any() and barring.ends_at_mark:

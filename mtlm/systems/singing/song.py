@@ -12,18 +12,20 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
 from mtlm import io
 from mtlm.errors import InputError
 from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
 from mtlm.features.f0 import track_f0_batch
+from mtlm.features.syllables import syllable_probability
 from mtlm.features.tuning import estimate_tuning
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
 from mtlm.music import Audio, Beats, Chord, Contour, Corrections, Meter
 from mtlm.observation.singing import F0Model, Singer
 from mtlm.observation.singing.f0 import steady_frames
+from mtlm.observation.singing.trust import ALONE, IN_MIX, Trust
 from mtlm.systems.band import MixAnalyser, MixPredictions
 from mtlm.systems.corrections import check_times, covered_by, leaves_out_music
 from mtlm.systems.instruments import pitch_ranges
@@ -34,10 +36,8 @@ from mtlm.systems.stages import PieceError, for_piece
 _VOICING_ODDS = 1.3
 """The factor on the voice finder's odds of singing, as it misses more than it invents. Chosen on the songs of
 docs/songs.md."""
-_SURE_ONSET = 0.9
-"""The finder's probability of an onset from which a syllable is as clear as can be. Chosen likewise."""
-_ONSET_RADIUS = 5
-"""A syllable starts where that probability is highest within so many frames. Set by hand."""
+_SURE_SYLLABLE = 0.9
+"""The probability from which a syllable in a mix is as clear as can be. Chosen likewise."""
 
 # Set by hand, to err on the side of too much memory.
 _FAST_BEAT_S = 0.35
@@ -63,6 +63,10 @@ class Voice(NamedTuple):
     """Resampled to frames of 10 ms, on the CPU."""
     sung_s: Tensor
     """The times of the voiced frames. A band with no singer has none."""
+    onsets: Tensor
+    """[F] from 0 to 1: how clearly a syllable starts at each frame of `even`."""
+    trust: Trust[float]
+    """`IN_MIX` if a network found the `onsets`, and `ALONE` if they come from the f0."""
     band: MixPredictions | None = None
     """On the CPU, if the voice was found in a mix."""
     chords: tuple[Chord, ...] = ()
@@ -72,13 +76,22 @@ class Voice(NamedTuple):
     @classmethod
     def of(cls, contour: Contour, band: MixPredictions | None = None) -> "Voice":
         even = even_frames(map_tensors(Tensor.cpu, contour))
-        return cls(contour, even, even.time_s[even.voiced], band)
+        return cls._with_onsets(contour, even, band)
 
     @classmethod
     def absent(cls, band: MixPredictions) -> "Voice":
         """The silent voice of a band with no singer."""
         silence = replace(band.contour, hz=torch.zeros_like(band.contour.hz))
-        return cls(silence, Contour(silence.time_s, silence.hz), silence.time_s[:0], band)
+        return cls._with_onsets(silence, Contour(silence.time_s, silence.hz), band)
+
+    @classmethod
+    def _with_onsets(cls, contour: Contour, even: Contour, band: MixPredictions | None) -> "Voice":
+        sung_s = even.time_s[even.voiced]
+        if band is None or band.syllable_cues is None:
+            return cls(contour, even, sung_s, syllable_onsets(even), ALONE, band)
+
+        strength = (syllable_probability(band.syllable_cues) / _SURE_SYLLABLE).clamp_max(1)
+        return cls(contour, even, sung_s, _at_frames(strength[:, None], even.time_s)[:, 0], IN_MIX, band)
 
     @property
     def active_s(self) -> Tensor:
@@ -96,7 +109,7 @@ class Voice(NamedTuple):
     def candidates(self) -> Tensor:
         """[F, 4]: two f0 candidates for each frame of `even`, as MIDI numbers, and then the probability of each."""
         if self.band is not None:
-            pitch, probability = self._on_even_frames(self.band.candidates).split(2, -1)
+            pitch, probability = _at_frames(self.band.candidates, self.even.time_s).split(2, -1)
             # Both shares grow so that the odds of singing are multiplied by `_VOICING_ODDS`.
             probability = probability * _VOICING_ODDS / (1 + (_VOICING_ODDS - 1) * probability.sum(-1, keepdim=True))
             return torch.cat([pitch, probability], -1)
@@ -104,27 +117,6 @@ class Voice(NamedTuple):
         # A voice alone has one candidate, which is certain where it is voiced.
         pitch = self.even.pitch.nan_to_num(0)
         return torch.stack([pitch, pitch, self.even.voiced, torch.zeros_like(pitch)], 1)
-
-    @property
-    def has_learned_onsets(self) -> bool:
-        """Whether `onsets` are a network's, and so surer than those of an f0."""
-        return self.band is not None and self.band.onsets is not None
-
-    @property
-    def onsets(self) -> Tensor:
-        """[F] from 0 to 1: how clearly a syllable starts at each frame of `even`."""
-        if self.band is None or self.band.onsets is None:
-            return syllable_onsets(self.even)
-        probability = self.band.onsets[None]
-        is_peak = probability == max_pool1d(probability, 2 * _ONSET_RADIUS + 1, 1, _ONSET_RADIUS)
-        strength = (probability / _SURE_ONSET).clamp_max(1) * is_peak
-        return self._on_even_frames(strength.T)[:, 0]
-
-    def _on_even_frames(self, rows: Tensor) -> Tensor:
-        """[F, N], from `rows` [the band's frames, N], and 0 outside them."""
-        frame = (self.even.time_s / HOP_S).round().long()
-        clamped = frame.clamp(0, len(rows) - 1)
-        return rows[clamped] * (frame == clamped)[:, None]
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -136,6 +128,13 @@ class Voice(NamedTuple):
         if self.band.has_singer:
             return ()
         return (f"seems to have no singer, so these notes may be an instrument's; {_ADVICE}",)
+
+
+def _at_frames(rows: Tensor, time_s: Tensor) -> Tensor:
+    """[F, N]: the `rows` [frames of 10 ms from time 0, N] at `time_s` [F], and 0 outside them."""
+    frame = (time_s / HOP_S).round().long()
+    clamped = frame.clamp(0, len(rows) - 1)
+    return rows[clamped] * (frame == clamped)[:, None]
 
 
 class Song(NamedTuple):
@@ -238,7 +237,8 @@ def find_voices(songs: Sequence[Song], finder: MixAnalyser, device: torch.device
         tracked = track_f0_batch(on_device, pitch_ranges([songs[index].instrument for index in recordings]))
         has_band = finder.accompanied(list(recordings.values()), tracked)
         mixes = list(compress(recordings, has_band))
-        predictions = finder.predict([recordings[index] for index in mixes], device)
+        gain_db = None if tracked.gain_db is None else tracked.gain_db[has_band]
+        predictions = finder.predict([recordings[index] for index in mixes], device, gain_db)
         bands = dict(zip(mixes, predictions, strict=True))
 
         solo_contours = map_tensors(Tensor.cpu, tracked).unbind()
