@@ -31,13 +31,11 @@ from mtlm.systems.corrections import check_times, covered_by, leaves_out_music
 from mtlm.systems.instruments import pitch_ranges
 from mtlm.systems.singing.grid import MOST_TATUMS, check_overlap, checked_beats
 from mtlm.systems.singing.harmony import singer_offset
+from mtlm.systems.singing.register import in_register
 from mtlm.systems.stages import PieceError, for_piece
 
-_VOICING_ODDS = 1.3
-"""The factor on the voice finder's odds of singing, as it misses more than it invents. Chosen on the songs of
-docs/songs.md."""
 _SURE_SYLLABLE = 0.9
-"""The probability from which a syllable in a mix is as clear as can be. Chosen likewise."""
+"""The probability from which a syllable in a mix is as clear as can be. Chosen on the songs of docs/songs.md."""
 
 # Set by hand, to err on the side of too much memory.
 _FAST_BEAT_S = 0.35
@@ -109,10 +107,7 @@ class Voice(NamedTuple):
     def candidates(self) -> Tensor:
         """[F, 4]: two f0 candidates for each frame of `even`, as MIDI numbers, and then the probability of each."""
         if self.band is not None:
-            pitch, probability = _at_frames(self.band.candidates, self.even.time_s).split(2, -1)
-            # Both shares grow so that the odds of singing are multiplied by `_VOICING_ODDS`.
-            probability = probability * _VOICING_ODDS / (1 + (_VOICING_ODDS - 1) * probability.sum(-1, keepdim=True))
-            return torch.cat([pitch, probability], -1)
+            return in_register(_at_frames(self.band.candidates, self.even.time_s))
 
         # A voice alone has one candidate, which is certain where it is voiced.
         pitch = self.even.pitch.nan_to_num(0)
