@@ -86,3 +86,16 @@ def test_a_verse_mends_the_blurred_note_of_its_return_and_keeps_a_clear_variant(
 
     assert (22, 1, 64) in read(returns=False)
     assert read(returns=True) == rows
+
+
+def test_a_verse_lends_its_rhythm_to_a_return_that_is_sung_between_two_sixteenths():
+    verse = "60:1 62:.5 64:.5 64:1 67:1 | 69:{} 67:{} 65:1 62:1 | 62:.5 62:.5 64:.5 62:.5 60:1 57:1 | 60:2 r:2 |"
+    as_written = verse.format(1.25, 0.75)
+    contour = clean_contour(line(2 * as_written + verse.format(1.36, 0.64)), vibrato=0.3)
+
+    def read(returns):
+        model = SungMelodyTranscriber(returns=returns, lag_s=0, lag_spread_s=0)
+        return rows_of(model.transcribe(contour, Viterbi(), beats=beats_of([4] * 12)))
+
+    assert (37.5, 0.5, 67) in read(returns=False)
+    assert read(returns=True) == line(3 * as_written)

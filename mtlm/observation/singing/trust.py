@@ -14,7 +14,7 @@ Value = TypeVar("Value", float, Tensor)
 class Trust(NamedTuple, Generic[Value]):
     """The settings that depend on where a voice's f0 and syllables come from."""
 
-    # The likelihood of a note, in `F0Model`.
+    # The likelihood of a note. The factors are on the arguments of `F0Model`.
     frame_factor: Value
     """On its `weight`."""
     unvoiced_factor: Value
@@ -25,6 +25,8 @@ class Trust(NamedTuple, Generic[Value]):
     """What any note costs, as a share of what it gains where a syllable starts."""
     steady_share: Value
     """What a note costs besides where nothing happens, as such a share."""
+    return_gain: Value
+    """The nats between a note's start that all returns of its passage share, and one that none of them has."""
 
     # The grid.
     onset_width: Value
@@ -51,6 +53,7 @@ ALONE = Trust(
     cue_factor=1.0,
     note_share=0.0,
     steady_share=0.25,
+    return_gain=2.5,
     onset_width=0.37,
     haste_cost=0.0,
     ragged_rest_cost=0.0,
@@ -59,7 +62,7 @@ ALONE = Trust(
     syllable_gain=3.0,
     longest_scoop=float("inf"),
 )
-"""Set by hand."""
+"""Set by hand, but for `return_gain`, which is chosen on RWC songs."""
 
 IN_MIX = Trust(
     frame_factor=2.5,
@@ -67,6 +70,7 @@ IN_MIX = Trust(
     cue_factor=4.5,
     note_share=0.3,
     steady_share=0.0,
+    return_gain=10.0,
     onset_width=0.6,
     haste_cost=8.0,
     ragged_rest_cost=8.0,

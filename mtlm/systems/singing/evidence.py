@@ -155,7 +155,7 @@ def gather_evidence(
     if any(shortest):
         rows = [log_may_start(placing.grid, own) for placing, own in zip(placings, shortest, strict=True)]
         log_start = pad_ragged(rows)[0].to(edges)  # [B, T]
-        edges = edges + torch.stack([log_start, torch.zeros_like(log_start), log_start], -1).unsqueeze(-1)
+        edges = edges + at_starts(log_start.unsqueeze(-1))
 
     settings = []
     for (song, grid, lag_s, given, odds), singer in zip(placings, singers, strict=True):
@@ -164,6 +164,11 @@ def gather_evidence(
             diagnostics["band_tuning_cents"] = 100 * band_tuning
         settings.append(Setting(grid, batch.voices[song], diagnostics, given, odds))
     return SingingEvidence(lengths, log_likelihood, symbols, edges, positions, shift, frames, tuple(settings))
+
+
+def at_starts(gain: Tensor) -> Tensor:
+    """[B, T, 3, P]: the `edges` under which an event of any length has the `gain` [B, T, P] of its first tatum."""
+    return torch.stack([gain, torch.zeros_like(gain), gain], -2)
 
 
 def _tatum_frames(batch: VoiceBatch, placings: Sequence[Placing]) -> tuple[TatumFrames, Tensor]:
@@ -212,8 +217,7 @@ def _log_plain_rhythm(frames: TatumFrames, columns: int) -> Tensor:
     is_rest = torch.arange(columns, device=device) == columns - 1
     trust = trust_where(frames.in_mix.unsqueeze(-1), haste.dtype)
     cost = trust.haste_cost * haste.unsqueeze(-1) + trust.ragged_rest_cost * is_rest  # [B, T, P]
-    log_start = -cost * (is_between & (frames.seconds > 0)).unsqueeze(-1)
-    return torch.stack([log_start, torch.zeros_like(log_start), log_start], -2)
+    return at_starts(-cost * (is_between & (frames.seconds > 0)).unsqueeze(-1))
 
 
 def _columns(pitch: Tensor) -> tuple[Tensor, Tensor]:
