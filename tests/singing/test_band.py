@@ -1,5 +1,6 @@
 """A singer with a band: generated songs, their f0 candidates, and inputs that do not fit."""
 
+import re
 import shutil
 from contextlib import nullcontext
 from functools import partial
@@ -19,7 +20,7 @@ from mtlm.errors import InputError
 from mtlm.features.beats import follow_pulses
 from mtlm.features.f0 import track_f0
 from mtlm.metrics.singing import score
-from mtlm.music import Audio, Contour, Notes, Transcription
+from mtlm.music import Audio, Beats, Contour, Meter, Notes, Transcription
 from mtlm.networks.voice_finder import VoiceFinder
 from mtlm.observation.singing import F0Model, TatumFrames
 from mtlm.simulation.piano import from_partials, record
@@ -28,8 +29,10 @@ from mtlm.simulation.songs.singer import Tune, deliver, vocalise
 from mtlm.simulation.songs.speech import analyse_speech, read_speech
 from mtlm.systems import Viterbi
 from mtlm.systems.band import MixPredictions
+from mtlm.systems.result import Result
 from mtlm.systems.singing import SingingTranscriber
-from mtlm.systems.singing.song import Voice
+from mtlm.systems.singing.register import in_register
+from mtlm.systems.singing.song import Song, Voice
 from tests.devices import CUDA, simulated_cuda
 from tests.singing.songs import TUNE, beats_of, recording, written
 
@@ -77,6 +80,13 @@ def test_a_song_gives_a_lead_sheet(heard, tmp_path):
     assert heard.remarks == ()
     symbols = ElementTree.parse(heard.save(tmp_path / "song.musicxml")).iter("root-step")
     assert [step.text for step in symbols][:3] == ["C", "A", "G"]
+
+
+def test_no_correction_leaves_a_songs_evidence_as_it_is(song):
+    model = SingingTranscriber(chords=False)
+    evidence = model.observe([song])
+    again = model.correct(evidence)
+    torch.testing.assert_close((again.log_likelihood, again.edges), (evidence.log_likelihood, evidence.edges))
 
 
 def test_a_singer_50_cents_flat_of_the_band_keeps_the_key(band):
@@ -130,6 +140,38 @@ def test_unsure_or_scant_singing_is_doubted(frames, probability, doubted):
     contour = Contour(torch.arange(1000).double() / 100, 440.0 * sung)
     doubts = torch.tensor([69, 57, probability, 0]) * sung[:, None]
     assert bool(Voice.of(contour, MixPredictions(contour, doubts, torch.zeros(2, 1000))).remarks) == doubted
+
+
+def test_a_doubtful_pitch_far_from_the_singers_is_a_rest_and_a_clear_one_stays():
+    verse = torch.tensor([55, 43, 0.95, 0]) + torch.randn(2000, 1) * torch.tensor([2, 0, 0, 0])
+    others = torch.tensor([[56, 44, 0.6, 0], [72, 60, 0.6, 0], [72, 60, 0.95, 0], [72, 55, 0.4, 0.3]])
+    near, far, clear, rivals = in_register(torch.cat([verse, others]))[-4:, 2:]
+    assert near[0] > 0.6 and far[0] < 0.3 and clear[0] > 0.8 and rivals[1] > 3 * rivals[0]
+    assert not in_register(torch.zeros(5, 4)).any()
+
+
+@pytest.mark.parametrize(("misled_bars", "beats_of_bars"), [(2, {4}), (6, {2, 4})])
+def test_the_bar_lines_move_only_for_downbeats_that_insist(misled_bars, beats_of_bars):
+    beat = torch.arange(64)
+    is_downbeat = (beat - 2 * (beat >= 4 * misled_bars)) % 4 == 0
+    pulse = torch.full((2, 64, 50), -8.0)
+    pulse[0, :, 0] = 5
+    pulse[1, :, 0] = torch.where(is_downbeat, 3.0, -3.0)
+    silence = Contour(torch.arange(3200).double() / 100, torch.zeros(3200))
+    voice = Voice.absent(MixPredictions(silence, torch.zeros(3200, 4), pulse.flatten(1), torch.zeros(3200, 7)))
+
+    song = Song(voice, Beats(0.5 * beat.double()), Meter(4, 4))
+    (setting,) = SingingTranscriber()._on_grids([song], [voice]).settings
+    assert set((setting.grid.beats.beat_in_bar == 1).nonzero()[:, 0].diff().tolist()) == beats_of_bars
+
+
+def test_the_script_chooses_the_weights_of_the_syllables(song, tmp_path, run_script):
+    for name in "ab":
+        io.write_audio(song, tmp_path / f"{name}.flac")
+        Result(MELODY).save(tmp_path / f"{name}.notes.csv")
+    (tmp_path / "lag.csv").write_text("name,lag_ms\na,0\nb,0\n")
+    output = run_script("tune_syllables.py", f"root={tmp_path}")
+    assert float(re.search(r"held out +(\S+)", output)[1]) > 0.8
 
 
 def test_a_real_song(real_data):

@@ -55,8 +55,6 @@ _LAG_SPAN_S = 360.0
 """The lag is measured on no more of a recording than this."""
 _LAG_STEP = 1.5
 """The distance between the three lags that are scored, in standard deviations of the lag's prior."""
-_SWITCH_COST = 10.0
-"""Nats for a change of phase, which makes a bar of irregular length."""
 _CHART_SECTION = 8
 """With no singer, the phase may change after every so many beats."""
 _EARLY_S = 0.08
@@ -269,14 +267,15 @@ class Placer:
             return {}
         bar_scores = self._phase_scores(barrings)
         rows = [self._section_scores(*pair) for pair in zip(barrings, bar_scores, strict=True)]
-        phases, totals, probabilities = _best_phases(rows)
+        switch_costs = [self.batch.voices[barring.song].trust.switch_cost for barring in barrings]
+        phases, totals, probabilities = _best_phases(rows, switch_costs)
 
         if any(barring.marks for barring in barrings):
             barrings = list(barrings)
             for index, barring in enumerate(barrings):
                 if barring.marks:
                     barrings[index], rows[index] = self._marked(barring, bar_scores[index], phases[index])
-            phases, totals, probabilities = _best_phases(rows)
+            phases, totals, probabilities = _best_phases(rows, switch_costs)
 
         log_posteriors = totals - totals.new_tensor([_TRIPLE_COST * (each.meter.numerator == 3) for each in barrings])
         bars: dict[int, _Bars] = {}
@@ -387,12 +386,16 @@ class Placer:
         return Beats(point_s[kept], point_in_bar[kept] // barring.points_per_beat + 1)
 
 
-def _best_phases(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """From H tables of scores [S, F]: the best phases [H, S], their totals [H], and each one's probability [H, S]."""
+def _best_phases(rows: Sequence[Tensor], switch_costs: Sequence[float]) -> tuple[Tensor, Tensor, Tensor]:
+    """From H tables of scores [S, F]: the best phases [H, S], their totals [H], and each one's probability [H, S].
+
+    Each table has its cost for a change of phase.
+    """
     most_phases = max(row.shape[1] for row in rows)
     scores, sections = pad_ragged([pad(row, (0, most_phases - row.shape[1]), value=-torch.inf) for row in rows])
-    log_trans = (torch.eye(most_phases, dtype=scores.dtype) - 1) * _SWITCH_COST  # [F, F]
-    log_init = torch.zeros_like(log_trans[0])
+    changes = 1 - torch.eye(most_phases, dtype=scores.dtype)
+    log_trans = -scores.new_tensor(switch_costs)[:, None, None] * changes  # [H, F, F]
+    log_init = torch.zeros_like(changes[0])
     phases, totals = viterbi(log_init, log_trans, scores, sections, check=False)
 
     shares = posteriors(log_init, _DOUBT_POWER * log_trans, _DOUBT_POWER * scores, sections, check=False)  # [H, S, F]
