@@ -69,6 +69,13 @@ def test_sections_that_return_get_letters(tmp_path):
     assert read(TUNE).rehearsal_marks == ()
 
 
+def test_a_chorus_that_always_follows_its_verse_gets_its_own_letter():
+    chorus = line("72:2 71:1 69:1 | 71:3 67:1 | 72:1 74:1 76:2 | 74:4 |" * 2)
+    parts = [(0, TUNE), (32, chorus), (64, TUNE), (96, chorus)]
+    result = read([(start + q, length, pitch) for start, rows in parts for q, length, pitch in rows])
+    assert result.rehearsal_marks == ((0, "A"), (32, "B"), (64, "A2"), (96, "B2"))
+
+
 def test_the_page_shows_the_chords_and_the_tempo_of_an_intro():
     chords = (Chord(0, 7.2, "E:min"), Chord(7.2, 14.4, "A:7"), Chord(14.4, 16.8, "D:maj"))
     sheet = Transcription(written([(24, 4, 62)]), Meter(4, 4), tempo=100, chords=chords, beats=beats_of([4] * 7))

@@ -2,7 +2,8 @@
 
 Two bars are alike as far as they have the same sung pitches at the same places. A section is a run of bars whose
 likeness to later runs adds up to the most. The best is lettered first, and then the best among the bars that are left.
-Pitches count from the key's tonic, so a chorus that returns in a new key keeps its letter.
+Pitches count from the key's tonic, so a chorus that returns in a new key keeps its letter. A verse and a chorus
+that always return together are one such run, which is cut where the melody moves to another register.
 
 Shapes: M bars of the grid, T tatums.
 """
@@ -11,6 +12,8 @@ from dataclasses import replace
 from string import ascii_uppercase
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import entr
 from torch import Tensor
 
 from mtlm.io.bars import key_at
@@ -26,6 +29,10 @@ _LEAST_GAIN = 1.0
 """What a return must gain in all, where two equal and fully sung bars gain 1 - `_LIKENESS`."""
 _SILENT_BAR_COST = 0.05
 """Keeps the interludes out of a section."""
+_REGISTER_SPREAD = 1.5
+"""The semitones by which pitches are blurred before two parts of a section are compared."""
+_LEAST_CONTRAST = 0.15
+"""A section is cut if knowing the part says this much of a tatum's pitch, in nats."""
 _MOST_BARS = 1000
 """A longer recording is no one song, and the search grows with the square of the bars."""
 
@@ -53,14 +60,34 @@ def with_sections(score: Transcription, grid: Grid, pitch: Tensor) -> Transcript
         for start in starts:
             is_free[start : start + length] = False
 
-        # A first bar that is silent in its first half is a pick-up to the next.
-        is_pick_up = is_sung[starts, : bars.shape[1] // 2].mean() < is_sung[starts].mean() / 2
-        sections.append([start + is_pick_up for start in starts])
+        for part in _part_starts(bars[np.add.outer(starts, np.arange(length))]):
+            firsts = np.add(starts, part)
+
+            # A first bar that is silent in its first half is a pick-up to the next.
+            is_pick_up = is_sung[firsts, : bars.shape[1] // 2].mean() < is_sung[firsts].mean() / 2
+            sections.append((firsts + is_pick_up).tolist())
 
     marks = []
     for letter, starts in zip(ascii_uppercase, sorted(sections), strict=False):
         marks += [(line_q[start], f"{letter}{number + 1 if number else ''}") for number, start in enumerate(starts)]
     return replace(score, rehearsal_marks=tuple(sorted(marks)))
+
+
+def _part_starts(pitch: np.ndarray) -> list[int]:
+    """The bars at which the one or two parts of a section start, from its `pitch` [returns, bars, tatums]."""
+    cuts = np.arange(_SHORTEST, pitch.shape[1] - _SHORTEST + 1)
+    if not len(cuts):
+        return [0]
+    counts = (pitch[..., None] == np.arange(128)).sum((0, 2), dtype=float)  # [bars, 128]
+    so_far = gaussian_filter1d(counts, _REGISTER_SPREAD).cumsum(0)
+
+    def nats(counts: np.ndarray) -> np.ndarray:
+        """The entropy of the pitches with these `counts` [..., 128], times their number."""
+        return entr(counts).sum(-1) - entr(counts.sum(-1))
+
+    whole, before = so_far[-1], so_far[cuts - 1]
+    contrast = (nats(whole) - nats(before) - nats(whole - before)) / whole.sum()
+    return [0, int(cuts[contrast.argmax()])] if contrast.max() > _LEAST_CONTRAST else [0]
 
 
 def _best_section(gain: np.ndarray, is_free: np.ndarray) -> tuple[list[int], int] | None:
