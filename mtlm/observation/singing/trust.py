@@ -37,8 +37,8 @@ class Trust(NamedTuple, Generic[Value]):
     """The further nats for a rest there."""
     melody_power: Value
     """The power on the melody's likelihood in the search for bar lines, against a band's downbeats."""
-    switch_cost: Value
-    """Nats for moving the bar lines, which makes a bar of irregular length. A band's downbeats may mislead for bars."""
+    bar_prior_power: Value
+    """The power there on the prior against odd bars and 3/4. A band's downbeats may mislead for several bars."""
 
     # The notes' times as sung. Gains and costs are in units of one frame that is on its note's pitch.
     silence_cost: Value
@@ -60,7 +60,7 @@ ALONE = Trust(
     haste_cost=0.0,
     ragged_rest_cost=0.0,
     melody_power=1.0,
-    switch_cost=10.0,
+    bar_prior_power=1.0,
     silence_cost=1.0,
     syllable_gain=3.0,
     longest_scoop=float("inf"),
@@ -78,7 +78,7 @@ IN_MIX = Trust(
     haste_cost=8.0,
     ragged_rest_cost=8.0,
     melody_power=0.1,
-    switch_cost=20.0,
+    bar_prior_power=2.0,
     silence_cost=0.5,
     syllable_gain=8.0,
     longest_scoop=6.0,

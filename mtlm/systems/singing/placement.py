@@ -3,6 +3,7 @@
 Beats are given or tracked. If they have no downbeats, every metre and every phase of the bar line is a hypothesis,
 and is scored by log P(f0 | grid) with the melody summed out. Long silences cut a song into sections, and Viterbi
 over the sections lets the phase change between them. The lag of the voice behind the grid is found likewise.
+Passages that return ask for the same bar lines, and may cut a section at a breath (`bar_returns.py`).
 A user's marks cut sections too, and fix the phase of those that they start (`correcting.py`).
 
 A voice's `even` is its f0 every 10 ms. With a band, `band.pulse` [2, frames] has the beat network's logits of a beat
@@ -33,6 +34,7 @@ from mtlm.music import Beats, Meter
 from mtlm.music.beat_grid import interpolate
 from mtlm.observation.singing import F0Model
 from mtlm.systems.corrections import nearest
+from mtlm.systems.singing.bar_returns import Votes, agreeing_phases, find_votes, odd_bar_at
 from mtlm.systems.singing.correcting import (
     OFF_BEAT,
     beats_off,
@@ -55,6 +57,8 @@ _LAG_SPAN_S = 360.0
 """The lag is measured on no more of a recording than this."""
 _LAG_STEP = 1.5
 """The distance between the three lags that are scored, in standard deviations of the lag's prior."""
+_SWITCH_COST = 10.0
+"""Nats for a change of phase, which makes a bar of irregular length."""
 _CHART_SECTION = 8
 """With no singer, the phase may change after every so many beats."""
 _EARLY_S = 0.08
@@ -80,6 +84,8 @@ class _Barring(NamedTuple):
 
     song: int
     meter: Meter
+    prior_power: float
+    """The voice's `Trust.bar_prior_power`."""
     from_voice: bool
     """Whether the beats were tracked from a voice."""
     points_per_beat: int
@@ -88,6 +94,10 @@ class _Barring(NamedTuple):
     """The times of the points."""
     cut_s: Tensor
     """[sections - 1]: the times between sections. The phase may change there."""
+    silence_s: Tensor
+    """Those of `cut_s` that no bar with singing reaches across."""
+    votes: Votes | None
+    """None if the returns have no say."""
     marks: tuple[int, ...]
     """The points at which bars are said to start, in order."""
     ends_at_mark: bool
@@ -124,6 +134,7 @@ class Placer:
     observation: F0Model
     lag_s: float
     lag_spread_s: float
+    returns: bool = True
 
     @torch.no_grad()
     def place(self, songs: Sequence[Song]) -> list[Placing]:
@@ -232,7 +243,8 @@ class Placer:
         self, song: int, beat_s: Tensor, meter: Meter, is_tracked: bool, marks: Mapping[float, Meter | None]
     ) -> _Barring:
         """The points and the sections of a song with beats at `beat_s`."""
-        from_voice = is_tracked and self.batch.voices[song].band is None
+        voice = self.batch.voices[song]
+        from_voice = is_tracked and voice.band is None
         is_half_out = is_tracked and any(beats_off(beat_s, time_s) > OFF_BEAT for time_s in marks)
         points_per_beat = 2 if from_voice or is_half_out else 1
         phases = points_per_beat * beats_in(meter)
@@ -244,11 +256,16 @@ class Placer:
         point_s = interpolate(point_beat, torch.arange(len(beat_s), dtype=beat_s.dtype), beat_s)
 
         # No bar holds singing from both sides of a silence that is longer than a bar.
-        sung_s = self.batch.voices[song].sung_s
-        is_long_silence = sung_s.diff() > beats_in(meter) * beat_s.diff().median()
-        cut_s = (sung_s[:-1] + sung_s[1:])[is_long_silence] / 2
-        if not len(sung_s):
+        gap_s = (voice.sung_s[:-1] + voice.sung_s[1:]) / 2
+        gap_beats = voice.sung_s.diff() / beat_s.diff().median()
+        cut_s = silence_s = gap_s[gap_beats > beats_in(meter)]
+
+        votes = None
+        if not len(voice.sung_s):
             cut_s = (beat_s[:-1] + beat_s.diff() / 2)[_CHART_SECTION::_CHART_SECTION].contiguous()
+        elif self.returns:
+            votes = find_votes(voice, beat_s, beats_in(meter), points_per_beat)
+            cut_s = torch.cat([silence_s, odd_bar_at(votes, gap_s, gap_beats)]).unique()
 
         # The marks up to the first change of metre. Each goes to a beat, unless it lies well between two.
         stop_s = min((time_s for time_s, new_meter in marks.items() if new_meter), default=math.inf)
@@ -258,7 +275,17 @@ class Placer:
             if time_s <= stop_s:
                 points.add(step * nearest(point_s[::step].numpy(), time_s))
         return _Barring(
-            song, meter, from_voice, points_per_beat, point_s, cut_s, tuple(sorted(points)), stop_s < math.inf
+            song=song,
+            meter=meter,
+            prior_power=voice.trust.bar_prior_power,
+            from_voice=from_voice,
+            points_per_beat=points_per_beat,
+            point_s=point_s,
+            cut_s=cut_s,
+            silence_s=silence_s,
+            votes=votes,
+            marks=tuple(sorted(points)),
+            ends_at_mark=stop_s < math.inf,
         )
 
     def _find_bars(self, barrings: Sequence[_Barring]) -> dict[int, _Bars]:
@@ -267,17 +294,17 @@ class Placer:
             return {}
         bar_scores = self._phase_scores(barrings)
         rows = [self._section_scores(*pair) for pair in zip(barrings, bar_scores, strict=True)]
-        switch_costs = [self.batch.voices[barring.song].trust.switch_cost for barring in barrings]
-        phases, totals, probabilities = _best_phases(rows, switch_costs)
+        phases, totals, probabilities = _best_phases(barrings, rows)
 
         if any(barring.marks for barring in barrings):
             barrings = list(barrings)
             for index, barring in enumerate(barrings):
                 if barring.marks:
                     barrings[index], rows[index] = self._marked(barring, bar_scores[index], phases[index])
-            phases, totals, probabilities = _best_phases(rows, switch_costs)
+            phases, totals, probabilities = _best_phases(barrings, rows)
 
-        log_posteriors = totals - totals.new_tensor([_TRIPLE_COST * (each.meter.numerator == 3) for each in barrings])
+        is_triple = totals.new_tensor([each.meter.numerator == 3 for each in barrings])
+        log_posteriors = totals - _TRIPLE_COST * is_triple * totals.new_tensor([each.prior_power for each in barrings])
         bars: dict[int, _Bars] = {}
         for index in log_posteriors.argsort(descending=True, stable=True).tolist():
             barring = barrings[index]
@@ -329,12 +356,15 @@ class Placer:
         """[S, F]: the log-likelihood of each section in each phase."""
         cut_s = barring.cut_s.numpy()
         is_mark = np.isin(cut_s, barring.point_s[list(barring.marks)].numpy() - _JUST_BEFORE_S)
+        sung_s = self.batch.voices[barring.song].sung_s.numpy()
+        is_silence = np.isin(cut_s, barring.silence_s.numpy())
         rows = []
         for line_s, totals in zip(*bar_scores, strict=True):
-            # In a silence, a bar belongs to the section that holds its middle. A mark shares it out by time.
+            # In a silence, a bar belongs to the section that holds its middle. Other cuts share it by its sung frames.
             middle_s = (line_s[:-1] + line_s.diff() / 2).numpy()
             in_silence = totals.numpy()[np.searchsorted(middle_s, cut_s, "right")]
-            at_cuts = np.where(is_mark, np.interp(cut_s, line_s.numpy(), totals.numpy()), in_silence)
+            shared_out = np.interp(sung_s.searchsorted(cut_s), sung_s.searchsorted(line_s.numpy()), totals.numpy())
+            at_cuts = np.where(is_silence, in_silence, shared_out)
             rows.append(np.diff(np.r_[0, at_cuts, totals[-1]]))
 
         power = self.batch.voices[barring.song].trust.melody_power
@@ -386,20 +416,26 @@ class Placer:
         return Beats(point_s[kept], point_in_bar[kept] // barring.points_per_beat + 1)
 
 
-def _best_phases(rows: Sequence[Tensor], switch_costs: Sequence[float]) -> tuple[Tensor, Tensor, Tensor]:
-    """From H tables of scores [S, F]: the best phases [H, S], their totals [H], and each one's probability [H, S].
-
-    Each table has its cost for a change of phase.
-    """
+def _best_phases(barrings: Sequence[_Barring], rows: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """From H tables of scores [S, F]: the best phases [H, S], their totals [H], and each one's probability [H, S]."""
     most_phases = max(row.shape[1] for row in rows)
     scores, sections = pad_ragged([pad(row, (0, most_phases - row.shape[1]), value=-torch.inf) for row in rows])
-    changes = 1 - torch.eye(most_phases, dtype=scores.dtype)
-    log_trans = -scores.new_tensor(switch_costs)[:, None, None] * changes  # [H, F, F]
-    log_init = torch.zeros_like(changes[0])
+    switch_costs = _SWITCH_COST * scores.new_tensor([barring.prior_power for barring in barrings])
+    log_trans = (torch.eye(most_phases, dtype=scores.dtype) - 1) * switch_costs[:, None, None]  # [H, F, F]
+    log_init = scores.new_zeros(most_phases)
     phases, totals = viterbi(log_init, log_trans, scores, sections, check=False)
-
     shares = posteriors(log_init, _DOUBT_POWER * log_trans, _DOUBT_POWER * scores, sections, check=False)  # [H, S, F]
-    return phases, totals, shares.gather(-1, phases.clamp_min(0)[..., None])[..., 0]
+    probabilities = shares.gather(-1, phases.clamp_min(0)[..., None])[..., 0]
+
+    # A song with returns is no chain. Its probabilities are the shares among the paths of a beam.
+    for index, (barring, row) in enumerate(zip(barrings, rows, strict=True)):
+        if barring.votes is not None and len(barring.votes.weight):
+            own_trans = log_trans[index, : barring.phases, : barring.phases]
+            paths, path_totals = agreeing_phases(barring.votes, barring.cut_s, row, own_trans)
+            phases[index, : len(row)] = paths[0]
+            totals[index] = path_totals[0]
+            probabilities[index, : len(row)] = (_DOUBT_POWER * path_totals).softmax(0) @ (paths == paths[0]).double()
+    return phases, totals, probabilities
 
 
 def _corrected(bars: _Bars, some_beats: Beats | None, marks: Mapping[float, Meter | None]) -> _Bars:

@@ -39,7 +39,7 @@ _USUAL_START = 0.4
 _LEAST_LAG_BEATS = 8
 _SILENT_TATUMS = 2.0
 """Added to the sung tatums that are compared, so that two silences are not alike."""
-_BEATS_AT_ONCE = 1536
+BEATS_AT_ONCE = 1536
 """Returns are sought within parts of this length, as their number grows with its square."""
 
 
@@ -56,7 +56,7 @@ def with_returns(evidence: SingingEvidence, language: MelodyModel) -> SingingEvi
         own = torch.cat([covers[..., :-1], starts, torch.ones_like(starts)], -1)  # [B, T, P + 1]
         own = own.nan_to_num(0) * is_in_song.unsqueeze(-1)
 
-        size = _BEATS_AT_ONCE * TATUMS_PER_QUARTER
+        size = BEATS_AT_ONCE * TATUMS_PER_QUARTER
         parts = zip(own.split(size, 1), is_in_song.split(size, 1), strict=True)
         shared = torch.cat([_mean_of_returns(*part) for part in parts], 1).to(evidence.log_likelihood)
     pitches, starts, weight = shared.split([shared.shape[-1] - 2, 1, 1], -1)
@@ -75,26 +75,34 @@ def with_returns(evidence: SingingEvidence, language: MelodyModel) -> SingingEvi
 
 
 def _mean_of_returns(tatums: Tensor, is_in_song: Tensor) -> Tensor:
-    """The weighted sum over each tatum's returns of `tatums` [B, T, P + 1]. The weights add up to under 1.
+    """The weighted sum over each tatum's returns of `tatums` [B, T, P + 1].
 
     All but the last two columns are pitches, by which the returns are found.
     """
     length = tatums.shape[1]
     beats = pad(tatums, (0, 0, 0, -length % TATUMS_PER_QUARTER)).unflatten(1, (-1, TATUMS_PER_QUARTER))
-    pitches = beats[..., :-2].flatten(2)  # [B, N, 4 pitches]
+    weights = return_weights(beats[..., :-2], is_in_song[:, ::TATUMS_PER_QUARTER])
+    return (weights @ beats.flatten(2)).view_as(beats).flatten(1, 2)[:, :length]
+
+
+def return_weights(beats: Tensor, is_in_song: Tensor) -> Tensor:
+    """[B, N, N]: how far each beat is a return of each other. A row adds up to under 1.
+
+    `beats` [B, N, 4, pitches] are the probabilities of each tatum's pitches, and `is_in_song` is [B, N].
+    """
+    pitches = beats.flatten(2)  # [B, N, 4 pitches]
 
     # The likeness [B, N, N] is the Bhattacharyya overlap of the sung pitches, over the mean number of sung tatums.
     sung = pitches.sum(-1)
-    both_in_song = is_in_song[:, ::TATUMS_PER_QUARTER, None] & is_in_song[:, None, ::TATUMS_PER_QUARTER]
+    both_in_song = is_in_song[:, :, None] & is_in_song[:, None]
     overlap = _along_diagonals(pitches.sqrt() @ pitches.sqrt().mT)
     total = _along_diagonals(both_in_song * (sung[:, :, None] + sung[:, None]) / 2)
     likeness = overlap / (total + _SILENT_TATUMS)
 
-    beat = torch.arange(beats.shape[1], device=tatums.device)
+    beat = torch.arange(beats.shape[1], device=beats.device)
     is_far_enough = (beat[:, None] - beat).abs() >= _LEAST_LAG_BEATS
     weights = (_SHARPNESS * (likeness - _LIKENESS)).exp() * is_far_enough * both_in_song
-    weights = weights / (1 + weights.sum(-1, keepdim=True))
-    return (weights @ beats.flatten(2)).view_as(beats).flatten(1, 2)[:, :length]
+    return weights / (1 + weights.sum(-1, keepdim=True))
 
 
 def _along_diagonals(pairs: Tensor) -> Tensor:

@@ -78,7 +78,7 @@ class SungMelodyTranscriber(Transcriber):
         average: decode with the posterior mean of the song's tables. Otherwise with the likeliest draw, as the paper.
         finder: the network that tells whether a recording has a band, and then finds its singer and its beats: a
             `VoiceFinder`, a table's name or a file. With None every recording counts as a voice alone.
-        returns: let the passages that return share their evidence.
+        returns: let the passages that return share their evidence, and their bar lines.
     """
 
     system = "singing"
@@ -173,7 +173,7 @@ class SungMelodyTranscriber(Transcriber):
                 sung.append(song.with_voice(voice))
 
         voices = gather_voices(found, self.observation, self.language.symbol_mask)
-        placer = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s)
+        placer = Placer(voices, self.language, self.observation, self.lag_s, self.lag_spread_s, self.returns)
         evidence = gather_evidence(voices, placer.place(sung), self.language, self.observation)
         return with_returns(evidence, self.language) if self.returns else evidence
 
