@@ -2,7 +2,7 @@
 
 python experiments/training/calibrate_bars.py system=hands root=$MTLM_DATA/whole
 python experiments/training/calibrate_bars.py system=line root=$MTLM_DATA/rhythm
-python experiments/training/calibrate_bars.py system=singing root=$MTLM_DATA/rwc_singing limit=20
+python experiments/training/calibrate_bars.py system=singing root=$MTLM_DATA/rwc_singing limit=50
 python experiments/training/calibrate_bars.py system=voice root=$MTLM_DATA/melodies/dev.csv.gz limit=30
 
 A played bar is right if its notes are on the bar line just when they should be, and every interval from one of them is

@@ -31,11 +31,11 @@ from mtlm.systems.singing.sections import with_sections
 from mtlm.systems.singing.triplets import with_triplets
 from mtlm.systems.stages import for_piece
 
-CALIBRATION = (-0.04, 0.15, 0.35, -0.84)
+CALIBRATION = (-0.15, 0.15, 0.37, -1.09)
 """The weights of `WrittenSong.cues` in the log odds that a note is right in onset and pitch. Fitted on RWC pop songs
 by experiments/training/calibrate_singing.py."""
 
-BAR_CALIBRATION = (-4.53, 1.23, -0.37, -0.48, 0.01, -0.51, -0.06, 0.01)
+BAR_CALIBRATION = (-4.46, 0.88, -0.33, -0.75, -0.04, -0.4, 0.37, -0.04)
 """The weights of `doubt.bar_features`. Fitted on the same songs by experiments/training/calibrate_bars.py."""
 
 _TRIPLET_EIGHTH = Fraction(1, 12)
@@ -114,15 +114,17 @@ def write_scores(posterior: SingingPosterior, reading: SingingReading) -> list[T
 
 
 def _surprises(song: WrittenSong) -> np.ndarray:
-    """[N, 3] in nats for each note: those of its onset with its pitch and of its bar line, and 1 for tracked beats."""
+    """[N, 3] in nats, by note: those of its onset with its pitch and of its bar line, and 1 for a voice's beats."""
     onset_s = song.notes.onset_s.numpy()
     odds = song.setting.odds
     p_bar = np.ones_like(onset_s)
     if odds is not None:
         p_bar = odds.probability.cpu().numpy()[np.searchsorted(odds.cut_s.cpu().numpy(), onset_s)]
 
-    # The tracker gives no probability, so the regression learns how far beats from it can be trusted.
-    is_tracked = song.setting.song is not None and song.setting.song.beats is None
+    # The tracker gives no probability, so the regression learns how far beats from a voice can be trusted. A band's
+    # beats are seldom wrong, and count as given ones.
+    given, voice = song.setting.song, song.setting.voice
+    is_tracked = given is not None and given.beats is None and voice is not None and voice.band is None
     return np.stack([surprise(song.cues[:, 3].numpy()), surprise(p_bar), np.full(len(onset_s), float(is_tracked))], 1)
 
 
