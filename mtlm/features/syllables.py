@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from mtlm.features.articulation import is_peak
 
-CUE_WEIGHTS = (-2.43, 0.21, -0.37, 0.4, 0.64, -0.3, 2.61)
+CUE_WEIGHTS = (-1.77, 0.41, -0.25, 0.27, 0.72, -0.2, 1.92)
 """The weights of `syllable_cues` in the log odds of a syllable, from experiments/training/tune_syllables.py."""
 
 # The rest were set by hand.

@@ -27,7 +27,7 @@ from mtlm.training.loop import Objective
 # Every number in this file is set by hand. experiments/training/train_songs.sh trains the shipped model with them.
 WEIGHTS = {"pitch": 1.0, "voiced": 1.5, "onsets": 3.0, "band": 0.3, "beats": 4.0}
 """The weight of each loss."""
-EXAMPLE_FORMAT = 2
+EXAMPLE_FORMAT = 3
 """Counts the changes to what a stored example holds, so that a cache of older ones is not used."""
 
 _MIXES = 4

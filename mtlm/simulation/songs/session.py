@@ -29,6 +29,8 @@ LOWEST, HIGHEST = 41, 84
 """The range of MIDI numbers that are sung."""
 _KINDS = {"song": 0.78, "band": 0.14, "voice": 0.05, "instrument": 0.03}
 """The share of each kind of mix: a singer with a band, either of them alone, or one instrument."""
+_HELD, _LONGEST_HOLD_S = 0.35, 5.0
+"""The share of singers who hold a note into their pause, and for how long at most."""
 _ALL_SOUND_OFF = 120
 """A MIDI controller."""
 
@@ -156,12 +158,21 @@ def _varied(
 
 
 def _singable(tune: Tune, seconds: int, rng: Generator) -> Tune:
-    """`tune` in a singer's register, without the notes that are out of range and those of one pause."""
+    """`tune` in a singer's register, without the notes that are out of range and those of one pause.
+
+    The note before the pause may be held through it. Without such notes, a network takes a long one for an instrument.
+    """
     pause_s = rng.uniform(-4, seconds)
-    outside_pause = (tune.onset_s < pause_s) | (tune.onset_s > pause_s + rng.exponential(3.5))
+    resume_s = pause_s + rng.exponential(3.5)
+    is_before = tune.onset_s < pause_s
+    offset_s = tune.offset_s.copy()
+    if is_before.any() and rng.random() < _HELD:
+        last = is_before.sum() - 1
+        offset_s[last] = np.clip(resume_s, offset_s[last], offset_s[last] + _LONGEST_HOLD_S)
+
     pitch = _centred(tune.pitch, rng.normal(59.5, 6.5))
-    kept = outside_pause & (pitch >= LOWEST) & (pitch <= HIGHEST)
-    return Tune(tune.onset_s[kept], tune.offset_s[kept], pitch[kept])
+    kept = (is_before | (tune.onset_s > resume_s)) & (pitch >= LOWEST) & (pitch <= HIGHEST)
+    return Tune(tune.onset_s[kept], offset_s[kept], pitch[kept])
 
 
 def _sixteenth_times(bar_count: int, bar_size: int, beat_s: float, rng: Generator) -> np.ndarray:

@@ -58,7 +58,8 @@ def deliver(tune: Tune, speech: Speech, frames: int, rng: Generator, is_steady: 
     looseness = rng.lognormal(-1.5 if is_corrected else -1.0 * is_steady, 0.5)  # scales every error of pitch
     vibrato = (rng.random() < 0.6) * rng.exponential(0.3)
     vibrato_hz = rng.uniform(4.5, 7)
-    melisma_prob = rng.uniform(0, 0.3)
+    melisma_prob = rng.uniform(0, 0.2)
+    grace_prob = (not is_steady) * rng.uniform(0, 0.45)
     starts, stops = _note_frames(tune, frames, rng)
 
     target = np.full(frames, np.median(tune.pitch) if len(tune.pitch) else 60.0)
@@ -72,6 +73,7 @@ def deliver(tune: Tune, speech: Speech, frames: int, rng: Generator, is_steady: 
         # The voice sets out for a note 40 ms ahead of it.
         target[max(0, start - 4) :] = written + np.clip(rng.normal(0, 0.16 * looseness), -0.8, 0.8)
         bends[start:stop] = _bend(stop - start, vibrato, vibrato_hz, looseness, rng)
+        _add_graces(target, start, stop, 0 if previous is None else previous - written, grace_prob, rng)
         if syllables and syllables[-1][1] == start and written != previous and rng.random() < melisma_prob:
             syllables[-1][1] = stop
         else:
@@ -114,6 +116,19 @@ def _note_frames(tune: Tune, frames: int, rng: Generator) -> tuple[np.ndarray, n
     short_stops = starts + (stops - starts) * rng.uniform(0.5, 0.95, count)
     stops = np.where(is_short, short_stops, stops).astype(int)
     return starts.clip(0, frames), stops.clip(0, frames)
+
+
+def _add_graces(target: np.ndarray, start: int, stop: int, before: float, probability: float, rng: Generator) -> None:
+    """Change the pitch `target` [T] of a note by steps that nobody would write, each with some `probability`.
+
+    Its syllable may begin a step or two below it, or on the last note, which lies `before` semitones above. It may end
+    on a neighbour. Without these, a network takes every step in pitch for a new note.
+    """
+    first, last = np.minimum(rng.uniform(6, 20, 2), 0.4 * (stop - start)).astype(int)  # frames
+    if rng.random() < probability:
+        target[max(0, start - 4) : start + first] += rng.choice([-1, -2, -2, -3, np.clip(before, -5, 3)])
+    if rng.random() < probability / 2:
+        target[max(start, stop - 4 - last) : stop] += rng.choice([-3, -2, -2, -1, 2])
 
 
 def _bend(frames: int, vibrato: float, vibrato_hz: float, looseness: float, rng: Generator) -> np.ndarray:
