@@ -23,18 +23,18 @@ from mtlm.systems.singing import SingingEvidence
 from mtlm.systems.singing.song import Voice
 
 
-def without_cues(voice: Voice) -> Voice:
+def without_onsets(voice: Voice) -> Voice:
     """`voice` with the syllables and the `Trust` of a voice alone."""
     if voice.band is None or not len(voice.sung_s):
         return voice
-    plain = Voice.of(voice.contour, voice.band._replace(syllable_cues=None))
+    plain = Voice.of(voice.contour, voice.band._replace(onsets=None))
     return plain._replace(chords=voice.chords, band_tuning=voice.band_tuning)
 
 
 ABLATIONS: dict[str, Callable[[Voice], Voice]] = {
     "no band's tuning": lambda voice: voice._replace(band_tuning=None),
     "no chords": lambda voice: voice._replace(chords=()),
-    "syllables from the f0": without_cues,
+    "no learned onsets": without_onsets,
 }
 
 

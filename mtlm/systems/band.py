@@ -1,7 +1,7 @@
 """Vocal melody extraction from a mix, by running a `VoiceFinder`.
 
 It tells whether a recording has a band. For one that has, it picks the peaks of the network's pitch salience, follows
-the singer through them by Viterbi, and gives two f0 candidates a frame, their probabilities, syllables and beats.
+the singer through them by Viterbi, and gives two f0 candidates a frame, their probabilities, the onsets and the beats.
 
 Shapes: B recordings of up to T frames (20 ms apart in the network, 10 ms in the result), C = `_PEAKS` peaks a frame.
 """
@@ -20,7 +20,6 @@ from mtlm.features.audio import resample
 from mtlm.features.f0 import HOP, RATE, ContourBatch
 from mtlm.features.levels import levelled, levelling_gain
 from mtlm.features.piano import PianoSpectrogram
-from mtlm.features.syllables import syllable_cues
 from mtlm.inference import TimeVarying, viterbi
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.io.files import AnyPath
@@ -75,8 +74,8 @@ class MixPredictions(NamedTuple):
     """[T, 4]: the tracked f0 and the best other candidate, as MIDI numbers, and then the probability of each."""
     pulse: Tensor
     """[2, T]: the log odds of a beat and of a downbeat."""
-    syllable_cues: Tensor | None = None
-    """[T, 7]: see `mtlm.features.syllables`. None from a finder with no second stage."""
+    onsets: Tensor | None = None
+    """[T]: the probability that a sung note starts within about 30 ms. None from a finder with no second stage."""
 
     @property
     def has_singer(self) -> bool:
@@ -185,12 +184,11 @@ def _predict(finder: VoiceFinder, recordings: Sequence[Audio], gain_db: Tensor |
     spectrogram = PianoSpectrogram().to(like)
     hop = _WINDOW - 2 * _MARGIN
 
-    windows, pulses, short_spectra = [], [], []
+    windows, pulses = [], []
     for audio in _levelled(recordings, gain_db, like):
         spectra = compressed(spectrogram(audio.samples - audio.samples.mean(), audio.sample_rate))  # [2, bins, T]
         pulses.append(finder.pulse(spectra[None])[0])
         padded = pad(spectra, (_MARGIN, _MARGIN + -spectra.shape[-1] % hop))
-        short_spectra.append(padded[1, :, _MARGIN:])
         windows.append(padded.unfold(-1, _WINDOW, hop).movedim(-2, 0))  # [windows, 2, bins, _WINDOW]
     frame_counts = [pulse.shape[1] for pulse in pulses]
 
@@ -210,15 +208,10 @@ def _predict(finder: VoiceFinder, recordings: Sequence[Audio], gain_db: Tensor |
     pitch, probability, voiced, onset = frames.split([_PEAKS, _PEAKS, 1, 1], -1)
 
     candidates = _track_singer(pitch, probability, voiced, lengths)
-    predictions = []
-    for index, count in enumerate(frame_counts):
-        own = candidates[index, :count]
-        cues = None
-        if finder.context:
-            onset_probability = onset[index, :count, 0].sigmoid()
-            cues = syllable_cues(onset_probability, own[:, 2:].sum(1), own[:, 0], short_spectra[index][:, :count])
-        predictions.append(_upsampled(own, pulses[index], cues))
-    return predictions
+    return [
+        _upsampled(own[:count], pulse, logit[:count, 0].sigmoid() if finder.context else None)
+        for own, pulse, logit, count in zip(candidates, pulses, onset, frame_counts, strict=True)
+    ]
 
 
 def _peaks(salience: Tensor) -> tuple[Tensor, Tensor]:
@@ -260,18 +253,18 @@ def _track_singer(pitch: Tensor, probability: Tensor, voiced_logit: Tensor, leng
     return torch.cat([pitch.gather(-1, both), shares], -1)
 
 
-def _upsampled(candidates: Tensor, pulse: Tensor, cues: Tensor | None) -> MixPredictions:
-    """From `candidates` [T, 4], `pulse` [2, T] and syllables' `cues` [T, 7] every 20 ms to 2 T - 1 frames of 10 ms."""
+def _upsampled(candidates: Tensor, pulse: Tensor, onsets: Tensor | None) -> MixPredictions:
+    """From `candidates` [T, 4], `pulse` [2, T] and `onsets` [T] every 20 ms to 2 T - 1 frames of 10 ms, linearly."""
     earlier, later = candidates[:-1], candidates[1:]
     between = ((earlier + later) / 2).where((later - earlier).abs() < _LEAP_SEMITONES, earlier)
     interleaved = torch.stack([earlier, between], 1).flatten(0, 1)
     candidates = torch.cat([interleaved, candidates[-1:]])
     pulse = interpolate(pulse[None], len(candidates), mode="linear", align_corners=True)[0]
-    if cues is not None:
-        cues = torch.stack([cues, torch.zeros_like(cues)], 1).flatten(0, 1)[:-1]  # No syllable starts between frames.
+    if onsets is not None:
+        onsets = interpolate(onsets[None, None], len(candidates), mode="linear", align_corners=True)[0, 0]
 
     time_s = torch.arange(len(candidates), dtype=torch.float64, device=candidates.device) * (HOP / RATE)
     voiced = candidates[:, 2:].sum(1)
     hz = 440 * 2 ** ((candidates[:, 0] - 69) / 12)
     contour = Contour(time_s, hz.where(voiced > 0.5, 0), voiced)
-    return MixPredictions(contour, candidates, pulse, cues)
+    return MixPredictions(contour, candidates, pulse, onsets)

@@ -1,6 +1,5 @@
 """A singer with a band: generated songs, their f0 candidates, and inputs that do not fit."""
 
-import re
 import shutil
 from contextlib import nullcontext
 from functools import partial
@@ -29,7 +28,6 @@ from mtlm.simulation.songs.singer import Tune, deliver, vocalise
 from mtlm.simulation.songs.speech import analyse_speech, read_speech
 from mtlm.systems import Viterbi
 from mtlm.systems.band import MixPredictions
-from mtlm.systems.result import Result
 from mtlm.systems.singing import SingingTranscriber
 from mtlm.systems.singing.register import in_register
 from mtlm.systems.singing.song import Song, Voice
@@ -158,20 +156,11 @@ def test_the_bar_lines_move_only_for_downbeats_that_insist(misled_bars, beats_of
     pulse[0, :, 0] = 5
     pulse[1, :, 0] = torch.where(is_downbeat, 3.0, -3.0)
     silence = Contour(torch.arange(3200).double() / 100, torch.zeros(3200))
-    voice = Voice.absent(MixPredictions(silence, torch.zeros(3200, 4), pulse.flatten(1), torch.zeros(3200, 7)))
+    voice = Voice.absent(MixPredictions(silence, torch.zeros(3200, 4), pulse.flatten(1), torch.zeros(3200)))
 
     song = Song(voice, Beats(0.5 * beat.double()), Meter(4, 4))
     (setting,) = SingingTranscriber()._on_grids([song], [voice]).settings
     assert set((setting.grid.beats.beat_in_bar == 1).nonzero()[:, 0].diff().tolist()) == beats_of_bars
-
-
-def test_the_script_chooses_the_weights_of_the_syllables(song, tmp_path, run_script):
-    for name in "ab":
-        io.write_audio(song, tmp_path / f"{name}.flac")
-        Result(MELODY).save(tmp_path / f"{name}.notes.csv")
-    (tmp_path / "lag.csv").write_text("name,lag_ms\na,0\nb,0\n")
-    output = run_script("tune_syllables.py", f"root={tmp_path}")
-    assert float(re.search(r"held out +(\S+)", output)[1]) > 0.8
 
 
 def test_a_real_song(real_data):

@@ -16,9 +16,8 @@ from torch.nn.functional import pad
 
 from mtlm import io
 from mtlm.errors import InputError
-from mtlm.features.articulation import HOP_S, even_frames, syllable_onsets
+from mtlm.features.articulation import HOP_S, even_frames, is_peak, syllable_onsets
 from mtlm.features.f0 import track_f0_batch
-from mtlm.features.syllables import syllable_probability
 from mtlm.features.tuning import estimate_tuning
 from mtlm.inference.ragged import map_tensors, pad_ragged
 from mtlm.language.melody.tables import TATUMS_PER_QUARTER
@@ -36,6 +35,8 @@ from mtlm.systems.stages import PieceError, for_piece
 
 _SURE_SYLLABLE = 0.9
 """The probability from which a syllable in a mix is as clear as can be. Chosen on the songs of docs/songs.md."""
+_ONSET_RADIUS = 5
+"""A syllable starts where that probability is highest within so many frames. Set by hand."""
 
 # Set by hand, to err on the side of too much memory.
 _FAST_BEAT_S = 0.35
@@ -85,10 +86,10 @@ class Voice(NamedTuple):
     @classmethod
     def _with_onsets(cls, contour: Contour, even: Contour, band: MixPredictions | None) -> "Voice":
         sung_s = even.time_s[even.voiced]
-        if band is None or band.syllable_cues is None:
+        if band is None or band.onsets is None:
             return cls(contour, even, sung_s, syllable_onsets(even), ALONE, band)
 
-        strength = (syllable_probability(band.syllable_cues) / _SURE_SYLLABLE).clamp_max(1)
+        strength = (band.onsets / _SURE_SYLLABLE).clamp_max(1) * is_peak(band.onsets[None], _ONSET_RADIUS)[0]
         return cls(contour, even, sung_s, _at_frames(strength[:, None], even.time_s)[:, 0], IN_MIX, band)
 
     @property
