@@ -68,7 +68,7 @@ ALONE = Trust(
 """Set by hand, but for `return_gain`, which is chosen on RWC songs."""
 
 IN_MIX = Trust(
-    frame_factor=2.5,
+    frame_factor=3.0,
     unvoiced_factor=3.0,
     cue_factor=4.5,
     note_share=0.3,
@@ -81,7 +81,7 @@ IN_MIX = Trust(
     bar_prior_power=2.0,
     silence_cost=0.5,
     syllable_gain=8.0,
-    longest_scoop=6.0,
+    longest_scoop=8.0,
 )
 """Chosen on the songs of docs/songs.md."""
 
