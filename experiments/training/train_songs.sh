@@ -1,5 +1,6 @@
 #!/bin/bash
-# Rebuilds mtlm/tables/voice_finder.safetensors. Further arguments go to `mtlm train`.
+# Trains a network like mtlm/tables/voice_finder.safetensors, in its place. Further arguments go to `mtlm train`.
+# The shipped weights took several runs, which docs/songs.md lists.
 #
 # $MTLM_DATA holds melodies/train.csv.gz, and speech/ from prepare_speech.py.
 # Debian's packages: fluidsynth musescore-general-soundfont-lossless fluid-soundfont-gm timgm6mb-soundfont

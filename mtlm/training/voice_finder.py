@@ -24,7 +24,7 @@ from mtlm.simulation.piano.simulator import one_of
 from mtlm.simulation.songs.session import Mix, Session
 from mtlm.training.loop import Objective
 
-# Every number in this file is set by hand. experiments/training/train_songs.sh trains the shipped model with them.
+# Every number in this file is set by hand. experiments/training/train_songs.sh trains a finder with them.
 WEIGHTS = {"pitch": 1.0, "voiced": 1.5, "onsets": 3.0, "band": 0.3, "beats": 4.0}
 """The weight of each loss."""
 EXAMPLE_FORMAT = 3
