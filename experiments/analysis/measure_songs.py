@@ -52,8 +52,9 @@ def certain(clip: Path) -> Transcription:
 
 
 options = settings(root=".", sets="songs,vocals", finder="voice_finder", melodia=False, each=False)
-model = SingingTranscriber(finder=options.finder, chords=False).to(options.device)
-flat = SingingTranscriber(MelodyMarkov(rests=True), finder=options.finder, chords=False).to(options.device)
+model = SingingTranscriber(finder=options.finder).to(options.device)
+flat = SingingTranscriber(MelodyMarkov(rests=True), finder=options.finder).to(options.device)
+without_chords = SingingTranscriber(finder=options.finder, chords=False).to(options.device)
 default: dict[Path, Transcription] = {}
 for folder in options.sets.split(","):
     clips = sorted(Path(options.root, folder).glob("*.flac"))
@@ -61,6 +62,7 @@ for folder in options.sets.split(","):
     conditions = {
         "default": default.get,
         "no melody model": lambda clip: flat.transcribe(clip, Viterbi(), beats=default[clip].beats),
+        "no chords": without_chords.transcribe,
         "one f0 candidate": certain,
         "the grid's times": lambda clip: replace(default[clip], notes=on_the_grid(default[clip])),
         "from the true f0": lambda clip: model.transcribe(clip.with_suffix(".f0.csv")),

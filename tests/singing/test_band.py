@@ -3,6 +3,7 @@
 import shutil
 from contextlib import nullcontext
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -19,7 +20,7 @@ from mtlm.errors import InputError
 from mtlm.features.beats import follow_pulses
 from mtlm.features.f0 import track_f0
 from mtlm.metrics.singing import score
-from mtlm.music import Audio, Beats, Contour, Meter, Notes, Transcription
+from mtlm.music import Audio, Beats, Chord, Contour, Notes, Transcription
 from mtlm.networks.voice_finder import VoiceFinder
 from mtlm.observation.singing import F0Model, TatumFrames
 from mtlm.simulation.piano import from_partials, record
@@ -148,19 +149,33 @@ def test_a_doubtful_pitch_far_from_the_singers_is_a_rest_and_a_clear_one_stays()
     assert not in_register(torch.zeros(5, 4)).any()
 
 
+def downbeats_of(downbeat_logits, chords=()):
+    """Which beats start the bars of a band with no singer and clear beats, 0.5 s apart."""
+    pulse = torch.full((2, len(downbeat_logits), 50), -8.0)
+    pulse[0, :, 0] = 5
+    pulse[1, :, 0] = downbeat_logits
+    time_s = torch.arange(pulse[0].numel()).double() / 100
+    silent = torch.zeros(len(time_s))
+    band = MixPredictions(Contour(time_s, silent), torch.zeros(len(time_s), 4), pulse.flatten(1), silent)
+    voice = Voice.absent(band)._replace(chords=chords)
+
+    (setting,) = SingingTranscriber()._on_grids([Song(voice, Beats(time_s[::50]), None)], [voice]).settings
+    return (setting.grid.beats.beat_in_bar == 1).nonzero()[:, 0]
+
+
 @pytest.mark.parametrize(("misled_bars", "beats_of_bars"), [(2, {4}), (6, {2, 4})])
 def test_the_bar_lines_move_only_for_downbeats_that_insist(misled_bars, beats_of_bars):
     beat = torch.arange(64)
     is_downbeat = (beat - 2 * (beat >= 4 * misled_bars)) % 4 == 0
-    pulse = torch.full((2, 64, 50), -8.0)
-    pulse[0, :, 0] = 5
-    pulse[1, :, 0] = torch.where(is_downbeat, 3.0, -3.0)
-    silence = Contour(torch.arange(3200).double() / 100, torch.zeros(3200))
-    voice = Voice.absent(MixPredictions(silence, torch.zeros(3200, 4), pulse.flatten(1), torch.zeros(3200)))
+    assert set(downbeats_of(torch.where(is_downbeat, 3.0, -3.0)).diff().tolist()) == beats_of_bars
 
-    song = Song(voice, Beats(0.5 * beat.double()), Meter(4, 4))
-    (setting,) = SingingTranscriber()._on_grids([song], [voice]).settings
-    assert set((setting.grid.beats.beat_in_bar == 1).nonzero()[:, 0].diff().tolist()) == beats_of_bars
+
+@pytest.mark.parametrize(("first", "beats_in_bar", "early_beats"), [(1, 4, 0), (3, 4, 0.5), (2, 3, 0)])
+def test_the_chords_place_the_bar_lines_where_the_network_cannot(first, beats_in_bar, early_beats):
+    downbeats = range(first, 32, beats_in_bar)
+    edges_s = [0, *(0.5 * (beat - early_beats) for beat in downbeats), 16]
+    chords = tuple(Chord(*span, ("C:maj", "G:maj")[n % 2]) for n, span in enumerate(pairwise(edges_s)))
+    assert downbeats_of(torch.full((32,), -1.1), chords).tolist() == list(downbeats)
 
 
 def test_a_real_song(real_data):

@@ -1,5 +1,7 @@
 """What a band says about its singer's pitches: the tuning, a prior on each pitch class, and the key signatures.
 
+Its changes of chord also hint at the bar lines.
+
 Shapes: B songs of up to T tatums, F frames of the f0, P pitches.
 """
 
@@ -29,6 +31,10 @@ _STRAY_SHARE = 0.02
 """The probability of each pitch class, beside what the chords give it."""
 _REMARKABLE_OFFSET = 0.35
 """From so many semitones between the singer and the band, the user is told."""
+_CHANGES_ON_DOWNBEATS = 0.6
+"""The share of a song's changes of chord that fall on its bar lines."""
+_PUSH_BEATS = 0.15
+"""A change counts as so much later, so that one that is played an 8th early goes to its own beat."""
 
 _CHORD_TONE_NATS_PER_S = 2.0
 """What a note gains for being in its chord. Chosen on the songs of docs/songs.md."""
@@ -59,6 +65,19 @@ def tatum_tones(chords: Sequence[Chord], grid: Grid) -> Tensor:
     """[T, 12]: the `chord_tones` at the middle of each tatum, and 0 in those of no length."""
     length_s = grid.time_s.diff()
     return chord_tones(chords, grid.time_s[:-1] + length_s / 2) * (length_s > 0)[:, None]
+
+
+def log_downbeat_ratio(chords: Sequence[Chord], beat_s: Tensor, beats_in_bar: int) -> tuple[Tensor, Tensor]:
+    """What the changes of chord at each of `beat_s` [K] say if it is a downbeat [K], and if it is not [K].
+
+    Both are log likelihood ratios against changes that fall on any beat alike.
+    """
+    change_s = beat_s.new_tensor([chord.onset_s for chord in chords[1:] if chord.label != "N"])
+    borders_s = beat_s[:-1] + (0.5 - _PUSH_BEATS) * beat_s.diff()
+    changes = torch.bincount(torch.bucketize(change_s, borders_s), minlength=len(beat_s)).to(beat_s)
+
+    share_elsewhere = (1 - _CHANGES_ON_DOWNBEATS) / max(beats_in_bar - 1, 1)
+    return changes * math.log(_CHANGES_ON_DOWNBEATS * beats_in_bar), changes * math.log(share_elsewhere * beats_in_bar)
 
 
 def singer_offset(pitch: Tensor, time_s: Tensor, chords: Sequence[Chord]) -> float:

@@ -48,6 +48,7 @@ from mtlm.systems.singing.correcting import (
 )
 from mtlm.systems.singing.evidence import BarOdds, Placing, gather_evidence
 from mtlm.systems.singing.grid import Grid, beats_in, build_grid, check_overlap, checked_beats, usual_bar
+from mtlm.systems.singing.harmony import log_downbeat_ratio
 from mtlm.systems.singing.problem import MelodyProblem
 from mtlm.systems.singing.song import Song, VoiceBatch
 from mtlm.systems.stages import for_piece
@@ -375,9 +376,10 @@ class Placer:
         return scores.T
 
     def _band_scores(self, barring: _Barring) -> Tensor:
-        """[F, S]: the beat network's log likelihood ratio for downbeats in each phase. Zeros if there is no band."""
+        """[F, S]: the log likelihood ratio of each phase, from the beat network and the chords. 0 with no band."""
         scores = barring.point_s.new_zeros(barring.phases, len(barring.cut_s) + 1)
-        band = self.batch.voices[barring.song].band
+        voice = self.batch.voices[barring.song]
+        band = voice.band
         if band is None:
             return scores
 
@@ -391,6 +393,11 @@ class Placer:
         point_scores = (beat * log_ratio)[clamped] * (frame == clamped)
         phase = torch.arange(len(frame)) % barring.phases
         section = torch.bucketize(barring.point_s, barring.cut_s)
+
+        # The chords are raised to the prior's power, as only the network's evidence counts too much.
+        on_downbeat, elsewhere = log_downbeat_ratio(voice.chords, barring.point_s, barring.phases)
+        scores.index_add_(1, section, barring.prior_power * elsewhere.expand(barring.phases, -1))
+        point_scores = point_scores + barring.prior_power * (on_downbeat - elsewhere)
         return scores.index_put_((phase, section), point_scores, accumulate=True)
 
     def _numbered_beats(self, barring: _Barring, phases: Tensor) -> Beats:
