@@ -20,6 +20,8 @@ _WRONG_NOTES = 0.015
 _P_FALSE_TRY = 0.25
 """The probability that a hesitation holds a wrong try at the next note."""
 _P_NO_PEDAL = 0.7
+_P_LETS_GO = (0.15, 0.45)
+"""The probability that a player's right hand, and left, leaves the keys early to find the next ones."""
 
 
 def with_restarts(passage: Passage, pulse: Pulse, rng: Generator) -> Passage:
@@ -63,6 +65,11 @@ def as_novice(played: Played, passage: Passage, pulse: Pulse, rng: Generator) ->
         np.maximum(end_s + np.interp(end_s, time_s, delay_s), onset_s + 0.03)
         for end_s in (played.release_s, played.sounding_s)
     )
+
+    # Such a hand holds a note for a share of its time, and some only tap.
+    kept_share = np.where(rng.random(2) < _P_LETS_GO, np.exp(rng.uniform(np.log(0.12), 0, 2)), 1)[hand % 2]
+    kept_share = np.where(kept_share < 1, kept_share * np.exp(rng.normal(0, 0.2, 2 * count))[hand], 1).clip(max=1)
+    release_s = np.minimum(release_s, onset_s + (kept_share * (release_s - onset_s)).clip(0.06))
 
     is_wrong = rng.random(len(chord)) < rng.exponential(_WRONG_NOTES)
     played = played._replace(

@@ -27,11 +27,11 @@ Shapes: a batch has B examples, padded to N presses, S strikes and T distinct on
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
@@ -54,9 +54,6 @@ _FEWEST_STRIKES = 8
 """The probability of a short example, whose length is log-uniform from so many strikes."""
 _P_CHANGE = 0.08
 """That of two excerpts in series, for `HandsNetwork`. Half of the second ones are from the same section."""
-_SEMITONES = (-1, 2)
-_LOG_SPEED_SPREAD = 0.04
-"""Each example is transposed within this half-open range, and played faster or slower."""
 
 _LOSS_WEIGHTS = {
     # For each strike.
@@ -81,19 +78,6 @@ _METER_GIVEN_BELOW = 0.7
 _TEMPO_GIVEN_BETWEEN = (0.04, 0.75)
 _GIVEN_TEMPO_SPREADS = (0.1, 0.1, 0.1, 0.1, 0.2)
 """The standard deviation of log(given period / true period) is one of these. A long take strays from its own tempo."""
-
-
-class _Padded(NamedTuple):
-    """B examples in tensors. The first four fields are those of `Batch`."""
-
-    presses: Presses
-    estimate: FirstEstimate
-    strikes: StrikeTargets
-    notes: NoteTargets
-    press_counts: Tensor
-    meter: np.ndarray
-    period_s: np.ndarray
-    """[B]: each one's median."""
 
 
 class Batch(NamedTuple):
@@ -136,13 +120,32 @@ def hands_objective(
         seed: of the excerpts and the performances.
     """
     device = next(network.parameters()).device
-    draw = _Drawer(sections, shares_of(sections), takes, strikes, simulated, seed, isinstance(network, HandsNetwork))
+    shares = shares_of(sections)
+    any_meters = isinstance(network, HandsNetwork)  # Only for it may a metre be odd, or change.
+
+    def excerpt(section: Section, most_strikes: int, rng: Generator) -> HandsExample:
+        if section.played is not None and rng.random() >= simulated:
+            return draw_real_example(section, most_strikes, rng)
+        return draw_example(section, most_strikes, rng, any_meters)
+
+    def example(section: Section, other: Section, rng: Generator) -> HandsExample:
+        """From `section`, which may lead on to `other`."""
+        if rng.random() < _P_SHORT:
+            return excerpt(section, round(np.exp(rng.uniform(np.log(_FEWEST_STRIKES), np.log(strikes)))), rng)
+        if any_meters and strikes > 2 * _FEWEST_STRIKES and rng.random() < _P_CHANGE:
+            before = int(rng.integers(_FEWEST_STRIKES, strikes - _FEWEST_STRIKES))
+            following = section if rng.random() < 0.5 else other
+            return in_series(excerpt(section, before, rng), excerpt(following, strikes - before, rng), rng)
+        return excerpt(section, strikes, rng)
 
     def round_at(step: int) -> Iterator[Batch]:
-        rng = np.random.default_rng([seed, step, 1])
-        drawn = map_tensors(lambda part: part.to(device), draw.round_at(step))
-        for index in rng.permutation(_ROUND):
-            yield _as_batch(drawn[index], rng)
+        # Seeded by the step, so that a resumed training draws the same examples.
+        rng = np.random.default_rng([seed, step])
+        pairs = rng.choice(len(sections), (_ROUND * takes, 2), p=shares)
+        examples = [example(sections[first], sections[other], rng) for first, other in pairs]
+        examples.sort(key=lambda own: len(own.presses.pitch))
+        for start in takes * rng.permutation(_ROUND):
+            yield _as_batch(examples[start : start + takes], rng, device)
 
     def losses(batch: Batch) -> dict[str, Tensor]:
         return bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch)
@@ -150,86 +153,32 @@ def hands_objective(
     return Objective(round_at, losses, _LOSS_WEIGHTS)
 
 
-@dataclass(frozen=True)
-class _Drawer:
-    """Draws examples on the CPU. The fields are the arguments of `hands_objective`."""
+def _as_batch(examples: Sequence[HandsExample], rng: Generator, device: torch.device) -> Batch:
+    """Pad the examples, find their features on `device`, and draw what the network is told of each."""
 
-    sections: Sequence[Section]
-    shares: np.ndarray
-    takes: int
-    strikes: int
-    simulated: float
-    seed: int
-    any_meters: bool
-    """Whether a metre may be odd, or change."""
-
-    def round_at(self, step: int) -> list[_Padded]:
-        # Seeded by the step, so that a resumed training draws the same examples.
-        rng = np.random.default_rng([self.seed, step])
-        pairs = rng.choice(len(self.sections), (_ROUND * self.takes, 2), p=self.shares)
-        examples = [self._example(self.sections[first], self.sections[other], rng) for first, other in pairs]
-        examples.sort(key=lambda example: len(example.presses.pitch))
-        return [_collate(examples[start : start + self.takes]) for start in range(0, len(examples), self.takes)]
-
-    def _example(self, section: Section, other: Section, rng: np.random.Generator) -> HandsExample:
-        """From `section`, which may lead on to `other`."""
-        strikes = self.strikes
-        if rng.random() < _P_SHORT:
-            strikes = round(np.exp(rng.uniform(np.log(_FEWEST_STRIKES), np.log(strikes))))
-        elif self.any_meters and strikes > 2 * _FEWEST_STRIKES and rng.random() < _P_CHANGE:
-            before = int(rng.integers(_FEWEST_STRIKES, strikes - _FEWEST_STRIKES))
-            following = section if rng.random() < 0.5 else other
-            return in_series(self._excerpt(section, before, rng), self._excerpt(following, strikes - before, rng), rng)
-        return self._excerpt(section, strikes, rng)
-
-    def _excerpt(self, section: Section, strikes: int, rng: np.random.Generator) -> HandsExample:
-        if section.played is not None and rng.random() >= self.simulated:
-            return draw_real_example(section, strikes, rng)
-        return draw_example(section, strikes, rng, self.any_meters)
-
-
-def _collate(examples: Sequence[HandsExample]) -> _Padded:
     def padded(parts: Sequence[Any], padding: int) -> Any:
-        return map_tensors(lambda *columns: pad_ragged(columns, padding)[0], *parts)
+        return map_tensors(lambda *columns: pad_ragged(columns, padding)[0].to(device), *parts)
 
-    return _Padded(
-        presses=padded([example.presses for example in examples], 0),
-        estimate=padded([example.estimate for example in examples], UNKNOWN),
-        strikes=padded([example.strikes for example in examples], UNKNOWN),
-        notes=padded([example.notes for example in examples], UNKNOWN),
-        press_counts=torch.tensor([len(example.presses.pitch) for example in examples]),
-        meter=np.array([example.meter for example in examples]),
-        period_s=np.array([float(example.strikes.period_s.median()) for example in examples]),
-    )
+    presses: Presses = padded([example.presses for example in examples], 0)
+    strikes: StrikeTargets = padded([example.strikes for example in examples], UNKNOWN)
+    press_counts = presses.pitch.new_tensor([len(example.presses.pitch) for example in examples])
 
-
-def _as_batch(examples: _Padded, rng: np.random.Generator) -> Batch:
-    """Vary the pitch and the speed of the examples, find their features, and draw what the network is told of each."""
-    presses = examples.presses
-    count = len(examples.meter)
-    log_slower = rng.normal(0, _LOG_SPEED_SPREAD, count)
-    given_meter, given_period_s = _draw_given(examples.meter, examples.period_s * np.exp(log_slower), rng)
-
-    slower = presses.onset_s.new_tensor(log_slower).exp()[:, None]
-    presses = presses._replace(
-        onset_s=slower * presses.onset_s,
-        release_s=slower * presses.release_s,
-        sounding_s=slower * presses.sounding_s,
-        pitch=presses.pitch + presses.pitch.new_tensor(rng.integers(*_SEMITONES, (count, 1))),
-    )
+    meter = np.array([example.meter for example in examples])
+    period_s = np.array([float(example.strikes.period_s.median()) for example in examples])
+    given_meter, given_period_s = _draw_given(meter, period_s, rng)
     return Batch(
         presses=presses,
-        cues=find_cues(presses, examples.press_counts, examples.strikes.place.shape[1]),
-        estimate=examples.estimate,
-        strikes=examples.strikes._replace(period_s=slower * examples.strikes.period_s),
-        notes=examples.notes,
-        meter=presses.pitch.new_tensor(examples.meter),
+        cues=find_cues(presses, press_counts, strikes.place.shape[1]),
+        estimate=padded([example.estimate for example in examples], UNKNOWN),
+        strikes=strikes,
+        notes=padded([example.notes for example in examples], UNKNOWN),
+        meter=presses.pitch.new_tensor(meter),
         given_meter=presses.pitch.new_tensor(given_meter),
         given_period_s=presses.onset_s.new_tensor(given_period_s),
     )
 
 
-def _draw_given(meter: np.ndarray, period_s: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _draw_given(meter: np.ndarray, period_s: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
     """[B] each: the true `meter` [B] or -1, and roughly the true `period_s` [B] or 0."""
     uniform = rng.random(len(meter))
     given_meter = np.where(uniform < _METER_GIVEN_BELOW, meter, -1)
