@@ -10,13 +10,13 @@ which are left out.
 
 import math
 import os
-import re
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from experiments.timing import figure, settings
+from experiments.training.works import work_of_excerpt
 from mtlm.datasets.pop909 import read_melodies
 from mtlm.datasets.rhythm import PlayedMelodies
 from mtlm.datasets.singing import GridSongs
@@ -68,7 +68,7 @@ def compare_rhythm(args):
     named = sorted(((name, corpus.load(name)) for name in corpus.names()), key=lambda row: len(row[1].reference.notes))
     pieces = [piece for _, piece in named]
     references = [piece.reference for piece in pieces]
-    works = np.array([re.sub(r"(?<=\d)([-_]\d)+$", "", name) for name, _ in named])
+    works = np.array([work_of_excerpt(name) for name, _ in named])
 
     # Neither model is told the metre.
     neural = NeuralRhythmModel().to(args.device)

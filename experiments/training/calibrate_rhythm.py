@@ -4,7 +4,6 @@ python experiments/training/calibrate_rhythm.py [root=$MTLM_DATA/rhythm]
 """
 
 import os
-import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -12,14 +11,10 @@ import torch
 
 import mtlm
 from experiments.timing import settings
+from experiments.training.works import work_of_excerpt
 from mtlm.datasets.rhythm import PlayedMelodies
 from mtlm.metrics.calibration import calibration_error, held_out_confidence
 from mtlm.metrics.rhythm import right_values
-
-
-def work_of(name: str) -> str:
-    """A take's name without its numbers of movement and excerpt."""
-    return re.sub(r"(?<=\d)([-_]\d)+$", "", name)
 
 
 def main() -> None:
@@ -30,7 +25,7 @@ def main() -> None:
     works = defaultdict(list)
     for (name, piece), result in zip(pieces.items(), results, strict=True):
         notes, right = map(torch.from_numpy, right_values(result, piece.reference))
-        works[work_of(name)].append(torch.stack([result.notes.confidence[notes], right.double()]))
+        works[work_of_excerpt(name)].append(torch.stack([result.notes.confidence[notes], right.double()]))
     confidence, correct = zip(*(torch.cat(takes, -1) for takes in works.values()), strict=True)
     features = [torch.stack([each.logit(1e-4), torch.ones_like(each)], -1) for each in confidence]
     print(f"{sum(map(len, correct))} values in {len(works)} works, {torch.cat(correct).mean():.1%} right")

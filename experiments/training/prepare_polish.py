@@ -2,8 +2,8 @@
 
 python experiments/training/prepare_polish.py chopin=CHECKOUT others=CHECKOUT out=FOLDER
 
-The checkouts are of pl-wnifc/humdrum-chopin-first-editions and pl-wnifc/humdrum-polish-scores. Takes one edition of each
-piece, and no work of the test set. FOLDER gets a file for each movement, and `left_out.csv` with the reasons.
+The checkouts are of pl-wnifc/humdrum-chopin-first-editions and pl-wnifc/humdrum-polish-scores. Takes one edition of
+each piece, and no work of the test set. FOLDER gets a file for each movement, and `left_out.csv` with the reasons.
 """
 
 import csv

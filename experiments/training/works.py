@@ -1,4 +1,4 @@
-"""What the scripts that tune the two-hand system share: which takes are one work, and what is printed for a press."""
+"""What the scripts that tune rhythm share: which takes are one work, and what is printed for a press."""
 
 import re
 from typing import NamedTuple
@@ -26,6 +26,11 @@ def work_of(name: str) -> str:
     """A sonata's movements are one work, and so are a prelude with its fugue, and the numbered takes of a tune."""
     found = re.search(_WORK, name)
     return found[0] if found else name
+
+
+def work_of_excerpt(name: str) -> str:
+    """A melody's name without its numbers of movement and excerpt."""
+    return re.sub(r"(?<=\d)([-_]\d)+$", "", name)
 
 
 def printed_notes(piece: Piece, evidence: HandsEvidence, onset_ticks: Tensor) -> Printed:

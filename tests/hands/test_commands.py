@@ -144,7 +144,7 @@ def test_the_training_script_makes_every_model(small_batches, tmp_path):
     Path("mtlm").chmod(0o755)
     script = Path(__file__).parents[2] / "experiments" / "training" / "train_hands.sh"
     subprocess.run([script, *["scores"] * 3, ".", "2", "2"], env={"PATH": str(tmp_path)}, check=True)
-    assert [main(call.split("\t")[:-1]) for call in Path("calls").read_text().splitlines()] == [0, 0, 0, 0]
+    assert [main(call.split("\t")[:-1]) for call in Path("calls").read_text().splitlines()] == [0] * 5
     own = [f"--set=model.hands.{part}=hands_{part}.safetensors" for part in ("language", "network", "bars")]
     assert main(["rhythm", str(EXAMPLE / "waltz.mid"), "-o", "a.csv", *own]) == 0 and len(read_notes("a.csv")) > 30
     assert not load_model("hands_bars.safetensors").gather.weight.equal(load_model("hands_bars").gather.weight)

@@ -237,3 +237,45 @@ def test_mutopia_is_prepared_without_test_works_or_share_alike(tmp_path, run_scr
     assert score.notes.marks[score.notes.marks > 0].tolist() == [Mark.TRILL, Mark.STACCATO, Mark.STACCATO]
     assert (score.meter, score.meter_changes) == (Meter(3, 4), ((9, Meter(4, 4)), (13, Meter(3, 4))))
     assert (score.key_fifths, score.tempo, score.notes.velocity.unique().tolist()) == (2, 90, [49])
+
+
+KERN = """!!!COM: COMPOSER
+!!!OMD: Andante
+**kern|**kern|**dynam
+*staff2|*staff1|*
+*Ipiano|*Ipiano|*
+*k[f#]|*k[f#]|*
+*M2/4|*M2/4|*
+8r|8dd|p
+=1|=1|=1
+*|*^|*
+.|8aaq|.|.
+2GG 2D|[4gg|12b|.
+.|.|12cc|.
+.|.|12c#<|.
+.|8gg]|4dd|.
+.|8ff#T|.|.
+*|*v|*v|*
+=2|=2|=2
+""".replace("|", "\t")
+
+
+def test_kern_scores_are_prepared_once_each_and_without_test_works(tmp_path, run_script):
+    text = KERN + "4.BB-'\t4.b 4.dd\t.\n8C\t8cc\t.\n=\t=\t=\n" * 4 + "*-\t*-\t*-\n"
+    files = {"others/a": "Us", "others/b": "Us", "others/c": "Mozart, W. A.", "chopin/010-1": "Chopin"}
+    for name, composer in files.items():
+        (path := tmp_path / f"{name}.krn").parent.mkdir(exist_ok=True)
+        path.write_text(text.replace("COMPOSER", composer))
+    run_script("prepare_polish.py", *(f"{name}={tmp_path / name}" for name in ("chopin", "others", "out")))
+    assert dict(list(csv.reader((tmp_path / "out" / "left_out.csv").read_text().splitlines()))[1:]) == {
+        "010-1.krn": "may be a work of the test set",
+        "b.krn": "is another edition, or a fragment",
+        "c.krn": "may be a work of the test set",
+    }
+    [score] = read_piano_score(tmp_path / "out" / "a.musicxml")
+    rows = [(n.staff, n.pitch, round(6 * n.score_onset_q), round(6 * n.score_duration_q)) for n in score.notes]
+    upper = [(74, 9, 3), (81, 12, 0), (71, 12, 2), (79, 12, 9), (72, 14, 2), (74, 18, 6), (78, 21, 3)]
+    assert [row[1:] for row in rows if row[0] == 1][:7] == upper
+    assert [row[1:] for row in rows if row[0] == 2][:4] == [(43, 12, 12), (50, 12, 12), (61, 16, 2), (46, 24, 9)]
+    assert score.notes.marks[score.notes.marks > 0].tolist()[:2] == [Mark.TRILL, Mark.STACCATO]
+    assert (score.meter, score.key_fifths, round(score.tempo)) == (Meter(2, 4), 1, 58)

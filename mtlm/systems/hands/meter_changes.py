@@ -25,7 +25,7 @@ from torch.nn.functional import pad
 from mtlm.inference import viterbi
 from mtlm.language.hands import BarModel
 from mtlm.music import Corrections, Meter
-from mtlm.music.pulse import METERS, Pulse, ticks_per_quarter
+from mtlm.music.pulse import Pulse, ticks_per_quarter
 from mtlm.systems.hands.correcting import Observer
 from mtlm.systems.hands.decoding import Decoder, HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence
@@ -101,7 +101,7 @@ def _stretches(evidence: HandsEvidence, piece: int) -> list[int]:
     """The first onset of each stretch of a take, and then its number of onsets."""
     take = evidence.takes[piece]
     count = int(evidence.lengths[piece]) + 1
-    is_open = take.meters == METERS and take.given.meter is None and take.taps is None and take.some_taps is None
+    is_open = take.has_open_meter and take.some_taps is None  # Given beats are counted in one metre.
     if evidence.log_local is None or not is_open or take.is_melody:
         return [0, count]
 

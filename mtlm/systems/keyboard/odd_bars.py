@@ -18,7 +18,7 @@ import numpy as np
 from torch import Tensor
 
 from mtlm.music import Meter
-from mtlm.music.pulse import METERS, PULSES, TICKS, Pulse
+from mtlm.music.pulse import PULSES, TICKS, Pulse
 from mtlm.systems.keyboard.barring import Barrings
 from mtlm.systems.keyboard.takes import PianoTake
 
@@ -87,8 +87,7 @@ def with_odd_meters(takes: Sequence[PianoTake], press_onset: Tensor, ticks: Tens
     """
     told = []
     for take, onset, own_ticks in zip(takes, press_onset.cpu().numpy(), ticks.cpu().numpy(), strict=True):
-        is_open = take.meters == METERS and take.given.meter is None and take.taps is None
-        meter = _odd_meter(take, Accents.of(take, onset, own_ticks)) if is_open else None
+        meter = _odd_meter(take, Accents.of(take, onset, own_ticks)) if take.has_open_meter else None
         told.append(take if meter is None else take.with_hints(meter=meter))
     return told
 

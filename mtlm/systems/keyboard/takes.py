@@ -163,6 +163,11 @@ class PianoTake:
         taps = self.taps or self.some_taps
         return METERS if taps is None else taps.meters()
 
+    @property
+    def has_open_meter(self) -> bool:
+        """Whether nothing that the user or the file says narrows down its metre."""
+        return self.meters == METERS and self.given.meter is None and self.taps is None
+
     @cached_property
     def is_melody(self) -> bool:
         """Whether it is one line: hardly a note is struck with another or held past two, or all are small chords."""
