@@ -81,8 +81,9 @@ def _overruled(found: Conditions, given: Conditions) -> Conditions:
             if start < min(given.tempi, default=np.inf):
                 tempi[start] = found.tempi[first]
 
-    marks = tuple(sorted({*given.marks, *(meters.keys() - {0})}))
-    return replace(given, marks=marks, meters=meters | given.meters, tempi=tempi | given.tempi)
+    starts = tuple(meters.keys() - {0, *given.marks})
+    marks = tuple(sorted(given.marks + starts))
+    return replace(given, marks=marks, found=starts, meters=meters | given.meters, tempi=tempi | given.tempi)
 
 
 def _settings(conditions: Conditions | None) -> tuple[dict[int, Meter], dict[int, float]]:

@@ -62,7 +62,7 @@ class HandsEvidence(EvidenceBatch):
         corrected: each take's corrections or None, if any take has some. A metre among them overrules `meters`.
         returns: which presses of each take repeat earlier ones, if the piece's own patterns are used.
         log_local: [B, T + 1, 4] around each onset, the log probability of each power of 3 in the bar's length.
-        changes: for each take, the sections in which it was found to have different metres, if any take has some.
+        changes: for each take, the sections in which it was found to have other metres or tempi, if any take has some.
     """
 
     intervals: Tensor

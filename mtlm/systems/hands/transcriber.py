@@ -2,7 +2,7 @@
 
     observe   notes -> the hands network's log weights of each onset's place in the bar and each interval's value,
               refined in turn with the bar network's metres and beats, for each of H metres, and shared between
-              the passages that return; then the sections, if the metre changes
+              the passages that return; then the sections, if the metre or the tempo changes
     forward   the posterior of an HMM over places in the bar, in each metre
     write     score times [B, T + 1] -> staves, lengths, ornaments, voices and keys
 
@@ -27,9 +27,9 @@ from mtlm.systems.hands.correcting import with_corrections
 from mtlm.systems.hands.decoding import HandsWeights
 from mtlm.systems.hands.evidence import HandsEvidence, by_onset, with_bars
 from mtlm.systems.hands.keeping_unit import in_unit_as_seen
-from mtlm.systems.hands.meter_changes import with_meter_changes
 from mtlm.systems.hands.patterns import tied_kinds, tied_rhythms
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
+from mtlm.systems.hands.sections import with_sections
 from mtlm.systems.keyboard.barring import find_bars
 from mtlm.systems.keyboard.custom import custom_features
 from mtlm.systems.keyboard.odd_bars import with_odd_meters, with_odd_periods
@@ -98,7 +98,7 @@ class TwoHandTranscriber(KeyboardTranscriber):
         for index, take in enumerate(takes):
             with for_piece(index):
                 check_beats(take.meter)
-        evidence = with_meter_changes(self._predict(takes), self._predict, self.language, self.weights)
+        evidence = with_sections(self._predict(takes), self._predict, self.language, self.weights)
         return self._conditioned(evidence)
 
     def _correct(self, evidence: HandsEvidence, corrections: Sequence[Corrections]) -> HandsEvidence:

@@ -159,7 +159,8 @@ def write(posterior: HandsPosterior, reading: HandsReading) -> list[Transcriptio
 
             score = edited(score, take)
             if not score.tempo_marks and take.given.tempo is None:
-                score = with_played_tempi(score)
+                starts = np.isin(onsets.of_press, conditions.found if conditions else ())  # [N]
+                score = with_played_tempi(score, take.notes.onset_s.numpy()[starts].tolist())
 
         p_in_step = _p_in_step(values, log_value[b], decoder.sections[b], conditions.marks if conditions else ())
         scores.append(_with_doubt(score, take, onsets, np.c_[p_in_step, probabilities[b, :steps]]))

@@ -119,7 +119,7 @@ def joint_automaton(
 
     section_meters = np.array([meters.index(meter) for meter in sections.values()])
     meter_of_onset = section_meters[np.searchsorted(list(sections), np.arange(steps + 1), "right") - 1]
-    log_given, kind = _given_weights(arcs, meter_of_onset, conditions.marks)
+    log_given, kind = _given_weights(arcs, meter_of_onset, conditions)
     return JointAutomaton(
         arcs=np.stack([arcs.source, arcs.target, arcs.value], 1),
         mixes=[mix for part in parts for mix in part.automaton.graph.mixes],
@@ -214,16 +214,17 @@ def _joint_arcs(parts: Sequence[Metrical], states: list[np.ndarray], junctions: 
     return _Arcs(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def _given_weights(arcs: _Arcs, meter_of_onset: np.ndarray, marks: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def _given_weights(arcs: _Arcs, meter_of_onset: np.ndarray, conditions: Conditions) -> tuple[np.ndarray, np.ndarray]:
     """`JointAutomaton.log_given` and `kind`, from the index of the metre at each onset [T + 1]."""
     next_onset = np.arange(1, len(meter_of_onset))
 
-    # After the last mark nothing calls for an odd bar, and the bars are as regular as with no correction.
-    traits = (meter_of_onset[:-1], meter_of_onset[1:], np.isin(next_onset, marks), next_onset <= max(marks, default=0))
+    # After the user's last mark nothing calls for an odd bar, unless it ends a section.
+    last_given = max({*conditions.marks} - {*conditions.found}, default=0)
+    traits = (meter_of_onset[:-1], meter_of_onset[1:], np.isin(next_onset, conditions.marks), next_onset <= last_given)
     kinds, kind = np.unique(np.stack(traits, 1), axis=0, return_inverse=True)
     from_meter, to_meter, is_marked, may_be_odd = kinds.T[..., None]  # each [kinds, 1]
 
     allowed = (arcs.from_meter == from_meter) & (arcs.to_meter == to_meter)
     allowed &= arcs.ends_bar | (is_marked == 0)
-    allowed &= (arcs.cost == 0) | (may_be_odd == 1)
+    allowed &= (arcs.cost == 0) | (may_be_odd == 1) | (is_marked == 1)
     return np.where(allowed, -arcs.cost, -np.inf), kind.ravel()

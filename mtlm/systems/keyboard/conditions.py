@@ -31,6 +31,7 @@ class Conditions:
         tempi: the rough quarter notes a minute from each onset on, where they are given.
         shortest: the shortest value, as a share of a whole note.
         pickup_q: the quarter notes before the first bar line, if there are marks too. Alone, it only shifts the score.
+        found: those of the marks that only start a section which was found. They do not tell of earlier odd bars.
     """
 
     marks: tuple[int, ...]
@@ -38,6 +39,7 @@ class Conditions:
     tempi: dict[int, float]
     shortest: Fraction | None
     pickup_q: float | None
+    found: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, take: PianoTake, onset: np.ndarray) -> "Conditions":

@@ -9,6 +9,7 @@ of the tempo on its two sides.
 Shapes: M bars. A *cut* is the index of the bar that starts a section, or M.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -32,8 +33,11 @@ _LEAST_SPREADS = 4.0
 """Their step in log tempo, over the mean absolute deviation of the less steady one."""
 
 
-def with_played_tempi(score: Transcription) -> Transcription:
-    """`score` with a tempo mark for each section, if it has several. A mark is the median tempo of its bars."""
+def with_played_tempi(score: Transcription, starts_s: Sequence[float] = ()) -> Transcription:
+    """`score` with a tempo mark for each section, if it has several. A mark is the median tempo of its bars.
+
+    `starts_s` are times at which a section is known to start. Its playing need not be steady.
+    """
     onset_q, _ = played_onsets(score)
     lines_q = np.array([bar.start_q for bar in bars_of(score)])
     lines_q = lines_q[(lines_q > onset_q[0] - 1e-3) & (lines_q < onset_q[-1] + 1e-3)]  # [M + 1], around the whole bars
@@ -44,7 +48,10 @@ def with_played_tempi(score: Transcription) -> Transcription:
 
     # A running median passes over a bar with a pause, and keeps a step sharp.
     log_tempo = median_filter(np.log(tempo), 3, mode="mirror")
-    cuts = _clear_cuts(log_tempo, _partition(log_tempo, lines_s))
+    known = {int(abs(lines_s - start_s).argmin()) for start_s in starts_s} - {0, len(tempo)}
+    level = _partition(log_tempo, lines_s)[1:-1]
+    others = [cut for cut in level if all(abs(cut - each) >= _LEAST_BARS for each in known)]
+    cuts = _clear_cuts(log_tempo, sorted([0, *known, *others, len(tempo)]), known)
     if len(cuts) == 2:
         return score
 
@@ -72,7 +79,7 @@ def _partition(log_tempo: np.ndarray, lines_s: np.ndarray) -> list[int]:
     return cuts[::-1]
 
 
-def _clear_cuts(log_tempo: np.ndarray, cuts: list[int]) -> list[int]:
+def _clear_cuts(log_tempo: np.ndarray, cuts: list[int], known: set[int]) -> list[int]:
     """`cuts` without those whose step is too small. The smallest goes first, as that changes the steps beside it."""
     while len(cuts) > 2:
         sections = np.split(log_tempo, cuts[1:-1])
@@ -80,7 +87,8 @@ def _clear_cuts(log_tempo: np.ndarray, cuts: list[int]) -> list[int]:
         spread = np.array([abs(section - own).mean() for section, own in zip(sections, level, strict=True)])
 
         step = abs(np.diff(level))  # for each inner cut
-        needed = np.maximum(np.log(_LEAST_RATIO), _LEAST_SPREADS * np.maximum(spread[:-1], spread[1:]))
+        unsteadiness = np.maximum(spread[:-1], spread[1:]) * [cut not in known for cut in cuts[1:-1]]
+        needed = np.maximum(np.log(_LEAST_RATIO), _LEAST_SPREADS * unsteadiness)
         if (step >= needed).all():
             break
         weakest = 1 + int(np.where(step < needed, step, np.inf).argmin())
