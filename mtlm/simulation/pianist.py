@@ -121,7 +121,7 @@ def as_transcribed(played: Played, rng: Generator) -> Played:
 
     # Soft notes are missed more often. A false note is a copy of a true one, an octave or a twelfth away.
     is_soft = played.velocity < np.quantile(played.velocity, 0.3)
-    kept = np.flatnonzero(rng.random(count) > severity * np.where(is_soft, 0.2, 0.07))
+    kept = _at_least_one(rng.random(count) > severity * np.where(is_soft, 0.2, 0.07))
     copied = rng.choice(count, rng.binomial(count, 0.06 * severity))
     detected = Played(*(column[np.r_[kept, copied]] for column in played))
     total = len(detected.pitch)
@@ -495,8 +495,13 @@ def _with_mistakes(presses: np.ndarray, rng: Generator) -> np.ndarray:
     wrong[:, _VELOCITY] += rng.normal(-15, 10, len(wrong))
     wrong[:, _KIND] = SLIP
 
-    sounds = rng.random(len(presses)) >= rate
-    return np.concatenate([presses[sounds], wrong])
+    sounding = _at_least_one(rng.random(len(presses)) >= rate)
+    return np.concatenate([presses[sounding], wrong])
+
+
+def _at_least_one(is_kept: np.ndarray) -> np.ndarray:
+    """The indices of the presses that are kept. A passage of a few notes may lose all by chance, and then loses none."""
+    return np.flatnonzero(is_kept if is_kept.any() else ~is_kept)
 
 
 def dampers(

@@ -8,7 +8,7 @@ from mtlm.music.keypress import MAIN
 from mtlm.music.pulse import Pulse
 from mtlm.simulation.arrangement import arrange
 from mtlm.simulation.novice import as_novice
-from mtlm.simulation.pianist import play
+from mtlm.simulation.pianist import as_transcribed, play
 from mtlm.training.hands.examples import draw_example, sections_of, song_sections
 from mtlm.training.hands.rewriting import ODD_PULSES, in_odd_meter
 from tests.hands.pieces import ALBERTI, COMMON, accompaniment, score_of, tune
@@ -30,6 +30,11 @@ def test_an_arrangement_keeps_the_tune_and_stays_in_its_key(style, rng):
     upper = arranged.select(arranged.staff == 1)
     assert {(120 * q, pitch % 12) for q, _, pitch in TUNE} <= set(zip(upper.onset, upper.pitch % 12, strict=True))
     assert (arranged.staff == 2).any() and np.isin(arranged.pitch % 12, (0, 2, 4, 5, 7, 9, 11)).mean() > 0.8
+
+
+def test_a_passage_of_one_note_keeps_it_through_slips_and_a_transcribers_errors(rng):
+    note = SECTION.passage.select(slice(1))
+    assert all(len(as_transcribed(play(note, COMMON_TIME, 0.6, rng), rng).pitch) for _ in range(200))
 
 
 def test_a_beginner_plays_every_note_in_order_and_less_evenly(rng):
