@@ -18,10 +18,10 @@ mtlm train hands "$@" "$keyboard" --steps "$steps" --checkpoint outputs/hands_ne
 mtlm train hands "$@" "$keyboard" --kind bars --steps "$bar_steps" --seed 1 --checkpoint outputs/hands_bars.checkpoint \
     -o outputs/hands_bars.safetensors
 
-# The second stages have longer excerpts, and half the rate.
+# The second stages have longer excerpts and lower rates. They are twice as fast where bfloat16 is native, and else slower.
 credit="$credit${POLISH:+; the Fryderyk Chopin Institute, CC BY 4.0}${POP:+; POP909, MIT}"
-set -- "$@" ${POLISH:+"$POLISH" "$POLISH"} ${POP:+"$POP"} --credit "$credit" --seed 3 --rate 0.007
-mtlm train hands "$@" --steps $((steps * 72 / 110)) --strikes 192 --start outputs/hands_network.safetensors \
-    --checkpoint outputs/hands_network_2.checkpoint -o "$tables/hands_network.safetensors"
-mtlm train hands "$@" --kind bars --steps $(((bar_steps * 5 + 11) / 12)) --strikes 256 --start outputs/hands_bars.safetensors \
-    --checkpoint outputs/hands_bars_2.checkpoint -o "$tables/hands_bars.safetensors"
+set -- "$@" ${POLISH:+"$POLISH" "$POLISH"} ${POP:+"$POP"} --credit "$credit" --seed 3 --bfloat16
+mtlm train hands "$@" --steps $((steps * 144 / 110)) --rate 0.009 --strikes 192 \
+    --start outputs/hands_network.safetensors --checkpoint outputs/hands_network_2.checkpoint -o "$tables/hands_network.safetensors"
+mtlm train hands "$@" --kind bars --steps $((bar_steps * 2 / 3)) --rate 0.007 --strikes 256 \
+    --start outputs/hands_bars.safetensors --checkpoint outputs/hands_bars_2.checkpoint -o "$tables/hands_bars.safetensors"

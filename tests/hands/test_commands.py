@@ -18,7 +18,7 @@ from mtlm.io import load_model, read_notes, read_piano_score, write_audio, write
 from mtlm.io.files import write_bytes
 from mtlm.music.keypress import MAIN
 from mtlm.music.pulse import Pulse
-from mtlm.networks.hands import BarNetwork
+from mtlm.networks.hands import BarNetwork, HandsNetwork
 from mtlm.simulation.pianist import play
 from mtlm.simulation.piano import from_partials, record
 from mtlm.systems.keyboard import editing
@@ -110,6 +110,15 @@ def test_a_stopped_training_resumes_to_the_same_network_and_learns(small_batches
     Path("state").write_text("no")
     with pytest.raises(mtlm.InputError, match="state: is not a checkpoint"):
         trained(8, Path("state"))
+
+
+@pytest.mark.parametrize("kind", [HandsNetwork, BarNetwork])
+def test_bfloat16_changes_the_losses_only_by_rounding(kind, small_batches):
+    sections, network = sections_of([score_of(*SONG, "4/4")]), kind(12)
+    plain, halved = (training.hands_objective(network, sections, 4, 24, bfloat16=on) for on in (False, True))
+    batches = plain.first_batches(2)
+    with torch.no_grad():
+        assert 0 < abs(halved.mean_loss(batches) / plain.mean_loss(batches) - 1) < 0.02
 
 
 def test_a_checkpoint_is_refused_for_other_scores_or_settings_and_can_be_prolonged(small_batches, capsys):

@@ -21,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, default=5000, metavar="N", help="gradient steps (default: %(default)s)")
     parser.add_argument("--rate", type=float, metavar="X", help="the peak learning rate (default: 0.014)")
     parser.add_argument("--strikes", type=int, metavar="N", help="the most onsets in an excerpt (default: 160)")
+    parser.add_argument("--bfloat16", action="store_true", help="compute the network in it: faster where it is native")
     parser.add_argument("--start", metavar="MODEL", help="a network to go on from, such as the shipped hands_network")
     parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the training's state here, and resume it")
 
@@ -32,5 +33,5 @@ def training(args: Namespace) -> "Training":
     if args.family == "language":
         args.checkpoint = None  # Counting has no state to keep.
         return HandsLanguageTraining(language=BarModel())
-    given = {key: value for key in ("rate", "strikes") if (value := getattr(args, key)) is not None}
+    given = {key: value for key in ("rate", "strikes", "bfloat16") if (value := getattr(args, key)) is not None}
     return (BarsTraining if args.family == "bars" else HandsTraining)(args.steps, start=args.start, **given)

@@ -31,6 +31,7 @@ class HandsTraining(Training):
         strikes: the most onsets in each.
         simulated: the share of a performance's excerpts that the simulated pianist plays from its score instead.
         width: the channels of a new network; by default those of the shipped one.
+        bfloat16: compute the network in it.
     """
 
     steps: int = 5000
@@ -41,6 +42,7 @@ class HandsTraining(Training):
     strikes: int = 160
     simulated: float = 0.25
     width: int | None = None
+    bfloat16: bool = False
 
     systems = ("score", "rhythm")
     suffixes = SCORE_SUFFIXES
@@ -72,7 +74,9 @@ class HandsTraining(Training):
     def _learner(self, items: Sequence[Section], start: Any, workspace: Workspace) -> Learner:
         size = {} if self.width is None else {"width": self.width}
         network = self._kind(**size).to(workspace.device) if start is None else start
-        objective = hands_objective(network, items, self.batch, self.strikes, self.simulated, workspace.seed)
+        objective = hands_objective(
+            network, items, self.batch, self.strikes, self.simulated, workspace.seed, bfloat16=self.bfloat16
+        )
         check = on_batches(lambda own: hands_objective(network, own, self.batch, self.strikes), workspace.device)
         return Learner(network, objective, check)
 

@@ -108,6 +108,8 @@ def hands_objective(
     strikes: int,
     simulated: float = 0.0,
     seed: int = 0,
+    *,
+    bfloat16: bool = False,
 ) -> Objective:
     """The losses of `network` on new excerpts at each step.
 
@@ -118,6 +120,7 @@ def hands_objective(
         strikes: the most strikes in an example.
         simulated: the probability that the simulated pianist also plays an excerpt that has a real performance.
         seed: of the excerpts and the performances.
+        bfloat16: compute the network in it. The features and the weights stay in float32.
     """
     device = next(network.parameters()).device
     shares = shares_of(sections)
@@ -148,7 +151,8 @@ def hands_objective(
             yield _as_batch(examples[start : start + takes], rng, device)
 
     def losses(batch: Batch) -> dict[str, Tensor]:
-        return bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch)
+        with torch.autocast(device.type, torch.bfloat16, enabled=bfloat16):
+            return bar_losses(network, batch) if isinstance(network, BarNetwork) else losses_of(network, batch)
 
     return Objective(round_at, losses, _LOSS_WEIGHTS)
 
@@ -193,7 +197,8 @@ def bar_losses(network: BarNetwork, batch: Batch) -> dict[str, Tensor]:
     """The mean cross-entropy of the pair (bar length, metre) of each example, and of the beat of each onset."""
     onset, ticks, beat = batch.estimate
     onset_counts = (beat != UNKNOWN).sum(1)
-    periods = find_periods(batch.presses, batch.cues, onset, ticks, onset_counts)  # P candidate bar lengths
+    with torch.autocast(ticks.device.type, enabled=False):
+        periods = find_periods(batch.presses, batch.cues, onset, ticks, onset_counts)  # P candidate bar lengths
     logits = network(batch.cues, periods)
 
     # An example counts only if its true bar length is among the candidates.
@@ -212,6 +217,7 @@ def bar_losses(network: BarNetwork, batch: Batch) -> dict[str, Tensor]:
 def losses_of(network: HandsNetwork, batch: Batch) -> dict[str, Tensor]:
     """The mean cross-entropy of each of the network's outputs, by the names of `_LOSS_WEIGHTS`."""
     strikes, notes = network(batch.cues, batch.given_meter, batch.given_period_s)  # logits [B, S, ...], [B, N, ...]
+    strikes = map_tensors(lambda logits: logits.to(batch.cues.strikes.dtype), strikes)  # in case of autocast
     is_strike = inside(batch.cues.strike_counts, strikes.tempo.shape[1])  # [B, S]
 
     # The tempo's target is a Gaussian on the grid of log periods, with a deviation of one step.
