@@ -500,7 +500,7 @@ def _with_mistakes(presses: np.ndarray, rng: Generator) -> np.ndarray:
 
 
 def _at_least_one(is_kept: np.ndarray) -> np.ndarray:
-    """The indices of the presses that are kept. A passage of a few notes may lose all by chance, and then loses none."""
+    """The indices of the presses that are kept. A short passage that would lose them all loses none."""
     return np.flatnonzero(is_kept if is_kept.any() else ~is_kept)
 
 
