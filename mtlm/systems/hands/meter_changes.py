@@ -40,6 +40,8 @@ _SAME_LINES = 0.75
 """Two readings agree if this share of the bar lines of either are the other's too."""
 _LEAST_ACCENT_GAIN = 0.6
 """By how much the mean accent on a departing stretch's bar lines exceeds that on the whole reading's."""
+_CHANCE_GAIN = 3.5
+"""That gain must also be this over the root of the number of bars, since a few bars may have it by chance."""
 _SAME_TEMPO = 0.1
 """Two tempi whose logarithms are this close are the same."""
 
@@ -100,4 +102,5 @@ def _compared(alone: SectionReading, whole: SectionReading, first: int, stop: in
         return _Verdict(alone, departs=False)
 
     accent_gain = whole.accent[own_lines].mean() - whole.accent[whole_lines].mean()
-    return _Verdict(alone, departs=True) if accent_gain >= _LEAST_ACCENT_GAIN else _Verdict(whole, departs=False)
+    departs = bool(accent_gain >= max(_LEAST_ACCENT_GAIN, _CHANCE_GAIN / np.sqrt(len(own_lines))))
+    return _Verdict(alone if departs else whole, departs)

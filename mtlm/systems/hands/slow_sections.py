@@ -25,7 +25,7 @@ _LEAST_S = 30.0
 _LEAST_ONSETS = 48
 """A slow stretch is at least so long."""
 _MOST_TEMPO_SHARE = 0.7
-_LEAST_GAIN = 0.2
+_LEAST_GAIN = 0.1
 """Read alone, a slow section has at most that share of the take's tempo, and gains these nats an onset."""
 
 

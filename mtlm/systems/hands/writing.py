@@ -43,7 +43,7 @@ from mtlm.systems.hands.patterns import agreed_lengths, tied_notes
 from mtlm.systems.hands.posterior import HandsPosterior, HandsReading
 from mtlm.systems.hands.slips import p_outside_runs
 from mtlm.systems.keyboard.editing import edited, metre_remarks
-from mtlm.systems.keyboard.ornaments import crushed, last_of_shakes, with_ornaments
+from mtlm.systems.keyboard.ornaments import crushed, last_of_shakes, restruck, with_ornaments
 from mtlm.systems.keyboard.takes import PianoTake
 from mtlm.systems.keyboard.tempo_marks import with_played_tempi
 from mtlm.systems.keyboard.unit import in_usual_unit
@@ -255,7 +255,7 @@ def _notes(
     staff = played.staff.numpy()
 
     # A main press is a written note. One that only leads into another of its chord, on its staff, is a grace note.
-    main = onsets.of_press >= 0
+    main = (onsets.of_press >= 0) & ~restruck(played, onsets.of_press, predictions.kind)
     is_crushed = crushed(played, chord=np.where(main, 2 * onsets.of_press + staff, -1))
     main = main & ~is_crushed
     kind = np.where(is_crushed[:, None], np.arange(3) == GRACE, predictions.kind)  # [N, 3]

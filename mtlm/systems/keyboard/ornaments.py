@@ -96,6 +96,14 @@ def crushed(played: Notes, chord: np.ndarray) -> np.ndarray:
     return is_crushed & fits_hand & (chord >= 0) & (pitch != UNPITCHED)
 
 
+def restruck(played: Notes, chord: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """[N]: whether a press strikes a key of its `chord` [N] (or -1) again, and by `kind` [N, 3] rather ends a shake."""
+    keys = np.c_[chord, _parts(played), played.pitch.numpy()]
+    _, first_of_key = np.unique(keys, axis=0, return_index=True)
+    is_again = ~np.isin(np.arange(len(chord)), first_of_key)
+    return is_again & (chord >= 0) & (kind.argmax(1) == SHAKE)
+
+
 def _parts(played: Notes) -> np.ndarray:
     """[N]: each press's part. An ornament stays within one."""
     return np.zeros(len(played), int) if played.part is None else played.part.numpy()
