@@ -21,7 +21,7 @@ _LEAST_STAFF_SHARE = 0.02
 _ROLLED_S = 0.05
 """A rolled chord takes longer than this to strike."""
 
-LENGTH_WEIGHTS = (0.31, 0.06, -0.28, 0.27, -0.25)
+LENGTH_WEIGHTS = (0.38, 0.06, -0.13, 0.27, -0.32)
 """Of `length_features`. Fitted on whole concert performances by experiments/training/fit_lengths.py."""
 _NEXT_IN_VOICE = 2
 """The semitones within which a later note is likely to go on with the same voice."""

@@ -55,8 +55,8 @@ _FERMATA_EXCESS_S = 0.8
 
 # The network is overconfident in real playing, so the log odds of a value are mapped to slope * log odds + bias.
 # Fitted by experiments/training/tune_hands.py.
-_CONFIDENCE_SLOPE = 0.49
-_CONFIDENCE_BIAS = 0.3
+_CONFIDENCE_SLOPE = 0.55
+_CONFIDENCE_BIAS = 0.32
 
 BAR_CALIBRATION = (-2.95, -0.35, -0.26, -0.69, -0.14, -0.18, -0.12, -0.08, 0.39, -0.33, 0.01, -0.12)
 """The weights of `doubt.bar_features`. Fitted on concert performances by experiments/training/calibrate_bars.py."""
