@@ -4,7 +4,7 @@ import numpy as np
 
 from mtlm.music.pulse import VALUES, Pulse
 from mtlm.networks.hands.network import PASSED, SHARES
-from mtlm.systems.hands.parts import NotePredictions, StaffNotes, end_together, written_lengths
+from mtlm.systems.hands.parts import NotePredictions, StaffNotes, end_together, level_last_chord, written_lengths
 
 
 def lengths_of(ticks, pitch, likely, sound_ends=None, trilled=0):
@@ -37,3 +37,8 @@ def test_notes_that_stop_with_the_last_chord_end_with_it():
     ticks = np.array([0, 0, 240, 480, 480])
     lengths = end_together(np.array([840, 480, 360, 480, 360]), ticks, end_s=np.array([5.0, 5.0, 3.0, 5.1, 5.0]))
     assert (ticks + lengths).tolist() == [960, 480, 600, 960, 960]
+
+
+def test_the_hands_end_the_last_chord_together_unless_one_lets_go_far_sooner():
+    ticks, lengths = np.array([0, 120, 120, 120]), np.array([120, 360, 240, 120])
+    assert level_last_chord(lengths, ticks, np.array([120, 500, 400, 200])).tolist() == [120, 360, 360, 120]

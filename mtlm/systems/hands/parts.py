@@ -49,6 +49,8 @@ _SILENT_S = 0.3
 performances of docs/results.md, less cuts notes that the scores hold."""
 _EARLY_RELEASE = 0.25
 """How early the last chord is let go, in beats."""
+_LEAST_HELD_SHARE = 0.5
+"""A note of the last chord ends with the longest if it sounds for this share of that one's time."""
 
 
 class NotePredictions(NamedTuple):
@@ -243,6 +245,13 @@ def extend_last_chord(lengths: np.ndarray, ticks: np.ndarray, sound_ends: np.nda
     # It is held if that is at least a beat, and no shorter than it was predicted.
     is_held = end - last_onset > max(beat, np.median(lengths[is_last])) - 1
     return np.where(is_last, end - ticks, lengths) if is_held else lengths
+
+
+def level_last_chord(lengths: np.ndarray, ticks: np.ndarray, sound_ends: np.ndarray) -> np.ndarray:
+    """`lengths` [N] of both staves, with one for the notes of the last chord, but for those that stop far sooner."""
+    sounding = np.where(ticks == ticks.max(), sound_ends - ticks, -1)
+    is_held = sounding >= _LEAST_HELD_SHARE * max(sounding.max(), 0)
+    return np.where(is_held, lengths.max(initial=0, where=is_held), lengths)
 
 
 def end_together(lengths: np.ndarray, ticks: np.ndarray, end_s: np.ndarray) -> np.ndarray:

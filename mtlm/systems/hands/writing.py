@@ -33,6 +33,7 @@ from mtlm.systems.hands.parts import (
     cut_at_silence,
     end_together,
     extend_last_chord,
+    level_last_chord,
     rolled,
     shorten_in_runs,
     staves,
@@ -58,7 +59,7 @@ _FERMATA_EXCESS_S = 0.8
 _CONFIDENCE_SLOPE = 0.55
 _CONFIDENCE_BIAS = 0.32
 
-BAR_CALIBRATION = (-2.95, -0.35, -0.26, -0.69, -0.14, -0.18, -0.12, -0.08, 0.39, -0.33, 0.01, -0.12)
+BAR_CALIBRATION = (-1.93, -0.66, -0.41, -0.61, -0.24, -0.18, -0.1, 0.01, -0.71, 0.55, 0.35, -0.1)
 """The weights of `doubt.bar_features`. Fitted on concert performances by experiments/training/calibrate_bars.py."""
 _SHARPENING = 5.0
 """Undoes the small factor that the networks' places have in the HMM. Set by hand."""
@@ -344,6 +345,7 @@ def _lengths_and_rolls(
         lengths[on_staff] = extend_last_chord(lengths[on_staff], ticks[on_staff], sound_ends[on_staff], pulse)
         is_rolled[on_staff] = rolled(ticks[on_staff], onset_s[on_staff], pitch[on_staff], own.marks[:, _ROLL])
 
+    lengths[main] = level_last_chord(lengths[main], ticks[main], sound_ends[main])
     lengths[main] = end_together(lengths[main], ticks[main], end_s[main])
     lengths[main] = shorten_in_runs(lengths[main], ticks[main], onset_s[main], held_s[main])
     return lengths, is_rolled
