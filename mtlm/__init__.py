@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mtlm.api import Result, decode, transcribe, transcribe_batch
 
 __all__ = ["InputError", "Result", "__version__", "decode", "transcribe", "transcribe_batch"]
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 
 def __getattr__(name: str) -> Any:
