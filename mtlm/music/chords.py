@@ -3,7 +3,6 @@
 Chord `12 * quality + root` has root 0 for C. `NO_CHORD` comes last.
 """
 
-import re
 from collections.abc import Sequence
 
 from mtlm.music.spelling import name_of, place_of
@@ -28,8 +27,6 @@ NO_CHORD = 12 * len(QUALITIES)
 _NAMES = tuple(QUALITIES)
 _WITHOUT_SEVENTH = {"7": "maj", "maj7": "maj", "min7": "min", "sus4(b7)": "sus4"}
 _DEGREES = {2: "2", 3: "b3", 4: "3", 5: "4", 6: "b5", 7: "5", 8: "#5", 9: "bb7", 10: "b7", 11: "7"}
-_BASSES = {None: 0} | {degree: step for step, degree in _DEGREES.items()}
-_LABEL = re.compile(r"(?P<letter>[A-G])(?P<signs>#*|b*):(?P<quality>[^/]+)(?:/(?P<bass>.+))?")
 
 
 def intervals_of(chord: int) -> tuple[int, ...]:
@@ -76,23 +73,6 @@ def chord_label(chord: int, bass: int = 0, fifths: int = 0) -> str:
     quality, root = divmod(chord, 12)
     name = f"{_root_name(root, intervals_of(chord), fifths)}:{_NAMES[quality]}"
     return f"{name}/{_DEGREES[bass]}" if bass else name
-
-
-def tones_of(label: str) -> tuple[int, ...] | None:
-    """The pitch classes of a label of `chord_label`, the bass first. None for any other label.
-
-    Example:
-        >>> tones_of("A:min7/b3"), tones_of("N"), tones_of("A:min9")
-        ((0, 9, 4, 7), (), None)
-    """
-    if label == "N":
-        return ()
-    parts = _LABEL.fullmatch(label)
-    if parts is None or parts["quality"] not in QUALITIES or parts["bass"] not in _BASSES:
-        return None
-    root = 7 * place_of(parts["letter"], parts["signs"].count("#") - parts["signs"].count("b"))
-    steps = dict.fromkeys([_BASSES[parts["bass"]], *QUALITIES[parts["quality"]]])
-    return tuple((root + step) % 12 for step in steps)
 
 
 def respelled(label: str, fifths: int) -> str:

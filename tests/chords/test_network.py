@@ -7,9 +7,8 @@ from mir_eval import chord as harte
 
 from mtlm.errors import InputError
 from mtlm.io import load_model
-from mtlm.language.chords.vocabulary import parse_label
 from mtlm.music import Chord, Notes, Transcription
-from mtlm.music.chords import NO_CHORD, QUALITIES, as_chart, chord_label, intervals_of, tones_of
+from mtlm.music.chords import NO_CHORD, QUALITIES, as_chart, chord_label, intervals_of
 from mtlm.networks import ChordNetwork
 from mtlm.networks.chords.cues import chord_cues
 from mtlm.simulation.accompaniment import accompaniment
@@ -44,10 +43,8 @@ def test_every_label_is_harte_syntax_for_its_own_tones_in_every_key():
     for chord in range(NO_CHORD):
         for bass in intervals_of(chord):
             for fifths in (-7, -3, 0, 4, 7):
-                label = chord_label(chord, bass, fifths)
-                root, present, found_bass = harte.encode(label)
+                root, present, found_bass = harte.encode(chord_label(chord, bass, fifths))
                 assert (root, tuple(present.nonzero()[0]), found_bass) == (chord % 12, intervals_of(chord), bass)
-                assert tones_of(label) == parse_label(label)[1]
 
 
 @pytest.mark.parametrize(

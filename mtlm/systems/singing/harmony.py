@@ -15,7 +15,6 @@ from torch import Tensor
 from mtlm.language.chords.vocabulary import parse_label
 from mtlm.language.melody.keys import local_keys
 from mtlm.music import Chord, Transcription
-from mtlm.music.chords import tones_of
 from mtlm.systems.singing.grid import Grid
 
 # Set by hand.
@@ -45,7 +44,7 @@ _SIGNATURE_COST = 30.0
 
 def chord_tones(chords: Sequence[Chord], time_s: Tensor) -> Tensor:
     """[T, 12]: 1 for each pitch class of the chord at each of the times [T], and 0 for the others. C is 0."""
-    classes = {label: _pitch_classes(label) for label in {chord.label for chord in chords}}
+    classes = {label: parse_label(label)[1] for label in {chord.label for chord in chords}}
     rows = [[pitch_class in classes[chord.label] for pitch_class in range(12)] for chord in chords]
     tones = time_s.new_tensor([*rows, [0] * 12]).float()  # The last row is for the times outside every chord.
 
@@ -53,12 +52,6 @@ def chord_tones(chords: Sequence[Chord], time_s: Tensor) -> Tensor:
     offset_s = time_s.new_tensor([*(chord.offset_s for chord in chords), math.inf])
     index = torch.bucketize(time_s.contiguous(), onset_s, right=True) - 1
     return tones[index.where(time_s < offset_s[index], -1)]
-
-
-def _pitch_classes(label: str) -> tuple[int, ...]:
-    """Our own labels are read without `parse_label`, whose import of mir_eval takes a second."""
-    tones = tones_of(label)
-    return parse_label(label)[1] if tones is None else tones
 
 
 def tatum_tones(chords: Sequence[Chord], grid: Grid) -> Tensor:
