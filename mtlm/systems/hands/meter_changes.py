@@ -16,12 +16,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from mtlm.inference import viterbi
 from mtlm.music.pulse import Pulse
 from mtlm.systems.hands.evidence import HandsEvidence
-from mtlm.systems.hands.section_readings import SectionReading, first_bar_line
+from mtlm.systems.hands.section_readings import SectionReading, first_bar_line, runs_of_states
 from mtlm.systems.keyboard.unit import WEIGHTS, doubled_meter
 
 # Set by hand, on generated and spliced takes with a change, and on real ones with none.
@@ -59,13 +57,11 @@ def meter_stretches(evidence: HandsEvidence, piece: int) -> list[tuple[int, int]
         return []
     count = int(evidence.lengths[piece]) + 1
     log_emit = _ONSET_WEIGHT * evidence.log_local[piece, :count].cpu().clamp_min(_LEAST_LOG_LOCAL)  # [T + 1, powers]
-    log_trans = _CHANGE_COST * (torch.eye(log_emit.shape[1], dtype=log_emit.dtype) - 1)
-    states = viterbi(torch.zeros_like(log_emit[0]), log_trans, log_emit).path.numpy()
+    firsts, states = runs_of_states(log_emit, _CHANGE_COST)
 
     # A run of one state that is too short belongs to the stretch before it.
-    firsts = np.flatnonzero(np.diff(states, prepend=-1))
-    firsts = firsts[np.diff(firsts, append=count) >= np.clip(_LEAST_SHARE * count, *_LEAST_ONSETS)]
-    edges = firsts[1:][np.diff(states[firsts]) != 0].tolist()
+    is_long = np.diff(firsts, append=count) >= np.clip(_LEAST_SHARE * count, *_LEAST_ONSETS)
+    edges = firsts[is_long][1:][np.diff(states[is_long]) != 0].tolist()
     return list(pairwise([0, *edges, count])) if edges else []
 
 
@@ -74,7 +70,7 @@ def meter_sections(
 ) -> dict[int, SectionReading]:
     """The reading that holds from each onset on, by the `readings` of the stretches `spans`."""
     verdicts = [_compared(reading, whole, *span) for reading, span in zip(readings, spans, strict=True)]
-    sections = {0: verdicts[0].reading if verdicts else whole}
+    sections = {0: verdicts[0].reading}
     for (before, after), (first, _) in zip(pairwise(verdicts), spans[1:], strict=True):
         has_other_pulse = Pulse.of(after.reading.meter) != Pulse.of(sections[max(sections)].meter)
         if has_other_pulse and (before.departs or after.departs):

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
+from mtlm.inference import viterbi
 from mtlm.language.hands import BarModel
 from mtlm.music import Corrections, Meter
 from mtlm.music.pulse import Pulse, ticks_per_quarter
@@ -38,6 +40,14 @@ class SectionReading(NamedTuple):
     starts_bar: np.ndarray
     accent: np.ndarray
     """The sum of how loud, how low and how long each onset is, in standard deviations."""
+
+
+def runs_of_states(log_emit: Tensor, change_cost: float) -> tuple[np.ndarray, np.ndarray]:
+    """The first step [R] and the state [R] of each run in the best path through `log_emit` [steps, states]."""
+    log_trans = change_cost * (torch.eye(log_emit.shape[1], dtype=log_emit.dtype) - 1)
+    states = viterbi(torch.zeros_like(log_emit[0]), log_trans, log_emit).path.numpy()
+    firsts = np.flatnonzero(np.diff(states, prepend=-1))
+    return firsts, states[firsts]
 
 
 def best_readings(evidence: HandsEvidence, language: BarModel, weights: HandsWeights) -> list[SectionReading]:

@@ -27,10 +27,12 @@ def with_sections(
     wholes: list[SectionReading] = []  # decoded only if some take has stretches
     changes: list[Conditions | None] = [None] * len(evidence)
     for piece, take in enumerate(evidence.takes):
-        onset = evidence.onset[piece, : len(take.notes)].cpu().numpy()
+        if not _may_change(take):
+            continue
         for stretches_of, sections_of in ((meter_stretches, meter_sections), (slow_stretches, slow_sections)):
-            if changes[piece] is None and _may_change(take) and (spans := stretches_of(evidence, piece)):
+            if changes[piece] is None and (spans := stretches_of(evidence, piece)):
                 wholes = wholes or best_readings(evidence, language, weights)
+                onset = evidence.onset[piece, : len(take.notes)].cpu().numpy()
                 readings = [read_alone(take, onset, *span, observe, language, weights) for span in spans]
                 changes[piece] = _as_conditions(sections_of(wholes[piece], readings, spans))
     return replace(evidence, changes=tuple(changes)) if any(changes) else evidence

@@ -7,14 +7,12 @@ slow section then gets a much lower tempo, and a better fit.
 A *take* is one performance, and an *onset* is a position in the score. Shapes: T steps between T + 1 onsets.
 """
 
-from itertools import pairwise
+from itertools import compress, pairwise
 
-import numpy as np
 import torch
 
-from mtlm.inference import viterbi
 from mtlm.systems.hands.evidence import HandsEvidence
-from mtlm.systems.hands.section_readings import MARGIN, SectionReading, first_bar_line
+from mtlm.systems.hands.section_readings import MARGIN, SectionReading, first_bar_line, runs_of_states
 
 # Set by hand, on whole concert performances.
 _SLOW_STEP = 2.2
@@ -38,12 +36,11 @@ def slow_stretches(evidence: HandsEvidence, piece: int) -> list[tuple[int, int]]
     # A slow section has quick runs too, so a step under a second counts for less.
     slowness = (steps_s / (_SLOW_STEP * steps_s.median())).log().clamp(-1, 1) * steps_s.clamp_max(1).sqrt()
     log_emit = torch.stack([torch.zeros_like(slowness), slowness], 1)  # [T, 2]
-    log_trans = _CHANGE_COST * (torch.eye(2, dtype=log_emit.dtype) - 1)
-    is_slow = viterbi(torch.zeros_like(log_emit[0]), log_trans, log_emit).path.numpy()
+    firsts, is_slow = runs_of_states(log_emit, _CHANGE_COST)
 
-    edges = [*np.flatnonzero(np.diff(is_slow, prepend=-1)).tolist(), len(is_slow)]
-    runs = [(first, stop) for first, stop in pairwise(edges) if is_slow[first] and stop - first >= _LEAST_ONSETS]
-    return [(first, stop) for first, stop in runs if steps_s[first:stop].sum() >= _LEAST_S]
+    runs = compress(pairwise([*firsts.tolist(), len(steps_s)]), is_slow)
+    long_runs = [(first, stop) for first, stop in runs if stop - first >= _LEAST_ONSETS]
+    return [(first, stop) for first, stop in long_runs if steps_s[first:stop].sum() >= _LEAST_S]
 
 
 def slow_sections(
