@@ -4,7 +4,8 @@ Shapes: B pieces of T frames.
 """
 
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+
+from mtlm.features.articulation import is_peak
 
 NO_NOTES = "is silent, or holds no pitched sound: no note was found"
 FAINT_NOTES = "seems to be mostly speech, drums or noise, so these pitches and chords may mean nothing"
@@ -13,8 +14,8 @@ _CLEAR = 3.0
 """Mean log odds of the piano network. Set by hand: clips of speech and of drums lay under it, and instruments over."""
 _MOST_OUTSIDE = 0.05
 """The share of the sounding frames that an instrument's range may rule out as mere errors. Set by hand."""
-_PEAK_FRAMES = 5
-"""An onset is the greatest among so many frames."""
+_PEAK_RADIUS = 2
+"""An onset is the greatest within so many frames on either side."""
 
 
 def has_faint_notes(onset: Tensor, sounding: Tensor) -> Tensor:
@@ -25,8 +26,7 @@ def has_faint_notes(onset: Tensor, sounding: Tensor) -> Tensor:
     """
     # The clearest key stands for its frame, so that the fading notes under a pedal do not count.
     onset = onset.amax(2)  # [B, T]
-    is_peak = onset == max_pool1d(onset, _PEAK_FRAMES, 1, _PEAK_FRAMES // 2)
-    struck = _mean_of_positive(onset * is_peak)
+    struck = _mean_of_positive(onset * is_peak(onset, _PEAK_RADIUS))
     held = _mean_of_positive(sounding.amax(2))
     return (struck < _CLEAR) & (held < _CLEAR)
 
